@@ -1,0 +1,91 @@
+//! Where sound comes from and where it goes: devices, files, or nothing.
+
+mod device;
+mod file;
+mod paced;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub(crate) use device::{Direction, list_devices};
+use mio::Waker;
+pub(crate) use paced::{Paced, Signal};
+
+use crate::clock::Clock;
+use crate::error::Result;
+use crate::pace::{Demand, Supply};
+use crate::session::Sound;
+use crate::time::Time;
+
+/// Starts recording at the first `poll`.
+pub(crate) trait Input {
+    /// Fills `block` if so much has been recorded. The rate and the length may change at any call.
+    fn poll(&mut self, now: Time, rate: u32, block: &mut [f32]) -> Result<Option<Supply>>;
+
+    /// When to poll again, if nothing wakes the loop sooner.
+    fn deadline(&self) -> Option<Time>;
+
+    /// Whether the last sample of a file has been handed out.
+    fn has_ended(&self) -> bool {
+        false
+    }
+
+    fn take_warning(&mut self) -> Option<String> {
+        None
+    }
+}
+
+/// Gets ready at the first `poll`.
+pub(crate) trait Output {
+    fn poll(&mut self, now: Time) -> Result<Option<Demand>>;
+
+    fn write(&mut self, now: Time, sound: &Sound<'_>) -> Result<()>;
+
+    /// When to poll again, if nothing wakes the loop sooner.
+    fn deadline(&self, now: Time) -> Option<Time>;
+
+    /// Takes the place of `poll` after the last `write`. Once all has been played, returns the
+    /// time from the start of the first block to the end of the last.
+    fn finish(&mut self, now: Time) -> Result<Option<Duration>>;
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum InputChoice {
+    /// By name, or the default one.
+    Device(Option<String>),
+    File(PathBuf),
+    Tone(f64),
+    Silence,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum OutputChoice {
+    /// By name, or the default one.
+    Device(Option<String>),
+    File(PathBuf),
+    Discard,
+}
+
+impl InputChoice {
+    pub fn open(&self, waker: &Arc<Waker>) -> Result<Box<dyn Input>> {
+        Ok(match self {
+            Self::Device(name) => Box::new(device::Microphone::new(name.as_deref(), waker)?),
+            Self::File(path) => Box::new(Paced::new(file::FileSignal::open(path)?)),
+            Self::Tone(hertz) => Box::new(Paced::new(paced::ToneSignal::new(*hertz))),
+            Self::Silence => Box::new(Paced::new(paced::Silence)),
+        })
+    }
+}
+
+impl OutputChoice {
+    pub fn open(&self, waker: &Arc<Waker>, clock: Clock) -> Result<Box<dyn Output>> {
+        Ok(match self {
+            Self::Device(name) => Box::new(device::Speaker::new(name.as_deref(), waker, clock)?),
+            Self::File(path) => {
+                Box::new(paced::Recorder::new(Some(file::WavWriter::create(path)?)))
+            }
+            Self::Discard => Box::new(paced::Recorder::new(None)),
+        })
+    }
+}

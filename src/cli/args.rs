@@ -1,0 +1,215 @@
+//! The command line's grammar and help.
+
+use std::env;
+use std::ffi::OsString;
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::builder::{OsStringValueParser, TypedValueParser};
+use clap::error::{ContextKind, ContextValue};
+use clap::{Arg, Args, CommandFactory, Parser, Subcommand};
+
+use super::values::{self, number, refuse};
+use crate::audio::{InputChoice, OutputChoice};
+use crate::net::Target;
+
+const EXAMPLES: &str = "\
+Examples:
+  conf first                          wait for a call
+  conf second HOST -y11 -l20          call HOST with 16-bit sound
+  conf first -m226.0.0.100 -c         wait on a multicast group too, and print the trace
+  conf second 226.0.0.100             call that group
+  conf second HOST --input talk.wav --output heard.wav --hang-up
+                                      call with files in place of a sound card
+
+Exit status: 0 when the call has ended, 1 on a failure, 2 on a wrong command line.";
+
+/// Audio calls over RTP.
+#[derive(Debug, Parser)]
+#[command(name = "conf", bin_name = "conf", version, after_help = EXAMPLES)]
+pub(super) struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+pub(super) enum Command {
+    /// Wait for a call, and answer in the caller's format
+    #[command(after_help = EXAMPLES, allow_negative_numbers = true)]
+    First(First),
+    /// Call a host or a multicast group
+    #[command(after_help = EXAMPLES, allow_negative_numbers = true)]
+    Second(Second),
+    /// List the sound devices that --input and --output accept
+    Devices,
+    /// Run a short call with losses inside this machine, with no sound card
+    Demo {
+        /// Where to save what was heard [default: a new file in the temporary folder]
+        #[arg(long, value_name = "FILE.wav")]
+        output: Option<PathBuf>,
+    },
+}
+
+const FORMAT_IS_SECONDS: &str =
+    "second chooses the format, and first learns it from the first packet";
+
+#[derive(Debug, Args)]
+pub(super) struct First {
+    /// Also receive on this multicast group (224.0.0.0 to 239.255.255.255, or IPv6)
+    #[arg(short, long, value_name = "GROUP", value_parser = values::group)]
+    pub multicast: Option<IpAddr>,
+
+    #[arg(short = 'y', long = "payload", value_name = "PAYLOAD", hide = true, value_parser = refuse(FORMAT_IS_SECONDS))]
+    _payload: Option<()>,
+    #[arg(short = 'l', long = "length", value_name = "MS", hide = true, value_parser = refuse(FORMAT_IS_SECONDS))]
+    _length: Option<()>,
+
+    #[command(flatten)]
+    pub call: CallOptions,
+}
+
+#[derive(Debug, Args)]
+pub(super) struct Second {
+    /// A host name, an IPv4 or IPv6 address, or a group. ADDRESS:PORT reaches a peer on another port
+    pub address: Target,
+
+    /// The format: 100 is L8 at 8000 Hz, 11 is L16 at 44100 Hz
+    #[arg(short = 'y', long, default_value = "100")]
+    pub payload: String,
+
+    /// Packet duration in milliseconds. The size is rounded down to a power of two of bytes
+    #[arg(short, long, value_name = "MS", default_value = "20")]
+    pub length: String,
+
+    #[arg(short, long = "multicast", value_name = "GROUP", hide = true,
+          value_parser = refuse("-m is for first; second takes the group as its ADDRESS"))]
+    _multicast: Option<()>,
+
+    #[command(flatten)]
+    pub call: CallOptions,
+}
+
+/// What every calling command takes.
+#[derive(Debug, Args)]
+pub(super) struct CallOptions {
+    /// RTP port at both ends, 1 to 65534. RTCP uses the next one
+    #[arg(short, long, default_value = "5004", value_parser = number(1..=65534u16))]
+    pub port: u16,
+
+    /// Volume of recording and playout, 0 (silence) to 100 (untouched)
+    #[arg(short, long, value_name = "VOL", default_value = "100", value_parser = number(0..=100u8))]
+    pub volume: u8,
+
+    /// Print the trace and the playout times
+    #[arg(short = 'c', long)]
+    pub trace: bool,
+
+    /// Milliseconds to accumulate before playout, 0 to 60000
+    #[arg(short = 'k', long, value_name = "MS", default_value = "100", value_parser = values::delay)]
+    pub buffer: Duration,
+
+    /// Let a packet that was overtaken replace its substitute
+    #[arg(long)]
+    pub reorder: bool,
+
+    /// A sound device, a WAV, FLAC or MP3 file, tone[:HZ] or none [default: the microphone]
+    #[arg(long, value_name = "X", help_heading = "Sound",
+          value_parser = OsStringValueParser::new().try_map(values::input))]
+    pub input: Option<InputChoice>,
+
+    /// A sound device, a .wav file or none [default: the speaker]
+    #[arg(long, value_name = "X", help_heading = "Sound",
+          value_parser = OsStringValueParser::new().try_map(values::output))]
+    pub output: Option<OutputChoice>,
+
+    /// Hang up after so many seconds of a call (fractions allowed)
+    #[arg(long, value_name = "SECONDS", help_heading = "Sound", value_parser = values::seconds)]
+    pub duration: Option<Duration>,
+
+    /// Hang up when the input file ends
+    #[arg(long, help_heading = "Sound")]
+    pub hang_up: bool,
+
+    /// The interface for multicast, by name or address [default: as the routing table says]
+    #[arg(long, value_name = "NAME", help_heading = "Network")]
+    pub interface: Option<String>,
+
+    /// How many hops multicast may travel, 0 to 255
+    #[arg(long, value_name = "HOPS", default_value = "1", help_heading = "Network", value_parser = number(0..=255u8))]
+    pub ttl: u8,
+
+    /// The CNAME in RTCP [default: user@host]
+    #[arg(long, value_name = "TEXT", help_heading = "Network", value_parser = values::item_text)]
+    pub cname: Option<String>,
+
+    /// A name to show to the peer
+    #[arg(long, value_name = "TEXT", help_heading = "Network", value_parser = values::item_text)]
+    pub name: Option<String>,
+}
+
+impl Cli {
+    /// Exits with status 2 on a wrong command line.
+    pub fn read() -> Self {
+        Self::try_parse_from(env::args_os().map(with_hyphens)).unwrap_or_else(|mut error| {
+            // clap names an option by its long form, and most people type the short one.
+            if let Some(ContextValue::String(named)) = error.get(ContextKind::InvalidArg)
+                && let Some(long) = named.strip_prefix("--").and_then(|rest| rest.split(' ').next())
+                && let Some(short) = option_named(long).and_then(|option| option.get_short())
+            {
+                let both = ContextValue::String(format!("-{short}, {named}"));
+                error.insert(ContextKind::InvalidArg, both);
+            }
+            error.exit()
+        })
+    }
+}
+
+fn option_named(long: &str) -> Option<Arg> {
+    let cli = Cli::command();
+    let mut options = cli.get_subcommands().flat_map(clap::Command::get_arguments);
+    options.find(|option| option.get_long() == Some(long)).cloned()
+}
+
+/// Turns the dashes of a PDF or a word processor back into hyphens.
+fn with_hyphens(argument: OsString) -> OsString {
+    let Some(text) = argument.to_str() else { return argument };
+    let is_dash = |character| matches!(character, '-' | '\u{2010}'..='\u{2015}' | '\u{2212}');
+    let rest = text.trim_start_matches(is_dash);
+    let dashes = &text[..text.len() - rest.len()];
+    if dashes.is_ascii() || !rest.starts_with(|first: char| first.is_ascii_alphabetic()) {
+        return argument;
+    }
+    // Typesetting also joins two hyphens into one dash.
+    let name = rest.split('=').next().unwrap_or(rest);
+    let long = dashes.chars().count() > 1
+        || matches!(name, "help" | "version")
+        || option_named(name).is_some();
+    format!("{}{rest}", if long { "--" } else { "-" }).into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_grammar_is_consistent() {
+        Cli::command().debug_assert();
+    }
+
+    #[test]
+    fn pasted_dashes_become_hyphens() {
+        for (pasted, meant) in [
+            ("–m226.0.0.100", "-m226.0.0.100"),
+            ("−c", "-c"),
+            ("––reorder", "--reorder"),
+            ("–reorder", "--reorder"),
+            ("—input=a–b.wav", "--input=a–b.wav"),
+            ("a–b.wav", "a–b.wav"),
+            ("– Ana –", "– Ana –"),
+            ("--", "--"),
+        ] {
+            assert_eq!(with_hyphens(pasted.into()), meant);
+        }
+    }
+}

@@ -1,0 +1,122 @@
+//! `conf demo`: a real call between two loops of this process, over a link made bad on purpose.
+
+use std::f32::consts::TAU;
+use std::fs::File;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
+use std::{env, io, process, thread};
+
+use super::Failure;
+use super::call::plain_config;
+use crate::audio::{InputChoice, OutputChoice, Paced, Signal};
+use crate::codec::Format;
+use crate::error::{Error, Result};
+use crate::event_loop::{Call, EventLoop, HangUp, Observer};
+use crate::impair::{Impairment, Link};
+use crate::net;
+use crate::session::{Event, Role, Session};
+use crate::trace::Mark;
+use crate::ui::Console;
+
+const LENGTH: Duration = Duration::from_secs(3);
+const BUFFER: Duration = Duration::from_millis(48);
+const BAD_LINK: Impairment = Impairment {
+    loss: 0.04,
+    burst: Some(1.6),
+    duplicate: 0.01,
+    delay: Duration::ZERO,
+    jitter: Duration::from_millis(17),
+    seed: 2,
+};
+const ANY_PORT: net::Settings = net::Settings { port: 0, interface: None, ttl: 0 };
+
+pub(super) fn run(output: Option<PathBuf>, console: &mut Console) -> Result<(), Failure> {
+    let heard = output.map_or_else(new_temporary_file, Ok)?;
+    let (first_loop, second_loop) = (EventLoop::new()?, EventLoop::new()?);
+    let (waker, clock) = (first_loop.waker(), first_loop.clock);
+    let mut config = plain_config(Role::First, clock, None, None);
+    // first ends by itself, should second fail without a word.
+    (config.playout.delay, config.duration) = (BUFFER, Some(2 * LENGTH));
+    let first = Call {
+        session: Session::new(config, clock.now()),
+        transport: net::listen_on_loopback()?,
+        input: InputChoice::Silence.open(waker)?,
+        output: OutputChoice::File(heard.clone()).open(waker, clock)?,
+        impaired: None,
+        ends_with_input: false,
+    };
+
+    console
+        .say("second plays a tune to first, over a link that loses, delays and repeats packets.");
+    console.say("This is first's trace, as -c prints it:\n");
+    for mark in Mark::ALL {
+        console.say(format_args!("  {}  {}", mark.symbol(), mark.meaning()));
+    }
+    console.say("");
+    console.start_trace();
+
+    let to = (Ipv4Addr::LOCALHOST, first.transport.port()).into();
+    let (end_first, end_second) = (first_loop.hang_up(), second_loop.hang_up());
+    let ends = [end_first.clone(), end_second.clone()];
+    ctrlc::set_handler(move || ends.iter().for_each(HangUp::request)).map_err(io::Error::other)?;
+    let second = thread::Builder::new()
+        .spawn(move || play_tune(second_loop, to).inspect_err(|_| end_first.request()))?;
+    let summary = first_loop.run(first, console);
+    end_second.request();
+    second.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+    console.summarise(&summary?);
+    console.say(format_args!("\nWhat first heard is in {}", heard.display()));
+    Ok(())
+}
+
+/// The folder is shared, so the file must be one that nobody has put there before.
+fn new_temporary_file() -> Result<PathBuf> {
+    let stamp = crate::clock::Clock::start().wall_clock.as_secs();
+    let path = env::temp_dir().join(format!("conf-demo-{stamp}-{}.wav", process::id()));
+    File::create_new(&path).map_err(|cause| Error::Write { path: path.clone(), cause })?;
+    Ok(path)
+}
+
+fn play_tune(event_loop: EventLoop, to: SocketAddr) -> Result<()> {
+    let (waker, clock) = (event_loop.waker(), event_loop.clock);
+    let role = Role::Second { to, format: Format::L8, frames: 128 };
+    let mut config = plain_config(role, clock, None, None);
+    config.duration = Some(LENGTH);
+    let second = Call {
+        session: Session::new(config, clock.now()),
+        transport: net::dial(&ANY_PORT, to, &mut drop)?,
+        input: Box::new(Paced::new(Tune { frame: 0 })),
+        output: OutputChoice::Discard.open(waker, clock)?,
+        impaired: Some(Link::new(BAD_LINK)),
+        ends_with_input: false,
+    };
+    event_loop.run(second, &mut Unwatched).map(drop)
+}
+
+struct Unwatched;
+
+impl Observer for Unwatched {
+    fn notice(&mut self, _event: &Event) {}
+
+    fn warn(&mut self, _warning: String) {}
+}
+
+/// An arpeggio of plucked notes, four to the second.
+struct Tune {
+    frame: u32,
+}
+
+impl Signal for Tune {
+    fn fill(&mut self, rate: u32, block: &mut [f32]) -> Result<()> {
+        const SEMITONES: [f32; 6] = [0.0, 4.0, 7.0, 12.0, 7.0, 4.0];
+        for sample in block {
+            let (note, into_note) = (self.frame / (rate / 4), self.frame % (rate / 4));
+            let hertz = 440.0 * (SEMITONES[note as usize % SEMITONES.len()] / 12.0).exp2();
+            let seconds = into_note as f32 / rate as f32;
+            *sample = 0.6 * (-10.0 * seconds).exp() * (TAU * hertz * seconds).sin();
+            self.frame += 1;
+        }
+        Ok(())
+    }
+}

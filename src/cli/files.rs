@@ -1,0 +1,37 @@
+//! Keeping a command from writing over a file that it also uses.
+
+use std::ffi::OsString;
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use super::Failure;
+
+/// An option and the file that it names, if it names one.
+pub(super) type Named<'a> = (&'static str, Option<&'a Path>);
+
+pub(super) fn check_distinct(read: &[Named<'_>], written: &[Named<'_>]) -> Result<(), Failure> {
+    for (index, &(writer, path)) in written.iter().enumerate() {
+        let Some((path, target)) = path.and_then(|path| Some((path, identity(path)?))) else {
+            continue;
+        };
+        for &(other, other_path) in read.iter().chain(&written[..index]) {
+            if other_path.and_then(identity).as_ref() == Some(&target) {
+                let path = path.display();
+                return Err(Failure::Usage(format!(
+                    "{writer} {path} is the same file as {other}, and would overwrite it"
+                )));
+            }
+        }
+    }
+    Ok(())
+}
+
+/// The same for every name and link of a file. One that is yet to be made goes by its folder.
+fn identity(path: &Path) -> Option<(u64, u64, Option<OsString>)> {
+    if let Ok(file) = fs::metadata(path) {
+        return Some((file.dev(), file.ino(), None));
+    }
+    let folder = fs::metadata(Path::new(".").join(path.parent()?)).ok()?;
+    Some((folder.dev(), folder.ino(), Some(path.file_name()?.into())))
+}

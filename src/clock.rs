@@ -1,0 +1,23 @@
+//! The real clock, which the core never sees.
+
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+use crate::time::Time;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Clock {
+    origin: Instant,
+    /// The time since 1970 at [`Time::ZERO`].
+    pub wall_clock: Duration,
+}
+
+impl Clock {
+    pub fn start() -> Self {
+        let wall_clock = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+        Self { origin: Instant::now(), wall_clock }
+    }
+
+    pub fn now(&self) -> Time {
+        Time::ZERO + self.origin.elapsed()
+    }
+}

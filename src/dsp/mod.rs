@@ -1,0 +1,38 @@
+//! Signal processing on mono `f32` samples.
+
+mod resample;
+mod tone;
+
+pub(crate) use resample::Resampler;
+pub(crate) use tone::Tone;
+
+pub(crate) fn from_i16(sample: i16) -> f32 {
+    f32::from(sample) / 32768.0
+}
+
+/// Rounds and clips.
+pub(crate) fn to_i16(sample: f32) -> i16 {
+    (sample * 32768.0 + 0.5f32.copysign(sample)) as i16
+}
+
+pub(crate) fn apply_gain(samples: &mut [f32], gain: f32) {
+    if gain != 1.0 {
+        samples.iter_mut().for_each(|sample| *sample *= gain);
+    }
+}
+
+/// Applies a gain that moves in a line from `from`, reaching `to` at the last sample.
+pub(crate) fn apply_ramp(samples: &mut [f32], from: f32, to: f32) {
+    let length = samples.len() as f32;
+    for (index, sample) in samples.iter_mut().enumerate() {
+        *sample *= from + (to - from) * ((index + 1) as f32 / length);
+    }
+}
+
+/// The mono sample for one frame's channels.
+pub(crate) fn downmix(frame: impl ExactSizeIterator<Item = f32>) -> f32 {
+    let channels = frame.len() as f32;
+    let mean = frame.sum::<f32>() / channels;
+    // One NaN from a float file would ring through every filter after it.
+    if mean.is_finite() { mean } else { 0.0 }
+}

@@ -1,0 +1,41 @@
+//! What can go wrong at run time. Each message names the cause and, where it can, the remedy.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+
+pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Error {
+    #[error("cannot find the host {host}: {cause}")]
+    Resolve { host: String, cause: io::Error },
+    #[error("cannot reach {to}: {cause}")]
+    Unreachable { to: IpAddr, cause: io::Error },
+    #[error("cannot open {address}: {cause}; -p chooses another port")]
+    Bind { address: SocketAddr, cause: io::Error },
+    #[error("cannot join the group {group}: {cause}; --interface chooses the interface")]
+    Join { group: IpAddr, cause: io::Error },
+    #[error(
+        "--interface {wanted}: no interface with {family} has that name or address; there are: {known}"
+    )]
+    Interface { wanted: String, family: &'static str, known: String },
+    #[error("cannot read {}: {cause}", path.display())]
+    Read { path: PathBuf, cause: io::Error },
+    #[error("cannot write {}: {cause}", path.display())]
+    Write { path: PathBuf, cause: io::Error },
+    #[error(
+        "cannot open {device}: {cause}. `conf devices` lists the sound devices; without one, \
+         use --input FILE, tone or none, and --output FILE.wav or none"
+    )]
+    OpenDevice { device: String, cause: String },
+    #[error("lost {device}: {cause}")]
+    DeviceLost { device: String, cause: String },
+    #[error("the system refused a request: {0}")]
+    System(#[from] io::Error),
+}
+
+/// The error for a file whose content is at fault.
+pub(crate) fn invalid(why: impl Into<String>) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, why.into())
+}

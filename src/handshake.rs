@@ -1,0 +1,100 @@
+//! Who the peer of a two-party call is, and when another may take its place.
+
+use std::collections::VecDeque;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use crate::playout::{Audio, Held};
+use crate::rtcp::Compound;
+use crate::rtp::Ssrc;
+use crate::time::Time;
+
+const SILENCE_BEFORE_TAKEOVER: Duration = Duration::from_secs(2);
+const STRANGERS_REMEMBERED: usize = 16;
+
+/// Every `conf second` has the same SSRC, so the address is part of a source's identity.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Source {
+    pub address: SocketAddr,
+    pub ssrc: Ssrc,
+}
+
+pub(crate) enum Admission {
+    /// The first audio of the call.
+    Opens,
+    Peer,
+    /// This source replaces the peer. Its previous packet comes with the news.
+    TakesOver(Held),
+    Stranger,
+}
+
+pub(crate) struct Handshake {
+    dialled: Option<IpAddr>,
+    peer: Option<(Source, Time)>,
+    challenger: Option<(Source, Held)>,
+    strangers: VecDeque<SocketAddr>,
+}
+
+impl Handshake {
+    pub fn new(dialled: Option<IpAddr>) -> Self {
+        Self { dialled, peer: None, challenger: None, strangers: VecDeque::new() }
+    }
+
+    pub fn peer(&self) -> Option<Source> {
+        self.peer.map(|(source, _)| source)
+    }
+
+    /// Any RTP packet shows that the peer is live. Returns whether `source` is the peer.
+    pub fn hear(&mut self, now: Time, source: Source) -> bool {
+        let is_peer = self.peer() == Some(source);
+        if is_peer {
+            self.peer = Some((source, now));
+        }
+        is_peer
+    }
+
+    pub fn admit(&mut self, now: Time, source: Source, audio: &Audio<'_>) -> Admission {
+        if self.hear(now, source) {
+            return Admission::Peer;
+        }
+        let Some((peer, heard)) = self.peer else {
+            self.peer = Some((source, now));
+            return Admission::Opens;
+        };
+        // The host that was dialled goes before one that merely answered sooner.
+        let is_dialled = |source: Source| self.dialled == Some(source.address.ip());
+        if now - heard >= SILENCE_BEFORE_TAKEOVER || (is_dialled(source) && !is_dialled(peer)) {
+            // It takes two packets: one stray packet moves nothing.
+            if let Some((challenger, held)) = self.challenger.replace((source, Held::new(audio)))
+                && challenger == source
+                && held.is_followed_by(audio)
+            {
+                (self.peer, self.challenger) = (Some((source, now)), None);
+                self.strangers.clear();
+                return Admission::TakesOver(held);
+            }
+        }
+        if source.address != peer.address && !self.strangers.contains(&source.address) {
+            self.strangers.truncate(STRANGERS_REMEMBERED - 1);
+            self.strangers.push_front(source.address);
+        }
+        Admission::Stranger
+    }
+
+    /// The SSRC under which `compound` speaks for the peer, if it does.
+    ///
+    /// The peer's RTCP may come from any port, as it does through a NAT, except from the
+    /// ports of another program on its host.
+    pub fn vouch_for(&self, from: SocketAddr, compound: Compound<'_>) -> Option<Ssrc> {
+        let Some(peer) = self.peer() else {
+            let dialled = self.dialled?;
+            return compound.sender().filter(|_| dialled.is_multicast() || dialled == from.ip());
+        };
+        let owns_port = |rtp: &SocketAddr| {
+            rtp.ip() == from.ip() && matches!(from.port().checked_sub(rtp.port()), Some(0 | 1))
+        };
+        let from_peer = owns_port(&peer.address)
+            || (peer.address.ip() == from.ip() && !self.strangers.iter().any(owns_port));
+        (from_peer && compound.is_from(peer.ssrc)).then_some(peer.ssrc)
+    }
+}

@@ -1,0 +1,37 @@
+//! Audio calls over RTP.
+//!
+//! This crate is the inside of the `conf` command, and offers no interface of its own.
+//! `docs/architecture.md` has the map. Each group of modules below uses only those above it.
+
+mod time;
+mod trace;
+
+mod rtcp;
+mod rtp;
+
+mod codec;
+mod dsp;
+
+mod buffer;
+mod playout;
+
+mod handshake;
+mod impair;
+mod pace;
+mod session;
+
+mod audio;
+mod clock;
+mod error;
+mod net;
+
+mod event_loop;
+
+mod cli;
+mod ui;
+
+#[cfg(test)]
+mod testing;
+
+#[doc(hidden)]
+pub use cli::main;

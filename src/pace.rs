@@ -1,0 +1,89 @@
+//! Real time for inputs and outputs that have no clock of their own, such as files.
+
+use std::time::Duration;
+
+use crate::playout::Need;
+use crate::time::Time;
+
+/// A shorter hold-up is made up for. After a longer one, the audio it covered is given up, as a
+/// sound card would give it up.
+pub(crate) const LONGEST_CATCH_UP: Duration = Duration::from_millis(200);
+
+/// What stands in for a speaker's latency: how long past its turn a block may still come.
+const OUTPUT_LATENCY: Duration = Duration::from_millis(3);
+
+/// What an input has for the call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Supply {
+    Block,
+    /// So many blocks were lost to a stall.
+    Gap(u64),
+}
+
+/// Hands out each block when a microphone would have finished recording it.
+pub(crate) struct RecordingClock {
+    recorded_until: Time,
+}
+
+impl RecordingClock {
+    pub fn new(start: Time) -> Self {
+        Self { recorded_until: start }
+    }
+
+    pub fn deadline(&self, block: Duration) -> Time {
+        self.recorded_until + block
+    }
+
+    pub fn poll(&mut self, now: Time, block: Duration) -> Option<Supply> {
+        let overdue = (now - self.recorded_until).checked_sub(block)?;
+        let missed = (overdue.as_nanos() / block.as_nanos()) as u32;
+        if overdue > LONGEST_CATCH_UP && missed > 0 {
+            self.recorded_until += block * missed;
+            return Some(Supply::Gap(missed.into()));
+        }
+        self.recorded_until += block;
+        Some(Supply::Block)
+    }
+}
+
+/// What an output wants from the call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Demand {
+    Block(Need),
+    /// It was silent for so long, for want of attention.
+    Stalled(Duration),
+}
+
+/// Asks for each block when a speaker would.
+#[derive(Default)]
+pub(crate) struct PlayoutClock {
+    /// When the first block was written, and when the next one is due.
+    running: Option<(Time, Time)>,
+}
+
+impl PlayoutClock {
+    pub fn poll(&mut self, now: Time) -> Option<Demand> {
+        let Some((_, due)) = &mut self.running else { return Some(Demand::Block(Need::Soon)) };
+        let overdue = now - *due;
+        if overdue > LONGEST_CATCH_UP {
+            *due = now;
+            return Some(Demand::Stalled(overdue));
+        }
+        let need = if overdue >= OUTPUT_LATENCY { Need::Now } else { Need::Soon };
+        (now >= *due).then_some(Demand::Block(need))
+    }
+
+    pub fn advance(&mut self, now: Time, played: Duration) {
+        self.running.get_or_insert((now, now)).1 += played;
+    }
+
+    pub fn deadline(&self, now: Time) -> Option<Time> {
+        self.running.map(|(_, due)| if now < due { due } else { due + OUTPUT_LATENCY })
+    }
+
+    /// Once the last block has ended: the time from the start of the first until `now`.
+    pub fn finish(&self, now: Time) -> Option<Duration> {
+        let (start, end) = self.running.unwrap_or((now, now));
+        (now >= end).then_some(now - start)
+    }
+}

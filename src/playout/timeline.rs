@@ -1,0 +1,135 @@
+//! From a sender's numbering to places on the receiver's own axis.
+
+use super::Audio;
+use crate::rtp::{Sequence, Timestamp};
+use crate::time::{MediaTime, Span};
+
+/// Timestamps this close to contiguous are a sender's rounding, not a pause.
+const ROUNDING: MediaTime = MediaTime::from_millis(1);
+/// Lost packets that held no audio leave a gap in sequence numbers and none in time.
+const LOST_WITHOUT_TRACE: i64 = 4;
+/// How far ahead of the stream a packet without audio may be and still belong to it.
+const FILLER_REACH: i64 = 32;
+
+/// How a packet relates to the newest one so far.
+pub(super) enum Placement {
+    /// It is newer, and its two numbers agree on that.
+    Next(Next),
+    /// It is older, or the same again.
+    Behind(Span),
+    /// Its numbers do not fit this stream.
+    Stray,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Next {
+    pub span: Span,
+    /// The newest block so far.
+    pub previous: Span,
+    /// Sequence numbers between the two that no packet has used.
+    pub missing: i64,
+}
+
+impl Next {
+    pub fn at(span: Span) -> Self {
+        Self { span, previous: Span { start: span.start - span.length, ..span }, missing: 0 }
+    }
+
+    pub fn follows_pause(&self) -> bool {
+        self.missing == 0 && self.span.start > self.previous.end()
+    }
+}
+
+/// Everything is measured from the newest block, so wrap-around needs no care.
+pub(super) struct Timeline {
+    sequence: Sequence,
+    timestamp: Timestamp,
+    clock_rate: u32,
+    newest: Span,
+    /// Packets without audio that have used up sequence numbers after the newest block's.
+    fillers: i64,
+    last_used: Sequence,
+}
+
+impl Timeline {
+    pub fn new(audio: &Audio<'_>, span: Span) -> Self {
+        Self {
+            sequence: audio.header.sequence,
+            timestamp: audio.header.timestamp,
+            clock_rate: audio.format.clock_rate(),
+            newest: span,
+            fillers: 0,
+            last_used: audio.header.sequence,
+        }
+    }
+
+    pub fn newest(&self) -> Span {
+        self.newest
+    }
+
+    /// Whether the sender's last word was something other than audio.
+    pub fn ends_in_filler(&self) -> bool {
+        self.fillers > 0
+    }
+
+    /// `reach` is how far from the newest block, either way, a packet can credibly lie.
+    pub fn place(&self, audio: &Audio<'_>, reach: (MediaTime, MediaTime)) -> Placement {
+        let (length, tail) = (audio.length(), self.newest.end());
+        let step = audio.header.sequence.since(self.sequence);
+        let missing = (step - 1 - self.fillers).max(0);
+        let mut start = if audio.format.clock_rate() == self.clock_rate {
+            let ticks = audio.header.timestamp.since(self.timestamp);
+            self.newest.start + MediaTime::from_frames(ticks, self.clock_rate)
+        } else if step > 0 {
+            // Timestamps of different clocks cannot be compared (RFC 7160 §3).
+            tail + length * missing.min(LOST_WITHOUT_TRACE)
+        } else {
+            return Placement::Stray;
+        };
+        let (behind, ahead) = reach;
+        if step <= 0 {
+            let credible = start < tail && tail - start <= behind;
+            return if credible {
+                Placement::Behind(Span { start, length })
+            } else {
+                Placement::Stray
+            };
+        }
+        // A successor that overlaps its predecessor, as after Opus's pre-skip, follows it instead.
+        if missing == 0 && (self.newest.start..tail + ROUNDING.min(length)).contains(&start) {
+            start = tail;
+        }
+        let room = start - tail;
+        let explained = room.covered_by(length.min(self.newest.length)) + LOST_WITHOUT_TRACE;
+        if room < MediaTime::ZERO || room > ahead || missing > explained {
+            return Placement::Stray;
+        }
+        Placement::Next(Next { span: Span { start, length }, previous: self.newest, missing })
+    }
+
+    /// Makes `audio` the newest block, at `span`.
+    pub fn advance(&mut self, audio: &Audio<'_>, span: Span) {
+        let mut moved = Self::new(audio, span);
+        if self.last_used.since(moved.sequence) > 0 && self.fillers > 0 {
+            let passed = moved.sequence.since(self.sequence) - 1;
+            moved.fillers = (self.fillers - passed).max(0);
+            moved.last_used = self.last_used;
+        }
+        *self = moved;
+    }
+
+    /// Notes a packet without audio. Returns whether it belongs to the stream.
+    pub fn note_filler(&mut self, sequence: Sequence) -> bool {
+        let step = sequence.since(self.last_used);
+        if step.abs() > FILLER_REACH {
+            return false;
+        }
+        if step > 0 {
+            self.last_used = sequence;
+        }
+        if step != 0 && sequence.since(self.sequence) > 0 {
+            self.fillers += 1;
+        }
+        true
+    }
+}

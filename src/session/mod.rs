@@ -1,0 +1,364 @@
+//! One end of a two-party call, with no I/O and no clock.
+//!
+//! The driver feeds the `handle_*` methods, asks [`Session::play`] for sound when its output
+//! wants some, and then empties the `poll_*` methods.
+
+mod outbox;
+mod receiver;
+mod reception;
+mod reports;
+mod sender;
+#[cfg(test)]
+mod tests;
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use outbox::Outbox;
+pub(crate) use outbox::{Event, Port, Route};
+use receiver::Receiver;
+pub(crate) use reports::Identity;
+use reports::Reports;
+use sender::Sender;
+
+use crate::codec::{Format, PayloadMap};
+use crate::dsp::apply_gain;
+use crate::handshake::{Admission, Handshake, Source};
+use crate::playout::{self, Audio, Need, Verdict};
+use crate::rtcp::Compound;
+use crate::rtp::{Packet, Ssrc};
+use crate::time::{Time, duration_of};
+use crate::trace::Mark;
+
+/// How long audio that was overtaken by its sender's BYE is still taken in.
+const STRAGGLERS: Duration = Duration::from_millis(200);
+/// Payloads up to this size are signalling, such as key presses, and not a codec that we lack.
+const LONGEST_SIGNAL: usize = 16;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Role {
+    /// Waits, and answers in the caller's format.
+    First,
+    Second {
+        to: SocketAddr,
+        format: Format,
+        frames: usize,
+    },
+}
+
+impl Role {
+    pub fn ssrc(self) -> Ssrc {
+        Ssrc(matches!(self, Self::Second { .. }).into())
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Config {
+    pub role: Role,
+    pub identity: Identity,
+    pub payloads: PayloadMap,
+    pub playout: playout::Settings,
+    /// Of both recording and playout.
+    pub gain: f32,
+    /// Hang up after so much of a call.
+    pub duration: Option<Duration>,
+    pub seed: u64,
+}
+
+/// Sound for the output.
+pub(crate) struct Sound<'a> {
+    pub rate: u32,
+    pub samples: &'a [f32],
+}
+
+impl Sound<'_> {
+    pub fn duration(&self) -> Duration {
+        duration_of(self.samples.len() as u64, self.rate)
+    }
+}
+
+enum State {
+    Waiting,
+    Talking {
+        sender: Sender,
+        to: SocketAddr,
+        until: Option<Time>,
+    },
+    /// The peer has left, and what it sent is being played out.
+    Draining {
+        since: Time,
+    },
+    Over,
+}
+
+pub(crate) struct Session {
+    config: Config,
+    state: State,
+    handshake: Handshake,
+    receiver: Option<Receiver>,
+    reports: Reports,
+    outbox: Outbox,
+    own_address: Option<SocketAddr>,
+    /// A bit for each unknown payload type that has been reported.
+    unknown_reported: u128,
+    ignored: u64,
+    samples: Vec<f32>,
+}
+
+impl Session {
+    pub fn new(config: Config, now: Time) -> Self {
+        let dialled = match config.role {
+            Role::First => None,
+            Role::Second { to, .. } => Some(to.ip()),
+        };
+        let mut session = Self {
+            state: State::Waiting,
+            handshake: Handshake::new(dialled),
+            receiver: None,
+            reports: Reports::new(config.identity.clone(), config.seed),
+            outbox: Outbox::default(),
+            own_address: None,
+            unknown_reported: 0,
+            ignored: 0,
+            samples: Vec::new(),
+            config,
+        };
+        if let Role::Second { to, format, frames } = session.config.role {
+            session.reports.start(now, Route::control_beside(to));
+            session.send_to(now, to, format, frames);
+        }
+        session
+    }
+
+    /// Where our RTP comes from, so that packets which come back are known as ours.
+    pub fn set_own_address(&mut self, address: SocketAddr) {
+        self.own_address = Some(address);
+    }
+
+    /// The rate and the length of the blocks that [`Self::handle_capture`] takes, while it does.
+    pub fn capture_block(&self) -> Option<(u32, usize)> {
+        let State::Talking { sender, .. } = &self.state else { return None };
+        let (format, frames) = sender.block();
+        Some((format.rate, frames))
+    }
+
+    /// Sends a block that has just been recorded.
+    pub fn handle_capture(&mut self, now: Time, block: &mut [f32]) {
+        if let State::Talking { sender, to, .. } = &mut self.state {
+            apply_gain(block, self.config.gain);
+            self.outbox.send(Route::media(*to), |out| sender.write_packet(now, block, out));
+            self.outbox.mark(Mark::Sent);
+        }
+    }
+
+    /// The input has lost `frames`. The peer sees a pause, and so keeps its delay.
+    pub fn handle_capture_gap(&mut self, now: Time, frames: u64) {
+        if let State::Talking { sender, .. } = &mut self.state {
+            sender.pass(now, frames);
+        }
+    }
+
+    /// The output has lost time.
+    pub fn handle_output_stall(&mut self) {
+        if let Some(receiver) = &mut self.receiver {
+            receiver.playout.note_stall();
+        }
+    }
+
+    pub fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) {
+        let used = match Packet::parse(datagram) {
+            Ok(packet) => route.port == Port::Media && self.handle_rtp(now, route.remote, packet),
+            // RTCP may share the RTP port (RFC 5761).
+            Err(_) => {
+                Compound::parse(datagram).is_ok_and(|rtcp| self.handle_rtcp(now, route, rtcp))
+            }
+        };
+        self.ignored += u64::from(!used);
+    }
+
+    pub fn handle_timeout(&mut self, now: Time) {
+        let State::Talking { until, .. } = self.state else { return };
+        if until.is_some_and(|until| until <= now) {
+            self.hang_up(now);
+        } else if self.reports.due().is_some_and(|due| due <= now) {
+            self.report(now, false);
+        }
+    }
+
+    /// Says goodbye, if there is anyone to say it to, and ends the call at once.
+    pub fn hang_up(&mut self, now: Time) {
+        self.report(now, true);
+        self.state = State::Over;
+    }
+
+    /// The next block for the output, if there is one to play yet.
+    pub fn play(&mut self, need: Need) -> Option<Sound<'_>> {
+        let receiver = self.receiver.as_mut().filter(|_| !matches!(self.state, State::Over))?;
+        let rate =
+            receiver.playout.pull(need, &mut self.samples, &mut |mark| self.outbox.mark(mark))?;
+        apply_gain(&mut self.samples, self.config.gain);
+        Some(Sound { rate, samples: &self.samples })
+    }
+
+    pub fn poll_timeout(&self) -> Option<Time> {
+        let State::Talking { until, .. } = self.state else { return None };
+        Time::soonest(until, self.reports.due())
+    }
+
+    pub fn poll_transmit(&mut self) -> Option<(Route, &[u8])> {
+        self.outbox.next_datagram()
+    }
+
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.outbox.events.pop_front()
+    }
+
+    /// Whether there is nothing more to send or to play.
+    pub fn is_over(&self) -> bool {
+        match self.state {
+            State::Waiting | State::Talking { .. } => false,
+            State::Draining { .. } => self.receiver.as_ref().is_none_or(|r| r.playout.is_empty()),
+            State::Over => true,
+        }
+    }
+
+    /// Datagrams that were neither the peer's audio nor its RTCP.
+    pub fn ignored(&self) -> u64 {
+        self.ignored
+    }
+
+    fn is_own(&self, from: SocketAddr, ssrc: Option<Ssrc>, port: Port) -> bool {
+        let port_offset = u16::from(port == Port::Control);
+        ssrc == Some(self.reports.ssrc())
+            && self.own_address.is_some_and(|own| {
+                own.ip() == from.ip() && from.port().checked_sub(own.port()) == Some(port_offset)
+            })
+    }
+
+    /// Returns whether the packet was the peer's audio.
+    fn handle_rtp(&mut self, now: Time, from: SocketAddr, packet: Packet<'_>) -> bool {
+        let Packet { header, payload, .. } = packet;
+        let source = Source { address: from, ssrc: header.ssrc };
+        let listening = match self.state {
+            State::Waiting | State::Talking { .. } => true,
+            State::Draining { since } => {
+                now - since <= STRAGGLERS && self.handshake.peer() == Some(source)
+            }
+            State::Over => false,
+        };
+        if !listening || self.is_own(from, Some(header.ssrc), Port::Media) {
+            return false;
+        }
+        let format = self.config.payloads.get(header.payload_type);
+        match format.and_then(|format| Some((format, format.frames_in(payload)?))) {
+            Some((format, frames)) => {
+                self.handle_audio(now, source, &Audio { header, format, frames, payload })
+            }
+            None => {
+                self.handle_filler(now, source, packet, format.is_some());
+                false
+            }
+        }
+    }
+
+    fn handle_audio(&mut self, now: Time, source: Source, audio: &Audio<'_>) -> bool {
+        let mark = &mut |mark| self.outbox.mark(mark);
+        match (self.handshake.admit(now, source, audio), &mut self.receiver) {
+            (Admission::Stranger, _) => return false,
+            (Admission::Opens, _) | (_, None) => {
+                self.receiver = Some(Receiver::new(self.config.playout, now, audio, mark));
+                self.answer(now, source, audio);
+            }
+            (Admission::TakesOver(held), Some(receiver)) => {
+                receiver.take_over(now, &held.audio(), audio, mark);
+                self.outbox.events.push_back(Event::TakenOver(source));
+                self.answer(now, source, audio);
+            }
+            (Admission::Peer, Some(receiver)) => {
+                let verdict = receiver.handle_audio(now, audio, mark);
+                self.follow(now, verdict, audio);
+            }
+        }
+        true
+    }
+
+    fn handle_filler(&mut self, now: Time, source: Source, packet: Packet<'_>, known: bool) {
+        let Packet { header, payload, .. } = packet;
+        let from_peer = self.handshake.hear(now, source);
+        if let Some(receiver) = self.receiver.as_mut().filter(|_| from_peer) {
+            receiver.handle_filler(header.sequence);
+        }
+        let is_call = match self.receiver {
+            // Random bytes often pass for RTP, but seldom for plain RTP.
+            None => packet.plain && !payload.is_empty(),
+            Some(_) => from_peer && payload.len() > LONGEST_SIGNAL,
+        };
+        let (payload_type, bit) = (header.payload_type, 1 << header.payload_type.0);
+        if is_call && !known && self.unknown_reported & bit == 0 {
+            self.unknown_reported |= bit;
+            let from = source.address;
+            self.outbox.events.push_back(Event::UnknownPayload { from, payload_type });
+        }
+    }
+
+    /// Returns whether the packet was the peer's.
+    fn handle_rtcp(&mut self, now: Time, route: Route, compound: Compound<'_>) -> bool {
+        if self.is_own(route.remote, compound.sender(), route.port) {
+            return false;
+        }
+        let Some(peer) = self.handshake.vouch_for(route.remote, compound) else { return false };
+        let leaves = self.reports.receive(now, route, peer, compound, &mut self.outbox);
+        if leaves && matches!(self.state, State::Talking { .. }) {
+            self.report(now, true);
+            self.state = State::Draining { since: now };
+            if let Some(receiver) = &mut self.receiver {
+                receiver.playout.drain();
+            }
+        }
+        true
+    }
+
+    /// first answers a new peer in kind. second keeps to the address and format it was given.
+    fn answer(&mut self, now: Time, peer: Source, audio: &Audio<'_>) {
+        if let Role::First = self.config.role {
+            self.reports.start(now, Route::control_beside(peer.address));
+            self.send_to(now, peer.address, audio.format, audio.frames);
+        }
+    }
+
+    /// first follows its peer to a new format, and learns the block size anew after a restart.
+    fn follow(&mut self, now: Time, verdict: Verdict, audio: &Audio<'_>) {
+        let (Role::First, State::Talking { sender, to, .. }) = (self.config.role, &self.state)
+        else {
+            return;
+        };
+        let changed = match verdict {
+            Verdict::Newest => sender.block().0 != audio.format,
+            Verdict::Restarted(_) => sender.block() != (audio.format, audio.frames),
+            Verdict::Older | Verdict::Stray => false,
+        };
+        if changed {
+            self.send_to(now, *to, audio.format, audio.frames);
+        }
+    }
+
+    fn send_to(&mut self, now: Time, address: SocketAddr, format: Format, frames: usize) {
+        if let State::Talking { sender, to, .. } = &mut self.state {
+            sender.change_block(format, frames);
+            *to = address;
+        } else {
+            let sender = Sender::new(now, self.reports.ssrc(), format, frames);
+            let until = self.config.duration.map(|duration| now + duration);
+            self.state = State::Talking { sender, to: address, until };
+        }
+        self.outbox.events.push_back(Event::Sending { to: address, format, frames });
+    }
+
+    fn report(&mut self, now: Time, leaving: bool) {
+        if let State::Talking { sender, .. } = &self.state {
+            let peer = self.receiver.as_mut().zip(self.handshake.peer());
+            let block = peer.and_then(|(receiver, peer)| receiver.reception.report(peer.ssrc));
+            self.reports.send(now, sender, block, leaving, &mut self.outbox);
+        }
+    }
+}

@@ -1,0 +1,71 @@
+//! One source's packets, on their way to playout and into its statistics.
+
+use super::reception::Reception;
+use crate::playout::{Audio, Playout, Settings, Verdict};
+use crate::rtp::Sequence;
+use crate::time::Time;
+use crate::trace::Mark;
+
+pub(crate) struct Receiver {
+    pub playout: Playout,
+    pub reception: Reception,
+}
+
+impl Receiver {
+    pub fn new(
+        settings: Settings,
+        now: Time,
+        first: &Audio<'_>,
+        mark: &mut impl FnMut(Mark),
+    ) -> Self {
+        let playout = Playout::new(settings, now, first, mark);
+        let mut receiver = Self { playout, reception: Reception::new(first.header.sequence) };
+        receiver.count(now, first);
+        receiver
+    }
+
+    pub fn handle_audio(
+        &mut self,
+        now: Time,
+        audio: &Audio<'_>,
+        mark: &mut impl FnMut(Mark),
+    ) -> Verdict {
+        let verdict = self.playout.insert(now, audio, mark);
+        if let Verdict::Restarted(first) = verdict {
+            self.reception.jump_to(first);
+            if first != audio.header.sequence {
+                self.reception.count(first);
+            }
+        }
+        if verdict != Verdict::Stray {
+            self.count(now, audio);
+        }
+        verdict
+    }
+
+    /// A packet that is not audio still uses up a sequence number.
+    pub fn handle_filler(&mut self, sequence: Sequence) {
+        if self.playout.insert_filler(sequence) {
+            self.reception.count(sequence);
+        }
+    }
+
+    /// Goes on with another source, whose first two packets these are.
+    pub fn take_over(
+        &mut self,
+        now: Time,
+        first: &Audio<'_>,
+        second: &Audio<'_>,
+        mark: &mut impl FnMut(Mark),
+    ) {
+        self.playout.take_over(now, first, second, mark);
+        self.reception = Reception::new(first.header.sequence);
+        self.reception.count(first.header.sequence);
+        self.count(now, second);
+    }
+
+    fn count(&mut self, now: Time, audio: &Audio<'_>) {
+        self.reception.count(audio.header.sequence);
+        self.reception.time(now, audio.header.timestamp, audio.format.clock_rate());
+    }
+}

@@ -1,0 +1,76 @@
+//! Loss and jitter of one source, as RFC 3550 §6.4.1 defines them.
+
+use crate::rtcp::ReportBlock;
+use crate::rtp::{Sequence, Ssrc, Timestamp};
+use crate::time::Time;
+
+/// A jump ahead of up to this many packets is loss; a longer one is a new numbering (§A.1).
+const LONGEST_DROPOUT: i64 = 3000;
+
+pub(crate) struct Reception {
+    /// Sequence numbers here count their wraps.
+    first: i64,
+    highest: i64,
+    received: i64,
+    /// Expected and received at the previous report.
+    reported: (i64, i64),
+    /// In seconds.
+    jitter: f64,
+    previous: Option<(Time, Timestamp, u32)>,
+}
+
+impl Reception {
+    pub fn new(first: Sequence) -> Self {
+        let first = i64::from(first.0);
+        Self { first, highest: first, received: 0, reported: (0, 0), jitter: 0.0, previous: None }
+    }
+
+    fn extend(&self, sequence: Sequence) -> i64 {
+        self.highest + sequence.since(Sequence(self.highest as u16))
+    }
+
+    pub fn count(&mut self, sequence: Sequence) {
+        let extended = self.extend(sequence);
+        self.first = self.first.min(extended);
+        self.highest = self.highest.max(extended);
+        self.received += 1;
+    }
+
+    /// The stream has jumped to `sequence`, which is yet to be counted.
+    pub fn jump_to(&mut self, sequence: Sequence) {
+        if !(1..=LONGEST_DROPOUT).contains(&(self.extend(sequence) - self.highest)) {
+            *self = Self { jitter: self.jitter, ..Self::new(sequence) };
+        }
+        self.previous = None;
+    }
+
+    /// Updates the jitter with a packet whose timestamp tells when it was sent.
+    pub fn time(&mut self, arrival: Time, timestamp: Timestamp, clock_rate: u32) {
+        let previous = self.previous.replace((arrival, timestamp, clock_rate));
+        if let Some((arrived, stamped, _)) = previous.filter(|&(.., rate)| rate == clock_rate) {
+            let sent_apart = timestamp.since(stamped) as f64 / f64::from(clock_rate);
+            let difference = (arrival - arrived).as_secs_f64() - sent_apart;
+            self.jitter += (difference.abs() - self.jitter) / 16.0;
+        }
+    }
+
+    /// A block on the time since the previous one; none if nothing has come since (§6.4).
+    pub fn report(&mut self, ssrc: Ssrc) -> Option<ReportBlock> {
+        let expected = self.highest - self.first + 1;
+        let (newly_expected, newly_received) =
+            (expected - self.reported.0, self.received - self.reported.1);
+        self.reported = (expected, self.received);
+        let clock_rate = self.previous.map_or(0, |(.., rate)| rate);
+        (newly_received > 0).then(|| ReportBlock {
+            ssrc,
+            fraction_lost: (256 * (newly_expected - newly_received).max(0) / newly_expected.max(1))
+                as u8,
+            cumulative_lost: (expected - self.received).clamp(i32::MIN.into(), i32::MAX.into())
+                as i32,
+            highest_sequence: self.highest as u32,
+            jitter: (self.jitter * f64::from(clock_rate)) as u32,
+            last_report: 0,
+            delay_since_last_report: 0,
+        })
+    }
+}

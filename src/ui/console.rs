@@ -1,0 +1,143 @@
+//! Standard output and standard error: the trace, news of the call, and warnings.
+
+use std::fmt::Display;
+use std::fs::File;
+use std::io::{self, IsTerminal, Write};
+use std::os::fd::AsFd;
+use std::os::unix::fs::MetadataExt;
+use std::panic;
+
+use super::printable;
+use super::spool::Spool;
+use crate::event_loop::{Observer, Summary};
+use crate::net::largest_unfragmented;
+use crate::rtp::HEADER_SIZE;
+use crate::session::Event;
+use crate::time::duration_of;
+use crate::trace::Mark;
+
+pub(crate) struct Console {
+    out: Spool,
+    /// `None` when it is the same file as `out`, where one queue keeps the order.
+    err: Option<Spool>,
+    on_terminal: bool,
+    tracing: bool,
+    counts: [u64; Mark::ALL.len()],
+    /// Whether the last line has marks and no end yet.
+    line_open: bool,
+    warned_of_fragments: bool,
+}
+
+impl Console {
+    /// Also points descriptor 2 at nothing, since ALSA and its plug-ins chatter there.
+    pub fn take_over() -> io::Result<Self> {
+        let out = File::from(io::stdout().as_fd().try_clone_to_owned()?);
+        let err = File::from(io::stderr().as_fd().try_clone_to_owned()?);
+        let for_panics = err.try_clone()?;
+        panic::set_hook(Box::new(move |panic| drop(writeln!(&for_panics, "conf: {panic}"))));
+        if let Ok(nothing) = File::options().write(true).open("/dev/null") {
+            nix::unistd::dup2_stderr(nothing)?;
+        }
+        let identity = |file: &File| file.metadata().map(|about| (about.dev(), about.ino()));
+        let apart = identity(&out)? != identity(&err)?;
+        Ok(Self {
+            on_terminal: out.is_terminal(),
+            out: Spool::new(out)?,
+            err: apart.then(|| Spool::new(err)).transpose()?,
+            tracing: false,
+            counts: [0; _],
+            line_open: false,
+            warned_of_fragments: false,
+        })
+    }
+
+    pub fn start_trace(&mut self) {
+        self.tracing = true;
+    }
+
+    pub fn say(&mut self, line: impl Display) {
+        self.end_marks();
+        self.out.write(&format!("{line}\n"));
+    }
+
+    /// For a person who is watching. Scripts get only what the contract promises.
+    pub fn inform(&mut self, line: impl Display) {
+        if self.on_terminal {
+            self.say(line);
+        }
+    }
+
+    pub fn fail(&mut self, error: impl Display) {
+        self.complain("error", error);
+    }
+
+    pub fn summarise(&mut self, summary: &Summary) {
+        if !self.tracing {
+            return;
+        }
+        self.say(format_args!("Theoretical playout time: {:.3} s", summary.played.as_secs_f64()));
+        self.say(format_args!("Actual playout time: {:.3} s", summary.measured.as_secs_f64()));
+        for (mark, count) in Mark::ALL.into_iter().zip(self.counts) {
+            self.say(format_args!("{} {count:>7}  {}", mark.symbol(), mark.meaning()));
+        }
+        self.say(format_args!("  {:>7}  datagrams ignored", summary.ignored));
+    }
+
+    fn complain(&mut self, level: &str, message: impl Display) {
+        self.end_marks();
+        let message = printable(message.to_string().as_bytes());
+        self.err.as_ref().unwrap_or(&self.out).write(&format!("{level}: {message}\n"));
+    }
+
+    fn end_marks(&mut self) {
+        if std::mem::take(&mut self.line_open) {
+            self.out.write("\n");
+        }
+    }
+}
+
+impl Observer for Console {
+    fn notice(&mut self, event: &Event) {
+        match *event {
+            Event::Mark(mark) => {
+                self.counts[mark as usize] += 1;
+                if self.tracing {
+                    self.out.write(mark.symbol().encode_utf8(&mut [0; 4]));
+                    self.line_open = true;
+                }
+            }
+            Event::Sending { to, format, frames } => {
+                let millis = duration_of(frames as u64, format.rate).as_secs_f64() * 1e3;
+                self.inform(format_args!("Sending {format} to {to}, {millis:.2} ms a packet"));
+                let size = format.payload_size(frames);
+                if HEADER_SIZE + size > largest_unfragmented(to) && !self.warned_of_fragments {
+                    self.warned_of_fragments = true;
+                    self.warn(format!(
+                        "IP will fragment blocks of {size} bytes; a smaller -l at second avoids that"
+                    ));
+                }
+            }
+            Event::TakenOver(source) => {
+                self.say(format_args!("{} takes over the call", source.address));
+            }
+            Event::Described(item, ref text) => {
+                self.say(format_args!("Peer {}: {}", item.label(), printable(text)));
+            }
+            Event::UnknownPayload { from, payload_type } => {
+                self.warn(format!(
+                    "ignoring {from}, which sends the unknown payload type {payload_type}"
+                ));
+            }
+        }
+    }
+
+    fn warn(&mut self, warning: String) {
+        self.complain("warning", warning);
+    }
+}
+
+impl Drop for Console {
+    fn drop(&mut self) {
+        self.end_marks();
+    }
+}

@@ -1,0 +1,82 @@
+//! Output that never makes its writer wait.
+//!
+//! A terminal under Ctrl-S or a pipe that nobody reads blocks a write. Making the descriptor
+//! non-blocking would change it for the shell too, so a thread does the waiting.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::mem;
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::thread;
+use std::time::Duration;
+
+/// Hours of trace. Past this, new text is dropped.
+const MOST_QUEUED: usize = 1 << 20;
+/// How long a stalled reader may hold up the exit.
+const LONGEST_FLUSH: Duration = Duration::from_millis(500);
+
+#[derive(Default)]
+struct Queue {
+    text: Vec<u8>,
+    closed: bool,
+    flushed: bool,
+}
+
+#[derive(Default)]
+struct Shared {
+    queue: Mutex<Queue>,
+    changed: Condvar,
+}
+
+impl Shared {
+    fn lock(&self) -> MutexGuard<'_, Queue> {
+        self.queue.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn drain_into(&self, mut file: File) {
+        let mut text = Vec::new();
+        loop {
+            let idle = |queue: &mut Queue| queue.text.is_empty() && !queue.closed;
+            let queue = self.changed.wait_while(self.lock(), idle);
+            let mut queue = queue.unwrap_or_else(PoisonError::into_inner);
+            if queue.text.is_empty() {
+                queue.flushed = true;
+                return self.changed.notify_all();
+            }
+            mem::swap(&mut text, &mut queue.text);
+            drop(queue);
+            // A reader that has gone is no reason to end a call.
+            let _ = file.write_all(&text);
+            text.clear();
+        }
+    }
+}
+
+pub(super) struct Spool(Arc<Shared>);
+
+impl Spool {
+    pub fn new(file: File) -> io::Result<Self> {
+        let shared = Arc::new(Shared::default());
+        let writer = shared.clone();
+        thread::Builder::new().name("spool".into()).spawn(move || writer.drain_into(file))?;
+        Ok(Self(shared))
+    }
+
+    pub fn write(&self, text: &str) {
+        let mut queue = self.0.lock();
+        if queue.text.len() < MOST_QUEUED {
+            queue.text.extend(text.as_bytes());
+        }
+        drop(queue);
+        self.0.changed.notify_all();
+    }
+}
+
+impl Drop for Spool {
+    fn drop(&mut self) {
+        let mut queue = self.0.lock();
+        queue.closed = true;
+        self.0.changed.notify_all();
+        drop(self.0.changed.wait_timeout_while(queue, LONGEST_FLUSH, |queue| !queue.flushed));
+    }
+}

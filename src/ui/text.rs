@@ -1,0 +1,37 @@
+//! Other people's text, made safe for a terminal.
+
+use std::fmt::Write;
+
+/// Escapes what could move the cursor, start a line, or reorder the text around it.
+pub(crate) fn printable(text: &[u8]) -> String {
+    let mut safe = String::new();
+    for chunk in text.utf8_chunks() {
+        for character in chunk.valid().chars() {
+            let steers = matches!(
+                character,
+                '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}'
+            );
+            if character.is_control() || steers {
+                safe.extend(character.escape_default());
+            } else {
+                safe.push(character);
+            }
+        }
+        for byte in chunk.invalid() {
+            let _ = write!(safe, "\\x{byte:02x}");
+        }
+    }
+    safe
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_harmful_characters_are_escaped() {
+        assert_eq!(printable("José 東京 'a'".as_bytes()), "José 東京 'a'");
+        assert_eq!(printable(b"\x1b[2J\r\n+\x00\x9b"), r"\u{1b}[2J\r\n+\u{0}\x9b");
+        assert_eq!(printable("\u{9b}\u{202e}".as_bytes()), r"\u{9b}\u{202e}");
+    }
+}

@@ -1,0 +1,51 @@
+//! Flags, their errors, and help.
+
+use crate::support::*;
+
+#[test]
+fn a_wrong_command_line_names_the_flag_and_what_is_allowed() {
+    for (line, words) in [
+        ("first -y11", &["-y", "second chooses the format"][..]),
+        ("first -l20", &["-l", "second chooses"]),
+        ("second 127.0.0.1 -m226.0.0.100", &["-m", "ADDRESS"]),
+        ("first -m192.0.2.9", &["-m", "192.0.2.9", "224.0.0.0"]),
+        ("first -v101", &["-v", "101", "0 to 100"]),
+        ("first -p0", &["-p", "1 to 65534"]),
+        ("first -p 65535", &["-p", "65535"]),
+        ("first –kabc", &["-k", "abc", "0 to 60000"]),
+        ("first -k -5", &["-k", "-5"]),
+        ("second 127.0.0.1 -y42", &["-y", "42", "100", "11"]),
+        ("second 127.0.0.1 -l0", &["-l", "1 to 8191"]),
+        ("second -y11 -l1e99 127.0.0.1", &["-l", "1 to 743"]),
+        ("second 127.0.0.1:0", &["port"]),
+        ("second", &["ADDRESS"]),
+        ("first --duration NaN", &["--duration"]),
+        ("first --ttl 256", &["--ttl", "0 to 255"]),
+        ("first --hang-up", &["--hang-up", "--input"]),
+        ("first --output heard.mp3", &["--output", ".wav"]),
+        ("second 127.0.0.1 --input tone:5000", &["below 4000 Hz"]),
+        ("third", &["third"]),
+    ] {
+        let mut conf = Folder::new().start(&format!("conf {line}"));
+        assert_eq!(conf.fails_with(2, words).stdout(), "");
+    }
+}
+
+#[test]
+fn values_may_be_attached_separate_or_named_in_full() {
+    for options in ["-y11 -l10", "-y 11 –l 10", "--payload=11 --length 10 --volume 100 --buffer 0"]
+    {
+        let (folder, peer) = (Folder::new(), Peer::new());
+        let _second = folder.start(&peer.second(&format!("{options} {QUIET}")));
+        let packet = peer.receive();
+        assert_eq!((packet[1], packet.len()), (11, 12 + 512));
+    }
+}
+
+#[test]
+fn help_gives_units_defaults_and_examples() {
+    let help = Folder::new().run("conf second --help");
+    for words in ["milliseconds", "[default: 5004]", "conf second HOST -y11 -l20"] {
+        assert!(help.contains(words), "{help}");
+    }
+}

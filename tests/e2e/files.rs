@@ -1,0 +1,117 @@
+//! Audio files in and out.
+
+use std::fs;
+use std::io::Write;
+use std::os::unix::fs::symlink;
+use std::process::Stdio;
+
+use crate::support::*;
+
+/// What goes out for a file, as L16, up to the hang-up at its end.
+fn sent(folder: &Folder, input: &str) -> Vec<i16> {
+    let peer = Peer::new();
+    let mut second =
+        folder.start(&peer.second(&format!("-y11 --input {input} --output none --hang-up")));
+    assert_eq!(second.ends_with(0).stderr(), "", "{input}");
+    from_l16(&peer.payloads_until_bye())
+}
+
+#[test]
+fn lossless_files_at_the_payloads_rate_go_out_bit_for_bit() {
+    let folder = Folder::new();
+    let voice: Vec<i16> =
+        noise(5000, 1).iter().zip(0..).map(|(sample, n)| sample + n % 251).collect();
+    folder.write_wav("plain.wav", 44100, &voice);
+    folder.run("ffmpeg -i plain.wav lossless.flac -c:a pcm_s24le deep.wav -c:a pcm_f32le float.wav -rf64 always long.wav");
+    for input in ["plain.wav", "lossless.flac", "deep.wav", "float.wav", "long.wav"] {
+        assert!(sent(&folder, input) == [&voice[..], &[0; 120]].concat(), "{input}");
+    }
+}
+
+#[test]
+fn other_files_keep_their_length_and_pitch() {
+    let folder = Folder::new();
+    folder.write_wav("tone.wav", 48000, &sine(1000.0, 48000, 0.2));
+    folder.run("ffmpeg -i tone.wav -ac 2 stereo.mp3 -ar 8000 -c:a pcm_mulaw phone.wav -ac 2 -ar 96000 high.flac");
+    for input in ["stereo.mp3", "phone.wav", "high.flac"] {
+        let samples = floats(&sent(&folder, input));
+        assert_eq!(samples.len(), 8820usize.next_multiple_of(512), "{input}");
+        assert!(purity(&samples[..8820], 1000.0, 44100) > 0.98, "{input}");
+    }
+}
+
+#[test]
+fn a_pipe_that_pauses_does_not_stall_the_call() {
+    let (folder, peer, voice) = (Folder::new(), Peer::new(), noise(1001, 1));
+    folder.write_wav("whole.wav", 8000, &voice);
+    let mut bytes = fs::read(folder.path("whole.wav")).unwrap();
+    bytes[40..44].fill(0xff);
+    let mut command = folder.command(&peer.second("--input /dev/stdin --output none --hang-up"));
+    let mut second = Process::start(command.stdin(Stdio::piped()));
+    let mut pipe = second.child.stdin.take().unwrap();
+    pipe.write_all(&bytes[..1000]).unwrap();
+    let mut payloads: Vec<u8> = (0..20).flat_map(|_| peer.receive().split_off(12)).collect();
+    pipe.write_all(&bytes[1000..]).unwrap();
+    drop(pipe);
+    payloads.extend(peer.payloads_until_bye());
+    payloads.retain(|&sample| sample != 128);
+    assert_eq!(payloads, l8(&voice));
+}
+
+#[test]
+fn a_bad_input_is_named_and_leaves_the_output_alone() {
+    let folder = Folder::new();
+    fs::write(folder.path("notes.wav"), "not sound").unwrap();
+    fs::write(folder.path("kept.wav"), "an earlier call").unwrap();
+    for (input, cause) in
+        [("missing.wav", "No such file"), ("notes.wav", "no known kind"), ("./", "directory")]
+    {
+        let line = format!("conf first -p{} --input {input} --output kept.wav", free_port());
+        folder.start(&line).fails_with(1, &[input, cause]);
+    }
+    assert_eq!(fs::read(folder.path("kept.wav")).unwrap(), b"an earlier call");
+}
+
+#[test]
+fn the_output_never_overwrites_the_input() {
+    let folder = Folder::new();
+    folder.write_wav("in.wav", 8000, &[7; 10]);
+    symlink("in.wav", folder.path("soft.wav")).unwrap();
+    fs::hard_link(folder.path("in.wav"), folder.path("hard.wav")).unwrap();
+    for output in ["in.wav", "./in.wav", "soft.wav", "hard.wav"] {
+        folder
+            .start(&format!("conf first --input in.wav --output {output}"))
+            .fails_with(2, &["overwrite"]);
+    }
+    assert_eq!(folder.read_wav("in.wav").1, [7; 10]);
+}
+
+#[test]
+fn a_recording_survives_kill_9() {
+    let (folder, peer) = (Folder::new(), Peer::new());
+    let mut first = folder.first(peer.far_port, "-c -k0 --input none --output heard.wav");
+    peer.send(&rtp(100, 0, 0, &[200; 128]));
+    wait_until("two seconds have played", || first.marks("t").len() >= 125);
+    first.kill();
+    let heard = folder.read_wav("heard.wav").1;
+    assert!(heard[0] == 72 * 256 && heard.len() + 8000 >= 128 * first.marks("+t").len());
+}
+
+#[test]
+fn a_full_disk_is_an_error_with_a_bye_and_a_valid_file() {
+    let (folder, peer) = (Folder::new(), Peer::new());
+    symlink("/dev/full", folder.path("full.wav")).unwrap();
+    folder
+        .start(&peer.second("--input none --output full.wav"))
+        .fails_with(1, &["full.wav", "No space left"]);
+
+    let mut second = folder.start(&format!(
+        "prlimit --fsize=10000 {}",
+        peer.second("-k0 --input none --output heard.wav")
+    ));
+    peer.receive();
+    peer.send(&rtp(100, 0, 0, &[200; 128]));
+    second.fails_with(1, &["heard.wav", "too large"]);
+    peer.reports_until_bye();
+    assert_eq!(folder.read_wav("heard.wav").1[0], 72 * 256);
+}

@@ -1,0 +1,9 @@
+//! The real binary, over real sockets. `scripts/test` installs the programs that these tests use.
+
+mod call;
+mod command_line;
+mod devices;
+mod files;
+mod namespaces;
+mod outside_readers;
+mod support;

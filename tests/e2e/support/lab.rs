@@ -1,0 +1,67 @@
+//! Hosts in network namespaces of their own, joined by a bridge. No packet can leave them.
+
+use super::{Folder, Process, wait_until};
+
+pub const GROUP: &str = "226.0.0.100";
+
+pub struct Host {
+    holder: Process,
+    pub address: String,
+}
+
+impl Host {
+    /// A host with nothing but loopback.
+    pub fn alone() -> Self {
+        let folder = Folder::new();
+        let holder = folder.start("unshare --net sleep 600");
+        wait_until("the namespace exists", || holder.status("Name:") == "sleep");
+        let host = Self { holder, address: "127.0.0.1".into() };
+        host.ip("link set lo up");
+        host
+    }
+
+    /// `line`, as a command that runs on this host.
+    pub fn runs(&self, line: &str) -> String {
+        format!("nsenter --net --target {} {line}", self.holder.child.id())
+    }
+
+    pub fn ip(&self, arguments: &str) {
+        Folder::new().run(&self.runs(&format!("ip {arguments}")));
+    }
+
+    pub fn first(&self, folder: &Folder, options: &str) -> Process {
+        let mut first = folder.start(&self.runs(&format!("conf first {options}")));
+        first.wait_until_ready();
+        first
+    }
+}
+
+/// Host n is 192.0.2.n and 2001:db8::n, on its interface `lab`.
+pub struct Lab<const N: usize> {
+    pub hosts: [Host; N],
+    _switch: Host,
+}
+
+impl<const N: usize> Lab<N> {
+    pub fn new() -> Self {
+        let switch = Host::alone();
+        switch.ip("link add name switch up type bridge mcast_snooping 0");
+        let hosts = std::array::from_fn(|index| {
+            let (n, host) = (index + 1, Host::alone());
+            switch.ip(&format!(
+                "link add port{n} up master switch type veth peer name lab netns {}",
+                host.holder.child.id()
+            ));
+            host.ip(&format!("address add 192.0.2.{n}/24 dev lab"));
+            host.ip(&format!("address add 2001:db8::{n}/64 dev lab nodad"));
+            host.ip("link set lab up");
+            host.ip("route add 224.0.0.0/4 dev lab");
+            Host { address: format!("192.0.2.{n}"), ..host }
+        });
+        let (folder, forwarding) = (Folder::new(), switch.runs("bridge link"));
+        wait_until("the switch forwards", || {
+            folder.run(&forwarding).matches("forwarding").count() == N
+        });
+        Self { hosts, _switch: switch }
+    }
+}

@@ -1,0 +1,44 @@
+//! What the end-to-end tests and the benchmarks share.
+
+mod lab;
+mod peer;
+mod process;
+mod pulse;
+#[path = "../../../src/testing.rs"]
+#[allow(dead_code, reason = "shared with the unit tests")]
+mod signal;
+
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+pub use lab::*;
+pub use peer::*;
+pub use process::*;
+pub use pulse::*;
+pub use signal::*;
+
+/// Long enough for the busiest machine. Only a failing test waits so long.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+#[track_caller]
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !condition() {
+        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+        sleep(Duration::from_millis(10));
+    }
+}
+
+/// Loud samples that L8 carries exactly, none of them zero.
+pub fn noise(count: usize, seed: u64) -> Vec<i16> {
+    let mut random = fastrand::Rng::with_seed(seed);
+    (0..count).map(|_| random.i16(1..100) * if random.bool() { 256 } else { -256 }).collect()
+}
+
+pub fn contains(samples: &[i16], piece: &[i16]) -> bool {
+    samples.windows(piece.len()).any(|window| window == piece)
+}
+
+pub fn floats(samples: &[i16]) -> Vec<f32> {
+    samples.iter().map(|&sample| f32::from(sample) / 32768.0).collect()
+}
