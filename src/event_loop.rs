@@ -13,6 +13,7 @@ use crate::error::Result;
 use crate::impair::Link;
 use crate::net::Transport;
 use crate::pace::{Demand, Supply};
+use crate::playout::Need;
 use crate::session::{Event, Port, Route, Session};
 use crate::time::Time;
 
@@ -148,14 +149,15 @@ impl<'a> Driver<'a> {
 
     /// Does all that is due. Returns whether the call has ended.
     fn turn(&mut self, now: Time) -> Result<bool> {
-        // Packets go first: one that has come is not missing, however late this turn is.
+        // Packets go before substitutes: one that has come is not missing, however late this turn is.
+        self.play(now, Need::Soon)?;
         let Call { session, transport, .. } = &mut self.call;
         transport
             .receive(&mut self.datagram, |route, bytes| session.handle_datagram(now, route, bytes));
         self.record(now)?;
         self.call.session.handle_timeout(now);
         self.flush(now);
-        self.play(now)?;
+        self.play(now, Need::Now)?;
         self.flush(now);
         Ok(self.played_out && self.next_impaired().is_none())
     }
@@ -166,7 +168,7 @@ impl<'a> Driver<'a> {
             transport.has_unread().then_some(now),
             session.poll_timeout(),
             session.capture_block().and(input.deadline()),
-            output.deadline(now).filter(|_| !self.played_out),
+            output.deadline(now, session.at_hand()).filter(|_| !self.played_out),
             self.next_impaired(),
         ];
         deadlines.into_iter().flatten().min()
@@ -197,12 +199,12 @@ impl<'a> Driver<'a> {
         Ok(())
     }
 
-    fn play(&mut self, now: Time) -> Result<()> {
+    fn play(&mut self, now: Time, at_most: Need) -> Result<()> {
         let Call { session, output, .. } = &mut self.call;
         while self.started && !session.is_over() {
             match output.poll(now)? {
                 Some(Demand::Block(need)) => {
-                    let Some(sound) = session.play(need) else { break };
+                    let Some(sound) = session.play(need.min(at_most)) else { break };
                     self.summary.played += sound.duration();
                     output.write(now, &sound)?;
                 }

@@ -77,8 +77,11 @@ impl PlayoutClock {
         self.running.get_or_insert((now, now)).1 += played;
     }
 
-    pub fn deadline(&self, now: Time) -> Option<Time> {
-        self.running.map(|(_, due)| if now < due { due } else { due + OUTPUT_LATENCY })
+    /// A block that is `at_hand` loses nothing by waiting for the loop's next turn, and waking
+    /// costs more than all else in a call.
+    pub fn deadline(&self, now: Time, at_hand: Duration) -> Option<Time> {
+        let (_, due) = self.running?;
+        Some(if now < due { due + at_hand.min(LONGEST_CATCH_UP / 8) } else { due + OUTPUT_LATENCY })
     }
 
     /// Once the last block has ended: the time from the start of the first until `now`.

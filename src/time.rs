@@ -78,6 +78,11 @@ impl MediaTime {
         ((self.0.max(0) + period / 2) / period) as usize
     }
 
+    /// Zero if negative.
+    pub fn duration(self) -> Duration {
+        duration_of(self.0.max(0) as u64, Self::PER_SECOND as u32)
+    }
+
     /// How many whole `block`s fit in this.
     pub fn whole(self, block: Self) -> i64 {
         self.0.div_euclid(block.0)

@@ -57,7 +57,7 @@ pub(crate) enum Verdict {
 }
 
 /// How badly the output needs its next block.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Need {
     /// It has room for a block, and can wait for one that is missing.
     Soon,
@@ -163,6 +163,14 @@ impl Playout {
     /// Plays out what is there, even if that is less than playout begins with.
     pub fn drain(&mut self) {
         self.phase = Phase::Draining;
+    }
+
+    /// The length of the next block if that has come, and else zero.
+    pub fn at_hand(&self) -> MediaTime {
+        match self.buffer.ahead() {
+            Ahead::Block(next) => next.span.end() - self.buffer.cursor(),
+            _ => MediaTime::ZERO,
+        }
     }
 
     pub fn is_empty(&self) -> bool {

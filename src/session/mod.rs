@@ -200,6 +200,12 @@ impl Session {
         Some(Sound { rate, samples: &self.samples })
     }
 
+    /// The length of the next block to play if that has come, and else zero.
+    pub fn at_hand(&self) -> Duration {
+        let receiver = self.receiver.as_ref().filter(|_| !self.is_over());
+        receiver.map_or(Duration::ZERO, |receiver| receiver.playout.at_hand().duration())
+    }
+
     pub fn poll_timeout(&self) -> Option<Time> {
         let State::Talking { until, .. } = self.state else { return None };
         Time::soonest(until, self.reports.due())

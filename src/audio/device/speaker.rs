@@ -172,7 +172,7 @@ impl Output for Speaker {
         Ok(())
     }
 
-    fn deadline(&self, _now: Time) -> Option<Time> {
+    fn deadline(&self, _now: Time, _at_hand: Duration) -> Option<Time> {
         Time::soonest(self.stream.as_ref().map(Stream::deadline), self.last_heard)
     }
 

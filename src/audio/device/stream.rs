@@ -15,8 +15,10 @@ use crate::time::{Time, duration_of};
 
 const LONGEST_SILENCE: Duration = Duration::from_millis(1600);
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
-/// ALSA's PulseAudio plug-in reports some underruns as I/O errors, and then recovers.
-const MOST_ERRORS_IN_A_ROW: u64 = 100;
+/// ALSA's PulseAudio plug-in gives I/O errors until the server has told it the latency, and cpal
+/// retries at once. So an error of no known kind gets a breather, and half a second to pass.
+const BREATHER: Duration = Duration::from_millis(1);
+const MOST_ERRORS_IN_A_ROW: u64 = 500;
 const LONGEST_CLOSE: Duration = Duration::from_millis(100);
 
 /// What the callbacks tell the loop.
@@ -48,7 +50,7 @@ impl Vitals {
             ErrorKind::BackendError
                 if self.errors_in_a_row.fetch_add(1, Relaxed) < MOST_ERRORS_IN_A_ROW =>
             {
-                self.note_glitch();
+                thread::sleep(BREATHER);
             }
             _ => self.fail(error, owner),
         }

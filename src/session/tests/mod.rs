@@ -193,7 +193,8 @@ impl End {
             self.session.capture_block().map(|(rate, frames)| duration_of(frames as u64, rate));
         let recording =
             self.microphone.as_ref().zip(block).map(|(clock, block)| clock.deadline(block));
-        let playing = self.speaker.deadline(self.now).filter(|_| !self.session.is_over());
+        let playing =
+            self.speaker.deadline(self.now, Duration::ZERO).filter(|_| !self.session.is_over());
         Time::soonest(self.session.poll_timeout(), Time::soonest(recording, playing))
     }
 
