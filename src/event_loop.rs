@@ -12,7 +12,7 @@ use crate::clock::Clock;
 use crate::error::Result;
 use crate::impair::Link;
 use crate::net::Transport;
-use crate::pace::{Demand, Supply};
+use crate::pace::{Demand, LONGEST_DOZE, Supply};
 use crate::playout::Need;
 use crate::session::{Event, Port, Route, Session};
 use crate::time::Time;
@@ -23,6 +23,10 @@ const WAKER: Token = Token(usize::MAX - 1);
 pub(crate) trait Observer {
     fn notice(&mut self, event: &Event);
     fn warn(&mut self, warning: String);
+
+    fn shows_each_packet(&self) -> bool {
+        false
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -85,8 +89,7 @@ impl EventLoop {
     }
 
     /// Runs the call to its end. The peer gets a BYE even when that end is an error.
-    pub fn run(mut self, mut call: Call, observer: &mut dyn Observer) -> Result<Summary> {
-        call.transport.register(self.poll.registry())?;
+    pub fn run(mut self, call: Call, observer: &mut dyn Observer) -> Result<Summary> {
         let mut driver = Driver::new(call, observer);
         let outcome = self.turn_until_done(&mut driver);
         driver.call.session.hang_up(self.clock.now());
@@ -106,6 +109,8 @@ impl EventLoop {
                 return Ok(());
             }
             let timeout = driver.deadline(now).map(|deadline| deadline - self.clock.now());
+            let at_ease = driver.is_at_ease(timeout);
+            driver.call.transport.watch(self.poll.registry(), at_ease)?;
             match self.poll.poll(&mut events, timeout) {
                 Ok(()) => events
                     .iter()
@@ -152,8 +157,9 @@ impl<'a> Driver<'a> {
         // Packets go before substitutes: one that has come is not missing, however late this turn is.
         self.play(now, Need::Soon)?;
         let Call { session, transport, .. } = &mut self.call;
-        transport
-            .receive(&mut self.datagram, |route, bytes| session.handle_datagram(now, route, bytes));
+        transport.receive(now, &mut self.datagram, |arrival, route, bytes| {
+            session.handle_datagram(arrival, route, bytes)
+        });
         self.record(now)?;
         self.call.session.handle_timeout(now);
         self.flush(now);
@@ -172,6 +178,13 @@ impl<'a> Driver<'a> {
             self.next_impaired(),
         ];
         deadlines.into_iter().flatten().min()
+    }
+
+    /// Whether packets can wait until `timeout` with nobody the worse for it.
+    fn is_at_ease(&self, timeout: Option<Duration>) -> bool {
+        timeout.is_some_and(|timeout| timeout <= LONGEST_DOZE)
+            && !self.call.session.at_hand().is_zero()
+            && !self.observer.shows_each_packet()
     }
 
     fn next_impaired(&self) -> Option<Time> {

@@ -9,6 +9,9 @@ use crate::time::Time;
 /// sound card would give it up.
 pub(crate) const LONGEST_CATCH_UP: Duration = Duration::from_millis(200);
 
+/// How long work that is not urgent may wait for the loop's next turn.
+pub(crate) const LONGEST_DOZE: Duration = Duration::from_millis(25);
+
 /// What stands in for a speaker's latency: how long past its turn a block may still come.
 const OUTPUT_LATENCY: Duration = Duration::from_millis(3);
 
@@ -81,7 +84,7 @@ impl PlayoutClock {
     /// costs more than all else in a call.
     pub fn deadline(&self, now: Time, at_hand: Duration) -> Option<Time> {
         let (_, due) = self.running?;
-        Some(if now < due { due + at_hand.min(LONGEST_CATCH_UP / 8) } else { due + OUTPUT_LATENCY })
+        Some(if now < due { due + at_hand.min(LONGEST_DOZE) } else { due + OUTPUT_LATENCY })
     }
 
     /// Once the last block has ended: the time from the start of the first until `now`.

@@ -4,28 +4,23 @@ mod address;
 mod interface;
 mod open;
 mod rivals;
+mod socket;
 
 use std::io;
 use std::net::SocketAddr;
 
 pub(crate) use address::Target;
-use mio::net::UdpSocket;
-use mio::{Interest, Registry, Token};
+use mio::{Registry, Token};
 pub(crate) use open::{Settings, dial, listen, listen_on_loopback};
 
-use crate::session::{Port, Route};
+use socket::Socket;
+
+use crate::session::Route;
+use crate::time::Time;
 
 /// The largest UDP payload that crosses an Ethernet whole, by the destination's family.
 pub(crate) fn largest_unfragmented(to: SocketAddr) -> usize {
     1500 - 8 - if to.is_ipv4() { 20 } else { 40 }
-}
-
-struct Socket {
-    udp: UdpSocket,
-    local: SocketAddr,
-    port: Port,
-    /// Readiness is edge-triggered: this stays set until a read would block.
-    readable: bool,
 }
 
 /// An end's sockets: RTP and RTCP, for one or both IP families.
@@ -36,11 +31,13 @@ pub(crate) struct Transport {
 }
 
 impl Transport {
-    /// The sockets take the tokens from 0 up.
-    pub fn register(&mut self, registry: &Registry) -> io::Result<()> {
-        self.sockets.iter_mut().enumerate().try_for_each(|(index, socket)| {
-            registry.register(&mut socket.udp, Token(index), Interest::READABLE)
-        })
+    /// Has the poll watch the sockets, under the tokens from 0 up.
+    ///
+    /// `at_ease` says that the loop comes by soon and needs nothing before then. A trickle of
+    /// RTP then does not wake it, which halves the cost of a call; the kernel keeps the times.
+    pub fn watch(&mut self, registry: &Registry, at_ease: bool) -> io::Result<()> {
+        let mut sockets = self.sockets.iter_mut().enumerate();
+        sockets.try_for_each(|(index, socket)| socket.watch(registry, Token(index), at_ease))
     }
 
     pub fn note_readable(&mut self, token: Token) {
@@ -62,34 +59,18 @@ impl Transport {
         self.sockets.iter().any(|socket| socket.readable)
     }
 
-    /// Hands on the datagrams that wait, but so few of a flood that the caller keeps its deadlines.
-    pub fn receive(&mut self, buffer: &mut [u8], mut handle: impl FnMut(Route, &[u8])) {
-        const MOST_AT_ONCE: usize = 1024;
-        for socket in self.sockets.iter_mut().filter(|socket| socket.readable) {
-            for _ in 0..MOST_AT_ONCE {
-                match socket.udp.recv_from(buffer) {
-                    Ok((size, remote)) => {
-                        handle(Route { port: socket.port, remote }, &buffer[..size])
-                    }
-                    Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                        socket.readable = false;
-                        break;
-                    }
-                    // A signal, or an ICMP error about an earlier datagram. Neither ends a call.
-                    Err(_) => {}
-                }
-            }
-        }
+    /// Hands on the datagrams that wait, each with its time of arrival.
+    pub fn receive(
+        &mut self,
+        now: Time,
+        buffer: &mut [u8],
+        mut handle: impl FnMut(Time, Route, &[u8]),
+    ) {
+        self.sockets.iter_mut().for_each(|socket| socket.receive(now, buffer, &mut handle));
     }
 
     pub fn send(&self, route: Route, datagram: &[u8]) -> io::Result<()> {
-        let socket = self.socket_for(route).ok_or(io::ErrorKind::AddrNotAvailable)?;
-        loop {
-            match socket.udp.send_to(datagram, route.remote) {
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                sent => return sent.map(drop),
-            }
-        }
+        self.socket_for(route).ok_or(io::ErrorKind::AddrNotAvailable)?.send(route.remote, datagram)
     }
 
     /// The address that what we send along `route` comes from.

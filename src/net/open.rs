@@ -4,7 +4,7 @@
 //! the wildcard, and second binds an address that first is not called at.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use socket2::{Domain, Type};
 
@@ -232,8 +232,7 @@ fn into_transport(pairs: Vec<Pair>, warn: &mut dyn FnMut(String)) -> Result<Tran
     let mut sockets = Vec::new();
     for pair in pairs {
         for (socket, port) in pair.sockets.into_iter().zip([Port::Media, Port::Control]) {
-            let udp = mio::net::UdpSocket::from_std(UdpSocket::from(socket));
-            sockets.push(Socket { local: udp.local_addr()?, udp, port, readable: true });
+            sockets.push(Socket::new(socket, port)?);
         }
     }
     sockets.sort_by_key(|socket| socket.port == Port::Control);

@@ -168,7 +168,9 @@ impl Playout {
     /// The length of the next block if that has come, and else zero.
     pub fn at_hand(&self) -> MediaTime {
         match self.buffer.ahead() {
-            Ahead::Block(next) => next.span.end() - self.buffer.cursor(),
+            Ahead::Block(next) if self.phase != Phase::Accumulating => {
+                next.span.end() - self.buffer.cursor()
+            }
             _ => MediaTime::ZERO,
         }
     }

@@ -134,6 +134,10 @@ impl Observer for Console {
     fn warn(&mut self, warning: String) {
         self.complain("warning", warning);
     }
+
+    fn shows_each_packet(&self) -> bool {
+        self.tracing
+    }
 }
 
 impl Drop for Console {

@@ -1,0 +1,125 @@
+//! One UDP socket under the poll.
+
+use std::io::{self, IoSliceMut};
+use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use mio::net::UdpSocket;
+use mio::{Interest, Registry, Token};
+use nix::errno::Errno;
+use nix::sys::socket::{
+    ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, setsockopt, sockopt,
+};
+use nix::sys::time::TimeValLike;
+
+use crate::session::{Port, Route};
+use crate::time::Time;
+
+/// So few of a flood are read at once that the loop keeps its deadlines.
+const MOST_AT_ONCE: usize = 1024;
+/// More than this in one turn is too brisk a flow to leave unwatched.
+const TRICKLE: usize = 8;
+const RECEIVE_BUFFER: usize = 1 << 20;
+
+pub(super) struct Socket {
+    udp: UdpSocket,
+    pub local: SocketAddr,
+    pub port: Port,
+    /// Readiness is edge-triggered: this stays set until a read would block.
+    pub readable: bool,
+    /// Whether the poll knows of it. If not, every turn looks.
+    watched: bool,
+    /// How many datagrams the last fruitful turn read.
+    last_batch: usize,
+    last_empty: Time,
+}
+
+impl Socket {
+    pub fn new(socket: socket2::Socket, port: Port) -> io::Result<Self> {
+        // The system may grant less, which serves too.
+        let _ = socket.set_recv_buffer_size(RECEIVE_BUFFER);
+        setsockopt(&socket, sockopt::ReceiveTimestamp, &true)?;
+        let udp = UdpSocket::from_std(socket.into());
+        let local = udp.local_addr()?;
+        Ok(Self {
+            udp,
+            local,
+            port,
+            readable: false,
+            watched: false,
+            last_batch: 0,
+            last_empty: Time::ZERO,
+        })
+    }
+
+    /// See [`super::Transport::watch`].
+    pub fn watch(&mut self, registry: &Registry, token: Token, at_ease: bool) -> io::Result<()> {
+        let trickles = self.port == Port::Media && (1..=TRICKLE).contains(&self.last_batch);
+        let wanted = !(at_ease && trickles);
+        match (std::mem::replace(&mut self.watched, wanted), wanted) {
+            (false, true) => registry.register(&mut self.udp, token, Interest::READABLE),
+            (true, false) => registry.deregister(&mut self.udp),
+            _ => Ok(()),
+        }
+    }
+
+    /// Hands on each datagram that waits, with the time at which the kernel got it.
+    pub fn receive(
+        &mut self,
+        now: Time,
+        buffer: &mut [u8],
+        handle: &mut impl FnMut(Time, Route, &[u8]),
+    ) {
+        if self.watched && !self.readable {
+            return;
+        }
+        let wall_clock = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+        self.readable = true;
+        for count in 1..=MOST_AT_ONCE {
+            match self.read(buffer) {
+                Ok((size, remote, stamp)) => {
+                    let age = wall_clock.saturating_sub(stamp.unwrap_or(wall_clock));
+                    // The stamp is on the wall clock, which may have been set meanwhile.
+                    let arrival = self.last_empty + (now - self.last_empty).saturating_sub(age);
+                    self.last_batch = count;
+                    handle(arrival, Route { port: self.port, remote }, &buffer[..size]);
+                }
+                Err(Errno::EAGAIN) => return (self.readable, self.last_empty) = (false, now),
+                // A signal, or an ICMP error about an earlier datagram. Neither ends a call.
+                Err(_) => {}
+            }
+        }
+    }
+
+    fn read(&self, buffer: &mut [u8]) -> nix::Result<(usize, SocketAddr, Option<Duration>)> {
+        /// Control messages begin with a `size_t`.
+        #[repr(align(8))]
+        struct Control([u8; 64]);
+
+        let (mut parts, mut control) = ([IoSliceMut::new(buffer)], Control([0; _]));
+        let message = recvmsg::<SockaddrStorage>(
+            self.udp.as_raw_fd(),
+            &mut parts,
+            Some(&mut control.0),
+            MsgFlags::empty(),
+        )?;
+        let from = message.address.ok_or(Errno::EINVAL)?;
+        let v4 = from.as_sockaddr_in().map(|&v4| v4.into());
+        let remote = v4.or(from.as_sockaddr_in6().map(|&v6| v6.into())).ok_or(Errno::EINVAL)?;
+        let stamp = message.cmsgs()?.find_map(|control| match control {
+            ControlMessageOwned::ScmTimestamp(time) => time.num_microseconds().try_into().ok(),
+            _ => None,
+        });
+        Ok((message.bytes, remote, stamp.map(Duration::from_micros)))
+    }
+
+    pub fn send(&self, to: SocketAddr, datagram: &[u8]) -> io::Result<()> {
+        loop {
+            match self.udp.send_to(datagram, to) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                sent => return sent.map(drop),
+            }
+        }
+    }
+}
