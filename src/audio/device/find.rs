@@ -7,15 +7,13 @@ use std::time::Duration;
 use cpal::traits::{DeviceTrait, HostTrait};
 use cpal::{BufferSize, ErrorKind, SampleFormat, StreamConfig, SupportedBufferSize};
 
-use super::Direction;
+use super::{Direction, SHORT_PERIOD};
 use crate::error::{Error, Result};
 use crate::time::frames_in;
 
 const DEFAULT: &str = "default";
 /// ALSA's device that takes and gives samples without keeping time.
 const CLOCKLESS: &str = "null";
-/// The wanted time between callbacks.
-const PERIOD: Duration = Duration::from_millis(10);
 const LONGEST_ANSWER: Duration = Duration::from_millis(1800);
 
 /// A device that has been opened once in this configuration.
@@ -35,7 +33,8 @@ pub(crate) struct Listing {
 }
 
 impl Device {
-    pub fn find(direction: Direction, wanted: Option<&str>) -> Result<Self> {
+    /// `period` is the wanted time between callbacks.
+    pub fn find(direction: Direction, wanted: Option<&str>, period: Duration) -> Result<Self> {
         let wanted = wanted.unwrap_or(DEFAULT).to_owned();
         let device = format!("the {direction} \"{wanted}\"");
         let found = in_time(move || {
@@ -43,7 +42,7 @@ impl Device {
             let listings: Vec<_> = candidates.iter().map(|(listing, _)| listing.clone()).collect();
             let (listing, inner) = candidates.swap_remove(choose(&listings, &wanted)?);
             let (config, sample_format) =
-                try_open(&inner, direction).map_err(|error| explain(&error))?;
+                try_open(&inner, direction, period).map_err(|error| explain(&error))?;
             let label = format!("the {direction} \"{}\"", listing.name);
             Ok(Self { inner, label, config, sample_format })
         });
@@ -57,7 +56,7 @@ impl Device {
 pub(crate) fn list_devices(direction: Direction) -> Vec<Listing> {
     let candidates = in_time(move || candidates(direction, true)).unwrap_or_default();
     let usable = candidates.into_iter().filter_map(|(mut listing, device)| {
-        match in_time(move || try_open(&device, direction))? {
+        match in_time(move || try_open(&device, direction, SHORT_PERIOD))? {
             Ok(_) => {}
             Err(error) if error.kind() == ErrorKind::DeviceBusy => listing.description += " (busy)",
             Err(_) => return None,
@@ -124,16 +123,17 @@ fn choose(listings: &[Listing], wanted: &str) -> Result<usize, String> {
     Err("no sound device has that name".into())
 }
 
-/// Opens the device in its own format, with a short period if it allows one, and closes it again.
+/// Opens the device in its own format, with this period if it allows that, and closes it again.
 fn try_open(
     device: &cpal::Device,
     direction: Direction,
+    period: Duration,
 ) -> Result<(StreamConfig, SampleFormat), cpal::Error> {
     let native = match direction {
         Direction::Input => device.default_input_config()?,
         Direction::Output => device.default_output_config()?,
     };
-    let mut period = frames_in(PERIOD, native.sample_rate()) as u32;
+    let mut period = frames_in(period, native.sample_rate()) as u32;
     if let SupportedBufferSize::Range { min, max } = *native.buffer_size() {
         period = period.min(max).max(min);
     }

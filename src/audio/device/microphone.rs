@@ -9,7 +9,7 @@ use rtrb::{Consumer, Producer, RingBuffer};
 
 use super::find::Device;
 use super::stream::{Stream, Vitals};
-use super::{Direction, with_sample_type};
+use super::{Direction, SHORT_PERIOD, with_sample_type};
 use crate::audio::Input;
 use crate::dsp::{Resampler, downmix};
 use crate::error::Result;
@@ -27,7 +27,7 @@ pub(crate) struct Microphone {
 impl Microphone {
     pub fn new(name: Option<&str>, waker: &Arc<Waker>) -> Result<Self> {
         Ok(Self {
-            device: Device::find(Direction::Input, name)?,
+            device: Device::find(Direction::Input, name, SHORT_PERIOD)?,
             waker: waker.clone(),
             running: None,
             resampler: Resampler::default(),

@@ -9,10 +9,16 @@ mod speaker;
 mod stream;
 
 use std::fmt;
+use std::time::Duration;
 
 pub(crate) use find::list_devices;
 pub(super) use microphone::Microphone;
 pub(super) use speaker::Speaker;
+
+/// Between callbacks. A microphone's sets how evenly packets leave.
+const SHORT_PERIOD: Duration = Duration::from_millis(10);
+/// A speaker holds two periods, and drops out if its thread is held up for longer than one.
+const SAFE_PERIOD: Duration = Duration::from_millis(20);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Direction {

@@ -14,7 +14,7 @@ use rtrb::{Consumer, Producer, RingBuffer};
 
 use super::find::Device;
 use super::stream::{Stream, Vitals};
-use super::{Direction, with_sample_type};
+use super::{Direction, SAFE_PERIOD, with_sample_type};
 use crate::audio::Output;
 use crate::clock::Clock;
 use crate::dsp::Resampler;
@@ -89,7 +89,7 @@ pub(crate) struct Speaker {
 
 impl Speaker {
     pub fn new(name: Option<&str>, waker: &Arc<Waker>, clock: Clock) -> Result<Self> {
-        let device = Device::find(Direction::Output, name)?;
+        let device = Device::find(Direction::Output, name, SAFE_PERIOD)?;
         let (ring, consumer) = RingBuffer::new(2 * device.config.sample_rate as usize);
         Ok(Self {
             device,
