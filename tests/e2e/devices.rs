@@ -74,9 +74,10 @@ fn listed_devices_open_by_part_of_their_name_in_any_format() {
     let _speaker = card.speak(&sine(1000.0, DEVICE_RATE, 70.0));
     let port = free_port();
     let _first = card.folder.first(port, "--input none --output heard.wav");
-    let _second =
+    let mut second =
         card.folder.start(&format!("conf second 127.0.0.1 -p{port} --input HEAD --output stud"));
     wait_until("the tone comes through", || {
+        assert!(second.is_running(), "{}", second.stderr());
         let heard = floats(&card.folder.read_wav("heard.wav").1);
         // ALSA's own rate conversion is a few cents off, which a longer stretch would show.
         heard.last_chunk::<160>().is_some_and(|last| purity(last, 1000.0, 8000) > 0.9)
