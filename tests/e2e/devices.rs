@@ -50,17 +50,17 @@ fn define_devices(folder: &Folder, definitions: &str) {
 #[test]
 fn listed_devices_open_by_part_of_their_name_in_any_format() {
     let card = SoundCard::new();
-    let odd = |name, format, rate, channels| {
+    let odd = |name, format, channels| {
         // The linear plug-in offers only integer formats.
         format!(
             "pcm.{name} {{ type linear; hint.description \"Odd {name}\"; slave {{ format {format}; \
-             pcm {{ type plug; slave {{ pcm {{ type pulse }}; rate {rate}; channels {channels} }} }} }} }}\n"
+             pcm {{ type plug; slave {{ pcm {{ type pulse }}; channels {channels} }} }} }} }}\n"
         )
     };
     let broken = "pcm.unplugged { type hw; card 31; hint.description Gone }\n";
     define_devices(
         &card.folder,
-        &[&odd("headset", "S16_LE", 16000, 1), &odd("studio", "S32_LE", 96000, 2), broken].concat(),
+        &[&odd("headset", "S16_LE", 1), &odd("studio", "S32_LE", 2), broken].concat(),
     );
     let mut devices = card.folder.start("conf devices");
     let listing = devices.ends_with(0).stdout();
@@ -79,8 +79,7 @@ fn listed_devices_open_by_part_of_their_name_in_any_format() {
     wait_until("the tone comes through", || {
         assert!(second.is_running(), "{}", second.stderr());
         let heard = floats(&card.folder.read_wav("heard.wav").1);
-        // ALSA's own rate conversion is a few cents off, which a longer stretch would show.
-        heard.last_chunk::<160>().is_some_and(|last| purity(last, 1000.0, 8000) > 0.9)
+        heard.last_chunk::<2000>().is_some_and(|last| purity(last, 1000.0, 8000) > 0.99)
     });
 }
 
