@@ -20,7 +20,8 @@ pub(crate) struct Block {
 pub(crate) enum Ahead<'a> {
     /// The cursor may be past its start, if a substitute ran into it.
     Block(&'a Block),
-    Loss(MediaTime),
+    /// So much is lost, and this block follows it directly.
+    Loss(MediaTime, Option<&'a Block>),
     Pause(MediaTime),
     Nothing,
 }
@@ -73,7 +74,8 @@ impl Buffer {
         if next.span.start <= self.cursor {
             Ahead::Block(next)
         } else if self.cursor < next.lost_until {
-            Ahead::Loss(next.lost_until.min(next.span.start) - self.cursor)
+            let adjoins = next.lost_until >= next.span.start;
+            Ahead::Loss(next.lost_until.min(next.span.start) - self.cursor, adjoins.then_some(next))
         } else {
             Ahead::Pause(next.span.start - self.cursor)
         }
@@ -113,7 +115,7 @@ mod tests {
         for _ in 0..7 {
             kinds.push(match buffer.ahead() {
                 Ahead::Block(_) => 'B',
-                Ahead::Loss(_) => 'l',
+                Ahead::Loss(..) => 'l',
                 Ahead::Pause(_) => 'p',
                 Ahead::Nothing => '-',
             });

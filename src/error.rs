@@ -29,6 +29,8 @@ pub(crate) enum Error {
          use --input FILE, tone or none, and --output FILE.wav or none"
     )]
     OpenDevice { device: String, cause: String },
+    #[error("the sound system does not answer")]
+    SoundSystemHangs,
     #[error("lost {device}: {cause}")]
     DeviceLost { device: String, cause: String },
     #[error("the system refused a request: {0}")]

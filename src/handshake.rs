@@ -30,14 +30,26 @@ pub(crate) enum Admission {
 
 pub(crate) struct Handshake {
     dialled: Option<IpAddr>,
+    /// The peer's last block. The wait for a long one is no silence.
+    block: Duration,
     peer: Option<(Source, Time)>,
-    challenger: Option<(Source, Held)>,
+    /// Where the peer's RTCP has come from.
+    peer_control: Option<SocketAddr>,
+    /// The last packet of each source that would take over.
+    challengers: VecDeque<(Source, Held)>,
     strangers: VecDeque<SocketAddr>,
 }
 
 impl Handshake {
     pub fn new(dialled: Option<IpAddr>) -> Self {
-        Self { dialled, peer: None, challenger: None, strangers: VecDeque::new() }
+        Self {
+            dialled,
+            block: Duration::ZERO,
+            peer: None,
+            peer_control: None,
+            challengers: VecDeque::new(),
+            strangers: VecDeque::new(),
+        }
     }
 
     pub fn peer(&self) -> Option<Source> {
@@ -54,6 +66,14 @@ impl Handshake {
     }
 
     pub fn admit(&mut self, now: Time, source: Source, audio: &Audio<'_>) -> Admission {
+        let admission = self.decide(now, source, audio);
+        if !matches!(admission, Admission::Stranger) {
+            self.block = audio.length().duration();
+        }
+        admission
+    }
+
+    fn decide(&mut self, now: Time, source: Source, audio: &Audio<'_>) -> Admission {
         if self.hear(now, source) {
             return Admission::Peer;
         }
@@ -63,16 +83,19 @@ impl Handshake {
         };
         // The host that was dialled goes before one that merely answered sooner.
         let is_dialled = |source: Source| self.dialled == Some(source.address.ip());
-        if now - heard >= SILENCE_BEFORE_TAKEOVER || (is_dialled(source) && !is_dialled(peer)) {
+        if now - heard >= SILENCE_BEFORE_TAKEOVER.max(self.block * 2)
+            || (is_dialled(source) && !is_dialled(peer))
+        {
             // It takes two packets: one stray packet moves nothing.
-            if let Some((challenger, held)) = self.challenger.replace((source, Held::new(audio)))
-                && challenger == source
+            let known = self.challengers.iter().position(|(challenger, _)| *challenger == source);
+            if let Some((_, held)) = known.and_then(|index| self.challengers.remove(index))
                 && held.is_followed_by(audio)
             {
-                (self.peer, self.challenger) = (Some((source, now)), None);
-                self.strangers.clear();
+                *self = Self { peer: Some((source, now)), ..Self::new(self.dialled) };
                 return Admission::TakesOver(held);
             }
+            self.challengers.truncate(STRANGERS_REMEMBERED - 1);
+            self.challengers.push_front((source, Held::new(audio)));
         }
         if source.address != peer.address && !self.strangers.contains(&source.address) {
             self.strangers.truncate(STRANGERS_REMEMBERED - 1);
@@ -83,9 +106,9 @@ impl Handshake {
 
     /// The SSRC under which `compound` speaks for the peer, if it does.
     ///
-    /// The peer's RTCP may come from any port, as it does through a NAT, except from the
+    /// The peer's first RTCP may come from any port, as it does through a NAT, except from the
     /// ports of another program on its host.
-    pub fn vouch_for(&self, from: SocketAddr, compound: Compound<'_>) -> Option<Ssrc> {
+    pub fn vouch_for(&mut self, from: SocketAddr, compound: Compound<'_>) -> Option<Ssrc> {
         let Some(peer) = self.peer() else {
             let dialled = self.dialled?;
             return compound.sender().filter(|_| dialled.is_multicast() || dialled == from.ip());
@@ -93,8 +116,14 @@ impl Handshake {
         let owns_port = |rtp: &SocketAddr| {
             rtp.ip() == from.ip() && matches!(from.port().checked_sub(rtp.port()), Some(0 | 1))
         };
-        let from_peer = owns_port(&peer.address)
-            || (peer.address.ip() == from.ip() && !self.strangers.iter().any(owns_port));
-        (from_peer && compound.is_from(peer.ssrc)).then_some(peer.ssrc)
+        let elsewhere = match self.peer_control {
+            Some(known) => known == from,
+            None => peer.address.ip() == from.ip() && !self.strangers.iter().any(owns_port),
+        };
+        if !(owns_port(&peer.address) || elsewhere) || !compound.is_from(peer.ssrc) {
+            return None;
+        }
+        self.peer_control = Some(from);
+        Some(peer.ssrc)
     }
 }

@@ -3,6 +3,8 @@
 //! This crate is the inside of the `conf` command, and offers no interface of its own.
 //! `docs/architecture.md` has the map. Each group of modules below uses only those above it.
 
+mod error;
+mod text;
 mod time;
 mod trace;
 
@@ -11,6 +13,7 @@ mod rtp;
 
 mod codec;
 mod dsp;
+mod sdp;
 
 mod buffer;
 mod playout;
@@ -21,11 +24,12 @@ mod pace;
 mod session;
 
 mod audio;
+mod capture;
 mod clock;
-mod error;
 mod net;
 
 mod event_loop;
+mod inspect;
 
 mod cli;
 mod ui;

@@ -11,6 +11,12 @@ pub(crate) const HEADER_SIZE: usize = 12;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct Ssrc(pub u32);
 
+impl fmt::Display for Ssrc {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.0 < 10 { self.0.fmt(f) } else { write!(f, "{} ({:#x})", self.0, self.0) }
+    }
+}
+
 /// Names a payload format. Seven bits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct PayloadType(pub u8);
@@ -50,6 +56,10 @@ pub(crate) struct Timestamp(pub u32);
 impl Timestamp {
     pub fn after(self, ticks: u64) -> Self {
         Self(self.0.wrapping_add(ticks as u32))
+    }
+
+    pub fn before(self, ticks: u64) -> Self {
+        Self(self.0.wrapping_sub(ticks as u32))
     }
 
     /// The shorter way round from `other` to this; negative if this is the older.
@@ -122,6 +132,11 @@ impl<'a> Packet<'a> {
         }
         Ok(Self { header, payload: without_padding(fixed[0], rest)?, plain: fixed[0] & 0x2f == 0 })
     }
+}
+
+/// Tells RTCP from RTP by the second byte alone (RFC 5761 §4).
+pub(crate) fn is_rtcp(datagram: &[u8]) -> bool {
+    datagram.get(1).is_some_and(|kind| (192..=223).contains(kind))
 }
 
 pub(crate) fn split(bytes: &[u8], at: usize) -> Result<(&[u8], &[u8]), ParseError> {

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use device::{Direction, list_devices};
+pub(crate) use file::WavWriter;
 use mio::Waker;
 pub(crate) use paced::{Paced, Signal};
 
@@ -83,9 +84,7 @@ impl OutputChoice {
     pub fn open(&self, waker: &Arc<Waker>, clock: Clock) -> Result<Box<dyn Output>> {
         Ok(match self {
             Self::Device(name) => Box::new(device::Speaker::new(name.as_deref(), waker, clock)?),
-            Self::File(path) => {
-                Box::new(paced::Recorder::new(Some(file::WavWriter::create(path)?)))
-            }
+            Self::File(path) => Box::new(paced::Recorder::new(Some(WavWriter::create(path)?))),
             Self::Discard => Box::new(paced::Recorder::new(None)),
         })
     }

@@ -7,12 +7,15 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
-use clap::error::{ContextKind, ContextValue};
+use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{Arg, Args, CommandFactory, Parser, Subcommand};
 
 use super::values::{self, number, refuse};
 use crate::audio::{InputChoice, OutputChoice};
+use crate::codec::Mapping;
+use crate::impair::Impairment;
 use crate::net::Target;
+use crate::rtp::Ssrc;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -24,6 +27,15 @@ Examples:
                                       call with files in place of a sound card
 
 Exit status: 0 when the call has ended, 1 on a failure, 2 on a wrong command line.";
+
+const INSPECT_EXAMPLES: &str = "\
+Examples:
+  conf inspect call.pcap              list the streams
+  conf inspect call.rtp --check       grade a call of anybody's first and second
+  conf inspect call.rtp --ssrc 1 -k40 --trace --wav heard.wav
+                                      what a receiver would have heard
+
+Exit status: 0 if all is well, 1 on a failure or a broken rule, 2 on a wrong command line.";
 
 /// Audio calls over RTP.
 #[derive(Debug, Parser)]
@@ -41,6 +53,9 @@ pub(super) enum Command {
     /// Call a host or a multicast group
     #[command(after_help = EXAMPLES, allow_negative_numbers = true)]
     Second(Second),
+    /// Describe, grade or replay a capture
+    #[command(after_help = INSPECT_EXAMPLES, allow_negative_numbers = true)]
+    Inspect(Inspect),
     /// List the sound devices that --input and --output accept
     Devices,
     /// Run a short call with losses inside this machine, with no sound card
@@ -74,11 +89,12 @@ pub(super) struct Second {
     /// A host name, an IPv4 or IPv6 address, or a group. ADDRESS:PORT reaches a peer on another port
     pub address: Target,
 
-    /// The format: 100 is L8 at 8000 Hz, 11 is L16 at 44100 Hz
-    #[arg(short = 'y', long, default_value = "100")]
-    pub payload: String,
+    /// The format, by number or name: L8 (100), L16 (11), PCMU (0), PCMA (8), G722 (9),
+    /// L16-stereo (10), opus (111) [default: 100, or the first one in --sdp]
+    #[arg(short = 'y', long)]
+    pub payload: Option<String>,
 
-    /// Packet duration in milliseconds. The size is rounded down to a power of two of bytes
+    /// Packet duration in milliseconds. For 100 and 11, rounded down to a power of two of bytes
     #[arg(short, long, value_name = "MS", default_value = "20")]
     pub length: String,
 
@@ -105,13 +121,8 @@ pub(super) struct CallOptions {
     #[arg(short = 'c', long)]
     pub trace: bool,
 
-    /// Milliseconds to accumulate before playout, 0 to 60000
-    #[arg(short = 'k', long, value_name = "MS", default_value = "100", value_parser = values::delay)]
-    pub buffer: Duration,
-
-    /// Let a packet that was overtaken replace its substitute
-    #[arg(long)]
-    pub reorder: bool,
+    #[command(flatten)]
+    pub playout: PlayoutOptions,
 
     /// A sound device, a WAV, FLAC or MP3 file, tone[:HZ] or none [default: the microphone]
     #[arg(long, value_name = "X", help_heading = "Sound",
@@ -131,6 +142,29 @@ pub(super) struct CallOptions {
     #[arg(long, help_heading = "Sound")]
     pub hang_up: bool,
 
+    /// Stop sending while nobody speaks
+    #[arg(long, help_heading = "Sound")]
+    pub vad: bool,
+
+    #[command(flatten)]
+    pub types: TypeOptions,
+
+    /// Write an SDP file with which a player can open what this end sends
+    #[arg(long, value_name = "FILE", help_heading = "Formats")]
+    pub sdp_out: Option<PathBuf>,
+
+    /// Bits a second for Opus, 6000 to 510000, or as in 24k [default: 32000]
+    #[arg(long, value_name = "BITS", help_heading = "Formats", value_parser = values::bitrate)]
+    pub bitrate: Option<u32>,
+
+    /// Record the call's packets: as pcap if FILE ends in .pcap, else in rtpdump's format
+    #[arg(long, value_name = "FILE", help_heading = "Network")]
+    pub dump: Option<PathBuf>,
+
+    /// Degrade what this end sends, as in loss=5%,burst=2,duplicate=1%,delay=40ms,jitter=20ms,seed=1
+    #[arg(long, value_name = "LIST", help_heading = "Network", value_parser = values::impairment)]
+    pub impair: Option<Impairment>,
+
     /// The interface for multicast, by name or address [default: as the routing table says]
     #[arg(long, value_name = "NAME", help_heading = "Network")]
     pub interface: Option<String>,
@@ -148,12 +182,67 @@ pub(super) struct CallOptions {
     pub name: Option<String>,
 }
 
+#[derive(Debug, Args)]
+pub(super) struct PlayoutOptions {
+    /// Milliseconds to accumulate before playout, 0 to 60000
+    #[arg(short = 'k', long, value_name = "MS", default_value = "100", value_parser = values::delay)]
+    pub buffer: Duration,
+
+    /// Let a packet that was overtaken replace its substitute
+    #[arg(long)]
+    pub reorder: bool,
+}
+
+#[derive(Debug, Args)]
+pub(super) struct TypeOptions {
+    /// Define a payload type, as in 96=L16/16000. May be given several times
+    #[arg(long, value_name = "PT=NAME/RATE[/CHANNELS]", help_heading = "Formats", value_parser = values::mapping)]
+    pub rtpmap: Vec<Mapping>,
+
+    /// Read payload types from an SDP file
+    #[arg(long, value_name = "FILE", help_heading = "Formats")]
+    pub sdp: Option<PathBuf>,
+}
+
+#[derive(Debug, Args)]
+pub(super) struct Inspect {
+    /// rtpdump's binary or text output, pcap or pcapng
+    pub file: PathBuf,
+
+    /// Print JSON
+    #[arg(long, conflicts_with = "trace")]
+    pub json: bool,
+
+    /// Grade the capture against the rules of first and second
+    #[arg(long)]
+    pub check: bool,
+
+    /// Only this stream, in decimal or as 0x… [default: all; for a replay, the first]
+    #[arg(long, value_parser = values::ssrc)]
+    pub ssrc: Option<Ssrc>,
+
+    /// Replay the stream, and save what would have been heard
+    #[arg(long, value_name = "OUT")]
+    pub wav: Option<PathBuf>,
+
+    /// Replay the stream, and print the receiver's marks
+    #[arg(short = 'c', long)]
+    pub trace: bool,
+
+    #[command(flatten)]
+    pub playout: PlayoutOptions,
+
+    #[command(flatten)]
+    pub types: TypeOptions,
+}
+
 impl Cli {
     /// Exits with status 2 on a wrong command line.
     pub fn read() -> Self {
         Self::try_parse_from(env::args_os().map(with_hyphens)).unwrap_or_else(|mut error| {
             // clap names an option by its long form, and most people type the short one.
-            if let Some(ContextValue::String(named)) = error.get(ContextKind::InvalidArg)
+            if error.kind() != ErrorKind::ArgumentConflict
+                && let Some(ContextValue::String(named)) = error.get(ContextKind::InvalidArg)
                 && let Some(long) = named.strip_prefix("--").and_then(|rest| rest.split(' ').next())
                 && let Some(short) = option_named(long).and_then(|option| option.get_short())
             {

@@ -2,107 +2,167 @@
 
 use std::hash::{BuildHasher, RandomState};
 use std::io;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use nix::unistd::{User, gethostname, getuid};
 
-use super::args::{CallOptions, First, Second};
+use super::args::{CallOptions, First, PlayoutOptions, Second};
+use super::types::SdpOut;
 use super::{Failure, files};
 use crate::audio::{InputChoice, OutputChoice};
-use crate::clock::Clock;
-use crate::codec::{Format, PayloadMap};
-use crate::event_loop::{Call, EventLoop, Observer};
+use crate::capture::Dump;
+use crate::codec::{Encoding, Format, PayloadMap, Quality};
+use crate::error::Error;
+use crate::event_loop::{Call, EventLoop, HangUp, Observer, Wire};
 use crate::net::{self, Transport};
 use crate::playout;
 use crate::rtcp::Item;
-use crate::rtp::PayloadType;
-use crate::session::{Config, Identity, Role, Session};
+use crate::session::{Config, Event, Identity, Role, Sending, Session};
 use crate::ui::Console;
 
 pub(super) fn first(first: &First, console: &mut Console) -> Result<(), Failure> {
     let options = &first.call;
     options.check()?;
+    let (payloads, _) = options.types.load()?;
     let transport =
         net::listen(&options.network(), first.multicast, &mut |text| console.warn(text))?;
-    run(options, Role::First, transport, console)
+    let address =
+        SocketAddr::new(first.multicast.unwrap_or(Ipv4Addr::UNSPECIFIED.into()), options.port);
+    run(options, Role::First, payloads, (transport, address), console)
 }
 
 pub(super) fn second(second: &Second, console: &mut Console) -> Result<(), Failure> {
     let options = &second.call;
-    let (format, frames) = block(&second.payload, &second.length)?;
-    options.check()?;
+    let (payloads, preferred) = options.types.load()?;
+    let format = match (&second.payload, preferred) {
+        (None, Some(format)) => format,
+        (wanted, _) => find_format(wanted.as_deref().unwrap_or("100"), &payloads)?,
+    };
+    let millis = second.length.parse().ok().filter(|millis: &f64| *millis >= 1.0);
+    let frames =
+        format.block_frames(Duration::from_micros((millis.unwrap_or(0.0) * 1e3).round() as u64));
+    let frames = frames.map_err(|allowed| invalid(&second.length, "-l", &allowed))?;
     if let Some(InputChoice::Tone(hertz)) = options.input
         && hertz >= f64::from(format.rate / 2)
     {
-        let limit = format.rate / 2;
-        return Err(Failure::Usage(format!(
-            "--input tone:{hertz}: {format} carries tones below {limit} Hz"
-        )));
+        let allowed = format!("{format} carries tones below {} Hz", format.rate / 2);
+        return Err(invalid(&format!("tone:{hertz}"), "--input", &allowed));
     }
+    if options.bitrate.is_some() && format.encoding != Encoding::Opus {
+        return Err(Failure::Usage(format!("--bitrate is for -yopus; {format} has one bitrate")));
+    }
+    options.check()?;
     let to = second.address.resolve(options.port)?;
     let transport = net::dial(&options.network(), to, &mut |text| console.warn(text))?;
-    run(options, Role::Second { to, format, frames }, transport, console)
+    run(options, Role::Second { to, format, frames }, payloads, (transport, to), console)
 }
 
-/// The format and the frames in a block, from `-y` and `-l`.
-fn block(payload: &str, length: &str) -> Result<(Format, usize), Failure> {
-    let invalid = |value, flag, allowed| {
-        Failure::Usage(format!("invalid value '{value}' for '{flag}': {allowed}"))
-    };
-    let format =
-        payload.parse().ok().and_then(|number| PayloadMap::default().get(PayloadType(number)));
-    let format =
-        format.ok_or_else(|| invalid(payload, "-y", "expected 100 (L8) or 11 (L16)".into()))?;
-    let millis = length.parse().ok().filter(|millis: &f64| *millis >= 1.0);
-    let wanted = Duration::from_micros((millis.unwrap_or(0.0) * 1e3) as u64);
-    Ok((format, format.block_frames(wanted).map_err(|allowed| invalid(length, "-l", allowed))?))
+fn invalid(value: &str, flag: &str, allowed: &str) -> Failure {
+    Failure::Usage(format!("invalid value '{value}' for '{flag}': {allowed}"))
 }
 
+fn find_format(wanted: &str, payloads: &PayloadMap) -> Result<Format, Failure> {
+    payloads.find(wanted).ok_or_else(|| {
+        let formats = payloads.mappings().filter_map(|mapping| mapping.format());
+        let known: Vec<_> =
+            formats.map(|format| format!("{} ({format})", format.payload_type)).collect();
+        invalid(
+            wanted,
+            "-y",
+            &format!("expected {}, or a type that --rtpmap defines", known.join(", ")),
+        )
+    })
+}
+
+/// `address` is where the call is, as far as that is known yet.
 fn run(
     options: &CallOptions,
     role: Role,
-    transport: Transport,
+    payloads: PayloadMap,
+    (transport, address): (Transport, SocketAddr),
     console: &mut Console,
 ) -> Result<(), Failure> {
     let event_loop = EventLoop::new()?;
     let (waker, clock) = (event_loop.waker(), event_loop.clock);
     let input = options.input.as_ref().unwrap_or(&InputChoice::Device(None)).open(waker)?;
-    // Last of all that can fail, since it replaces a file.
+    // Files are replaced only once nothing else can fail.
     let output =
         options.output.as_ref().unwrap_or(&OutputChoice::Device(None)).open(waker, clock)?;
-    let hang_up = event_loop.hang_up();
-    ctrlc::set_handler(move || hang_up.request()).map_err(io::Error::other)?;
+    let dump = options
+        .dump
+        .as_deref()
+        .map(|path| Dump::create(path, clock.wall_clock, address))
+        .transpose()?;
+    let sdp = options.sdp_out.as_deref().map(|path| SdpOut { path, ttl: options.ttl });
+    if let (Some(sdp), Role::First) = (&sdp, role) {
+        sdp.write(address, &Vec::from_iter(payloads.mappings()), None)?;
+    }
+    hang_up_on_signals(vec![event_loop.hang_up()])?;
 
+    if options.interface.is_some() && !address.ip().is_multicast() {
+        console.warn("--interface is for multicast, and has no effect on this call".into());
+    }
     if options.trace {
         console.start_trace();
     }
     if let Role::First = role {
         console.inform(format_args!("Waiting for a call on port {}", transport.port()));
     }
+    let quality = Quality::default();
+    let quality = Quality { bitrate: options.bitrate.unwrap_or(quality.bitrate), ..quality };
     let config = Config {
-        playout: playout::Settings { delay: options.buffer, reorder: options.reorder },
+        payloads,
+        sending: Sending { quality, skip_silence: options.vad },
+        playout: options.playout.settings(),
         gain: f32::from(options.volume) / 100.0,
         duration: options.duration,
-        ..plain_config(role, clock, options.cname.clone(), options.name.clone())
+        ..plain_config(role, clock.wall_clock, options.cname.clone(), options.name.clone())
     };
-    let session = Session::new(config, clock.now());
-    let call = Call {
-        session,
-        transport,
-        input,
-        output,
-        impaired: None,
-        ends_with_input: options.hang_up,
-    };
-    let summary = event_loop.run(call, console)?;
+    let (session, wire) =
+        (Session::new(config, clock.now()), Wire::new(transport, options.impair, dump));
+    let call = Call { session, wire, input, output, ends_with_input: options.hang_up };
+    let summary = event_loop.run(call, &mut Watchers { console, sdp })?;
     console.summarise(&summary);
     Ok(())
+}
+
+pub(super) fn hang_up_on_signals(calls: Vec<HangUp>) -> io::Result<()> {
+    ctrlc::set_handler(move || calls.iter().for_each(HangUp::request)).map_err(io::Error::other)
+}
+
+struct Watchers<'a> {
+    console: &'a mut Console,
+    sdp: Option<SdpOut<'a>>,
+}
+
+impl Observer for Watchers<'_> {
+    fn notice(&mut self, event: &Event) -> Result<(), Error> {
+        if let (Some(sdp), &Event::Sending { to, format, frames }) = (&self.sdp, event) {
+            sdp.describe(to, format, frames)?;
+        }
+        self.console.notice(event)
+    }
+
+    fn warn(&mut self, warning: String) {
+        self.console.warn(warning);
+    }
+
+    fn shows_each_packet(&self) -> bool {
+        self.console.shows_each_packet()
+    }
+}
+
+impl PlayoutOptions {
+    pub(super) fn settings(&self) -> playout::Settings {
+        playout::Settings { delay: self.buffer, reorder: self.reorder }
+    }
 }
 
 /// An end with the default of every option but its names.
 pub(super) fn plain_config(
     role: Role,
-    clock: Clock,
+    wall_clock: Duration,
     cname: Option<String>,
     name: Option<String>,
 ) -> Config {
@@ -111,8 +171,9 @@ pub(super) fn plain_config(
     items.push((Item::Tool, concat!("conf ", env!("CARGO_PKG_VERSION")).into()));
     Config {
         role,
-        identity: Identity { ssrc: role.ssrc(), items, wall_clock: clock.wall_clock },
+        identity: Identity { ssrc: role.ssrc(), items, wall_clock },
         payloads: PayloadMap::default(),
+        sending: Sending::default(),
         playout: playout::Settings { delay: Duration::from_millis(100), reorder: false },
         gain: 1.0,
         duration: None,
@@ -149,6 +210,13 @@ impl CallOptions {
                 "--hang-up needs a file as --input, since nothing else ends".into(),
             ));
         }
-        files::check_distinct(&[("--input", input)], &[("--output", output)])
+        files::check_distinct(
+            &[("--input", input), ("--sdp", self.types.sdp.as_deref())],
+            &[
+                ("--output", output),
+                ("--dump", self.dump.as_deref()),
+                ("--sdp-out", self.sdp_out.as_deref()),
+            ],
+        )
     }
 }

@@ -5,15 +5,15 @@ use std::fs::File;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
-use std::{env, io, process, thread};
+use std::{env, process, thread};
 
 use super::Failure;
-use super::call::plain_config;
+use super::call::{hang_up_on_signals, plain_config};
 use crate::audio::{InputChoice, OutputChoice, Paced, Signal};
 use crate::codec::Format;
 use crate::error::{Error, Result};
-use crate::event_loop::{Call, EventLoop, HangUp, Observer};
-use crate::impair::{Impairment, Link};
+use crate::event_loop::{Call, EventLoop, Observer, Wire};
+use crate::impair::Impairment;
 use crate::net;
 use crate::session::{Event, Role, Session};
 use crate::trace::Mark;
@@ -35,15 +35,16 @@ pub(super) fn run(output: Option<PathBuf>, console: &mut Console) -> Result<(), 
     let heard = output.map_or_else(new_temporary_file, Ok)?;
     let (first_loop, second_loop) = (EventLoop::new()?, EventLoop::new()?);
     let (waker, clock) = (first_loop.waker(), first_loop.clock);
-    let mut config = plain_config(Role::First, clock, None, None);
+    let mut config = plain_config(Role::First, clock.wall_clock, None, None);
     // first ends by itself, should second fail without a word.
     (config.playout.delay, config.duration) = (BUFFER, Some(2 * LENGTH));
+    let transport = net::listen_on_loopback()?;
+    let to = (Ipv4Addr::LOCALHOST, transport.port()).into();
     let first = Call {
         session: Session::new(config, clock.now()),
-        transport: net::listen_on_loopback()?,
+        wire: Wire::new(transport, None, None),
         input: InputChoice::Silence.open(waker)?,
         output: OutputChoice::File(heard.clone()).open(waker, clock)?,
-        impaired: None,
         ends_with_input: false,
     };
 
@@ -56,10 +57,8 @@ pub(super) fn run(output: Option<PathBuf>, console: &mut Console) -> Result<(), 
     console.say("");
     console.start_trace();
 
-    let to = (Ipv4Addr::LOCALHOST, first.transport.port()).into();
     let (end_first, end_second) = (first_loop.hang_up(), second_loop.hang_up());
-    let ends = [end_first.clone(), end_second.clone()];
-    ctrlc::set_handler(move || ends.iter().for_each(HangUp::request)).map_err(io::Error::other)?;
+    hang_up_on_signals(vec![end_first.clone(), end_second.clone()])?;
     let second = thread::Builder::new()
         .spawn(move || play_tune(second_loop, to).inspect_err(|_| end_first.request()))?;
     let summary = first_loop.run(first, console);
@@ -81,14 +80,13 @@ fn new_temporary_file() -> Result<PathBuf> {
 fn play_tune(event_loop: EventLoop, to: SocketAddr) -> Result<()> {
     let (waker, clock) = (event_loop.waker(), event_loop.clock);
     let role = Role::Second { to, format: Format::L8, frames: 128 };
-    let mut config = plain_config(role, clock, None, None);
+    let mut config = plain_config(role, clock.wall_clock, None, None);
     config.duration = Some(LENGTH);
     let second = Call {
         session: Session::new(config, clock.now()),
-        transport: net::dial(&ANY_PORT, to, &mut drop)?,
+        wire: Wire::new(net::dial(&ANY_PORT, to, &mut drop)?, Some(BAD_LINK), None),
         input: Box::new(Paced::new(Tune { frame: 0 })),
         output: OutputChoice::Discard.open(waker, clock)?,
-        impaired: Some(Link::new(BAD_LINK)),
         ends_with_input: false,
     };
     event_loop.run(second, &mut Unwatched).map(drop)
@@ -97,7 +95,9 @@ fn play_tune(event_loop: EventLoop, to: SocketAddr) -> Result<()> {
 struct Unwatched;
 
 impl Observer for Unwatched {
-    fn notice(&mut self, _event: &Event) {}
+    fn notice(&mut self, _event: &Event) -> Result<()> {
+        Ok(())
+    }
 
     fn warn(&mut self, _warning: String) {}
 }

@@ -4,6 +4,8 @@ mod args;
 mod call;
 mod demo;
 mod files;
+mod inspect;
+mod types;
 mod values;
 
 use std::process::ExitCode;
@@ -13,7 +15,7 @@ use nix::sys::signal::{SigSet, Signal};
 
 use crate::audio::{Direction, list_devices};
 use crate::error::Error;
-use crate::ui::{Console, printable};
+use crate::ui::{Console, Urgency, printable};
 
 /// Why a command did not succeed.
 #[derive(Debug, thiserror::Error)]
@@ -21,6 +23,9 @@ enum Failure {
     /// A wrong command line that clap cannot see, since it takes two options to show.
     #[error("{0}")]
     Usage(String),
+    /// The command ran, and its answer is no.
+    #[error("{0}")]
+    Verdict(String),
     #[error(transparent)]
     Run(#[from] Error),
 }
@@ -34,9 +39,12 @@ impl From<std::io::Error> for Failure {
 /// Runs the `conf` command with this process's arguments.
 pub fn main() -> ExitCode {
     let cli = Cli::read();
-    // A file that outgrows `ulimit -f` should be an error like a full disk, not a death.
-    let _ = SigSet::from(Signal::SIGXFSZ).thread_block();
-    let mut console = match Console::take_over() {
+    block_signals();
+    let urgency = match cli.command {
+        Command::Inspect(_) | Command::Devices => Urgency::Patient,
+        _ => Urgency::RealTime,
+    };
+    let mut console = match Console::take_over(urgency) {
         Ok(console) => console,
         Err(cause) => {
             eprintln!("error: {}", Error::from(cause));
@@ -46,27 +54,40 @@ pub fn main() -> ExitCode {
     let outcome = match cli.command {
         Command::First(first) => call::first(&first, &mut console),
         Command::Second(second) => call::second(&second, &mut console),
+        Command::Inspect(options) => inspect::run(&options, &mut console),
         Command::Demo { output } => demo::run(output, &mut console),
-        Command::Devices => {
-            show_devices(&mut console);
-            Ok(())
-        }
+        Command::Devices => show_devices(&mut console),
     };
     let Err(failure) = outcome else { return ExitCode::SUCCESS };
     console.fail(&failure);
     match failure {
         Failure::Usage(_) => ExitCode::from(2),
-        Failure::Run(_) => ExitCode::FAILURE,
+        Failure::Verdict(_) | Failure::Run(_) => ExitCode::FAILURE,
     }
 }
 
-fn show_devices(console: &mut Console) {
+/// Threads inherit this, so it comes before the first of them.
+fn block_signals() {
+    // A file that outgrows `ulimit -f` should be an error like a full disk, not a death.
+    let mut blocked = SigSet::from(Signal::SIGXFSZ);
+    // The handler for hanging up would undo `nohup`.
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let ignored = status
+        .lines()
+        .find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
+    if ignored.is_some_and(|mask| mask & 1 << (Signal::SIGHUP as u8 - 1) != 0) {
+        blocked.add(Signal::SIGHUP);
+    }
+    let _ = blocked.thread_block();
+}
+
+fn show_devices(console: &mut Console) -> Result<(), Failure> {
     for (direction, heading, instead) in [
         (Direction::Input, "Microphones, for --input:", "a file, tone or none"),
         (Direction::Output, "Speakers, for --output:", "a .wav file or none"),
     ] {
+        let devices = list_devices(direction)?;
         console.say(heading);
-        let devices = list_devices(direction);
         let width = devices.iter().map(|device| device.name.chars().count()).max().unwrap_or(0);
         for device in &devices {
             let line = format!("  {:width$}  {}", device.name, device.description);
@@ -76,4 +97,5 @@ fn show_devices(console: &mut Console) {
             console.say(format_args!("  (no {direction} found; use {instead})"));
         }
     }
+    Ok(())
 }

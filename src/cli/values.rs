@@ -9,7 +9,10 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use crate::audio::{InputChoice, OutputChoice};
+use crate::codec::{BITRATES, Mapping};
+use crate::impair::Impairment;
 use crate::rtcp::MAX_TEXT;
+use crate::rtp::Ssrc;
 
 const DEFAULT_TONE: f64 = 440.0;
 
@@ -47,16 +50,88 @@ pub(super) fn item_text(text: &str) -> Result<String, String> {
     fits.then(|| text.into()).ok_or_else(|| format!("expected 1 to {MAX_TEXT} bytes of text"))
 }
 
+pub(super) fn mapping(text: &str) -> Result<Mapping, String> {
+    let (number, description) =
+        text.split_once('=').ok_or("expected PT=NAME/RATE[/CHANNELS], such as 96=L16/16000")?;
+    Mapping::parse(number, description).map_err(|error| error.to_string())
+}
+
+pub(super) fn bitrate(text: &str) -> Result<u32, String> {
+    let thousands =
+        text.strip_suffix(['k', 'K']).and_then(|thousands| thousands.parse::<f64>().ok());
+    let bits =
+        thousands.map_or_else(|| text.into(), |thousands| (thousands * 1e3).round().to_string());
+    number(BITRATES)(&bits).map_err(|allowed| allowed + " bits a second, or as in 24k")
+}
+
+pub(super) fn ssrc(text: &str) -> Result<Ssrc, &'static str> {
+    let hex = text.strip_prefix("0x").or(text.strip_prefix("0X"));
+    let value = hex.map_or_else(|| text.parse(), |hex| u32::from_str_radix(hex, 16));
+    value.map(Ssrc).map_err(|_| "expected a 32-bit number, in decimal or as 0x…")
+}
+
+pub(super) fn impairment(text: &str) -> Result<Impairment, String> {
+    let mut impairment = Impairment { seed: 1, ..Impairment::default() };
+    for setting in text.split(',') {
+        let (name, value) = setting.trim().split_once('=').unwrap_or((setting, ""));
+        let share = || {
+            let percent = value
+                .strip_suffix('%')
+                .map(|percent| number(0.0..=100.0)(percent).map(|percent| percent / 100.0));
+            percent
+                .unwrap_or_else(|| number(0.0..=0.999)(value))
+                .map_err(|_| format!("{name} is a share from 0% to 100%"))
+        };
+        let time = || {
+            let (digits, unit) = match value.strip_suffix("ms") {
+                None if value.ends_with('s') => (value.trim_end_matches('s'), 1.0),
+                millis => (millis.unwrap_or(value), 1e-3),
+            };
+            let seconds = number(0.0..=10.0 / unit)(digits)
+                .map_err(|_| format!("{name} is a time from 0ms to 10s"));
+            seconds.map(|count| Duration::from_secs_f64(count * unit))
+        };
+        match name {
+            "loss" => impairment.loss = share()?,
+            "duplicate" | "duplicates" | "dup" => impairment.duplicate = share()?,
+            "delay" => impairment.delay = time()?,
+            "jitter" => impairment.jitter = time()?,
+            "burst" | "bursts" => {
+                impairment.burst = Some(
+                    number(1.0..=1000.0)(value)
+                        .map_err(|_| "burst is a mean of 1 to 1000 packets")?,
+                );
+            }
+            "seed" => impairment.seed = value.parse().map_err(|_| "seed is a whole number")?,
+            _ => {
+                return Err(format!(
+                    "'{name}' is not loss, burst, duplicate, delay, jitter or seed"
+                ));
+            }
+        }
+    }
+    match impairment.burst {
+        Some(_) if impairment.loss == 0.0 => {
+            Err("burst needs a loss, as in loss=5%,burst=3".into())
+        }
+        Some(burst) if impairment.loss > burst / (burst + 1.0) => {
+            Err("so much loss needs longer bursts".into())
+        }
+        _ => Ok(impairment),
+    }
+}
+
 pub(super) fn input(value: OsString) -> Result<InputChoice, String> {
     let path = Path::new(&value);
     Ok(match value.to_str() {
         Some("") => return Err("expected a sound device, an audio file, tone[:HZ] or none".into()),
+        Some("-") => InputChoice::File("/dev/stdin".into()),
         Some("none") => InputChoice::Silence,
         Some("tone") => InputChoice::Tone(DEFAULT_TONE),
         Some(text) if text.starts_with("tone:") => {
             InputChoice::Tone(number(1.0..=20_000.0)(&text["tone:".len()..])?)
         }
-        Some(name) if !path.is_file() && !looks_like_file(name) => {
+        Some(name) if (!path.exists() || path.is_dir()) && !looks_like_file(name) => {
             InputChoice::Device(Some(name.into()))
         }
         _ => InputChoice::File(path.into()),
@@ -115,6 +190,36 @@ mod tests {
     fn an_output_file_is_wav() {
         assert_eq!(output("OUT.WAV".into()), Ok(OutputChoice::File("OUT.WAV".into())));
         assert!(output("out.mp3".into()).is_err() && output("/tmp/out".into()).is_err());
+    }
+
+    #[test]
+    fn an_impairment_has_units() {
+        let (delay, jitter) = (Duration::from_millis(40), Duration::from_millis(500));
+        let expected =
+            Impairment { loss: 0.05, burst: Some(2.5), duplicate: 0.01, delay, jitter, seed: 7 };
+        assert_eq!(
+            impairment("loss=5%,burst=2.5,dup=0.01,delay=40ms,jitter=0.5s,seed=7"),
+            Ok(expected)
+        );
+        for text in [
+            "",
+            "loss",
+            "loss=5",
+            "loss=101%",
+            "delay=-1ms",
+            "delay=NaN",
+            "burst=3",
+            "loss=90%,burst=2",
+            "lag=1",
+        ] {
+            assert!(impairment(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_bitrate_may_be_in_thousands() {
+        assert_eq!((bitrate("24000"), bitrate("12.5k")), (Ok(24000), Ok(12500)));
+        assert!(bitrate("24").is_err() && bitrate("600k").is_err());
     }
 
     #[test]

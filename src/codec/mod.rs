@@ -3,27 +3,57 @@
 //! Inside conf, audio is mono `f32` in -1..1, which holds 16-bit samples exactly.
 
 mod format;
+mod map;
+mod noise;
+mod opus;
+mod pcm;
+#[cfg(test)]
+mod tests;
 
-pub(crate) use format::{Encoding, Format, PayloadMap};
+use audio_codec::g722::{G722Decoder, G722Encoder};
+use audio_codec::{Decoder as _, Encoder as _};
+pub(crate) use format::{Encoding, Format};
+pub(crate) use map::{Content, Mapping, MappingError, PayloadMap};
+pub(crate) use noise::{ComfortNoise, noise_level};
+pub(crate) use opus::{BITRATES, Quality};
+pub(crate) use pcm::{from_a_law, from_mu_law, from_offset_byte};
 
 use crate::dsp::{from_i16, to_i16};
 
+/// G.722 works on 16-bit samples, so many at a time.
+const G722_PIECE: usize = 320;
+
 /// Turns one stream's blocks into payloads.
-pub(crate) struct Encoder {
-    format: Format,
+pub(crate) struct Encoder(EncoderState);
+
+enum EncoderState {
+    Pcm(Format),
+    G722(Box<G722Encoder>),
+    Opus(opus::Encoder),
 }
 
 impl Encoder {
-    pub fn new(format: Format) -> Self {
-        Self { format }
+    pub fn new(format: Format, quality: Quality) -> Self {
+        Self(match format.encoding {
+            Encoding::G722 => EncoderState::G722(Box::default()),
+            Encoding::Opus => EncoderState::Opus(opus::Encoder::new(quality)),
+            _ => EncoderState::Pcm(format),
+        })
     }
 
-    pub fn encode(&mut self, samples: &[f32], out: &mut Vec<u8>) {
-        let samples = samples.iter().copied();
-        match self.format.encoding {
-            // Rounding keeps a faint hiss at 128, where truncation would rattle down to 127.
-            Encoding::L8 => out.extend(samples.map(|sample| (sample * 128.0 + 128.5) as u8)),
-            Encoding::L16 => out.extend(samples.flat_map(|sample| to_i16(sample).to_be_bytes())),
+    /// Appends the payload. The block has a length that [`Format::block_frames`] allows.
+    pub fn encode(&mut self, block: &[f32], out: &mut Vec<u8>) {
+        match &mut self.0 {
+            EncoderState::Pcm(format) => pcm::encode(*format, block, out),
+            EncoderState::Opus(encoder) => encoder.encode(block, out),
+            EncoderState::G722(encoder) => {
+                let (mut samples, mut bytes) = ([0; G722_PIECE], [0; G722_PIECE]);
+                for piece in block.chunks(G722_PIECE) {
+                    samples.iter_mut().zip(piece).for_each(|(to, &from)| *to = to_i16(from));
+                    let size = encoder.encode_into(&samples[..piece.len()], &mut bytes);
+                    out.extend(&bytes[..size.unwrap_or(0)]);
+                }
+            }
         }
     }
 }
@@ -31,11 +61,23 @@ impl Encoder {
 /// Turns one stream's payloads, in their order, into samples.
 pub(crate) struct Decoder {
     format: Format,
+    state: DecoderState,
+}
+
+enum DecoderState {
+    Pcm,
+    G722(Box<G722Decoder>),
+    Opus(opus::Decoder),
 }
 
 impl Decoder {
     pub fn new(format: Format) -> Self {
-        Self { format }
+        let state = match format.encoding {
+            Encoding::G722 => DecoderState::G722(Box::default()),
+            Encoding::Opus => DecoderState::Opus(opus::Decoder::new()),
+            _ => DecoderState::Pcm,
+        };
+        Self { format, state }
     }
 
     pub fn format(&self) -> Format {
@@ -44,44 +86,24 @@ impl Decoder {
 
     /// Appends as many samples as [`Format::frames_in`] says.
     pub fn decode(&mut self, payload: &[u8], out: &mut Vec<f32>) {
-        match self.format.encoding {
-            Encoding::L8 => out.extend(payload.iter().map(|&byte| f32::from(byte) / 128.0 - 1.0)),
-            Encoding::L16 => {
-                let pairs = payload.as_chunks().0.iter();
-                out.extend(pairs.map(|&pair| from_i16(i16::from_be_bytes(pair))));
+        match &mut self.state {
+            DecoderState::Pcm => pcm::decode(self.format, payload, out),
+            DecoderState::Opus(decoder) => decoder.decode(payload, out),
+            DecoderState::G722(decoder) => {
+                let mut samples = [0; G722_PIECE];
+                for piece in payload.chunks(G722_PIECE / 2) {
+                    let count = decoder.decode_into(piece, &mut samples).unwrap_or(0);
+                    out.extend(samples[..count].iter().copied().map(from_i16));
+                }
             }
         }
     }
-}
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn encoded(format: Format, samples: &[f32]) -> Vec<u8> {
-        let mut payload = Vec::new();
-        Encoder::new(format).encode(samples, &mut payload);
-        payload
-    }
-
-    #[test]
-    fn l8_is_offset_rounded_and_clipped() {
-        let samples = [0.0, -0.001, 0.001, -1.0, 0.5, 1.0, 3.0, -3.0];
-        assert_eq!(encoded(Format::L8, &samples), [128, 128, 128, 0, 192, 255, 255, 0]);
-    }
-
-    #[test]
-    fn l16_is_big_endian() {
-        assert_eq!(encoded(Format::L16, &[from_i16(0x1234), -1.0]), [0x12, 0x34, 0x80, 0]);
-    }
-
-    #[test]
-    fn every_value_survives_the_round_trip() {
-        let payload: Vec<u8> = (0..=u16::MAX).flat_map(u16::to_be_bytes).collect();
-        for format in [Format::L8, Format::L16] {
-            let mut samples = Vec::new();
-            Decoder::new(format).decode(&payload, &mut samples);
-            assert!(encoded(format, &samples) == payload);
-        }
+    /// Appends `frames` of the codec's own concealment, if it has one. `next` is the payload that
+    /// follows them directly.
+    pub fn conceal(&mut self, frames: usize, next: Option<&[u8]>, out: &mut Vec<f32>) -> bool {
+        let DecoderState::Opus(decoder) = &mut self.state else { return false };
+        decoder.conceal(frames, next, out);
+        true
     }
 }

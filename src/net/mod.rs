@@ -59,12 +59,12 @@ impl Transport {
         self.sockets.iter().any(|socket| socket.readable)
     }
 
-    /// Hands on the datagrams that wait, each with its time of arrival.
+    /// Hands on the datagrams that wait, each with its time of arrival and its socket.
     pub fn receive(
         &mut self,
         now: Time,
         buffer: &mut [u8],
-        mut handle: impl FnMut(Time, Route, &[u8]),
+        mut handle: impl FnMut(Time, Route, &Socket, &[u8]),
     ) {
         self.sockets.iter_mut().for_each(|socket| socket.receive(now, buffer, &mut handle));
     }
@@ -75,11 +75,7 @@ impl Transport {
 
     /// The address that what we send along `route` comes from.
     pub fn source_for(&self, route: Route) -> Option<SocketAddr> {
-        let local = self.socket_for(route)?.local;
-        if !local.ip().is_unspecified() {
-            return Some(local);
-        }
-        Some(SocketAddr::new(address::source_for(route.remote, None).ok()?.ip(), local.port()))
+        self.socket_for(route).map(|socket| socket.local_for(route.remote))
     }
 
     fn socket_for(&self, route: Route) -> Option<&Socket> {

@@ -1,7 +1,8 @@
 //! One UDP socket under the poll.
 
+use std::cell::Cell;
 use std::io::{self, IoSliceMut};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::AsRawFd;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -13,6 +14,7 @@ use nix::sys::socket::{
 };
 use nix::sys::time::TimeValLike;
 
+use super::address::source_for;
 use crate::session::{Port, Route};
 use crate::time::Time;
 
@@ -22,7 +24,7 @@ const MOST_AT_ONCE: usize = 1024;
 const TRICKLE: usize = 8;
 const RECEIVE_BUFFER: usize = 1 << 20;
 
-pub(super) struct Socket {
+pub(crate) struct Socket {
     udp: UdpSocket,
     pub local: SocketAddr,
     pub port: Port,
@@ -33,6 +35,8 @@ pub(super) struct Socket {
     /// How many datagrams the last fruitful turn read.
     last_batch: usize,
     last_empty: Time,
+    /// The last remote host, and the local address that the routing table has for it.
+    routed: Cell<Option<(IpAddr, IpAddr)>>,
 }
 
 impl Socket {
@@ -50,6 +54,7 @@ impl Socket {
             watched: false,
             last_batch: 0,
             last_empty: Time::ZERO,
+            routed: Cell::new(None),
         })
     }
 
@@ -69,7 +74,7 @@ impl Socket {
         &mut self,
         now: Time,
         buffer: &mut [u8],
-        handle: &mut impl FnMut(Time, Route, &[u8]),
+        handle: &mut impl FnMut(Time, Route, &Self, &[u8]),
     ) {
         if self.watched && !self.readable {
             return;
@@ -83,7 +88,7 @@ impl Socket {
                     // The stamp is on the wall clock, which may have been set meanwhile.
                     let arrival = self.last_empty + (now - self.last_empty).saturating_sub(age);
                     self.last_batch = count;
-                    handle(arrival, Route { port: self.port, remote }, &buffer[..size]);
+                    handle(arrival, Route { port: self.port, remote }, self, &buffer[..size]);
                 }
                 Err(Errno::EAGAIN) => return (self.readable, self.last_empty) = (false, now),
                 // A signal, or an ICMP error about an earlier datagram. Neither ends a call.
@@ -112,6 +117,17 @@ impl Socket {
             _ => None,
         });
         Ok((message.bytes, remote, stamp.map(Duration::from_micros)))
+    }
+
+    /// Our end of an exchange with `remote`, even on a wildcard socket.
+    pub fn local_for(&self, remote: SocketAddr) -> SocketAddr {
+        let ip = match self.routed.get() {
+            _ if !self.local.ip().is_unspecified() => return self.local,
+            Some((host, ip)) if host == remote.ip() => ip,
+            _ => source_for(remote, None).unwrap_or(self.local).ip(),
+        };
+        self.routed.set(Some((remote.ip(), ip)));
+        SocketAddr::new(ip, self.local.port())
     }
 
     pub fn send(&self, to: SocketAddr, datagram: &[u8]) -> io::Result<()> {

@@ -6,7 +6,7 @@ use super::PATIENCE;
 use crate::time::{MediaTime, Time};
 
 /// What the buffer holds beyond the delay.
-pub(super) const HEADROOM: MediaTime = MediaTime::from_millis(200);
+const HEADROOM: MediaTime = MediaTime::from_millis(200);
 /// A backlog comes in a burst. Packets that stay late for this long have a longer way.
 const LASTING_RISE: Duration = Duration::from_millis(150);
 /// Senders that vary their packets' length come back to the longest within this many.

@@ -7,20 +7,23 @@ mod voice;
 
 use std::time::Duration;
 
-use fixed::{Correction, FixedDelay, HEADROOM};
+use fixed::{Correction, FixedDelay};
 pub(crate) use probation::Held;
 use probation::Replay;
-use timeline::{Next, Placement, Timeline};
+use timeline::{Next, Placement, Reach, Timeline};
 use voice::Voice;
 
 use crate::buffer::{Ahead, Buffer};
-use crate::codec::Format;
+use crate::codec::{ComfortNoise, Format};
 use crate::rtp::{Header, Sequence};
 use crate::time::{MediaTime, Span, Time};
 use crate::trace::Mark;
 
 /// How long something must stay wrong before it is a lasting change rather than a hiccup.
 const PATIENCE: Duration = Duration::from_millis(250);
+/// A packet that comes this much before its time waits for the next one to vouch for it.
+const EARLIEST_AFTER_LOSS: MediaTime = MediaTime::from_millis(100);
+const EARLIEST_AFTER_PAUSE: MediaTime = MediaTime::from_millis(20);
 /// A packet older than this, beyond what the buffer holds, is not late but from other numbering.
 const OLDEST_LATECOMER: MediaTime = MediaTime::from_millis(2000);
 
@@ -41,7 +44,7 @@ pub(crate) struct Audio<'a> {
 }
 
 impl Audio<'_> {
-    fn length(&self) -> MediaTime {
+    pub fn length(&self) -> MediaTime {
         MediaTime::from_frames(self.frames as i64, self.format.rate)
     }
 }
@@ -52,7 +55,7 @@ pub(crate) enum Verdict {
     Newest,
     Older,
     Stray,
-    /// The stream has a new numbering, which began with this earlier packet or with this one.
+    /// The stream has jumped to other numbers, which began with this earlier packet or with this one.
     Restarted(Sequence),
 }
 
@@ -111,6 +114,11 @@ impl Playout {
     pub fn insert(&mut self, now: Time, audio: &Audio<'_>, mark: &mut impl FnMut(Mark)) -> Verdict {
         let placement = self.timeline.place(audio, self.reach(now));
         if let Some(held) = self.stray.take() {
+            let jumped = Verdict::Restarted(held.audio().header.sequence);
+            if held.is_followed_by(audio) && self.append_early(now, &held, mark) {
+                self.insert(now, audio, mark);
+                return jumped;
+            }
             // Two strays that slip in between two good packets are no new stream yet.
             let silence = MediaTime::from(now - self.newest_arrival);
             let old_stream_stopped = silence * 2 >= self.timeline.newest().length * 3;
@@ -119,7 +127,7 @@ impl Playout {
                 && old_stream_stopped
             {
                 self.restart(now, &held.audio(), Some(audio), mark);
-                return Verdict::Restarted(held.audio().header.sequence);
+                return jumped;
             }
             mark(Mark::Discarded);
         }
@@ -141,6 +149,12 @@ impl Playout {
         self.timeline.note_filler(sequence)
     }
 
+    /// Takes the sender's description of its background noise, for its pauses.
+    pub fn describe_noise(&mut self, payload: &[u8]) {
+        self.timeline.announce_pause();
+        self.voice.noise.describe(payload);
+    }
+
     /// Goes on with another source, whose first two packets these are.
     pub fn take_over(
         &mut self,
@@ -152,6 +166,7 @@ impl Playout {
         if self.phase == Phase::Accumulating {
             self.buffer.advance(self.buffer.level());
         }
+        self.voice.noise = ComfortNoise::default();
         self.restart(now, first, Some(second), mark);
     }
 
@@ -161,7 +176,10 @@ impl Playout {
     }
 
     /// Plays out what is there, even if that is less than playout begins with.
-    pub fn drain(&mut self) {
+    pub fn drain(&mut self, now: Time, mark: &mut impl FnMut(Mark)) {
+        if self.stray.take().is_some_and(|held| !self.append_early(now, &held, mark)) {
+            mark(Mark::Discarded);
+        }
         self.phase = Phase::Draining;
     }
 
@@ -192,26 +210,37 @@ impl Playout {
             (Phase::Accumulating, ..) | (Phase::Draining, Ahead::Nothing, _) => return None,
             (_, Ahead::Block(next), _) => self.voice.play(next, self.buffer.cursor(), out),
             (_, Ahead::Pause(room), _) => self.voice.rest(room, out),
-            (_, Ahead::Loss(_) | Ahead::Nothing, Need::Soon) => return None,
-            (_, Ahead::Loss(room), Need::Now) => self.voice.substitute(room, out),
-            (_, Ahead::Nothing, Need::Now) if self.timeline.ends_in_filler() => {
+            (_, Ahead::Loss(..) | Ahead::Nothing, Need::Soon) => return None,
+            (_, Ahead::Loss(room, next), Need::Now) => self.voice.substitute(room, next, out),
+            (_, Ahead::Nothing, Need::Now) if self.timeline.is_paused() => {
                 self.voice.rest(block, out)
             }
             (_, Ahead::Nothing, Need::Now) => {
                 mark(Mark::TimerFilled);
-                self.voice.substitute(block, out)
+                self.voice.substitute(block, None, out)
             }
         };
         self.buffer.advance(length);
         Some(self.voice.rate())
     }
 
-    /// How far behind and ahead of the newest block a packet that comes `now` can credibly lie.
-    fn reach(&self, now: Time) -> (MediaTime, MediaTime) {
-        let capacity = self.policy.capacity();
-        let free = self.buffer.cursor() + capacity - self.timeline.newest().end();
-        let waited = MediaTime::from(now - self.newest_arrival);
-        (capacity + OLDEST_LATECOMER, free.max(waited + HEADROOM.max(self.policy.block() * 2)))
+    /// For a packet that comes `now`.
+    fn reach(&self, now: Time) -> Reach {
+        let (waited, block) = (MediaTime::from(now - self.newest_arrival), self.policy.block());
+        Reach {
+            behind: self.policy.capacity() + OLDEST_LATECOMER,
+            after_loss: waited + EARLIEST_AFTER_LOSS.max(block * 4),
+            after_pause: waited + EARLIEST_AFTER_PAUSE.max(block),
+        }
+    }
+
+    /// Takes in a packet that was held for coming early, if the buffer has room for its place.
+    fn append_early(&mut self, now: Time, held: &Held, mark: &mut impl FnMut(Mark)) -> bool {
+        let free = self.buffer.cursor() + self.policy.capacity() - self.timeline.newest().end();
+        let reach = Reach { behind: MediaTime::ZERO, after_loss: free, after_pause: free };
+        let Placement::Next(next) = self.timeline.place(&held.audio(), reach) else { return false };
+        self.append(now, &held.audio(), next, mark);
+        true
     }
 
     /// Takes in the newest packet.
@@ -256,8 +285,10 @@ impl Playout {
         let (span, cursor) = (next.span, self.buffer.cursor());
         let on_time = cursor + self.policy.target() - span.length;
         let start = match self.phase {
-            // Waiting out a pause before playout begins would add it to the delay for good.
-            Phase::Accumulating if next.follows_pause() => {
+            // A pause that the buffer cannot hold gives way to the audio before it.
+            Phase::Accumulating
+                if next.follows_pause() && span.end() - cursor > self.policy.capacity() =>
+            {
                 span.start.min(on_time.max(next.previous.end()))
             }
             Phase::Accumulating | Phase::Draining => span.start,

@@ -9,7 +9,15 @@ const ROUNDING: MediaTime = MediaTime::from_millis(1);
 /// Lost packets that held no audio leave a gap in sequence numbers and none in time.
 const LOST_WITHOUT_TRACE: i64 = 4;
 /// How far ahead of the stream a packet without audio may be and still belong to it.
-const FILLER_REACH: i64 = 32;
+const FILLER_REACH: i64 = 8;
+
+/// How far from the newest block a packet can credibly lie.
+#[derive(Clone, Copy)]
+pub(super) struct Reach {
+    pub behind: MediaTime,
+    pub after_loss: MediaTime,
+    pub after_pause: MediaTime,
+}
 
 /// How a packet relates to the newest one so far.
 pub(super) enum Placement {
@@ -49,6 +57,7 @@ pub(super) struct Timeline {
     /// Packets without audio that have used up sequence numbers after the newest block's.
     fillers: i64,
     last_used: Sequence,
+    pause_announced: bool,
 }
 
 impl Timeline {
@@ -60,6 +69,7 @@ impl Timeline {
             newest: span,
             fillers: 0,
             last_used: audio.header.sequence,
+            pause_announced: false,
         }
     }
 
@@ -67,13 +77,16 @@ impl Timeline {
         self.newest
     }
 
-    /// Whether the sender's last word was something other than audio.
-    pub fn ends_in_filler(&self) -> bool {
-        self.fillers > 0
+    /// Whether the sender has gone over to packets without audio. One alone may lie between blocks.
+    pub fn is_paused(&self) -> bool {
+        self.fillers > 1 || self.pause_announced
     }
 
-    /// `reach` is how far from the newest block, either way, a packet can credibly lie.
-    pub fn place(&self, audio: &Audio<'_>, reach: (MediaTime, MediaTime)) -> Placement {
+    pub fn announce_pause(&mut self) {
+        self.pause_announced = self.fillers > 0;
+    }
+
+    pub fn place(&self, audio: &Audio<'_>, reach: Reach) -> Placement {
         let (length, tail) = (audio.length(), self.newest.end());
         let step = audio.header.sequence.since(self.sequence);
         let missing = (step - 1 - self.fillers).max(0);
@@ -86,9 +99,8 @@ impl Timeline {
         } else {
             return Placement::Stray;
         };
-        let (behind, ahead) = reach;
         if step <= 0 {
-            let credible = start < tail && tail - start <= behind;
+            let credible = start < tail && tail - start <= reach.behind;
             return if credible {
                 Placement::Behind(Span { start, length })
             } else {
@@ -101,6 +113,7 @@ impl Timeline {
         }
         let room = start - tail;
         let explained = room.covered_by(length.min(self.newest.length)) + LOST_WITHOUT_TRACE;
+        let ahead = if missing > 0 { reach.after_loss } else { reach.after_pause };
         if room < MediaTime::ZERO || room > ahead || missing > explained {
             return Placement::Stray;
         }
@@ -113,7 +126,7 @@ impl Timeline {
         if self.last_used.since(moved.sequence) > 0 && self.fillers > 0 {
             let passed = moved.sequence.since(self.sequence) - 1;
             moved.fillers = (self.fillers - passed).max(0);
-            moved.last_used = self.last_used;
+            (moved.last_used, moved.pause_announced) = (self.last_used, self.pause_announced);
         }
         *self = moved;
     }

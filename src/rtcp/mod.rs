@@ -36,6 +36,11 @@ impl NtpTime {
         Self(seconds << 32 | fraction)
     }
 
+    /// The time since 1970, taken to lie between then and 2106.
+    pub fn to_unix(self) -> Duration {
+        Duration::from_secs(((self.0 >> 32).wrapping_sub(Self::UNIX_EPOCH_SECONDS) as u32).into())
+    }
+
     /// The middle 32 bits, by which a report block names a sender report.
     pub fn compact(self) -> u32 {
         (self.0 >> 16) as u32

@@ -8,7 +8,7 @@ use super::{
     BYE, DESCRIPTION, Item, NtpTime, RECEIVER_REPORT, REPORT_BLOCK_SIZE, ReportBlock,
     SENDER_INFO_SIZE, SENDER_REPORT, SenderInfo,
 };
-use crate::rtp::{ParseError, PayloadType, Ssrc, Timestamp, VERSION, split, without_padding};
+use crate::rtp::{ParseError, Ssrc, Timestamp, VERSION, is_rtcp, split, without_padding};
 
 /// A datagram whose packets are all well formed. Any type may come first (RFC 5506).
 #[derive(Clone, Copy, Debug)]
@@ -62,7 +62,7 @@ impl<'a> Packet<'a> {
         if header[0] >> 6 != VERSION {
             return Err(ParseError::Version);
         }
-        if kind < 0x80 || !PayloadType(kind & 0x7f).collides_with_rtcp() {
+        if !is_rtcp(header) {
             return Err(ParseError::PacketType);
         }
         let (body, rest) = split(rest, 4 * usize::from(BigEndian::read_u16(&header[2..])))?;
@@ -70,7 +70,10 @@ impl<'a> Packet<'a> {
         let packet = match kind {
             SENDER_REPORT | RECEIVER_REPORT => Self::Report(Report::parse(kind, count, body)?),
             DESCRIPTION => Self::Description(Description { chunks: count, body }),
-            BYE => Self::Bye(Bye { sources: split(body, 4 * count)?.0 }),
+            BYE => {
+                let (sources, reason) = split(body, 4 * count)?;
+                Self::Bye(Bye { sources, has_reason: !reason.is_empty() })
+            }
             _ => Self::Other(leading_ssrc(body)),
         };
         Ok((packet, rest))
@@ -114,7 +117,6 @@ impl<'a> Report<'a> {
         })
     }
 
-    #[cfg_attr(not(test), expect(dead_code, reason = "a fixed sender ignores its reports"))]
     pub fn blocks(self) -> impl Iterator<Item = ReportBlock> + use<'a> {
         self.blocks.chunks_exact(REPORT_BLOCK_SIZE).map(|block| ReportBlock {
             ssrc: Ssrc(BigEndian::read_u32(block)),
@@ -162,6 +164,7 @@ impl<'a> Description<'a> {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Bye<'a> {
     sources: &'a [u8],
+    pub has_reason: bool,
 }
 
 impl<'a> Bye<'a> {

@@ -9,7 +9,7 @@ mod reception;
 mod reports;
 mod sender;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -17,18 +17,19 @@ use std::time::Duration;
 use outbox::Outbox;
 pub(crate) use outbox::{Event, Port, Route};
 use receiver::Receiver;
+pub(crate) use reception::Reception;
 pub(crate) use reports::Identity;
 use reports::Reports;
 use sender::Sender;
+pub(crate) use sender::Settings as Sending;
 
-use crate::codec::{Format, PayloadMap};
+use crate::codec::{Content, Format, Mapping, PayloadMap};
 use crate::dsp::apply_gain;
 use crate::handshake::{Admission, Handshake, Source};
 use crate::playout::{self, Audio, Need, Verdict};
 use crate::rtcp::Compound;
 use crate::rtp::{Packet, Ssrc};
 use crate::time::{Time, duration_of};
-use crate::trace::Mark;
 
 /// How long audio that was overtaken by its sender's BYE is still taken in.
 const STRAGGLERS: Duration = Duration::from_millis(200);
@@ -57,6 +58,7 @@ pub(crate) struct Config {
     pub role: Role,
     pub identity: Identity,
     pub payloads: PayloadMap,
+    pub sending: Sending,
     pub playout: playout::Settings,
     /// Of both recording and playout.
     pub gain: f32,
@@ -80,8 +82,7 @@ impl Sound<'_> {
 enum State {
     Waiting,
     Talking {
-        sender: Sender,
-        to: SocketAddr,
+        sender: Box<Sender>,
         until: Option<Time>,
     },
     /// The peer has left, and what it sent is being played out.
@@ -144,11 +145,15 @@ impl Session {
 
     /// Sends a block that has just been recorded.
     pub fn handle_capture(&mut self, now: Time, block: &mut [f32]) {
-        if let State::Talking { sender, to, .. } = &mut self.state {
-            apply_gain(block, self.config.gain);
-            self.outbox.send(Route::media(*to), |out| sender.write_packet(now, block, out));
-            self.outbox.mark(Mark::Sent);
-        }
+        let State::Talking { sender, .. } = &mut self.state else { return };
+        // Some receivers play a payload type that they were not told of as audio, or stop at it.
+        let (payloads, clock_rate) = (&self.config.payloads, sender.block().0.clock_rate());
+        let number = Mapping::STATIC_NOISE.payload_type();
+        let understood = self.reports.peer_is_conf()
+            && payloads.get(number) == Some(Mapping::Noise(number, clock_rate));
+        sender.noise_type = payloads.defined_noise(clock_rate).or(understood.then_some(number));
+        apply_gain(block, self.config.gain);
+        sender.send(now, block, &mut self.outbox);
     }
 
     /// The input has lost `frames`. The peer sees a pause, and so keeps its delay.
@@ -165,15 +170,28 @@ impl Session {
         }
     }
 
-    pub fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) {
-        let used = match Packet::parse(datagram) {
-            Ok(packet) => route.port == Port::Media && self.handle_rtp(now, route.remote, packet),
+    /// Returns whether the datagram was the peer's RTP or RTCP.
+    pub fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) -> bool {
+        let from_peer = match Packet::parse(datagram) {
+            Ok(packet) => route.port == Port::Media && self.handle_rtp(now, route.remote, &packet),
             // RTCP may share the RTP port (RFC 5761).
             Err(_) => {
                 Compound::parse(datagram).is_ok_and(|rtcp| self.handle_rtcp(now, route, rtcp))
             }
         };
-        self.ignored += u64::from(!used);
+        self.ignored += u64::from(!from_peer);
+        from_peer
+    }
+
+    /// The peer has left: says goodbye in return, and plays out what it sent.
+    pub fn handle_departure(&mut self, now: Time) {
+        if matches!(self.state, State::Talking { .. }) {
+            self.report(now, true);
+            self.state = State::Draining { since: now };
+            if let Some(receiver) = &mut self.receiver {
+                receiver.playout.drain(now, &mut |mark| self.outbox.mark(mark));
+            }
+        }
     }
 
     pub fn handle_timeout(&mut self, now: Time) {
@@ -241,9 +259,9 @@ impl Session {
             })
     }
 
-    /// Returns whether the packet was the peer's audio.
-    fn handle_rtp(&mut self, now: Time, from: SocketAddr, packet: Packet<'_>) -> bool {
-        let Packet { header, payload, .. } = packet;
+    /// Returns whether the packet was the peer's.
+    fn handle_rtp(&mut self, now: Time, from: SocketAddr, packet: &Packet<'_>) -> bool {
+        let Packet { header, payload, .. } = *packet;
         let source = Source { address: from, ssrc: header.ssrc };
         let listening = match self.state {
             State::Waiting | State::Talking { .. } => true,
@@ -255,15 +273,12 @@ impl Session {
         if !listening || self.is_own(from, Some(header.ssrc), Port::Media) {
             return false;
         }
-        let format = self.config.payloads.get(header.payload_type);
-        match format.and_then(|format| Some((format, format.frames_in(payload)?))) {
-            Some((format, frames)) => {
+        let current = self.receiver.as_ref().map(|receiver| receiver.payload_type);
+        match self.config.payloads.content(packet, current) {
+            Content::Audio(format, frames) => {
                 self.handle_audio(now, source, &Audio { header, format, frames, payload })
             }
-            None => {
-                self.handle_filler(now, source, packet, format.is_some());
-                false
-            }
+            content => self.handle_filler(now, source, packet, content),
         }
     }
 
@@ -288,23 +303,31 @@ impl Session {
         true
     }
 
-    fn handle_filler(&mut self, now: Time, source: Source, packet: Packet<'_>, known: bool) {
-        let Packet { header, payload, .. } = packet;
+    fn handle_filler(
+        &mut self,
+        now: Time,
+        source: Source,
+        packet: &Packet<'_>,
+        content: Content,
+    ) -> bool {
+        let Packet { header, payload, .. } = *packet;
         let from_peer = self.handshake.hear(now, source);
         if let Some(receiver) = self.receiver.as_mut().filter(|_| from_peer) {
-            receiver.handle_filler(header.sequence);
+            receiver.handle_filler(packet, content);
+            self.ignored += u64::from(content != Content::Noise);
         }
         let is_call = match self.receiver {
             // Random bytes often pass for RTP, but seldom for plain RTP.
-            None => packet.plain && !payload.is_empty(),
+            None => packet.plain,
             Some(_) => from_peer && payload.len() > LONGEST_SIGNAL,
         };
         let (payload_type, bit) = (header.payload_type, 1 << header.payload_type.0);
-        if is_call && !known && self.unknown_reported & bit == 0 {
+        if is_call && content == Content::Unknown && self.unknown_reported & bit == 0 {
             self.unknown_reported |= bit;
             let from = source.address;
             self.outbox.events.push_back(Event::UnknownPayload { from, payload_type });
         }
+        from_peer
     }
 
     /// Returns whether the packet was the peer's.
@@ -313,13 +336,8 @@ impl Session {
             return false;
         }
         let Some(peer) = self.handshake.vouch_for(route.remote, compound) else { return false };
-        let leaves = self.reports.receive(now, route, peer, compound, &mut self.outbox);
-        if leaves && matches!(self.state, State::Talking { .. }) {
-            self.report(now, true);
-            self.state = State::Draining { since: now };
-            if let Some(receiver) = &mut self.receiver {
-                receiver.playout.drain();
-            }
+        if self.reports.receive(now, route, peer, compound, &mut self.outbox) {
+            self.handle_departure(now);
         }
         true
     }
@@ -328,36 +346,39 @@ impl Session {
     fn answer(&mut self, now: Time, peer: Source, audio: &Audio<'_>) {
         if let Role::First = self.config.role {
             self.reports.start(now, Route::control_beside(peer.address));
-            self.send_to(now, peer.address, audio.format, audio.frames);
+            self.send_to(now, peer.address, audio.format, audio.format.answer_frames(audio.frames));
         }
     }
 
     /// first follows its peer to a new format, and learns the block size anew after a restart.
     fn follow(&mut self, now: Time, verdict: Verdict, audio: &Audio<'_>) {
-        let (Role::First, State::Talking { sender, to, .. }) = (self.config.role, &self.state)
-        else {
+        let (Role::First, State::Talking { sender, .. }) = (self.config.role, &self.state) else {
             return;
         };
+        let frames = audio.format.answer_frames(audio.frames);
         let changed = match verdict {
             Verdict::Newest => sender.block().0 != audio.format,
-            Verdict::Restarted(_) => sender.block() != (audio.format, audio.frames),
+            Verdict::Restarted(_) => sender.block() != (audio.format, frames),
             Verdict::Older | Verdict::Stray => false,
         };
         if changed {
-            self.send_to(now, *to, audio.format, audio.frames);
+            self.send_to(now, sender.route.remote, audio.format, frames);
         }
     }
 
-    fn send_to(&mut self, now: Time, address: SocketAddr, format: Format, frames: usize) {
-        if let State::Talking { sender, to, .. } = &mut self.state {
-            sender.change_block(format, frames);
-            *to = address;
-        } else {
-            let sender = Sender::new(now, self.reports.ssrc(), format, frames);
-            let until = self.config.duration.map(|duration| now + duration);
-            self.state = State::Talking { sender, to: address, until };
+    fn send_to(&mut self, now: Time, to: SocketAddr, format: Format, frames: usize) {
+        let (route, block) = (Route::media(to), (format, frames));
+        match &mut self.state {
+            State::Waiting => {
+                let sender =
+                    Sender::new(now, self.reports.ssrc(), route, self.config.sending, block);
+                let until = self.config.duration.map(|duration| now + duration);
+                self.state = State::Talking { sender: Box::new(sender), until };
+            }
+            State::Talking { sender, .. } => sender.redirect(route, block),
+            State::Draining { .. } | State::Over => return,
         }
-        self.outbox.events.push_back(Event::Sending { to: address, format, frames });
+        self.outbox.events.push_back(Event::Sending { to, format, frames });
     }
 
     fn report(&mut self, now: Time, leaving: bool) {

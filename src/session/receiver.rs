@@ -1,14 +1,17 @@
 //! One source's packets, on their way to playout and into its statistics.
 
 use super::reception::Reception;
+use crate::codec::Content;
 use crate::playout::{Audio, Playout, Settings, Verdict};
-use crate::rtp::Sequence;
+use crate::rtp::{Packet, PayloadType};
 use crate::time::Time;
 use crate::trace::Mark;
 
 pub(crate) struct Receiver {
     pub playout: Playout,
     pub reception: Reception,
+    /// Of the last audio that came.
+    pub payload_type: PayloadType,
 }
 
 impl Receiver {
@@ -19,7 +22,11 @@ impl Receiver {
         mark: &mut impl FnMut(Mark),
     ) -> Self {
         let playout = Playout::new(settings, now, first, mark);
-        let mut receiver = Self { playout, reception: Reception::new(first.header.sequence) };
+        let mut receiver = Self {
+            playout,
+            reception: Reception::new(first.header.sequence),
+            payload_type: first.header.payload_type,
+        };
         receiver.count(now, first);
         receiver
     }
@@ -44,9 +51,12 @@ impl Receiver {
     }
 
     /// A packet that is not audio still uses up a sequence number.
-    pub fn handle_filler(&mut self, sequence: Sequence) {
-        if self.playout.insert_filler(sequence) {
-            self.reception.count(sequence);
+    pub fn handle_filler(&mut self, packet: &Packet<'_>, content: Content) {
+        if self.playout.insert_filler(packet.header.sequence) {
+            self.reception.count(packet.header.sequence);
+            if content == Content::Noise {
+                self.playout.describe_noise(packet.payload);
+            }
         }
     }
 
@@ -65,6 +75,7 @@ impl Receiver {
     }
 
     fn count(&mut self, now: Time, audio: &Audio<'_>) {
+        self.payload_type = audio.header.payload_type;
         self.reception.count(audio.header.sequence);
         self.reception.time(now, audio.header.timestamp, audio.format.clock_rate());
     }

@@ -25,8 +25,13 @@ impl Reception {
         Self { first, highest: first, received: 0, reported: (0, 0), jitter: 0.0, previous: None }
     }
 
-    fn extend(&self, sequence: Sequence) -> i64 {
-        self.highest + sequence.since(Sequence(self.highest as u16))
+    /// How far `sequence` is ahead of the highest so far.
+    pub fn lead(&self, sequence: Sequence) -> i64 {
+        sequence.since(Sequence(self.highest as u16))
+    }
+
+    pub fn extend(&self, sequence: Sequence) -> i64 {
+        self.highest + self.lead(sequence)
     }
 
     pub fn count(&mut self, sequence: Sequence) {
@@ -38,7 +43,7 @@ impl Reception {
 
     /// The stream has jumped to `sequence`, which is yet to be counted.
     pub fn jump_to(&mut self, sequence: Sequence) {
-        if !(1..=LONGEST_DROPOUT).contains(&(self.extend(sequence) - self.highest)) {
+        if !(1..=LONGEST_DROPOUT).contains(&self.lead(sequence)) {
             *self = Self { jitter: self.jitter, ..Self::new(sequence) };
         }
         self.previous = None;
@@ -54,6 +59,20 @@ impl Reception {
         }
     }
 
+    pub fn received(&self) -> i64 {
+        self.received
+    }
+
+    /// Duplicates count against it.
+    pub fn lost(&self) -> i64 {
+        self.highest - self.first + 1 - self.received
+    }
+
+    /// In seconds.
+    pub fn jitter(&self) -> f64 {
+        self.jitter
+    }
+
     /// A block on the time since the previous one; none if nothing has come since (§6.4).
     pub fn report(&mut self, ssrc: Ssrc) -> Option<ReportBlock> {
         let expected = self.highest - self.first + 1;
@@ -65,8 +84,7 @@ impl Reception {
             ssrc,
             fraction_lost: (256 * (newly_expected - newly_received).max(0) / newly_expected.max(1))
                 as u8,
-            cumulative_lost: (expected - self.received).clamp(i32::MIN.into(), i32::MAX.into())
-                as i32,
+            cumulative_lost: self.lost().clamp(i32::MIN.into(), i32::MAX.into()) as i32,
             highest_sequence: self.highest as u32,
             jitter: (self.jitter * f64::from(clock_rate)) as u32,
             last_report: 0,

@@ -45,6 +45,13 @@ impl Reports {
         self.due
     }
 
+    pub fn peer_is_conf(&self) -> bool {
+        let mut items = self.peer_items.iter().zip(Item::ALL);
+        items.any(|(text, item)| {
+            item == Item::Tool && text.as_ref().is_some_and(|text| text.starts_with(b"conf "))
+        })
+    }
+
     /// Starts afresh with a new peer.
     pub fn start(&mut self, now: Time, route: Option<Route>) {
         (self.route, self.peer_items, self.peer_report) = (route, Default::default(), None);
@@ -95,8 +102,8 @@ impl Reports {
         outbox: &mut Outbox,
     ) -> bool {
         outbox.mark(Mark::ReportReceived);
-        // Reports to a group stay there, for all who watch it.
-        if !self.route.is_some_and(|route| route.remote.ip().is_multicast()) {
+        // Reports stay with the host or the group that our audio goes to.
+        if self.route.is_none_or(|ours| ours.remote.ip() == route.remote.ip()) {
             self.route = Some(route);
         }
         let mut leaves = false;

@@ -1,14 +1,38 @@
-//! Our own stream: numbering, encoding, and the counts for sender reports.
+//! Our own stream: numbering, encoding, pauses, and the counts for sender reports.
 
-use crate::codec::{Encoder, Format};
+use std::time::Duration;
+
+use super::outbox::{Outbox, Route};
+use crate::codec::{Encoder, Format, Quality, noise_level};
+use crate::dsp::{VoiceDetector, power};
 use crate::rtcp::{NtpTime, SenderInfo};
-use crate::rtp::{Header, Sequence, Ssrc, Timestamp};
+use crate::rtp::{Header, PayloadType, Sequence, Ssrc, Timestamp};
 use crate::time::{Time, frames_in};
+use crate::trace::Mark;
+
+/// A sign of life in a pause, sooner than another caller could take the peer over.
+const KEEP_ALIVE: Duration = Duration::from_millis(1500);
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Settings {
+    pub quality: Quality,
+    /// Whether to stop sending while nobody speaks.
+    pub skip_silence: bool,
+}
 
 pub(super) struct Sender {
+    pub route: Route,
+    /// The payload type for comfort noise, if the peer is known to take it.
+    pub noise_type: Option<PayloadType>,
+    settings: Settings,
     format: Format,
     frames: usize,
     encoder: Encoder,
+    detector: Option<VoiceDetector>,
+    /// In a pause, when the last packet left.
+    paused: Option<Time>,
+    /// The last block of a pause, which holds the soft start of the word that ends it.
+    lead_in: Vec<f32>,
     next: Header,
     /// When the sample that `next.timestamp` names was recorded.
     next_recorded: Time,
@@ -17,52 +41,121 @@ pub(super) struct Sender {
 }
 
 impl Sender {
-    pub fn new(now: Time, ssrc: Ssrc, format: Format, frames: usize) -> Self {
-        let next = Header {
-            marker: false,
-            payload_type: format.payload_type,
-            sequence: Sequence(0),
-            timestamp: Timestamp(0),
-            ssrc,
-        };
-        let encoder = Encoder::new(format);
-        Self { format, frames, encoder, next, next_recorded: now, packets: 0, octets: 0 }
+    pub fn new(
+        now: Time,
+        ssrc: Ssrc,
+        route: Route,
+        settings: Settings,
+        block: (Format, usize),
+    ) -> Self {
+        let (format, frames) = block;
+        Self {
+            route,
+            noise_type: None,
+            settings,
+            format,
+            frames,
+            encoder: Encoder::new(format, settings.quality),
+            detector: settings.skip_silence.then(|| VoiceDetector::new(format.rate)),
+            paused: None,
+            lead_in: Vec::new(),
+            next: Header {
+                marker: settings.skip_silence,
+                payload_type: format.payload_type,
+                sequence: Sequence(0),
+                timestamp: Timestamp(0),
+                ssrc,
+            },
+            next_recorded: now,
+            packets: 0,
+            octets: 0,
+        }
     }
 
     pub fn block(&self) -> (Format, usize) {
         (self.format, self.frames)
     }
 
-    /// The numbering carries on.
-    pub fn change_block(&mut self, format: Format, frames: usize) {
-        if format != self.format {
-            self.encoder = Encoder::new(format);
-        }
-        (self.format, self.frames) = (format, frames);
-        self.next.payload_type = format.payload_type;
+    /// Starts afresh towards `route`, but for the numbering.
+    pub fn redirect(&mut self, route: Route, block: (Format, usize)) {
+        let fresh = Self::new(self.next_recorded, self.next.ssrc, route, self.settings, block);
+        let next =
+            Header { sequence: self.next.sequence, timestamp: self.next.timestamp, ..fresh.next };
+        *self = Self { next, packets: self.packets, octets: self.octets, ..fresh };
     }
 
-    /// Appends the packet for a block whose recording ended `now`.
-    pub fn write_packet(&mut self, now: Time, block: &[f32], out: &mut Vec<u8>) {
-        self.next.write(out);
-        let payload_start = out.len();
-        self.encoder.encode(block, out);
-        self.packets = self.packets.wrapping_add(1);
-        self.octets = self.octets.wrapping_add((out.len() - payload_start) as u32);
-        self.next.sequence = self.next.sequence.next();
-        self.pass(now, block.len() as u64);
+    /// Takes a block whose recording ended `now`.
+    pub fn send(&mut self, now: Time, block: &mut [f32], outbox: &mut Outbox) {
+        if self.detector.as_mut().is_none_or(|detector| detector.hears_voice(block)) {
+            if self.paused.take().is_some() && !self.lead_in.is_empty() {
+                let lead_in = std::mem::take(&mut self.lead_in);
+                self.next.timestamp = self.next.timestamp.before(self.ticks(lead_in.len() as u64));
+                self.send_audio(&lead_in, outbox);
+                self.lead_in = lead_in;
+            }
+            self.lead_in.clear();
+            self.send_audio(block, outbox);
+        } else if self.paused.is_none_or(|sent| now - sent >= KEEP_ALIVE) {
+            self.paused = Some(now);
+            self.announce_pause(now, block, outbox);
+        } else {
+            self.pass(now, block.len() as u64);
+            self.lead_in.extend_from_slice(block);
+        }
+        self.next_recorded = now;
     }
 
     /// Lets `frames` go by unsent: the timestamp moves and the sequence number does not.
     pub fn pass(&mut self, now: Time, frames: u64) {
-        let ticks = frames * u64::from(self.format.clock_rate()) / u64::from(self.format.rate);
-        self.next.timestamp = self.next.timestamp.after(ticks);
+        self.next.timestamp = self.next.timestamp.after(self.ticks(frames));
+        self.next.marker = self.settings.skip_silence;
         self.next_recorded = now;
+        self.lead_in.clear();
     }
 
     pub fn info(&self, now: Time, ntp_time: NtpTime) -> SenderInfo {
         let ticks = frames_in(now - self.next_recorded, self.format.clock_rate());
         let timestamp = self.next.timestamp.after(ticks);
         SenderInfo { ntp_time, timestamp, packets: self.packets, octets: self.octets }
+    }
+
+    /// Sends the noise's level, or else a silent block for the receiver to repeat.
+    fn announce_pause(&mut self, now: Time, block: &mut [f32], outbox: &mut Outbox) {
+        if let Some(payload_type) = self.noise_type {
+            let header = Header { marker: false, payload_type, ..self.next };
+            self.send_packet(header, outbox, |_, out| out.push(noise_level(power(block))));
+            self.pass(now, block.len() as u64);
+        } else {
+            block.fill(0.0);
+            self.send_audio(block, outbox);
+            self.lead_in.clear();
+        }
+    }
+
+    fn send_audio(&mut self, block: &[f32], outbox: &mut Outbox) {
+        self.send_packet(self.next, outbox, |encoder, out| encoder.encode(block, out));
+        self.next.timestamp = self.next.timestamp.after(self.ticks(block.len() as u64));
+        self.next.marker = false;
+    }
+
+    fn send_packet(
+        &mut self,
+        header: Header,
+        outbox: &mut Outbox,
+        payload: impl FnOnce(&mut Encoder, &mut Vec<u8>),
+    ) {
+        outbox.send(self.route, |out| {
+            header.write(out);
+            let start = out.len();
+            payload(&mut self.encoder, out);
+            self.octets = self.octets.wrapping_add((out.len() - start) as u32);
+        });
+        outbox.mark(Mark::Sent);
+        self.packets = self.packets.wrapping_add(1);
+        self.next.sequence = self.next.sequence.next();
+    }
+
+    fn ticks(&self, frames: u64) -> u64 {
+        frames * u64::from(self.format.clock_rate()) / u64::from(self.format.rate)
     }
 }

@@ -6,9 +6,11 @@ use std::io::{self, IsTerminal, Write};
 use std::os::fd::AsFd;
 use std::os::unix::fs::MetadataExt;
 use std::panic;
+use std::time::Duration;
 
 use super::printable;
-use super::spool::Spool;
+use super::spool::{Spool, Urgency};
+use crate::error::Result;
 use crate::event_loop::{Observer, Summary};
 use crate::net::largest_unfragmented;
 use crate::rtp::HEADER_SIZE;
@@ -30,7 +32,7 @@ pub(crate) struct Console {
 
 impl Console {
     /// Also points descriptor 2 at nothing, since ALSA and its plug-ins chatter there.
-    pub fn take_over() -> io::Result<Self> {
+    pub fn take_over(urgency: Urgency) -> io::Result<Self> {
         let out = File::from(io::stdout().as_fd().try_clone_to_owned()?);
         let err = File::from(io::stderr().as_fd().try_clone_to_owned()?);
         let for_panics = err.try_clone()?;
@@ -42,8 +44,8 @@ impl Console {
         let apart = identity(&out)? != identity(&err)?;
         Ok(Self {
             on_terminal: out.is_terminal(),
-            out: Spool::new(out)?,
-            err: apart.then(|| Spool::new(err)).transpose()?,
+            out: Spool::new(out, urgency)?,
+            err: apart.then(|| Spool::new(err, urgency)).transpose()?,
             tracing: false,
             counts: [0; _],
             line_open: false,
@@ -53,6 +55,14 @@ impl Console {
 
     pub fn start_trace(&mut self) {
         self.tracing = true;
+    }
+
+    pub fn mark(&mut self, mark: Mark) {
+        self.counts[mark as usize] += 1;
+        if self.tracing {
+            self.out.write(mark.symbol().encode_utf8(&mut [0; 4]));
+            self.line_open = true;
+        }
     }
 
     pub fn say(&mut self, line: impl Display) {
@@ -75,12 +85,21 @@ impl Console {
         if !self.tracing {
             return;
         }
-        self.say(format_args!("Theoretical playout time: {:.3} s", summary.played.as_secs_f64()));
-        self.say(format_args!("Actual playout time: {:.3} s", summary.measured.as_secs_f64()));
-        for (mark, count) in Mark::ALL.into_iter().zip(self.counts) {
+        self.say_playout_time("Theoretical", summary.played);
+        self.say_playout_time("Actual", summary.measured);
+        self.say_counts(&Mark::ALL);
+        self.say(format_args!("  {:>7}  datagrams ignored", summary.ignored));
+    }
+
+    pub fn say_playout_time(&mut self, kind: &str, time: Duration) {
+        self.say(format_args!("{kind} playout time: {:.3} s", time.as_secs_f64()));
+    }
+
+    pub fn say_counts(&mut self, marks: &[Mark]) {
+        for &mark in marks {
+            let count = self.counts[mark as usize];
             self.say(format_args!("{} {count:>7}  {}", mark.symbol(), mark.meaning()));
         }
-        self.say(format_args!("  {:>7}  datagrams ignored", summary.ignored));
     }
 
     fn complain(&mut self, level: &str, message: impl Display) {
@@ -97,19 +116,13 @@ impl Console {
 }
 
 impl Observer for Console {
-    fn notice(&mut self, event: &Event) {
+    fn notice(&mut self, event: &Event) -> Result<()> {
         match *event {
-            Event::Mark(mark) => {
-                self.counts[mark as usize] += 1;
-                if self.tracing {
-                    self.out.write(mark.symbol().encode_utf8(&mut [0; 4]));
-                    self.line_open = true;
-                }
-            }
+            Event::Mark(mark) => self.mark(mark),
             Event::Sending { to, format, frames } => {
                 let millis = duration_of(frames as u64, format.rate).as_secs_f64() * 1e3;
                 self.inform(format_args!("Sending {format} to {to}, {millis:.2} ms a packet"));
-                let size = format.payload_size(frames);
+                let size = format.payload_size(frames).unwrap_or(0);
                 if HEADER_SIZE + size > largest_unfragmented(to) && !self.warned_of_fragments {
                     self.warned_of_fragments = true;
                     self.warn(format!(
@@ -125,10 +138,11 @@ impl Observer for Console {
             }
             Event::UnknownPayload { from, payload_type } => {
                 self.warn(format!(
-                    "ignoring {from}, which sends the unknown payload type {payload_type}"
+                    "ignoring {from}, which sends the unknown payload type {payload_type}; --rtpmap defines one"
                 ));
             }
         }
+        Ok(())
     }
 
     fn warn(&mut self, warning: String) {

@@ -45,6 +45,7 @@ impl Shared {
             }
             mem::swap(&mut text, &mut queue.text);
             drop(queue);
+            self.changed.notify_all();
             // A reader that has gone is no reason to end a call.
             let _ = file.write_all(&text);
             text.clear();
@@ -52,18 +53,32 @@ impl Shared {
     }
 }
 
-pub(super) struct Spool(Arc<Shared>);
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Urgency {
+    /// A call goes on, whatever becomes of its text.
+    RealTime,
+    /// The text is the result, so a slow reader is waited for.
+    Patient,
+}
+
+pub(super) struct Spool(Arc<Shared>, Urgency);
 
 impl Spool {
-    pub fn new(file: File) -> io::Result<Self> {
+    pub fn new(file: File, urgency: Urgency) -> io::Result<Self> {
         let shared = Arc::new(Shared::default());
         let writer = shared.clone();
         thread::Builder::new().name("spool".into()).spawn(move || writer.drain_into(file))?;
-        Ok(Self(shared))
+        Ok(Self(shared, urgency))
     }
 
     pub fn write(&self, text: &str) {
-        let mut queue = self.0.lock();
+        let must_wait =
+            |queue: &mut Queue| self.1 == Urgency::Patient && queue.text.len() >= MOST_QUEUED;
+        let mut queue = self
+            .0
+            .changed
+            .wait_while(self.0.lock(), must_wait)
+            .unwrap_or_else(PoisonError::into_inner);
         if queue.text.len() < MOST_QUEUED {
             queue.text.extend(text.as_bytes());
         }
@@ -77,6 +92,7 @@ impl Drop for Spool {
         let mut queue = self.0.lock();
         queue.closed = true;
         self.0.changed.notify_all();
-        drop(self.0.changed.wait_timeout_while(queue, LONGEST_FLUSH, |queue| !queue.flushed));
+        let patience = if self.1 == Urgency::Patient { Duration::MAX } else { LONGEST_FLUSH };
+        drop(self.0.changed.wait_timeout_while(queue, patience, |queue| !queue.flushed));
     }
 }

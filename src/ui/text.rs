@@ -2,16 +2,29 @@
 
 use std::fmt::Write;
 
-/// Escapes what could move the cursor, start a line, or reorder the text around it.
+/// Whether it could move the cursor, start a line, or reorder the text around it.
+fn is_harmful(character: char) -> bool {
+    character.is_control()
+        || matches!(character, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// One line of JSON that is as safe in a terminal as [`printable`] text.
+pub(crate) fn json_text(value: &serde_json::Value) -> String {
+    let escape = |character| {
+        if is_harmful(character) {
+            format!("\\u{:04x}", u32::from(character))
+        } else {
+            character.into()
+        }
+    };
+    value.to_string().chars().map(escape).collect()
+}
+
 pub(crate) fn printable(text: &[u8]) -> String {
     let mut safe = String::new();
     for chunk in text.utf8_chunks() {
         for character in chunk.valid().chars() {
-            let steers = matches!(
-                character,
-                '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}'
-            );
-            if character.is_control() || steers {
+            if is_harmful(character) {
                 safe.extend(character.escape_default());
             } else {
                 safe.push(character);
@@ -32,6 +45,7 @@ mod tests {
     fn only_harmful_characters_are_escaped() {
         assert_eq!(printable("José 東京 'a'".as_bytes()), "José 東京 'a'");
         assert_eq!(printable(b"\x1b[2J\r\n+\x00\x9b"), r"\u{1b}[2J\r\n+\u{0}\x9b");
+        assert_eq!(json_text(&"é\u{9b}\n".into()), r#""é\u009b\n""#);
         assert_eq!(printable("\u{9b}\u{202e}".as_bytes()), r"\u{9b}\u{202e}");
     }
 }

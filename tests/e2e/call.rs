@@ -70,6 +70,18 @@ fn a_signal_hangs_up_with_a_bye() {
 }
 
 #[test]
+fn a_repeated_signal_keeps_the_playout_times_and_nohup_holds() {
+    let (folder, peer) = (Folder::new(), Peer::new());
+    let mut first = folder.start(&format!("nohup conf first -p{} -c -k0 {QUIET}", peer.far_port));
+    first.wait_until_ready();
+    first.signal(Signal::SIGHUP);
+    peer.send(&rtp(100, 0, 0, &[128; 4096]));
+    peer.receive();
+    first.signal(Signal::SIGTERM).signal(Signal::SIGINT).ends_with(0);
+    assert!(first.figure("Actual playout time:") > 0.5);
+}
+
+#[test]
 fn a_waiting_first_sleeps_and_ends_on_a_signal() {
     let mut first = Folder::new().first(free_port(), QUIET);
     wait_until("first takes no CPU for half a second", || {

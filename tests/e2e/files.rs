@@ -41,12 +41,30 @@ fn other_files_keep_their_length_and_pitch() {
 }
 
 #[test]
+fn tags_and_joins_lose_no_sound() {
+    let folder = Folder::new();
+    folder.write_wav("tone.wav", 44100, &sine(1000.0, 44100, 0.15));
+    folder.run("ffmpeg -i tone.wav a.flac a.mp3 -ar 22050 b.mp3");
+    let [wav, flac, a, b] =
+        ["tone.wav", "a.flac", "a.mp3", "b.mp3"].map(|name| fs::read(folder.path(name)).unwrap());
+    let (before, after) = (b"ID3\x04\0\0\0\0\0\x03abc".to_vec(), [&b"TAG"[..], &[0; 125]].concat());
+    for (parts, tones) in
+        [([&before, &wav], 1.0), ([&flac, &after], 1.0), ([&a, &a], 2.0), ([&a, &b], 2.0)]
+    {
+        fs::write(folder.path("joined"), parts.map(Vec::as_slice).concat()).unwrap();
+        let samples = floats(&sent(&folder, "joined"));
+        let energy = rms(&samples).powi(2) * samples.len() as f32 / (0.125 * 6615.0);
+        assert!((0.7..1.05).contains(&(energy / tones)), "{energy} of {tones}");
+    }
+}
+
+#[test]
 fn a_pipe_that_pauses_does_not_stall_the_call() {
     let (folder, peer, voice) = (Folder::new(), Peer::new(), noise(1001, 1));
     folder.write_wav("whole.wav", 8000, &voice);
     let mut bytes = fs::read(folder.path("whole.wav")).unwrap();
     bytes[40..44].fill(0xff);
-    let mut command = folder.command(&peer.second("--input /dev/stdin --output none --hang-up"));
+    let mut command = folder.command(&peer.second("--input - --output none --hang-up"));
     let mut second = Process::start(command.stdin(Stdio::piped()));
     let mut pipe = second.child.stdin.take().unwrap();
     pipe.write_all(&bytes[..1000]).unwrap();

@@ -1,9 +1,11 @@
 //! The real binary, over real sockets. `scripts/test` installs the programs that these tests use.
 
 mod call;
+mod captures;
 mod command_line;
 mod devices;
 mod files;
 mod namespaces;
 mod outside_readers;
+mod peers;
 mod support;

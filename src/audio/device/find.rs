@@ -47,23 +47,29 @@ impl Device {
             Ok(Self { inner, label, config, sample_format })
         });
         found
-            .unwrap_or_else(|| Err("the sound system does not answer".into()))
+            .unwrap_or_else(|| Err(Error::SoundSystemHangs.to_string()))
             .map_err(|cause| Error::OpenDevice { device, cause })
     }
 }
 
 /// The devices that open, or would if they were not busy.
-pub(crate) fn list_devices(direction: Direction) -> Vec<Listing> {
-    let candidates = in_time(move || candidates(direction, true)).unwrap_or_default();
-    let usable = candidates.into_iter().filter_map(|(mut listing, device)| {
-        match in_time(move || try_open(&device, direction, SHORT_PERIOD))? {
-            Ok(_) => {}
-            Err(error) if error.kind() == ErrorKind::DeviceBusy => listing.description += " (busy)",
-            Err(_) => return None,
+pub(crate) fn list_devices(direction: Direction) -> Result<Vec<Listing>> {
+    let mut usable = Vec::new();
+    for (mut listing, device) in
+        in_time(move || candidates(direction, true)).ok_or(Error::SoundSystemHangs)?
+    {
+        match in_time(move || try_open(&device, direction, SHORT_PERIOD)) {
+            Some(Ok(_)) => {}
+            Some(Err(error)) if error.kind() == ErrorKind::DeviceBusy => {
+                listing.description += " (busy)"
+            }
+            Some(Err(_)) => continue,
+            // cpal opens one device at a time, so the rest would wait behind this one.
+            None => return Err(Error::SoundSystemHangs),
         }
-        Some(listing)
-    });
-    usable.collect()
+        usable.push(listing);
+    }
+    Ok(usable)
 }
 
 pub(super) fn explain(error: &cpal::Error) -> String {

@@ -2,7 +2,7 @@
 
 use std::io::{self, Read};
 
-use symphonia::core::codecs::audio::{AudioDecoder, AudioDecoderOptions};
+use symphonia::core::codecs::audio::{AudioCodecParameters, AudioDecoder, AudioDecoderOptions};
 use symphonia::core::errors::Error;
 use symphonia::core::formats::probe::Hint;
 use symphonia::core::formats::{FormatOptions, FormatReader, TrackType};
@@ -24,6 +24,10 @@ pub(super) struct CompressedReader {
     interleaved: Vec<f32>,
 }
 
+fn new_decoder(parameters: &AudioCodecParameters) -> Result<Box<dyn AudioDecoder>, Error> {
+    symphonia::default::get_codecs().make_audio_decoder(parameters, &AudioDecoderOptions::default())
+}
+
 impl CompressedReader {
     pub fn new(source: impl Read + Send + Sync + 'static) -> io::Result<Self> {
         let not_audio = |error: Error| invalid(format!("it is not valid FLAC or MP3 ({error})"));
@@ -34,11 +38,7 @@ impl CompressedReader {
             .map_err(not_audio)?;
         let track = container.default_track(TrackType::Audio);
         let parameters = track.and_then(|track| track.codec_params.as_ref()?.audio());
-        let decoder = symphonia::default::get_codecs()
-            .make_audio_decoder(
-                parameters.ok_or_else(|| invalid("it holds no audio"))?,
-                &AudioDecoderOptions::default(),
-            )
+        let decoder = new_decoder(parameters.ok_or_else(|| invalid("it holds no audio"))?)
             .map_err(not_audio)?;
         let remaining = track.and_then(|track| track.num_frames).unwrap_or(0);
         Ok(Self { container, decoder, remaining, interleaved: Vec::new() })
@@ -48,14 +48,26 @@ impl CompressedReader {
 impl Decode for CompressedReader {
     fn read(&mut self, out: &mut Vec<f32>) -> io::Result<Piece> {
         for _ in 0..MOST_DAMAGED_FRAMES {
-            let packet = match self.container.next_packet() {
+            let mut packet = match self.container.next_packet() {
                 Ok(Some(packet)) => packet,
                 Ok(None) if self.remaining == 0 => return Ok(Piece::End),
                 Ok(None) => return Err(io::ErrorKind::UnexpectedEof.into()),
                 Err(Error::IoError(error)) => return Err(error),
                 Err(error) => return Err(invalid(error.to_string())),
             };
-            let Ok(audio) = self.decoder.decode(&packet) else { continue };
+            // Files joined end to end go on past the length that the first one states.
+            if self.remaining == 0 {
+                packet.trim_end = Default::default();
+            }
+            if self.decoder.decode(&packet).is_err() {
+                // A decoder keeps to its first rate and channels, and joined files may not.
+                self.decoder = new_decoder(self.decoder.codec_params())
+                    .map_err(|error| invalid(error.to_string()))?;
+                if self.decoder.decode(&packet).is_err() {
+                    continue;
+                }
+            }
+            let audio = self.decoder.last_decoded();
             audio.copy_to_vec_interleaved(&mut self.interleaved);
             let frames = self.interleaved.chunks_exact(audio.spec().channels().count().max(1));
             self.remaining = self.remaining.saturating_sub(frames.len() as u64);

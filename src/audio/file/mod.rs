@@ -10,6 +10,7 @@ mod writer;
 use std::fs::File;
 use std::io::{self, Cursor, Read};
 use std::ops::RangeInclusive;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 pub(crate) use writer::WavWriter;
@@ -18,6 +19,7 @@ use super::Signal;
 use crate::dsp::Resampler;
 use crate::error::{Error, Result, invalid};
 
+const ID3V1_SIZE: u64 = 128;
 const RATES: RangeInclusive<u32> = 1000..=768_000;
 
 /// What one read of a file gave.
@@ -40,13 +42,40 @@ fn checked_rate(rate: u32) -> io::Result<u32> {
     RATES.contains(&rate).then_some(rate).ok_or_else(error)
 }
 
+/// An ID3v1 tag after a FLAC stream would spoil its last frame.
+fn ends_in_tag(file: &File, size: u64) -> bool {
+    let mut mark = [0; 3];
+    size >= ID3V1_SIZE
+        && file.read_exact_at(&mut mark, size - ID3V1_SIZE).is_ok()
+        && &mark == b"TAG"
+}
+
+/// The first twelve bytes after any ID3v2 tags, which programs put before every kind of file.
+fn first_bytes(file: &mut impl Read) -> io::Result<Vec<u8>> {
+    let mut magic = Vec::new();
+    loop {
+        file.take(10 - magic.len() as u64).read_to_end(&mut magic)?;
+        let [b'I', b'D', b'3', _, _, flags, ref size @ ..] = magic[..] else { break };
+        let size = size.iter().fold(0, |size, &byte| size << 7 | u64::from(byte & 0x7f));
+        let footer = if flags & 0x10 != 0 { 10 } else { 0 };
+        io::copy(&mut file.take(size + footer), &mut io::sink())?;
+        magic.clear();
+    }
+    file.take(2).read_to_end(&mut magic)?;
+    Ok(magic)
+}
+
 /// Knows the kind of file by its first bytes.
 fn decoder_for(path: &Path) -> io::Result<Box<dyn Decode>> {
     let file = File::open(path)?;
     let metadata = file.metadata()?;
     let size = metadata.is_file().then_some(metadata.len());
-    let mut magic = Vec::new();
-    (&file).take(12).read_to_end(&mut magic)?;
+    let audio_end = size.filter(|&size| ends_in_tag(&file, size)).map(|size| size - ID3V1_SIZE);
+    let mut file = file.take(u64::MAX);
+    let magic = first_bytes(&mut file)?;
+    if let Some(end) = audio_end.filter(|_| !magic.starts_with(b"R")) {
+        file.set_limit(end.saturating_sub(u64::MAX - file.limit()));
+    }
     let whole = Cursor::new(magic.clone()).chain(file);
     let named_mp3 = path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("mp3"));
     let other = |kind| invalid(format!("it is {kind}, and conf reads WAV, FLAC and MP3"));
@@ -60,7 +89,9 @@ fn decoder_for(path: &Path) -> io::Result<Box<dyn Decode>> {
         [b'F', b'O', b'R', b'M', ..] => return Err(other("AIFF")),
         [b'.', b's', b'n', b'd', ..] => return Err(other("Sun AU")),
         [_, _, _, _, b'f', b't', b'y', b'p', ..] => return Err(other("MP4")),
-        [b'f', b'L', b'a', b'C', ..] | [b'I', b'D', b'3', ..] | [0xff, 0xe0..=0xfd, ..] => {
+        [0xff, 0xf0 | 0xf1 | 0xf8 | 0xf9, ..] => return Err(other("AAC")),
+        [0xff, 0xf4 | 0xf5 | 0xfc | 0xfd, ..] => return Err(other("MP2")),
+        [b'f', b'L', b'a', b'C', ..] | [0xff, 0xe0..=0xfb, ..] => {
             Box::new(compressed::CompressedReader::new(whole)?)
         }
         _ if named_mp3 => Box::new(compressed::CompressedReader::new(whole)?),

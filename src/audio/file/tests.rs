@@ -81,7 +81,7 @@ fn other_chunks_are_not_sound() {
     let unpadded = odd[..odd.len() - 1].to_vec();
     expect(&riff(&[odd, fmt.clone(), list.clone(), data.clone(), list.clone()]), &[256, 512, 768]);
     expect(&riff(&[unpadded, fmt.clone(), data]), &[256, 512, 768]);
-    assert_eq!(read(&riff(&[fmt, chunk(b"data", &[]), list]), 8000).unwrap().0, []);
+    assert_eq!(read(&riff(&[fmt, chunk(b"data", &[]), list]), 8000).unwrap().0.len(), 0);
 }
 
 #[test]

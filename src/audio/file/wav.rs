@@ -5,12 +5,11 @@
 
 use std::io::{self, BufRead, BufReader, Read};
 
-use audio_codec::pcma::PcmaDecoder;
-use audio_codec::pcmu::PcmuDecoder;
 use byteorder::{ByteOrder, LittleEndian};
 
 use super::{Decode, Piece, checked_rate};
-use crate::dsp::{downmix, from_i16};
+use crate::codec::{from_a_law, from_mu_law, from_offset_byte};
+use crate::dsp::downmix;
 use crate::error::invalid;
 
 /// Programs that cannot seek back write a length near the largest, signed or unsigned.
@@ -39,26 +38,21 @@ impl Layout {
         // Samples are aligned to the top of their container, so the container is all that counts.
         let width = usize::from((frame_size / channels).max(bits.div_ceil(8)));
         let convert: fn(&[u8]) -> f32 = match (tag, width) {
-            (1, 1) => |bytes| f32::from(bytes[0]) / 128.0 - 1.0,
+            (1, 1) => |bytes| from_offset_byte(bytes[0]),
             (1, 2..=8) => |bytes| {
                 LittleEndian::read_int(bytes, bytes.len()) as f32
                     / (1u64 << (8 * bytes.len() - 1)) as f32
             },
             (3, 4) => LittleEndian::read_f32,
             (3, 8) => |bytes| LittleEndian::read_f64(bytes) as f32,
-            (6, 1) => |bytes| expand(PcmaDecoder::new(), bytes),
-            (7, 1) => |bytes| expand(PcmuDecoder::new(), bytes),
+            (6, 1) => |bytes| from_a_law(bytes[0]),
+            (7, 1) => |bytes| from_mu_law(bytes[0]),
             (1 | 3 | 6 | 7, _) => return Err(invalid(format!("its samples have {bits} bits"))),
             _ => return Err(unknown_encoding(tag)),
         };
         let rate = checked_rate(LittleEndian::read_u32(&chunk[4..]))?;
         Ok(Self { rate, channels: channels.into(), width, convert })
     }
-}
-
-fn expand(mut law: impl audio_codec::Decoder, byte: &[u8]) -> f32 {
-    let mut sample = [0];
-    law.decode_into(byte, &mut sample).map_or(0.0, |_| from_i16(sample[0]))
 }
 
 fn unknown_encoding(tag: u16) -> io::Error {

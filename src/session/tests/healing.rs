@@ -159,3 +159,23 @@ fn clocks_that_drift_apart_keep_the_call_alive() {
         assert!(end.trace().matches('t').count() < 300);
     }
 }
+
+#[test]
+fn a_stray_that_would_fit_the_buffer_moves_nothing_either() {
+    for (delay, sequence, block) in [(100, 51, 54), (100, 61, 61), (2000, 110, 110)] {
+        let stray = (50 * BLOCK + 5, Rtp::block(77).numbered(sequence, block * 128));
+        let mut end = End::first(delay);
+        end.hear(stream(0..200, 0).chain([stray])).hear_bye();
+        assert_eq!((end.trace().replace('+', ""), end.heard()), ("d".into(), labels(0..200)));
+    }
+}
+
+#[test]
+fn an_early_packet_counts_once_the_next_one_or_a_bye_follows() {
+    for last in [20, 21] {
+        let mut end = End::first(1000);
+        end.hear((0..3).chain(20..=last).map(|n| (0, Rtp::block(n)))).hear_bye();
+        assert!(end.trace().starts_with(&format!("+++s{}+", "x".repeat(17))));
+        assert_eq!(end.heard()[20..], labels(20..=last));
+    }
+}

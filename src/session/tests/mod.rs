@@ -4,6 +4,7 @@ mod healing;
 mod network;
 mod peers;
 mod reports;
+mod signalling;
 mod traces;
 
 use super::*;
@@ -29,12 +30,13 @@ fn control(address: &str) -> Route {
     Route::control_beside(address.parse().unwrap()).unwrap()
 }
 
-fn config(role: Role, delay: u64) -> Config {
+pub(crate) fn config(role: Role, delay: u64) -> Config {
     let items = vec![(Item::Cname, "me@here".into()), (Item::Tool, "conf".into())];
     Config {
         role,
         identity: Identity { ssrc: role.ssrc(), items, wall_clock: Duration::from_secs(1000) },
         payloads: PayloadMap::default(),
+        sending: Sending::default(),
         playout: playout::Settings { delay: Duration::from_millis(delay), reorder: false },
         gain: 1.0,
         duration: None,
@@ -122,6 +124,8 @@ struct End {
     /// When each block began to play, and its first and last sample in steps of L8.
     played: Vec<(Time, i32, i32)>,
     played_frames: usize,
+    /// Every sample, for a test that asks.
+    sound: Option<Vec<f32>>,
 }
 
 impl End {
@@ -137,6 +141,7 @@ impl End {
             sent: Vec::new(),
             played: Vec::new(),
             played_frames: 0,
+            sound: None,
         };
         end.turn();
         end
@@ -174,6 +179,7 @@ impl End {
             let Some(sound) = session.play(need) else { break };
             let steps = |sample: Option<&f32>| (sample.unwrap_or(&0.0) * 128.0).round() as i32;
             self.played.push((now, steps(sound.samples.first()), steps(sound.samples.last())));
+            self.sound.iter_mut().for_each(|all| all.extend(sound.samples));
             self.played_frames += sound.samples.len();
             self.speaker.advance(now, sound.duration());
         }

@@ -112,6 +112,27 @@ fn a_new_source_takes_over_after_two_seconds_of_silence() {
 }
 
 #[test]
+fn of_two_waiting_callers_one_takes_over() {
+    let mut end = End::first(100);
+    end.hear(stream(0..10, 0));
+    for n in 0..200 {
+        for address in [OTHER, "192.0.2.4:5004"] {
+            end.receive(at(200 + n * BLOCK), media(address), &Rtp::block(n).bytes());
+        }
+    }
+    assert_eq!(end.sent_on(Port::Media).last().unwrap().1, media(OTHER));
+}
+
+#[test]
+fn once_the_peers_rtcp_is_known_another_port_cannot_end_the_call() {
+    let mut end = End::first(100);
+    end.hear(stream(0..10, 0)).receive(at(200), control(SECOND), &report(1, "peer"));
+    end.receive(at(210), control("192.0.2.2:6000"), &bye(1));
+    end.run_until(at(2000));
+    assert!(!end.session.is_over());
+}
+
+#[test]
 fn one_packet_takes_nothing_over() {
     let mut end = End::first(100);
     end.hear(stream(0..10, 0)).receive(at(9000), media(OTHER), &Rtp::block(0).by(9).bytes());

@@ -135,7 +135,7 @@ fn the_end_of_a_pause_is_never_late() {
 }
 
 #[test]
-fn a_pause_during_accumulation_loses_nothing_and_adds_no_delay() {
+fn a_long_pause_during_accumulation_loses_nothing_and_adds_no_delay() {
     let resumed = (2..12).map(|n| (3000 + n * BLOCK, Rtp::block(n).numbered(n, 24000 + n * 128)));
     let mut end = End::first(80);
     end.hear(stream(0..2, 0).chain(resumed)).hear_bye();
@@ -166,7 +166,7 @@ fn the_packet_length_may_change() {
     let mut end = End::first(100);
     end.hear(packets).hear_bye();
     assert_eq!((end.trace(), end.heard()), ("+".repeat(55), labels(0..55)));
-    assert_eq!(end.played_frames, lengths.iter().sum());
+    assert_eq!(end.played_frames, lengths.iter().sum::<usize>());
 }
 
 #[test]
@@ -182,4 +182,20 @@ fn volume_scales_both_directions() {
     let mut end = End::new(Config { gain: 0.5, ..config(Role::First, 80) });
     end.hear(stream(0..20, 0)).hear_bye();
     assert_eq!((end.heard()[9], end.sent_packets()[9].payload[0]), (5, 128 + 5));
+}
+
+#[test]
+fn a_pause_during_accumulation_keeps_its_length_if_the_buffer_holds_it() {
+    let resumed = (2..9).map(|n| ((n + 20) * BLOCK, Rtp::block(n).numbered(n, (n + 20) * 128)));
+    let mut end = End::first(300);
+    end.hear(stream(0..2, 0).chain(resumed)).hear_bye();
+    assert_eq!(end.heard(), [labels(0..2), vec![0; 20], labels(2..9)].concat());
+}
+
+#[test]
+fn a_scrap_of_a_last_packet_does_not_set_the_timers_pace() {
+    let mut end = End::first(80);
+    end.hear(stream(0..6, 0).chain([(96, Rtp::block(6).carrying(100, &[130]))]))
+        .run_until(at(1760));
+    assert_eq!(end.marks.matches('t').count(), 100);
 }

@@ -39,6 +39,20 @@ pub fn contains(samples: &[i16], piece: &[i16]) -> bool {
     samples.windows(piece.len()).any(|window| window == piece)
 }
 
+/// Where `piece` is most like a stretch of `samples`: the correlation there, and the gain.
+pub fn best_match(samples: &[f32], piece: &[f32]) -> (f32, f32) {
+    let fit = |stretch: &[f32], step: usize| {
+        let pairs = stretch.iter().zip(piece).step_by(step);
+        let (both, theirs, ours) = pairs.fold((0.0, 1e-9, 0.0), |sums, (a, b)| {
+            (sums.0 + a * b, sums.1 + a * a, sums.2 + b * b)
+        });
+        (both / f32::sqrt(theirs * ours), both / ours)
+    };
+    let coarse = |stretch| (fit(stretch, piece.len() / 200 + 1).0, stretch);
+    let best = samples.windows(piece.len()).map(coarse).max_by(|a, b| a.0.total_cmp(&b.0));
+    best.map_or((0.0, 0.0), |(_, stretch)| fit(stretch, 1))
+}
+
 pub fn floats(samples: &[i16]) -> Vec<f32> {
     samples.iter().map(|&sample| f32::from(sample) / 32768.0).collect()
 }

@@ -1,0 +1,84 @@
+//! Telling a voice from the steady noise behind it.
+//!
+//! The noise floor is the quietest tenth of a second in the last three. Sound that stands out
+//! from it is a voice.
+
+use std::collections::VecDeque;
+use std::f32::consts::TAU;
+
+const SLICES_PER_SECOND: u32 = 100;
+/// In slices.
+const FLOOR_MEMORY: usize = 300;
+const FLOOR_SMOOTHING: usize = 10;
+const HANGOVER: u32 = 10;
+/// Ratios of power to the floor: 6 dB opens, and 3.5 dB holds open.
+const OPENS: f32 = 4.0;
+const HOLDS: f32 = 2.2;
+/// -66 dB of full scale. Anything near it is silence, however quiet the room.
+const LOWEST_FLOOR: f32 = 2.5e-7;
+/// -36 dB. At first, louder sound is taken for a voice that began at once.
+const HIGHEST_FIRST_FLOOR: f32 = 2.5e-4;
+/// Hum and rumble lie below this, and would make the floor swing.
+const HIGH_PASS_HERTZ: f32 = 150.0;
+
+pub(crate) struct VoiceDetector {
+    slice_frames: usize,
+    leak: f32,
+    lows: [f32; 2],
+    /// The energy and the frames of the slice so far.
+    slice: (f32, usize),
+    recent: VecDeque<f32>,
+    smoothed: VecDeque<f32>,
+    hangover: u32,
+}
+
+impl VoiceDetector {
+    pub fn new(rate: u32) -> Self {
+        Self {
+            slice_frames: (rate / SLICES_PER_SECOND) as usize,
+            leak: 1.0 - (-TAU * HIGH_PASS_HERTZ / rate as f32).exp(),
+            lows: [0.0; 2],
+            slice: (0.0, 0),
+            recent: VecDeque::with_capacity(FLOOR_SMOOTHING),
+            smoothed: VecDeque::with_capacity(FLOOR_MEMORY),
+            hangover: HANGOVER,
+        }
+    }
+
+    /// Whether any of `block` is a voice, or follows one closely. So is the very first block.
+    pub fn hears_voice(&mut self, block: &[f32]) -> bool {
+        let mut voiced = self.hangover > 0;
+        for &(mut sample) in block {
+            for low in &mut self.lows {
+                // The tiny offset keeps digital silence from decaying into slow subnormals.
+                *low += self.leak * (sample - *low) + 1e-15;
+                sample -= *low;
+            }
+            self.slice = (self.slice.0 + sample * sample, self.slice.1 + 1);
+            if self.slice.1 == self.slice_frames {
+                let (energy, frames) = std::mem::take(&mut self.slice);
+                self.judge(energy / frames as f32);
+                voiced |= self.hangover > 0;
+            }
+        }
+        voiced
+    }
+
+    fn judge(&mut self, power: f32) {
+        let mean = |powers: &VecDeque<f32>, count: usize| {
+            powers.iter().take(count).sum::<f32>() / count.min(powers.len()) as f32
+        };
+        self.recent.truncate(FLOOR_SMOOTHING - 1);
+        self.recent.push_front(power);
+        if self.recent.len() == FLOOR_SMOOTHING {
+            self.smoothed.truncate(FLOOR_MEMORY - 1);
+            self.smoothed.push_front(mean(&self.recent, FLOOR_SMOOTHING));
+        }
+        let starting = self.smoothed.len() < FLOOR_MEMORY / 2;
+        let ceiling = if starting { HIGHEST_FIRST_FLOOR } else { f32::MAX };
+        let floor = self.smoothed.iter().copied().fold(ceiling, f32::min).max(LOWEST_FLOOR);
+        let voiced = mean(&self.recent, 2) > OPENS * floor
+            || (self.hangover > 0 && mean(&self.recent, 4) > HOLDS * floor && power > floor * 1.5);
+        self.hangover = if voiced { HANGOVER } else { self.hangover.saturating_sub(1) };
+    }
+}

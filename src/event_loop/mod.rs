@@ -1,0 +1,126 @@
+//! The loop that joins a session to the world. It is the only place that waits.
+
+mod driver;
+mod wire;
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use driver::Driver;
+use mio::{Events, Poll, Token, Waker};
+pub(crate) use wire::Wire;
+
+use crate::audio::{Input, Output};
+use crate::clock::Clock;
+use crate::error::Result;
+use crate::session::{Event, Session};
+
+const WAKER: Token = Token(usize::MAX - 1);
+/// Signals this close together are one request: `timeout` signals a process and then its group.
+const ONE_REQUEST: Duration = Duration::from_millis(100);
+
+/// Whoever is told what happens in a call.
+pub(crate) trait Observer {
+    fn notice(&mut self, event: &Event) -> Result<()>;
+    fn warn(&mut self, warning: String);
+
+    fn shows_each_packet(&self) -> bool {
+        false
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Summary {
+    /// The duration of all that was played.
+    pub played: Duration,
+    /// How long playing it took.
+    pub measured: Duration,
+    pub ignored: u64,
+}
+
+/// Everything that one end of a call is made of.
+pub(crate) struct Call {
+    pub session: Session,
+    pub wire: Wire,
+    pub input: Box<dyn Input>,
+    pub output: Box<dyn Output>,
+    pub ends_with_input: bool,
+}
+
+/// Ends a call from another thread. The first request hangs up; a later one waits for nothing.
+#[derive(Clone)]
+pub(crate) struct HangUp {
+    requested: Arc<AtomicBool>,
+    waker: Arc<Waker>,
+}
+
+impl HangUp {
+    pub fn request(&self) {
+        self.requested.store(true, Relaxed);
+        let _loop_has_gone = self.waker.wake();
+    }
+}
+
+pub(crate) struct EventLoop {
+    poll: Poll,
+    hang_up: HangUp,
+    pub clock: Clock,
+}
+
+impl EventLoop {
+    pub fn new() -> io::Result<Self> {
+        let poll = Poll::new()?;
+        let waker = Arc::new(Waker::new(poll.registry(), WAKER)?);
+        Ok(Self {
+            poll,
+            hang_up: HangUp { requested: Arc::default(), waker },
+            clock: Clock::start(),
+        })
+    }
+
+    pub fn waker(&self) -> &Arc<Waker> {
+        &self.hang_up.waker
+    }
+
+    pub fn hang_up(&self) -> HangUp {
+        self.hang_up.clone()
+    }
+
+    /// Runs the call to its end. The peer gets a BYE even when that end is an error.
+    pub fn run(mut self, call: Call, observer: &mut dyn Observer) -> Result<Summary> {
+        let mut driver = Driver::new(call, observer);
+        let outcome = self.turn_until_done(&mut driver);
+        let closed = driver.close(self.clock.now());
+        outcome.and(closed)
+    }
+
+    fn turn_until_done(&mut self, driver: &mut Driver<'_>) -> Result<()> {
+        let (mut events, mut first_request) = (Events::with_capacity(16), None);
+        loop {
+            let now = self.clock.now();
+            let mut impatient = false;
+            if self.hang_up.requested.swap(false, Relaxed) {
+                driver.call.session.hang_up(now);
+                impatient = now - *first_request.get_or_insert(now) > ONE_REQUEST;
+            }
+            if driver.turn(now)? || impatient {
+                return Ok(());
+            }
+            let timeout = driver.deadline(now).map(|deadline| deadline - self.clock.now());
+            let at_ease = driver.is_at_ease(timeout);
+            driver.call.wire.transport.watch(self.poll.registry(), at_ease)?;
+            match self.poll.poll(&mut events, timeout) {
+                Ok(()) => events
+                    .iter()
+                    .for_each(|event| driver.call.wire.transport.note_readable(event.token())),
+                // The process was stopped and continued: what came meanwhile goes before the timers.
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {
+                    driver.call.wire.transport.note_all_readable();
+                }
+                Err(error) => return Err(error.into()),
+            }
+        }
+    }
+}

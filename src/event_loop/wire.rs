@@ -1,0 +1,108 @@
+//! The way between a session and its sockets, past the emulator and the capture file.
+
+use super::Observer;
+use crate::capture::Dump;
+use crate::error::Result;
+use crate::impair::{Impairment, Link};
+use crate::net::Transport;
+use crate::rtp::is_rtcp;
+use crate::session::Route;
+use crate::time::Time;
+
+pub(crate) struct Wire {
+    pub(super) transport: Transport,
+    impaired: Option<Link<(Route, Vec<u8>)>>,
+    dump: Option<Dump>,
+    /// A run of failed sends draws one warning.
+    failing: bool,
+    datagram: Vec<u8>,
+}
+
+impl Wire {
+    pub fn new(transport: Transport, impairment: Option<Impairment>, dump: Option<Dump>) -> Self {
+        let impaired = impairment.map(Link::new);
+        Self { transport, impaired, dump, failing: false, datagram: vec![0; 1 << 16] }
+    }
+
+    /// When the emulator lets go of its next datagram.
+    pub(super) fn deadline(&self) -> Option<Time> {
+        self.impaired.as_ref()?.next_arrival()
+    }
+
+    pub(super) fn is_recorded(&self) -> bool {
+        self.dump.is_some()
+    }
+
+    /// `handle` says whether a datagram belongs to the call.
+    pub(super) fn receive(
+        &mut self,
+        now: Time,
+        mut handle: impl FnMut(Time, Route, &[u8]) -> bool,
+    ) -> Result<()> {
+        let mut outcome = Ok(());
+        self.transport.receive(now, &mut self.datagram, |arrival, route, socket, datagram| {
+            if let (true, Some(dump), Ok(())) =
+                (handle(arrival, route, datagram), &mut self.dump, &outcome)
+            {
+                outcome =
+                    dump.write(arrival, route.remote, socket.local_for(route.remote), datagram);
+            }
+        });
+        outcome
+    }
+
+    pub(super) fn send(
+        &mut self,
+        now: Time,
+        route: Route,
+        datagram: &[u8],
+        observer: &mut dyn Observer,
+    ) -> Result<()> {
+        match &mut self.impaired {
+            None => return self.transmit(now, route, datagram, observer),
+            // A lost BYE would leave the peer waiting for ever.
+            Some(link) if is_rtcp(datagram) => link.send_safely(now, (route, datagram.to_vec())),
+            Some(link) => link.send(now, (route, datagram.to_vec())),
+        }
+        Ok(())
+    }
+
+    /// Sends what the emulator has held until `due`.
+    pub(super) fn release(
+        &mut self,
+        now: Time,
+        due: Time,
+        observer: &mut dyn Observer,
+    ) -> Result<()> {
+        while let Some((route, datagram)) =
+            self.impaired.as_mut().and_then(|link| link.receive(due))
+        {
+            self.transmit(now, route, &datagram, observer)?;
+        }
+        Ok(())
+    }
+
+    fn transmit(
+        &mut self,
+        now: Time,
+        route: Route,
+        datagram: &[u8],
+        observer: &mut dyn Observer,
+    ) -> Result<()> {
+        if let Err(cause) = self.transport.send(route, datagram) {
+            if !std::mem::replace(&mut self.failing, true) {
+                observer.warn(format!("cannot send to {}: {cause}", route.remote));
+            }
+            return Ok(());
+        }
+        self.failing &= is_rtcp(datagram);
+        // A dump that has failed is let go, so that the BYE still leaves.
+        if let Some(mut dump) = self.dump.take() {
+            if let Some(source) = self.transport.source_for(route) {
+                dump.write(now, source, route.remote, datagram)?;
+            }
+            self.dump = Some(dump);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,323 @@
+//! The rules for one sender's RTCP.
+
+use std::time::Duration;
+
+use super::media::Sender;
+use super::{Findings, Rule};
+use crate::capture::Record;
+use crate::rtcp::{Compound, Item, NtpTime, Packet, SenderInfo};
+use crate::rtp::{HEADER_SIZE, Ssrc, VERSION};
+
+/// A second, and a little for the way.
+const FIRST_DUE: Duration = Duration::from_millis(1100);
+/// What RFC 3550 §6.3.1 makes of five seconds at the least.
+const SHORTEST_INTERVAL: Duration = Duration::from_secs(2);
+/// Two of the longest intervals, since one report may have been lost.
+const LONGEST_INTERVAL: Duration = Duration::from_secs(16);
+/// How long packets may be on their way, in either direction.
+const IN_FLIGHT: Duration = Duration::from_millis(500);
+/// Lab hosts' clocks are often wrong by hours.
+const CLOCK_ERROR: Duration = Duration::from_secs(86_400);
+/// Capture times before 2000 count from the capture's start.
+const EARLIEST_DATE: Duration = Duration::from_secs(946_684_800);
+
+/// The other end's SSRC, and when it was first and last heard.
+pub(super) type Peer = (u32, Option<(Duration, Duration)>);
+
+#[derive(Default)]
+pub(super) struct Reporter {
+    /// When the first and the last datagram came, and the last one's number.
+    times: Option<(Duration, Duration, u64)>,
+    /// Intervals between regular reports: their number and their sum.
+    intervals: (u32, Duration),
+    /// Whether the last datagram came too soon to be a regular report.
+    out_of_turn: bool,
+    offset: Option<i64>,
+    /// When the BYE came, its number, and the packets counted beside it.
+    bye: Option<(Duration, u64, Option<u32>)>,
+}
+
+impl Reporter {
+    pub fn has_left(&self) -> bool {
+        self.bye.is_some()
+    }
+
+    /// How far the sequence numbers are ahead of the reported counts, if that is clear.
+    pub fn numbering_offset(&self) -> Option<i64> {
+        self.offset
+    }
+
+    pub fn add(
+        &mut self,
+        record: &Record<'_>,
+        sender: &Sender,
+        peer: Option<Peer>,
+        findings: &mut Findings,
+    ) {
+        let number = record.number;
+        if let Some(what) = port_fault(record, sender) {
+            findings.broken(Rule::Ports, number, what);
+        }
+        let previous = self.times.map(|(_, last, _)| last);
+        self.times =
+            Some((self.times.map_or(record.time, |(first, ..)| first), record.time, number));
+        self.out_of_turn = previous
+            .is_some_and(|previous| record.time.saturating_sub(previous) < SHORTEST_INTERVAL);
+        let compound = match Compound::parse(record.data) {
+            Ok(compound) => compound,
+            Err(_) if record.data.len() < record.size => return,
+            Err(error) => {
+                return match order_fault(record.data) {
+                    Some(what) => findings.broken(Rule::HeaderOrder, number, what),
+                    None => findings.broken(
+                        Rule::Composition,
+                        number,
+                        format!("this is not valid RTCP: {error}"),
+                    ),
+                };
+            }
+        };
+        let info = compound.packets().find_map(|packet| {
+            if let Packet::Report(report) = packet { report.sender } else { None }
+        });
+        let bye = compound
+            .packets()
+            .find_map(|packet| if let Packet::Bye(bye) = packet { Some(bye) } else { None });
+        // A block is owed if the peer was heard since the last report, and early enough for this one.
+        let owed = peer.filter(|(_, heard)| {
+            heard.is_some_and(|(first, last)| {
+                record.time.saturating_sub(first) > IN_FLIGHT
+                    && previous.is_none_or(|previous| last.saturating_sub(previous) > IN_FLIGHT)
+            })
+        });
+        let fault = composition_fault(compound, sender.ssrc(), owed.map(|(ssrc, _)| ssrc));
+        if let Some(bye) = bye {
+            self.bye.get_or_insert((record.time, number, info.map(|info| info.packets)));
+            let reason = bye.has_reason.then(|| "the BYE gives a reason".into());
+            let stranger = bye
+                .sources()
+                .ne([Ssrc(sender.ssrc())])
+                .then(|| "the BYE does not name its sender's SSRC".into());
+            findings.judge(
+                Rule::Bye,
+                number,
+                reason.or(stranger).or(fault.clone().filter(|_| info.is_none())),
+            );
+        } else if let Some(previous) = previous {
+            self.intervals = (
+                self.intervals.0 + 1,
+                self.intervals.1.saturating_add(record.time.saturating_sub(previous)),
+            );
+        }
+        if info.is_some() || bye.is_none() {
+            findings.judge(Rule::Composition, number, fault);
+        }
+        self.judge_timing(record, previous, sender, findings);
+        if let Some(info) = info {
+            self.judge_counts(number, &info, sender, findings);
+            judge_clock(record, info.ntp_time, findings);
+        }
+    }
+
+    fn judge_timing(
+        &self,
+        record: &Record<'_>,
+        previous: Option<Duration>,
+        sender: &Sender,
+        findings: &mut Findings,
+    ) {
+        let start = sender.heard.map_or(record.time, |(start, _)| start);
+        let waited = record.time.saturating_sub(previous.unwrap_or(start));
+        let seconds = waited.as_secs_f64();
+        if previous.is_none() && sender.starts_at_zero() {
+            let fault = || format!("the first report comes {seconds:.1} s into the call");
+            findings.judge(Rule::ReportTiming, record.number, (waited > FIRST_DUE).then(fault));
+        } else if waited > LONGEST_INTERVAL {
+            findings.broken(
+                Rule::ReportTiming,
+                record.number,
+                format!("no report has come for {seconds:.1} s"),
+            );
+        }
+    }
+
+    fn judge_counts(
+        &mut self,
+        number: u64,
+        info: &SenderInfo,
+        sender: &Sender,
+        findings: &mut Findings,
+    ) {
+        if sender.heard.is_none() {
+            return;
+        }
+        let (from_zero, from_first) = sender.implied_packets();
+        // RTP and RTCP are captured on two sockets, and so not quite in order.
+        let slack = if sender.disturbed { 50 } else { 2 };
+        let near = |count: u32, implied: i64| {
+            (count.wrapping_sub(implied as u32) as i16).unsigned_abs() <= slack && count < 1 << 24
+        };
+        let fits = |count| near(count, from_zero) || near(count, from_first);
+        let (packets, octets, size) = (info.packets, info.octets, sender.size as u32);
+        if !fits(packets) && fits(packets.swap_bytes()) {
+            let what = "the sender report's counts are in host byte order (little-endian): htonl is missing";
+            return findings.broken(Rule::HeaderOrder, number, what);
+        }
+        if i64::from(packets) == from_first && !sender.disturbed {
+            self.offset = Some(self.offset.unwrap_or(i64::MAX).min(from_zero - from_first));
+        } else if near(packets, from_zero) {
+            self.offset = Some(0);
+        }
+        let cause = match octets {
+            _ if octets == packets.wrapping_mul(size + HEADER_SIZE as u32) => {
+                ": headers are counted"
+            }
+            _ if octets == packets.wrapping_mul(size / 2) => ": samples are counted",
+            _ => "",
+        };
+        let fault = if !fits(packets) {
+            Some(format!(
+                "the report counts {packets} packets, and the sequence numbers imply {from_zero}"
+            ))
+        } else {
+            (octets != packets.wrapping_mul(size)).then(|| {
+                format!("the report counts {octets} octets for {packets} packets of {size}{cause}")
+            })
+        };
+        findings.judge(Rule::Counts, number, fault);
+    }
+
+    /// `watched_until` is when the capture ends, if nobody in it has said goodbye.
+    pub fn finish(
+        &self,
+        sender: &Sender,
+        watched_until: Option<Duration>,
+        findings: &mut Findings,
+    ) {
+        let Some((start, end)) = sender.heard else { return };
+        let silent = end.saturating_sub(self.times.map_or(start, |(_, last, _)| last));
+        let due = if self.times.is_none() && sender.starts_at_zero() {
+            FIRST_DUE
+        } else {
+            LONGEST_INTERVAL
+        };
+        if silent > due && !self.has_left() {
+            let what = format!(
+                "no RTCP comes in {:.1} s of the call (or the capture left its port out)",
+                silent.as_secs_f64()
+            );
+            findings.broken(
+                if self.times.is_none() { Rule::Composition } else { Rule::ReportTiming },
+                sender.last_record,
+                what,
+            );
+        }
+        if let ((count @ 2.., sum), Some((.., number))) = (self.intervals, self.times) {
+            let mean = (sum / count).as_secs_f64();
+            let fault = || format!("reports come every {mean:.1} s on average");
+            findings.judge(Rule::ReportTiming, number, (!(2.0..=8.0).contains(&mean)).then(fault));
+        }
+        match (self.bye, self.times) {
+            (Some((time, ..)), _) if end > time.saturating_add(IN_FLIGHT) => {
+                findings.broken(Rule::Bye, sender.last_record, "RTP goes on after the BYE");
+            }
+            (Some((_, number, Some(packets))), _)
+                if sender.starts_at_zero() && !sender.disturbed =>
+            {
+                let sent = sender.implied_packets().0;
+                if packets != sent as u32 && packets.swap_bytes() != sent as u32 {
+                    findings.broken(
+                        Rule::Counts,
+                        number,
+                        format!(
+                            "the last report counts {packets} packets, and {sent} were captured"
+                        ),
+                    );
+                }
+            }
+            (None, times)
+                if watched_until.is_some_and(|until| {
+                    until.saturating_sub(end) > IN_FLIGHT + sender.block()
+                }) =>
+            {
+                let number = times.map_or(0, |(.., number)| number).max(sender.last_record);
+                findings.broken(Rule::Bye, number, "the stream stops with no BYE");
+            }
+            // The last datagram stands where a goodbye would, after the last block.
+            (None, Some((_, _, number)))
+                if watched_until.is_some() && number > sender.last_record && self.out_of_turn =>
+            {
+                findings.broken(Rule::Bye, number, "the last datagram has no BYE");
+            }
+            _ => {}
+        }
+    }
+}
+
+fn port_fault(record: &Record<'_>, sender: &Sender) -> Option<String> {
+    let (rtp_from, rtp_to, _) = sender.flow.key;
+    [("from", rtp_from, record.from), ("to", rtp_to, record.to)].into_iter().find_map(
+        |(way, rtp, rtcp)| {
+            let (rtp, rtcp) = (rtp?.port(), rtcp?.port());
+            (rtcp != rtp.wrapping_add(1))
+                .then(|| format!("RTCP goes {way} port {rtcp}, and RTP {way} port {rtp}"))
+        },
+    )
+}
+
+/// Why a datagram is not RTCP, if that is a matter of order.
+fn order_fault(datagram: &[u8]) -> Option<&'static str> {
+    let &[flags, _, high, low, ..] = datagram else { return None };
+    if flags >> 6 != VERSION && flags & 3 == VERSION {
+        return Some("RTCP's bit-fields are in the wrong order for this host");
+    }
+    let swapped_size = 4 * usize::from(u16::from_le_bytes([high, low])) + 4;
+    (low == 0 && high > 0 && swapped_size <= datagram.len())
+        .then_some("RTCP's length is in host byte order (little-endian): htons is missing")
+}
+
+fn composition_fault(compound: Compound<'_>, ssrc: u32, owed_block: Option<u32>) -> Option<String> {
+    let mut packets = compound.packets();
+    let report = match packets.next() {
+        Some(Packet::Report(report)) if report.sender.is_some() => report,
+        Some(Packet::Report(_)) => return Some("the report is an RR, not an SR".into()),
+        _ => return Some("the datagram does not begin with an SR".into()),
+    };
+    let Some(Packet::Description(description)) = packets.next() else {
+        return Some("no SDES follows the SR".into());
+    };
+    if report.ssrc.0 != ssrc {
+        return Some(format!(
+            "the SR has SSRC {:#x}, and its sender's RTP {ssrc:#x}",
+            report.ssrc.0
+        ));
+    }
+    let has = |wanted| description.items().any(|(of, item, _)| of.0 == ssrc && item == wanted);
+    if let Some(item) = [Item::Cname, Item::Tool].into_iter().find(|&item| !has(item)) {
+        return Some(format!("SDES has no {} for its sender", item.label()));
+    }
+    let missing = owed_block.filter(|&peer| report.blocks().all(|block| block.ssrc.0 != peer));
+    missing.map(|peer| format!("the SR has no report block on SSRC {peer}"))
+}
+
+fn judge_clock(record: &Record<'_>, time: NtpTime, findings: &mut Findings) {
+    let is_now = |time: Duration| time.abs_diff(record.time) <= CLOCK_ERROR;
+    let seconds = (time.0 >> 32) as u32;
+    if seconds != 0 && record.time < EARLIEST_DATE {
+        return;
+    }
+    let fault = match seconds {
+        0 => Some("is zero"),
+        _ if is_now(time.to_unix()) => None,
+        _ if is_now(Duration::from_secs(seconds.into())) => Some("counts from 1970, not 1900"),
+        _ if is_now(NtpTime(u64::from(seconds.swap_bytes()) << 32).to_unix()) => {
+            Some("is in host byte order")
+        }
+        _ => Some("is more than a day from the capture's clock"),
+    };
+    findings.judge(
+        Rule::SenderTime,
+        record.number,
+        fault.map(|what| format!("the NTP time {what}")),
+    );
+}

@@ -1,0 +1,123 @@
+//! A captured stream, run through the real receiver in virtual time.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use super::restored;
+use super::survey::{Stream, StreamId};
+use crate::capture::{Capture, Record};
+use crate::codec::Mapping;
+use crate::error::Result;
+use crate::pace::{Demand, PlayoutClock};
+use crate::rtp::{Header, Packet, Timestamp};
+use crate::session::{Config, Event, Route, Session, Sound};
+use crate::time::{Time, duration_of};
+use crate::trace::Mark;
+
+/// A capture's clock has jumped if it runs so much further than the stream's own.
+const CLOCK_JUMP: Duration = Duration::from_secs(10);
+/// A longer silence is cut to this.
+const LONGEST_SILENCE: Duration = Duration::from_secs(600);
+
+pub(crate) trait Listener {
+    fn mark(&mut self, mark: Mark);
+    fn hear(&mut self, sound: &Sound<'_>) -> Result<()>;
+}
+
+/// `config` is that of a first. The stream's last packet counts as its goodbye.
+pub(crate) fn replay(
+    capture: &Capture,
+    stream: &Stream,
+    config: Config,
+    listener: &mut dyn Listener,
+) -> Result<()> {
+    let (payloads, mut spare) = (config.payloads.clone(), Vec::new());
+    let format = payloads.get(stream.payload_type()).and_then(Mapping::format);
+    let mut clock = CaptureClock::new(format.map_or(8000, |format| format.clock_rate()));
+    let session = Session::new(config, Time::ZERO);
+    let mut player =
+        Player { session, speaker: PlayoutClock::default(), now: Time::ZERO, listener };
+    let mut outcome = Ok(());
+    capture.read(|record| {
+        let datagram = restored(record, &payloads, &mut spare);
+        if let Ok(Packet { header, .. }) = Packet::parse(datagram)
+            && StreamId::of(record, &header) == stream.id
+            && outcome.is_ok()
+        {
+            outcome = player.receive(clock.arrival(record, &header), datagram);
+        }
+    })?;
+    outcome?;
+    player.session.handle_departure(player.now);
+    player.run_until(Time::ZERO + Duration::MAX)
+}
+
+/// Arrival times that never go back, and ride over a jump in the capture's own.
+struct CaptureClock {
+    clock_rate: u32,
+    now: Time,
+    previous: Option<(Duration, Timestamp)>,
+}
+
+impl CaptureClock {
+    fn new(clock_rate: u32) -> Self {
+        Self { clock_rate, now: Time::ZERO, previous: None }
+    }
+
+    fn arrival(&mut self, record: &Record<'_>, header: &Header) -> Time {
+        let (captured, stamped) = self.previous.unwrap_or((record.time, header.timestamp));
+        let claimed = duration_of(header.timestamp.since(stamped).max(0) as u64, self.clock_rate);
+        let waited = record.time.saturating_sub(captured);
+        let jumped =
+            waited > claimed + CLOCK_JUMP || captured.saturating_sub(record.time) > CLOCK_JUMP;
+        self.now += if jumped { claimed.min(CLOCK_JUMP) } else { waited.min(LONGEST_SILENCE) };
+        self.previous =
+            Some((if jumped { record.time } else { captured.max(record.time) }, header.timestamp));
+        self.now
+    }
+}
+
+struct Player<'a> {
+    session: Session,
+    speaker: PlayoutClock,
+    now: Time,
+    listener: &'a mut dyn Listener,
+}
+
+impl Player<'_> {
+    fn receive(&mut self, arrival: Time, datagram: &[u8]) -> Result<()> {
+        self.run_until(arrival)?;
+        self.now = arrival;
+        let anywhere = Route::media(SocketAddr::from((Ipv4Addr::LOCALHOST, 5004)));
+        self.session.handle_datagram(arrival, anywhere, datagram);
+        self.play()
+    }
+
+    fn run_until(&mut self, time: Time) -> Result<()> {
+        self.play()?;
+        while let Some(deadline) = self.speaker.deadline(self.now, Duration::ZERO)
+            && deadline < time
+            && !self.session.is_over()
+        {
+            self.now = deadline;
+            self.play()?;
+        }
+        Ok(())
+    }
+
+    fn play(&mut self) -> Result<()> {
+        while let Some(Demand::Block(need)) = self.speaker.poll(self.now)
+            && let Some(sound) = self.session.play(need)
+        {
+            self.speaker.advance(self.now, sound.duration());
+            self.listener.hear(&sound)?;
+        }
+        while let Some(event) = self.session.poll_event() {
+            match event {
+                Event::Mark(mark) if mark != Mark::ReportSent => self.listener.mark(mark),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,188 @@
+//! `--dump`, `--impair` and `conf inspect`.
+
+use std::fs;
+
+use serde_json::Value;
+
+use crate::support::*;
+
+fn inspect(folder: &Folder, options: &str) -> Value {
+    serde_json::from_str(&folder.run(&format!("conf inspect --json {options}"))).unwrap()
+}
+
+/// A call on one host that first records as pcap and second as rtpdump.
+fn recorded_call(first: &str, second: &str) -> (Folder, [Process; 2]) {
+    let (folder, port) = (Folder::new(), free_port());
+    let mut first = folder
+        .first(port, &format!("-c --input tone --output heard.wav --dump first.pcap {first}"));
+    let line = format!(
+        "conf second 127.0.0.1 -p{port} -c --input tone --output none --dump second.rtp --duration 2 {second}"
+    );
+    let mut second = folder.start(&line);
+    second.ends_with(0);
+    first.ends_with(0);
+    (folder, [first, second])
+}
+
+#[test]
+fn our_own_captures_pass_the_check() {
+    for payload in [100, 11] {
+        // A machine that stalls the call does break the rules of pace, so the call may be repeated.
+        wait_until("a call passes", || {
+            let (folder, _) = recorded_call("", &format!("-y{payload}"));
+            [("first.pcap", 0), ("second.rtp", 1)].into_iter().all(|(file, unseen)| {
+                let mut check = folder.start(&format!("conf inspect {file} --check"));
+                let passed = check.child.wait().unwrap().success();
+                let report = check.stdout();
+                let is_pace = |line: &str| {
+                    ["pacing", "timestamp step", "RTCP timing"]
+                        .iter()
+                        .any(|rule| line.contains(rule))
+                };
+                assert!(
+                    report.lines().filter(|line| line.starts_with("BROKEN")).all(is_pace),
+                    "{report}"
+                );
+                assert_eq!(
+                    (report.lines().count(), report.matches("not shown").count()),
+                    (15, unseen),
+                    "{report}"
+                );
+                passed
+            })
+        });
+    }
+}
+
+#[test]
+fn a_broken_rule_exits_1() {
+    let (folder, _) = recorded_call("", "-yPCMU");
+    let mut check = folder.start("conf inspect first.pcap --check");
+    assert!(
+        check
+            .fails_with(1, &["broken"])
+            .stdout()
+            .contains("BROKEN     header fields: packet 1: the payload type is 0")
+    );
+}
+
+#[test]
+fn counts_agree_with_tshark_in_every_kind_of_file() {
+    let (folder, [first, _]) =
+        recorded_call("", "-y8 --cname ana@lab --impair loss=10%,duplicate=5%,jitter=60ms,seed=3");
+    assert!(["s", "x", "d"].iter().all(|mark| !first.marks(mark).is_empty()));
+    folder.run("editcap -F pcapng first.pcap first.pcapng");
+    folder.run("editcap -F nsecpcap -s 60 first.pcap short.pcap");
+    let table = folder.run("tshark -q -r first.pcap -o rtp.heuristic_rtp:TRUE -z rtp,streams");
+    let row: Vec<_> =
+        table.lines().find(|row| row.contains("0x00000001")).unwrap().split_whitespace().collect();
+    let [packets, lost, jitter] = [8, 9, 16].map(|column| row[column].parse::<f64>().unwrap());
+    // Before 4.2, tshark counts from the first packet to the last, even if those were overtaken.
+    let numbers = folder
+        .run("tshark -r first.pcap -o rtp.heuristic_rtp:TRUE -Y rtp.ssrc==1 -T fields -e rtp.seq");
+    let numbers: Vec<u16> = numbers.lines().map(|number| number.parse().unwrap()).collect();
+    let expected = f64::from(numbers.iter().max().unwrap() - numbers.iter().min().unwrap() + 1);
+    let end_to_end = f64::from(numbers[numbers.len() - 1] - numbers[0] + 1);
+    assert!([expected, end_to_end].contains(&(packets + lost)), "{table}");
+    let lost = expected - packets;
+    for file in ["first.pcap", "first.pcapng", "short.pcap", "second.rtp"] {
+        let stream = &inspect(&folder, &format!("{file} --ssrc 1"))["streams"][0];
+        let figure = |name: &str| stream[name].as_f64().unwrap();
+        assert_eq!(
+            (figure("packets"), figure("lost"), figure("payload_type")),
+            (packets, lost, 8.0),
+            "{table}"
+        );
+        assert!(
+            figure("reordered") > 0.0
+                && figure("duplicates") > 0.0
+                && stream["codec"] == "PCMA/8000"
+        );
+        assert!(
+            file == "second.rtp" || (figure("max_jitter_ms") - jitter).abs() < 0.1,
+            "{stream} {table}"
+        );
+        assert_eq!(stream["cname"] == "ana@lab", file != "short.pcap");
+    }
+}
+
+#[test]
+fn a_replay_hears_what_the_call_heard() {
+    let (folder, [first, _]) = recorded_call("-k3000 --reorder", "--impair loss=10%,jitter=40ms");
+    let mut replay = folder
+        .start("conf inspect first.pcap --ssrc 0x1 -k3000 --reorder --trace --wav replay.wav");
+    assert_eq!(replay.ends_with(0).marks(".+sxtd<>"), first.marks("+sxtd"));
+    let [replayed, heard] = ["replay.wav", "heard.wav"].map(|name| folder.read_wav(name).1);
+    // A stall of the live call shows as silence that the replay does not have.
+    assert!(
+        replayed
+            .into_iter()
+            .filter(|&sample| sample != 0)
+            .eq(heard.into_iter().filter(|&sample| sample != 0))
+    );
+    folder
+        .start("conf inspect first.pcap --ssrc 7")
+        .fails_with(1, &["no stream has SSRC 7", "1, 0"]);
+    folder.start("conf inspect first.pcap --wav first.pcap").fails_with(2, &["overwrite"]);
+}
+
+#[test]
+fn a_dump_survives_kill_9_and_a_cut() {
+    for name in ["call.rtp", "call.pcap"] {
+        let (folder, peer) = (Folder::new(), Peer::new());
+        let mut second = folder.start(&peer.second(&format!("{QUIET} --dump {name}")));
+        (0..20).for_each(|_| drop(peer.receive()));
+        second.kill();
+        let sent = 20 + peer.received().len() as u64;
+        assert!(inspect(&folder, name)["streams"][0]["packets"].as_u64().unwrap() + 1 >= sent);
+
+        fs::write(folder.path("cut"), &fs::read(folder.path(name)).unwrap()[..1000]).unwrap();
+        let mut cut = folder.start("conf inspect cut");
+        assert!(cut.fails_with(0, &["cut short"]).stdout().contains("L8/8000"));
+    }
+}
+
+#[test]
+fn the_real_rtpdump_reads_our_dump_and_we_read_its_text() {
+    if Folder::new().command("sh -c").arg("command -v rtpdump").output().unwrap().stdout.is_empty()
+    {
+        use std::io::Write;
+        // No distribution packages it. Written past the test runner's capture, to be seen.
+        return drop(writeln!(std::io::stderr(), "skipped: rtpdump is not on PATH"));
+    }
+    let (folder, _) = recorded_call("", "--name Ana");
+    for form in ["ascii", "hex"] {
+        fs::write(folder.path("text"), folder.run(&format!("rtpdump -F {form} -f second.rtp")))
+            .unwrap();
+        assert_eq!(inspect(&folder, "text"), inspect(&folder, "second.rtp"));
+    }
+}
+
+#[test]
+fn speech_with_pauses_takes_far_fewer_packets_and_keeps_its_energy() {
+    let (folder, peer) = (Folder::new(), Peer::new());
+    folder.run("espeak-ng -w voice.wav Soft,whispers_follow_the_sixth_ship");
+    folder
+        .run("ffmpeg -i voice.wav -af areverse,silenceremove=1:0:-60dB,areverse -ar 8000 said.wav");
+    let (said, mut random) = (folder.read_wav("said.wav").1, fastrand::Rng::with_seed(1));
+    let speech: Vec<i16> = [&said[..], &vec![0; said.len()]]
+        .concat()
+        .iter()
+        .map(|sample| sample / 2 + random.i16(-60..60))
+        .collect();
+    folder.write_wav("speech.wav", 8000, &speech);
+    folder.run(
+        &peer.second("--rtpmap 96=L16/8000 -y96 --vad --input speech.wav --output none --hang-up"),
+    );
+    let packets = peer.received();
+    let energy =
+        |samples: &[i16]| samples.iter().map(|&sample| f64::from(sample).powi(2)).sum::<f64>();
+    let kept: f64 = packets.iter().map(|packet| energy(&from_l16(&packet[12..]))).sum();
+    assert!(
+        packets.len() * 160 * 10 <= speech.len() * 6,
+        "{} of {}",
+        packets.len(),
+        speech.len() / 160
+    );
+    assert!(kept > 0.99 * energy(&speech), "{}", kept / energy(&speech));
+}
