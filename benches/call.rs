@@ -1,6 +1,6 @@
 //! What a call costs, beside the same call in GStreamer, and how late its sound is.
 //!
-//!     scripts/setup bench && cargo bench --bench call [-- SECONDS]
+//!     scripts/setup test && cargo bench --bench call [-- SECONDS]
 
 #[path = "../tests/e2e/support/mod.rs"]
 #[allow(dead_code, unused_imports, reason = "shared with the end-to-end tests")]

@@ -81,6 +81,11 @@ impl Buffer {
         }
     }
 
+    /// Puts a pause before the first block.
+    pub fn rewind(&mut self, by: MediaTime) {
+        self.cursor = self.cursor - by.max(MediaTime::ZERO);
+    }
+
     /// Moves the cursor on, and frees the blocks that it leaves behind.
     pub fn advance(&mut self, by: MediaTime) {
         self.cursor = self.cursor + by;

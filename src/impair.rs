@@ -3,7 +3,11 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::time::Time;
+use crate::time::{Time, duration_of};
+
+/// A packet that would wait longer at the bottleneck is dropped.
+const LONGEST_QUEUE: Duration = Duration::from_millis(200);
+const IP_AND_UDP: usize = 28;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Impairment {
@@ -16,6 +20,8 @@ pub(crate) struct Impairment {
     pub delay: Duration,
     /// Each packet takes up to this much longer, evenly spread, and so may be overtaken.
     pub jitter: Duration,
+    /// A bottleneck of so many bits a second, IPv4 and UDP headers included.
+    pub rate: Option<u32>,
     pub seed: u64,
 }
 
@@ -23,6 +29,8 @@ pub(crate) struct Link<T> {
     pub impairment: Impairment,
     random: fastrand::Rng,
     losing: bool,
+    /// When the bottleneck will have passed all that it holds.
+    busy_until: Time,
     /// By arrival, and then by the order of sending.
     in_flight: BTreeMap<(Time, u64), T>,
     sent: u64,
@@ -31,10 +39,22 @@ pub(crate) struct Link<T> {
 impl<T: Clone> Link<T> {
     pub fn new(impairment: Impairment) -> Self {
         let random = fastrand::Rng::with_seed(impairment.seed);
-        Self { impairment, random, losing: false, in_flight: BTreeMap::new(), sent: 0 }
+        Self {
+            impairment,
+            random,
+            losing: false,
+            busy_until: Time::ZERO,
+            in_flight: BTreeMap::new(),
+            sent: 0,
+        }
     }
 
-    pub fn send(&mut self, now: Time, packet: T) {
+    /// `size` is that of the UDP payload.
+    pub fn send(&mut self, now: Time, size: usize, packet: T) {
+        if self.busy_until - now > LONGEST_QUEUE {
+            return;
+        }
+        let now = self.pass_bottleneck(now, size);
         let Impairment { loss, burst, duplicate, delay, jitter, .. } = self.impairment;
         // Gilbert's two states, with the odds that give this share of loss in runs of this length.
         let odds = match burst {
@@ -51,8 +71,16 @@ impl<T: Clone> Link<T> {
     }
 
     /// Sends a packet that is never lost, and overtakes none.
-    pub fn send_safely(&mut self, now: Time, packet: T) {
+    pub fn send_safely(&mut self, now: Time, size: usize, packet: T) {
+        let now = self.pass_bottleneck(now, size);
         self.deliver_at(now + self.impairment.delay + self.impairment.jitter, packet);
+    }
+
+    fn pass_bottleneck(&mut self, now: Time, size: usize) -> Time {
+        let Some(rate) = self.impairment.rate else { return now };
+        self.busy_until =
+            self.busy_until.max(now) + duration_of(8 * (size + IP_AND_UDP) as u64, rate);
+        self.busy_until
     }
 
     fn deliver_at(&mut self, arrival: Time, packet: T) {
@@ -75,7 +103,7 @@ mod tests {
 
     fn arrivals(impairment: Impairment) -> Vec<u32> {
         let mut link = Link::new(impairment);
-        (0..100_000).for_each(|n| link.send(Time::ZERO + Duration::from_millis(n.into()), n));
+        (0..100_000).for_each(|n| link.send(Time::ZERO + Duration::from_millis(n.into()), 0, n));
         std::iter::from_fn(|| link.receive(Time::ZERO + Duration::MAX)).collect()
     }
 

@@ -21,12 +21,14 @@ mod playout;
 mod handshake;
 mod impair;
 mod pace;
+mod rate;
 mod session;
 
 mod audio;
 mod capture;
 mod clock;
 mod net;
+mod stats_log;
 
 mod event_loop;
 mod inspect;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::playout::Need;
+use crate::playout::{Need, Request};
 use crate::time::Time;
 
 /// A shorter hold-up is made up for. After a longer one, the audio it covered is given up, as a
@@ -52,7 +52,7 @@ impl RecordingClock {
 /// What an output wants from the call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Demand {
-    Block(Need),
+    Block(Request),
     /// It was silent for so long, for want of attention.
     Stalled(Duration),
 }
@@ -66,14 +66,19 @@ pub(crate) struct PlayoutClock {
 
 impl PlayoutClock {
     pub fn poll(&mut self, now: Time) -> Option<Demand> {
-        let Some((_, due)) = &mut self.running else { return Some(Demand::Block(Need::Soon)) };
+        let Some((_, due)) = &mut self.running else {
+            return Some(Demand::Block(Request {
+                need: Need::Soon,
+                deadline: now + OUTPUT_LATENCY,
+            }));
+        };
         let overdue = now - *due;
         if overdue > LONGEST_CATCH_UP {
             *due = now;
             return Some(Demand::Stalled(overdue));
         }
         let need = if overdue >= OUTPUT_LATENCY { Need::Now } else { Need::Soon };
-        (now >= *due).then_some(Demand::Block(need))
+        (now >= *due).then_some(Demand::Block(Request { need, deadline: *due + OUTPUT_LATENCY }))
     }
 
     pub fn advance(&mut self, now: Time, played: Duration) {

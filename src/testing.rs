@@ -25,3 +25,12 @@ pub fn level_at(samples: &[f32], hertz: f64, rate: u32) -> f32 {
 pub fn purity(samples: &[f32], hertz: f64, rate: u32) -> f32 {
     level_at(samples, hertz, rate).powi(2) / 2.0 / rms(samples).powi(2).max(f32::MIN_POSITIVE)
 }
+
+/// The most that a sample differs from where a sine of `hertz` through the two before it leads.
+pub fn largest_click(samples: &[f32], hertz: f64, rate: u32) -> f32 {
+    let twice_cosine = 2.0 * (TAU * hertz / f64::from(rate)).cos() as f32;
+    samples
+        .windows(3)
+        .map(|three| (three[2] - twice_cosine * three[1] + three[0]).abs())
+        .fold(0.0, f32::max)
+}

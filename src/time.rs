@@ -30,6 +30,14 @@ impl AddAssign<Duration> for Time {
     }
 }
 
+impl Sub<Duration> for Time {
+    type Output = Self;
+
+    fn sub(self, duration: Duration) -> Self {
+        Self(self.0.saturating_sub(duration))
+    }
+}
+
 impl Sub for Time {
     type Output = Duration;
 
@@ -91,6 +99,22 @@ impl MediaTime {
     /// How many `block`s it takes to cover this.
     pub fn covered_by(self, block: Self) -> i64 {
         (self.0 + block.0 - 1).div_euclid(block.0)
+    }
+
+    pub fn share_of(self, whole: Self) -> f32 {
+        self.0 as f32 / whole.0 as f32
+    }
+
+    pub fn scaled(self, factor: f32) -> Self {
+        Self((self.0 as f64 * f64::from(factor)) as i64)
+    }
+
+    pub fn abs(self) -> Self {
+        Self(self.0.saturating_abs())
+    }
+
+    pub fn round_up(self, block: Self) -> Self {
+        block * self.covered_by(block)
     }
 
     pub fn round_down(self, block: Self) -> Self {

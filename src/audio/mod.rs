@@ -69,6 +69,14 @@ pub(crate) enum OutputChoice {
     Discard,
 }
 
+/// What a speaker is opened for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Latency {
+    Least,
+    /// Enough to ride out a busy machine.
+    Safe,
+}
+
 impl InputChoice {
     pub fn open(&self, waker: &Arc<Waker>) -> Result<Box<dyn Input>> {
         Ok(match self {
@@ -81,9 +89,16 @@ impl InputChoice {
 }
 
 impl OutputChoice {
-    pub fn open(&self, waker: &Arc<Waker>, clock: Clock) -> Result<Box<dyn Output>> {
+    pub fn open(
+        &self,
+        latency: Latency,
+        waker: &Arc<Waker>,
+        clock: Clock,
+    ) -> Result<Box<dyn Output>> {
         Ok(match self {
-            Self::Device(name) => Box::new(device::Speaker::new(name.as_deref(), waker, clock)?),
+            Self::Device(name) => {
+                Box::new(device::Speaker::new(name.as_deref(), latency, waker, clock)?)
+            }
             Self::File(path) => Box::new(paced::Recorder::new(Some(WavWriter::create(path)?))),
             Self::Discard => Box::new(paced::Recorder::new(None)),
         })

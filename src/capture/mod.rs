@@ -41,7 +41,7 @@ type Visit<'a> = &'a mut dyn FnMut(&Record<'_>);
 
 /// A capture that can be read as often as needed, each time as a stream.
 pub(crate) struct Capture {
-    pub path: PathBuf,
+    path: PathBuf,
     file: File,
 }
 
@@ -70,10 +70,14 @@ impl Capture {
         Ok(BufReader::with_capacity(1 << 16, &self.file))
     }
 
+    pub fn failure(&self, cause: io::Error) -> Error {
+        Error::Read { path: self.path.clone(), cause }
+    }
+
     /// Visits each record. Returns a warning if the file ends or breaks before its time.
     pub fn read(&self, visit: impl FnMut(&Record<'_>)) -> Result<Option<String>> {
         let outcome = self.bytes().and_then(|bytes| read(bytes, visit));
-        let damage = outcome.map_err(|cause| Error::Read { path: self.path.clone(), cause })?;
+        let damage = outcome.map_err(|cause| self.failure(cause))?;
         Ok(damage
             .map(|damage| format!("{} {damage}; what came before is shown", self.path.display())))
     }

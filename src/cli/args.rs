@@ -15,12 +15,14 @@ use crate::audio::{InputChoice, OutputChoice};
 use crate::codec::Mapping;
 use crate::impair::Impairment;
 use crate::net::Target;
+use crate::playout::{Concealment, Delay};
 use crate::rtp::Ssrc;
 
 const EXAMPLES: &str = "\
 Examples:
   conf first                          wait for a call
   conf second HOST -y11 -l20          call HOST with 16-bit sound
+  conf second HOST -yopus -kauto      the best sound at the least delay; give first -kauto too
   conf first -m226.0.0.100 -c         wait on a multicast group too, and print the trace
   conf second 226.0.0.100             call that group
   conf second HOST --input talk.wav --output heard.wav --hang-up
@@ -142,6 +144,14 @@ pub(super) struct CallOptions {
     #[arg(long, help_heading = "Sound")]
     pub hang_up: bool,
 
+    /// Take the speaker's echo out of the microphone, for a call without headphones
+    #[arg(long, help_heading = "Sound")]
+    pub echo_cancel: bool,
+
+    /// Take steady noise out of the microphone
+    #[arg(long, help_heading = "Sound")]
+    pub denoise: bool,
+
     /// Stop sending while nobody speaks
     #[arg(long, help_heading = "Sound")]
     pub vad: bool,
@@ -157,11 +167,20 @@ pub(super) struct CallOptions {
     #[arg(long, value_name = "BITS", help_heading = "Formats", value_parser = values::bitrate)]
     pub bitrate: Option<u32>,
 
+    /// Fit Opus to the peer's reports: on, off, or constants as in
+    /// lambda=0.4,upper=12%,lower=2%,pd=10%,pm=10% [default: on with -kauto]
+    #[arg(long, value_name = "HOW", help_heading = "Formats", value_parser = values::adaptation)]
+    pub adapt: Option<values::Adaptation>,
+
+    /// Log loss, jitter, buffer and more, as a line of JSON a second
+    #[arg(long, value_name = "FILE", help_heading = "Network")]
+    pub stats: Option<PathBuf>,
+
     /// Record the call's packets: as pcap if FILE ends in .pcap, else in rtpdump's format
     #[arg(long, value_name = "FILE", help_heading = "Network")]
     pub dump: Option<PathBuf>,
 
-    /// Degrade what this end sends, as in loss=5%,burst=2,duplicate=1%,delay=40ms,jitter=20ms,seed=1
+    /// Degrade what this end sends, as in loss=5%,burst=2,duplicate=1%,delay=40ms,jitter=20ms,rate=24k,seed=1
     #[arg(long, value_name = "LIST", help_heading = "Network", value_parser = values::impairment)]
     pub impair: Option<Impairment>,
 
@@ -184,13 +203,18 @@ pub(super) struct CallOptions {
 
 #[derive(Debug, Args)]
 pub(super) struct PlayoutOptions {
-    /// Milliseconds to accumulate before playout, 0 to 60000
+    /// Milliseconds to accumulate before playout, 0 to 60000, or auto to follow the network
     #[arg(short = 'k', long, value_name = "MS", default_value = "100", value_parser = values::delay)]
-    pub buffer: Duration,
+    pub buffer: Delay,
 
     /// Let a packet that was overtaken replace its substitute
     #[arg(long)]
     pub reorder: bool,
+
+    /// What plays for a missing block: repeat, waveform, best or silence [default: repeat, but
+    /// Opus conceals by itself; best with -kauto]
+    #[arg(long, value_name = "METHOD", value_parser = values::concealment)]
+    pub conceal: Option<Concealment>,
 }
 
 #[derive(Debug, Args)]
@@ -206,7 +230,7 @@ pub(super) struct TypeOptions {
 
 #[derive(Debug, Args)]
 pub(super) struct Inspect {
-    /// rtpdump's binary or text output, pcap or pcapng
+    /// rtpdump's binary or text output, pcap, pcapng, or a log from --stats
     pub file: PathBuf,
 
     /// Print JSON
@@ -224,6 +248,10 @@ pub(super) struct Inspect {
     /// Replay the stream, and save what would have been heard
     #[arg(long, value_name = "OUT")]
     pub wav: Option<PathBuf>,
+
+    /// Write a page of plots
+    #[arg(long, value_name = "OUT")]
+    pub html: Option<PathBuf>,
 
     /// Replay the stream, and print the receiver's marks
     #[arg(short = 'c', long)]

@@ -10,15 +10,18 @@ use nix::unistd::{User, gethostname, getuid};
 use super::args::{CallOptions, First, PlayoutOptions, Second};
 use super::types::SdpOut;
 use super::{Failure, files};
-use crate::audio::{InputChoice, OutputChoice};
+use crate::audio::{InputChoice, Latency, OutputChoice};
 use crate::capture::Dump;
 use crate::codec::{Encoding, Format, PayloadMap, Quality};
+use crate::dsp::Cleaning;
 use crate::error::Error;
 use crate::event_loop::{Call, EventLoop, HangUp, Observer, Wire};
 use crate::net::{self, Transport};
-use crate::playout;
+use crate::playout::{self, Delay};
+use crate::rate::Thresholds;
 use crate::rtcp::Item;
 use crate::session::{Config, Event, Identity, Role, Sending, Session};
+use crate::stats_log::StatsLog;
 use crate::ui::Console;
 
 pub(super) fn first(first: &First, console: &mut Console) -> Result<(), Failure> {
@@ -83,16 +86,26 @@ fn run(
     (transport, address): (Transport, SocketAddr),
     console: &mut Console,
 ) -> Result<(), Failure> {
+    let is_adaptive = options.playout.buffer == Delay::Adaptive;
     let event_loop = EventLoop::new()?;
     let (waker, clock) = (event_loop.waker(), event_loop.clock);
     let input = options.input.as_ref().unwrap_or(&InputChoice::Device(None)).open(waker)?;
+    let latency = if is_adaptive { Latency::Least } else { Latency::Safe };
     // Files are replaced only once nothing else can fail.
-    let output =
-        options.output.as_ref().unwrap_or(&OutputChoice::Device(None)).open(waker, clock)?;
+    let output = options
+        .output
+        .as_ref()
+        .unwrap_or(&OutputChoice::Device(None))
+        .open(latency, waker, clock)?;
     let dump = options
         .dump
         .as_deref()
         .map(|path| Dump::create(path, clock.wall_clock, address))
+        .transpose()?;
+    let stats = options
+        .stats
+        .as_deref()
+        .map(|path| StatsLog::create(path, clock.wall_clock))
         .transpose()?;
     let sdp = options.sdp_out.as_deref().map(|path| SdpOut { path, ttl: options.ttl });
     if let (Some(sdp), Role::First) = (&sdp, role) {
@@ -113,7 +126,15 @@ fn run(
     let quality = Quality { bitrate: options.bitrate.unwrap_or(quality.bitrate), ..quality };
     let config = Config {
         payloads,
-        sending: Sending { quality, skip_silence: options.vad },
+        sending: Sending {
+            quality,
+            skip_silence: options.vad,
+            cleaning: Cleaning { echo: options.echo_cancel, noise: options.denoise },
+            adaptation: options
+                .adapt
+                .map_or(is_adaptive.then(Thresholds::default), |asked| asked.0),
+        },
+        statistics: stats.is_some(),
         playout: options.playout.settings(),
         gain: f32::from(options.volume) / 100.0,
         duration: options.duration,
@@ -122,7 +143,7 @@ fn run(
     let (session, wire) =
         (Session::new(config, clock.now()), Wire::new(transport, options.impair, dump));
     let call = Call { session, wire, input, output, ends_with_input: options.hang_up };
-    let summary = event_loop.run(call, &mut Watchers { console, sdp })?;
+    let summary = event_loop.run(call, &mut Watchers { console, sdp, stats })?;
     console.summarise(&summary);
     Ok(())
 }
@@ -134,12 +155,16 @@ pub(super) fn hang_up_on_signals(calls: Vec<HangUp>) -> io::Result<()> {
 struct Watchers<'a> {
     console: &'a mut Console,
     sdp: Option<SdpOut<'a>>,
+    stats: Option<StatsLog>,
 }
 
 impl Observer for Watchers<'_> {
     fn notice(&mut self, event: &Event) -> Result<(), Error> {
         if let (Some(sdp), &Event::Sending { to, format, frames }) = (&self.sdp, event) {
             sdp.describe(to, format, frames)?;
+        }
+        if let (Some(log), Event::Statistics(statistics)) = (&mut self.stats, event) {
+            log.write(statistics)?;
         }
         self.console.notice(event)
     }
@@ -155,7 +180,12 @@ impl Observer for Watchers<'_> {
 
 impl PlayoutOptions {
     pub(super) fn settings(&self) -> playout::Settings {
-        playout::Settings { delay: self.buffer, reorder: self.reorder }
+        let usual = playout::Settings::new(self.buffer);
+        playout::Settings {
+            reorder: self.reorder || usual.reorder,
+            concealment: self.conceal.unwrap_or(usual.concealment),
+            ..usual
+        }
     }
 }
 
@@ -174,9 +204,10 @@ pub(super) fn plain_config(
         identity: Identity { ssrc: role.ssrc(), items, wall_clock },
         payloads: PayloadMap::default(),
         sending: Sending::default(),
-        playout: playout::Settings { delay: Duration::from_millis(100), reorder: false },
+        playout: playout::Settings::new(Delay::Fixed(Duration::from_millis(100))),
         gain: 1.0,
         duration: None,
+        statistics: false,
         seed: RandomState::new().hash_one(()),
     }
 }
@@ -215,6 +246,7 @@ impl CallOptions {
             &[
                 ("--output", output),
                 ("--dump", self.dump.as_deref()),
+                ("--stats", self.stats.as_deref()),
                 ("--sdp-out", self.sdp_out.as_deref()),
             ],
         )

@@ -9,12 +9,13 @@ use std::{env, process, thread};
 
 use super::Failure;
 use super::call::{hang_up_on_signals, plain_config};
-use crate::audio::{InputChoice, OutputChoice, Paced, Signal};
+use crate::audio::{InputChoice, Latency, OutputChoice, Paced, Signal};
 use crate::codec::Format;
 use crate::error::{Error, Result};
 use crate::event_loop::{Call, EventLoop, Observer, Wire};
 use crate::impair::Impairment;
 use crate::net;
+use crate::playout::Delay;
 use crate::session::{Event, Role, Session};
 use crate::trace::Mark;
 use crate::ui::Console;
@@ -27,6 +28,7 @@ const BAD_LINK: Impairment = Impairment {
     duplicate: 0.01,
     delay: Duration::ZERO,
     jitter: Duration::from_millis(17),
+    rate: None,
     seed: 2,
 };
 const ANY_PORT: net::Settings = net::Settings { port: 0, interface: None, ttl: 0 };
@@ -37,14 +39,14 @@ pub(super) fn run(output: Option<PathBuf>, console: &mut Console) -> Result<(), 
     let (waker, clock) = (first_loop.waker(), first_loop.clock);
     let mut config = plain_config(Role::First, clock.wall_clock, None, None);
     // first ends by itself, should second fail without a word.
-    (config.playout.delay, config.duration) = (BUFFER, Some(2 * LENGTH));
+    (config.playout.delay, config.duration) = (Delay::Fixed(BUFFER), Some(2 * LENGTH));
     let transport = net::listen_on_loopback()?;
     let to = (Ipv4Addr::LOCALHOST, transport.port()).into();
     let first = Call {
         session: Session::new(config, clock.now()),
         wire: Wire::new(transport, None, None),
         input: InputChoice::Silence.open(waker)?,
-        output: OutputChoice::File(heard.clone()).open(waker, clock)?,
+        output: OutputChoice::File(heard.clone()).open(Latency::Safe, waker, clock)?,
         ends_with_input: false,
     };
 
@@ -86,7 +88,7 @@ fn play_tune(event_loop: EventLoop, to: SocketAddr) -> Result<()> {
         session: Session::new(config, clock.now()),
         wire: Wire::new(net::dial(&ANY_PORT, to, &mut drop)?, Some(BAD_LINK), None),
         input: Box::new(Paced::new(Tune { frame: 0 })),
-        output: OutputChoice::Discard.open(waker, clock)?,
+        output: OutputChoice::Discard.open(Latency::Safe, waker, clock)?,
         ends_with_input: false,
     };
     event_loop.run(second, &mut Unwatched).map(drop)

@@ -1,6 +1,9 @@
 //! `conf inspect`.
 
+use std::fs;
 use std::time::Duration;
+
+use serde_json::Value;
 
 use super::args::Inspect;
 use super::call::plain_config;
@@ -8,20 +11,26 @@ use super::{Failure, files};
 use crate::audio::WavWriter;
 use crate::capture::Capture;
 use crate::codec::{Mapping, PayloadMap};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::event_loop::Observer;
-use crate::inspect::{self, Listener, Outcome, Stream, Survey};
-use crate::session::{Config, Role, Sound};
+use crate::inspect::{self, Histories, Listener, Outcome, Stream, Survey};
+use crate::playout::Delay;
+use crate::session::{Config, Role, Sound, Statistics};
+use crate::stats_log;
 use crate::trace::Mark;
-use crate::ui::{Console, Report};
+use crate::ui::report::{self, Report};
+use crate::ui::{Console, plots};
 
 pub(super) fn run(options: &Inspect, console: &mut Console) -> Result<(), Failure> {
     files::check_distinct(
         &[("the capture", Some(&options.file)), ("--sdp", options.types.sdp.as_deref())],
-        &[("--wav", options.wav.as_deref())],
+        &[("--wav", options.wav.as_deref()), ("--html", options.html.as_deref())],
     )?;
     let (payloads, _) = options.types.load()?;
     let (capture, mut survey) = (Capture::open(&options.file)?, Survey::default());
+    if capture.bytes().and_then(stats_log::is_log).map_err(|cause| capture.failure(cause))? {
+        return inspect_log(options, &capture, console);
+    }
     if let Some(warning) = capture.read(|record| survey.add(record, &payloads))? {
         console.warn(warning);
     }
@@ -40,7 +49,7 @@ pub(super) fn run(options: &Inspect, console: &mut Console) -> Result<(), Failur
             _ => format!("{} has no RTP stream", options.file.display()),
         })
     };
-    if streams.is_empty() && options.ssrc.is_some() {
+    if streams.is_empty() && (options.ssrc.is_some() || options.html.is_some()) {
         return Err(absent());
     }
     if options.trace || options.wav.is_some() {
@@ -53,6 +62,9 @@ pub(super) fn run(options: &Inspect, console: &mut Console) -> Result<(), Failur
             ));
         }
         replay(options, &capture, stream, &payloads, console)?;
+    }
+    if options.html.is_some() {
+        plot_streams(options, &capture, &streams, &payloads, console)?;
     }
     let findings = match options.check {
         true => Some(inspect::check(&capture, options.ssrc)?.ok_or_else(absent)?),
@@ -88,12 +100,7 @@ fn replay(
     payloads: &PayloadMap,
     console: &mut Console,
 ) -> Result<(), Failure> {
-    let (number, packets) = (stream.payload_type(), stream.reception.received() as u64);
-    if payloads.get(number).and_then(Mapping::format).is_none() {
-        return Err(Failure::Verdict(format!(
-            "payload type {number} is no codec that conf knows; --rtpmap or --sdp defines one"
-        )));
-    }
+    let (config, packets) = (receiver_for(options, stream, payloads)?, stream.packets() as u64);
     match (stream.truncated, &options.wav) {
         ((0, _), _) | (_, None) => {}
         ((_, bare), _) if bare == packets => {
@@ -107,9 +114,6 @@ fn replay(
     if options.trace {
         console.start_trace();
     }
-    let plain = plain_config(Role::First, Duration::ZERO, None, None);
-    let config =
-        Config { payloads: payloads.clone(), playout: options.playout.settings(), ..plain };
     let wav = options.wav.as_deref().map(WavWriter::create).transpose()?;
     let mut audience = Audience { console, wav, played: Duration::ZERO };
     inspect::replay(capture, stream, config, &mut audience)?;
@@ -117,6 +121,101 @@ fn replay(
     if options.trace {
         audience.console.say_playout_time("Theoretical", audience.played);
         audience.console.say_counts(&Mark::ALL[Mark::Stored as usize..=Mark::Discarded as usize]);
+    }
+    Ok(())
+}
+
+fn receiver_for(
+    options: &Inspect,
+    stream: &Stream,
+    payloads: &PayloadMap,
+) -> Result<Config, Failure> {
+    let number = stream.payload_type();
+    if payloads.get(number).and_then(Mapping::format).is_none() {
+        return Err(Failure::Verdict(format!(
+            "payload type {number} is no codec that conf knows; --rtpmap or --sdp defines one"
+        )));
+    }
+    let plain = plain_config(Role::First, Duration::ZERO, None, None);
+    Ok(Config { payloads: payloads.clone(), playout: options.playout.settings(), ..plain })
+}
+
+fn plot_streams(
+    options: &Inspect,
+    capture: &Capture,
+    streams: &[&Stream],
+    payloads: &PayloadMap,
+    console: &mut Console,
+) -> Result<(), Failure> {
+    let mut histories = Histories::default();
+    for stream in streams {
+        match receiver_for(options, stream, payloads) {
+            Ok(config) => inspect::replay(
+                capture,
+                stream,
+                Config { statistics: true, ..config },
+                &mut histories,
+            )?,
+            Err(failure) if streams.len() == 1 => return Err(failure),
+            Err(failure) => {
+                console.warn(format!("SSRC {} is not plotted: {failure}", stream.id.ssrc))
+            }
+        }
+    }
+    let delay = match options.playout.buffer {
+        Delay::Fixed(delay) => delay.as_millis().to_string(),
+        Delay::Adaptive => "auto".into(),
+    };
+    Ok(write_page(
+        options,
+        &format!(
+            "Each stream as a receiver with -k{delay} would have played it. Legends give means."
+        ),
+        &histories,
+    )?)
+}
+
+impl Listener for Histories {
+    fn measure(&mut self, statistics: &Statistics, began: Duration) {
+        self.add(&stats_log::line(statistics, began));
+    }
+}
+
+fn write_page(options: &Inspect, note: &str, histories: &Histories) -> Result<()> {
+    let Some(path) = &options.html else { return Ok(()) };
+    let title = options.file.file_name().unwrap_or_default().to_string_lossy();
+    fs::write(path, plots::page(&title, note, histories))
+        .map_err(|cause| Error::Write { path: path.clone(), cause })
+}
+
+fn inspect_log(options: &Inspect, log: &Capture, console: &mut Console) -> Result<(), Failure> {
+    let name = options.file.display();
+    if options.check || options.trace || options.wav.is_some() {
+        return Err(Failure::Verdict(format!(
+            "{name} is a statistics log; --check, --trace and --wav need a capture"
+        )));
+    }
+    let mut histories = Histories::default();
+    let add = |line: &Value| {
+        if options.ssrc.is_none_or(|ssrc| line["ssrc"] == ssrc.0) {
+            histories.add(line);
+        }
+    };
+    if let Some(damage) = log
+        .bytes()
+        .and_then(|bytes| stats_log::read(bytes, add))
+        .map_err(|cause| log.failure(cause))?
+    {
+        console.warn(format!("{name} {damage}"));
+    }
+    if let (Some(ssrc), []) = (options.ssrc, &histories.sources[..]) {
+        return Err(Failure::Verdict(format!("no stream has SSRC {ssrc}")));
+    }
+    write_page(options, "Each source, second by second. Legends give means.", &histories)?;
+    if options.json {
+        console.say(report::log_json(&histories));
+    } else {
+        report::log_lines(&histories).for_each(|line| console.say(line));
     }
     Ok(())
 }

@@ -11,6 +11,8 @@ use std::time::Duration;
 use crate::audio::{InputChoice, OutputChoice};
 use crate::codec::{BITRATES, Mapping};
 use crate::impair::Impairment;
+use crate::playout::{Concealment, Delay};
+use crate::rate::Thresholds;
 use crate::rtcp::MAX_TEXT;
 use crate::rtp::Ssrc;
 
@@ -31,8 +33,22 @@ pub(super) fn refuse(why: &'static str) -> impl Fn(&str) -> Result<(), &'static 
     move |_| Err(why)
 }
 
-pub(super) fn delay(text: &str) -> Result<Duration, String> {
-    number(0..=60_000)(text).map(Duration::from_millis)
+pub(super) fn delay(text: &str) -> Result<Delay, String> {
+    if text == "auto" {
+        return Ok(Delay::Adaptive);
+    }
+    let millis = number(0..=60_000)(text).map_err(|allowed| allowed + ", or auto")?;
+    Ok(Delay::Fixed(Duration::from_millis(millis)))
+}
+
+pub(super) fn concealment(text: &str) -> Result<Concealment, &'static str> {
+    match text {
+        "repeat" => Ok(Concealment::Repeat),
+        "waveform" => Ok(Concealment::Waveform),
+        "best" => Ok(Concealment::Best),
+        "silence" => Ok(Concealment::Silence),
+        _ => Err("expected repeat, waveform, best or silence"),
+    }
 }
 
 pub(super) fn seconds(text: &str) -> Result<Duration, &'static str> {
@@ -57,11 +73,55 @@ pub(super) fn mapping(text: &str) -> Result<Mapping, String> {
 }
 
 pub(super) fn bitrate(text: &str) -> Result<u32, String> {
+    bits_a_second(text, BITRATES)
+}
+
+fn bits_a_second(text: &str, range: RangeInclusive<u32>) -> Result<u32, String> {
     let thousands =
         text.strip_suffix(['k', 'K']).and_then(|thousands| thousands.parse::<f64>().ok());
     let bits =
         thousands.map_or_else(|| text.into(), |thousands| (thousands * 1e3).round().to_string());
-    number(BITRATES)(&bits).map_err(|allowed| allowed + " bits a second, or as in 24k")
+    number(range)(&bits).map_err(|allowed| allowed + " bits a second, or as in 24k")
+}
+
+/// A percentage, or a fraction below one. A bare 1 or 5 could be either.
+fn share(name: &str, text: &str) -> Result<f64, String> {
+    let percent = text
+        .strip_suffix('%')
+        .map(|percent| number(0.0..=100.0)(percent).map(|percent| percent / 100.0));
+    percent
+        .unwrap_or_else(|| number(0.0..=0.999)(text))
+        .map_err(|_| format!("{name} is a share from 0% to 100%"))
+}
+
+/// Each NAME=VALUE of a list.
+fn settings(text: &str) -> impl Iterator<Item = (&str, &str)> {
+    text.split(',').map(|setting| setting.trim().split_once('=').unwrap_or((setting, "")))
+}
+
+/// What `--adapt` asks for.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct Adaptation(pub Option<Thresholds>);
+
+pub(super) fn adaptation(text: &str) -> Result<Adaptation, String> {
+    let mut thresholds = Thresholds::default();
+    for (name, value) in settings(text).filter(|_| !matches!(text, "on" | "off")) {
+        let constant = match name {
+            "lambda" => &mut thresholds.weight,
+            "upper" => &mut thresholds.upper,
+            "lower" => &mut thresholds.lower,
+            "pd" => &mut thresholds.congested,
+            "pm" => &mut thresholds.normal,
+            _ => {
+                return Err("expected on, off, or a list of lambda, upper, lower, pd and pm".into());
+            }
+        };
+        *constant = share(name, value)? as f32;
+    }
+    if thresholds.lower > thresholds.upper {
+        return Err(format!("lower ({}) is above upper ({})", thresholds.lower, thresholds.upper));
+    }
+    Ok(Adaptation((text != "off").then_some(thresholds)))
 }
 
 pub(super) fn ssrc(text: &str) -> Result<Ssrc, &'static str> {
@@ -72,16 +132,7 @@ pub(super) fn ssrc(text: &str) -> Result<Ssrc, &'static str> {
 
 pub(super) fn impairment(text: &str) -> Result<Impairment, String> {
     let mut impairment = Impairment { seed: 1, ..Impairment::default() };
-    for setting in text.split(',') {
-        let (name, value) = setting.trim().split_once('=').unwrap_or((setting, ""));
-        let share = || {
-            let percent = value
-                .strip_suffix('%')
-                .map(|percent| number(0.0..=100.0)(percent).map(|percent| percent / 100.0));
-            percent
-                .unwrap_or_else(|| number(0.0..=0.999)(value))
-                .map_err(|_| format!("{name} is a share from 0% to 100%"))
-        };
+    for (name, value) in settings(text) {
         let time = || {
             let (digits, unit) = match value.strip_suffix("ms") {
                 None if value.ends_with('s') => (value.trim_end_matches('s'), 1.0),
@@ -92,8 +143,8 @@ pub(super) fn impairment(text: &str) -> Result<Impairment, String> {
             seconds.map(|count| Duration::from_secs_f64(count * unit))
         };
         match name {
-            "loss" => impairment.loss = share()?,
-            "duplicate" | "duplicates" | "dup" => impairment.duplicate = share()?,
+            "loss" => impairment.loss = share(name, value)?,
+            "duplicate" | "duplicates" | "dup" => impairment.duplicate = share(name, value)?,
             "delay" => impairment.delay = time()?,
             "jitter" => impairment.jitter = time()?,
             "burst" | "bursts" => {
@@ -102,10 +153,11 @@ pub(super) fn impairment(text: &str) -> Result<Impairment, String> {
                         .map_err(|_| "burst is a mean of 1 to 1000 packets")?,
                 );
             }
+            "rate" => impairment.rate = Some(bits_a_second(value, 1000..=1_000_000_000)?),
             "seed" => impairment.seed = value.parse().map_err(|_| "seed is a whole number")?,
             _ => {
                 return Err(format!(
-                    "'{name}' is not loss, burst, duplicate, delay, jitter or seed"
+                    "'{name}' is not loss, burst, duplicate, delay, jitter, rate or seed"
                 ));
             }
         }
@@ -195,10 +247,17 @@ mod tests {
     #[test]
     fn an_impairment_has_units() {
         let (delay, jitter) = (Duration::from_millis(40), Duration::from_millis(500));
-        let expected =
-            Impairment { loss: 0.05, burst: Some(2.5), duplicate: 0.01, delay, jitter, seed: 7 };
+        let expected = Impairment {
+            loss: 0.05,
+            burst: Some(2.5),
+            duplicate: 0.01,
+            delay,
+            jitter,
+            rate: Some(24000),
+            seed: 7,
+        };
         assert_eq!(
-            impairment("loss=5%,burst=2.5,dup=0.01,delay=40ms,jitter=0.5s,seed=7"),
+            impairment("loss=5%,burst=2.5,dup=0.01,delay=40ms,jitter=0.5s,rate=24k,seed=7"),
             Ok(expected)
         );
         for text in [
@@ -214,6 +273,18 @@ mod tests {
         ] {
             assert!(impairment(text).is_err(), "{text}");
         }
+    }
+
+    #[test]
+    fn the_rules_constants_can_be_set() {
+        let expected =
+            Thresholds { weight: 0.5, upper: 0.15, lower: 0.1, congested: 0.2, normal: 1.0 };
+        assert_eq!(
+            adaptation("lambda=0.5,upper=15%,lower=10%,pd=20%,pm=100%"),
+            Ok(Adaptation(Some(expected)))
+        );
+        assert_eq!(adaptation("off"), Ok(Adaptation(None)));
+        assert!(adaptation("lower=50%").is_err() && adaptation("fast").is_err());
     }
 
     #[test]

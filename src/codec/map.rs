@@ -160,11 +160,11 @@ impl PayloadMap {
 
     /// `current` is the payload type of the stream's audio so far.
     pub fn content(&self, packet: &Packet<'_>, current: Option<PayloadType>) -> Content {
-        let payload_type = packet.header.payload_type;
+        let (payload_type, size) = (packet.header.payload_type, packet.payload.len());
         // Phones put telephone events on any dynamic type, ours included.
         let is_event = payload_type >= FIRST_DYNAMIC
             && current != Some(payload_type)
-            && packet.payload.len() == EVENT_SIZE;
+            && (size == EVENT_SIZE || (size == 2 * EVENT_SIZE && current.is_some()));
         match self.get(payload_type) {
             Some(Mapping::Noise(..)) => Content::Noise,
             Some(Mapping::Audio(format)) if !is_event => format

@@ -41,6 +41,12 @@ impl Encoder {
         })
     }
 
+    pub fn tune(&mut self, quality: Quality) {
+        if let EncoderState::Opus(encoder) = &mut self.0 {
+            encoder.tune(quality);
+        }
+    }
+
     /// Appends the payload. The block has a length that [`Format::block_frames`] allows.
     pub fn encode(&mut self, block: &[f32], out: &mut Vec<u8>) {
         match &mut self.0 {
@@ -71,10 +77,11 @@ enum DecoderState {
 }
 
 impl Decoder {
-    pub fn new(format: Format) -> Self {
+    /// `deep` chooses Opus's neural concealment.
+    pub fn new(format: Format, deep: bool) -> Self {
         let state = match format.encoding {
             Encoding::G722 => DecoderState::G722(Box::default()),
-            Encoding::Opus => DecoderState::Opus(opus::Decoder::new()),
+            Encoding::Opus => DecoderState::Opus(opus::Decoder::new(deep)),
             _ => DecoderState::Pcm,
         };
         Self { format, state }
@@ -99,11 +106,20 @@ impl Decoder {
         }
     }
 
+    /// Decodes ahead of its turn, if the format allows that.
+    pub fn peek(&mut self, payload: &[u8], out: &mut Vec<f32>) -> bool {
+        let is_stateless = matches!(self.state, DecoderState::Pcm);
+        if is_stateless {
+            self.decode(payload, out);
+        }
+        is_stateless
+    }
+
     /// Appends `frames` of the codec's own concealment, if it has one. `next` is the payload that
     /// follows them directly.
-    pub fn conceal(&mut self, frames: usize, next: Option<&[u8]>, out: &mut Vec<f32>) -> bool {
-        let DecoderState::Opus(decoder) = &mut self.state else { return false };
-        decoder.conceal(frames, next, out);
-        true
+    pub fn conceal(&mut self, frames: usize, next: Option<&[u8]>, out: &mut Vec<f32>) {
+        if let DecoderState::Opus(decoder) = &mut self.state {
+            decoder.conceal(frames, next, out);
+        }
     }
 }

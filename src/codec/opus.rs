@@ -10,6 +10,8 @@ pub(super) const BLOCKS: [usize; 9] = [120, 240, 480, 960, 1920, 2880, 3840, 480
 pub(crate) const BITRATES: RangeInclusive<u32> = 6000..=510_000;
 /// 120 ms at the highest bitrate.
 const LARGEST_PACKET: usize = 7680;
+/// The decoder complexity that turns on neural concealment and speech enhancement.
+const DEEP: u8 = 7;
 const ALLOCATES: &str = "libopus fails only for want of memory";
 
 /// What an Opus encoder aims for. Other codecs have no choice.
@@ -19,11 +21,13 @@ pub(crate) struct Quality {
     pub bitrate: u32,
     /// In percent. The more, the more of the bitrate goes to repeating the previous packet (FEC).
     pub expected_loss: u8,
+    /// Whether every packet has the same size, as a narrow link needs.
+    pub steady: bool,
 }
 
 impl Default for Quality {
     fn default() -> Self {
-        Self { bitrate: 32000, expected_loss: 10 }
+        Self { bitrate: 32000, expected_loss: 10, steady: false }
     }
 }
 
@@ -42,9 +46,10 @@ impl Encoder {
         encoder
     }
 
-    pub fn tune(&mut self, Quality { bitrate, expected_loss }: Quality) {
+    pub fn tune(&mut self, Quality { bitrate, expected_loss, steady }: Quality) {
         let fec = if expected_loss > 0 { InbandFec::Mode1 } else { InbandFec::Off };
         let tuned = (self.0.set_bitrate(Bitrate::Value(bitrate)))
+            .and(self.0.set_vbr(!steady))
             .and(self.0.set_inband_fec(fec))
             .and(self.0.set_packet_loss(expected_loss));
         debug_assert!(tuned.is_ok());
@@ -63,8 +68,12 @@ impl Encoder {
 pub(super) struct Decoder(opusic_c::Decoder);
 
 impl Decoder {
-    pub fn new() -> Self {
-        Self(opusic_c::Decoder::new(Channels::Mono, SampleRate::Hz48000).expect(ALLOCATES))
+    pub fn new(deep: bool) -> Self {
+        let mut decoder =
+            opusic_c::Decoder::new(Channels::Mono, SampleRate::Hz48000).expect(ALLOCATES);
+        let chosen = decoder.set_complexity(if deep { DEEP } else { 0 });
+        debug_assert!(chosen.is_ok());
+        Self(decoder)
     }
 
     /// A damaged packet is concealed like a lost one.

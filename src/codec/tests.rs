@@ -10,7 +10,7 @@ fn encoded(format: Format, samples: &[f32]) -> Vec<u8> {
 
 fn decoded(format: Format, payload: &[u8]) -> Vec<f32> {
     let mut samples = Vec::new();
-    Decoder::new(format).decode(payload, &mut samples);
+    Decoder::new(format, false).decode(payload, &mut samples);
     samples
 }
 
@@ -43,9 +43,9 @@ fn every_value_survives_the_round_trip() {
 #[test]
 fn every_format_carries_a_tone_and_knows_its_silence() {
     for format in PayloadMap::default().mappings().filter_map(Mapping::format) {
-        let frames = format.rate as usize / 25;
+        let frames = format.rate as usize / 50;
         let (mut encoder, mut decoder) =
-            (Encoder::new(format, Quality::default()), Decoder::new(format));
+            (Encoder::new(format, Quality::default()), Decoder::new(format, false));
         let (tone, mut heard) =
             (Vec::from_iter(Tone::new(400.0, format.rate).take(10 * frames)), Vec::new());
         for block in tone.chunks(frames) {

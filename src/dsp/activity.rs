@@ -11,11 +11,15 @@ const SLICES_PER_SECOND: u32 = 100;
 const FLOOR_MEMORY: usize = 300;
 const FLOOR_SMOOTHING: usize = 10;
 const HANGOVER: u32 = 10;
-/// Ratios of power to the floor: 6 dB opens, and 3.5 dB holds open.
-const OPENS: f32 = 4.0;
-const HOLDS: f32 = 2.2;
-/// -66 dB of full scale. Anything near it is silence, however quiet the room.
-const LOWEST_FLOOR: f32 = 2.5e-7;
+/// The noise's peaks are those of the quietest stretch of so many slices.
+const PEAK_SPAN: usize = 30;
+/// A voice stands so far above the noise's peaks, and between 3.4 and 10 dB above its floor.
+const ABOVE_PEAKS: f32 = 1.7;
+const ABOVE_FLOOR: (f32, f32) = (2.2, 10.0);
+/// The share of that threshold which holds the detector open.
+const HOLDS: f32 = 0.7;
+/// -70 dB of full scale. Anything near it is silence, however quiet the room.
+const LOWEST_FLOOR: f32 = 1e-7;
 /// -36 dB. At first, louder sound is taken for a voice that began at once.
 const HIGHEST_FIRST_FLOOR: f32 = 2.5e-4;
 /// Hum and rumble lie below this, and would make the floor swing.
@@ -28,7 +32,8 @@ pub(crate) struct VoiceDetector {
     /// The energy and the frames of the slice so far.
     slice: (f32, usize),
     recent: VecDeque<f32>,
-    smoothed: VecDeque<f32>,
+    /// For each slice, the mean and the peak of the stretch that ends with it.
+    smoothed: VecDeque<(f32, f32)>,
     hangover: u32,
 }
 
@@ -39,7 +44,7 @@ impl VoiceDetector {
             leak: 1.0 - (-TAU * HIGH_PASS_HERTZ / rate as f32).exp(),
             lows: [0.0; 2],
             slice: (0.0, 0),
-            recent: VecDeque::with_capacity(FLOOR_SMOOTHING),
+            recent: VecDeque::with_capacity(PEAK_SPAN),
             smoothed: VecDeque::with_capacity(FLOOR_MEMORY),
             hangover: HANGOVER,
         }
@@ -68,17 +73,24 @@ impl VoiceDetector {
         let mean = |powers: &VecDeque<f32>, count: usize| {
             powers.iter().take(count).sum::<f32>() / count.min(powers.len()) as f32
         };
-        self.recent.truncate(FLOOR_SMOOTHING - 1);
+        self.recent.truncate(PEAK_SPAN - 1);
         self.recent.push_front(power);
-        if self.recent.len() == FLOOR_SMOOTHING {
+        if self.recent.len() >= FLOOR_SMOOTHING {
+            let pairs = self.recent.iter().zip(self.recent.iter().skip(1));
+            let peak = pairs.map(|(a, b)| (a + b) / 2.0).fold(0.0, f32::max);
             self.smoothed.truncate(FLOOR_MEMORY - 1);
-            self.smoothed.push_front(mean(&self.recent, FLOOR_SMOOTHING));
+            self.smoothed.push_front((mean(&self.recent, FLOOR_SMOOTHING), peak));
         }
         let starting = self.smoothed.len() < FLOOR_MEMORY / 2;
-        let ceiling = if starting { HIGHEST_FIRST_FLOOR } else { f32::MAX };
-        let floor = self.smoothed.iter().copied().fold(ceiling, f32::min).max(LOWEST_FLOOR);
-        let voiced = mean(&self.recent, 2) > OPENS * floor
-            || (self.hangover > 0 && mean(&self.recent, 4) > HOLDS * floor && power > floor * 1.5);
+        let unheard = (if starting { HIGHEST_FIRST_FLOOR } else { f32::MAX }, f32::MAX);
+        let (floor, peak) = self
+            .smoothed
+            .iter()
+            .fold(unheard, |least, each| (least.0.min(each.0), least.1.min(each.1)));
+        let floor = floor.max(LOWEST_FLOOR);
+        let threshold = (ABOVE_PEAKS * peak).max(ABOVE_FLOOR.0 * floor).min(ABOVE_FLOOR.1 * floor);
+        let holds = self.hangover > 0 && mean(&self.recent, 4).min(power * 1.5) > HOLDS * threshold;
+        let voiced = holds || mean(&self.recent, 2) > threshold;
         self.hangover = if voiced { HANGOVER } else { self.hangover.saturating_sub(1) };
     }
 }

@@ -1,10 +1,17 @@
 //! Signal processing on mono `f32` samples.
 
 mod activity;
+mod cleaner;
+mod continuation;
+mod pitch;
 mod resample;
+pub(crate) mod stretch;
 mod tone;
 
 pub(crate) use activity::VoiceDetector;
+pub(crate) use cleaner::{Cleaner, Cleaning};
+pub(crate) use continuation::Continuation;
+pub(crate) use pitch::Period;
 pub(crate) use resample::Resampler;
 pub(crate) use tone::Tone;
 
@@ -33,6 +40,17 @@ pub(crate) fn apply_ramp(samples: &mut [f32], from: f32, to: f32) {
     let length = samples.len() as f32;
     for (index, sample) in samples.iter_mut().enumerate() {
         *sample *= from + (to - from) * ((index + 1) as f32 / length);
+    }
+}
+
+/// Makes `to` begin as `from` does, and end as it did.
+pub(crate) fn cross_fade(from: &[f32], to: &mut [f32]) {
+    let length = to.len() as f32;
+    for (index, (from, to)) in from.iter().zip(to).enumerate() {
+        let progress = (index as f32 + 0.5) / length;
+        // An S-curve has no kink at either end.
+        let share = progress * progress * (3.0 - 2.0 * progress);
+        *to = from * (1.0 - share) + *to * share;
     }
 }
 

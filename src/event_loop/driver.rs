@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{Call, Observer, Summary};
 use crate::error::Result;
 use crate::pace::{Demand, LONGEST_DOZE, Supply};
-use crate::playout::Need;
+use crate::playout::{Need, Request};
 use crate::session::{Event, Route};
 use crate::time::Time;
 
@@ -69,6 +69,7 @@ impl<'a> Driver<'a> {
     /// Says goodbye if that is still to do, and waits for nothing.
     pub fn close(mut self, now: Time) -> Result<Summary> {
         self.call.session.hang_up(now);
+        self.call.session.measure(now);
         self.flush(now)?;
         self.call.wire.release(now, Time::ZERO + Duration::MAX, self.observer)?;
         if !self.played_out {
@@ -103,8 +104,9 @@ impl<'a> Driver<'a> {
         let Call { session, output, .. } = &mut self.call;
         while self.started && !session.is_over() {
             match output.poll(now)? {
-                Some(Demand::Block(need)) => {
-                    let Some(sound) = session.play(need.min(at_most)) else { break };
+                Some(Demand::Block(request)) => {
+                    let need = request.need.min(at_most);
+                    let Some(sound) = session.play(Request { need, ..request }) else { break };
                     self.first_played.get_or_insert(now);
                     self.summary.played += sound.duration();
                     output.write(now, &sound)?;

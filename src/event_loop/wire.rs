@@ -61,8 +61,10 @@ impl Wire {
         match &mut self.impaired {
             None => return self.transmit(now, route, datagram, observer),
             // A lost BYE would leave the peer waiting for ever.
-            Some(link) if is_rtcp(datagram) => link.send_safely(now, (route, datagram.to_vec())),
-            Some(link) => link.send(now, (route, datagram.to_vec())),
+            Some(link) if is_rtcp(datagram) => {
+                link.send_safely(now, datagram.len(), (route, datagram.to_vec()))
+            }
+            Some(link) => link.send(now, datagram.len(), (route, datagram.to_vec())),
         }
         Ok(())
     }

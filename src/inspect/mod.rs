@@ -1,12 +1,14 @@
 //! Judging a capture: what is in it, whether it keeps the call's rules, and how it would sound.
 
 mod check;
+mod history;
 mod replay;
 mod survey;
 #[cfg(test)]
 mod tests;
 
 pub(crate) use check::{Finding, Outcome, check};
+pub(crate) use history::{Histories, History, MEASURES};
 pub(crate) use replay::{Listener, replay};
 pub(crate) use survey::{Stream, Survey};
 

@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use super::restored;
 use super::survey::{Stream, StreamId};
-use crate::capture::{Capture, Record};
+use crate::capture::Capture;
 use crate::codec::Mapping;
 use crate::error::Result;
 use crate::pace::{Demand, PlayoutClock};
-use crate::rtp::{Header, Packet, Timestamp};
-use crate::session::{Config, Event, Route, Session, Sound};
+use crate::rtp::{Packet, Timestamp};
+use crate::session::{Config, Event, Route, Session, Sound, Statistics};
 use crate::time::{Time, duration_of};
 use crate::trace::Mark;
 
@@ -20,8 +20,14 @@ const CLOCK_JUMP: Duration = Duration::from_secs(10);
 const LONGEST_SILENCE: Duration = Duration::from_secs(600);
 
 pub(crate) trait Listener {
-    fn mark(&mut self, mark: Mark);
-    fn hear(&mut self, sound: &Sound<'_>) -> Result<()>;
+    fn mark(&mut self, _mark: Mark) {}
+
+    fn hear(&mut self, _sound: &Sound<'_>) -> Result<()> {
+        Ok(())
+    }
+
+    /// `began` is the capture's time at [`Time::ZERO`].
+    fn measure(&mut self, _statistics: &Statistics, _began: Duration) {}
 }
 
 /// `config` is that of a first. The stream's last packet counts as its goodbye.
@@ -35,21 +41,40 @@ pub(crate) fn replay(
     let format = payloads.get(stream.payload_type()).and_then(Mapping::format);
     let mut clock = CaptureClock::new(format.map_or(8000, |format| format.clock_rate()));
     let session = Session::new(config, Time::ZERO);
-    let mut player =
-        Player { session, speaker: PlayoutClock::default(), now: Time::ZERO, listener };
-    let mut outcome = Ok(());
+    let mut player = Player {
+        session,
+        speaker: PlayoutClock::default(),
+        now: Time::ZERO,
+        began: stream.start,
+        listener,
+    };
+    // Each packet waits for the next, whose time shows whether its own is a stray.
+    let (mut outcome, mut waiting, mut waiting_bytes) = (Ok(()), None, Vec::new());
     capture.read(|record| {
         let datagram = restored(record, &payloads, &mut spare);
         if let Ok(Packet { header, .. }) = Packet::parse(datagram)
             && StreamId::of(record, &header) == stream.id
             && outcome.is_ok()
         {
-            outcome = player.receive(clock.arrival(record, &header), datagram);
+            if let Some((time, timestamp)) = waiting.replace((record.time, header.timestamp)) {
+                outcome =
+                    player.receive(clock.arrival(time.min(record.time), timestamp), &waiting_bytes);
+            }
+            datagram.clone_into(&mut waiting_bytes);
         }
     })?;
     outcome?;
+    if let Some((time, timestamp)) = waiting {
+        let arrival = clock.arrival(time, timestamp);
+        player.receive(
+            if arrival - player.now > CLOCK_JUMP { player.now } else { arrival },
+            &waiting_bytes,
+        )?;
+    }
     player.session.handle_departure(player.now);
-    player.run_until(Time::ZERO + Duration::MAX)
+    player.run_until(Time::ZERO + Duration::MAX)?;
+    player.session.measure(player.now);
+    player.play()
 }
 
 /// Arrival times that never go back, and ride over a jump in the capture's own.
@@ -64,15 +89,13 @@ impl CaptureClock {
         Self { clock_rate, now: Time::ZERO, previous: None }
     }
 
-    fn arrival(&mut self, record: &Record<'_>, header: &Header) -> Time {
-        let (captured, stamped) = self.previous.unwrap_or((record.time, header.timestamp));
-        let claimed = duration_of(header.timestamp.since(stamped).max(0) as u64, self.clock_rate);
-        let waited = record.time.saturating_sub(captured);
-        let jumped =
-            waited > claimed + CLOCK_JUMP || captured.saturating_sub(record.time) > CLOCK_JUMP;
+    fn arrival(&mut self, time: Duration, timestamp: Timestamp) -> Time {
+        let (captured, stamped) = self.previous.unwrap_or((time, timestamp));
+        let claimed = duration_of(timestamp.since(stamped).max(0) as u64, self.clock_rate);
+        let waited = time.saturating_sub(captured);
+        let jumped = waited > claimed + CLOCK_JUMP || captured.saturating_sub(time) > CLOCK_JUMP;
         self.now += if jumped { claimed.min(CLOCK_JUMP) } else { waited.min(LONGEST_SILENCE) };
-        self.previous =
-            Some((if jumped { record.time } else { captured.max(record.time) }, header.timestamp));
+        self.previous = Some((if jumped { time } else { captured.max(time) }, timestamp));
         self.now
     }
 }
@@ -81,6 +104,7 @@ struct Player<'a> {
     session: Session,
     speaker: PlayoutClock,
     now: Time,
+    began: Duration,
     listener: &'a mut dyn Listener,
 }
 
@@ -106,18 +130,22 @@ impl Player<'_> {
     }
 
     fn play(&mut self) -> Result<()> {
-        while let Some(Demand::Block(need)) = self.speaker.poll(self.now)
-            && let Some(sound) = self.session.play(need)
+        while let Some(Demand::Block(request)) = self.speaker.poll(self.now)
+            && let Some(sound) = self.session.play(request)
         {
             self.speaker.advance(self.now, sound.duration());
             self.listener.hear(&sound)?;
         }
+        self.session.handle_timeout(self.now);
         while let Some(event) = self.session.poll_event() {
             match event {
                 Event::Mark(mark) if mark != Mark::ReportSent => self.listener.mark(mark),
+                Event::Statistics(statistics) => self.listener.measure(&statistics, self.began),
                 _ => {}
             }
         }
+        // Nobody is there to send to.
+        while self.session.poll_transmit().is_some() {}
         Ok(())
     }
 }

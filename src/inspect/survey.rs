@@ -8,14 +8,16 @@ use super::restored;
 use crate::capture::Record;
 use crate::codec::{Content, PayloadMap};
 use crate::rtcp::{self, Compound, Item};
-use crate::rtp::{HEADER_SIZE, Header, Packet, PayloadType, Ssrc};
+use crate::rtp::{HEADER_SIZE, Header, Packet, PayloadType, Sequence, Ssrc};
 use crate::session::{Port, Reception};
 use crate::time::{Time, duration_of};
 
 /// Past this many would-be streams, those that have not proved to be RTP are forgotten.
 const MOST_CANDIDATES: usize = 10_000;
-/// A repeat from further back than this many packets counts as reordered.
+/// A packet from further back than this is a stray.
 const DUPLICATE_MEMORY: i64 = 4096;
+/// A packet this far ahead is believed only if the next one follows it.
+const LONGEST_STEP: i64 = 256;
 /// Static types that conf has no codec for (RFC 3551 §6): number, name and clock rate.
 const OTHER_TYPES: [(u8, &str, u32); 8] = [
     (3, "GSM", 8000),
@@ -50,7 +52,11 @@ impl StreamId {
 
 pub(crate) struct Stream {
     pub id: StreamId,
-    pub reception: Reception,
+    reception: Reception,
+    /// Packets and losses of earlier numberings.
+    carried: (i64, i64),
+    /// A number far from the stream's, until the next packet shows what it was.
+    stray: Option<Sequence>,
     pub reordered: u64,
     pub duplicates: u64,
     /// Packets of each type, and how many of them might be audio.
@@ -58,7 +64,7 @@ pub(crate) struct Stream {
     /// Packets of which the capture has less than all, and of those, nothing but the header.
     pub truncated: (u64, u64),
     first_record: u64,
-    start: Duration,
+    pub start: Duration,
     end: Duration,
     audio_type: Option<PayloadType>,
     /// The jitter's sum, count and maximum.
@@ -75,6 +81,8 @@ impl Stream {
         Self {
             id: StreamId::of(record, header),
             reception: Reception::new(header.sequence),
+            carried: (0, 0),
+            stray: None,
             reordered: 0,
             duplicates: 0,
             types: Vec::new(),
@@ -91,7 +99,7 @@ impl Stream {
 
     fn add(&mut self, record: &Record<'_>, packet: &Packet<'_>, payloads: &PayloadMap) {
         let (header, content) = (packet.header, payloads.content(packet, self.audio_type));
-        self.place(&header, content);
+        self.count(header.sequence, content);
         let (clock_rate, length) = match content {
             Content::Audio(format, frames) => {
                 (Some(format.clock_rate()), duration_of(frames as u64, format.rate))
@@ -118,10 +126,38 @@ impl Stream {
         }
     }
 
+    fn count(&mut self, sequence: Sequence, content: Content) {
+        match self.stray.take() {
+            Some(stray) if (1..=LONGEST_STEP).contains(&sequence.since(stray)) => {
+                let before = (self.packets(), self.lost());
+                self.reception.jump_to(stray);
+                if self.reception.received() == 0 {
+                    (self.carried, self.seen) = (before, [0; _]);
+                }
+                self.place(stray, content);
+            }
+            Some(_) => self.reception.count_stray(),
+            None => {}
+        }
+        if (1 - DUPLICATE_MEMORY..=LONGEST_STEP).contains(&self.reception.lead(sequence)) {
+            self.place(sequence, content);
+        } else {
+            self.stray = Some(sequence);
+        }
+    }
+
+    /// Duplicates included.
+    pub fn packets(&self) -> i64 {
+        self.carried.0 + self.reception.received() + i64::from(self.stray.is_some())
+    }
+
+    pub fn lost(&self) -> i64 {
+        self.carried.1 + self.reception.lost()
+    }
+
     /// Counts the packet as new, reordered or repeated.
-    fn place(&mut self, header: &Header, content: Content) {
-        let (lead, extended) =
-            (self.reception.lead(header.sequence), self.reception.extend(header.sequence));
+    fn place(&mut self, sequence: Sequence, content: Content) {
+        let (lead, extended) = (self.reception.lead(sequence), self.reception.extend(sequence));
         let bit = |number: i64| {
             let index = number.rem_euclid(DUPLICATE_MEMORY);
             (index as usize / 64, 1u64 << (index % 64))
@@ -130,19 +166,18 @@ impl Stream {
             self.seen[word] &= !mask;
         }
         let (word, mask) = bit(extended);
-        let remembered = lead > -DUPLICATE_MEMORY;
-        if remembered && self.seen[word] & mask != 0 {
+        if self.seen[word] & mask != 0 {
             self.duplicates += 1;
         } else {
             self.reordered += u64::from(lead < 0);
-            self.seen[word] |= if remembered { mask } else { 0 };
+            self.seen[word] |= mask;
         }
         // 256 is a step of one in the wrong byte order.
         if matches!(lead.abs(), 1..=16 | 256) {
             let weight = if matches!(content, Content::Audio(..)) { Self::PROOF } else { 1 };
             self.evidence = self.evidence.saturating_add(weight);
         }
-        self.reception.count(header.sequence);
+        self.reception.count(sequence);
     }
 
     /// The type that most of its audio has.

@@ -137,6 +137,20 @@ fn spoiled(rtcp: bool, change: impl FnMut(&mut Datagram)) -> Call {
     call
 }
 
+/// Makes first's reports follow what second has sent.
+fn with_true_blocks(mut call: Call) -> Call {
+    call.sort_by_key(|each| each.time);
+    let mut highest = 0;
+    for each in &mut call {
+        match (is_seconds(each), is_rtcp(&each.bytes)) {
+            (true, false) => highest = each.word(0) & 0xffff,
+            (false, true) => each.change_word(36, |_| highest),
+            _ => {}
+        }
+    }
+    call
+}
+
 #[track_caller]
 fn expect_broken(call: Call, rule: &str, cause: &str) {
     let broken = broken(&capture("call.pcap", call));
@@ -196,7 +210,11 @@ fn each_mistake_in_rtp_breaks_its_rule_alone() {
     expect_broken(rtp(|each| each.bytes[1] |= 0x80), "header fields", "marker");
     expect_broken(rtp(|each| each.bytes[0] = 0x40), "header fields", "version is 1");
     expect_broken(rtp(|each| each.bytes[11] += each.bytes[2]), "SSRC", "changes from 1 to 2");
-    expect_broken(rtp(|each| each.change_word(0, |word| word + 1000)), "first numbers", "1000");
+    expect_broken(
+        with_true_blocks(rtp(|each| each.change_word(0, |word| word + 1000))),
+        "first numbers",
+        "1000",
+    );
     expect_broken(
         rtp(|each| each.change_word(4, |word| word + 512)),
         "first numbers",
@@ -256,7 +274,11 @@ fn each_mistake_in_rtcp_breaks_its_rule_alone() {
     expect_broken(rtcp(|each| each.bytes[3] *= 4), "RTCP composition", "not valid RTCP");
     expect_broken(rtcp(|each| drop(each.bytes.drain(52..72))), "RTCP composition", "no SDES");
     expect_broken(rtcp(|each| each.bytes[65] = 7), "RTCP composition", "no TOOL");
-    expect_broken(rtcp(|each| each.bytes[31] = 9), "RTCP composition", "no report block on SSRC 0");
+    expect_broken(
+        rtcp(|each| each.bytes[31] = 9),
+        "RTCP report block",
+        "no report block on SSRC 0",
+    );
     expect_broken(rtcp(|each| each.change_word(20, |_| 0)), "RTCP counts", "0 packets");
     expect_broken(
         rtcp(|each| each.change_word(24, |octets| octets / 1024 * 1036)),
@@ -270,8 +292,18 @@ fn each_mistake_in_rtcp_breaks_its_rule_alone() {
     );
     expect_broken(
         rtcp(|each| each.change_word(8, |seconds| seconds - 2_208_988_800)),
-        "NTP time",
+        "RTCP clocks",
         "1970",
+    );
+    expect_broken(
+        rtcp(|each| each.bytes[36..40].reverse()),
+        "RTCP report block",
+        "host byte order",
+    );
+    expect_broken(
+        rtcp(|each| each.change_word(16, |_| 0)),
+        "RTCP clocks",
+        "RTP timestamp does not advance",
     );
 
     let goodbye = |change: fn(&mut Vec<u8>)| {
@@ -298,10 +330,52 @@ fn each_mistake_in_rtcp_breaks_its_rule_alone() {
     );
     expect_broken(without(|each| is_rtcp(&each.bytes)), "RTCP composition", "no RTCP");
     expect_broken(
-        without(|each| each.time.as_secs() >= if is_seconds(each) { 8 } else { 11 }),
+        with_true_blocks(without(|each| {
+            each.time.as_secs() >= if is_seconds(each) { 8 } else { 11 }
+        })),
         "BYE",
         "stops with no BYE",
     );
+}
+
+#[test]
+fn an_end_is_judged_however_wrong_it_is_and_on_any_port() {
+    let mut stuck = spoiled(false, |each| each.bytes[2..4].fill(0));
+    stuck
+        .iter_mut()
+        .flat_map(|each| [&mut each.from, &mut each.to])
+        .for_each(|address| address.set_port(address.port() + 996));
+    assert!(
+        broken(&capture("a.pcap", stuck))
+            .iter()
+            .any(|finding| finding.starts_with("sequence step"))
+    );
+
+    let mut twins = call(Format::L8, 128);
+    twins.retain(|each| !is_rtcp(&each.bytes));
+    twins.iter_mut().for_each(|each| each.bytes[11] = 1);
+    assert!(broken(&capture("a.rtp", twins))[0].contains("both ends have SSRC 1"));
+}
+
+#[test]
+fn a_longer_route_and_a_lost_last_packet_break_no_rule() {
+    let mut call = call(Format::L8, 128);
+    call.iter_mut()
+        .filter(|each| each.time.as_secs() >= 3)
+        .for_each(|each| each.time += Duration::from_millis(300));
+    call.remove(call.len() - 2);
+    assert_eq!(broken(&capture("a.pcap", call)), [""; 0]);
+}
+
+#[test]
+fn a_stray_or_a_restart_is_not_counted_as_loss() {
+    for changed in [100..101, 100..750] {
+        let mut call = call(Format::L8, 128);
+        call.retain(|each| is_seconds(each) && !is_rtcp(&each.bytes));
+        call[changed].iter_mut().for_each(|each| each.change_word(0, |word| word + 20000));
+        let survey = survey(&capture("a.rtp", call));
+        assert_eq!((survey.streams()[0].packets(), survey.streams()[0].lost()), (750, 0));
+    }
 }
 
 #[test]
@@ -340,9 +414,8 @@ fn a_survey_finds_the_streams_among_other_traffic_and_counts_their_faults() {
     let [second, first] = survey.streams()[..] else {
         panic!("{} streams", survey.streams().len())
     };
-    let counts = |stream: &Stream| {
-        (stream.reception.received(), stream.reception.lost(), stream.reordered, stream.duplicates)
-    };
+    let counts =
+        |stream: &Stream| (stream.packets(), stream.lost(), stream.reordered, stream.duplicates);
     assert_eq!((counts(second), counts(first)), ((748, 2, 1, 1), (750, 0, 0, 0)));
     assert_eq!(
         (first.duration(), first.jitter_millis()),

@@ -2,25 +2,17 @@
 
 use std::time::Duration;
 
-use super::PATIENCE;
-use crate::time::{MediaTime, Time};
+use super::policy::{Policy, Stage};
+use super::timeline::Next;
+use super::{Need, PATIENCE, Request};
+use crate::buffer::Ahead;
+use crate::time::{MediaTime, Span, Time};
+use crate::trace::Mark;
 
 /// What the buffer holds beyond the delay.
 const HEADROOM: MediaTime = MediaTime::from_millis(200);
 /// A backlog comes in a burst. Packets that stay late for this long have a longer way.
 const LASTING_RISE: Duration = Duration::from_millis(150);
-/// Senders that vary their packets' length come back to the longest within this many.
-const LENGTH_MEMORY: u32 = 16;
-
-/// What to do about the delay, given a packet that has just come.
-#[derive(Debug, PartialEq, Eq)]
-pub(super) enum Correction {
-    None,
-    /// Play this packet and all after it so much later.
-    Postpone(MediaTime),
-    /// Drop so much of the oldest audio.
-    Skip(MediaTime),
-}
 
 /// Packets in a row that were all early, or all behind time.
 #[derive(Clone, Copy)]
@@ -40,8 +32,7 @@ impl Streak {
 
 pub(super) struct FixedDelay {
     delay: MediaTime,
-    /// The longest of the recent blocks, and how many have come since it.
-    block: (MediaTime, u32),
+    playing: bool,
     /// Until something upsets the call, no audio is dropped short of an overflow.
     upset: bool,
     behind: Option<Streak>,
@@ -49,44 +40,20 @@ pub(super) struct FixedDelay {
 }
 
 impl FixedDelay {
-    pub fn new(delay: Duration, block: MediaTime) -> Self {
-        Self { delay: delay.into(), block: (block, 0), upset: false, behind: None, early: None }
+    pub fn new(delay: Duration) -> Self {
+        Self { delay: delay.into(), playing: false, upset: false, behind: None, early: None }
     }
 
-    pub fn block(&self) -> MediaTime {
-        self.block.0
+    /// The target and the capacity, in whole blocks.
+    fn levels(&self, block: MediaTime) -> (MediaTime, MediaTime) {
+        let target = self.delay.round_down(block).max(block);
+        (target, (self.delay + HEADROOM).round_down(block).max(target + block * 2))
     }
 
-    pub fn note_block(&mut self, length: MediaTime) {
-        let (longest, age) = self.block;
-        let replace = length >= longest || age >= LENGTH_MEMORY;
-        self.block = if replace { (length, 0) } else { (longest, age + 1) };
-    }
-
-    /// The level at which playout begins.
-    pub fn target(&self) -> MediaTime {
-        self.delay.round_down(self.block()).max(self.block())
-    }
-
-    pub fn capacity(&self) -> MediaTime {
-        (self.delay + HEADROOM).round_down(self.block()).max(self.target() + self.block() * 2)
-    }
-
-    /// Something happened that may have left the buffer too full.
-    pub fn note_upset(&mut self) {
-        (self.upset, self.behind, self.early) = (true, None, None);
-    }
-
-    /// A new stream begins, with blocks of this length.
-    pub fn restart(&mut self, block: MediaTime) {
-        self.block = (block, 0);
-        self.note_upset();
-    }
-
-    /// `level` is what the buffer holds with the new packet; at zero or less the packet is late.
-    pub fn review(&mut self, now: Time, level: MediaTime) -> Correction {
-        let (block, excess) = (self.block(), level - self.target());
-        let late = level <= MediaTime::ZERO;
+    /// Mends the delay if it has stayed wrong. Returns how much later the new block should play.
+    fn review(&mut self, now: Time, span: Span, stage: &mut Stage) -> MediaTime {
+        let (block, level) = (stage.block, span.end() - stage.buffer.cursor());
+        let (excess, late) = (level - self.target(stage), level <= MediaTime::ZERO);
         // On time, a packet finds the target or one block less, by the phase of playout.
         if !late && excess + block >= MediaTime::ZERO {
             self.behind = None;
@@ -94,19 +61,110 @@ impl FixedDelay {
             let streak = Streak::extend(&mut self.behind, now, MediaTime::ZERO - excess);
             if late && now - streak.since >= LASTING_RISE {
                 self.note_upset();
-                return Correction::Postpone(streak.error);
+                return streak.error;
             }
         }
         if !self.upset || excess < block {
             self.early = None;
-            return Correction::None;
+        } else if let streak = Streak::extend(&mut self.early, now, excess)
+            && now - streak.since >= PATIENCE
+        {
+            self.early = None;
+            stage.skip(streak.error.round_down(block));
         }
-        let streak = Streak::extend(&mut self.early, now, excess);
-        if now - streak.since < PATIENCE {
-            return Correction::None;
+        MediaTime::ZERO
+    }
+}
+
+impl Policy for FixedDelay {
+    fn target(&self, stage: &Stage) -> MediaTime {
+        self.levels(stage.block).0
+    }
+
+    fn capacity(&self, stage: &Stage) -> MediaTime {
+        self.levels(stage.block).1
+    }
+
+    fn is_playing(&self) -> bool {
+        self.playing
+    }
+
+    fn filled_until(&self, stage: &Stage) -> MediaTime {
+        stage.buffer.cursor()
+    }
+
+    /// At its timestamp, unless the delay needs mending.
+    fn place(&mut self, now: Time, next: &Next, stage: &mut Stage) -> Span {
+        let (span, cursor) = (next.span, stage.buffer.cursor());
+        let on_time = cursor + self.target(stage) - span.length;
+        let start = match self.playing {
+            _ if stage.draining => span.start,
+            // A pause that the buffer cannot hold gives way to the audio before it.
+            false if next.follows_pause() && span.end() - cursor > self.capacity(stage) => {
+                span.start.min(on_time.max(next.previous.end()))
+            }
+            false => span.start,
+            // A pause can stretch unheard, so the packet that ends one is never late.
+            true if next.follows_pause() && span.end() <= cursor => {
+                self.note_upset();
+                on_time
+            }
+            // A substitute of another length has run into this block, which need lose nothing.
+            true if next.missing == 0 && span.start < cursor && cursor < span.end() => cursor,
+            true => span.start + self.review(now, span, stage),
+        };
+        self.playing |= start >= on_time;
+        Span { start, ..span }
+    }
+
+    /// After what is in the buffer, and at the wanted delay.
+    fn restart(&mut self, _now: Time, at_hand: MediaTime, stage: &Stage) -> MediaTime {
+        self.note_upset();
+        let tail = stage.buffer.cursor() + stage.buffer.level();
+        let on_time = stage.buffer.cursor() + self.target(stage) - at_hand;
+        // Within a block of the wanted delay, unbroken sound matters more.
+        if !self.playing || on_time <= tail + stage.block { tail } else { on_time }
+    }
+
+    fn note_upset(&mut self) {
+        (self.upset, self.behind, self.early) = (true, None, None);
+    }
+
+    fn pull(
+        &mut self,
+        request: Request,
+        stage: &mut Stage,
+        out: &mut Vec<f32>,
+        mark: &mut dyn FnMut(Mark),
+    ) -> bool {
+        if stage.paused && !self.playing {
+            // Nothing more will come for now, so quiet makes up the wanted delay.
+            stage.buffer.rewind(self.target(stage) - stage.buffer.level());
+            self.playing = true;
         }
-        self.early = None;
-        Correction::Skip(streak.error.round_down(block))
+        let Stage { buffer, voice, repairs, .. } = stage;
+        let block = voice.block_length();
+        let (length, lost) = match (buffer.ahead(), request.need) {
+            _ if !self.playing && !stage.draining => return false,
+            (Ahead::Block(next), _) => (voice.play(next, buffer.cursor(), out), None),
+            (Ahead::Pause(room), _) => (room.min(block), None),
+            (_, Need::Soon) => return false,
+            (Ahead::Loss(room, next), _) => (room.min(block), Some(next.filter(|_| room <= block))),
+            (Ahead::Nothing, _) if stage.draining => return false,
+            (Ahead::Nothing, _) if stage.paused => (block, None),
+            (Ahead::Nothing, _) => {
+                mark(Mark::TimerFilled);
+                (block, Some(None))
+            }
+        };
+        if let Some(next) = lost {
+            voice.conceal(length, next, out);
+            repairs.concealed = repairs.concealed + length;
+        } else if out.is_empty() {
+            voice.rest(length, out);
+        }
+        buffer.advance(length);
+        true
     }
 }
 
@@ -120,8 +178,10 @@ mod tests {
             [(90, 16, 5, 18), (50, 16, 3, 15), (0, 16, 1, 12), (100, 512, 1, 3), (640, 128, 5, 7)]
         {
             let block = MediaTime::from_millis(block);
-            let policy = FixedDelay::new(Duration::from_millis(delay), block);
-            assert_eq!((policy.target(), policy.capacity()), (block * target, block * capacity));
+            assert_eq!(
+                FixedDelay::new(Duration::from_millis(delay)).levels(block),
+                (block * target, block * capacity)
+            );
         }
     }
 }

@@ -1,16 +1,23 @@
 //! When to play what: packets of one source go in as they come, blocks come out on demand.
 
+mod adaptive;
 mod fixed;
+mod policy;
 mod probation;
 mod timeline;
+mod transit;
 mod voice;
 
 use std::time::Duration;
 
-use fixed::{Correction, FixedDelay};
+use adaptive::AdaptiveDelay;
+use fixed::FixedDelay;
+pub(crate) use policy::Repairs;
+use policy::{Policy, Stage};
 pub(crate) use probation::Held;
 use probation::Replay;
 use timeline::{Next, Placement, Reach, Timeline};
+pub(crate) use voice::Concealment;
 use voice::Voice;
 
 use crate::buffer::{Ahead, Buffer};
@@ -27,11 +34,33 @@ const EARLIEST_AFTER_PAUSE: MediaTime = MediaTime::from_millis(20);
 /// A packet older than this, beyond what the buffer holds, is not late but from other numbering.
 const OLDEST_LATECOMER: MediaTime = MediaTime::from_millis(2000);
 
+/// Senders that vary their packets' length come back to the longest within this many.
+const LENGTH_MEMORY: u32 = 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Delay {
+    Fixed(Duration),
+    Adaptive,
+}
+
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Settings {
-    pub delay: Duration,
+    pub delay: Delay,
     /// Whether an overtaken packet may replace its substitute.
     pub reorder: bool,
+    pub concealment: Concealment,
+}
+
+impl Settings {
+    /// With the defaults that go with the delay.
+    pub fn new(delay: Delay) -> Self {
+        let adaptive = delay == Delay::Adaptive;
+        Self {
+            delay,
+            reorder: adaptive,
+            concealment: if adaptive { Concealment::Best } else { Concealment::Plain },
+        }
+    }
 }
 
 /// A packet that holds valid audio.
@@ -68,21 +97,21 @@ pub(crate) enum Need {
     Now,
 }
 
+/// The output's call for sound.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Phase {
-    Accumulating,
-    Steady,
-    /// The sender has left, so nothing is missing any more.
-    Draining,
+pub(crate) struct Request {
+    pub need: Need,
+    /// When the need is, or was, [`Need::Now`].
+    pub deadline: Time,
 }
 
 pub(crate) struct Playout {
-    phase: Phase,
     reorder: bool,
-    policy: FixedDelay,
+    policy: Box<dyn Policy>,
+    stage: Stage,
     timeline: Timeline,
-    buffer: Buffer,
-    voice: Voice,
+    /// How many blocks have come since the longest of the recent ones.
+    block_age: u32,
     newest_arrival: Time,
     stray: Option<Held>,
     replay: Replay,
@@ -97,12 +126,21 @@ impl Playout {
     ) -> Self {
         let span = Span { start: MediaTime::ZERO, length: first.length() };
         let mut playout = Self {
-            phase: Phase::Accumulating,
             reorder: settings.reorder,
-            policy: FixedDelay::new(settings.delay, span.length),
+            policy: match settings.delay {
+                Delay::Fixed(delay) => Box::new(FixedDelay::new(delay)),
+                Delay::Adaptive => Box::new(AdaptiveDelay::new()),
+            },
+            stage: Stage {
+                buffer: Buffer::default(),
+                voice: Voice::new(settings.concealment, first.format, first.frames),
+                repairs: Repairs::default(),
+                block: span.length,
+                paused: false,
+                draining: false,
+            },
             timeline: Timeline::new(first, span),
-            buffer: Buffer::default(),
-            voice: Voice::new(first.format, first.frames),
+            block_age: 0,
             newest_arrival: now,
             stray: None,
             replay: Replay::default(),
@@ -152,7 +190,7 @@ impl Playout {
     /// Takes the sender's description of its background noise, for its pauses.
     pub fn describe_noise(&mut self, payload: &[u8]) {
         self.timeline.announce_pause();
-        self.voice.noise.describe(payload);
+        self.stage.voice.noise.describe(payload);
     }
 
     /// Goes on with another source, whose first two packets these are.
@@ -163,10 +201,10 @@ impl Playout {
         second: &Audio<'_>,
         mark: &mut impl FnMut(Mark),
     ) {
-        if self.phase == Phase::Accumulating {
-            self.buffer.advance(self.buffer.level());
+        if !self.policy.is_playing() {
+            self.stage.buffer.advance(self.stage.buffer.level());
         }
-        self.voice.noise = ComfortNoise::default();
+        self.stage.voice.noise = ComfortNoise::default();
         self.restart(now, first, Some(second), mark);
     }
 
@@ -180,55 +218,52 @@ impl Playout {
         if self.stray.take().is_some_and(|held| !self.append_early(now, &held, mark)) {
             mark(Mark::Discarded);
         }
-        self.phase = Phase::Draining;
+        self.stage.draining = true;
     }
 
     /// The length of the next block if that has come, and else zero.
     pub fn at_hand(&self) -> MediaTime {
-        match self.buffer.ahead() {
-            Ahead::Block(next) if self.phase != Phase::Accumulating => {
-                next.span.end() - self.buffer.cursor()
+        match self.stage.buffer.ahead() {
+            Ahead::Block(next) if self.policy.is_playing() => {
+                next.span.end() - self.stage.buffer.cursor()
             }
             _ => MediaTime::ZERO,
         }
     }
 
     pub fn is_empty(&self) -> bool {
-        matches!(self.buffer.ahead(), Ahead::Nothing)
+        matches!(self.stage.buffer.ahead(), Ahead::Nothing)
     }
 
     /// Puts the next block in `out` and returns its rate, if there is one to play yet.
     pub fn pull(
         &mut self,
-        need: Need,
+        request: Request,
         out: &mut Vec<f32>,
         mark: &mut impl FnMut(Mark),
     ) -> Option<u32> {
         out.clear();
-        let block = self.voice.block_length();
-        let length = match (self.phase, self.buffer.ahead(), need) {
-            (Phase::Accumulating, ..) | (Phase::Draining, Ahead::Nothing, _) => return None,
-            (_, Ahead::Block(next), _) => self.voice.play(next, self.buffer.cursor(), out),
-            (_, Ahead::Pause(room), _) => self.voice.rest(room, out),
-            (_, Ahead::Loss(..) | Ahead::Nothing, Need::Soon) => return None,
-            (_, Ahead::Loss(room, next), Need::Now) => self.voice.substitute(room, next, out),
-            (_, Ahead::Nothing, Need::Now) if self.timeline.is_paused() => {
-                self.voice.rest(block, out)
-            }
-            (_, Ahead::Nothing, Need::Now) => {
-                mark(Mark::TimerFilled);
-                self.voice.substitute(block, None, out)
-            }
-        };
-        self.buffer.advance(length);
-        Some(self.voice.rate())
+        self.stage.paused = self.timeline.is_paused();
+        self.policy.pull(request, &mut self.stage, out, mark).then(|| {
+            self.stage.voice.remember(out);
+            self.stage.voice.rate()
+        })
+    }
+
+    /// What the buffer holds, and what it should when a packet has just come.
+    pub fn levels(&self) -> (MediaTime, MediaTime) {
+        (self.stage.buffer.level(), self.policy.target(&self.stage))
+    }
+
+    pub fn repairs(&self) -> Repairs {
+        self.stage.repairs
     }
 
     /// For a packet that comes `now`.
     fn reach(&self, now: Time) -> Reach {
-        let (waited, block) = (MediaTime::from(now - self.newest_arrival), self.policy.block());
+        let (waited, block) = (MediaTime::from(now - self.newest_arrival), self.stage.block);
         Reach {
-            behind: self.policy.capacity() + OLDEST_LATECOMER,
+            behind: self.policy.capacity(&self.stage) + OLDEST_LATECOMER,
             after_loss: waited + EARLIEST_AFTER_LOSS.max(block * 4),
             after_pause: waited + EARLIEST_AFTER_PAUSE.max(block),
         }
@@ -236,7 +271,8 @@ impl Playout {
 
     /// Takes in a packet that was held for coming early, if the buffer has room for its place.
     fn append_early(&mut self, now: Time, held: &Held, mark: &mut impl FnMut(Mark)) -> bool {
-        let free = self.buffer.cursor() + self.policy.capacity() - self.timeline.newest().end();
+        let free = self.stage.buffer.cursor() + self.policy.capacity(&self.stage)
+            - self.timeline.newest().end();
         let reach = Reach { behind: MediaTime::ZERO, after_loss: free, after_pause: free };
         let Placement::Next(next) = self.timeline.place(&held.audio(), reach) else { return false };
         self.append(now, &held.audio(), next, mark);
@@ -245,32 +281,32 @@ impl Playout {
 
     /// Takes in the newest packet.
     fn append(&mut self, now: Time, audio: &Audio<'_>, next: Next, mark: &mut impl FnMut(Mark)) {
-        self.policy.note_block(next.span.length);
+        self.block_age += 1;
+        if next.span.length >= self.stage.block || self.block_age > LENGTH_MEMORY {
+            (self.stage.block, self.block_age) = (next.span.length, 0);
+        }
         let lost_until = self.mark_gap(&next, mark);
-        let span = self.settle(now, &next);
+        let span = self.policy.place(now, &next, &mut self.stage);
         self.timeline.advance(audio, span);
         self.newest_arrival = now;
         self.replay = Replay::default();
-        let stored = self.buffer.insert(span, audio.format, audio.payload, lost_until);
+        let stored = self.stage.buffer.insert(span, audio.format, audio.payload, lost_until);
         mark(if stored { Mark::Stored } else { Mark::Discarded });
 
-        let overflow = self.buffer.level() - self.policy.capacity();
+        let overflow = self.stage.buffer.level() - self.policy.capacity(&self.stage);
         if overflow > MediaTime::ZERO {
-            self.buffer.advance(overflow);
+            self.stage.skip(overflow);
             self.policy.note_upset();
-        }
-        if self.phase == Phase::Accumulating && self.buffer.level() >= self.policy.target() {
-            self.phase = Phase::Steady;
         }
     }
 
     /// Marks the missing blocks that the timer has not filled, and returns where they end.
     fn mark_gap(&self, next: &Next, mark: &mut impl FnMut(Mark)) -> MediaTime {
-        let (tail, cursor) = (next.previous.end(), self.buffer.cursor());
+        let (tail, cursor) = (next.previous.end(), self.policy.filled_until(&self.stage));
         if next.missing == 0 {
             return MediaTime::MIN;
         }
-        let lost_until = next.span.start.min(tail + self.policy.block() * next.missing);
+        let lost_until = next.span.start.min(tail + self.stage.block * next.missing);
         let shortest = next.span.length.min(next.previous.length);
         let unfilled = (lost_until - tail.max(cursor)).covered_by(shortest).min(next.missing);
         if unfilled > 0 || cursor <= tail {
@@ -280,35 +316,6 @@ impl Playout {
         lost_until
     }
 
-    /// Where the newest packet plays: at its timestamp, unless the delay needs mending.
-    fn settle(&mut self, now: Time, next: &Next) -> Span {
-        let (span, cursor) = (next.span, self.buffer.cursor());
-        let on_time = cursor + self.policy.target() - span.length;
-        let start = match self.phase {
-            // A pause that the buffer cannot hold gives way to the audio before it.
-            Phase::Accumulating
-                if next.follows_pause() && span.end() - cursor > self.policy.capacity() =>
-            {
-                span.start.min(on_time.max(next.previous.end()))
-            }
-            Phase::Accumulating | Phase::Draining => span.start,
-            // A pause can stretch unheard, so the packet that ends one is never late.
-            Phase::Steady if next.follows_pause() && span.end() <= cursor => {
-                self.policy.note_upset();
-                on_time
-            }
-            Phase::Steady => match self.policy.review(now, span.end() - cursor) {
-                Correction::None => span.start,
-                Correction::Postpone(by) => span.start + by,
-                Correction::Skip(by) => {
-                    self.buffer.advance(by);
-                    span.start
-                }
-            },
-        };
-        Span { start, ..span }
-    }
-
     fn insert_behind(
         &mut self,
         now: Time,
@@ -316,7 +323,13 @@ impl Playout {
         span: Span,
         mark: &mut impl FnMut(Mark),
     ) -> Verdict {
-        if self.reorder && self.buffer.insert(span, audio.format, audio.payload, MediaTime::MIN) {
+        // A duplicate says nothing of how long packets take, nor does an old numbering.
+        if self.timeline.claim(audio.header.sequence) {
+            self.policy.note_latecomer(now, span);
+        }
+        if self.reorder
+            && self.stage.buffer.insert(span, audio.format, audio.payload, MediaTime::MIN)
+        {
             mark(Mark::Stored);
         } else if self.replay.extend(now, audio.header) >= PATIENCE {
             self.restart(now, audio, None, mark);
@@ -327,7 +340,7 @@ impl Playout {
         Verdict::Older
     }
 
-    /// Begins a new numbering at `first`, after what is in the buffer and at the wanted delay.
+    /// Begins a new numbering at `first`.
     fn restart(
         &mut self,
         now: Time,
@@ -335,14 +348,10 @@ impl Playout {
         second: Option<&Audio<'_>>,
         mark: &mut impl FnMut(Mark),
     ) {
-        let (length, cursor) = (first.length(), self.buffer.cursor());
-        self.policy.restart(length);
-        let tail = cursor + self.buffer.level();
+        let length = first.length();
+        (self.stage.block, self.block_age) = (length, 0);
         let at_hand = length + second.map_or(MediaTime::ZERO, Audio::length);
-        let on_time = cursor + self.policy.target() - at_hand;
-        // Within a block of the wanted delay, unbroken sound matters more.
-        let seamless = self.phase == Phase::Accumulating || on_time <= tail + length;
-        let span = Span { start: if seamless { tail } else { on_time }, length };
+        let span = Span { start: self.policy.restart(now, at_hand, &self.stage), length };
         self.timeline = Timeline::new(first, span);
         self.stray = None;
         self.append(now, first, Next::at(span), mark);

@@ -58,6 +58,8 @@ pub(super) struct Timeline {
     fillers: i64,
     last_used: Sequence,
     pause_announced: bool,
+    /// Bit n is set while the number n + 1 before the newest has been skipped and not come.
+    awaited: u64,
 }
 
 impl Timeline {
@@ -70,6 +72,7 @@ impl Timeline {
             fillers: 0,
             last_used: audio.header.sequence,
             pause_announced: false,
+            awaited: 0,
         }
     }
 
@@ -123,12 +126,24 @@ impl Timeline {
     /// Makes `audio` the newest block, at `span`.
     pub fn advance(&mut self, audio: &Audio<'_>, span: Span) {
         let mut moved = Self::new(audio, span);
+        if let Ok(step @ 1..) = u32::try_from(moved.sequence.since(self.sequence)) {
+            moved.awaited = self.awaited.unbounded_shl(step) | !u64::MAX.unbounded_shl(step - 1);
+        }
         if self.last_used.since(moved.sequence) > 0 && self.fillers > 0 {
             let passed = moved.sequence.since(self.sequence) - 1;
             moved.fillers = (self.fillers - passed).max(0);
             (moved.last_used, moved.pause_announced) = (self.last_used, self.pause_announced);
         }
         *self = moved;
+    }
+
+    /// Whether an older packet is one that was skipped, and comes for the first time.
+    pub fn claim(&mut self, sequence: Sequence) -> bool {
+        let bit = u32::try_from(self.sequence.since(sequence) - 1)
+            .map_or(0, |back| 1u64.unbounded_shl(back));
+        let was_awaited = self.awaited & bit != 0;
+        self.awaited &= !bit;
+        was_awaited
     }
 
     /// Notes a packet without audio. Returns whether it belongs to the stream.

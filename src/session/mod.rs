@@ -8,6 +8,7 @@ mod receiver;
 mod reception;
 mod reports;
 mod sender;
+mod statistics;
 #[cfg(test)]
 pub(crate) mod tests;
 
@@ -22,11 +23,13 @@ pub(crate) use reports::Identity;
 use reports::Reports;
 use sender::Sender;
 pub(crate) use sender::Settings as Sending;
+use statistics::Meter;
+pub(crate) use statistics::Statistics;
 
 use crate::codec::{Content, Format, Mapping, PayloadMap};
 use crate::dsp::apply_gain;
 use crate::handshake::{Admission, Handshake, Source};
-use crate::playout::{self, Audio, Need, Verdict};
+use crate::playout::{self, Audio, Delay, Request, Verdict};
 use crate::rtcp::Compound;
 use crate::rtp::{Packet, Ssrc};
 use crate::time::{Time, duration_of};
@@ -64,6 +67,8 @@ pub(crate) struct Config {
     pub gain: f32,
     /// Hang up after so much of a call.
     pub duration: Option<Duration>,
+    /// Whether to give [`Event::Statistics`] each second.
+    pub statistics: bool,
     pub seed: u64,
 }
 
@@ -97,6 +102,7 @@ pub(crate) struct Session {
     state: State,
     handshake: Handshake,
     receiver: Option<Receiver>,
+    meter: Option<Meter>,
     reports: Reports,
     outbox: Outbox,
     own_address: Option<SocketAddr>,
@@ -112,11 +118,13 @@ impl Session {
             Role::First => None,
             Role::Second { to, .. } => Some(to.ip()),
         };
+        let adapts = config.sending.adaptation.is_some() || config.playout.delay == Delay::Adaptive;
         let mut session = Self {
             state: State::Waiting,
             handshake: Handshake::new(dialled),
             receiver: None,
-            reports: Reports::new(config.identity.clone(), config.seed),
+            meter: None,
+            reports: Reports::new(config.identity.clone(), config.seed, adapts),
             outbox: Outbox::default(),
             own_address: None,
             unknown_reported: 0,
@@ -152,6 +160,9 @@ impl Session {
         let understood = self.reports.peer_is_conf()
             && payloads.get(number) == Some(Mapping::Noise(number, clock_rate));
         sender.noise_type = payloads.defined_noise(clock_rate).or(understood.then_some(number));
+        if let Some(cleaner) = &mut sender.cleaner {
+            cleaner.clean(block);
+        }
         apply_gain(block, self.config.gain);
         sender.send(now, block, &mut self.outbox);
     }
@@ -195,11 +206,24 @@ impl Session {
     }
 
     pub fn handle_timeout(&mut self, now: Time) {
+        if self.meter.as_ref().is_some_and(|meter| meter.due <= now) {
+            self.measure(now);
+        }
         let State::Talking { until, .. } = self.state else { return };
         if until.is_some_and(|until| until <= now) {
             self.hang_up(now);
         } else if self.reports.due().is_some_and(|due| due <= now) {
             self.report(now, false);
+        }
+    }
+
+    /// Gives the statistics since they were last given.
+    pub fn measure(&mut self, now: Time) {
+        if let (Some(meter), Some(receiver), Some(peer)) =
+            (&mut self.meter, &mut self.receiver, self.handshake.peer())
+        {
+            let statistics = meter.read(now, peer.ssrc, receiver, self.reports.round_trip());
+            self.outbox.events.push_back(Event::Statistics(statistics));
         }
     }
 
@@ -210,11 +234,17 @@ impl Session {
     }
 
     /// The next block for the output, if there is one to play yet.
-    pub fn play(&mut self, need: Need) -> Option<Sound<'_>> {
+    pub fn play(&mut self, request: Request) -> Option<Sound<'_>> {
         let receiver = self.receiver.as_mut().filter(|_| !matches!(self.state, State::Over))?;
-        let rate =
-            receiver.playout.pull(need, &mut self.samples, &mut |mark| self.outbox.mark(mark))?;
+        let rate = receiver
+            .playout
+            .pull(request, &mut self.samples, &mut |mark| self.outbox.mark(mark))?;
         apply_gain(&mut self.samples, self.config.gain);
+        if let State::Talking { sender, .. } = &mut self.state
+            && let Some(cleaner) = &mut sender.cleaner
+        {
+            cleaner.hear(rate, &self.samples);
+        }
         Some(Sound { rate, samples: &self.samples })
     }
 
@@ -226,7 +256,10 @@ impl Session {
 
     pub fn poll_timeout(&self) -> Option<Time> {
         let State::Talking { until, .. } = self.state else { return None };
-        Time::soonest(until, self.reports.due())
+        [until, self.reports.due(), self.meter.as_ref().map(|meter| meter.due)]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     pub fn poll_transmit(&mut self) -> Option<(Route, &[u8])> {
@@ -273,7 +306,7 @@ impl Session {
         if !listening || self.is_own(from, Some(header.ssrc), Port::Media) {
             return false;
         }
-        let current = self.receiver.as_ref().map(|receiver| receiver.payload_type);
+        let current = self.receiver.as_ref().map(|receiver| receiver.format.payload_type);
         match self.config.payloads.content(packet, current) {
             Content::Audio(format, frames) => {
                 self.handle_audio(now, source, &Audio { header, format, frames, payload })
@@ -288,6 +321,7 @@ impl Session {
             (Admission::Stranger, _) => return false,
             (Admission::Opens, _) | (_, None) => {
                 self.receiver = Some(Receiver::new(self.config.playout, now, audio, mark));
+                self.meter = self.config.statistics.then(|| Meter::new(now));
                 self.answer(now, source, audio);
             }
             (Admission::TakesOver(held), Some(receiver)) => {
@@ -336,7 +370,13 @@ impl Session {
             return false;
         }
         let Some(peer) = self.handshake.vouch_for(route.remote, compound) else { return false };
-        if self.reports.receive(now, route, peer, compound, &mut self.outbox) {
+        let news = self.reports.receive(now, route, peer, compound, &mut self.outbox);
+        if let (Some((block, round_trip)), State::Talking { sender, .. }) =
+            (news.reception, &mut self.state)
+        {
+            sender.handle_report(now, peer, &block, round_trip);
+        }
+        if news.leaves {
             self.handle_departure(now);
         }
         true
@@ -358,7 +398,7 @@ impl Session {
         let frames = audio.format.answer_frames(audio.frames);
         let changed = match verdict {
             Verdict::Newest => sender.block().0 != audio.format,
-            Verdict::Restarted(_) => sender.block() != (audio.format, frames),
+            Verdict::Restarted(_) => sender.asked_block() != (audio.format, frames),
             Verdict::Older | Verdict::Stray => false,
         };
         if changed {

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::ops::Range;
 
+use super::Statistics;
 use crate::codec::Format;
 use crate::handshake::Source;
 use crate::rtcp::Item;
@@ -36,9 +37,10 @@ impl Route {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Event {
     Mark(Mark),
+    Statistics(Statistics),
     /// Our stream starts, or changes its format or its destination.
     Sending {
         to: SocketAddr,

@@ -1,17 +1,20 @@
 //! One source's packets, on their way to playout and into its statistics.
 
 use super::reception::Reception;
-use crate::codec::Content;
+use crate::codec::{Content, Format};
 use crate::playout::{Audio, Playout, Settings, Verdict};
-use crate::rtp::{Packet, PayloadType};
-use crate::time::Time;
+use crate::rtp::Packet;
+use crate::time::{MediaTime, Time};
 use crate::trace::Mark;
 
 pub(crate) struct Receiver {
     pub playout: Playout,
     pub reception: Reception,
     /// Of the last audio that came.
-    pub payload_type: PayloadType,
+    pub format: Format,
+    pub octets: u64,
+    /// What the buffer held when that audio had come.
+    pub level: MediaTime,
 }
 
 impl Receiver {
@@ -25,7 +28,9 @@ impl Receiver {
         let mut receiver = Self {
             playout,
             reception: Reception::new(first.header.sequence),
-            payload_type: first.header.payload_type,
+            format: first.format,
+            octets: 0,
+            level: MediaTime::ZERO,
         };
         receiver.count(now, first);
         receiver
@@ -75,7 +80,8 @@ impl Receiver {
     }
 
     fn count(&mut self, now: Time, audio: &Audio<'_>) {
-        self.payload_type = audio.header.payload_type;
+        (self.format, self.level) = (audio.format, self.playout.levels().0);
+        self.octets += audio.payload.len() as u64;
         self.reception.count(audio.header.sequence);
         self.reception.time(now, audio.header.timestamp, audio.format.clock_rate());
     }

@@ -17,12 +17,24 @@ pub(crate) struct Reception {
     /// In seconds.
     jitter: f64,
     previous: Option<(Time, Timestamp, u32)>,
+    /// Seconds more than the first packet took, and the least of that since it was last asked for.
+    transit: f64,
+    least_transit: Option<f64>,
 }
 
 impl Reception {
     pub fn new(first: Sequence) -> Self {
         let first = i64::from(first.0);
-        Self { first, highest: first, received: 0, reported: (0, 0), jitter: 0.0, previous: None }
+        Self {
+            first,
+            highest: first,
+            received: 0,
+            reported: (0, 0),
+            jitter: 0.0,
+            previous: None,
+            transit: 0.0,
+            least_transit: None,
+        }
     }
 
     /// How far `sequence` is ahead of the highest so far.
@@ -44,7 +56,7 @@ impl Reception {
     /// The stream has jumped to `sequence`, which is yet to be counted.
     pub fn jump_to(&mut self, sequence: Sequence) {
         if !(1..=LONGEST_DROPOUT).contains(&self.lead(sequence)) {
-            *self = Self { jitter: self.jitter, ..Self::new(sequence) };
+            *self = Self { jitter: self.jitter, transit: self.transit, ..Self::new(sequence) };
         }
         self.previous = None;
     }
@@ -56,7 +68,19 @@ impl Reception {
             let sent_apart = timestamp.since(stamped) as f64 / f64::from(clock_rate);
             let difference = (arrival - arrived).as_secs_f64() - sent_apart;
             self.jitter += (difference.abs() - self.jitter) / 16.0;
+            self.transit += difference;
+            self.least_transit =
+                Some(self.least_transit.map_or(self.transit, |least| least.min(self.transit)));
         }
+    }
+
+    pub fn take_least_transit(&mut self) -> Option<f64> {
+        self.least_transit.take()
+    }
+
+    /// Counts a packet whose number belongs nowhere.
+    pub fn count_stray(&mut self) {
+        self.received += 1;
     }
 
     pub fn received(&self) -> i64 {

@@ -6,11 +6,15 @@ use super::outbox::{Event, Outbox, Route};
 use super::sender::Sender;
 use crate::rtcp::{self, COMPACT_RATE, Compound, Item, NtpTime, Packet, ReportBlock};
 use crate::rtp::Ssrc;
-use crate::time::{Time, frames_in};
+use crate::time::{Time, duration_of, frames_in};
 use crate::trace::Mark;
 
+/// A longer one comes of a wrong report.
+const LONGEST_ROUND_TRIP: Duration = Duration::from_secs(60);
 const FIRST_INTERVAL: Duration = Duration::from_millis(500);
 const INTERVAL: Duration = Duration::from_secs(5);
+/// The reduced minimum of §6.2, for a sender that adapts. Two ends at 48 kbit/s stay within 5%.
+const SHORT_INTERVAL: Duration = Duration::from_secs(1);
 
 /// What an end says about itself.
 #[derive(Clone, Debug)]
@@ -21,7 +25,18 @@ pub(crate) struct Identity {
     pub wall_clock: Duration,
 }
 
+/// What the peer's RTCP has told.
+#[derive(Default)]
+pub(super) struct News {
+    pub leaves: bool,
+    /// Its block on our stream, and a new measure of the round trip.
+    pub reception: Option<(ReportBlock, Option<Duration>)>,
+}
+
 pub(super) struct Reports {
+    interval: Duration,
+    /// The round trip, and the report of ours that it was measured on.
+    round_trip: Option<(Duration, u32)>,
     identity: Identity,
     random: fastrand::Rng,
     route: Option<Route>,
@@ -31,10 +46,20 @@ pub(super) struct Reports {
 }
 
 impl Reports {
-    pub fn new(identity: Identity, seed: u64) -> Self {
+    pub fn new(identity: Identity, seed: u64, often: bool) -> Self {
         let random = fastrand::Rng::with_seed(seed);
         let peer_items = Default::default();
-        Self { identity, random, route: None, due: None, peer_items, peer_report: None }
+        let interval = if often { SHORT_INTERVAL } else { INTERVAL };
+        Self {
+            interval,
+            round_trip: None,
+            identity,
+            random,
+            route: None,
+            due: None,
+            peer_items,
+            peer_report: None,
+        }
     }
 
     pub fn ssrc(&self) -> Ssrc {
@@ -43,6 +68,10 @@ impl Reports {
 
     pub fn due(&self) -> Option<Time> {
         self.due
+    }
+
+    pub fn round_trip(&self) -> Option<Duration> {
+        self.round_trip.map(|(round_trip, _)| round_trip)
     }
 
     pub fn peer_is_conf(&self) -> bool {
@@ -55,6 +84,7 @@ impl Reports {
     /// Starts afresh with a new peer.
     pub fn start(&mut self, now: Time, route: Option<Route>) {
         (self.route, self.peer_items, self.peer_report) = (route, Default::default(), None);
+        self.round_trip = None;
         self.schedule(now, FIRST_INTERVAL);
     }
 
@@ -71,7 +101,7 @@ impl Reports {
         leaving: bool,
         outbox: &mut Outbox,
     ) {
-        self.schedule(now, INTERVAL);
+        self.schedule(now, self.interval);
         let Some(route) = self.route else { return };
         let block = block.map(|mut block| {
             if let Some((sent, received)) = self.peer_report {
@@ -80,8 +110,8 @@ impl Reports {
             }
             block
         });
-        let Identity { ssrc, ref items, wall_clock } = self.identity;
-        let info = sender.info(now, NtpTime::from_unix(wall_clock + (now - Time::ZERO)));
+        let Identity { ssrc, ref items, .. } = self.identity;
+        let info = sender.info(now, self.ntp_time(now));
         outbox.send(route, |out| {
             rtcp::write_sender_report(out, ssrc, &info, block.as_slice());
             rtcp::write_description(out, ssrc, items);
@@ -92,7 +122,7 @@ impl Reports {
         outbox.mark(Mark::ReportSent);
     }
 
-    /// Takes in RTCP from `peer`. Returns whether it says goodbye.
+    /// Takes in RTCP from `peer`.
     pub fn receive(
         &mut self,
         now: Time,
@@ -100,18 +130,21 @@ impl Reports {
         peer: Ssrc,
         compound: Compound<'_>,
         outbox: &mut Outbox,
-    ) -> bool {
+    ) -> News {
         outbox.mark(Mark::ReportReceived);
         // Reports stay with the host or the group that our audio goes to.
         if self.route.is_none_or(|ours| ours.remote.ip() == route.remote.ip()) {
             self.route = Some(route);
         }
-        let mut leaves = false;
+        let mut news = News::default();
         for packet in compound.packets() {
             match packet {
                 Packet::Report(report) if report.ssrc == peer => {
                     if let Some(sender) = report.sender {
                         self.peer_report = Some((sender.ntp_time, now));
+                    }
+                    if let Some(block) = report.blocks().find(|block| block.ssrc == self.ssrc()) {
+                        news.reception = Some((block, self.measure_round_trip(now, &block)));
                     }
                 }
                 Packet::Description(description) => {
@@ -119,11 +152,31 @@ impl Reports {
                         self.describe(item, text, outbox);
                     }
                 }
-                Packet::Bye(bye) => leaves |= bye.sources().any(|ssrc| ssrc == peer),
+                Packet::Bye(bye) => news.leaves |= bye.sources().any(|ssrc| ssrc == peer),
                 Packet::Report(_) | Packet::Other(_) => {}
             }
         }
-        leaves
+        news
+    }
+
+    fn ntp_time(&self, now: Time) -> NtpTime {
+        NtpTime::from_unix(self.identity.wall_clock + (now - Time::ZERO))
+    }
+
+    /// As in §6.4.1, unless the block names no report, or the one that was measured last.
+    fn measure_round_trip(&mut self, now: Time, block: &ReportBlock) -> Option<Duration> {
+        if block.last_report == 0
+            || self.round_trip.is_some_and(|(_, measured)| measured == block.last_report)
+        {
+            return None;
+        }
+        let since_sent = self.ntp_time(now).compact().wrapping_sub(block.last_report);
+        let round_trip = duration_of(
+            since_sent.saturating_sub(block.delay_since_last_report).into(),
+            COMPACT_RATE,
+        );
+        (round_trip <= LONGEST_ROUND_TRIP)
+            .then(|| self.round_trip.insert((round_trip, block.last_report)).0)
     }
 
     fn describe(&mut self, item: Item, text: &[u8], outbox: &mut Outbox) {

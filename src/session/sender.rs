@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use super::outbox::{Outbox, Route};
-use crate::codec::{Encoder, Format, Quality, noise_level};
-use crate::dsp::{VoiceDetector, power};
-use crate::rtcp::{NtpTime, SenderInfo};
+use crate::codec::{Encoder, Encoding, Format, Quality, noise_level};
+use crate::dsp::{Cleaner, Cleaning, VoiceDetector, power};
+use crate::rate::{Budget, Feedback, Plan, Thresholds};
+use crate::rtcp::{NtpTime, ReportBlock, SenderInfo};
 use crate::rtp::{Header, PayloadType, Sequence, Ssrc, Timestamp};
-use crate::time::{Time, frames_in};
+use crate::time::{Time, duration_of, frames_in};
 use crate::trace::Mark;
 
 /// A sign of life in a pause, sooner than another caller could take the peer over.
@@ -18,6 +19,9 @@ pub(crate) struct Settings {
     pub quality: Quality,
     /// Whether to stop sending while nobody speaks.
     pub skip_silence: bool,
+    pub cleaning: Cleaning,
+    /// With these, Opus follows the receiver's reports.
+    pub adaptation: Option<Thresholds>,
 }
 
 pub(super) struct Sender {
@@ -28,6 +32,10 @@ pub(super) struct Sender {
     format: Format,
     frames: usize,
     encoder: Encoder,
+    /// The block that was asked for. The budget may choose a longer one.
+    asked_frames: usize,
+    budget: Option<Budget>,
+    pub cleaner: Option<Cleaner>,
     detector: Option<VoiceDetector>,
     /// In a pause, when the last packet left.
     paused: Option<Time>,
@@ -56,6 +64,13 @@ impl Sender {
             format,
             frames,
             encoder: Encoder::new(format, settings.quality),
+            asked_frames: frames,
+            budget: settings.adaptation.filter(|_| format.encoding == Encoding::Opus).map(
+                |thresholds| {
+                    Budget::new(now, thresholds, Plan { quality: settings.quality, frames })
+                },
+            ),
+            cleaner: Cleaner::new(settings.cleaning, format.rate),
             detector: settings.skip_silence.then(|| VoiceDetector::new(format.rate)),
             paused: None,
             lead_in: Vec::new(),
@@ -74,6 +89,30 @@ impl Sender {
 
     pub fn block(&self) -> (Format, usize) {
         (self.format, self.frames)
+    }
+
+    pub fn asked_block(&self) -> (Format, usize) {
+        (self.format, self.asked_frames)
+    }
+
+    pub fn handle_report(
+        &mut self,
+        now: Time,
+        receiver: Ssrc,
+        block: &ReportBlock,
+        round_trip: Option<Duration>,
+    ) {
+        let (loss, jitter) = (
+            f32::from(block.fraction_lost) / 256.0,
+            duration_of(block.jitter.into(), self.format.clock_rate()),
+        );
+        let feedback = Feedback { loss, jitter, round_trip };
+        if let Some(plan) =
+            self.budget.as_mut().and_then(|budget| budget.report(now, receiver, feedback))
+        {
+            self.encoder.tune(plan.quality);
+            self.frames = plan.frames;
+        }
     }
 
     /// Starts afresh towards `route`, but for the numbering.

@@ -119,6 +119,7 @@ impl Observer for Console {
     fn notice(&mut self, event: &Event) -> Result<()> {
         match *event {
             Event::Mark(mark) => self.mark(mark),
+            Event::Statistics(_) => {}
             Event::Sending { to, format, frames } => {
                 let millis = duration_of(frames as u64, format.rate).as_secs_f64() * 1e3;
                 self.inform(format_args!("Sending {format} to {to}, {millis:.2} ms a packet"));

@@ -2,9 +2,9 @@
 
 use serde_json::{Value, json};
 
-use super::{json_text, printable};
+use super::{json_text, plots, printable};
 use crate::codec::PayloadMap;
-use crate::inspect::{Finding, Outcome, Stream, Survey};
+use crate::inspect::{Finding, Histories, History, MEASURES, Outcome, Stream, Survey};
 use crate::rtcp::Item;
 
 pub(crate) struct Report<'a> {
@@ -54,7 +54,7 @@ impl Report<'_> {
                 self.payloads.get(other).map(|mapping| format!(" ({mapping})")).unwrap_or_default();
             add("", format!("and {count} packets of type {other}{name}"));
         }
-        let (packets, lost) = (stream.reception.received(), stream.reception.lost());
+        let (packets, lost) = (stream.packets(), stream.lost());
         add("duration", format!("{:.3} s", stream.duration().as_secs_f64()));
         add("packets", packets.to_string());
         add("lost", format!("{lost} ({:.1}%)", 100.0 * lost as f64 / (packets + lost) as f64));
@@ -95,8 +95,8 @@ impl Report<'_> {
             "payload_types": Value::from_iter(types),
             "codec": stream.codec(self.payloads),
             "duration": rounded(stream.duration().as_secs_f64()),
-            "packets": stream.reception.received(),
-            "lost": stream.reception.lost(),
+            "packets": stream.packets(),
+            "lost": stream.lost(),
             "reordered": stream.reordered,
             "duplicates": stream.duplicates,
             "jitter_ms": stream.jitter_millis().map(|(mean, _)| rounded(mean)),
@@ -108,6 +108,33 @@ impl Report<'_> {
             "bye": description.is_some_and(|description| description.left),
         })
     }
+}
+
+/// The means of a statistics log.
+pub(crate) fn log_lines(histories: &Histories) -> impl Iterator<Item = String> {
+    histories.sources.iter().flat_map(|source| {
+        let counts = [
+            ("codec", printable(source.codec.as_bytes())),
+            ("duration", format!("{} s", source.seconds)),
+            ("packets", source.packets.to_string()),
+            ("lost", source.lost.to_string()),
+        ];
+        let rows = counts
+            .into_iter()
+            .chain(plots::means(source))
+            .map(|(label, value)| format!("  {label:<11} {value}"));
+        [format!("SSRC {}", source.ssrc)].into_iter().chain(rows)
+    })
+}
+
+pub(crate) fn log_json(histories: &Histories) -> String {
+    let stream = |source: &History| {
+        let History { ssrc, codec, packets, lost, seconds, .. } = source;
+        let mut stream = json!({ "ssrc": ssrc, "codec": codec, "duration": seconds, "packets": packets, "lost": lost });
+        MEASURES.into_iter().for_each(|measure| stream[measure] = json!(source.mean(measure)));
+        stream
+    };
+    json_text(&json!({ "streams": Value::from_iter(histories.sources.iter().map(stream)) }))
 }
 
 fn finding_line(Finding { rule, outcome, detail }: &Finding) -> String {

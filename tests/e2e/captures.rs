@@ -45,7 +45,7 @@ fn our_own_captures_pass_the_check() {
                 );
                 assert_eq!(
                     (report.lines().count(), report.matches("not shown").count()),
-                    (15, unseen),
+                    (16, unseen),
                     "{report}"
                 );
                 passed
@@ -185,4 +185,47 @@ fn speech_with_pauses_takes_far_fewer_packets_and_keeps_its_energy() {
         speech.len() / 160
     );
     assert!(kept > 0.99 * energy(&speech), "{}", kept / energy(&speech));
+}
+
+#[test]
+fn a_statistics_log_and_a_capture_become_pages_that_stand_alone() {
+    let (folder, _) = recorded_call(
+        "-kauto --stats <i>.log",
+        "-kauto -yopus --echo-cancel --denoise --impair loss=10%,delay=30ms",
+    );
+    let log = fs::read_to_string(folder.path("<i>.log")).unwrap();
+    let line: Value = serde_json::from_str(log.lines().next().unwrap()).unwrap();
+    for field in ["loss", "jitter_ms", "buffer_ms", "target_ms", "concealed_ms", "bitrate"] {
+        assert!(line[field].as_f64().unwrap() > 0.0, "{field} in {line}");
+    }
+    let packets = &inspect(&folder, "first.pcap --ssrc 1")["streams"][0]["packets"];
+    assert_eq!(&inspect(&folder, "<i>.log")["streams"][0]["packets"], packets);
+
+    for (file, title, sources) in [("<i>.log", "&lt;i&gt;.log", 1), ("first.pcap", "first.pcap", 2)]
+    {
+        folder.run(&format!("conf inspect {file} --html page.html"));
+        let page = fs::read_to_string(folder.path("page.html")).unwrap();
+        assert!(
+            page.contains(&format!("<h1>{title}</h1>"))
+                && page.matches("<svg").count() == 6 * sources
+        );
+        assert!(
+            ["<script", "src=", "href=", "url(", "NaN"].iter().all(|text| !page.contains(text))
+        );
+    }
+}
+
+#[test]
+fn a_log_of_version_1_opens_even_when_cut_short() {
+    let folder = Folder::new();
+    let line = r#"{"added_ms":2.5,"bitrate":31000,"buffer_ms":40.0,"codec":"opus/48000/2","concealed_ms":20.0,"drift_ppm":null,"jitter_ms":1.5,"loss":0.02,"lost":1,"packets":49,"removed_ms":0.0,"round_trip_ms":30.0,"ssrc":1,"stretched_ms":2.5,"target_ms":43.0,"time":1700000001.0,"version":1}"#;
+    fs::write(folder.path("old.log"), format!("\u{feff}{line}\r\n{line}\r\n{}", &line[..50]))
+        .unwrap();
+    let stream = &inspect(&folder, "old.log")["streams"][0];
+    assert!(
+        stream["packets"] == 98 && stream["round_trip_ms"] == 30.0 && stream["drift_ppm"].is_null(),
+        "{stream}"
+    );
+    folder.start("conf inspect old.log").fails_with(0, &["lines (3)"]);
+    folder.start("conf inspect old.log --check").fails_with(1, &["statistics log"]);
 }

@@ -14,13 +14,13 @@ use rtrb::{Consumer, Producer, RingBuffer};
 
 use super::find::Device;
 use super::stream::{Stream, Vitals};
-use super::{Direction, SAFE_PERIOD, with_sample_type};
-use crate::audio::Output;
+use super::{Direction, SAFE_PERIOD, SHORT_PERIOD, with_sample_type};
+use crate::audio::{Latency, Output};
 use crate::clock::Clock;
 use crate::dsp::Resampler;
 use crate::error::Result;
 use crate::pace::Demand;
-use crate::playout::Need;
+use crate::playout::{Need, Request};
 use crate::session::Sound;
 use crate::time::{Time, duration_of};
 
@@ -88,8 +88,14 @@ pub(crate) struct Speaker {
 }
 
 impl Speaker {
-    pub fn new(name: Option<&str>, waker: &Arc<Waker>, clock: Clock) -> Result<Self> {
-        let device = Device::find(Direction::Output, name, SAFE_PERIOD)?;
+    pub fn new(
+        name: Option<&str>,
+        latency: Latency,
+        waker: &Arc<Waker>,
+        clock: Clock,
+    ) -> Result<Self> {
+        let period = if latency == Latency::Least { SHORT_PERIOD } else { SAFE_PERIOD };
+        let device = Device::find(Direction::Output, name, period)?;
         let (ring, consumer) = RingBuffer::new(2 * device.config.sample_rate as usize);
         Ok(Self {
             device,
@@ -153,10 +159,12 @@ impl Output for Speaker {
         // Audio may have piled up while the device was opening, just as in a stall.
         Ok(if stream.take_glitch() || stream.is_running() != was_running {
             Some(Demand::Stalled(Duration::ZERO))
-        } else if queued < period {
-            Some(Demand::Block(Need::Now))
         } else {
-            (queued < 2 * period).then_some(Demand::Block(Need::Soon))
+            let need = if queued < period { Need::Now } else { Need::Soon };
+            let rate = self.device.config.sample_rate;
+            let deadline = stream.last_callback() + duration_of(queued as u64, rate)
+                - duration_of(period as u64, rate);
+            (queued < 2 * period).then_some(Demand::Block(Request { need, deadline }))
         })
     }
 

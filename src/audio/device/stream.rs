@@ -80,6 +80,7 @@ pub(super) struct Stream {
     closed: mpsc::Receiver<()>,
     started: Time,
     watched: Time,
+    last_callback: Time,
     frames: u64,
     silent_for: Duration,
 }
@@ -125,6 +126,7 @@ impl Stream {
             closed,
             started: now,
             watched: now,
+            last_callback: now,
             frames: 0,
             silent_for: Duration::ZERO,
         })
@@ -138,6 +140,9 @@ impl Stream {
             true => self.silent_for + (now - self.watched).min(2 * WATCH_INTERVAL),
             false => Duration::ZERO,
         };
+        if frames != self.frames {
+            self.last_callback = now;
+        }
         (self.frames, self.watched) = (frames, now);
         let cause = if let Some(error) = self.vitals.failure.get() {
             explain(error)
@@ -153,6 +158,11 @@ impl Stream {
 
     pub fn deadline(&self) -> Time {
         self.watched + WATCH_INTERVAL
+    }
+
+    /// When the loop noticed it.
+    pub fn last_callback(&self) -> Time {
+        self.last_callback
     }
 
     pub fn is_running(&self) -> bool {

@@ -6,7 +6,7 @@ use super::media::Sender;
 use super::{Findings, Rule};
 use crate::capture::Record;
 use crate::rtcp::{Compound, Item, NtpTime, Packet, SenderInfo};
-use crate::rtp::{HEADER_SIZE, Ssrc, VERSION};
+use crate::rtp::{HEADER_SIZE, Sequence, Ssrc, VERSION};
 
 /// A second, and a little for the way.
 const FIRST_DUE: Duration = Duration::from_millis(1100);
@@ -21,8 +21,8 @@ const CLOCK_ERROR: Duration = Duration::from_secs(86_400);
 /// Capture times before 2000 count from the capture's start.
 const EARLIEST_DATE: Duration = Duration::from_secs(946_684_800);
 
-/// The other end's SSRC, and when it was first and last heard.
-pub(super) type Peer = (u32, Option<(Duration, Duration)>);
+/// The other end's SSRC, when it was first and last heard, and its newest sequence number.
+pub(super) type Peer = (u32, Option<(Duration, Duration)>, u16);
 
 #[derive(Default)]
 pub(super) struct Reporter {
@@ -33,6 +33,7 @@ pub(super) struct Reporter {
     /// Whether the last datagram came too soon to be a regular report.
     out_of_turn: bool,
     offset: Option<i64>,
+    last_report: Option<(Duration, SenderInfo)>,
     /// When the BYE came, its number, and the packets counted beside it.
     bye: Option<(Duration, u64, Option<u32>)>,
 }
@@ -84,13 +85,16 @@ impl Reporter {
             .packets()
             .find_map(|packet| if let Packet::Bye(bye) = packet { Some(bye) } else { None });
         // A block is owed if the peer was heard since the last report, and early enough for this one.
-        let owed = peer.filter(|(_, heard)| {
+        let owed = peer.filter(|(_, heard, _)| {
             heard.is_some_and(|(first, last)| {
                 record.time.saturating_sub(first) > IN_FLIGHT
                     && previous.is_none_or(|previous| last.saturating_sub(previous) > IN_FLIGHT)
             })
         });
-        let fault = composition_fault(compound, sender.ssrc(), owed.map(|(ssrc, _)| ssrc));
+        let fault = composition_fault(compound, sender.ssrc());
+        if let (Some(peer), None) = (owed, &fault) {
+            findings.judge(Rule::Blocks, number, block_fault(compound, peer, sender.block()));
+        }
         if let Some(bye) = bye {
             self.bye.get_or_insert((record.time, number, info.map(|info| info.packets)));
             let reason = bye.has_reason.then(|| "the BYE gives a reason".into());
@@ -116,6 +120,7 @@ impl Reporter {
         if let Some(info) = info {
             self.judge_counts(number, &info, sender, findings);
             judge_clock(record, info.ntp_time, findings);
+            self.judge_clock_steps(record, &info, findings);
         }
     }
 
@@ -132,11 +137,35 @@ impl Reporter {
         if previous.is_none() && sender.starts_at_zero() {
             let fault = || format!("the first report comes {seconds:.1} s into the call");
             findings.judge(Rule::ReportTiming, record.number, (waited > FIRST_DUE).then(fault));
-        } else if waited > LONGEST_INTERVAL {
+        } else if waited > if sender.disturbed { LONGEST_INTERVAL } else { LONGEST_INTERVAL / 2 } {
             findings.broken(
                 Rule::ReportTiming,
                 record.number,
                 format!("no report has come for {seconds:.1} s"),
+            );
+        }
+    }
+
+    /// Both of an SR's clocks go on with the call.
+    fn judge_clock_steps(
+        &mut self,
+        record: &Record<'_>,
+        info: &SenderInfo,
+        findings: &mut Findings,
+    ) {
+        let Some((time, last)) = self.last_report.replace((record.time, *info)) else { return };
+        let stopped = [
+            (info.ntp_time.0 >> 32 == last.ntp_time.0 >> 32, "NTP time"),
+            (info.timestamp == last.timestamp, "RTP timestamp"),
+        ];
+        if let Some((_, clock)) = stopped
+            .iter()
+            .find(|(stopped, _)| *stopped && record.time.saturating_sub(time) > SHORTEST_INTERVAL)
+        {
+            findings.broken(
+                Rule::SenderTime,
+                record.number,
+                format!("the SR's {clock} does not advance"),
             );
         }
     }
@@ -172,6 +201,7 @@ impl Reporter {
             _ if octets == packets.wrapping_mul(size + HEADER_SIZE as u32) => {
                 ": headers are counted"
             }
+            _ if octets.swap_bytes() == packets.wrapping_mul(size) => ": htonl is missing",
             _ if octets == packets.wrapping_mul(size / 2) => ": samples are counted",
             _ => "",
         };
@@ -225,7 +255,8 @@ impl Reporter {
                 if sender.starts_at_zero() && !sender.disturbed =>
             {
                 let sent = sender.implied_packets().0;
-                if packets != sent as u32 && packets.swap_bytes() != sent as u32 {
+                // More than were captured may be a loss at the very end.
+                if i64::from(packets) < sent {
                     findings.broken(
                         Rule::Counts,
                         number,
@@ -276,7 +307,7 @@ fn order_fault(datagram: &[u8]) -> Option<&'static str> {
         .then_some("RTCP's length is in host byte order (little-endian): htons is missing")
 }
 
-fn composition_fault(compound: Compound<'_>, ssrc: u32, owed_block: Option<u32>) -> Option<String> {
+fn composition_fault(compound: Compound<'_>, ssrc: u32) -> Option<String> {
     let mut packets = compound.packets();
     let report = match packets.next() {
         Some(Packet::Report(report)) if report.sender.is_some() => report,
@@ -293,11 +324,36 @@ fn composition_fault(compound: Compound<'_>, ssrc: u32, owed_block: Option<u32>)
         ));
     }
     let has = |wanted| description.items().any(|(of, item, _)| of.0 == ssrc && item == wanted);
-    if let Some(item) = [Item::Cname, Item::Tool].into_iter().find(|&item| !has(item)) {
-        return Some(format!("SDES has no {} for its sender", item.label()));
-    }
-    let missing = owed_block.filter(|&peer| report.blocks().all(|block| block.ssrc.0 != peer));
-    missing.map(|peer| format!("the SR has no report block on SSRC {peer}"))
+    let missing = [Item::Cname, Item::Tool].into_iter().find(|&item| !has(item));
+    missing.map(|item| format!("SDES has no {} for its sender", item.label()))
+}
+
+fn block_fault(
+    compound: Compound<'_>,
+    (peer, _, newest): Peer,
+    block_length: Duration,
+) -> Option<String> {
+    let Some(Packet::Report(report)) = compound.packets().next() else { return None };
+    let Some(block) =
+        report.blocks().find(|block| [peer, peer.swap_bytes()].contains(&block.ssrc.0))
+    else {
+        return Some(format!("the SR has no report block on SSRC {peer}"));
+    };
+    let in_flight = (IN_FLIGHT.div_duration_f64(block_length) as u64).saturating_add(2);
+    let fits =
+        |highest: u32| Sequence(highest as u16).since(Sequence(newest)).unsigned_abs() <= in_flight;
+    Some(match block.highest_sequence {
+        highest if block.ssrc.0 != peer || (!fits(highest) && fits(highest.swap_bytes())) => {
+            "the report block is in host byte order".into()
+        }
+        highest if !fits(highest) => {
+            format!("the block's highest sequence number is {highest}, and the peer is at {newest}")
+        }
+        highest if block.cumulative_lost.unsigned_abs() > highest.max(100) => {
+            format!("the block counts {} lost packets", block.cumulative_lost)
+        }
+        _ => return None,
+    })
 }
 
 fn judge_clock(record: &Record<'_>, time: NtpTime, findings: &mut Findings) {

@@ -1,12 +1,13 @@
 //! The first pass: who sends RTP, however badly, and in what byte order.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
 
 use byteorder::{BigEndian, ByteOrder};
 
 use super::media::Sender;
 use crate::capture::Record;
+use crate::rtcp::Compound;
 use crate::rtp::{HEADER_SIZE, VERSION, is_rtcp};
 use crate::session::Port;
 
@@ -140,7 +141,11 @@ impl Flow {
         let steps = self.sequence.network.max(self.sequence.swapped);
         let counts_up = 2 * steps >= self.packets && steps >= 3;
         let versioned = self.as_meant(self.first).flags >> 6 == VERSION;
-        if self.expected { counts_up || versioned } else { counts_up && versioned }
+        if self.expected && (self.packets >= 3 || self.key.1.is_none()) {
+            counts_up || versioned
+        } else {
+            counts_up && versioned
+        }
     }
 }
 
@@ -148,10 +153,22 @@ impl Flow {
 pub(super) struct Flows {
     flows: HashMap<Key, Flow>,
     candidates: usize,
+    /// Where well-formed RTCP has come from.
+    reporters: HashSet<SocketAddr>,
+    /// The first record that the file calls RTP, and that has no header to read.
+    pub first_unreadable: Option<u64>,
 }
 
 impl Flows {
     pub fn add(&mut self, record: &Record<'_>) {
+        if self.reporters.len() < MOST_CANDIDATES && Compound::parse(record.data).is_ok() {
+            self.reporters.extend(record.from);
+        } else if record.port == Some(Port::Media)
+            && record.size >= HEADER_SIZE
+            && record.data == [0]
+        {
+            self.first_unreadable.get_or_insert(record.number);
+        }
         let Some(header) = RawHeader::of(record).filter(|_| !is_control(record)) else { return };
         if self.candidates >= MOST_CANDIDATES {
             self.candidates = 0;
@@ -186,7 +203,24 @@ impl Flows {
     }
 
     pub fn into_senders(self) -> Vec<Sender> {
-        let mut flows: Vec<_> = self.flows.into_values().filter(Flow::is_rtp).collect();
+        // An end too wrong to pass for RTP is still known by its peer, or by its RTCP.
+        let answered: HashSet<_> = self
+            .flows
+            .values()
+            .filter(|flow| flow.is_rtp())
+            .map(|flow| (flow.key.1, flow.key.0))
+            .collect();
+        let is_an_end = |flow: &Flow| {
+            let reports = |from: SocketAddr| {
+                self.reporters.contains(&SocketAddr::new(from.ip(), from.port().wrapping_add(1)))
+            };
+            flow.is_rtp()
+                || (flow.packets >= 10
+                    && flow.key.0.is_some_and(|from| {
+                        reports(from) || answered.contains(&(Some(from), flow.key.1))
+                    }))
+        };
+        let mut flows: Vec<_> = self.flows.into_values().filter(is_an_end).collect();
         flows.sort_by_key(|flow| flow.first_record);
         flows.into_iter().take(MOST_SENDERS).map(Sender::new).collect()
     }

@@ -26,6 +26,8 @@ pub(super) struct Sender {
     /// Steps of the sequence number that were one, and that were more.
     steps: (u64, u64),
     first_long_step: Option<(u64, i64)>,
+    /// Packets whose number was not new: how many, and the first.
+    repeats: (u64, u64),
     pacing: Pacing,
     samples: Samples,
 }
@@ -43,6 +45,7 @@ impl Sender {
             disturbed: false,
             steps: (0, 0),
             first_long_step: None,
+            repeats: (0, 0),
             pacing: Pacing::default(),
             samples: Samples::default(),
         }
@@ -50,6 +53,10 @@ impl Sender {
 
     pub fn ssrc(&self) -> u32 {
         self.first.ssrc
+    }
+
+    pub fn newest_header(&self) -> RawHeader {
+        self.newest.0
     }
 
     pub fn starts_at_zero(&self) -> bool {
@@ -96,11 +103,12 @@ impl Sender {
         }
         if let Some((from, to)) = record.from.zip(record.to) {
             let (from, to) = (from.port(), to.port());
-            let fault = || {
-                format!(
-                    "RTP goes from port {from} to port {to}: the socket is not bound, or the ends differ in -p"
-                )
+            let cause = if from == to.swap_bytes() {
+                "one is in host byte order"
+            } else {
+                "the socket is not bound, or the ends differ in -p"
             };
+            let fault = || format!("RTP goes from port {from} to port {to}: {cause}");
             findings.judge(Rule::Ports, number, (from != to).then(fault));
         }
         findings.judge(Rule::HeaderFields, number, self.field_fault(&header));
@@ -146,6 +154,7 @@ impl Sender {
             ssrc if ssrc != self.ssrc() => {
                 format!("the SSRC changes from {} to {ssrc}", self.ssrc())
             }
+            0x0100 | 0x0001_0000 => "the SSRC went through htons, where it needs htonl".into(),
             ssrc @ 2.. => format!("the SSRC is {ssrc} ({ssrc:#x}), not 0 or 1"),
             0 if record.to.is_some_and(|to| to.ip().is_multicast()) => {
                 "SSRC 0 is sent to a group: second is 1, and first answers by unicast".into()
@@ -182,7 +191,10 @@ impl Sender {
                 );
                 return findings.broken(Rule::SequenceStep, number, what);
             }
-            _ => {}
+            _ => {
+                self.repeats =
+                    (self.repeats.0 + 1, if self.repeats.0 == 0 { number } else { self.repeats.1 })
+            }
         }
         let Some((frames, format)) = self.frames(size).zip(self.format()) else { return };
         if step > 1 && ticks == frames {
@@ -242,6 +254,15 @@ impl Sender {
             }
             _ if self.steps.0 > 0 => findings.holds(Rule::SequenceStep),
             _ => {}
+        }
+        // Without addresses, two ends of one SSRC look like one that sends everything twice.
+        if self.flow.key.0.is_none() && self.steps.0 >= 10 && self.repeats.0 * 10 > self.steps.0 * 8
+        {
+            findings.broken(
+                Rule::Ssrc,
+                self.repeats.1,
+                format!("every number comes twice: both ends have SSRC {}", self.ssrc()),
+            );
         }
         self.pacing.finish(findings);
         self.samples.finish(self.format(), findings);

@@ -35,12 +35,13 @@ enum Rule {
     Composition,
     ReportTiming,
     Counts,
+    Blocks,
     SenderTime,
     Bye,
 }
 
 /// Each rule's name, what it asks, and why a capture may not show it.
-const RULES: [(Rule, &str, &str, &str); 15] = [
+const RULES: [(Rule, &str, &str, &str); 16] = [
     (
         Rule::Ports,
         "ports",
@@ -81,12 +82,7 @@ const RULES: [(Rule, &str, &str, &str); 15] = [
         "L16 is big-endian, and L8 offset by 128",
         "the file has no payloads, or only silence or noise",
     ),
-    (
-        Rule::Composition,
-        "RTCP composition",
-        "SR with a block on the peer, and SDES with CNAME and TOOL",
-        "no RTCP was due",
-    ),
+    (Rule::Composition, "RTCP composition", "SR, and SDES with CNAME and TOOL", "no RTCP was due"),
     (
         Rule::ReportTiming,
         "RTCP timing",
@@ -100,9 +96,15 @@ const RULES: [(Rule, &str, &str, &str); 15] = [
         "no sender report that can be compared",
     ),
     (
+        Rule::Blocks,
+        "RTCP report block",
+        "each SR tells how the peer is received",
+        "the file lacks the peer's packets, or a report after them",
+    ),
+    (
         Rule::SenderTime,
-        "NTP time",
-        "sender reports have the true time",
+        "RTCP clocks",
+        "an SR has the true NTP and RTP time",
         "no sender report, or the file has no dates",
     ),
     (
@@ -168,9 +170,15 @@ impl Findings {
 pub(crate) fn check(capture: &Capture, only: Option<Ssrc>) -> Result<Option<Vec<Finding>>> {
     let mut flows = Flows::default();
     capture.read(|record| flows.add(record))?;
+    let first_unreadable = flows.first_unreadable;
     let mut grader = Grader::new(flows.into_senders(), only);
     if grader.ends.iter().all(|end| !end.judged) {
-        return Ok(None);
+        let Some(number) = first_unreadable else { return Ok(None) };
+        grader.findings.broken(
+            Rule::HeaderOrder,
+            number,
+            "the version is not 2: the bit-fields may be in the wrong order for this host",
+        );
     }
     capture.read(|record| grader.add(record))?;
     Ok(Some(grader.finish()))
@@ -222,7 +230,8 @@ impl Grader {
         };
         let Some(owner) = owner else { return };
         self.last_time = self.last_time.max(record.time);
-        let peer = peer_of(&self.ends, owner).map(|peer| (peer.ssrc(), peer.heard));
+        let peer = peer_of(&self.ends, owner)
+            .map(|peer| (peer.ssrc(), peer.heard, peer.newest_header().sequence));
         let End { sender, reporter, judged } = &mut self.ends[owner];
         let findings = if *judged { &mut self.findings } else { &mut self.unheeded };
         match header {

@@ -10,8 +10,8 @@ use crate::capture::Record;
 const WINDOW: usize = 8;
 /// How far the pace may be off: a share of the time, and some seconds.
 const TOLERANCE: (f64, f64) = (0.015, 0.03);
-/// A packet that comes this long after its turn was held back.
-const HELD_BACK: f64 = 0.025;
+/// A packet that comes most of a block after its turn was held back, within these limits.
+const HELD_BACK: (f64, f64) = (0.012, 0.025);
 const SHORTEST_JUDGED: f64 = 0.5;
 
 /// All times are seconds since the first packet.
@@ -26,6 +26,7 @@ pub(super) struct Pacing {
     first_off_pace: Option<u64>,
     /// Waits for a packet that was held back: their number, their sum, and the first such packet.
     holds: (u64, f64, u64),
+    longest_hold: f64,
 }
 
 impl Pacing {
@@ -33,7 +34,9 @@ impl Pacing {
         let came = record.time.saturating_sub(*self.start.get_or_insert(record.time)).as_secs_f64();
         let audio = index as f64 * block.as_secs_f64();
         let waited = came - self.newest.0;
-        if waited > audio - self.newest.1 + HELD_BACK {
+        let late = waited - (audio - self.newest.1);
+        if late > (0.8 * block.as_secs_f64()).clamp(HELD_BACK.0, HELD_BACK.1) {
+            self.longest_hold = self.longest_hold.max(late);
             let (count, sum, first) = self.holds;
             self.holds = (count + 1, sum + waited, if count == 0 { record.number } else { first });
         }
@@ -59,6 +62,8 @@ impl Pacing {
         }
         let least = |lags: &mut dyn Iterator<Item = &f64>| lags.copied().fold(f64::MAX, f64::min);
         let drift = least(&mut self.last_lags.iter()) - least(&mut self.first_lags.iter());
+        // One step is a change of route, not a pace.
+        let drift = drift - self.longest_hold.min(drift.max(0.0));
         let (holds, held, first_held) = self.holds;
         if let Some(number) = self.first_off_pace.filter(|_| self.is_off_pace(drift)) {
             let cause = match came / audio {
@@ -71,7 +76,7 @@ impl Pacing {
                 number,
                 format!("{audio:.2} s of audio take {came:.2} s to send: {cause}"),
             );
-        } else if holds >= 3 && held > 0.4 * came {
+        } else if holds >= 3 && held > 0.7 * came {
             let apart = 1e3 * held / holds as f64;
             findings.broken(
                 Rule::Pacing,

@@ -1,9 +1,11 @@
 //! The core in virtual time.
 
+mod adaptive;
 mod healing;
 mod network;
 mod peers;
 mod reports;
+mod sending;
 mod signalling;
 mod traces;
 
@@ -37,9 +39,10 @@ pub(crate) fn config(role: Role, delay: u64) -> Config {
         identity: Identity { ssrc: role.ssrc(), items, wall_clock: Duration::from_secs(1000) },
         payloads: PayloadMap::default(),
         sending: Sending::default(),
-        playout: playout::Settings { delay: Duration::from_millis(delay), reorder: false },
+        playout: playout::Settings::new(playout::Delay::Fixed(Duration::from_millis(delay))),
         gain: 1.0,
         duration: None,
+        statistics: false,
         seed: 1,
     }
 }
@@ -172,11 +175,11 @@ impl End {
         }
         session.handle_timeout(now);
         while let Some(demand) = self.speaker.poll(now) {
-            let Demand::Block(need) = demand else {
+            let Demand::Block(request) = demand else {
                 session.handle_output_stall();
                 continue;
             };
-            let Some(sound) = session.play(need) else { break };
+            let Some(sound) = session.play(request) else { break };
             let steps = |sample: Option<&f32>| (sample.unwrap_or(&0.0) * 128.0).round() as i32;
             self.played.push((now, steps(sound.samples.first()), steps(sound.samples.last())));
             self.sound.iter_mut().for_each(|all| all.extend(sound.samples));

@@ -22,8 +22,12 @@ fn call(first: Config, second: Config, impairment: Impairment) -> [End; 2] {
             end.turn();
             for (_, route, datagram) in &end.sent[forwarded[this]..] {
                 match route.port {
-                    Port::Media => links[this].send(now, (route.port, datagram.clone())),
-                    Port::Control => links[this].send_safely(now, (route.port, datagram.clone())),
+                    Port::Media => {
+                        links[this].send(now, datagram.len(), (route.port, datagram.clone()))
+                    }
+                    Port::Control => {
+                        links[this].send_safely(now, datagram.len(), (route.port, datagram.clone()))
+                    }
                 }
             }
             forwarded[this] = end.sent.len();
@@ -38,8 +42,15 @@ fn lasting(seconds: u64, delay: u64) -> Config {
 #[test]
 fn an_hours_call_over_a_bad_network_keeps_every_block_in_its_place() {
     let (delay, jitter) = (Duration::from_millis(40), Duration::from_millis(30));
-    let network =
-        Impairment { loss: 0.03, burst: Some(2.0), duplicate: 0.01, delay, jitter, seed: 7 };
+    let network = Impairment {
+        loss: 0.03,
+        burst: Some(2.0),
+        duplicate: 0.01,
+        delay,
+        jitter,
+        rate: None,
+        seed: 7,
+    };
     let mut first = config(Role::First, 100);
     first.playout.reorder = true;
     let [first, second] = call(first, lasting(3600, 100), network);

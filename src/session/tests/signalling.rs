@@ -26,8 +26,8 @@ fn events_and_keep_alives_between_blocks_are_neither_loss_nor_audio() {
         let mut end = End::first(80);
         end.hear(audio.chain(fillers)).hear_bye();
         assert_eq!(
-            (end.trace(), end.played_frames),
-            ("+".repeat(50), 50 * FRAMES),
+            (end.trace(), Vec::from_iter(end.heard().into_iter().skip_while(|&level| level == 0))),
+            ("+".repeat(50), vec![62; 50]),
             "{payload_type}"
         );
         assert!(end.sent_packets().iter().all(|packet| packet.header.payload_type.0 == 0));
@@ -195,4 +195,29 @@ fn a_lost_opus_packet_comes_back_from_the_next_one() {
     // With no buffer, the next packet comes too late to help.
     let (with_fec, without) = (error(hear(100, true)), error(hear(0, true)));
     assert!(with_fec < 0.7 * without, "{with_fec} against {without}");
+}
+
+#[test]
+fn a_word_shorter_than_the_buffer_plays_when_its_pause_is_announced() {
+    let noise = (10 * BLOCK, pcmu(10, 10).carrying(13, &[127]));
+    let resumed = (300..310).map(|n| (n * BLOCK, pcmu(n, n - 289)));
+    let mut end = End::first(480);
+    end.hear((0..10).map(|n| (n * BLOCK, pcmu(n, n))).chain([noise]).chain(resumed)).hear_bye();
+    assert_eq!(end.heard(), [&[0; 20][..], &[62; 10], &[0; 290], &[62; 10]].concat());
+}
+
+#[test]
+fn a_sender_of_uneven_bursts_loses_nothing_to_the_timer() {
+    let packets = (0..20).flat_map(|burst| {
+        let (time, start) = (256 * burst + 7 * (burst % 3), 2048 * burst);
+        [(0, 1460), (1, 588)].map(|(n, size)| {
+            (
+                time,
+                pcmu(0, 0).numbered(2 * burst + n, start + 1460 * n).carrying(0, &vec![0x90; size]),
+            )
+        })
+    });
+    let mut end = End::first(100);
+    end.hear(packets).hear_bye();
+    assert_eq!((end.trace().replace('+', ""), end.played_frames), ("t".into(), 20 * 2048 + 588));
 }

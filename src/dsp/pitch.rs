@@ -1,0 +1,47 @@
+//! Finding the period at which a sound repeats.
+
+use std::ops::RangeInclusive;
+
+/// The first search looks at about this many samples a second, whatever the rate.
+const COARSE_RATE: u32 = 8000;
+
+/// The periods of voices, 400 Hz down to 67 Hz, in samples.
+pub(crate) fn periods(rate: u32) -> RangeInclusive<usize> {
+    rate as usize / 400..=rate as usize * 3 / 200
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Period {
+    pub frames: usize,
+    /// How well the sound repeats there, from -1 to 1.
+    pub likeness: f32,
+}
+
+/// The normalised correlation, over every `step`th sample.
+fn likeness(a: &[f32], b: &[f32], step: usize) -> f32 {
+    let pairs = a.iter().zip(b).step_by(step);
+    let (both, of_a, of_b) = pairs.fold((0.0, 0.0, 0.0), |(both, of_a, of_b), (a, b)| {
+        (both + a * b, of_a + a * a, of_b + b * b)
+    });
+    both / (f32::sqrt(of_a) * f32::sqrt(of_b) + 1e-12)
+}
+
+/// The period among `candidates` at which `shifted` is most like `window`.
+pub(super) fn best_period<'a>(
+    rate: u32,
+    candidates: RangeInclusive<usize>,
+    window: &[f32],
+    shifted: impl Fn(usize) -> &'a [f32],
+) -> Option<Period> {
+    let best = |candidates: RangeInclusive<usize>, step| {
+        let judge = |frames| Period { frames, likeness: likeness(window, shifted(frames), step) };
+        candidates.step_by(step).map(judge).max_by(|a, b| a.likeness.total_cmp(&b.likeness))
+    };
+    let step = (rate / COARSE_RATE).max(1) as usize;
+    let coarse = best(candidates.clone(), step)?.frames;
+    best(
+        coarse.saturating_sub(step).max(*candidates.start())
+            ..=(coarse + step).min(*candidates.end()),
+        1,
+    )
+}

@@ -1,0 +1,160 @@
+//! Each source's statistics over time, in bounded memory.
+
+use serde_json::Value;
+
+/// The fields of a log line that are kept.
+pub(crate) const MEASURES: [&str; 9] = [
+    "loss",
+    "jitter_ms",
+    "round_trip_ms",
+    "buffer_ms",
+    "target_ms",
+    "concealed_ms",
+    "stretched_ms",
+    "drift_ppm",
+    "bitrate",
+];
+
+/// Beyond this many points, neighbours are merged. A plot has no more pixels.
+const MOST_POINTS: usize = 1024;
+
+#[derive(Clone, Copy, Default)]
+struct Mean {
+    sum: f64,
+    count: u32,
+}
+
+impl Mean {
+    fn merged(self, other: Self) -> Self {
+        Self { sum: self.sum + other.sum, count: self.count + other.count }
+    }
+
+    fn value(self) -> Option<f64> {
+        (self.count > 0).then(|| self.sum / f64::from(self.count))
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Point {
+    time: Mean,
+    measures: [Mean; MEASURES.len()],
+}
+
+impl Point {
+    fn merged(self, other: &Self) -> Self {
+        Self {
+            time: self.time.merged(other.time),
+            measures: std::array::from_fn(|n| self.measures[n].merged(other.measures[n])),
+        }
+    }
+}
+
+pub(crate) struct History {
+    pub ssrc: u64,
+    pub codec: String,
+    pub packets: i64,
+    pub lost: i64,
+    /// Lines of the log.
+    pub seconds: u64,
+    points: Vec<Point>,
+    /// Lines in a point.
+    stride: u32,
+}
+
+impl History {
+    fn add(&mut self, line: &Value) {
+        let mean = |value: &Value| {
+            value
+                .as_f64()
+                .filter(|value| value.abs() < 1e15)
+                .map_or(Mean::default(), |sum| Mean { sum, count: 1 })
+        };
+        let point =
+            Point { time: mean(&line["time"]), measures: MEASURES.map(|name| mean(&line[name])) };
+        line["codec"].as_str().unwrap_or("unknown").clone_into(&mut self.codec);
+        self.packets = self.packets.saturating_add(line["packets"].as_i64().unwrap_or(0));
+        self.lost = self.lost.saturating_add(line["lost"].as_i64().unwrap_or(0));
+        self.seconds += 1;
+        match self.points.last_mut() {
+            Some(last) if last.time.count < self.stride => *last = last.merged(&point),
+            _ => self.points.push(point),
+        }
+        if self.points.len() > MOST_POINTS {
+            self.points = self
+                .points
+                .chunks(2)
+                .map(|pair| pair[1..].iter().fold(pair[0], Point::merged))
+                .collect();
+            self.stride *= 2;
+        }
+    }
+
+    fn means(&self, measure: &str) -> impl Iterator<Item = Mean> {
+        let index = MEASURES.iter().position(|name| *name == measure);
+        self.points
+            .iter()
+            .map(move |point| index.map_or(Mean::default(), |index| point.measures[index]))
+    }
+
+    /// Seconds since the log's start, and the value then if it was known.
+    pub fn series(&self, measure: &str, start: f64) -> impl Iterator<Item = (f64, Option<f64>)> {
+        let times = self
+            .points
+            .iter()
+            .map(move |point| point.time.value().map_or(0.0, |time| (time - start).max(0.0)));
+        times.zip(self.means(measure).map(Mean::value))
+    }
+
+    pub fn mean(&self, measure: &str) -> Option<f64> {
+        self.means(measure).fold(Mean::default(), Mean::merged).value()
+    }
+}
+
+/// In the order in which the sources appeared.
+#[derive(Default)]
+pub(crate) struct Histories {
+    pub sources: Vec<History>,
+    /// When the earliest interval began.
+    pub start: Option<f64>,
+}
+
+impl Histories {
+    pub fn add(&mut self, line: &Value) {
+        let (ssrc, began) =
+            (line["ssrc"].as_u64().unwrap_or(0), line["time"].as_f64().unwrap_or(0.0) - 1.0);
+        self.start = Some(self.start.map_or(began, |start| start.min(began)));
+        let index =
+            self.sources.iter().position(|source| source.ssrc == ssrc).unwrap_or_else(|| {
+                self.sources.push(History {
+                    ssrc,
+                    codec: String::new(),
+                    packets: 0,
+                    lost: 0,
+                    seconds: 0,
+                    points: Vec::new(),
+                    stride: 1,
+                });
+                self.sources.len() - 1
+            });
+        self.sources[index].add(line);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_log_keeps_its_means_in_few_points() {
+        let mut histories = Histories::default();
+        for second in 1..=10_000 {
+            histories.add(&serde_json::json!({"ssrc": 1, "time": second, "packets": 50, "buffer_ms": second % 2 * 10}));
+        }
+        let [source] = &histories.sources[..] else { panic!() };
+        assert_eq!(
+            (source.packets, source.mean("buffer_ms"), source.mean("drift_ppm")),
+            (500_000, Some(5.0), None)
+        );
+        assert_eq!(source.series("buffer_ms", 0.0).count(), 625);
+    }
+}

@@ -1,0 +1,99 @@
+//! How long packets take, and from that how long playout should wait.
+//!
+//! A packet's *transit* is its arrival less its place in the stream, which is its time on the way
+//! plus an unknown constant. Its *jitter* is how far that lies above the fastest packets around it.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use crate::time::{MediaTime, Time};
+
+/// A packet's neighbours come within this of it, on either side.
+const NEIGHBOURHOOD: Duration = Duration::from_millis(600);
+/// Packets that come this close together were held up by one stall, which counts once.
+const SAME_BURST: Duration = Duration::from_millis(2);
+const MEMORY: Duration = Duration::from_secs(30);
+/// One arrival in so many has more than the rare jitter, and than the usual.
+const RARE: usize = 500;
+const UNUSUAL: usize = 20;
+/// The delay comes down after so long without need for it.
+const CALM: Duration = Duration::from_secs(12);
+const REVIEW_INTERVAL: Duration = Duration::from_millis(100);
+/// One stall alone, however long, raises the delay by no more than this.
+const MOST_FOR_ONE_STALL: MediaTime = MediaTime::from_millis(150);
+const MOST_JITTER: MediaTime = MediaTime::from_millis(1000);
+/// Bounds the memory and the work for a sender of tiny packets.
+const MOST_RECENT: usize = 256;
+const MOST_REMEMBERED: usize = 4096;
+
+#[derive(Default)]
+pub(super) struct Transits {
+    /// Arrivals and transits of two neighbourhoods.
+    recent: VecDeque<(Time, MediaTime)>,
+    /// How many of the newest of them have yet to be judged.
+    unjudged: usize,
+    jitters: VecDeque<(Time, MediaTime)>,
+    reviewed: Option<Time>,
+    /// The jitter that nearly all packets stay under, and that most do.
+    pub rare_jitter: MediaTime,
+    pub usual_jitter: MediaTime,
+    /// The least and the most transit among the recent packets.
+    pub fastest: MediaTime,
+    pub slowest: MediaTime,
+    sorted: Vec<MediaTime>,
+}
+
+impl Transits {
+    pub fn add(&mut self, now: Time, start: MediaTime) {
+        let transit = MediaTime::from(now - Time::ZERO) - start;
+        self.recent.push_back((now, transit));
+        self.unjudged += 1;
+        while let Some(&(arrival, _)) = self.recent.get(self.recent.len() - self.unjudged)
+            && (now - arrival > NEIGHBOURHOOD || self.unjudged > MOST_RECENT / 2)
+        {
+            self.judge(self.recent.len() - self.unjudged);
+            self.unjudged -= 1;
+        }
+        while self.recent.len() > MOST_RECENT || now - self.recent[0].0 > 2 * NEIGHBOURHOOD {
+            self.recent.pop_front();
+        }
+        let transits = || self.recent.iter().map(|&(_, transit)| transit);
+        (self.fastest, self.slowest) =
+            (transits().fold(transit, Ord::min), transits().fold(transit, Ord::max));
+        if self.reviewed.is_none_or(|reviewed| now - reviewed >= REVIEW_INTERVAL) {
+            self.review(now);
+        }
+    }
+
+    /// Against the slower of its two sides, so that a lasting change of route is no jitter.
+    fn judge(&mut self, index: usize) {
+        let (arrival, transit) = self.recent[index];
+        let fastest = |side: std::ops::RangeInclusive<usize>| {
+            self.recent.range(side).fold(transit, |least, each| least.min(each.1))
+        };
+        let jitter = transit - fastest(0..=index).max(fastest(index..=self.recent.len() - 1));
+        match self.jitters.back_mut() {
+            Some((last, worst)) if arrival - *last <= SAME_BURST => *worst = jitter.max(*worst),
+            _ => self.jitters.push_back((arrival, jitter)),
+        }
+    }
+
+    fn review(&mut self, now: Time) {
+        self.reviewed = Some(now);
+        while self.jitters.len() > MOST_REMEMBERED
+            || self.jitters.front().is_some_and(|&(arrival, _)| now - arrival > MEMORY)
+        {
+            self.jitters.pop_front();
+        }
+        self.sorted.clear();
+        self.sorted.extend(self.jitters.iter().map(|&(_, jitter)| jitter));
+        self.sorted.sort_unstable_by(|a, b| b.cmp(a));
+        let ranked = |rank: usize| self.sorted.get(rank).copied().unwrap_or_default();
+        let lately = self.jitters.iter().rev().take_while(|&&(arrival, _)| now - arrival <= CALM);
+        let worst_lately = lately.map(|&(_, jitter)| jitter).max().unwrap_or_default();
+        let count = self.sorted.len();
+        let rare = ranked(count / RARE).min(worst_lately).min(ranked(1) + MOST_FOR_ONE_STALL);
+        self.usual_jitter = ranked(count / UNUSUAL).min(rare);
+        self.rare_jitter = rare.min(MOST_JITTER);
+    }
+}
