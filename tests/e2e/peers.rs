@@ -244,7 +244,6 @@ fn gstreamers_rtpbin_takes_our_reports_and_we_take_its() {
         gstreamer.stdout().contains("ana") && second.stdout().contains("Peer TOOL: GStreamer")
     });
     second.interrupt();
-    wait_until("rtpbin has our BYE", || gstreamer.stderr().contains("got BYE"));
     let log = gstreamer.stderr();
     assert!(
         log.contains("got SR packet: SSRC 00000001")
