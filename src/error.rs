@@ -12,6 +12,10 @@ pub(crate) enum Error {
     Resolve { host: String, cause: io::Error },
     #[error("cannot reach {to}: {cause}")]
     Unreachable { to: IpAddr, cause: io::Error },
+    #[error("cannot connect to {to}: {cause}; is `conf first --tcp` waiting there?")]
+    Connect { to: SocketAddr, cause: io::Error },
+    #[error("{0}")]
+    Room(String),
     #[error("cannot open {address}: {cause}; -p chooses another port")]
     Bind { address: SocketAddr, cause: io::Error },
     #[error("cannot join the group {group}: {cause}; --interface chooses the interface")]

@@ -18,10 +18,13 @@ mod sdp;
 mod buffer;
 mod playout;
 
+mod endpoint;
 mod handshake;
 mod impair;
+mod mix;
 mod pace;
 mod rate;
+mod room;
 mod session;
 
 mod audio;
@@ -36,6 +39,8 @@ mod inspect;
 mod cli;
 mod ui;
 
+#[cfg(test)]
+mod simulation;
 #[cfg(test)]
 mod testing;
 

@@ -6,6 +6,9 @@ use byteorder::{BigEndian, ByteOrder};
 
 pub(crate) const VERSION: u8 = 2;
 pub(crate) const HEADER_SIZE: usize = 12;
+/// RFC 8285 §4.2.
+const ONE_BYTE_EXTENSIONS: u16 = 0xbede;
+const LEVEL_ID: u8 = 1;
 
 /// Names one stream (a synchronisation source).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -35,7 +38,7 @@ impl fmt::Display for PayloadType {
 }
 
 /// Counts packets. It wraps, so it has distances but no order.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Sequence(pub u16);
 
 impl Sequence {
@@ -50,7 +53,7 @@ impl Sequence {
 }
 
 /// Counts ticks of the payload's clock. It wraps, so it has distances but no order.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Timestamp(pub u32);
 
 impl Timestamp {
@@ -85,6 +88,25 @@ impl Header {
         out.extend(self.timestamp.0.to_be_bytes());
         out.extend(self.ssrc.0.to_be_bytes());
     }
+
+    /// Appends the header of a mix, which names up to 15 of its `sources`.
+    pub fn write_mixed(&self, sources: impl Iterator<Item = Ssrc>, out: &mut Vec<u8>) {
+        let start = out.len();
+        self.write(out);
+        for source in sources.take(15) {
+            out.extend(source.0.to_be_bytes());
+            out[start] += 1;
+        }
+    }
+
+    /// Appends the header with the audio's `level`, in decibels below full scale (RFC 6464).
+    pub fn write_with_level(&self, level: u8, out: &mut Vec<u8>) {
+        let start = out.len();
+        self.write(out);
+        out[start] |= 0x10;
+        out.extend(ONE_BYTE_EXTENSIONS.to_be_bytes());
+        out.extend([0, 1, LEVEL_ID << 4, level & 0x7f, 0, 0]);
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -94,6 +116,9 @@ pub(crate) struct Packet<'a> {
     pub payload: &'a [u8],
     /// Whether there was no CSRC and no padding.
     pub plain: bool,
+    csrcs: &'a [u8],
+    /// Empty unless they are of the one-byte form.
+    extensions: &'a [u8],
 }
 
 /// Why a datagram is not RTP, or not RTCP.
@@ -125,12 +150,43 @@ impl<'a> Packet<'a> {
         if header.payload_type.collides_with_rtcp() {
             return Err(ParseError::PacketType);
         }
-        let (_csrcs, mut rest) = split(rest, 4 * usize::from(fixed[0] & 0x0f))?;
+        let (csrcs, mut rest) = split(rest, 4 * usize::from(fixed[0] & 0x0f))?;
+        let mut extensions = &[][..];
         if fixed[0] & 0x10 != 0 {
-            let (extension, after) = split(rest, 4)?;
-            (_, rest) = split(after, 4 * usize::from(BigEndian::read_u16(&extension[2..])))?;
+            let (profile, after) = split(rest, 4)?;
+            let (elements, after) =
+                split(after, 4 * usize::from(BigEndian::read_u16(&profile[2..])))?;
+            (extensions, rest) = (
+                if BigEndian::read_u16(profile) == ONE_BYTE_EXTENSIONS { elements } else { &[] },
+                after,
+            );
         }
-        Ok(Self { header, payload: without_padding(fixed[0], rest)?, plain: fixed[0] & 0x2f == 0 })
+        Ok(Self {
+            header,
+            payload: without_padding(fixed[0], rest)?,
+            plain: fixed[0] & 0x2f == 0,
+            csrcs,
+            extensions,
+        })
+    }
+
+    /// Who is in a mix.
+    pub fn sources(&self) -> impl Iterator<Item = Ssrc> {
+        self.csrcs.chunks_exact(4).map(|word| Ssrc(BigEndian::read_u32(word)))
+    }
+
+    /// In decibels below full scale, if the sender tells (RFC 6464).
+    pub fn audio_level(&self) -> Option<u8> {
+        let mut rest = self.extensions;
+        loop {
+            let (&first, after) = rest.split_first()?;
+            rest = match first >> 4 {
+                0 => after,
+                LEVEL_ID => return Some(after.first()? & 0x7f),
+                15 => return None,
+                _ => after.get(usize::from(first & 0x0f) + 1..)?,
+            };
+        }
     }
 }
 
@@ -178,6 +234,25 @@ mod tests {
         assert_eq!(Sequence(1).since(Sequence(65535)), 2);
         assert_eq!(Sequence(65535).since(Sequence(1)), -2);
         assert_eq!(Timestamp(u32::MAX).after(128).since(Timestamp(u32::MAX)), 128);
+    }
+
+    #[test]
+    fn levels_and_sources_are_read_as_they_are_written() {
+        let header = Packet::parse(&[0x80; 12]).unwrap().header;
+        let (mut levelled, mut mixed) = (Vec::new(), Vec::new());
+        header.write_with_level(30, &mut levelled);
+        header.write_mixed((0..20).map(Ssrc), &mut mixed);
+        assert_eq!(
+            rtp_types::RtpPacket::parse(&levelled).unwrap().extension(),
+            Some((0xbede, &[0x10, 30, 0, 0][..]))
+        );
+        assert!(rtp_types::RtpPacket::parse(&mixed).unwrap().csrc().eq(0..15));
+        assert!(Packet::parse(&mixed).unwrap().sources().eq((0..15).map(Ssrc)));
+        levelled.splice(14.., [0, 2, 0x21, 7, 7, 0, 0x10, 0x80 | 30, 0, 0]);
+        assert_eq!(
+            [&levelled, &mixed].map(|bytes| Packet::parse(bytes).unwrap().audio_level()),
+            [Some(30), None]
+        );
     }
 
     #[test]

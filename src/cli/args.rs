@@ -12,7 +12,7 @@ use clap::{Arg, Args, CommandFactory, Parser, Subcommand};
 
 use super::values::{self, number, refuse};
 use crate::audio::{InputChoice, OutputChoice};
-use crate::codec::Mapping;
+use crate::codec::{Mapping, PCM_RATES};
 use crate::impair::Impairment;
 use crate::net::Target;
 use crate::playout::{Concealment, Delay};
@@ -29,6 +29,15 @@ Examples:
                                       call with files in place of a sound card
 
 Exit status: 0 when the call has ended, 1 on a failure, 2 on a wrong command line.";
+
+const CONFERENCE_EXAMPLES: &str = "\
+Examples:
+  conf serve                          run a room
+  conf join HOST --name ana           take part in it
+  conf serve --output room.wav        record the room too; without options, the operator takes no part
+  conf group 226.0.0.100 --name ana   meet on a multicast group, with no server
+
+Exit status: 0 after leaving, 1 on a failure or a refusal, 2 on a wrong command line.";
 
 const INSPECT_EXAMPLES: &str = "\
 Examples:
@@ -55,6 +64,15 @@ pub(super) enum Command {
     /// Call a host or a multicast group
     #[command(after_help = EXAMPLES, allow_negative_numbers = true)]
     Second(Second),
+    /// Run a conference room, which mixes for those who join it
+    #[command(after_help = CONFERENCE_EXAMPLES, allow_negative_numbers = true)]
+    Serve(Serve),
+    /// Take part in a room
+    #[command(after_help = CONFERENCE_EXAMPLES, allow_negative_numbers = true)]
+    Join(Join),
+    /// Take part in a conference on a multicast group, with no server
+    #[command(after_help = CONFERENCE_EXAMPLES, allow_negative_numbers = true)]
+    Group(Group),
     /// Describe, grade or replay a capture
     #[command(after_help = INSPECT_EXAMPLES, allow_negative_numbers = true)]
     Inspect(Inspect),
@@ -77,6 +95,10 @@ pub(super) struct First {
     #[arg(short, long, value_name = "GROUP", value_parser = values::group)]
     pub multicast: Option<IpAddr>,
 
+    /// Wait over TCP, for networks that block UDP
+    #[arg(long, conflicts_with = "multicast")]
+    pub tcp: bool,
+
     #[arg(short = 'y', long = "payload", value_name = "PAYLOAD", hide = true, value_parser = refuse(FORMAT_IS_SECONDS))]
     _payload: Option<()>,
     #[arg(short = 'l', long = "length", value_name = "MS", hide = true, value_parser = refuse(FORMAT_IS_SECONDS))]
@@ -91,14 +113,12 @@ pub(super) struct Second {
     /// A host name, an IPv4 or IPv6 address, or a group. ADDRESS:PORT reaches a peer on another port
     pub address: Target,
 
-    /// The format, by number or name: L8 (100), L16 (11), PCMU (0), PCMA (8), G722 (9),
-    /// L16-stereo (10), opus (111) [default: 100, or the first one in --sdp]
-    #[arg(short = 'y', long)]
-    pub payload: Option<String>,
+    #[command(flatten)]
+    pub format: FormatOptions,
 
-    /// Packet duration in milliseconds. For 100 and 11, rounded down to a power of two of bytes
-    #[arg(short, long, value_name = "MS", default_value = "20")]
-    pub length: String,
+    /// Call over TCP, for networks that block UDP
+    #[arg(long)]
+    pub tcp: bool,
 
     #[arg(short, long = "multicast", value_name = "GROUP", hide = true,
           value_parser = refuse("-m is for first; second takes the group as its ADDRESS"))]
@@ -106,6 +126,68 @@ pub(super) struct Second {
 
     #[command(flatten)]
     pub call: CallOptions,
+}
+
+#[derive(Debug, Args)]
+pub(super) struct Serve {
+    /// The most participants
+    #[arg(long, value_name = "N", default_value = "100", value_parser = number(1..=10_000usize))]
+    pub max: usize,
+
+    /// Send the common mix once, to this multicast or broadcast address, in the format of -y
+    #[arg(short, long, value_name = "ADDRESS", value_parser = values::group_or_broadcast)]
+    pub multicast: Option<IpAddr>,
+
+    #[command(flatten)]
+    pub format: FormatOptions,
+
+    #[command(flatten)]
+    pub call: CallOptions,
+}
+
+#[derive(Debug, Args)]
+pub(super) struct Join {
+    /// The server: a host name or an address, with :PORT or on the -p port
+    pub host: Target,
+
+    #[command(flatten)]
+    pub format: FormatOptions,
+
+    /// Use TCP at once, and not only when UDP gets no answer
+    #[arg(long)]
+    pub tcp: bool,
+
+    #[command(flatten)]
+    pub call: CallOptions,
+}
+
+#[derive(Debug, Args)]
+pub(super) struct Group {
+    /// A multicast address (224.0.0.0 to 239.255.255.255, or IPv6)
+    #[arg(value_parser = values::group)]
+    pub group: IpAddr,
+
+    #[command(flatten)]
+    pub format: FormatOptions,
+
+    #[command(flatten)]
+    pub call: CallOptions,
+}
+
+#[derive(Debug, Args)]
+pub(super) struct FormatOptions {
+    /// The format, by number or name: L8 (100), L16 (11), PCMU (0), PCMA (8), G722 (9),
+    /// L16-stereo (10), opus (111) [default: 100; opus in a conference; the first one in --sdp]
+    #[arg(short = 'y', long)]
+    pub payload: Option<String>,
+
+    /// Packet duration in milliseconds. For 100 and 11, rounded down to a power of two of bytes
+    #[arg(short, long, value_name = "MS", default_value = "20")]
+    pub length: String,
+
+    /// Run PCMU, PCMA, L8 or L16 at 5000 to 48000 Hz, as payload type 96
+    #[arg(long, value_name = "HZ", value_parser = number(PCM_RATES))]
+    pub rate: Option<u32>,
 }
 
 /// What every calling command takes.
@@ -122,6 +204,14 @@ pub(super) struct CallOptions {
     /// Print the trace and the playout times
     #[arg(short = 'c', long)]
     pub trace: bool,
+
+    /// Show the live view, as a conference does on any terminal
+    #[arg(long, conflicts_with = "trace")]
+    pub ui: bool,
+
+    /// Print plain lines, even on a terminal
+    #[arg(long, conflicts_with = "ui")]
+    pub no_ui: bool,
 
     #[command(flatten)]
     pub playout: PlayoutOptions,
@@ -147,6 +237,10 @@ pub(super) struct CallOptions {
     /// Take the speaker's echo out of the microphone, for a call without headphones
     #[arg(long, help_heading = "Sound")]
     pub echo_cancel: bool,
+
+    /// Leave echo alone in a conference, which otherwise cancels it between real devices
+    #[arg(long, help_heading = "Sound", conflicts_with = "echo_cancel")]
+    pub no_echo_cancel: bool,
 
     /// Take steady noise out of the microphone
     #[arg(long, help_heading = "Sound")]
@@ -196,7 +290,7 @@ pub(super) struct CallOptions {
     #[arg(long, value_name = "TEXT", help_heading = "Network", value_parser = values::item_text)]
     pub cname: Option<String>,
 
-    /// A name to show to the peer
+    /// A name to show to the others [default in a conference: the user's]
     #[arg(long, value_name = "TEXT", help_heading = "Network", value_parser = values::item_text)]
     pub name: Option<String>,
 }
@@ -204,8 +298,9 @@ pub(super) struct CallOptions {
 #[derive(Debug, Args)]
 pub(super) struct PlayoutOptions {
     /// Milliseconds to accumulate before playout, 0 to 60000, or auto to follow the network
-    #[arg(short = 'k', long, value_name = "MS", default_value = "100", value_parser = values::delay)]
-    pub buffer: Delay,
+    /// [default: 100; auto in a conference]
+    #[arg(short = 'k', long, value_name = "MS", value_parser = values::delay)]
+    pub buffer: Option<Delay>,
 
     /// Let a packet that was overtaken replace its substitute
     #[arg(long)]

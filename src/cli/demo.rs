@@ -8,7 +8,7 @@ use std::time::Duration;
 use std::{env, process, thread};
 
 use super::Failure;
-use super::call::{hang_up_on_signals, plain_config};
+use super::run::plain_config;
 use crate::audio::{InputChoice, Latency, OutputChoice, Paced, Signal};
 use crate::codec::Format;
 use crate::error::{Error, Result};
@@ -16,7 +16,7 @@ use crate::event_loop::{Call, EventLoop, Observer, Wire};
 use crate::impair::Impairment;
 use crate::net;
 use crate::playout::Delay;
-use crate::session::{Event, Role, Session};
+use crate::session::{Event, Role, Route, Session};
 use crate::trace::Mark;
 use crate::ui::Console;
 
@@ -43,7 +43,7 @@ pub(super) fn run(output: Option<PathBuf>, console: &mut Console) -> Result<(), 
     let transport = net::listen_on_loopback()?;
     let to = (Ipv4Addr::LOCALHOST, transport.port()).into();
     let first = Call {
-        session: Session::new(config, clock.now()),
+        endpoint: Box::new(Session::new(config, clock.now())),
         wire: Wire::new(transport, None, None),
         input: InputChoice::Silence.open(waker)?,
         output: OutputChoice::File(heard.clone()).open(Latency::Safe, waker, clock)?,
@@ -60,7 +60,7 @@ pub(super) fn run(output: Option<PathBuf>, console: &mut Console) -> Result<(), 
     console.start_trace();
 
     let (end_first, end_second) = (first_loop.hang_up(), second_loop.hang_up());
-    hang_up_on_signals(vec![end_first.clone(), end_second.clone()])?;
+    super::signals::hang_up(vec![end_first.clone(), end_second.clone()])?;
     let second = thread::Builder::new()
         .spawn(move || play_tune(second_loop, to).inspect_err(|_| end_first.request()))?;
     let summary = first_loop.run(first, console);
@@ -81,11 +81,11 @@ fn new_temporary_file() -> Result<PathBuf> {
 
 fn play_tune(event_loop: EventLoop, to: SocketAddr) -> Result<()> {
     let (waker, clock) = (event_loop.waker(), event_loop.clock);
-    let role = Role::Second { to, format: Format::L8, frames: 128 };
+    let role = Role::Second { to: Route::media(to), format: Format::L8, frames: 128 };
     let mut config = plain_config(role, clock.wall_clock, None, None);
     config.duration = Some(LENGTH);
     let second = Call {
-        session: Session::new(config, clock.now()),
+        endpoint: Box::new(Session::new(config, clock.now())),
         wire: Wire::new(net::dial(&ANY_PORT, to, &mut drop)?, Some(BAD_LINK), None),
         input: Box::new(Paced::new(Tune { frame: 0 })),
         output: OutputChoice::Discard.open(Latency::Safe, waker, clock)?,

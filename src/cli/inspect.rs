@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde_json::Value;
 
 use super::args::Inspect;
-use super::call::plain_config;
+use super::run::{CONTRACT_DELAY, plain_config};
 use super::{Failure, files};
 use crate::audio::WavWriter;
 use crate::capture::Capture;
@@ -137,7 +137,11 @@ fn receiver_for(
         )));
     }
     let plain = plain_config(Role::First, Duration::ZERO, None, None);
-    Ok(Config { payloads: payloads.clone(), playout: options.playout.settings(), ..plain })
+    Ok(Config {
+        payloads: payloads.clone(),
+        playout: options.playout.settings(CONTRACT_DELAY),
+        ..plain
+    })
 }
 
 fn plot_streams(
@@ -162,7 +166,7 @@ fn plot_streams(
             }
         }
     }
-    let delay = match options.playout.buffer {
+    let delay = match options.playout.settings(CONTRACT_DELAY).delay {
         Delay::Fixed(delay) => delay.as_millis().to_string(),
         Delay::Adaptive => "auto".into(),
     };

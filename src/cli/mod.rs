@@ -2,16 +2,18 @@
 
 mod args;
 mod call;
+mod conference;
 mod demo;
 mod files;
 mod inspect;
+mod run;
+mod signals;
 mod types;
 mod values;
 
 use std::process::ExitCode;
 
 use args::{Cli, Command};
-use nix::sys::signal::{SigSet, Signal};
 
 use crate::audio::{Direction, list_devices};
 use crate::error::Error;
@@ -30,6 +32,13 @@ enum Failure {
     Run(#[from] Error),
 }
 
+impl Failure {
+    /// In the words that clap uses.
+    fn invalid(value: &str, flag: &str, allowed: &str) -> Self {
+        Self::Usage(format!("invalid value '{value}' for '{flag}': {allowed}"))
+    }
+}
+
 impl From<std::io::Error> for Failure {
     fn from(error: std::io::Error) -> Self {
         Self::Run(error.into())
@@ -39,7 +48,7 @@ impl From<std::io::Error> for Failure {
 /// Runs the `conf` command with this process's arguments.
 pub fn main() -> ExitCode {
     let cli = Cli::read();
-    block_signals();
+    signals::prepare();
     let urgency = match cli.command {
         Command::Inspect(_) | Command::Devices => Urgency::Patient,
         _ => Urgency::RealTime,
@@ -54,6 +63,9 @@ pub fn main() -> ExitCode {
     let outcome = match cli.command {
         Command::First(first) => call::first(&first, &mut console),
         Command::Second(second) => call::second(&second, &mut console),
+        Command::Serve(serve) => conference::serve(&serve, &mut console),
+        Command::Join(join) => conference::join(&join, &mut console),
+        Command::Group(group) => conference::group(&group, &mut console),
         Command::Inspect(options) => inspect::run(&options, &mut console),
         Command::Demo { output } => demo::run(output, &mut console),
         Command::Devices => show_devices(&mut console),
@@ -64,21 +76,6 @@ pub fn main() -> ExitCode {
         Failure::Usage(_) => ExitCode::from(2),
         Failure::Verdict(_) | Failure::Run(_) => ExitCode::FAILURE,
     }
-}
-
-/// Threads inherit this, so it comes before the first of them.
-fn block_signals() {
-    // A file that outgrows `ulimit -f` should be an error like a full disk, not a death.
-    let mut blocked = SigSet::from(Signal::SIGXFSZ);
-    // The handler for hanging up would undo `nohup`.
-    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let ignored = status
-        .lines()
-        .find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
-    if ignored.is_some_and(|mask| mask & 1 << (Signal::SIGHUP as u8 - 1) != 0) {
-        blocked.add(Signal::SIGHUP);
-    }
-    let _ = blocked.thread_block();
 }
 
 fn show_devices(console: &mut Console) -> Result<(), Failure> {

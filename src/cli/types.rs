@@ -7,8 +7,9 @@ use std::path::Path;
 use std::time::Duration;
 
 use super::Failure;
-use super::args::TypeOptions;
-use crate::codec::{Format, Mapping, PayloadMap};
+use super::args::{CallOptions, FormatOptions, TypeOptions};
+use crate::audio::InputChoice;
+use crate::codec::{Encoding, Format, Mapping, PayloadMap};
 use crate::error::{Error, Result};
 use crate::sdp;
 use crate::time::duration_of;
@@ -33,6 +34,61 @@ impl TypeOptions {
             from_file.iter().find_map(|mapping| payloads.get(mapping.payload_type())?.format());
         Ok((payloads, preferred))
     }
+}
+
+impl FormatOptions {
+    /// The known types, the format to send, and the frames in its block.
+    pub fn choose(
+        &self,
+        options: &CallOptions,
+        default: Format,
+    ) -> Result<(PayloadMap, Format, usize), Failure> {
+        let (mut payloads, preferred) = options.types.load()?;
+        let mut format = match (&self.payload, preferred) {
+            (None, Some(format)) => format,
+            (wanted, _) => {
+                find(&wanted.clone().unwrap_or(default.payload_type.to_string()), &payloads)?
+            }
+        };
+        if let Some(rate) = self.rate.filter(|&rate| rate != format.rate) {
+            if matches!(format.encoding, Encoding::G722 | Encoding::Opus) {
+                return Err(Failure::Usage(format!(
+                    "--rate is for -y PCMU, PCMA, L8 or L16; {format} has one rate"
+                )));
+            }
+            format = format.at_rate(rate);
+            payloads.redefine(Mapping::Audio(format));
+        }
+        let millis = self.length.parse().ok().filter(|millis: &f64| *millis >= 1.0);
+        let frames = format
+            .block_frames(Duration::from_micros((millis.unwrap_or(0.0) * 1e3).round() as u64));
+        let frames = frames.map_err(|allowed| Failure::invalid(&self.length, "-l", &allowed))?;
+        if let Some(InputChoice::Tone(hertz)) = options.input
+            && hertz >= f64::from(format.rate / 2)
+        {
+            let allowed = format!("{format} carries tones below {} Hz", format.rate / 2);
+            return Err(Failure::invalid(&format!("tone:{hertz}"), "--input", &allowed));
+        }
+        if options.bitrate.is_some() && format.encoding != Encoding::Opus {
+            return Err(Failure::Usage(format!(
+                "--bitrate is for -yopus; {format} has one bitrate"
+            )));
+        }
+        Ok((payloads, format, frames))
+    }
+}
+
+fn find(wanted: &str, payloads: &PayloadMap) -> Result<Format, Failure> {
+    payloads.find(wanted).ok_or_else(|| {
+        let formats = payloads.mappings().filter_map(Mapping::format);
+        let known: Vec<_> =
+            formats.map(|format| format!("{} ({format})", format.payload_type)).collect();
+        Failure::invalid(
+            wanted,
+            "-y",
+            &format!("expected {}, or a type that --rtpmap defines", known.join(", ")),
+        )
+    })
 }
 
 pub(super) struct SdpOut<'a> {

@@ -11,6 +11,7 @@ use std::time::Duration;
 use crate::audio::{InputChoice, OutputChoice};
 use crate::codec::{BITRATES, Mapping};
 use crate::impair::Impairment;
+use crate::net::is_broadcast;
 use crate::playout::{Concealment, Delay};
 use crate::rate::Thresholds;
 use crate::rtcp::MAX_TEXT;
@@ -59,6 +60,13 @@ pub(super) fn seconds(text: &str) -> Result<Duration, &'static str> {
 pub(super) fn group(text: &str) -> Result<IpAddr, &'static str> {
     let group = text.parse().ok().filter(IpAddr::is_multicast);
     group.ok_or("expected a multicast address, 224.0.0.0 to 239.255.255.255 or in ff00::/8")
+}
+
+pub(super) fn group_or_broadcast(text: &str) -> Result<IpAddr, &'static str> {
+    let address = text.parse().ok().filter(|&ip: &IpAddr| ip.is_multicast() || is_broadcast(ip));
+    address.ok_or(
+        "expected a multicast address, or the broadcast address of one of this host's networks",
+    )
 }
 
 pub(super) fn item_text(text: &str) -> Result<String, String> {

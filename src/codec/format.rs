@@ -78,6 +78,11 @@ impl Format {
         Self { payload_type: PayloadType(payload_type), encoding, rate, channels }
     }
 
+    /// A PCM format at another rate, on the first dynamic type.
+    pub fn at_rate(self, rate: u32) -> Self {
+        if rate == self.rate { self } else { Self { payload_type: PayloadType(96), rate, ..self } }
+    }
+
     /// Timestamp ticks a second. G.722 keeps an old mistake (RFC 3551 §4.5.2).
     pub fn clock_rate(self) -> u32 {
         if self.encoding == Encoding::G722 { self.rate / 2 } else { self.rate }

@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use super::{Encoding, Format};
 use crate::rtp::{Packet, PayloadType};
 
-const PCM_RATES: RangeInclusive<u32> = 5000..=48000;
+pub(crate) const PCM_RATES: RangeInclusive<u32> = 5000..=48000;
 const CHANNELS: RangeInclusive<u8> = 1..=8;
 const FIRST_DYNAMIC: PayloadType = PayloadType(96);
 const EVENT_SIZE: usize = 4;
@@ -126,6 +126,10 @@ impl PayloadMap {
     /// Of two definitions of one type, the earlier holds.
     pub fn new(defined: Vec<Mapping>) -> Self {
         Self { defined }
+    }
+
+    pub fn redefine(&mut self, mapping: Mapping) {
+        self.defined.insert(0, mapping);
     }
 
     pub fn get(&self, payload_type: PayloadType) -> Option<Mapping> {

@@ -13,7 +13,7 @@ mod tests;
 use audio_codec::g722::{G722Decoder, G722Encoder};
 use audio_codec::{Decoder as _, Encoder as _};
 pub(crate) use format::{Encoding, Format};
-pub(crate) use map::{Content, Mapping, MappingError, PayloadMap};
+pub(crate) use map::{Content, Mapping, MappingError, PCM_RATES, PayloadMap};
 pub(crate) use noise::{ComfortNoise, noise_level};
 pub(crate) use opus::{BITRATES, Quality};
 pub(crate) use pcm::{from_a_law, from_mu_law, from_offset_byte};

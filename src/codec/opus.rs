@@ -23,11 +23,20 @@ pub(crate) struct Quality {
     pub expected_loss: u8,
     /// Whether every packet has the same size, as a narrow link needs.
     pub steady: bool,
+    /// From 0 to 10.
+    pub effort: u8,
 }
 
 impl Default for Quality {
     fn default() -> Self {
-        Self { bitrate: 32000, expected_loss: 10, steady: false }
+        Self { bitrate: 32000, expected_loss: 10, steady: false, effort: 9 }
+    }
+}
+
+impl Quality {
+    /// A mixer runs several encoders. Half the effort is hardly heard.
+    pub fn for_mixer(self) -> Self {
+        Self { effort: 5, ..self }
     }
 }
 
@@ -46,9 +55,10 @@ impl Encoder {
         encoder
     }
 
-    pub fn tune(&mut self, Quality { bitrate, expected_loss, steady }: Quality) {
+    pub fn tune(&mut self, Quality { bitrate, expected_loss, steady, effort }: Quality) {
         let fec = if expected_loss > 0 { InbandFec::Mode1 } else { InbandFec::Off };
         let tuned = (self.0.set_bitrate(Bitrate::Value(bitrate)))
+            .and(self.0.set_complexity(effort))
             .and(self.0.set_vbr(!steady))
             .and(self.0.set_inband_fec(fec))
             .and(self.0.set_packet_loss(expected_loss));

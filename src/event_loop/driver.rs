@@ -1,13 +1,21 @@
-//! One turn of a two-party call: datagrams, sound and events move between its parts.
+//! One turn of a call: datagrams, sound and events move between its parts.
 
 use std::time::Duration;
 
-use super::{Call, Observer, Summary};
-use crate::error::Result;
+use super::{Call, Observer, Summary, Switches};
+use crate::codec::noise_level;
+use crate::dsp::power;
+use crate::error::{Error, Result};
 use crate::pace::{Demand, LONGEST_DOZE, Supply};
 use crate::playout::{Need, Request};
-use crate::session::{Event, Route};
+use crate::session::{Event, Sound};
 use crate::time::Time;
+
+/// How many datagrams a turn may bring while their socket goes unwatched: in a call, and in a crowd.
+const TRICKLE: usize = 8;
+const CROWD_BATCH: usize = 512;
+/// In a crowd, datagrams are gathered for this long.
+const GATHERING: Duration = Duration::from_millis(2);
 
 pub(super) struct Driver<'a> {
     pub call: Call,
@@ -16,6 +24,9 @@ pub(super) struct Driver<'a> {
     started: bool,
     played_out: bool,
     first_played: Option<Time>,
+    switches: Switches,
+    /// When the observer wants its next turn.
+    attention: Option<Time>,
     block: Vec<f32>,
 }
 
@@ -28,6 +39,8 @@ impl<'a> Driver<'a> {
             started: false,
             played_out: false,
             first_played: None,
+            switches: Switches::default(),
+            attention: None,
             block: Vec::new(),
         }
     }
@@ -36,10 +49,14 @@ impl<'a> Driver<'a> {
     pub fn turn(&mut self, now: Time) -> Result<bool> {
         // Packets go before substitutes: one that has come is not missing, however late this turn is.
         self.play(now, Need::Soon)?;
-        let Call { session, wire, .. } = &mut self.call;
-        wire.receive(now, |arrival, route, bytes| session.handle_datagram(arrival, route, bytes))?;
+        let Call { endpoint, wire, .. } = &mut self.call;
+        wire.receive(now, |arrival, route, bytes| endpoint.handle_datagram(arrival, route, bytes))?;
+        while let Some(route) = wire.transport.next_closed() {
+            endpoint.handle_disconnect(now, route);
+        }
         self.record(now)?;
-        self.call.session.handle_timeout(now);
+        self.call.endpoint.handle_timeout(now);
+        self.attention = self.observer.attend(now, &mut *self.call.endpoint, &mut self.switches);
         self.flush(now)?;
         self.play(now, Need::Now)?;
         self.flush(now)?;
@@ -47,51 +64,61 @@ impl<'a> Driver<'a> {
     }
 
     pub fn deadline(&self, now: Time) -> Option<Time> {
-        let Call { session, wire, input, output, .. } = &self.call;
+        let Call { endpoint, wire, input, output, .. } = &self.call;
         let deadlines = [
             wire.transport.has_unread().then_some(now),
-            session.poll_timeout(),
-            session.capture_block().and(input.deadline()),
-            output.deadline(now, session.at_hand()).filter(|_| !self.played_out),
-            self.call.wire.deadline(),
+            endpoint.poll_timeout(),
+            endpoint.capture_block().and(input.deadline()),
+            output.deadline(now, endpoint.at_hand()).filter(|_| !self.played_out),
+            wire.deadline(),
+            self.attention,
         ];
         deadlines.into_iter().flatten().min()
     }
 
-    /// Whether packets can wait until `timeout` with nobody the worse for it.
-    pub fn is_at_ease(&self, timeout: Option<Duration>) -> bool {
-        timeout.is_some_and(|timeout| timeout <= LONGEST_DOZE)
-            && !self.call.session.at_hand().is_zero()
-            && !self.observer.shows_each_packet()
-            && !self.call.wire.is_recorded()
+    /// The timeout to wait for, and how brisk a flow of packets can wait that long unwatched.
+    pub fn doze(&self, timeout: Option<Duration>) -> (Option<Duration>, usize) {
+        let Call { endpoint, wire, .. } = &self.call;
+        match timeout.filter(|_| !self.observer.shows_each_packet() && !wire.is_recorded()) {
+            Some(timeout) if endpoint.is_crowded() => (Some(timeout.min(GATHERING)), CROWD_BATCH),
+            Some(timeout) if timeout <= LONGEST_DOZE && !endpoint.at_hand().is_zero() => {
+                (Some(timeout), TRICKLE)
+            }
+            _ => (timeout, 0),
+        }
     }
 
     /// Says goodbye if that is still to do, and waits for nothing.
     pub fn close(mut self, now: Time) -> Result<Summary> {
-        self.call.session.hang_up(now);
-        self.call.session.measure(now);
+        self.call.endpoint.hang_up(now);
         self.flush(now)?;
         self.call.wire.release(now, Time::ZERO + Duration::MAX, self.observer)?;
         if !self.played_out {
             self.call.output.finish(now)?;
             self.summary.measured = now - self.first_played.unwrap_or(now);
         }
-        Ok(Summary { ignored: self.call.session.ignored(), ..self.summary })
+        Ok(Summary { ignored: self.call.endpoint.ignored(), ..self.summary })
     }
 
     fn record(&mut self, now: Time) -> Result<()> {
-        let Call { session, input, ends_with_input, .. } = &mut self.call;
-        while let Some((rate, frames)) = session.capture_block() {
+        let Call { endpoint, input, ends_with_input, .. } = &mut self.call;
+        while let Some((rate, frames)) = endpoint.capture_block() {
             self.block.resize(frames, 0.0);
             match input.poll(now, rate, &mut self.block)? {
-                Some(Supply::Block) => session.handle_capture(now, &mut self.block),
+                Some(Supply::Block) => {
+                    self.switches.level = self.attention.map(|_| noise_level(power(&self.block)));
+                    if self.switches.microphone_muted {
+                        self.block.fill(0.0);
+                    }
+                    endpoint.handle_capture(now, &mut self.block);
+                }
                 Some(Supply::Gap(blocks)) => {
-                    session.handle_capture_gap(now, blocks * frames as u64)
+                    endpoint.handle_capture_gap(now, blocks * frames as u64)
                 }
                 None => break,
             }
             if *ends_with_input && input.has_ended() {
-                session.hang_up(now);
+                endpoint.hang_up(now);
             }
         }
         if let Some(warning) = input.take_warning() {
@@ -101,43 +128,59 @@ impl<'a> Driver<'a> {
     }
 
     fn play(&mut self, now: Time, at_most: Need) -> Result<()> {
-        let Call { session, output, .. } = &mut self.call;
-        while self.started && !session.is_over() {
+        let Call { endpoint, output, .. } = &mut self.call;
+        while self.started && !endpoint.is_over() {
             match output.poll(now)? {
                 Some(Demand::Block(request)) => {
                     let need = request.need.min(at_most);
-                    let Some(sound) = session.play(Request { need, ..request }) else { break };
+                    let Some(sound) = endpoint.play(Request { need, ..request }) else { break };
                     self.first_played.get_or_insert(now);
                     self.summary.played += sound.duration();
-                    output.write(now, &sound)?;
+                    if self.switches.speaker_muted {
+                        self.block.clear();
+                        self.block.resize(sound.samples.len(), 0.0);
+                    }
+                    let samples =
+                        if self.switches.speaker_muted { &self.block } else { sound.samples };
+                    output.write(now, &Sound { samples, ..sound })?;
                 }
-                Some(Demand::Stalled(_)) => session.handle_output_stall(),
+                Some(Demand::Stalled(_)) => endpoint.handle_output_stall(),
                 None => break,
             }
         }
-        if session.is_over()
+        if endpoint.is_over()
             && !self.played_out
             && let Some(measured) = output.finish(now)?
         {
-            session.hang_up(now);
+            endpoint.hang_up(now);
             (self.summary.measured, self.played_out) = (measured, true);
         }
         Ok(())
     }
 
-    /// Sends and shows what the session has queued.
+    /// Sends and shows what the endpoint has queued.
     fn flush(&mut self, now: Time) -> Result<()> {
-        let Call { session, wire, .. } = &mut self.call;
-        while let Some((route, datagram)) = session.poll_transmit() {
+        let Call { endpoint, wire, .. } = &mut self.call;
+        while let Some((route, datagram)) = endpoint.poll_transmit() {
             wire.send(now, route, datagram, self.observer)?;
         }
         wire.release(now, now, self.observer)?;
-        while let Some(event) = session.poll_event() {
-            if let Event::Sending { to, .. } = event {
-                self.started = true;
-                if let Some(address) = wire.transport.source_for(Route::media(to)) {
-                    session.set_own_address(address);
+        while let Some(event) = endpoint.poll_event() {
+            match &event {
+                Event::Sending { to, .. } => {
+                    self.started = true;
+                    wire.transport
+                        .source_for(*to)
+                        .into_iter()
+                        .for_each(|address| endpoint.set_own_address(address));
                 }
+                // Without the group, the room falls back to unicast.
+                Event::Listen(group) => wire
+                    .transport
+                    .listen_to(*group)
+                    .unwrap_or_else(|error| self.observer.warn(error.to_string())),
+                Event::Failed(why) => return Err(Error::Room(why.clone())),
+                _ => {}
             }
             self.observer.notice(&event)?;
         }

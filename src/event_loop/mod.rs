@@ -1,4 +1,4 @@
-//! The loop that joins a session to the world. It is the only place that waits.
+//! The loop that joins an endpoint to the world. It is the only place that waits.
 
 mod driver;
 mod wire;
@@ -14,8 +14,10 @@ pub(crate) use wire::Wire;
 
 use crate::audio::{Input, Output};
 use crate::clock::Clock;
+use crate::endpoint::Endpoint;
 use crate::error::Result;
-use crate::session::{Event, Session};
+use crate::session::Event;
+use crate::time::Time;
 
 const WAKER: Token = Token(usize::MAX - 1);
 /// Signals this close together are one request: `timeout` signals a process and then its group.
@@ -29,6 +31,25 @@ pub(crate) trait Observer {
     fn shows_each_packet(&self) -> bool {
         false
     }
+
+    /// A live view's turn. Returns when it wants its next.
+    fn attend(
+        &mut self,
+        _now: Time,
+        _endpoint: &mut dyn Endpoint,
+        _switches: &mut Switches,
+    ) -> Option<Time> {
+        None
+    }
+}
+
+/// The user's own microphone and speaker.
+#[derive(Default)]
+pub(crate) struct Switches {
+    pub microphone_muted: bool,
+    pub speaker_muted: bool,
+    /// Of the last block recorded, in decibels below full scale, while somebody watches.
+    pub level: Option<u8>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -42,7 +63,7 @@ pub(crate) struct Summary {
 
 /// Everything that one end of a call is made of.
 pub(crate) struct Call {
-    pub session: Session,
+    pub endpoint: Box<dyn Endpoint>,
     pub wire: Wire,
     pub input: Box<dyn Input>,
     pub output: Box<dyn Output>,
@@ -102,22 +123,22 @@ impl EventLoop {
             let now = self.clock.now();
             let mut impatient = false;
             if self.hang_up.requested.swap(false, Relaxed) {
-                driver.call.session.hang_up(now);
+                driver.call.endpoint.hang_up(now);
                 impatient = now - *first_request.get_or_insert(now) > ONE_REQUEST;
             }
             if driver.turn(now)? || impatient {
                 return Ok(());
             }
             let timeout = driver.deadline(now).map(|deadline| deadline - self.clock.now());
-            let at_ease = driver.is_at_ease(timeout);
-            driver.call.wire.transport.watch(self.poll.registry(), at_ease)?;
+            let (timeout, unwatched) = driver.doze(timeout);
+            driver.call.wire.transport.watch(self.poll.registry(), unwatched)?;
             match self.poll.poll(&mut events, timeout) {
                 Ok(()) => events
                     .iter()
-                    .for_each(|event| driver.call.wire.transport.note_readable(event.token())),
+                    .for_each(|event| driver.call.wire.transport.note_ready(event.token())),
                 // The process was stopped and continued: what came meanwhile goes before the timers.
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {
-                    driver.call.wire.transport.note_all_readable();
+                    driver.call.wire.transport.note_all_ready();
                 }
                 Err(error) => return Err(error.into()),
             }

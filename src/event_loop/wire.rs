@@ -1,27 +1,32 @@
 //! The way between a session and its sockets, past the emulator and the capture file.
 
+use std::time::Duration;
+
 use super::Observer;
 use crate::capture::Dump;
 use crate::error::Result;
 use crate::impair::{Impairment, Link};
 use crate::net::Transport;
+use crate::room::is_control;
 use crate::rtp::is_rtcp;
 use crate::session::Route;
 use crate::time::Time;
+
+/// Failed sends that are no further apart than this draw one warning.
+const SAME_FAILURE: Duration = Duration::from_secs(10);
 
 pub(crate) struct Wire {
     pub(super) transport: Transport,
     impaired: Option<Link<(Route, Vec<u8>)>>,
     dump: Option<Dump>,
-    /// A run of failed sends draws one warning.
-    failing: bool,
+    last_failure: Option<Time>,
     datagram: Vec<u8>,
 }
 
 impl Wire {
     pub fn new(transport: Transport, impairment: Option<Impairment>, dump: Option<Dump>) -> Self {
         let impaired = impairment.map(Link::new);
-        Self { transport, impaired, dump, failing: false, datagram: vec![0; 1 << 16] }
+        Self { transport, impaired, dump, last_failure: None, datagram: vec![0; 1 << 16] }
     }
 
     /// When the emulator lets go of its next datagram.
@@ -40,12 +45,11 @@ impl Wire {
         mut handle: impl FnMut(Time, Route, &[u8]) -> bool,
     ) -> Result<()> {
         let mut outcome = Ok(());
-        self.transport.receive(now, &mut self.datagram, |arrival, route, socket, datagram| {
+        self.transport.receive(now, &mut self.datagram, |arrival, route, local, datagram| {
             if let (true, Some(dump), Ok(())) =
                 (handle(arrival, route, datagram), &mut self.dump, &outcome)
             {
-                outcome =
-                    dump.write(arrival, route.remote, socket.local_for(route.remote), datagram);
+                outcome = dump.write(arrival, route.remote, local(), datagram);
             }
         });
         outcome
@@ -91,15 +95,14 @@ impl Wire {
         datagram: &[u8],
         observer: &mut dyn Observer,
     ) -> Result<()> {
-        if let Err(cause) = self.transport.send(route, datagram) {
-            if !std::mem::replace(&mut self.failing, true) {
+        if let Err(cause) = self.transport.send(now, route, datagram) {
+            if self.last_failure.replace(now).is_none_or(|last| now - last > SAME_FAILURE) {
                 observer.warn(format!("cannot send to {}: {cause}", route.remote));
             }
             return Ok(());
         }
-        self.failing &= is_rtcp(datagram);
         // A dump that has failed is let go, so that the BYE still leaves.
-        if let Some(mut dump) = self.dump.take() {
+        if let Some(mut dump) = self.dump.take_if(|_| !is_control(datagram)) {
             if let Some(source) = self.transport.source_for(route) {
                 dump.write(now, source, route.remote, datagram)?;
             }

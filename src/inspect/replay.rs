@@ -7,6 +7,7 @@ use super::restored;
 use super::survey::{Stream, StreamId};
 use crate::capture::Capture;
 use crate::codec::Mapping;
+use crate::endpoint::Endpoint;
 use crate::error::Result;
 use crate::pace::{Demand, PlayoutClock};
 use crate::rtp::{Packet, Timestamp};
@@ -73,7 +74,7 @@ pub(crate) fn replay(
     }
     player.session.handle_departure(player.now);
     player.run_until(Time::ZERO + Duration::MAX)?;
-    player.session.measure(player.now);
+    player.session.hang_up(player.now);
     player.play()
 }
 

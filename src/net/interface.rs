@@ -3,7 +3,7 @@
 use std::io;
 use std::net::{IpAddr, Ipv4Addr};
 
-use nix::ifaddrs::getifaddrs;
+use nix::ifaddrs::{InterfaceAddress, getifaddrs};
 use nix::net::if_::if_nametoindex;
 use socket2::Socket;
 
@@ -55,6 +55,15 @@ pub(super) fn join(socket: &Socket, group: IpAddr, on: Option<Interface>) -> io:
         (IpAddr::V6(group), Some(Interface::V6(index))) => socket.join_multicast_v6(&group, index),
         (IpAddr::V6(group), _) => socket.join_multicast_v6(&group, 0),
     }
+}
+
+/// Of every network, or of one that this host is on.
+pub(crate) fn is_broadcast(ip: IpAddr) -> bool {
+    let of_network = |entry: InterfaceAddress| {
+        Some(entry.address?.as_sockaddr_in()?.ip() | !entry.netmask?.as_sockaddr_in()?.ip())
+    };
+    ip == Ipv4Addr::BROADCAST
+        || getifaddrs().is_ok_and(|all| all.filter_map(of_network).any(|broadcast| ip == broadcast))
 }
 
 pub(super) fn is_this_host(ip: IpAddr) -> bool {

@@ -1,21 +1,26 @@
-//! UDP sockets for a call.
+//! Sockets: UDP, and TCP for networks that block it.
 
 mod address;
 mod interface;
 mod open;
 mod rivals;
 mod socket;
+mod stream;
+mod streams;
 
 use std::io;
 use std::net::SocketAddr;
 
 pub(crate) use address::Target;
+pub(crate) use interface::is_broadcast;
 use mio::{Registry, Token};
-pub(crate) use open::{Settings, dial, listen, listen_on_loopback};
+pub(crate) use open::{Settings, attend_group, dial, listen, listen_on_loopback, serve, visit};
 
 use socket::Socket;
+use streams::Streams;
 
-use crate::session::Route;
+use crate::error::Result;
+use crate::session::{Port, Route};
 use crate::time::Time;
 
 /// The largest UDP payload that crosses an Ethernet whole, by the destination's family.
@@ -23,59 +28,92 @@ pub(crate) fn largest_unfragmented(to: SocketAddr) -> usize {
     1500 - 8 - if to.is_ipv4() { 20 } else { 40 }
 }
 
-/// An end's sockets: RTP and RTCP, for one or both IP families.
+/// An end's sockets.
+#[derive(Default)]
 pub(crate) struct Transport {
     /// Those for RTP come first, so that a BYE is read after the audio that came before it.
     /// Those bound to a group come after those that can send.
     sockets: Vec<Socket>,
+    streams: Streams,
+    /// For a group that is joined during the call.
+    interface: Option<String>,
 }
 
 impl Transport {
-    /// Has the poll watch the sockets, under the tokens from 0 up.
-    ///
-    /// `at_ease` says that the loop comes by soon and needs nothing before then. A trickle of
-    /// RTP then does not wake it, which halves the cost of a call; the kernel keeps the times.
-    pub fn watch(&mut self, registry: &Registry, at_ease: bool) -> io::Result<()> {
-        let mut sockets = self.sockets.iter_mut().enumerate();
-        sockets.try_for_each(|(index, socket)| socket.watch(registry, Token(index), at_ease))
+    pub fn with_tcp_listener(self, port: u16) -> Result<Self> {
+        Ok(Self { streams: Streams::listening(port)?, ..self })
     }
 
-    pub fn note_readable(&mut self, token: Token) {
-        if let Some(socket) = self.sockets.get_mut(token.0) {
-            socket.readable = true;
+    pub fn connected(to: SocketAddr) -> Result<Self> {
+        Ok(Self { streams: Streams::connected(to)?, ..Self::default() })
+    }
+
+    /// Has the poll watch the sockets, but for those whose last turn read no more than `unwatched`.
+    ///
+    /// When the loop comes by soon anyway, a steady flow of RTP need not wake it. That halves the
+    /// cost of a call, and the kernel keeps the times.
+    pub fn watch(&mut self, registry: &Registry, unwatched: usize) -> io::Result<()> {
+        let mut sockets = self.sockets.iter_mut().enumerate();
+        sockets.try_for_each(|(index, socket)| socket.watch(registry, Token(index), unwatched))?;
+        self.streams.watch(registry)
+    }
+
+    pub fn note_ready(&mut self, token: Token) {
+        match self.sockets.get_mut(token.0) {
+            Some(socket) => socket.readable = true,
+            None => self.streams.note_ready(token),
         }
     }
 
-    pub fn note_all_readable(&mut self) {
+    pub fn note_all_ready(&mut self) {
         self.sockets.iter_mut().for_each(|socket| socket.readable = true);
+        self.streams.note_all_ready();
     }
 
-    /// The RTP port.
+    /// The RTP port, over UDP.
     pub fn port(&self) -> u16 {
-        self.sockets[0].local.port()
+        self.sockets.first().map_or(0, |socket| socket.local.port())
     }
 
     pub fn has_unread(&self) -> bool {
-        self.sockets.iter().any(|socket| socket.readable)
+        self.sockets.iter().any(|socket| socket.readable) || self.streams.has_unread()
     }
 
-    /// Hands on the datagrams that wait, each with its time of arrival and its socket.
+    /// Hands on the packets that wait, each with its time of arrival and a way to learn where it came to.
     pub fn receive(
         &mut self,
         now: Time,
         buffer: &mut [u8],
-        mut handle: impl FnMut(Time, Route, &Socket, &[u8]),
+        mut handle: impl FnMut(Time, Route, &dyn Fn() -> SocketAddr, &[u8]),
     ) {
-        self.sockets.iter_mut().for_each(|socket| socket.receive(now, buffer, &mut handle));
+        for socket in &mut self.sockets {
+            socket.receive(now, buffer, &mut |arrival, route, socket, datagram| {
+                handle(arrival, route, &|| socket.local_for(route.remote), datagram)
+            });
+        }
+        self.streams.receive(now, buffer, |remote, local, packet| {
+            handle(now, Route { port: Port::Stream, remote }, &|| local, packet)
+        });
     }
 
-    pub fn send(&self, route: Route, datagram: &[u8]) -> io::Result<()> {
+    pub fn next_closed(&mut self) -> Option<Route> {
+        self.streams.next_closed().map(|remote| Route { port: Port::Stream, remote })
+    }
+
+    pub fn send(&mut self, now: Time, route: Route, datagram: &[u8]) -> io::Result<()> {
+        if route.port == Port::Stream {
+            self.streams.send(now, route.remote, datagram);
+            return Ok(());
+        }
         self.socket_for(route).ok_or(io::ErrorKind::AddrNotAvailable)?.send(route.remote, datagram)
     }
 
     /// The address that what we send along `route` comes from.
     pub fn source_for(&self, route: Route) -> Option<SocketAddr> {
-        self.socket_for(route).map(|socket| socket.local_for(route.remote))
+        match route.port {
+            Port::Stream => self.streams.local_address(route.remote),
+            _ => self.socket_for(route).map(|socket| socket.local_for(route.remote)),
+        }
     }
 
     fn socket_for(&self, route: Route) -> Option<&Socket> {

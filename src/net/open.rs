@@ -11,7 +11,7 @@ use socket2::{Domain, Type};
 use super::address::source_for;
 use super::interface::{self, Interface, is_this_host};
 use super::rivals::has_rival;
-use super::{Socket, Transport};
+use super::{Socket, Streams, Transport};
 use crate::error::{Error, Result};
 use crate::session::Port;
 
@@ -26,6 +26,20 @@ pub(crate) struct Settings {
 }
 
 impl Settings {
+    /// Sets how a socket sends to a group.
+    fn aim(
+        &self,
+        socket: &socket2::Socket,
+        group: SocketAddr,
+        interface: Option<Interface>,
+    ) -> io::Result<()> {
+        interface.map_or(Ok(()), |interface| interface.send_groups_through(socket))?;
+        match group {
+            SocketAddr::V4(_) => socket.set_multicast_ttl_v4(self.ttl.into()),
+            SocketAddr::V6(_) => socket.set_multicast_hops_v6(self.ttl.into()),
+        }
+    }
+
     fn interface_for(
         &self,
         group: IpAddr,
@@ -90,15 +104,87 @@ pub(crate) fn dial(
         Pair::bind(source)?
     };
     for socket in pair.sockets.iter().filter(|_| group) {
-        if let Some(interface) = interface {
-            interface.send_groups_through(socket)?;
-        }
-        match to {
-            SocketAddr::V4(_) => socket.set_multicast_ttl_v4(settings.ttl.into())?,
-            SocketAddr::V6(_) => socket.set_multicast_hops_v6(settings.ttl.into())?,
-        }
+        settings.aim(socket, to, interface)?;
     }
     into_transport(vec![pair], warn)
+}
+
+/// The sockets of a room: one port, which it shares with nobody.
+pub(crate) fn serve(
+    settings: &Settings,
+    group: Option<SocketAddr>,
+    warn: &mut dyn FnMut(String),
+) -> Result<Transport> {
+    let v4 = bind((Ipv4Addr::UNSPECIFIED, settings.port).into(), false)?;
+    let v6 = bind((Ipv6Addr::UNSPECIFIED, settings.port).into(), false).ok();
+    if let Some(group) = group.filter(|group| group.ip().is_multicast()) {
+        let socket = if group.is_ipv4() { &v4 } else { v6.as_ref().unwrap_or(&v4) };
+        settings.aim(socket, group, settings.interface_for(group.ip(), warn)?)?;
+    }
+    let sockets = [v4]
+        .into_iter()
+        .chain(v6)
+        .map(|socket| Socket::new(socket, Port::Media))
+        .collect::<io::Result<_>>()?;
+    Transport { sockets, ..Transport::default() }.with_tcp_listener(settings.port)
+}
+
+/// The sockets of a guest. The wildcard address lets it carry on when its own changes.
+pub(crate) fn visit(settings: &Settings, server: SocketAddr) -> Result<Transport> {
+    source_for(server, None).map_err(|cause| Error::Unreachable { to: server.ip(), cause })?;
+    let any: IpAddr =
+        if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let sockets = vec![Socket::new(bind((any, 0).into(), false)?, Port::Media)?];
+    Ok(Transport { sockets, streams: Streams::on_demand(), interface: settings.interface.clone() })
+}
+
+/// The sockets of a group's member, and its own address. That has a port of its own, which tells
+/// it from other members on this host.
+pub(crate) fn attend_group(
+    settings: &Settings,
+    group: SocketAddr,
+    warn: &mut dyn FnMut(String),
+) -> Result<(Transport, SocketAddr)> {
+    let mut transport = dial(&Settings { port: 0, ..settings.clone() }, group, warn)?;
+    let joined =
+        Pair::join(group.ip(), group.port(), settings.interface_for(group.ip(), &mut drop)?)?;
+    for socket in joined.sockets {
+        transport.sockets.push(Socket::new(socket, Port::Group)?);
+    }
+    let own_address = transport.sockets[0].local;
+    Ok((transport, own_address))
+}
+
+impl Transport {
+    /// Receives from a room's multicast or broadcast address, in place of any earlier one.
+    pub fn listen_to(&mut self, group: SocketAddr) -> Result<()> {
+        self.sockets.retain(|socket| socket.port != Port::Group);
+        let socket = if group.ip().is_multicast() {
+            let settings =
+                Settings { port: group.port(), interface: self.interface.clone(), ttl: 0 };
+            join(group, settings.interface_for(group.ip(), &mut drop)?)?
+        } else {
+            bind(group, true)?
+        };
+        self.sockets.push(Socket::new(socket, Port::Group)?);
+        Ok(())
+    }
+}
+
+/// A socket that gets this group's datagrams and no others, and never sends.
+fn join(mut address: SocketAddr, interface: Option<Interface>) -> Result<socket2::Socket> {
+    let group = address.ip();
+    if let (SocketAddr::V6(address), Some(Interface::V6(index))) = (&mut address, interface) {
+        address.set_scope_id(index);
+    }
+    let socket = bind(address, true).map_err(|error| match error {
+        Error::Bind { cause, .. } if cause.kind() != io::ErrorKind::AddrInUse => {
+            Error::Join { group, cause }
+        }
+        other => other,
+    })?;
+    interface::join(&socket, group, interface).map_err(|cause| Error::Join { group, cause })?;
+    Ok(socket)
 }
 
 fn bind_beside_first(
@@ -142,23 +228,10 @@ impl Pair {
         Ok(Self { address, sockets: [bind(address, true)?, bind(control, true)?], shared_port })
     }
 
-    /// Sockets that get this group's datagrams and no others, and never send.
     fn join(group: IpAddr, port: u16, interface: Option<Interface>) -> Result<Self> {
-        let mut address = SocketAddr::new(group, port);
-        if let (SocketAddr::V6(address), Some(Interface::V6(index))) = (&mut address, interface) {
-            address.set_scope_id(index);
-        }
-        let pair = Self::bind(address).map_err(|error| match error {
-            Error::Bind { cause, .. } if cause.kind() != io::ErrorKind::AddrInUse => {
-                Error::Join { group, cause }
-            }
-            other => other,
-        })?;
-        for socket in &pair.sockets {
-            interface::join(socket, group, interface)
-                .map_err(|cause| Error::Join { group, cause })?;
-        }
-        Ok(pair)
+        let sockets =
+            [join((group, port).into(), interface)?, join((group, port + 1).into(), interface)?];
+        Ok(Self { address: (group, port).into(), sockets, shared_port: None })
     }
 
     fn bind_anywhere(any: SocketAddr) -> Result<Self> {
@@ -236,5 +309,5 @@ fn into_transport(pairs: Vec<Pair>, warn: &mut dyn FnMut(String)) -> Result<Tran
         }
     }
     sockets.sort_by_key(|socket| socket.port == Port::Control);
-    Ok(Transport { sockets })
+    Ok(Transport { sockets, ..Transport::default() })
 }

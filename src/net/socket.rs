@@ -20,11 +20,9 @@ use crate::time::Time;
 
 /// So few of a flood are read at once that the loop keeps its deadlines.
 const MOST_AT_ONCE: usize = 1024;
-/// More than this in one turn is too brisk a flow to leave unwatched.
-const TRICKLE: usize = 8;
-const RECEIVE_BUFFER: usize = 1 << 20;
+const BUFFER_SIZE: usize = 1 << 21;
 
-pub(crate) struct Socket {
+pub(super) struct Socket {
     udp: UdpSocket,
     pub local: SocketAddr,
     pub port: Port,
@@ -42,7 +40,8 @@ pub(crate) struct Socket {
 impl Socket {
     pub fn new(socket: socket2::Socket, port: Port) -> io::Result<Self> {
         // The system may grant less, which serves too.
-        let _ = socket.set_recv_buffer_size(RECEIVE_BUFFER);
+        let _ =
+            socket.set_recv_buffer_size(BUFFER_SIZE).and(socket.set_send_buffer_size(BUFFER_SIZE));
         setsockopt(&socket, sockopt::ReceiveTimestamp, &true)?;
         let udp = UdpSocket::from_std(socket.into());
         let local = udp.local_addr()?;
@@ -59,9 +58,8 @@ impl Socket {
     }
 
     /// See [`super::Transport::watch`].
-    pub fn watch(&mut self, registry: &Registry, token: Token, at_ease: bool) -> io::Result<()> {
-        let trickles = self.port == Port::Media && (1..=TRICKLE).contains(&self.last_batch);
-        let wanted = !(at_ease && trickles);
+    pub fn watch(&mut self, registry: &Registry, token: Token, unwatched: usize) -> io::Result<()> {
+        let wanted = self.port != Port::Media || !(1..=unwatched).contains(&self.last_batch);
         match (std::mem::replace(&mut self.watched, wanted), wanted) {
             (false, true) => registry.register(&mut self.udp, token, Interest::READABLE),
             (true, false) => registry.deregister(&mut self.udp),

@@ -35,8 +35,6 @@ const UNHEARD: f32 = 0.9;
 /// A pause is 28 dB below the recent speech, or 60 dB below full scale.
 const PAUSE_BELOW_SPEECH: f32 = 1.6e-3;
 const SILENCE: f32 = 1e-6;
-/// Even on a perfect network, a busy host now and then sends or reads this late.
-const LEAST_WAIT: MediaTime = millis(12);
 /// More lag than this above the target is dropped, since stretching would take seconds.
 const HOPELESS: MediaTime = millis(400);
 const CAPACITY: MediaTime = millis(3000);
@@ -48,6 +46,7 @@ const LOSS_MEMORY: Duration = Duration::from_secs(10);
 const PACE_JITTER: MediaTime = millis(30);
 
 pub(super) struct AdaptiveDelay {
+    least_wait: MediaTime,
     transits: Transits,
     last_loss: Option<Time>,
     lookahead: bool,
@@ -63,8 +62,9 @@ pub(super) struct AdaptiveDelay {
 }
 
 impl AdaptiveDelay {
-    pub fn new() -> Self {
+    pub fn new(least_wait: MediaTime) -> Self {
         Self {
+            least_wait,
             transits: Transits::default(),
             last_loss: None,
             lookahead: false,
@@ -80,7 +80,7 @@ impl AdaptiveDelay {
     fn wait(&self, stage: &Stage) -> MediaTime {
         let lookahead = if self.lookahead { stage.block.min(millis(40)) } else { MediaTime::ZERO };
         (self.transits.rare_jitter.max(self.transits.usual_jitter + lookahead) + MARGIN)
-            .max(LEAST_WAIT)
+            .max(self.least_wait)
     }
 
     /// How much lag there is too much, or below zero too little.

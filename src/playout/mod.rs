@@ -34,6 +34,8 @@ const EARLIEST_AFTER_PAUSE: MediaTime = MediaTime::from_millis(20);
 /// A packet older than this, beyond what the buffer holds, is not late but from other numbering.
 const OLDEST_LATECOMER: MediaTime = MediaTime::from_millis(2000);
 
+/// Even on a perfect network, a busy host now and then sends or reads this late.
+const LEAST_WAIT: MediaTime = MediaTime::from_millis(12);
 /// Senders that vary their packets' length come back to the longest within this many.
 const LENGTH_MEMORY: u32 = 16;
 
@@ -49,15 +51,23 @@ pub(crate) struct Settings {
     /// Whether an overtaken packet may replace its substitute.
     pub reorder: bool,
     pub concealment: Concealment,
+    /// The least that an adaptive delay lets packets wait.
+    pub least_wait: MediaTime,
 }
 
 impl Settings {
+    /// Waiting for the mix's next frame is margin enough against a busy host.
+    pub fn for_mixer(self) -> Self {
+        Self { least_wait: MediaTime::ZERO, ..self }
+    }
+
     /// With the defaults that go with the delay.
     pub fn new(delay: Delay) -> Self {
         let adaptive = delay == Delay::Adaptive;
         Self {
             delay,
             reorder: adaptive,
+            least_wait: LEAST_WAIT,
             concealment: if adaptive { Concealment::Best } else { Concealment::Plain },
         }
     }
@@ -129,7 +139,7 @@ impl Playout {
             reorder: settings.reorder,
             policy: match settings.delay {
                 Delay::Fixed(delay) => Box::new(FixedDelay::new(delay)),
-                Delay::Adaptive => Box::new(AdaptiveDelay::new()),
+                Delay::Adaptive => Box::new(AdaptiveDelay::new(settings.least_wait)),
             },
             stage: Stage {
                 buffer: Buffer::default(),
@@ -253,6 +263,10 @@ impl Playout {
     /// What the buffer holds, and what it should when a packet has just come.
     pub fn levels(&self) -> (MediaTime, MediaTime) {
         (self.stage.buffer.level(), self.policy.target(&self.stage))
+    }
+
+    pub fn just_played(&self) -> &[f32] {
+        self.stage.voice.past()
     }
 
     pub fn repairs(&self) -> Repairs {

@@ -183,7 +183,12 @@ impl Budget {
             false => 0,
         };
         Plan {
-            quality: Quality { bitrate, expected_loss, steady: self.rate < best.wire_rate() },
+            quality: Quality {
+                bitrate,
+                expected_loss,
+                steady: self.rate < best.wire_rate(),
+                ..best.quality
+            },
             frames,
         }
     }

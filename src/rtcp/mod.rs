@@ -11,6 +11,7 @@ pub(crate) use parse::{Compound, Packet};
 pub(crate) use write::{write_bye, write_description, write_sender_report};
 
 use crate::rtp::{Ssrc, Timestamp};
+use crate::time::{Time, duration_of, frames_in};
 
 pub(crate) const SENDER_REPORT: u8 = 200;
 pub(crate) const RECEIVER_REPORT: u8 = 201;
@@ -48,7 +49,7 @@ impl NtpTime {
 }
 
 /// Units of a compact NTP time in a second.
-pub(crate) const COMPACT_RATE: u32 = 1 << 16;
+const COMPACT_RATE: u32 = 1 << 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct SenderInfo {
@@ -73,6 +74,31 @@ pub(crate) struct ReportBlock {
     pub last_report: u32,
     /// At [`COMPACT_RATE`].
     pub delay_since_last_report: u32,
+}
+
+impl ReportBlock {
+    /// A longer one comes of a wrong report.
+    const LONGEST_ROUND_TRIP: Duration = Duration::from_secs(60);
+
+    /// With the source's last sender report, and when that came.
+    pub fn answering(self, report: Option<(NtpTime, Time)>, now: Time) -> Self {
+        let Some((sent, came)) = report else { return self };
+        Self {
+            last_report: sent.compact(),
+            delay_since_last_report: frames_in(now - came, COMPACT_RATE) as u32,
+            ..self
+        }
+    }
+
+    /// For a block about us that comes `now` (RFC 3550 §6.4.1).
+    pub fn round_trip(&self, now: NtpTime) -> Option<Duration> {
+        let since_sent = now.compact().wrapping_sub(self.last_report);
+        let round_trip = duration_of(
+            since_sent.saturating_sub(self.delay_since_last_report).into(),
+            COMPACT_RATE,
+        );
+        (self.last_report != 0 && round_trip <= Self::LONGEST_ROUND_TRIP).then_some(round_trip)
+    }
 }
 
 /// The SDES items that conf sends and shows.

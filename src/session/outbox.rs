@@ -7,15 +7,22 @@ use std::ops::Range;
 use super::Statistics;
 use crate::codec::Format;
 use crate::handshake::Source;
+use crate::room::Notice;
 use crate::rtcp::Item;
 use crate::rtp::PayloadType;
 use crate::trace::Mark;
 
-/// One of an end's two ports.
+/// A way in and out of an end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Port {
     Media,
     Control,
+    /// A TCP connection, which carries RTP and RTCP alike.
+    Stream,
+    /// A conference's multicast or broadcast address, for receiving.
+    Group,
+    /// Between a room and its operator. It never reaches the driver.
+    Local,
 }
 
 /// A local port and the remote address at the other end of it.
@@ -30,10 +37,13 @@ impl Route {
         Self { port: Port::Media, remote }
     }
 
-    /// RTCP goes one port above RTP (RFC 3550 §11), if there is one.
-    pub fn control_beside(mut remote: SocketAddr) -> Option<Self> {
-        remote.set_port(remote.port().checked_add(1)?);
-        Some(Self { port: Port::Control, remote })
+    /// RTCP goes one port above RTP (RFC 3550 §11), if there is one, or down the same connection.
+    pub fn beside(mut self) -> Option<Self> {
+        if self.port == Port::Media {
+            self.remote.set_port(self.remote.port().checked_add(1)?);
+            self.port = Port::Control;
+        }
+        Some(self)
     }
 }
 
@@ -43,10 +53,15 @@ pub(crate) enum Event {
     Statistics(Statistics),
     /// Our stream starts, or changes its format or its destination.
     Sending {
-        to: SocketAddr,
+        to: Route,
         format: Format,
         frames: usize,
     },
+    Room(Notice),
+    /// The driver should receive from this multicast or broadcast address too.
+    Listen(SocketAddr),
+    /// The end has failed, for a reason that may hold other people's text.
+    Failed(String),
     TakenOver(Source),
     /// The peer's text, unchecked.
     Described(Item, Vec<u8>),
@@ -57,7 +72,7 @@ pub(crate) enum Event {
 }
 
 #[derive(Default)]
-pub(super) struct Outbox {
+pub(crate) struct Outbox {
     bytes: Vec<u8>,
     datagrams: VecDeque<(Route, Range<usize>)>,
     pub events: VecDeque<Event>,
@@ -76,6 +91,14 @@ impl Outbox {
 
     pub fn next_datagram(&mut self) -> Option<(Route, &[u8])> {
         self.datagrams.pop_front().map(|(route, range)| (route, &self.bytes[range]))
+    }
+
+    /// Moves the next datagram for [`Port::Local`] into `out`.
+    pub fn take_local(&mut self, out: &mut Vec<u8>) -> Option<Route> {
+        let index = self.datagrams.iter().position(|(route, _)| route.port == Port::Local)?;
+        let (route, range) = self.datagrams.remove(index)?;
+        self.bytes[range].clone_into(out);
+        Some(route)
     }
 
     pub fn mark(&mut self, mark: Mark) {

@@ -1,7 +1,10 @@
 //! One source's packets, on their way to playout and into its statistics.
 
+use std::time::Duration;
+
 use super::reception::Reception;
 use crate::codec::{Content, Format};
+use crate::endpoint::Health;
 use crate::playout::{Audio, Playout, Settings, Verdict};
 use crate::rtp::Packet;
 use crate::time::{MediaTime, Time};
@@ -77,6 +80,15 @@ impl Receiver {
         self.reception = Reception::new(first.header.sequence);
         self.reception.count(first.header.sequence);
         self.count(now, second);
+    }
+
+    pub fn health(&self, round_trip: Option<Duration>) -> Health {
+        let (level, target) = self.playout.levels();
+        let level = if level > MediaTime::ZERO { self.level } else { level };
+        Health {
+            buffer: Some((level.duration(), target.duration())),
+            ..self.reception.health(round_trip)
+        }
     }
 
     fn count(&mut self, now: Time, audio: &Audio<'_>) {

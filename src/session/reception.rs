@@ -1,5 +1,8 @@
 //! Loss and jitter of one source, as RFC 3550 §6.4.1 defines them.
 
+use std::time::Duration;
+
+use crate::endpoint::Health;
 use crate::rtcp::ReportBlock;
 use crate::rtp::{Sequence, Ssrc, Timestamp};
 use crate::time::Time;
@@ -95,6 +98,16 @@ impl Reception {
     /// In seconds.
     pub fn jitter(&self) -> f64 {
         self.jitter
+    }
+
+    pub fn health(&self, round_trip: Option<Duration>) -> Health {
+        let loss = self.lost().max(0) as f32 / (self.highest - self.first + 1) as f32;
+        Health {
+            loss,
+            jitter: Duration::try_from_secs_f64(self.jitter).unwrap_or_default(),
+            round_trip,
+            ..Health::default()
+        }
     }
 
     /// A block on the time since the previous one; none if nothing has come since (§6.4).

@@ -4,13 +4,11 @@ use std::time::Duration;
 
 use super::outbox::{Event, Outbox, Route};
 use super::sender::Sender;
-use crate::rtcp::{self, COMPACT_RATE, Compound, Item, NtpTime, Packet, ReportBlock};
+use crate::rtcp::{self, Compound, Item, NtpTime, Packet, ReportBlock};
 use crate::rtp::Ssrc;
-use crate::time::{Time, duration_of, frames_in};
+use crate::time::Time;
 use crate::trace::Mark;
 
-/// A longer one comes of a wrong report.
-const LONGEST_ROUND_TRIP: Duration = Duration::from_secs(60);
 const FIRST_INTERVAL: Duration = Duration::from_millis(500);
 const INTERVAL: Duration = Duration::from_secs(5);
 /// The reduced minimum of §6.2, for a sender that adapts. Two ends at 48 kbit/s stay within 5%.
@@ -23,6 +21,12 @@ pub(crate) struct Identity {
     pub items: Vec<(Item, String)>,
     /// The time since 1970 at [`Time::ZERO`].
     pub wall_clock: Duration,
+}
+
+impl Identity {
+    pub fn ntp_time(&self, now: Time) -> NtpTime {
+        NtpTime::from_unix(self.wall_clock + (now - Time::ZERO))
+    }
 }
 
 /// What the peer's RTCP has told.
@@ -74,11 +78,8 @@ impl Reports {
         self.round_trip.map(|(round_trip, _)| round_trip)
     }
 
-    pub fn peer_is_conf(&self) -> bool {
-        let mut items = self.peer_items.iter().zip(Item::ALL);
-        items.any(|(text, item)| {
-            item == Item::Tool && text.as_ref().is_some_and(|text| text.starts_with(b"conf "))
-        })
+    pub fn peer_item(&self, wanted: Item) -> Option<&[u8]> {
+        self.peer_items.iter().zip(Item::ALL).find(|&(_, item)| item == wanted)?.0.as_deref()
     }
 
     /// Starts afresh with a new peer.
@@ -103,15 +104,9 @@ impl Reports {
     ) {
         self.schedule(now, self.interval);
         let Some(route) = self.route else { return };
-        let block = block.map(|mut block| {
-            if let Some((sent, received)) = self.peer_report {
-                block.last_report = sent.compact();
-                block.delay_since_last_report = frames_in(now - received, COMPACT_RATE) as u32;
-            }
-            block
-        });
+        let block = block.map(|block| block.answering(self.peer_report, now));
         let Identity { ssrc, ref items, .. } = self.identity;
-        let info = sender.info(now, self.ntp_time(now));
+        let info = sender.info(now, self.identity.ntp_time(now));
         outbox.send(route, |out| {
             rtcp::write_sender_report(out, ssrc, &info, block.as_slice());
             rtcp::write_description(out, ssrc, items);
@@ -159,24 +154,11 @@ impl Reports {
         news
     }
 
-    fn ntp_time(&self, now: Time) -> NtpTime {
-        NtpTime::from_unix(self.identity.wall_clock + (now - Time::ZERO))
-    }
-
-    /// As in §6.4.1, unless the block names no report, or the one that was measured last.
+    /// Unless the block names the report that was measured last.
     fn measure_round_trip(&mut self, now: Time, block: &ReportBlock) -> Option<Duration> {
-        if block.last_report == 0
-            || self.round_trip.is_some_and(|(_, measured)| measured == block.last_report)
-        {
-            return None;
-        }
-        let since_sent = self.ntp_time(now).compact().wrapping_sub(block.last_report);
-        let round_trip = duration_of(
-            since_sent.saturating_sub(block.delay_since_last_report).into(),
-            COMPACT_RATE,
-        );
-        (round_trip <= LONGEST_ROUND_TRIP)
-            .then(|| self.round_trip.insert((round_trip, block.last_report)).0)
+        let is_new = self.round_trip.is_none_or(|(_, measured)| measured != block.last_report);
+        let round_trip = block.round_trip(self.identity.ntp_time(now)).filter(|_| is_new)?;
+        Some(self.round_trip.insert((round_trip, block.last_report)).0)
     }
 
     fn describe(&mut self, item: Item, text: &[u8], outbox: &mut Outbox) {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::outbox::{Outbox, Route};
 use crate::codec::{Encoder, Encoding, Format, Quality, noise_level};
-use crate::dsp::{Cleaner, Cleaning, VoiceDetector, power};
+use crate::dsp::{Cleaner, Cleaning, VoiceDetector, apply_gain, power};
 use crate::rate::{Budget, Feedback, Plan, Thresholds};
 use crate::rtcp::{NtpTime, ReportBlock, SenderInfo};
 use crate::rtp::{Header, PayloadType, Sequence, Ssrc, Timestamp};
@@ -20,11 +20,15 @@ pub(crate) struct Settings {
     /// Whether to stop sending while nobody speaks.
     pub skip_silence: bool,
     pub cleaning: Cleaning,
+    /// Whether each packet tells its level, for a mixer.
+    pub tell_level: bool,
+    /// Of the first packet.
+    pub numbering: (Sequence, Timestamp),
     /// With these, Opus follows the receiver's reports.
     pub adaptation: Option<Thresholds>,
 }
 
-pub(super) struct Sender {
+pub(crate) struct Sender {
     pub route: Route,
     /// The payload type for comfort noise, if the peer is known to take it.
     pub noise_type: Option<PayloadType>,
@@ -35,7 +39,7 @@ pub(super) struct Sender {
     /// The block that was asked for. The budget may choose a longer one.
     asked_frames: usize,
     budget: Option<Budget>,
-    pub cleaner: Option<Cleaner>,
+    cleaner: Option<Cleaner>,
     detector: Option<VoiceDetector>,
     /// In a pause, when the last packet left.
     paused: Option<Time>,
@@ -77,8 +81,8 @@ impl Sender {
             next: Header {
                 marker: settings.skip_silence,
                 payload_type: format.payload_type,
-                sequence: Sequence(0),
-                timestamp: Timestamp(0),
+                sequence: settings.numbering.0,
+                timestamp: settings.numbering.1,
                 ssrc,
             },
             next_recorded: now,
@@ -123,8 +127,15 @@ impl Sender {
         *self = Self { next, packets: self.packets, octets: self.octets, ..fresh };
     }
 
+    /// Takes note of what goes to the speaker, and so may come back as echo.
+    pub fn hear(&mut self, rate: u32, sound: &[f32]) {
+        self.cleaner.iter_mut().for_each(|cleaner| cleaner.hear(rate, sound));
+    }
+
     /// Takes a block whose recording ended `now`.
-    pub fn send(&mut self, now: Time, block: &mut [f32], outbox: &mut Outbox) {
+    pub fn send(&mut self, now: Time, block: &mut [f32], gain: f32, outbox: &mut Outbox) {
+        self.cleaner.iter_mut().for_each(|cleaner| cleaner.clean(block));
+        apply_gain(block, gain);
         if self.detector.as_mut().is_none_or(|detector| detector.hears_voice(block)) {
             if self.paused.take().is_some() && !self.lead_in.is_empty() {
                 let lead_in = std::mem::take(&mut self.lead_in);
@@ -162,7 +173,7 @@ impl Sender {
     fn announce_pause(&mut self, now: Time, block: &mut [f32], outbox: &mut Outbox) {
         if let Some(payload_type) = self.noise_type {
             let header = Header { marker: false, payload_type, ..self.next };
-            self.send_packet(header, outbox, |_, out| out.push(noise_level(power(block))));
+            self.send_packet(header, None, outbox, |_, out| out.push(noise_level(power(block))));
             self.pass(now, block.len() as u64);
         } else {
             block.fill(0.0);
@@ -172,7 +183,8 @@ impl Sender {
     }
 
     fn send_audio(&mut self, block: &[f32], outbox: &mut Outbox) {
-        self.send_packet(self.next, outbox, |encoder, out| encoder.encode(block, out));
+        let level = self.settings.tell_level.then(|| noise_level(power(block)));
+        self.send_packet(self.next, level, outbox, |encoder, out| encoder.encode(block, out));
         self.next.timestamp = self.next.timestamp.after(self.ticks(block.len() as u64));
         self.next.marker = false;
     }
@@ -180,11 +192,15 @@ impl Sender {
     fn send_packet(
         &mut self,
         header: Header,
+        level: Option<u8>,
         outbox: &mut Outbox,
         payload: impl FnOnce(&mut Encoder, &mut Vec<u8>),
     ) {
         outbox.send(self.route, |out| {
-            header.write(out);
+            match level {
+                Some(level) => header.write_with_level(level, out),
+                None => header.write(out),
+            }
             let start = out.len();
             payload(&mut self.encoder, out);
             self.octets = self.octets.wrapping_add((out.len() - start) as u32);

@@ -36,7 +36,7 @@ pub(crate) struct Statistics {
 }
 
 #[derive(Default)]
-pub(super) struct Meter {
+pub(crate) struct Meter {
     pub due: Time,
     since: Time,
     /// The totals at the last reading: received, lost, octets and repairs.

@@ -10,13 +10,17 @@ use std::time::Duration;
 
 use super::printable;
 use super::spool::{Spool, Urgency};
+use super::terminal::{ENTER, LEAVE, rescue_terminal};
 use crate::error::Result;
 use crate::event_loop::{Observer, Summary};
 use crate::net::largest_unfragmented;
+use crate::room::Notice;
 use crate::rtp::HEADER_SIZE;
-use crate::session::Event;
+use crate::session::{Event, Port, Route};
 use crate::time::duration_of;
 use crate::trace::Mark;
+
+const LOG_LINES: usize = 8;
 
 pub(crate) struct Console {
     out: Spool,
@@ -28,6 +32,8 @@ pub(crate) struct Console {
     /// Whether the last line has marks and no end yet.
     line_open: bool,
     warned_of_fragments: bool,
+    /// Under a live view, the last lines that would have been printed.
+    log: Option<Vec<String>>,
 }
 
 impl Console {
@@ -36,7 +42,10 @@ impl Console {
         let out = File::from(io::stdout().as_fd().try_clone_to_owned()?);
         let err = File::from(io::stderr().as_fd().try_clone_to_owned()?);
         let for_panics = err.try_clone()?;
-        panic::set_hook(Box::new(move |panic| drop(writeln!(&for_panics, "conf: {panic}"))));
+        panic::set_hook(Box::new(move |panic| {
+            rescue_terminal();
+            drop(writeln!(&for_panics, "conf: {panic}"));
+        }));
         if let Ok(nothing) = File::options().write(true).open("/dev/null") {
             nix::unistd::dup2_stderr(nothing)?;
         }
@@ -50,6 +59,7 @@ impl Console {
             counts: [0; _],
             line_open: false,
             warned_of_fragments: false,
+            log: None,
         })
     }
 
@@ -65,7 +75,36 @@ impl Console {
         }
     }
 
+    pub(super) fn enter_screen(&mut self) {
+        self.out.write(ENTER);
+        self.log = Some(Vec::new());
+    }
+
+    /// Also prints the warnings that the view has shown, which would vanish with it.
+    pub fn leave_screen(&mut self) {
+        let Some(log) = self.log.take() else { return };
+        self.out.write(LEAVE);
+        log.iter().filter(|line| line.starts_with("warning")).for_each(|line| self.say(line));
+    }
+
+    pub(super) fn log(&self) -> &[String] {
+        self.log.as_deref().unwrap_or_default()
+    }
+
+    /// Returns whether the terminal has room for a frame. One that lags skips some.
+    pub(super) fn draw(&self, frame: &str) -> bool {
+        let is_idle = self.out.is_idle();
+        if is_idle {
+            self.out.write(frame);
+        }
+        is_idle
+    }
+
     pub fn say(&mut self, line: impl Display) {
+        if let Some(log) = &mut self.log {
+            log.drain(..log.len().saturating_sub(LOG_LINES - 1));
+            return log.push(line.to_string());
+        }
         self.end_marks();
         self.out.write(&format!("{line}\n"));
     }
@@ -78,6 +117,7 @@ impl Console {
     }
 
     pub fn fail(&mut self, error: impl Display) {
+        self.leave_screen();
         self.complain("error", error);
     }
 
@@ -105,6 +145,9 @@ impl Console {
     fn complain(&mut self, level: &str, message: impl Display) {
         self.end_marks();
         let message = printable(message.to_string().as_bytes());
+        if self.log.is_some() {
+            return self.say(format_args!("{level}: {message}"));
+        }
         self.err.as_ref().unwrap_or(&self.out).write(&format!("{level}: {message}\n"));
     }
 
@@ -119,15 +162,23 @@ impl Observer for Console {
     fn notice(&mut self, event: &Event) -> Result<()> {
         match *event {
             Event::Mark(mark) => self.mark(mark),
-            Event::Statistics(_) => {}
-            Event::Sending { to, format, frames } => {
+            Event::Statistics(_) | Event::Listen(_) | Event::Failed(_) => {}
+            Event::Room(ref notice) if notice.is_warning() => self.warn(notice.to_string()),
+            // The live view shows that itself.
+            Event::Room(Notice::Present(_)) if self.log.is_some() => {}
+            Event::Room(ref notice) => self.say(printable(notice.to_string().as_bytes())),
+            Event::Sending { to: Route { port: Port::Local, .. }, .. } => {}
+            Event::Sending { to: Route { port, remote: to }, format, frames } => {
                 let millis = duration_of(frames as u64, format.rate).as_secs_f64() * 1e3;
                 self.inform(format_args!("Sending {format} to {to}, {millis:.2} ms a packet"));
                 let size = format.payload_size(frames).unwrap_or(0);
-                if HEADER_SIZE + size > largest_unfragmented(to) && !self.warned_of_fragments {
+                if port == Port::Media
+                    && HEADER_SIZE + size > largest_unfragmented(to)
+                    && !self.warned_of_fragments
+                {
                     self.warned_of_fragments = true;
                     self.warn(format!(
-                        "IP will fragment blocks of {size} bytes; a smaller -l at second avoids that"
+                        "IP will fragment blocks of {size} bytes; a smaller -l at the caller avoids that"
                     ));
                 }
             }
@@ -157,6 +208,7 @@ impl Observer for Console {
 
 impl Drop for Console {
     fn drop(&mut self) {
+        self.leave_screen();
         self.end_marks();
     }
 }

@@ -1,11 +1,16 @@
 //! What the user sees.
 
 mod console;
+mod live;
 pub(crate) mod plots;
 pub(crate) mod report;
+mod screen;
 mod spool;
+mod terminal;
 mod text;
 
 pub(crate) use console::Console;
+pub(crate) use live::{Live, Viewer};
 pub(crate) use spool::Urgency;
+pub(crate) use terminal::rescue_terminal;
 pub(crate) use text::{json_text, printable};

@@ -71,6 +71,10 @@ impl Spool {
         Ok(Self(shared, urgency))
     }
 
+    pub fn is_idle(&self) -> bool {
+        self.0.lock().text.is_empty()
+    }
+
     pub fn write(&self, text: &str) {
         let must_wait =
             |queue: &mut Queue| self.1 == Urgency::Patient && queue.text.len() >= MOST_QUEUED;

@@ -3,9 +3,12 @@
 mod call;
 mod captures;
 mod command_line;
+mod conferences;
 mod devices;
 mod files;
+mod live_view;
 mod namespaces;
 mod outside_readers;
 mod peers;
 mod support;
+mod tcp;

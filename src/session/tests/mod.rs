@@ -10,7 +10,10 @@ mod signalling;
 mod traces;
 
 use super::*;
+use crate::codec::Mapping;
+use crate::endpoint::Endpoint;
 use crate::pace::{Demand, PlayoutClock, RecordingClock, Supply};
+use crate::playout::Request;
 use crate::rtcp::{self, Item, NtpTime, SenderInfo};
 use crate::rtp::{Header, PayloadType, Sequence, Timestamp};
 
@@ -29,7 +32,7 @@ fn media(address: &str) -> Route {
 }
 
 fn control(address: &str) -> Route {
-    Route::control_beside(address.parse().unwrap()).unwrap()
+    media(address).beside().unwrap()
 }
 
 pub(crate) fn config(role: Role, delay: u64) -> Config {
@@ -43,12 +46,13 @@ pub(crate) fn config(role: Role, delay: u64) -> Config {
         gain: 1.0,
         duration: None,
         statistics: false,
+        multiplex: false,
         seed: 1,
     }
 }
 
 fn calling(address: &str) -> Role {
-    Role::Second { to: address.parse().unwrap(), format: Format::L8, frames: FRAMES }
+    Role::Second { to: media(address), format: Format::L8, frames: FRAMES }
 }
 
 /// What block `n` sounds like: a constant from 1 to 100, in steps of L8.

@@ -25,7 +25,7 @@ fn call(first: Config, second: Config, impairment: Impairment) -> [End; 2] {
                     Port::Media => {
                         links[this].send(now, datagram.len(), (route.port, datagram.clone()))
                     }
-                    Port::Control => {
+                    _ => {
                         links[this].send_safely(now, datagram.len(), (route.port, datagram.clone()))
                     }
                 }

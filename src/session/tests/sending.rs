@@ -49,11 +49,9 @@ fn opus_call(seconds: u64, network: impl Fn(u64) -> Impairment) -> Vec<Second> {
         config.sending.adaptation = Some(Thresholds::default());
         Session::new(config, at(0))
     };
-    let mut ends = [
-        Role::First,
-        Role::Second { to: FIRST.parse().unwrap(), format: Format::OPUS, frames: 960 },
-    ]
-    .map(adaptive);
+    let mut ends =
+        [Role::First, Role::Second { to: media(FIRST), format: Format::OPUS, frames: 960 }]
+            .map(adaptive);
     let mut links =
         [Impairment { delay: Duration::from_millis(20), ..Impairment::default() }, network(0)]
             .map(Link::<(Port, Vec<u8>, usize)>::new);

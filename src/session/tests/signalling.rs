@@ -80,7 +80,7 @@ fn rtcp_may_be_a_receiver_report_with_types_we_do_not_know() {
 /// what was heard.
 fn speak(format: Format, speech: &[f32], peer_is_conf: bool) -> (Vec<Vec<u8>>, End) {
     let frames = format.rate as usize / 50;
-    let mut config = config(Role::Second { to: FIRST.parse().unwrap(), format, frames }, 100);
+    let mut config = config(Role::Second { to: media(FIRST), format, frames }, 100);
     config.sending.skip_silence = true;
     let (mut second, mut first, mut sent) =
         (Session::new(config, at(0)), End::first(100), Vec::new());

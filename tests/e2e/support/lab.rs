@@ -29,10 +29,22 @@ impl Host {
         Folder::new().run(&self.runs(&format!("ip {arguments}")));
     }
 
+    pub fn move_to(&self, address: &str) {
+        self.ip("-4 address flush dev lab");
+        self.ip(&format!("address add {address}/24 dev lab"));
+    }
+
+    /// As a firewall would, for `udp`, `tcp` or both with a comma between.
+    pub fn drop_incoming(&self, protocols: &str) {
+        let chain = format!(
+            "{{ type filter hook input priority 0; meta l4proto {{ {protocols} }} drop; }}"
+        );
+        Folder::new()
+            .run(&self.runs(&format!("nft add table inet wall; add chain inet wall in {chain}")));
+    }
+
     pub fn first(&self, folder: &Folder, options: &str) -> Process {
-        let mut first = folder.start(&self.runs(&format!("conf first {options}")));
-        first.wait_until_ready();
-        first
+        folder.ready(&self.runs(&format!("conf first {options}")))
     }
 }
 

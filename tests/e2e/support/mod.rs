@@ -1,5 +1,6 @@
 //! What the end-to-end tests and the benchmarks share.
 
+mod choir;
 mod lab;
 mod peer;
 mod process;
@@ -11,6 +12,7 @@ mod signal;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
+pub use choir::*;
 pub use lab::*;
 pub use peer::*;
 pub use process::*;
@@ -22,9 +24,18 @@ pub const PATIENCE: Duration = Duration::from_secs(60);
 
 #[track_caller]
 pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    wait_for(|| condition().then_some(()).ok_or_else(|| what.into()));
+}
+
+/// `attempt` tells what is still to happen.
+#[track_caller]
+pub fn wait_for<T>(mut attempt: impl FnMut() -> Result<T, String>) -> T {
     let start = Instant::now();
-    while !condition() {
-        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+    loop {
+        match attempt() {
+            Ok(found) => return found,
+            Err(what) => assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}"),
+        }
         sleep(Duration::from_millis(10));
     }
 }

@@ -13,7 +13,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use tempfile::TempDir;
 
-use super::wait_until;
+use super::{wait_for, wait_until};
 
 pub const CONF: &str = env!("CARGO_BIN_EXE_conf");
 pub const QUIET: &str = "--input none --output none";
@@ -70,12 +70,17 @@ impl Folder {
         self.start(line).ends_with(0).stdout()
     }
 
-    /// Starts `conf first`, and waits until it has its ports and takes signals.
     #[track_caller]
     pub fn first(&self, port: u16, options: &str) -> Process {
-        let mut first = self.start(&format!("conf first -p{port} {options}"));
-        first.wait_until_ready();
-        first
+        self.ready(&format!("conf first -p{port} {options}"))
+    }
+
+    /// Starts conf, and waits until it has its ports and takes signals.
+    #[track_caller]
+    pub fn ready(&self, line: &str) -> Process {
+        let mut conf = self.start(line);
+        conf.wait_until_ready();
+        conf
     }
 
     pub fn write_wav(&self, name: &str, sample_rate: u32, samples: &[i16]) {
@@ -184,6 +189,17 @@ impl Process {
             assert!(self.is_running(), "conf has ended: {}", self.stderr());
             let caught = u64::from_str_radix(&self.status("SigCgt:"), 16).unwrap();
             caught & 1 << (Signal::SIGTERM as u32 - 1) != 0
+        });
+    }
+
+    /// Waits until its output, of either kind, has had `words` so many `times`.
+    #[track_caller]
+    pub fn says(&self, words: &str, times: usize) {
+        let said = || self.stdout() + &self.stderr();
+        wait_for(|| {
+            (said().matches(words).count() >= times)
+                .then_some(())
+                .ok_or_else(|| format!("{words:?} is {times} times in {}", said()))
         });
     }
 

@@ -1,0 +1,97 @@
+//! What happens in a conference, each as a line of its log.
+
+use std::fmt;
+use std::net::SocketAddr;
+
+use crate::codec::Format;
+use crate::rtp::Ssrc;
+use crate::session::{Port, Route};
+
+/// Names are other people's text.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Notice {
+    Joined {
+        name: String,
+        route: Route,
+        ssrc: Ssrc,
+        format: Format,
+    },
+    Refused {
+        name: String,
+        route: Route,
+        reason: String,
+    },
+    Moved {
+        name: String,
+        route: Route,
+    },
+    Left(String),
+    TimedOut(String),
+    Removed(String),
+    /// Everybody's name, our own included.
+    Present(Vec<String>),
+    Welcomed {
+        route: Route,
+        ssrc: Ssrc,
+        again: bool,
+    },
+    FellBackToTcp,
+    MulticastUnheard(SocketAddr),
+    ServerLost,
+    ServerBack,
+    Collision {
+        old: Ssrc,
+        new: Ssrc,
+    },
+}
+
+impl fmt::Display for Notice {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let way = |route: &Route| {
+            format!(
+                "{} over {}",
+                route.remote,
+                if route.port == Port::Stream { "TCP" } else { "UDP" }
+            )
+        };
+        match self {
+            Self::Joined { name, route, ssrc, format } => {
+                write!(f, "{name} joined from {}, with {format} and SSRC {}", way(route), ssrc.0)
+            }
+            Self::Refused { name, route, reason } => {
+                write!(f, "{name} was refused from {}: {reason}", way(route))
+            }
+            Self::Moved { name, route } => write!(f, "{name} moved to {}", way(route)),
+            Self::Left(name) => write!(f, "{name} left"),
+            Self::TimedOut(name) => write!(f, "{name} timed out and was dropped"),
+            Self::Removed(name) => write!(f, "{name} was removed"),
+            Self::Present(names) => {
+                write!(f, "Participants ({}): {}", names.len(), names.join(", "))
+            }
+            Self::Welcomed { route, ssrc, again } => {
+                write!(
+                    f,
+                    "{} {} with SSRC {}",
+                    if *again { "Rejoined" } else { "Joined" },
+                    way(route),
+                    ssrc.0
+                )
+            }
+            Self::FellBackToTcp => f.write_str("no answer over UDP, so falling back to TCP"),
+            Self::MulticastUnheard(group) => {
+                write!(f, "nothing comes from {group}, so the server will send by unicast")
+            }
+            Self::ServerLost => f.write_str("the server has gone; trying to rejoin"),
+            Self::ServerBack => f.write_str("The server is back"),
+            Self::Collision { old, new } => {
+                write!(f, "SSRC {} is in use by another member; changed to {}", old.0, new.0)
+            }
+        }
+    }
+}
+
+impl Notice {
+    pub fn is_warning(&self) -> bool {
+        matches!(self, Self::FellBackToTcp | Self::MulticastUnheard(_) | Self::ServerLost)
+    }
+}

@@ -1,0 +1,465 @@
+//! A room's membership.
+//!
+//! All state is soft. A guest repeats its hello every second, and the answer to each puts right
+//! whatever was lost: that one exchange is joining, keeping alive, moving, and rejoining after a
+//! restart.
+
+use std::collections::{HashMap, VecDeque};
+use std::hash::{Hash, Hasher};
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use siphasher::sip::SipHasher24;
+
+use super::Notice;
+use super::member::{Member, to_status};
+use super::mixer::Mixer;
+use super::protocol::{Hello, Message, Unreadable, VERSION, Welcome, check_name, is_control};
+use super::roster::Roster;
+use crate::codec::{Format, Mapping, PayloadMap};
+use crate::endpoint::{Command, Participant};
+use crate::playout::Audio;
+use crate::rtcp::{self, Compound, NtpTime, SenderInfo};
+use crate::rtp::{Packet, Ssrc};
+use crate::session::{Config, Event, Identity, Outbox, Port, Reception, Route};
+use crate::time::Time;
+
+const TIME_OUT: Duration = Duration::from_secs(5);
+const HOUSEKEEPING: Duration = Duration::from_millis(200);
+/// A cookie is good in the period in which it was made, and in the next.
+const COOKIE_PERIOD: u64 = 60;
+const TOKEN_LENGTHS: std::ops::RangeInclusive<usize> = 16..=64;
+const MOST_VOLUMES: usize = 32;
+const MOST_IN_STATUS: usize = 20;
+const TOKENS_REMEMBERED: usize = 256;
+/// No answer to an unproven address is longer than this, or than what came from it.
+const SHORTEST_ANSWERED: usize = 96;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Settings {
+    pub most_members: usize,
+    pub port: u16,
+    pub group: Option<(SocketAddr, Format)>,
+    /// The key of cookies and SSRCs, which must not be guessed.
+    pub secret: u128,
+}
+
+pub(super) struct Server {
+    settings: Settings,
+    identity: Identity,
+    members: Vec<Member>,
+    by_ssrc: HashMap<Ssrc, usize>,
+    roster: Roster,
+    mixer: Mixer,
+    /// Tokens whose hellos are over, and whether that is because they were removed.
+    gone: VecDeque<(String, bool)>,
+    housekeeping: Time,
+    /// When the roster's changes may next be sent to all.
+    next_announcement: Time,
+    admitted: u64,
+    pub outbox: Outbox,
+}
+
+impl Server {
+    pub fn new(settings: Settings, config: &Config) -> Self {
+        let random = keyed(settings.secret, "mixer");
+        Self {
+            mixer: Mixer::new(
+                random,
+                settings.group,
+                config.playout.for_mixer(),
+                config.statistics,
+                config.sending.quality.for_mixer(),
+            ),
+            settings,
+            identity: config.identity.clone(),
+            members: Vec::new(),
+            by_ssrc: HashMap::new(),
+            roster: Roster::default(),
+            gone: VecDeque::new(),
+            housekeeping: Time::ZERO,
+            next_announcement: Time::ZERO,
+            admitted: 0,
+            outbox: Outbox::default(),
+        }
+    }
+
+    pub fn population(&self) -> usize {
+        self.members.len()
+    }
+
+    /// The operator takes no place, and is listed only with a name.
+    pub fn admit_operator(
+        &mut self,
+        now: Time,
+        name: Option<&str>,
+        route: Route,
+        format: Format,
+    ) -> Ssrc {
+        let index = self.admit(now, name.unwrap_or_default(), "", route, format);
+        self.members[index].ssrc
+    }
+
+    /// Returns whether it was a member's, and so of some use.
+    pub fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) -> bool {
+        if is_control(datagram) {
+            self.handle_control(now, route, datagram)
+        } else if let Ok(packet) = Packet::parse(datagram) {
+            self.member_at(packet.header.ssrc, route)
+                .map(|index| self.handle_rtp(now, index, &packet))
+                .is_some()
+        } else if let Ok(compound) = Compound::parse(datagram) {
+            let member = compound.sender().and_then(|ssrc| self.member_at(ssrc, route));
+            member.map(|index| self.handle_rtcp(now, index, compound)).is_some()
+        } else {
+            false
+        }
+    }
+
+    pub fn handle_disconnect(&mut self, now: Time, route: Route) {
+        while let Some(index) = self.members.iter().position(|member| member.route == route) {
+            self.dismiss(now, index, Notice::Left);
+        }
+    }
+
+    pub fn handle_command(&mut self, now: Time, command: Command) {
+        let (Command::SetVolume(ssrc, _)
+        | Command::Silence(ssrc, _)
+        | Command::Deafen(ssrc, _)
+        | Command::Remove(ssrc)) = command;
+        let Some(&index) = self.by_ssrc.get(&ssrc) else { return };
+        match command {
+            Command::SetVolume(_, percent) => {
+                for operator in
+                    self.members.iter_mut().filter(|member| member.route.port == Port::Local)
+                {
+                    operator.volumes.retain(|(other, _)| *other != ssrc.0);
+                    operator.volumes.push((ssrc.0, percent));
+                }
+            }
+            Command::Silence(_, silenced) => {
+                self.members[index].silenced = silenced;
+                self.mixer.unseat(ssrc);
+            }
+            Command::Deafen(_, deafened) => self.members[index].deafened = deafened,
+            Command::Remove(_) => {
+                self.remember(self.members[index].token.clone(), true);
+                self.refuse(
+                    self.members[index].route,
+                    "removed",
+                    "the operator has removed you".into(),
+                );
+                self.dismiss(now, index, Notice::Removed);
+            }
+        }
+    }
+
+    pub fn handle_timeout(&mut self, now: Time) {
+        while self.mixer.send_frame(now, &mut self.members, &mut self.outbox) {}
+        if now < self.housekeeping {
+            return;
+        }
+        self.housekeeping = now + HOUSEKEEPING;
+        while let Some(index) = self
+            .members
+            .iter()
+            .position(|member| now - member.heard > TIME_OUT && member.route.port != Port::Local)
+        {
+            self.dismiss(now, index, Notice::TimedOut);
+        }
+        for member in &self.members {
+            if let Some(talker) = self.mixer.talker(member.ssrc) {
+                talker.measure(now, member.ssrc, member.round_trip, &mut self.outbox);
+            }
+        }
+        self.send_status();
+        if now >= self.next_announcement {
+            // In a crowd, changes go out less often, and at the latest with the answer to a hello.
+            self.next_announcement = now + Duration::from_millis(2) * self.members.len() as u32;
+            (0..self.members.len()).for_each(|index| self.send_roster(index));
+        }
+    }
+
+    pub fn poll_timeout(&self) -> Option<Time> {
+        self.mixer.due()
+    }
+
+    pub fn close(&mut self) {
+        for member in self.members.iter().filter(|member| member.route.port != Port::Local) {
+            self.outbox.send(member.route, |out| Message::Closed.write(out));
+        }
+    }
+
+    pub fn participants(&self) -> Vec<Participant> {
+        let mut guests: Vec<_> =
+            self.members.iter().filter(|member| member.route.port != Port::Local).collect();
+        guests.sort_by_key(|member| member.arrival);
+        let describe = |member: &Member| {
+            let Member { ssrc, silenced, deafened, .. } = *member;
+            Participant {
+                ssrc,
+                name: member.name.clone(),
+                health: Some(self.mixer.health(member)),
+                silenced,
+                deafened,
+            }
+        };
+        guests.into_iter().map(describe).collect()
+    }
+
+    fn member_at(&self, ssrc: Ssrc, route: Route) -> Option<usize> {
+        self.by_ssrc.get(&ssrc).copied().filter(|&index| self.members[index].route == route)
+    }
+
+    fn handle_rtp(&mut self, now: Time, index: usize, packet: &Packet<'_>) {
+        let (population, member) = (self.members.len(), &mut self.members[index]);
+        let (header, format) = (packet.header, member.format);
+        member.heard = now;
+        let reception = member.reception.get_or_insert_with(|| Reception::new(header.sequence));
+        reception.count(header.sequence);
+        match format
+            .frames_in(packet.payload)
+            .filter(|_| header.payload_type == format.payload_type)
+        {
+            Some(frames) => {
+                reception.time(now, header.timestamp, format.clock_rate());
+                member.level = packet.audio_level();
+                if !member.silenced {
+                    let audio = Audio { header, format, frames, payload: packet.payload };
+                    self.mixer.hear(now, &audio, member.level, population, &mut self.outbox);
+                }
+            }
+            None => {
+                if let Some(talker) = self.mixer.talker(member.ssrc) {
+                    let content = PayloadMap::default().content(packet, Some(format.payload_type));
+                    talker.receiver.handle_filler(packet, content);
+                }
+            }
+        }
+    }
+
+    /// Each report is answered with one, which saves a timer for every member.
+    fn handle_rtcp(&mut self, now: Time, index: usize, compound: Compound<'_>) {
+        let (member, ntp_time) = (&mut self.members[index], self.identity.ntp_time(now));
+        let answered_lately = member.last_report.is_some_and(|(_, came)| now - came < HOUSEKEEPING);
+        member.heard = now;
+        for packet in compound.packets() {
+            match packet {
+                rtcp::Packet::Report(report) => {
+                    member.last_report =
+                        Some((report.sender.map_or(NtpTime(0), |sender| sender.ntp_time), now));
+                    let block = report.blocks().find(|block| block.ssrc == self.mixer.ssrc);
+                    member.round_trip =
+                        block.and_then(|block| block.round_trip(ntp_time)).or(member.round_trip);
+                }
+                rtcp::Packet::Bye(_) => {
+                    let token = member.token.clone();
+                    self.remember(token, false);
+                    return self.dismiss(now, index, Notice::Left);
+                }
+                rtcp::Packet::Description(_) | rtcp::Packet::Other(_) => {}
+            }
+        }
+        if !answered_lately {
+            let (ssrc, timestamp) =
+                (self.mixer.ssrc, self.mixer.timestamp(member.format.clock_rate()));
+            let (info, block) = (
+                SenderInfo { ntp_time, timestamp, packets: member.sent.0, octets: member.sent.1 },
+                member.report(now),
+            );
+            self.outbox.send(member.route, |out| {
+                rtcp::write_sender_report(out, ssrc, &info, block.as_slice());
+                rtcp::write_description(out, ssrc, &self.identity.items);
+            });
+        }
+    }
+
+    fn handle_control(&mut self, now: Time, route: Route, datagram: &[u8]) -> bool {
+        match Message::parse(datagram) {
+            Ok(Message::Hello(hello)) if TOKEN_LENGTHS.contains(&hello.token.len()) => {
+                self.handle_hello(now, route, hello)
+            }
+            Ok(Message::Leave { token }) if TOKEN_LENGTHS.contains(&token.len()) => {
+                if let Some(index) = self.members.iter().position(|member| member.token == token) {
+                    self.remember(token, false);
+                    self.dismiss(now, index, Notice::Left);
+                }
+            }
+            Err(Unreadable::Version(_)) if datagram.len() >= SHORTEST_ANSWERED => {
+                self.refuse(route, "version", format!("the server speaks version {VERSION}"));
+            }
+            _ => return false,
+        }
+        true
+    }
+
+    fn handle_hello(&mut self, now: Time, route: Route, hello: Hello) {
+        let period = (now - Time::ZERO).as_secs() / COOKIE_PERIOD;
+        let cookie = self.cookie(route, period);
+        // Over TCP too, so that a guest can try that way without being moved there.
+        if hello.cookie != cookie && hello.cookie != self.cookie(route, period.wrapping_sub(1)) {
+            return self.outbox.send(route, |out| Message::Challenge { cookie }.write(out));
+        }
+        let claimed = hello.ssrc.and_then(|ssrc| self.by_ssrc.get(&Ssrc(ssrc))).copied();
+        let known = claimed.filter(|&index| self.members[index].token == hello.token);
+        let known =
+            known.or_else(|| self.members.iter().position(|member| member.token == hello.token));
+        let Some(index) = known.or_else(|| self.consider(now, route, &hello)) else { return };
+
+        let member = &mut self.members[index];
+        if std::mem::replace(&mut member.route, route) != route {
+            self.outbox
+                .events
+                .push_back(Event::Room(Notice::Moved { name: member.name.clone(), route }));
+        }
+        member.heard = now;
+        member.acknowledged =
+            if hello.ssrc == Some(member.ssrc.0) { hello.roster.min(member.told) } else { 0 };
+        (member.takes_multicast, member.watches) =
+            (hello.multicast && route.port == Port::Media, hello.watch);
+        member.volumes = hello.volumes.into_iter().take(MOST_VOLUMES).collect();
+        let group =
+            self.mixer.group.filter(|_| self.mixer.serves_by_group(member)).map(|(group, _)| group);
+        let welcome = Welcome {
+            ssrc: member.ssrc.0,
+            mix_ssrc: self.mixer.ssrc.0,
+            port: self.settings.port,
+            group,
+            cookie,
+        };
+        self.outbox.send(route, |out| Message::Welcome(welcome).write(out));
+        self.send_roster(index);
+    }
+
+    /// Admits a newcomer, or tells them why not.
+    fn consider(&mut self, now: Time, route: Route, hello: &Hello) -> Option<usize> {
+        let guests = self.members.iter().filter(|member| member.route.port != Port::Local).count();
+        let format = Mapping::parse(&hello.payload_type.to_string(), &hello.format)
+            .map_err(|error| error.to_string());
+        let format = format.and_then(|mapping| {
+            mapping.format().ok_or_else(|| format!("{mapping} is not a codec"))
+        });
+        let lowercase = hello.name.to_lowercase();
+        let (reason, text) = match (
+            self.gone.iter().find(|(token, _)| *token == hello.token),
+            check_name(&hello.name),
+            format,
+        ) {
+            // A hello that was overtaken by its own goodbye.
+            (Some((_, false)), ..) => return None,
+            (Some((_, true)), ..) => ("removed", "the operator has removed you".into()),
+            (_, Err(text), _) => ("name", text),
+            (.., Err(text)) => ("format", text.chars().take(200).collect()),
+            _ if self.members.iter().any(|member| member.name.to_lowercase() == lowercase) => {
+                ("taken", format!("the name {} is taken", hello.name))
+            }
+            _ if guests >= self.settings.most_members => {
+                ("full", format!("the room is full, with {guests} participants"))
+            }
+            (.., Ok(format)) => {
+                let index = self.admit(now, &hello.name, &hello.token, route, format);
+                let joined = Notice::Joined {
+                    name: hello.name.clone(),
+                    route,
+                    ssrc: self.members[index].ssrc,
+                    format,
+                };
+                self.outbox.events.push_back(Event::Room(joined));
+                return Some(index);
+            }
+        };
+        let name = hello.name.chars().take(64).collect();
+        self.outbox.events.push_back(Event::Room(Notice::Refused {
+            name,
+            route,
+            reason: text.clone(),
+        }));
+        self.refuse(route, reason, text);
+        None
+    }
+
+    fn admit(&mut self, now: Time, name: &str, token: &str, route: Route, format: Format) -> usize {
+        let ssrc = loop {
+            self.admitted += 1;
+            let ssrc = Ssrc(keyed(self.settings.secret, ("ssrc", self.admitted)) as u32);
+            if ssrc != self.mixer.ssrc && !self.by_ssrc.contains_key(&ssrc) {
+                break ssrc;
+            }
+        };
+        let arrival = if name.is_empty() { 0 } else { self.roster.arrive(ssrc, name) };
+        self.by_ssrc.insert(ssrc, self.members.len());
+        self.members.push(Member {
+            arrival,
+            ..Member::new(now, ssrc, name.into(), token.into(), route, format)
+        });
+        self.mixer.run(now, true);
+        self.members.len() - 1
+    }
+
+    fn dismiss(&mut self, now: Time, index: usize, notice: fn(String) -> Notice) {
+        let member = self.members.swap_remove(index);
+        self.by_ssrc.remove(&member.ssrc);
+        if let Some(moved) = self.members.get(index) {
+            self.by_ssrc.insert(moved.ssrc, index);
+        }
+        self.roster.depart(now, member.arrival);
+        self.mixer.unseat(member.ssrc);
+        self.mixer.run(now, !self.members.is_empty());
+        if member.route.port != Port::Local {
+            self.outbox.events.push_back(Event::Room(notice(member.name)));
+        }
+    }
+
+    fn remember(&mut self, token: String, removed: bool) {
+        self.gone.truncate(TOKENS_REMEMBERED - 1);
+        self.gone.push_front((token, removed));
+    }
+
+    fn refuse(&mut self, route: Route, reason: &str, text: String) {
+        self.outbox.send(route, |out| Message::Refused { reason: reason.into(), text }.write(out));
+    }
+
+    fn send_roster(&mut self, index: usize) {
+        let member = &mut self.members[index];
+        if member.acknowledged < self.roster.version() && member.route.port != Port::Local {
+            let page = self.roster.since(member.acknowledged, member.told, member.ssrc);
+            member.told = member.told.max(page.to);
+            self.outbox.send(member.route, |out| Message::Roster(page).write(out));
+        }
+    }
+
+    /// To those with a live view: how the loudest members are received.
+    fn send_status(&mut self) {
+        if self.members.iter().all(|member| !member.watches) {
+            return;
+        }
+        let listed = self.members.iter().filter(|member| member.arrival > 0);
+        let mut healths: Vec<_> =
+            listed.map(|member| (member, self.mixer.health(member))).collect();
+        healths.sort_by_key(|(member, health)| (!health.is_talking(), member.arrival));
+        let members = healths
+            .iter()
+            .take(MOST_IN_STATUS)
+            .map(|(member, health)| to_status(member.ssrc, health))
+            .collect();
+        let mut message = Vec::new();
+        Message::Status { members }.write(&mut message);
+        for watcher in self.members.iter().filter(|member| member.watches) {
+            self.outbox.send(watcher.route, |out| out.extend(&message));
+        }
+    }
+
+    /// What only somebody who can receive at `route` gets to know.
+    fn cookie(&self, route: Route, period: u64) -> String {
+        format!(
+            "{:016x}",
+            keyed(self.settings.secret, (route.remote, route.port == Port::Stream, period))
+        )
+    }
+}
+
+fn keyed(secret: u128, value: impl Hash) -> u64 {
+    let mut hasher = SipHasher24::new_with_key(&secret.to_le_bytes());
+    value.hash(&mut hasher);
+    hasher.finish()
+}

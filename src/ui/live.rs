@@ -1,0 +1,151 @@
+//! The live view: what its keys do, and when it is drawn.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use mio::Waker;
+
+use super::Console;
+use super::screen::Screen;
+use super::terminal::{Key, Terminal};
+use crate::endpoint::{Command, Endpoint, Health, Participant};
+use crate::event_loop::Switches;
+use crate::rtp::Ssrc;
+use crate::time::Time;
+
+const REDRAW: Duration = Duration::from_millis(100);
+/// With nobody there, only a change of the terminal's size is waited for.
+const IDLE_REDRAW: Duration = Duration::from_secs(1);
+const VOLUME_STEP: u8 = 10;
+const LOUDEST: u8 = 200;
+
+const KEYS: [&str; 6] =
+    ["q quit", "m microphone", "s speaker", "↑↓ select", "space mute", "←→ volume"];
+const OPERATOR_KEYS: [&str; 3] = ["u unheard by all", "d deaf to all", "X remove"];
+
+/// Whose view it is.
+pub(crate) struct Viewer {
+    pub title: String,
+    /// `None` for an operator who takes no part.
+    pub name: Option<String>,
+    pub is_operator: bool,
+}
+
+pub(crate) struct Live {
+    terminal: Terminal,
+    viewer: Viewer,
+    selected: Option<Ssrc>,
+    /// The volume, and whether it is muted for now.
+    volumes: HashMap<Ssrc, (u8, bool)>,
+    drawn: Option<Time>,
+    frame: String,
+}
+
+impl Live {
+    /// `None` without a terminal.
+    pub fn open(viewer: Viewer, waker: &Arc<Waker>, console: &mut Console) -> Option<Self> {
+        let terminal = Terminal::take(waker)?;
+        console.enter_screen();
+        Some(Self {
+            terminal,
+            viewer,
+            selected: None,
+            volumes: HashMap::new(),
+            drawn: None,
+            frame: String::new(),
+        })
+    }
+
+    /// Acts on the keys that were pressed and draws the view. Returns when to do so again.
+    pub fn attend(
+        &mut self,
+        now: Time,
+        endpoint: &mut dyn Endpoint,
+        switches: &mut Switches,
+        console: &mut Console,
+    ) -> Time {
+        while let Ok(key) = self.terminal.keys.try_recv() {
+            self.press(now, key, endpoint, switches);
+            self.drawn = None;
+        }
+        if let Some(next) = self.drawn.map(|drawn| drawn + REDRAW).filter(|&next| now < next) {
+            return next;
+        }
+        self.drawn = Some(now);
+        let with_volume = |other: Participant| {
+            let (volume, muted) = self.volumes.get(&other.ssrc).copied().unwrap_or((100, false));
+            (other, if muted { 0 } else { volume })
+        };
+        let others: Vec<_> = endpoint.participants().into_iter().map(with_volume).collect();
+        let own = self.viewer.name.as_ref().map(|name| Participant {
+            ssrc: Ssrc(0),
+            name: format!("{name} (you)"),
+            health: Some(Health { level: switches.level, ..Health::default() }),
+            silenced: switches.microphone_muted,
+            deafened: false,
+        });
+        let keys = [&KEYS[..], if self.viewer.is_operator { &OPERATOR_KEYS } else { &[] }].concat();
+        let selected =
+            others.iter().position(|(other, _)| Some(other.ssrc) == self.selected).unwrap_or(0);
+        // A key acts on who is shown as selected, not on whoever has taken that row since.
+        self.selected = others.get(selected).map(|(other, _)| other.ssrc);
+        let screen = Screen {
+            title: &self.viewer.title,
+            own,
+            speaker_muted: switches.speaker_muted,
+            others: &others,
+            selected,
+            log: console.log(),
+            keys: &keys,
+        };
+        let (width, height) = self.terminal.size();
+        let frame = format!("\x1b[H\x1b[2K{}", screen.lines(width, height).join("\r\n\x1b[2K"));
+        if frame != self.frame && console.draw(&frame) {
+            self.frame = frame;
+        }
+        now + if others.is_empty() && self.viewer.name.is_none() { IDLE_REDRAW } else { REDRAW }
+    }
+
+    fn press(&mut self, now: Time, key: Key, endpoint: &mut dyn Endpoint, switches: &mut Switches) {
+        match key {
+            Key::Character(b'q') => endpoint.hang_up(now),
+            Key::Character(b'm') => switches.microphone_muted ^= true,
+            Key::Character(b's') => switches.speaker_muted ^= true,
+            _ => {
+                if let Some(command) = self.command_for(key, &endpoint.participants()) {
+                    endpoint.handle_command(now, command);
+                }
+            }
+        }
+    }
+
+    fn command_for(&mut self, key: Key, others: &[Participant]) -> Option<Command> {
+        let index = others.iter().position(|other| Some(other.ssrc) == self.selected)?;
+        let Participant { ssrc, silenced, deafened, .. } = others[index];
+        let (volume, muted) = self.volumes.entry(ssrc).or_insert((100, false));
+        match key {
+            Key::Up | Key::Character(b'k') => {
+                self.selected = Some(others[index.saturating_sub(1)].ssrc)
+            }
+            Key::Down | Key::Character(b'j') => self.selected = Some(others.get(index + 1)?.ssrc),
+            Key::Character(b'u') if self.viewer.is_operator => {
+                return Some(Command::Silence(ssrc, !silenced));
+            }
+            Key::Character(b'd') if self.viewer.is_operator => {
+                return Some(Command::Deafen(ssrc, !deafened));
+            }
+            Key::Character(b'X') if self.viewer.is_operator => return Some(Command::Remove(ssrc)),
+            Key::Character(b' ') => *muted ^= true,
+            Key::Left | Key::Character(b'-') => {
+                (*volume, *muted) = (volume.saturating_sub(VOLUME_STEP), false)
+            }
+            Key::Right | Key::Character(b'+' | b'=') => {
+                (*volume, *muted) = ((*volume + VOLUME_STEP).min(LOUDEST), false)
+            }
+            Key::Character(_) => return None,
+        }
+        (self.selected == Some(ssrc))
+            .then_some(Command::SetVolume(ssrc, if *muted { 0 } else { *volume }))
+    }
+}

@@ -1,0 +1,117 @@
+//! The live view, in tmux.
+
+use crate::conferences::Room;
+use crate::support::*;
+
+/// A shell in a tmux server of its own.
+struct Tmux<'a> {
+    folder: &'a Folder,
+    _server: Process,
+}
+
+impl<'a> Tmux<'a> {
+    fn new(folder: &'a Folder) -> Self {
+        let tmux = Self { folder, _server: folder.start("tmux -u -f /dev/null -S tmux.socket -D") };
+        wait_until("tmux listens", || folder.path("tmux.socket").exists());
+        tmux.run("new-session -d -x 100 -y 20 sh");
+        tmux
+    }
+
+    fn run(&self, command: &str) -> String {
+        self.folder.run(&format!("tmux -u -S tmux.socket {command}"))
+    }
+
+    /// Runs conf between two looks at the terminal's settings.
+    fn conf(&self, arguments: &str) {
+        let script = format!(
+            "before=$(stty -g); sh -c 'echo $$ >pid; exec {CONF} {arguments}'; echo exit $?; [ $before = $(stty -g) ] && echo restored"
+        );
+        std::fs::write(self.folder.path("script"), script).unwrap();
+        self.press("clear Enter . Space ./script Enter");
+    }
+
+    fn press(&self, keys: &str) {
+        self.run(&format!("send-keys {keys}"));
+    }
+
+    /// Waits for a line with all of `words`.
+    #[track_caller]
+    fn shows(&self, words: &[&str]) {
+        wait_for(|| {
+            let screen = self.run("capture-pane -p");
+            let found = screen.lines().any(|line| words.iter().all(|word| line.contains(word)));
+            found.then_some(()).ok_or(format!("{words:?} are on\n{screen}"))
+        });
+    }
+
+    #[track_caller]
+    fn is_restored_after(&self, status: i32) {
+        self.shows(&[&format!("exit {status}")]);
+        self.shows(&["restored"]);
+        assert_eq!(self.run("display -p #{alternate_on}#{cursor_flag}#{wrap_flag}"), "011\n");
+    }
+}
+
+#[test]
+fn a_guest_sees_the_room_and_keys_change_what_is_heard() {
+    let room = Room::new("");
+    let (folder, tmux) = (&room.folder, Tmux::new(&room.folder));
+    let _others = room.choir(["-y8", "-y8"]);
+    tmux.conf(&format!("join 127.0.0.1 -p{} -y8 {}", room.port, voice(2)));
+    tmux.shows(&["●", "voice1", "█", "%", "ms"]);
+    let selected = usize::from(tmux.run("capture-pane -p").contains("› ● voice1"));
+    tmux.press("Space m");
+    tmux.shows(&[&format!("voice{selected}"), "muted"]);
+    folder.hears(2, &[1 - selected]);
+    folder.each_hears_the_others(&[0, 1]);
+    tmux.press("s");
+    folder.hears(2, &[]);
+    tmux.press("q");
+    tmux.is_restored_after(0);
+}
+
+#[test]
+fn the_operator_mutes_and_removes() {
+    let (folder, port) = (Folder::new(), free_port());
+    let tmux = Tmux::new(&folder);
+    tmux.conf(&format!("serve -p{port}"));
+    tmux.shows(&["0 here"]);
+    let [mut removed, _stays] = [0, 1].map(|n| {
+        let guest = folder.start(&format!("conf join 127.0.0.1 -p{port} -y8 {}", voice(n)));
+        tmux.shows(&["●", &format!("voice{n}")]);
+        guest
+    });
+    tmux.press("u");
+    folder.hears(1, &[]);
+    tmux.press("u d");
+    folder.hears(0, &[]);
+    folder.hears(1, &[0]);
+    tmux.press("X");
+    removed.fails_with(1, &["removed you"]);
+    tmux.press("C-c");
+    tmux.is_restored_after(0);
+}
+
+#[test]
+fn the_terminal_is_restored_after_an_error_or_a_signal() {
+    let room = Room::new("--max 1");
+    let (tmux, _guest) = (Tmux::new(&room.folder), room.join(QUIET));
+    room.server.says("joined", 1);
+    tmux.conf(&format!("join 127.0.0.1 -p{} --name late {QUIET}", room.port));
+    tmux.is_restored_after(1);
+    tmux.shows(&["error", "full"]);
+    for (signal, status) in [("TERM", 0), ("QUIT", 131), ("HUP", 0)] {
+        tmux.conf(&format!("first -p{} --ui {QUIET}", free_port()));
+        tmux.shows(&["q quit"]);
+        let pid = std::fs::read_to_string(room.folder.path("pid")).unwrap();
+        assert!(
+            room.folder
+                .command("sh -c")
+                .arg(format!("kill -{signal} {pid}"))
+                .status()
+                .unwrap()
+                .success()
+        );
+        tmux.is_restored_after(status);
+    }
+}
