@@ -66,6 +66,11 @@ pub(crate) trait Endpoint {
 
     /// Everybody else, for a live view.
     fn participants(&self) -> Vec<Participant>;
+
+    /// How a room's mix arrives here.
+    fn own_health(&self) -> Option<Health> {
+        None
+    }
 }
 
 /// What the user can do to one participant. The last three are for a room's operator.
@@ -96,6 +101,11 @@ pub(crate) struct Health {
 impl Health {
     /// A voice is louder than this many decibels below full scale.
     pub const TALKING: u8 = 50;
+
+    /// Whether it tells more than the level.
+    pub fn is_measured(&self) -> bool {
+        *self != Self { level: self.level, ..Self::default() }
+    }
 
     pub fn is_talking(&self) -> bool {
         self.level.is_some_and(|level| level <= Self::TALKING)

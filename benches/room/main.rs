@@ -1,6 +1,6 @@
 //! What a room costs, beside Janus AudioBridge under the same load, and how late its mix is.
 //!
-//!     scripts/setup bench && cargo bench --bench room [-- SECONDS]
+//!     scripts/setup bench && cargo bench --bench room [-- SECONDS] [load|delay]
 
 mod crowd;
 mod janus;
@@ -12,7 +12,9 @@ mod voices;
 use std::time::Duration;
 
 use crowd::{Crowd, Outcome};
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::unistd::Pid;
 use support::*;
 use voices::{Codec, Voices};
 
@@ -24,6 +26,16 @@ fn main() {
     );
     let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
     setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files).unwrap();
+    let is_asked = |part: &str| std::env::args().any(|argument| argument == part);
+    if !is_asked("delay") {
+        load(seconds);
+    }
+    if !is_asked("load") {
+        delay(seconds);
+    }
+}
+
+fn load(seconds: Duration) {
     let [opus, pcma] = [Codec::Opus, Codec::Pcma].map(|codec| Voices::talking(codec, TALKERS));
 
     println!("{TALKERS} talkers, everybody else sending faint noise, {seconds:?} each");
@@ -46,8 +58,10 @@ fn main() {
         "With Opus, conf holds {:.1} times Janus's participants per core at 500",
         per_core[1] / janus
     );
+}
 
-    for size in [3, 1000] {
+fn delay(seconds: Duration) {
+    for size in [3, 100, 1000] {
         let mut delays = in_conf(&Voices::beeping(), size, seconds).delays;
         delays.sort();
         let (median, most) = (delays[delays.len() / 2], delays[delays.len() - 1]);
@@ -61,7 +75,17 @@ fn main() {
 fn in_conf(voices: &Voices, size: usize, seconds: Duration) -> Outcome {
     let (folder, port) = (Folder::new(), free_port());
     let server = folder.ready(&format!("conf serve -p{port} --max {size}"));
-    Crowd::joining(port, size, voices).run(&server, seconds)
+    // On one core the two would take turns, and the server would see that as jitter.
+    let everywhere = sched_getaffinity(Pid::from_raw(0)).unwrap();
+    let cores = (0..CpuSet::count()).filter(|&core| everywhere.is_set(core).unwrap());
+    for (process, core) in [server.child.id() as i32, 0].into_iter().zip(cores) {
+        let mut only = CpuSet::new();
+        only.set(core).unwrap();
+        sched_setaffinity(Pid::from_raw(process), &only).unwrap();
+    }
+    let outcome = Crowd::joining(port, size, voices).run(&server, seconds);
+    sched_setaffinity(Pid::from_raw(0), &everywhere).unwrap();
+    outcome
 }
 
 /// Returns the participants per core.

@@ -72,7 +72,7 @@ pub(super) fn join(join: &args::Join, console: &mut Console) -> Result<(), Failu
             name: Some(name.clone()),
             is_operator: false,
         }),
-        greeting: None,
+        greeting: Some(format!("Asking {address} to let {name} in")),
     };
     let ways = if join.tcp { Ways::Tcp } else { Ways::UdpOrTcp };
     plan.run(console, |config, watch, now| {

@@ -98,8 +98,8 @@ impl Plan<'_> {
             console.warn("--ui needs a terminal, so there will be plain lines".into());
         }
         match (self.greeting, self.kind) {
-            (Some(greeting), Kind::Call) => console.inform(greeting),
-            (Some(greeting), _) => console.say(greeting),
+            (Some(greeting), Kind::Server) => console.say(greeting),
+            (Some(greeting), _) => console.inform(greeting),
             (None, _) => {}
         }
         let (endpoint, wire) = (

@@ -1,11 +1,12 @@
 //! One TCP connection that carries packets, each after its length (RFC 4571).
 
 use std::collections::VecDeque;
-use std::io::{self, Read, Write};
+use std::io::{self, Read};
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use mio::net::TcpStream;
+use nix::libc::{MSG_EOR, MSG_NOSIGNAL};
 use socket2::SockRef;
 
 use crate::time::Time;
@@ -30,12 +31,8 @@ pub(super) struct Stream {
 impl Stream {
     pub fn new(tcp: TcpStream, now: Time) -> io::Result<Self> {
         tcp.set_nodelay(true)?;
-        // What the kernel holds cannot be dropped when it goes stale, so it gets little. And a
-        // retransmission timer that doubles would outlast the outage.
-        #[cfg(target_os = "linux")]
-        SockRef::from(&tcp)
-            .set_tcp_notsent_lowat(1024)
-            .and(SockRef::from(&tcp).set_tcp_thin_linear_timeouts(true))?;
+        // What the kernel holds cannot be dropped when it goes stale, so it gets little.
+        SockRef::from(&tcp).set_tcp_notsent_lowat(1024)?;
         Ok(Self {
             local: tcp.local_addr()?,
             tcp,
@@ -89,7 +86,8 @@ impl Stream {
                 let Some((_, next)) = self.queue.pop_back() else { return Ok(()) };
                 self.begun = next;
             }
-            match self.tcp.write(&self.begun) {
+            // Without the end of a record, the kernel would add to its last segment past the limit.
+            match SockRef::from(&self.tcp).send_with_flags(&self.begun, MSG_EOR | MSG_NOSIGNAL) {
                 Ok(written) => drop(self.begun.drain(..written)),
                 Err(error) if is_not_yet(&error) => return Ok(()),
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}

@@ -8,7 +8,7 @@ use std::time::Duration;
 use mio::net::{TcpListener, TcpStream};
 use mio::{Interest, Registry, Token};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockRef, Socket, Type};
 
 use super::stream::Stream;
 use crate::error::{Error, Result};
@@ -20,18 +20,22 @@ const MOST_CONNECTIONS: usize = 4096;
 /// A connection that brings no packet for this long gives way to a new one.
 const IDLE: Duration = Duration::from_secs(10);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
+/// TCP's retransmission timer doubles until it far outlasts an outage. So a caller gives up a
+/// connection that has been stuck for this long, and dials again.
+const STUCK: Duration = Duration::from_secs(2);
+const REDIAL_INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(Default)]
 pub(super) struct Streams {
     listeners: Vec<TcpListener>,
     listeners_watched: bool,
     callers_wait: bool,
-    /// Whether a packet for an address without a connection opens one.
-    redials: bool,
+    /// For a caller, when a packet for an address without a connection may next open one.
+    next_dial: Option<Time>,
     connections: HashMap<SocketAddr, (Token, Stream)>,
     addresses: HashMap<Token, SocketAddr>,
     opened: usize,
-    /// Connections that the poll does not know yet, that it has woken for, and that have ended.
+    /// Connections that the poll does not know yet, that it has woken for, and whose peer has left.
     unwatched: Vec<SocketAddr>,
     ready: Vec<SocketAddr>,
     closed: Vec<SocketAddr>,
@@ -61,7 +65,7 @@ impl Streams {
 
     /// One connection, made before the call begins.
     pub fn connected(to: SocketAddr) -> Result<Self> {
-        let mut streams = Self::default();
+        let mut streams = Self::on_demand();
         let connect = |streams: &mut Self| {
             let tcp = std::net::TcpStream::connect_timeout(&to, CONNECT_TIMEOUT)?;
             tcp.set_nonblocking(true)?;
@@ -72,7 +76,7 @@ impl Streams {
     }
 
     pub fn on_demand() -> Self {
-        Self { redials: true, ..Self::default() }
+        Self { next_dial: Some(Time::ZERO), ..Self::default() }
     }
 
     pub fn watch(&mut self, registry: &Registry) -> io::Result<()> {
@@ -127,7 +131,15 @@ impl Streams {
                 Ok(more) => {
                     self.ready.extend((more && !self.ready.contains(&remote)).then_some(remote))
                 }
-                Err(_) => self.close(remote),
+                Err(error) => {
+                    // A reset after a silence is the trace of a caller who has dialled again.
+                    let is_goodbye = error.kind() == io::ErrorKind::UnexpectedEof
+                        || now - stream.heard < STUCK / 2;
+                    self.closed.extend(
+                        (is_goodbye && error.kind() != io::ErrorKind::TimedOut).then_some(remote),
+                    );
+                    self.close(remote);
+                }
             }
         }
     }
@@ -138,9 +150,8 @@ impl Streams {
 
     /// A connection that fails is found by the next read, which still gets what had come.
     pub fn send(&mut self, now: Time, to: SocketAddr, packet: &[u8]) {
-        let is_hopeless = |(_, stream): &(_, Stream)| now - stream.heard > CONNECT_TIMEOUT;
-        if self.redials && self.connections.get(&to).is_none_or(is_hopeless) {
-            self.close(to);
+        if self.next_dial.is_some_and(|next| next <= now) && !self.connections.contains_key(&to) {
+            self.next_dial = Some(now + REDIAL_INTERVAL);
             let _tried_again_with_the_next =
                 TcpStream::connect(to).and_then(|tcp| self.add(now, to, tcp));
         }
@@ -175,6 +186,7 @@ impl Streams {
     }
 
     fn add(&mut self, now: Time, remote: SocketAddr, tcp: TcpStream) -> io::Result<()> {
+        SockRef::from(&tcp).set_tcp_user_timeout(self.next_dial.map(|_| STUCK))?;
         let stream = Stream::new(tcp, now)?;
         self.close(remote);
         self.opened += 1;
@@ -189,7 +201,6 @@ impl Streams {
     fn close(&mut self, remote: SocketAddr) {
         if let Some((token, _)) = self.connections.remove(&remote) {
             self.addresses.remove(&token);
-            self.closed.push(remote);
         }
     }
 }

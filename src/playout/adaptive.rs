@@ -189,8 +189,8 @@ impl Policy for AdaptiveDelay {
 
     /// Always at its timestamp. What was made up meanwhile counts for the hole before it.
     fn place(&mut self, now: Time, next: &Next, stage: &mut Stage) -> Span {
-        self.transits.add(now, next.span.start);
-        if next.missing > 0 {
+        self.transits.add(now, next.span.start, next.missing > 0);
+        if next.missing > 0 && !self.transits.is_recovering(now) {
             self.last_loss = Some(now);
         }
         self.lookahead = self.last_loss.is_some_and(|loss| now - loss < LOSS_MEMORY);
@@ -200,7 +200,7 @@ impl Policy for AdaptiveDelay {
     }
 
     fn note_latecomer(&mut self, now: Time, span: Span) {
-        self.transits.add(now, span.start);
+        self.transits.add(now, span.start, false);
     }
 
     /// Where its transit is that of the old numbering, so that all that is known still holds.
@@ -220,7 +220,10 @@ impl Policy for AdaptiveDelay {
     ) -> bool {
         let due = self.follow_output(request.deadline);
         let mut error = if stage.draining { MediaTime::ZERO } else { self.error(due, stage) };
-        if error > HOPELESS && stage.buffer.level() > stage.block {
+        // Just after an outage, there is nothing for a cut to interrupt.
+        let hopeless =
+            if self.transits.is_recovering(request.deadline) { WORKPIECE } else { HOPELESS };
+        if error > hopeless && stage.buffer.level() > stage.block {
             stage.skip(error.min(stage.buffer.level() - stage.block));
             error = self.error(due, stage);
         }

@@ -17,6 +17,7 @@ use policy::{Policy, Stage};
 pub(crate) use probation::Held;
 use probation::Replay;
 use timeline::{Next, Placement, Reach, Timeline};
+pub(crate) use transit::OUTAGE;
 pub(crate) use voice::Concealment;
 use voice::Voice;
 
@@ -123,6 +124,8 @@ pub(crate) struct Playout {
     /// How many blocks have come since the longest of the recent ones.
     block_age: u32,
     newest_arrival: Time,
+    /// When the output last asked for sound.
+    last_request: Time,
     stray: Option<Held>,
     replay: Replay,
 }
@@ -152,6 +155,7 @@ impl Playout {
             timeline: Timeline::new(first, span),
             block_age: 0,
             newest_arrival: now,
+            last_request: now,
             stray: None,
             replay: Replay::default(),
         };
@@ -245,6 +249,11 @@ impl Playout {
         matches!(self.stage.buffer.ahead(), Ahead::Nothing)
     }
 
+    /// Whether it is empty, and not just between two packets.
+    pub fn has_run_dry(&self) -> bool {
+        self.is_empty() && self.last_request - self.newest_arrival > PATIENCE
+    }
+
     /// Puts the next block in `out` and returns its rate, if there is one to play yet.
     pub fn pull(
         &mut self,
@@ -253,6 +262,7 @@ impl Playout {
         mark: &mut impl FnMut(Mark),
     ) -> Option<u32> {
         out.clear();
+        self.last_request = request.deadline;
         self.stage.paused = self.timeline.is_paused();
         self.policy.pull(request, &mut self.stage, out, mark).then(|| {
             self.stage.voice.remember(out);

@@ -21,6 +21,8 @@ const CALM: Duration = Duration::from_secs(12);
 const REVIEW_INTERVAL: Duration = Duration::from_millis(100);
 /// One stall alone, however long, raises the delay by no more than this.
 const MOST_FOR_ONE_STALL: MediaTime = MediaTime::from_millis(150);
+/// No buffer worth having would have bridged a hold-up this long, so a lone one teaches nothing.
+pub(crate) const OUTAGE: Duration = Duration::from_millis(400);
 const MOST_JITTER: MediaTime = MediaTime::from_millis(1000);
 /// Bounds the memory and the work for a sender of tiny packets.
 const MOST_RECENT: usize = 256;
@@ -34,6 +36,9 @@ pub(super) struct Transits {
     unjudged: usize,
     jitters: VecDeque<(Time, MediaTime)>,
     reviewed: Option<Time>,
+    /// When the last outage ended, and until when the backlog of a lone one may still be coming.
+    outage: Option<Time>,
+    backlog_until: Time,
     /// The jitter that nearly all packets stay under, and that most do.
     pub rare_jitter: MediaTime,
     pub usual_jitter: MediaTime,
@@ -44,8 +49,20 @@ pub(super) struct Transits {
 }
 
 impl Transits {
-    pub fn add(&mut self, now: Time, start: MediaTime) {
-        let transit = MediaTime::from(now - Time::ZERO) - start;
+    /// `after_loss` is whether packets before this one are missing.
+    pub fn add(&mut self, now: Time, start: MediaTime, after_loss: bool) {
+        let mut transit = MediaTime::from(now - Time::ZERO) - start;
+        let was_silent = self.recent.back().is_some_and(|&(last, _)| now - last > OUTAGE);
+        // A sender's pause is silent too, but it loses nothing and holds nothing up.
+        let was_cut =
+            was_silent && (after_loss || (transit - self.fastest).duration() > OUTAGE / 2);
+        if was_cut && self.outage.replace(now).is_none_or(|last| now - last > MEMORY) {
+            (self.backlog_until, self.fastest) = (now + NEIGHBOURHOOD, transit);
+        }
+        if self.is_recovering(now) {
+            (transit, self.unjudged) = (transit.min(self.fastest), 0);
+            self.recent.clear();
+        }
         self.recent.push_back((now, transit));
         self.unjudged += 1;
         while let Some(&(arrival, _)) = self.recent.get(self.recent.len() - self.unjudged)
@@ -63,6 +80,11 @@ impl Transits {
         if self.reviewed.is_none_or(|reviewed| now - reviewed >= REVIEW_INTERVAL) {
             self.review(now);
         }
+    }
+
+    /// Whether a lone outage has just ended.
+    pub fn is_recovering(&self, now: Time) -> bool {
+        now < self.backlog_until
     }
 
     /// Against the slower of its two sides, so that a lasting change of route is no jitter.

@@ -393,6 +393,10 @@ impl Endpoint for Guest {
         self.ignored
     }
 
+    fn own_health(&self) -> Option<Health> {
+        self.stay.as_ref()?.session.participants().pop()?.health
+    }
+
     fn participants(&self) -> Vec<Participant> {
         let Some(stay) = &self.stay else { return Vec::new() };
         let describe = |(ssrc, name): &(Ssrc, String)| {

@@ -30,6 +30,8 @@ use crate::time::{Time, duration_of};
 
 /// How long audio that was overtaken by its sender's BYE is still taken in.
 const STRAGGLERS: Duration = Duration::from_millis(200);
+/// For so long after an outage, the loss in the peer's reports is no sign of a narrow link.
+const AFTERMATH: Duration = Duration::from_secs(3);
 /// Payloads up to this size are signalling, such as key presses, and not a codec that we lack.
 const LONGEST_SIGNAL: usize = 16;
 
@@ -249,8 +251,10 @@ impl Session {
         }
         let Some(peer) = self.handshake.vouch_for(route.remote, compound) else { return false };
         let news = self.reports.receive(now, route, peer, compound, &mut self.outbox);
+        let resumed = self.receiver.as_ref().and_then(|receiver| receiver.resumed);
+        let is_telling = resumed.is_none_or(|resumed| now - resumed > AFTERMATH);
         if let (Some((block, round_trip)), State::Talking { sender, .. }) =
-            (news.reception, &mut self.state)
+            (news.reception.filter(|_| is_telling), &mut self.state)
         {
             sender.handle_report(now, peer, &block, round_trip);
         }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::reception::Reception;
 use crate::codec::{Content, Format};
 use crate::endpoint::Health;
-use crate::playout::{Audio, Playout, Settings, Verdict};
+use crate::playout::{Audio, OUTAGE, Playout, Settings, Verdict};
 use crate::rtp::Packet;
 use crate::time::{MediaTime, Time};
 use crate::trace::Mark;
@@ -18,6 +18,8 @@ pub(crate) struct Receiver {
     pub octets: u64,
     /// What the buffer held when that audio had come.
     pub level: MediaTime,
+    /// When the stream last came back from a long run of losses.
+    pub resumed: Option<Time>,
 }
 
 impl Receiver {
@@ -34,6 +36,7 @@ impl Receiver {
             format: first.format,
             octets: 0,
             level: MediaTime::ZERO,
+            resumed: None,
         };
         receiver.count(now, first);
         receiver
@@ -45,6 +48,9 @@ impl Receiver {
         audio: &Audio<'_>,
         mark: &mut impl FnMut(Mark),
     ) -> Verdict {
+        if (audio.length() * (self.reception.lead(audio.header.sequence) - 1)).duration() > OUTAGE {
+            self.resumed = Some(now);
+        }
         let verdict = self.playout.insert(now, audio, mark);
         if let Verdict::Restarted(first) = verdict {
             self.reception.jump_to(first);
@@ -77,14 +83,14 @@ impl Receiver {
         mark: &mut impl FnMut(Mark),
     ) {
         self.playout.take_over(now, first, second, mark);
-        self.reception = Reception::new(first.header.sequence);
+        (self.reception, self.resumed) = (Reception::new(first.header.sequence), Some(now));
         self.reception.count(first.header.sequence);
         self.count(now, second);
     }
 
     pub fn health(&self, round_trip: Option<Duration>) -> Health {
-        let (level, target) = self.playout.levels();
-        let level = if level > MediaTime::ZERO { self.level } else { level };
+        let level = if self.playout.has_run_dry() { MediaTime::ZERO } else { self.level };
+        let target = self.playout.levels().1;
         Health {
             buffer: Some((level.duration(), target.duration())),
             ..self.reception.health(round_trip)

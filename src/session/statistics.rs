@@ -58,7 +58,7 @@ impl Meter {
         receiver: &mut Receiver,
         round_trip: Option<Duration>,
     ) -> Statistics {
-        let Receiver { reception, playout, format, octets, level } = receiver;
+        let Receiver { reception, playout, format, octets, level, .. } = receiver;
         let totals = (reception.received(), reception.lost(), *octets, playout.repairs());
         let (mut received, mut lost, octets, repairs) = std::mem::replace(&mut self.totals, totals);
         if totals.0 < received {

@@ -81,7 +81,10 @@ impl Live {
         let own = self.viewer.name.as_ref().map(|name| Participant {
             ssrc: Ssrc(0),
             name: format!("{name} (you)"),
-            health: Some(Health { level: switches.level, ..Health::default() }),
+            health: Some(Health {
+                level: switches.level,
+                ..endpoint.own_health().unwrap_or_default()
+            }),
             silenced: switches.microphone_muted,
             deafened: false,
         });

@@ -120,10 +120,7 @@ impl Columns {
                 .add("", &format!("{} ", millis(health.buffer.map(|(buffer, _)| buffer), 7)));
         }
         if self.figures {
-            line = match participant
-                .health
-                .filter(|health| health.buffer.is_some() || !health.jitter.is_zero())
-            {
+            line = match participant.health.filter(Health::is_measured) {
                 Some(Health { loss, jitter, round_trip, .. }) => line
                     .add(if loss >= 0.05 { RED } else { "" }, &format!("{:5.1}%", 100.0 * loss))
                     .add("", &format!("{}{}", millis(Some(jitter), 8), millis(round_trip, 8))),

@@ -176,3 +176,24 @@ fn a_removed_guest_stays_out_even_if_the_news_is_lost() {
     );
     expect_exactly_the_others(&room.world, &room.guests[..2]);
 }
+
+#[test]
+fn two_seconds_after_a_partition_sound_and_delay_are_as_before() {
+    for outage in [1.0, 3.0, 30.0] {
+        let mut room = Room::new(settings(), &[Format::OPUS; 2]);
+        let [near, far] = [room.guests[0], room.guests[1]];
+        room.guests.iter().for_each(|&node| room.world[node].tone.1 = 0.0);
+        room.world.run(3.0);
+        let before = [room.world.delay(near, far), room.world.delay(far, near)];
+        room.world[far].blocked = vec![Port::Media, Port::Stream];
+        room.world.run(outage);
+        room.world[far].blocked.clear();
+        room.world.run(1.5);
+        let after = [room.world.delay(near, far), room.world.delay(far, near)];
+        assert!(
+            (0..2).all(|way| after[way] <= before[way] + Duration::from_millis(20)),
+            "{outage}: {before:?}, then {after:?}"
+        );
+        assert_eq!(room.world[far].endpoint.capture_block(), Some((48000, 960)));
+    }
+}

@@ -11,6 +11,7 @@ use super::*;
 use crate::codec::{Format, Mapping, PayloadMap};
 use crate::endpoint::Command;
 use crate::playout::{self, Delay};
+use crate::rate::Thresholds;
 use crate::rtcp::Item;
 use crate::rtp::{Packet, Ssrc};
 use crate::session::{Config, Port, Role, Route};
@@ -32,6 +33,7 @@ pub(crate) fn config(name: &str, to: &str, format: Format) -> Config {
     let mut config = crate::session::tests::config(role, 0);
     config.identity.items.push((Item::Name, name.into()));
     config.payloads = PayloadMap::new(vec![Mapping::Audio(format)]);
+    config.sending.adaptation = Some(Thresholds::default());
     Config { playout: playout::Settings::new(Delay::Adaptive), ..config }
 }
 

@@ -246,3 +246,24 @@ proptest::proptest! {
         proptest::prop_assert_eq!(end.played.last().unwrap().2, label(199));
     }
 }
+
+#[test]
+fn a_second_after_a_lone_outage_the_delay_is_as_before() {
+    // What was sent in 2 s comes all at once, or only its last 200 ms do, as over TCP.
+    for kept in [0, 90] {
+        let mut listener = Listener::adaptive();
+        let before = listener.run(12, |_| Some(0)).delay();
+        listener.run(2, |n| (n >= kept).then_some(2000 - 20 * n));
+        for _ in 0..10 {
+            let delay = listener.run(1, |_| Some(0)).delay();
+            assert!((delay - before).abs() < 15.0, "{kept}: {before} ms, then {delay}");
+        }
+    }
+}
+
+#[test]
+fn outages_that_come_again_and_again_are_ridden_out() {
+    let mut listener = Listener::adaptive();
+    listener.run(60, |n| Some(460u64.saturating_sub(20 * (n % 200))));
+    assert_eq!(listener.concealed_since(20), 0);
+}
