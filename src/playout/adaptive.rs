@@ -25,6 +25,7 @@ const fn millis(count: i64) -> MediaTime {
 const MARGIN: MediaTime = millis(3);
 /// The lag is right when it is no further below and above its target than this.
 const TOLERANCE: Range<MediaTime> = millis(-1)..millis(4);
+const MOST_SPARE: MediaTime = millis(5);
 /// Speech is stretched once no pause has come for so long, or sooner as the error nears `URGENT`.
 const WAIT_FOR_PAUSE: MediaTime = millis(3000);
 const URGENT: MediaTime = millis(300);
@@ -76,11 +77,21 @@ impl AdaptiveDelay {
         }
     }
 
-    /// How long the fastest packets should wait.
-    fn wait(&self, stage: &Stage) -> MediaTime {
+    /// How long the network needs the fastest packets to wait.
+    fn need(&self, stage: &Stage) -> MediaTime {
         let lookahead = if self.lookahead { stage.block.min(millis(40)) } else { MediaTime::ZERO };
-        (self.transits.rare_jitter.max(self.transits.usual_jitter + lookahead) + MARGIN)
-            .max(self.least_wait)
+        self.transits.rare_jitter.max(self.transits.usual_jitter + lookahead) + MARGIN
+    }
+
+    fn wait(&self, stage: &Stage) -> MediaTime {
+        self.need(stage).max(self.least_wait)
+    }
+
+    /// Where there is margin to spare, a small error costs less than mending it would.
+    fn is_bearable(&self, error: MediaTime, stage: &Stage) -> bool {
+        let is_mending = self.wrong_for > MediaTime::ZERO;
+        let spare = if is_mending { MediaTime::ZERO } else { (self.wait(stage) - self.need(stage)).min(MOST_SPARE) };
+        (TOLERANCE.start - spare..TOLERANCE.end + spare).contains(&error)
     }
 
     /// How much lag there is too much, or below zero too little.
@@ -99,6 +110,7 @@ impl AdaptiveDelay {
 
     /// Plays the blocks at the cursor, a period shorter or longer if that is wanted and unheard.
     fn play(&mut self, error: MediaTime, stage: &mut Stage, out: &mut Vec<f32>) {
+        let error = if self.is_bearable(error, stage) { MediaTime::ZERO } else { error };
         let wanted = if error >= TOLERANCE.end { WORKPIECE } else { MediaTime::ZERO };
         while let Ahead::Block(next) = stage.buffer.ahead()
             && (out.is_empty()
