@@ -1,4 +1,4 @@
-//! Audio calls over RTP.
+//! Audio calls and conferences over RTP.
 //!
 //! This crate is the inside of the `conf` command, and offers no interface of its own.
 //! `docs/architecture.md` has the map. Each group of modules below uses only those above it.

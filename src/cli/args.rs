@@ -48,7 +48,7 @@ Examples:
 
 Exit status: 0 if all is well, 1 on a failure or a broken rule, 2 on a wrong command line.";
 
-/// Audio calls over RTP.
+/// Audio calls and conferences over RTP.
 #[derive(Debug, Parser)]
 #[command(name = "conf", bin_name = "conf", version, after_help = EXAMPLES)]
 pub(super) struct Cli {
