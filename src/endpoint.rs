@@ -14,7 +14,7 @@ pub(crate) trait Endpoint {
     /// Where our RTP comes from, so that packets which come back are known as ours.
     fn set_own_address(&mut self, _address: SocketAddr) {}
 
-    /// Returns whether the datagram was RTP or RTCP of this call.
+    /// Returns whether the datagram came from somebody who takes part.
     fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) -> bool;
 
     /// A TCP connection has ended.

@@ -14,8 +14,9 @@ pub(crate) enum Error {
     Unreachable { to: IpAddr, cause: io::Error },
     #[error("cannot connect to {to}: {cause}; is `conf first --tcp` waiting there?")]
     Connect { to: SocketAddr, cause: io::Error },
+    /// The other end has refused us, or cannot be found.
     #[error("{0}")]
-    Room(String),
+    Ended(String),
     #[error("cannot open {address}: {cause}; -p chooses another port")]
     Bind { address: SocketAddr, cause: io::Error },
     #[error("cannot join the group {group}: {cause}; --interface chooses the interface")]

@@ -3,11 +3,14 @@
 //! This crate is the inside of the `conf` command, and offers no interface of its own.
 //! `docs/architecture.md` has the map. Each group of modules below uses only those above it.
 
+mod allowance;
 mod error;
 mod text;
 mod time;
 mod trace;
 
+mod envelope;
+mod framing;
 mod rtcp;
 mod rtp;
 
@@ -23,6 +26,7 @@ mod handshake;
 mod impair;
 mod mix;
 mod pace;
+mod private;
 mod rate;
 mod room;
 mod session;
@@ -39,9 +43,13 @@ mod inspect;
 mod cli;
 mod ui;
 
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
+#[cfg(any(test, fuzzing))]
+#[cfg_attr(fuzzing, allow(dead_code))]
 mod simulation;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
+#[cfg_attr(fuzzing, allow(dead_code))]
 mod testing;
 
 #[doc(hidden)]

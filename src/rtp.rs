@@ -190,6 +190,11 @@ impl<'a> Packet<'a> {
     }
 }
 
+/// Tells RTP and RTCP from all else that may share their port (RFC 7983 §7).
+pub(crate) fn is_media(datagram: &[u8]) -> bool {
+    datagram.first().is_some_and(|first| first >> 6 == VERSION)
+}
+
 /// Tells RTCP from RTP by the second byte alone (RFC 5761 §4).
 pub(crate) fn is_rtcp(datagram: &[u8]) -> bool {
     datagram.get(1).is_some_and(|kind| (192..=223).contains(kind))

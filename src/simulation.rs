@@ -71,7 +71,7 @@ impl Node {
     /// What it would have printed.
     pub fn log(&self) -> Vec<String> {
         let line = |event: &Event| match event {
-            Event::Room(notice) => Some(notice.to_string()),
+            Event::Notice(notice) => Some(notice.to_string()),
             Event::Failed(why) => Some(why.clone()),
             _ => None,
         };
@@ -193,9 +193,13 @@ pub struct World {
 impl World {
     /// Returns the node's number.
     pub fn add(&mut self, address: SocketAddr, endpoint: impl Endpoint + 'static) -> usize {
+        self.add_boxed(address, Box::new(endpoint))
+    }
+
+    pub fn add_boxed(&mut self, address: SocketAddr, endpoint: Box<dyn Endpoint>) -> usize {
         let seed = self.nodes.len() as u64;
         self.nodes.push(Some(Node {
-            endpoint: Box::new(endpoint),
+            endpoint,
             address,
             groups: Vec::new(),
             tone: (0.0, 0.0),

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use device::{Direction, list_devices};
-pub(crate) use file::WavWriter;
+pub(crate) use file::{FileSignal, WavWriter};
 use mio::Waker;
 pub(crate) use paced::{Paced, Signal};
 
@@ -81,7 +81,7 @@ impl InputChoice {
     pub fn open(&self, waker: &Arc<Waker>) -> Result<Box<dyn Input>> {
         Ok(match self {
             Self::Device(name) => Box::new(device::Microphone::new(name.as_deref(), waker)?),
-            Self::File(path) => Box::new(Paced::new(file::FileSignal::open(path)?)),
+            Self::File(path) => Box::new(Paced::new(FileSignal::open(path)?)),
             Self::Tone(hertz) => Box::new(Paced::new(paced::ToneSignal::new(*hertz))),
             Self::Silence => Box::new(Paced::new(paced::Silence)),
         })

@@ -76,6 +76,9 @@ pub(super) enum Command {
     /// Describe, grade or replay a capture
     #[command(after_help = INSPECT_EXAMPLES, allow_negative_numbers = true)]
     Inspect(Inspect),
+    /// Print a new key, for --key-file or CONF_KEY
+    #[command(after_help = "Example:\n  (umask 077; conf key > conf.key)")]
+    Key,
     /// List the sound devices that --input and --output accept
     Devices,
     /// Run a short call with losses inside this machine, with no sound card
@@ -266,6 +269,11 @@ pub(super) struct CallOptions {
     #[arg(long, value_name = "HOW", help_heading = "Formats", value_parser = values::adaptation)]
     pub adapt: Option<values::Adaptation>,
 
+    /// Make the call private, with a key from `conf key` that both ends have [default: the key in
+    /// the variable CONF_KEY, if that is set]
+    #[arg(long, value_name = "FILE", help_heading = "Network")]
+    pub key_file: Option<PathBuf>,
+
     /// Log loss, jitter, buffer and more, as a line of JSON a second
     #[arg(long, value_name = "FILE", help_heading = "Network")]
     pub stats: Option<PathBuf>,
@@ -362,7 +370,11 @@ pub(super) struct Inspect {
 impl Cli {
     /// Exits with status 2 on a wrong command line.
     pub fn read() -> Self {
-        Self::try_parse_from(env::args_os().map(with_hyphens)).unwrap_or_else(|mut error| {
+        Self::from_words(env::args_os()).unwrap_or_else(|error| error.exit())
+    }
+
+    pub fn from_words(words: impl Iterator<Item = OsString>) -> Result<Self, clap::Error> {
+        Self::try_parse_from(words.map(with_hyphens)).map_err(|mut error| {
             // clap names an option by its long form, and most people type the short one.
             if error.kind() != ErrorKind::ArgumentConflict
                 && let Some(ContextValue::String(named)) = error.get(ContextKind::InvalidArg)
@@ -372,7 +384,7 @@ impl Cli {
                 let both = ContextValue::String(format!("-{short}, {named}"));
                 error.insert(ContextKind::InvalidArg, both);
             }
-            error.exit()
+            error
         })
     }
 }

@@ -4,13 +4,15 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 use super::Failure;
 use super::args::{self, CallOptions};
-use super::run::{Kind, Plan, random, user_name};
+use super::keys::MULTICAST;
+use super::run::{Kind, Plan, user_name};
 use crate::audio::{InputChoice, OutputChoice};
 use crate::codec::Format;
 use crate::event_loop::Observer;
 use crate::net;
+use crate::private::{Part, random_bytes};
 use crate::room::{self, Group, Guest, Host, Ways};
-use crate::session::{Role, Route};
+use crate::session::{Port, Role, Route};
 use crate::ui::{Console, Viewer};
 
 pub(super) fn serve(serve: &args::Serve, console: &mut Console) -> Result<(), Failure> {
@@ -18,18 +20,20 @@ pub(super) fn serve(serve: &args::Serve, console: &mut Console) -> Result<(), Fa
     options.check()?;
     options.name.as_ref().map(|_| nickname(options)).transpose()?;
     let (payloads, format, _) = serve.format.choose(options, Format::OPUS)?;
+    let key = options.key(serve.multicast.map(|_| MULTICAST), console)?;
     // Not the room's own port, where a broadcast would come back.
     let group = serve
         .multicast
         .map(|ip| SocketAddr::new(ip, if port < u16::MAX - 2 { port + 2 } else { port - 2 }));
-    let transport = net::serve(&options.network(), group, &mut |text| console.warn(text))?;
+    let transport =
+        net::serve(&options.network(), group, serve.max, &mut |text| console.warn(text))?;
     let takes_part = options.sound(Kind::Server) != (InputChoice::Silence, OutputChoice::Discard);
     let name = takes_part.then(|| options.name.clone().unwrap_or_else(|| "operator".into()));
     let settings = room::Settings {
         most_members: serve.max,
         port,
         group: group.map(|group| (group, format)),
-        secret: secret(),
+        secret: secret()?,
     };
     let to_group =
         group.map(|group| format!(", with the mix as {format} to {group}")).unwrap_or_default();
@@ -42,8 +46,11 @@ pub(super) fn serve(serve: &args::Serve, console: &mut Console) -> Result<(), Fa
         address: (Ipv4Addr::UNSPECIFIED, port).into(),
         viewer: Some(Viewer { title: format!("conf serve, port {port}"), name, is_operator: true }),
         greeting: Some(format!("Serving a room on port {port}, over UDP and TCP{to_group}")),
+        // Some have just left, and some are about to be told that the room is full.
+        privacy: key.map(|key| (key, Part::Callee { most_callers: 2 * serve.max + 16 })),
+        capacity: serve.max,
     };
-    plan.run(console, |config, _, now| {
+    plan.run(console, move |config, _, now| {
         Box::new(Host::new(settings, config, takes_part.then_some(format.rate), now))
     })
 }
@@ -60,10 +67,15 @@ pub(super) fn join(join: &args::Join, console: &mut Console) -> Result<(), Failu
             address.ip()
         )));
     }
+    let to = Route { port: if join.tcp { Port::Stream } else { Port::Media }, remote: address };
     let plan = Plan {
         options,
         kind: Kind::Conference,
-        role: Role::Second { to: Route::media(address), format, frames },
+        role: Role::Second { to, format, frames },
+        privacy: options
+            .key(None, console)?
+            .map(|key| (key, Part::Caller { to, may_try_tcp: true })),
+        capacity: 100,
         payloads,
         transport: net::visit(&options.network(), address)?,
         address,
@@ -75,8 +87,9 @@ pub(super) fn join(join: &args::Join, console: &mut Console) -> Result<(), Failu
         greeting: Some(format!("Asking {address} to let {name} in")),
     };
     let ways = if join.tcp { Ways::Tcp } else { Ways::UdpOrTcp };
-    plan.run(console, |config, watch, now| {
-        Box::new(Guest::new(config, name, secret(), ways, watch, now))
+    let token = secret()?;
+    plan.run(console, move |config, watch, now| {
+        Box::new(Guest::new(config, name, token, ways, watch, now))
     })
 }
 
@@ -85,6 +98,10 @@ pub(super) fn group(group: &args::Group, console: &mut Console) -> Result<(), Fa
     options.check()?;
     let (name, (payloads, format, frames)) =
         (nickname(options)?, group.format.choose(options, Format::OPUS)?);
+    options.key(Some(MULTICAST), console)?;
+    if group.format.rate.is_some() {
+        console.warn(format!("nothing tells the others that payload type {} is {format}; they need the same -y and --rate", format.payload_type));
+    }
     let address = SocketAddr::new(group.group, options.port);
     let (transport, own_address) =
         net::attend_group(&options.network(), address, &mut |text| console.warn(text))?;
@@ -101,10 +118,13 @@ pub(super) fn group(group: &args::Group, console: &mut Console) -> Result<(), Fa
             is_operator: false,
         }),
         greeting: None,
+        privacy: None,
+        capacity: 100,
     };
-    plan.run(console, |mut config, _, now| {
+    let adaptation = options.adapt.and_then(|asked| asked.0);
+    plan.run(console, move |mut config, _, now| {
         // A group's reports are too far apart to steer by, unless the user says otherwise.
-        config.sending.adaptation = options.adapt.and_then(|asked| asked.0);
+        config.sending.adaptation = adaptation;
         Box::new(Group::new(config, own_address, now))
     })
 }
@@ -115,6 +135,6 @@ fn nickname(options: &CallOptions) -> Result<String, Failure> {
     Ok(name)
 }
 
-fn secret() -> u128 {
-    u128::from(random()) << 64 | u128::from(random())
+fn secret() -> std::io::Result<u128> {
+    random_bytes().map(u128::from_le_bytes)
 }

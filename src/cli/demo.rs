@@ -12,7 +12,7 @@ use super::run::plain_config;
 use crate::audio::{InputChoice, Latency, OutputChoice, Paced, Signal};
 use crate::codec::Format;
 use crate::error::{Error, Result};
-use crate::event_loop::{Call, EventLoop, Observer, Wire};
+use crate::event_loop::{Call, EventLoop, Observer, Throttle, Wire};
 use crate::impair::Impairment;
 use crate::net;
 use crate::playout::Delay;
@@ -48,6 +48,7 @@ pub(super) fn run(output: Option<PathBuf>, console: &mut Console) -> Result<(), 
         input: InputChoice::Silence.open(waker)?,
         output: OutputChoice::File(heard.clone()).open(Latency::Safe, waker, clock)?,
         ends_with_input: false,
+        throttle: Throttle::new(0),
     };
 
     console
@@ -90,6 +91,7 @@ fn play_tune(event_loop: EventLoop, to: SocketAddr) -> Result<()> {
         input: Box::new(Paced::new(Tune { frame: 0 })),
         output: OutputChoice::Discard.open(Latency::Safe, waker, clock)?,
         ends_with_input: false,
+        throttle: Throttle::new(0),
     };
     event_loop.run(second, &mut Unwatched).map(drop)
 }

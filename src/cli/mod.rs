@@ -5,18 +5,23 @@ mod call;
 mod conference;
 mod demo;
 mod files;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 mod inspect;
+mod keys;
 mod run;
 mod signals;
 mod types;
 mod values;
 
+use std::io::Write;
 use std::process::ExitCode;
 
 use args::{Cli, Command};
 
 use crate::audio::{Direction, list_devices};
 use crate::error::Error;
+use crate::private::Key;
 use crate::ui::{Console, Urgency, printable};
 
 /// Why a command did not succeed.
@@ -68,6 +73,7 @@ pub fn main() -> ExitCode {
         Command::Group(group) => conference::group(&group, &mut console),
         Command::Inspect(options) => inspect::run(&options, &mut console),
         Command::Demo { output } => demo::run(output, &mut console),
+        Command::Key => print_key(),
         Command::Devices => show_devices(&mut console),
     };
     let Err(failure) = outcome else { return ExitCode::SUCCESS };
@@ -76,6 +82,13 @@ pub fn main() -> ExitCode {
         Failure::Usage(_) => ExitCode::from(2),
         Failure::Verdict(_) | Failure::Run(_) => ExitCode::FAILURE,
     }
+}
+
+/// Past the console, which would not tell of a full disk.
+fn print_key() -> Result<(), Failure> {
+    let line = Key::generate()?.reveal() + "\n";
+    let written = std::io::stdout().write_all(line.as_bytes());
+    Ok(written.map_err(|cause| Error::Write { path: "standard output".into(), cause })?)
 }
 
 fn show_devices(console: &mut Console) -> Result<(), Failure> {

@@ -15,9 +15,10 @@ use crate::codec::{PayloadMap, Quality};
 use crate::dsp::Cleaning;
 use crate::endpoint::Endpoint;
 use crate::error::Error;
-use crate::event_loop::{Call, EventLoop, Observer, Switches, Wire};
+use crate::event_loop::{Call, EventLoop, Observer, Switches, Throttle, Wire};
 use crate::net::{self, Transport};
 use crate::playout::{self, Delay};
+use crate::private::{Key, Part, Private};
 use crate::rate::Thresholds;
 use crate::rtcp::Item;
 use crate::rtp::{Sequence, Ssrc, Timestamp};
@@ -50,6 +51,9 @@ pub(super) struct Plan<'a> {
     /// Whose live view to show, if there is a terminal for it.
     pub viewer: Option<Viewer>,
     pub greeting: Option<String>,
+    pub privacy: Option<(Key, Part)>,
+    /// How many others may take part.
+    pub capacity: usize,
 }
 
 impl Plan<'_> {
@@ -57,7 +61,7 @@ impl Plan<'_> {
     pub fn run(
         self,
         console: &mut Console,
-        make: impl FnOnce(Config, bool, Time) -> Box<dyn Endpoint>,
+        make: impl FnOnce(Config, bool, Time) -> Box<dyn Endpoint> + 'static,
     ) -> Result<(), Failure> {
         let (options, event_loop) = (self.options, EventLoop::new()?);
         let (waker, clock) = (event_loop.waker(), event_loop.clock);
@@ -102,11 +106,19 @@ impl Plan<'_> {
             (Some(greeting), _) => console.inform(greeting),
             (None, _) => {}
         }
-        let (endpoint, wire) = (
-            make(config, live.is_some(), clock.now()),
-            Wire::new(self.transport, options.impair, dump),
-        );
-        let call = Call { endpoint, wire, input, output, ends_with_input: options.hang_up };
+        let is_watched = live.is_some();
+        let begin = move |now| make(config, is_watched, now);
+        let call = Call {
+            endpoint: match self.privacy {
+                Some((key, part)) => Box::new(Private::new(key, part, clock.now(), begin)),
+                None => begin(clock.now()),
+            },
+            wire: Wire::new(self.transport, options.impair, dump),
+            input,
+            output,
+            ends_with_input: options.hang_up,
+            throttle: Throttle::new(self.capacity),
+        };
         let outcome = event_loop.run(call, &mut Watchers { console, live, sdp, stats });
         console.leave_screen();
         console.summarise(&outcome?);
@@ -146,13 +158,15 @@ impl Plan<'_> {
             playout,
             gain,
             duration: options.duration,
+            // A link's keys go with one address.
+            multiplex: self.privacy.is_some(),
             ..config
         }
     }
 }
 
 /// An end with the default of every option but its names.
-pub(super) fn plain_config(
+pub(crate) fn plain_config(
     role: Role,
     wall_clock: Duration,
     cname: Option<String>,
@@ -177,8 +191,7 @@ pub(super) fn plain_config(
     }
 }
 
-/// Keyed by the system's randomness, and so not to be guessed.
-pub(super) fn random() -> u64 {
+fn random() -> u64 {
     RandomState::new().hash_one(())
 }
 
@@ -266,7 +279,11 @@ impl CallOptions {
             ));
         }
         files::check_distinct(
-            &[("--input", input), ("--sdp", self.types.sdp.as_deref())],
+            &[
+                ("--input", input),
+                ("--sdp", self.types.sdp.as_deref()),
+                ("--key-file", self.key_file.as_deref()),
+            ],
             &[
                 ("--output", output),
                 ("--dump", self.dump.as_deref()),

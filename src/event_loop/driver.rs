@@ -64,9 +64,10 @@ impl<'a> Driver<'a> {
     }
 
     pub fn deadline(&self, now: Time) -> Option<Time> {
-        let Call { endpoint, wire, input, output, .. } = &self.call;
+        let Call { endpoint, wire, input, output, throttle, .. } = &self.call;
         let deadlines = [
-            wire.transport.has_unread().then_some(now),
+            wire.transport.deadline(now),
+            throttle.deadline(),
             endpoint.poll_timeout(),
             endpoint.capture_block().and(input.deadline()),
             output.deadline(now, endpoint.at_hand()).filter(|_| !self.played_out),
@@ -160,12 +161,19 @@ impl<'a> Driver<'a> {
 
     /// Sends and shows what the endpoint has queued.
     fn flush(&mut self, now: Time) -> Result<()> {
-        let Call { endpoint, wire, .. } = &mut self.call;
+        let Call { endpoint, wire, throttle, .. } = &mut self.call;
         while let Some((route, datagram)) = endpoint.poll_transmit() {
             wire.send(now, route, datagram, self.observer)?;
         }
         wire.release(now, now, self.observer)?;
+        while let Some((event, left_out)) = throttle.release(now) {
+            if left_out > 0 {
+                self.observer.warn(format!("{left_out} lines came too fast, and were left out"));
+            }
+            self.observer.notice(&event)?;
+        }
         while let Some(event) = endpoint.poll_event() {
+            let Some(event) = throttle.pass(now, event) else { continue };
             match &event {
                 Event::Sending { to, .. } => {
                     self.started = true;
@@ -179,7 +187,7 @@ impl<'a> Driver<'a> {
                     .transport
                     .listen_to(*group)
                     .unwrap_or_else(|error| self.observer.warn(error.to_string())),
-                Event::Failed(why) => return Err(Error::Room(why.clone())),
+                Event::Failed(why) => return Err(Error::Ended(why.clone())),
                 _ => {}
             }
             self.observer.notice(&event)?;

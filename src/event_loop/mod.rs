@@ -1,6 +1,7 @@
 //! The loop that joins an endpoint to the world. It is the only place that waits.
 
 mod driver;
+mod throttle;
 mod wire;
 
 use std::io;
@@ -10,6 +11,7 @@ use std::time::Duration;
 
 use driver::Driver;
 use mio::{Events, Poll, Token, Waker};
+pub(crate) use throttle::Throttle;
 pub(crate) use wire::Wire;
 
 use crate::audio::{Input, Output};
@@ -68,6 +70,7 @@ pub(crate) struct Call {
     pub input: Box<dyn Input>,
     pub output: Box<dyn Output>,
     pub ends_with_input: bool,
+    pub throttle: Throttle,
 }
 
 /// Ends a call from another thread. The first request hangs up; a later one waits for nothing.
@@ -118,7 +121,7 @@ impl EventLoop {
     }
 
     fn turn_until_done(&mut self, driver: &mut Driver<'_>) -> Result<()> {
-        let (mut events, mut first_request) = (Events::with_capacity(16), None);
+        let (mut events, mut first_request) = (Events::with_capacity(256), None);
         loop {
             let now = self.clock.now();
             let mut impatient = false;

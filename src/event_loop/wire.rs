@@ -7,8 +7,7 @@ use crate::capture::Dump;
 use crate::error::Result;
 use crate::impair::{Impairment, Link};
 use crate::net::Transport;
-use crate::room::is_control;
-use crate::rtp::is_rtcp;
+use crate::rtp::{is_media, is_rtcp};
 use crate::session::Route;
 use crate::time::Time;
 
@@ -46,11 +45,13 @@ impl Wire {
     ) -> Result<()> {
         let mut outcome = Ok(());
         self.transport.receive(now, &mut self.datagram, |arrival, route, local, datagram| {
+            let is_used = handle(arrival, route, datagram);
             if let (true, Some(dump), Ok(())) =
-                (handle(arrival, route, datagram), &mut self.dump, &outcome)
+                (is_used && is_media(datagram), &mut self.dump, &outcome)
             {
                 outcome = dump.write(arrival, route.remote, local(), datagram);
             }
+            is_used
         });
         outcome
     }
@@ -102,7 +103,7 @@ impl Wire {
             return Ok(());
         }
         // A dump that has failed is let go, so that the BYE still leaves.
-        if let Some(mut dump) = self.dump.take_if(|_| !is_control(datagram)) {
+        if let Some(mut dump) = self.dump.take_if(|_| is_media(datagram)) {
             if let Some(source) = self.transport.source_for(route) {
                 dump.write(now, source, route.remote, datagram)?;
             }

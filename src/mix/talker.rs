@@ -26,6 +26,7 @@ pub(crate) struct Talker {
     pulled: Vec<f32>,
     /// The mean square, falling slowly after a peak.
     loudness: f32,
+    last_audible: Time,
 }
 
 impl Talker {
@@ -43,6 +44,7 @@ impl Talker {
             lanes: Vec::new(),
             pulled: Vec::new(),
             loudness: 0.0,
+            last_audible: now,
         }
     }
 
@@ -83,6 +85,9 @@ impl Talker {
         }
         let frame = self.lanes.first().map_or(0.0, |lane| power(&lane.samples[..lane.frame]));
         self.loudness = frame.max(self.loudness * 0.7);
+        if self.is_audible() {
+            self.last_audible = deadline;
+        }
     }
 
     /// The current frame.
@@ -100,6 +105,11 @@ impl Talker {
 
     pub fn is_audible(&self) -> bool {
         self.level() <= Health::TALKING
+    }
+
+    /// Not counting the time for which sound waits in the buffer.
+    pub fn silent_for(&self, now: Time) -> Duration {
+        now - (self.last_audible + self.receiver.playout.levels().1.duration())
     }
 
     /// Gives statistics if they are due.

@@ -37,11 +37,13 @@ pub(crate) struct Transport {
     streams: Streams,
     /// For a group that is joined during the call.
     interface: Option<String>,
+    /// For sockets that are bound to one address: how to open them anew, and when that may next be tried.
+    dialled: Option<(Settings, Time)>,
 }
 
 impl Transport {
-    pub fn with_tcp_listener(self, port: u16) -> Result<Self> {
-        Ok(Self { streams: Streams::listening(port)?, ..self })
+    pub fn with_tcp_listener(self, port: u16, participants: usize) -> Result<Self> {
+        Ok(Self { streams: Streams::listening(port, participants)?, ..self })
     }
 
     pub fn connected(to: SocketAddr) -> Result<Self> {
@@ -75,20 +77,25 @@ impl Transport {
         self.sockets.first().map_or(0, |socket| socket.local.port())
     }
 
-    pub fn has_unread(&self) -> bool {
-        self.sockets.iter().any(|socket| socket.readable) || self.streams.has_unread()
+    pub fn deadline(&self, now: Time) -> Option<Time> {
+        self.sockets
+            .iter()
+            .any(|socket| socket.readable)
+            .then_some(now)
+            .or(self.streams.deadline(now))
     }
 
-    /// Hands on the packets that wait, each with its time of arrival and a way to learn where it came to.
+    /// Hands on the packets that wait, each with its time of arrival and a way to learn where it
+    /// came to. `handle` says whether a packet was of use.
     pub fn receive(
         &mut self,
         now: Time,
         buffer: &mut [u8],
-        mut handle: impl FnMut(Time, Route, &dyn Fn() -> SocketAddr, &[u8]),
+        mut handle: impl FnMut(Time, Route, &dyn Fn() -> SocketAddr, &[u8]) -> bool,
     ) {
         for socket in &mut self.sockets {
             socket.receive(now, buffer, &mut |arrival, route, socket, datagram| {
-                handle(arrival, route, &|| socket.local_for(route.remote), datagram)
+                handle(arrival, route, &|| socket.local_for(route.remote), datagram);
             });
         }
         self.streams.receive(now, buffer, |remote, local, packet| {
@@ -105,21 +112,26 @@ impl Transport {
             self.streams.send(now, route.remote, datagram);
             return Ok(());
         }
-        self.socket_for(route).ok_or(io::ErrorKind::AddrNotAvailable)?.send(route.remote, datagram)
+        let socket = self.socket_for(route).ok_or(io::ErrorKind::AddrNotAvailable)?;
+        let sent = self.sockets[socket].send(route.remote, datagram);
+        if sent.is_err() {
+            self.redial(now, route);
+        }
+        sent
     }
 
     /// The address that what we send along `route` comes from.
     pub fn source_for(&self, route: Route) -> Option<SocketAddr> {
         match route.port {
             Port::Stream => self.streams.local_address(route.remote),
-            _ => self.socket_for(route).map(|socket| socket.local_for(route.remote)),
+            _ => self.socket_for(route).map(|socket| self.sockets[socket].local_for(route.remote)),
         }
     }
 
-    fn socket_for(&self, route: Route) -> Option<&Socket> {
+    fn socket_for(&self, route: Route) -> Option<usize> {
         let family = route.remote.is_ipv4();
         self.sockets
             .iter()
-            .find(|socket| socket.port == route.port && socket.local.is_ipv4() == family)
+            .position(|socket| socket.port == route.port && socket.local.is_ipv4() == family)
     }
 }

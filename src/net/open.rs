@@ -5,6 +5,7 @@
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::Duration;
 
 use socket2::{Domain, Type};
 
@@ -13,8 +14,10 @@ use super::interface::{self, Interface, is_this_host};
 use super::rivals::has_rival;
 use super::{Socket, Streams, Transport};
 use crate::error::{Error, Result};
-use crate::session::Port;
+use crate::session::{Port, Route};
+use crate::time::Time;
 
+const REDIAL_INTERVAL: Duration = Duration::from_millis(200);
 pub(super) const SECOND_LOOPBACK: Ipv4Addr = Ipv4Addr::new(127, 0, 0, 2);
 
 #[derive(Clone, Debug)]
@@ -106,13 +109,15 @@ pub(crate) fn dial(
     for socket in pair.sockets.iter().filter(|_| group) {
         settings.aim(socket, to, interface)?;
     }
-    into_transport(vec![pair], warn)
+    let dialled = (settings.port != 0).then(|| (settings.clone(), Time::ZERO));
+    Ok(Transport { dialled, ..into_transport(vec![pair], warn)? })
 }
 
 /// The sockets of a room: one port, which it shares with nobody.
 pub(crate) fn serve(
     settings: &Settings,
     group: Option<SocketAddr>,
+    participants: usize,
     warn: &mut dyn FnMut(String),
 ) -> Result<Transport> {
     let v4 = bind((Ipv4Addr::UNSPECIFIED, settings.port).into(), false)?;
@@ -126,7 +131,7 @@ pub(crate) fn serve(
         .chain(v6)
         .map(|socket| Socket::new(socket, Port::Media))
         .collect::<io::Result<_>>()?;
-    Transport { sockets, ..Transport::default() }.with_tcp_listener(settings.port)
+    Transport { sockets, ..Transport::default() }.with_tcp_listener(settings.port, participants)
 }
 
 /// The sockets of a guest. The wildcard address lets it carry on when its own changes.
@@ -135,7 +140,12 @@ pub(crate) fn visit(settings: &Settings, server: SocketAddr) -> Result<Transport
     let any: IpAddr =
         if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
     let sockets = vec![Socket::new(bind((any, 0).into(), false)?, Port::Media)?];
-    Ok(Transport { sockets, streams: Streams::on_demand(), interface: settings.interface.clone() })
+    Ok(Transport {
+        sockets,
+        streams: Streams::on_demand(),
+        interface: settings.interface.clone(),
+        dialled: None,
+    })
 }
 
 /// The sockets of a group's member, and its own address. That has a port of its own, which tells
@@ -156,6 +166,24 @@ pub(crate) fn attend_group(
 }
 
 impl Transport {
+    /// After a failure to send: if this host's address has changed, second moves to the new one.
+    pub(super) fn redial(&mut self, now: Time, route: Route) {
+        let Some((settings, next_try)) = self
+            .dialled
+            .as_mut()
+            .filter(|(_, next_try)| route.port == Port::Media && *next_try <= now)
+        else {
+            return;
+        };
+        *next_try = now + REDIAL_INTERVAL;
+        if !is_this_host(self.sockets[0].local.ip())
+            && let Ok(moved) = dial(settings, route.remote, &mut drop)
+            && !moved.sockets[0].local.ip().is_loopback()
+        {
+            self.sockets = moved.sockets;
+        }
+    }
+
     /// Receives from a room's multicast or broadcast address, in place of any earlier one.
     pub fn listen_to(&mut self, group: SocketAddr) -> Result<()> {
         self.sockets.retain(|socket| socket.port != Port::Group);

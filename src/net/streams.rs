@@ -1,7 +1,7 @@
 //! An end's TCP listeners and connections.
 
-use std::collections::HashMap;
-use std::io;
+use std::collections::{HashMap, VecDeque};
+use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
@@ -14,35 +14,47 @@ use super::stream::Stream;
 use crate::error::{Error, Result};
 use crate::time::Time;
 
-/// Tokens below these are the UDP sockets'.
+/// Tokens below this are the UDP sockets'.
 const LISTENERS: Token = Token(100);
-const MOST_CONNECTIONS: usize = 4096;
-/// A connection that brings no packet for this long gives way to a new one.
-const IDLE: Duration = Duration::from_secs(10);
+/// Besides one for each participant, there is room for so many connections of strangers.
+const MOST_STRANGERS: usize = 256;
+/// A connection that has brought nothing of use is closed after this long.
+const PROBATION: Duration = Duration::from_secs(10);
+/// So many connections are accepted, and read, in one turn, so that the loop keeps its deadlines.
+const MOST_AT_ONCE: usize = 64;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 /// TCP's retransmission timer doubles until it far outlasts an outage. So a caller gives up a
 /// connection that has been stuck for this long, and dials again.
 const STUCK: Duration = Duration::from_secs(2);
 const REDIAL_INTERVAL: Duration = Duration::from_millis(200);
 
+struct Connection {
+    token: Token,
+    stream: Stream,
+    /// Whether it is in the queue of those to be read.
+    is_ready: bool,
+}
+
 #[derive(Default)]
 pub(super) struct Streams {
     listeners: Vec<TcpListener>,
     listeners_watched: bool,
     callers_wait: bool,
+    most_connections: usize,
+    next_sweep: Option<Time>,
     /// For a caller, when a packet for an address without a connection may next open one.
     next_dial: Option<Time>,
-    connections: HashMap<SocketAddr, (Token, Stream)>,
+    connections: HashMap<SocketAddr, Connection>,
     addresses: HashMap<Token, SocketAddr>,
     opened: usize,
     /// Connections that the poll does not know yet, that it has woken for, and whose peer has left.
     unwatched: Vec<SocketAddr>,
-    ready: Vec<SocketAddr>,
+    ready: VecDeque<SocketAddr>,
     closed: Vec<SocketAddr>,
 }
 
 impl Streams {
-    pub fn listening(port: u16) -> Result<Self> {
+    pub fn listening(port: u16, participants: usize) -> Result<Self> {
         let listen = |address: SocketAddr| {
             let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
             socket.set_reuse_address(true)?;
@@ -53,14 +65,12 @@ impl Streams {
             socket.bind(&address.into())?;
             socket.listen(1024).map(|()| TcpListener::from_std(socket.into()))
         };
-        // The usual limit of 1024 open files is there for `select`, which nothing here uses.
-        let _fewer_will_do = getrlimit(Resource::RLIMIT_NOFILE)
-            .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
         let address = (Ipv4Addr::UNSPECIFIED, port).into();
         let v4 = listen(address).map_err(|cause| Error::Bind { address, cause })?;
         let listeners =
             [v4].into_iter().chain(listen((Ipv6Addr::UNSPECIFIED, port).into())).collect();
-        Ok(Self { listeners, ..Self::default() })
+        let most_connections = (participants + MOST_STRANGERS).min(spare_descriptors()?);
+        Ok(Self { listeners, most_connections, ..Self::default() })
     }
 
     /// One connection, made before the call begins.
@@ -85,13 +95,13 @@ impl Streams {
                 registry.register(listener, LISTENERS, Interest::READABLE)
             })?;
         }
-        for address in self.unwatched.drain(..) {
-            if let Some((token, stream)) = self.connections.get_mut(&address) {
-                registry.register(
-                    &mut stream.tcp,
-                    *token,
-                    Interest::READABLE | Interest::WRITABLE,
-                )?;
+        while let Some(address) = self.unwatched.pop() {
+            if let Some(Connection { token, stream, .. }) = self.connections.get_mut(&address)
+                && registry
+                    .register(&mut stream.tcp, *token, Interest::READABLE | Interest::WRITABLE)
+                    .is_err()
+            {
+                self.close(address);
             }
         }
         Ok(())
@@ -99,48 +109,60 @@ impl Streams {
 
     pub fn note_ready(&mut self, token: Token) {
         self.callers_wait |= token == LISTENERS;
-        self.ready.extend(self.addresses.get(&token));
+        if let Some(&address) = self.addresses.get(&token) {
+            self.enqueue(address);
+        }
     }
 
     pub fn note_all_ready(&mut self) {
-        self.ready.extend(self.connections.keys());
+        Vec::from_iter(self.connections.keys().copied())
+            .into_iter()
+            .for_each(|address| self.enqueue(address));
     }
 
-    pub fn has_unread(&self) -> bool {
-        !self.ready.is_empty() || !self.closed.is_empty()
+    pub fn deadline(&self, now: Time) -> Option<Time> {
+        let has_work = self.callers_wait || !self.ready.is_empty() || !self.closed.is_empty();
+        has_work.then_some(now).or(self.next_sweep)
     }
 
-    /// `handle` gets the remote and the local address, and a packet.
+    /// `handle` gets the remote and the local address, and a packet. It says whether that was of use.
     pub fn receive(
         &mut self,
         now: Time,
         buffer: &mut [u8],
-        mut handle: impl FnMut(SocketAddr, SocketAddr, &[u8]),
+        mut handle: impl FnMut(SocketAddr, SocketAddr, &[u8]) -> bool,
     ) {
-        if std::mem::take(&mut self.callers_wait) {
-            self.accept(now);
-        }
-        for _ in 0..self.ready.len() {
-            let remote = self.ready.remove(0);
-            let Some((_, stream)) = self.connections.get_mut(&remote) else { continue };
+        for _ in 0..self.ready.len().min(MOST_AT_ONCE) {
+            let Some(remote) = self.ready.pop_front() else { break };
+            let Some(Connection { stream, is_ready, .. }) = self.connections.get_mut(&remote)
+            else {
+                continue;
+            };
             let local = stream.local;
-            match stream
-                .receive(now, buffer, |packet| handle(remote, local, packet))
-                .and_then(|more| stream.flush(now).map(|()| more))
-            {
-                Ok(more) => {
-                    self.ready.extend((more && !self.ready.contains(&remote)).then_some(remote))
-                }
+            *is_ready = false;
+            let read = stream.receive(now, buffer, |packet| handle(remote, local, packet));
+            match read.map(|more| !stream.flush(now) || more) {
+                Ok(true) => self.enqueue(remote),
+                Ok(false) => {}
                 Err(error) => {
-                    // A reset after a silence is the trace of a caller who has dialled again.
-                    let is_goodbye = error.kind() == io::ErrorKind::UnexpectedEof
-                        || now - stream.heard < STUCK / 2;
-                    self.closed.extend(
-                        (is_goodbye && error.kind() != io::ErrorKind::TimedOut).then_some(remote),
-                    );
+                    let is_goodbye = match error.kind() {
+                        ErrorKind::UnexpectedEof | ErrorKind::ConnectionRefused => true,
+                        // A reset after a silence is the trace of a caller who has dialled again.
+                        ErrorKind::ConnectionReset | ErrorKind::BrokenPipe => {
+                            now - stream.last_sign() < STUCK / 2
+                        }
+                        _ => false,
+                    };
+                    self.closed.extend(is_goodbye.then_some(remote));
                     self.close(remote);
                 }
             }
+        }
+        if self.callers_wait {
+            self.accept(now);
+        }
+        if self.next_sweep.is_some_and(|sweep| sweep <= now) {
+            self.sweep(now);
         }
     }
 
@@ -158,31 +180,69 @@ impl Streams {
         if self
             .connections
             .get_mut(&to)
-            .is_some_and(|(_, stream)| stream.send(now, packet).is_err())
+            .is_some_and(|connection| !connection.stream.send(now, packet))
         {
-            self.ready.push(to);
+            self.enqueue(to);
         }
     }
 
     pub fn local_address(&self, remote: SocketAddr) -> Option<SocketAddr> {
-        self.connections.get(&remote).map(|(_, stream)| stream.local)
+        self.connections.get(&remote).map(|connection| connection.stream.local)
     }
 
-    fn accept(&mut self, now: Time) {
-        let idle: Vec<_> = self
+    fn enqueue(&mut self, address: SocketAddr) {
+        if self
             .connections
-            .iter()
-            .filter(|(_, (_, stream))| now - stream.heard > IDLE)
-            .map(|(&address, _)| address)
-            .collect();
-        idle.into_iter().for_each(|address| self.close(address));
-        for index in 0..self.listeners.len() {
-            while let Ok((tcp, remote)) = self.listeners[index].accept() {
-                if self.connections.len() < MOST_CONNECTIONS {
-                    let _reset_already = self.add(now, remote, tcp);
-                }
-            }
+            .get_mut(&address)
+            .is_some_and(|connection| !std::mem::replace(&mut connection.is_ready, true))
+        {
+            self.ready.push_back(address);
         }
+    }
+
+    /// Readiness is edge-triggered, so callers are taken to wait until a listener says otherwise.
+    fn accept(&mut self, now: Time) {
+        self.callers_wait = false;
+        for index in 0..self.listeners.len() {
+            let is_drained = (0..MOST_AT_ONCE).any(|_| match self.listeners[index].accept() {
+                Ok((tcp, remote)) => {
+                    if self.make_room(now) && self.add(now, remote, tcp).is_ok() {
+                        self.next_sweep.get_or_insert(now + PROBATION);
+                    }
+                    false
+                }
+                Err(error) => {
+                    !matches!(error.kind(), ErrorKind::Interrupted | ErrorKind::ConnectionAborted)
+                }
+            });
+            self.callers_wait |= !is_drained;
+        }
+    }
+
+    /// The oldest stranger gives way to a newcomer. A connection that is in use never does.
+    fn make_room(&mut self, now: Time) -> bool {
+        if self.connections.len() >= self.most_connections {
+            let idle = self.connections.iter().filter(|(_, Connection { stream, .. })| {
+                stream.used.is_none_or(|used| now - used > STUCK)
+            });
+            let Some((&oldest, _)) =
+                idle.min_by_key(|(_, connection)| (connection.stream.used, connection.token))
+            else {
+                return false;
+            };
+            self.close(oldest);
+        }
+        true
+    }
+
+    fn sweep(&mut self, now: Time) {
+        let strangers =
+            self.connections.iter().filter(|(_, connection)| connection.stream.used.is_none());
+        let (over, waiting): (Vec<_>, Vec<_>) = strangers
+            .map(|(&address, connection)| (connection.stream.last_sign() + PROBATION, address))
+            .partition(|&(end, _)| end <= now);
+        over.into_iter().for_each(|(_, address)| self.close(address));
+        self.next_sweep = waiting.into_iter().min().map(|(end, _)| end.max(now + PROBATION / 10));
     }
 
     fn add(&mut self, now: Time, remote: SocketAddr, tcp: TcpStream) -> io::Result<()> {
@@ -191,7 +251,7 @@ impl Streams {
         self.close(remote);
         self.opened += 1;
         let token = Token(LISTENERS.0 + self.opened);
-        self.connections.insert(remote, (token, stream));
+        self.connections.insert(remote, Connection { token, stream, is_ready: false });
         self.addresses.insert(token, remote);
         self.unwatched.retain(|&other| other != remote);
         self.unwatched.push(remote);
@@ -199,8 +259,16 @@ impl Streams {
     }
 
     fn close(&mut self, remote: SocketAddr) {
-        if let Some((token, _)) = self.connections.remove(&remote) {
-            self.addresses.remove(&token);
+        if let Some(connection) = self.connections.remove(&remote) {
+            self.addresses.remove(&connection.token);
         }
     }
+}
+
+/// The usual limit of 1024 open files is there for `select`, which nothing here uses.
+fn spare_descriptors() -> io::Result<usize> {
+    const FOR_ALL_ELSE: usize = 64;
+    let (usual, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    let granted = setrlimit(Resource::RLIMIT_NOFILE, most, most).map_or(usual, |()| most);
+    Ok(usize::try_from(granted).unwrap_or(usize::MAX).saturating_sub(FOR_ALL_ELSE))
 }

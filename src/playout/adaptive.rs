@@ -90,7 +90,11 @@ impl AdaptiveDelay {
     /// Where there is margin to spare, a small error costs less than mending it would.
     fn is_bearable(&self, error: MediaTime, stage: &Stage) -> bool {
         let is_mending = self.wrong_for > MediaTime::ZERO;
-        let spare = if is_mending { MediaTime::ZERO } else { (self.wait(stage) - self.need(stage)).min(MOST_SPARE) };
+        let spare = if is_mending {
+            MediaTime::ZERO
+        } else {
+            (self.wait(stage) - self.need(stage)).min(MOST_SPARE)
+        };
         (TOLERANCE.start - spare..TOLERANCE.end + spare).contains(&error)
     }
 

@@ -3,7 +3,6 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::Notice;
 use super::member::from_status;
 use super::protocol::{Changes, Hello, Message, Welcome, is_control};
 use super::roster::Names;
@@ -11,7 +10,9 @@ use crate::codec::Format;
 use crate::endpoint::{Command, Endpoint, Health, Participant};
 use crate::playout::{Need, Request};
 use crate::rtp::{Packet, Ssrc};
-use crate::session::{Config, Event, Identity, Outbox, Port, Role, Route, Sending, Session, Sound};
+use crate::session::{
+    Config, Event, Identity, Notice, Outbox, Port, Role, Route, Sending, Session, Sound,
+};
 use crate::time::Time;
 
 const HELLO_INTERVAL: Duration = Duration::from_secs(1);
@@ -56,6 +57,8 @@ pub(crate) struct Guest {
     answered: Option<Time>,
     heard_mix: Time,
     lost: bool,
+    /// Whether the operator has silenced us, and deafened us.
+    muted: (bool, bool),
     over: bool,
     healths: Vec<(Ssrc, Health)>,
     outbox: Outbox,
@@ -103,6 +106,7 @@ impl Guest {
             answered: None,
             heard_mix: now,
             lost: false,
+            muted: (false, false),
             over: false,
             healths: Vec::new(),
             outbox: Outbox::default(),
@@ -142,7 +146,7 @@ impl Guest {
     }
 
     fn notify(&mut self, notice: Notice) {
-        self.outbox.events.push_back(Event::Room(notice));
+        self.outbox.events.push_back(Event::Notice(notice));
     }
 
     fn fail(&mut self, why: String) {
@@ -180,7 +184,7 @@ impl Guest {
     fn handle_welcome(
         &mut self,
         now: Time,
-        Welcome { ssrc, mix_ssrc, group, cookie, .. }: Welcome,
+        Welcome { ssrc, mix_ssrc, group, cookie, silenced, deafened, .. }: Welcome,
     ) {
         let (ssrc, mix_ssrc, was_lost) =
             (Ssrc(ssrc), Ssrc(mix_ssrc), std::mem::take(&mut self.lost));
@@ -206,6 +210,9 @@ impl Guest {
             });
         } else if was_lost {
             self.notify(Notice::ServerBack);
+        }
+        if std::mem::replace(&mut self.muted, (silenced, deafened)) != self.muted {
+            self.notify(Notice::Muted { silenced, deafened });
         }
         if let Some(stay) =
             self.stay.as_mut().filter(|stay| stay.group.map(|(known, _)| known) != group)
@@ -263,7 +270,7 @@ impl Endpoint for Guest {
             && let Ok(message) = Message::parse(datagram)
         {
             self.handle_message(now, route, message);
-            return false;
+            return true;
         }
         let used = !self.over && self.handle_media(now, route, datagram);
         self.ignored += u64::from(!used);

@@ -2,7 +2,6 @@
 
 use std::net::Ipv4Addr;
 
-use super::protocol::is_control;
 use super::server::{Server, Settings};
 use crate::codec::{Format, Mapping, PayloadMap};
 use crate::endpoint::{Command, Endpoint, Participant};
@@ -70,7 +69,7 @@ impl Endpoint for Host {
     fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) -> bool {
         let used = !self.over && self.server.handle_datagram(now, route, datagram);
         self.ignored += u64::from(!used);
-        used && !is_control(datagram)
+        used
     }
 
     fn handle_disconnect(&mut self, now: Time, route: Route) {

@@ -19,6 +19,8 @@ pub(super) struct Member {
     pub route: Route,
     pub format: Format,
     pub heard: Time,
+    /// When a newcomer first asked for their name.
+    pub contested: Option<Time>,
     /// The roster's version at their arrival, the one they have, and the newest they were sent.
     pub arrival: u64,
     pub acknowledged: u64,
@@ -56,6 +58,7 @@ impl Member {
             route,
             format,
             heard: now,
+            contested: None,
             arrival: 0,
             acknowledged: 0,
             told: 0,
@@ -89,7 +92,7 @@ impl Member {
 
     pub fn health(&self) -> Health {
         let health = self.reception.as_ref().map(|reception| reception.health(self.round_trip));
-        Health { level: self.level, ..health.unwrap_or_default() }
+        Health { level: self.level.filter(|_| !self.silenced), ..health.unwrap_or_default() }
     }
 }
 

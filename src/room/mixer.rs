@@ -24,6 +24,8 @@ const MOST_TALKERS: usize = 12;
 const SEAT_KEPT: Duration = Duration::from_secs(10);
 /// The same where a seat costs a unicast stream in place of the group's.
 const SEAT_KEPT_WITH_GROUP: Duration = Duration::from_secs(2);
+/// After so much silence, a seat goes to anyone who wants it.
+const SEAT_LENT_AFTER: Duration = Duration::from_secs(1);
 /// A newcomer unseats the quietest talker by being so many decibels louder.
 const UNSEATS: u8 = 6;
 
@@ -66,7 +68,7 @@ impl Feed {
         sum.clear();
         sum.resize(frame_length(frame, rate), 0.0);
         self.sources.clear();
-        for Seat { ssrc, talker, .. } in seats.iter().filter(|seat| volume(seat.ssrc) > 0) {
+        for Seat { ssrc, talker } in seats.iter().filter(|seat| volume(seat.ssrc) > 0) {
             mix::add(sum, talker.sound(rate), volume(*ssrc));
             self.sources.extend(talker.is_audible().then_some(*ssrc));
         }
@@ -88,7 +90,6 @@ fn frame_start(frame: u64, rate: u32) -> u64 {
 struct Seat {
     ssrc: Ssrc,
     talker: Talker,
-    last_loud: Time,
 }
 
 pub(super) struct Mixer {
@@ -195,11 +196,12 @@ impl Mixer {
         }
         if self.seats.len() == MOST_TALKERS {
             let gives_way = |seat: &&Seat| {
-                let outshouted =
-                    level.is_some_and(|level| level.saturating_add(UNSEATS) <= seat.talker.level());
-                (outshouted && now - seat.last_loud > FRAME * 5)
-                    || now - seat.last_loud > FRAME * 50
-                    || (outshouted && seat.talker.is_audible())
+                // One who has only just sat down has yet to be heard.
+                let is_judged = seat.talker.is_audible() || seat.talker.silent_for(now) > FRAME * 2;
+                let outshouted = is_judged
+                    && level
+                        .is_some_and(|level| level.saturating_add(UNSEATS) <= seat.talker.level());
+                outshouted || seat.talker.silent_for(now) > SEAT_LENT_AFTER
             };
             let Some(quietest) =
                 self.seats.iter().filter(gives_way).max_by_key(|seat| seat.talker.level())
@@ -209,7 +211,7 @@ impl Mixer {
             self.unseat(quietest.ssrc);
         }
         let talker = Talker::new(self.playout, self.measured, now, audio, outbox);
-        self.seats.push(Seat { ssrc, talker, last_loud: now });
+        self.seats.push(Seat { ssrc, talker });
     }
 
     /// In a small room nobody is too quiet to be heard.
@@ -255,8 +257,7 @@ impl Mixer {
         let all_stay = self.seats_all(members.len());
         self.seats.retain_mut(|seat| {
             seat.talker.advance(due, &self.rates, outbox);
-            seat.last_loud = if seat.talker.is_audible() { due } else { seat.last_loud };
-            all_stay || due - seat.last_loud < kept
+            all_stay || seat.talker.silent_for(due) < kept
         });
     }
 

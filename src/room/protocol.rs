@@ -53,6 +53,11 @@ pub(super) struct Welcome {
     pub port: u16,
     pub group: Option<SocketAddr>,
     pub cookie: String,
+    /// Whether the operator lets nobody hear them, and lets them hear nobody.
+    #[serde(default)]
+    pub silenced: bool,
+    #[serde(default)]
+    pub deafened: bool,
 }
 
 /// A member who has come, or without a name, gone.

@@ -4,34 +4,29 @@
 //! whatever was lost: that one exchange is joining, keeping alive, moving, and rejoining after a
 //! restart.
 
-use std::collections::{HashMap, VecDeque};
-use std::hash::{Hash, Hasher};
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use siphasher::sip::SipHasher24;
-
-use super::Notice;
+use super::door::{Door, Refusal};
 use super::member::{Member, to_status};
 use super::mixer::Mixer;
-use super::protocol::{Hello, Message, Unreadable, VERSION, Welcome, check_name, is_control};
+use super::protocol::{Hello, Message, Unreadable, VERSION, Welcome, is_control};
 use super::roster::Roster;
-use crate::codec::{Format, Mapping, PayloadMap};
+use crate::codec::{Format, PayloadMap};
 use crate::endpoint::{Command, Participant};
+use crate::envelope::{self, Envelope};
 use crate::playout::Audio;
 use crate::rtcp::{self, Compound, NtpTime, SenderInfo};
 use crate::rtp::{Packet, Ssrc};
-use crate::session::{Config, Event, Identity, Outbox, Port, Reception, Route};
+use crate::session::{Config, Event, Identity, Notice, Outbox, Port, Reception, Route};
 use crate::time::Time;
 
 const TIME_OUT: Duration = Duration::from_secs(5);
 const HOUSEKEEPING: Duration = Duration::from_millis(200);
-/// A cookie is good in the period in which it was made, and in the next.
-const COOKIE_PERIOD: u64 = 60;
 const TOKEN_LENGTHS: std::ops::RangeInclusive<usize> = 16..=64;
 const MOST_VOLUMES: usize = 32;
 const MOST_IN_STATUS: usize = 20;
-const TOKENS_REMEMBERED: usize = 256;
 /// No answer to an unproven address is longer than this, or than what came from it.
 const SHORTEST_ANSWERED: usize = 96;
 
@@ -51,21 +46,21 @@ pub(super) struct Server {
     by_ssrc: HashMap<Ssrc, usize>,
     roster: Roster,
     mixer: Mixer,
-    /// Tokens whose hellos are over, and whether that is because they were removed.
-    gone: VecDeque<(String, bool)>,
+    door: Door,
     housekeeping: Time,
     /// When the roster's changes may next be sent to all.
     next_announcement: Time,
     admitted: u64,
+    has_operator: bool,
     pub outbox: Outbox,
 }
 
 impl Server {
     pub fn new(settings: Settings, config: &Config) -> Self {
-        let random = keyed(settings.secret, "mixer");
+        let door = Door::new(settings.secret, settings.most_members);
         Self {
             mixer: Mixer::new(
-                random,
+                door.keyed("mixer"),
                 settings.group,
                 config.playout.for_mixer(),
                 config.statistics,
@@ -76,10 +71,11 @@ impl Server {
             members: Vec::new(),
             by_ssrc: HashMap::new(),
             roster: Roster::default(),
-            gone: VecDeque::new(),
+            door,
             housekeeping: Time::ZERO,
             next_announcement: Time::ZERO,
             admitted: 0,
+            has_operator: false,
             outbox: Outbox::default(),
         }
     }
@@ -97,6 +93,7 @@ impl Server {
         format: Format,
     ) -> Ssrc {
         let index = self.admit(now, name.unwrap_or_default(), "", route, format);
+        self.has_operator = true;
         self.members[index].ssrc
     }
 
@@ -112,6 +109,11 @@ impl Server {
             let member = compound.sender().and_then(|ssrc| self.member_at(ssrc, route));
             member.map(|index| self.handle_rtcp(now, index, compound)).is_some()
         } else {
+            if Envelope::is_knock(datagram) {
+                self.outbox.send(route, |out| {
+                    Envelope::Refusal(envelope::Refusal::KeyUnwanted).write(out)
+                });
+            }
             false
         }
     }
@@ -143,12 +145,8 @@ impl Server {
             }
             Command::Deafen(_, deafened) => self.members[index].deafened = deafened,
             Command::Remove(_) => {
-                self.remember(self.members[index].token.clone(), true);
-                self.refuse(
-                    self.members[index].route,
-                    "removed",
-                    "the operator has removed you".into(),
-                );
+                self.door.bar(self.members[index].token.clone(), true);
+                self.outbox.send(self.members[index].route, |out| Refusal::removed().write(out));
                 self.dismiss(now, index, Notice::Removed);
             }
         }
@@ -167,7 +165,7 @@ impl Server {
         {
             self.dismiss(now, index, Notice::TimedOut);
         }
-        for member in &self.members {
+        for member in self.members.iter().filter(|member| member.route.port != Port::Local) {
             if let Some(talker) = self.mixer.talker(member.ssrc) {
                 talker.measure(now, member.ssrc, member.round_trip, &mut self.outbox);
             }
@@ -254,7 +252,7 @@ impl Server {
                 }
                 rtcp::Packet::Bye(_) => {
                     let token = member.token.clone();
-                    self.remember(token, false);
+                    self.door.bar(token, false);
                     return self.dismiss(now, index, Notice::Left);
                 }
                 rtcp::Packet::Description(_) | rtcp::Packet::Other(_) => {}
@@ -280,37 +278,46 @@ impl Server {
                 self.handle_hello(now, route, hello)
             }
             Ok(Message::Leave { token }) if TOKEN_LENGTHS.contains(&token.len()) => {
-                if let Some(index) = self.members.iter().position(|member| member.token == token) {
-                    self.remember(token, false);
-                    self.dismiss(now, index, Notice::Left);
-                }
+                let Some(index) = self.members.iter().position(|member| member.token == token)
+                else {
+                    return false;
+                };
+                self.door.bar(token, false);
+                self.dismiss(now, index, Notice::Left);
+                true
             }
             Err(Unreadable::Version(_)) if datagram.len() >= SHORTEST_ANSWERED => {
-                self.refuse(route, "version", format!("the server speaks version {VERSION}"));
+                let refusal =
+                    Refusal::new("version", format!("the server speaks version {VERSION}"));
+                self.outbox.send(route, |out| refusal.write(out));
+                false
             }
-            _ => return false,
+            _ => false,
         }
-        true
     }
 
-    fn handle_hello(&mut self, now: Time, route: Route, hello: Hello) {
-        let period = (now - Time::ZERO).as_secs() / COOKIE_PERIOD;
-        let cookie = self.cookie(route, period);
+    fn handle_hello(&mut self, now: Time, route: Route, hello: Hello) -> bool {
         // Over TCP too, so that a guest can try that way without being moved there.
-        if hello.cookie != cookie && hello.cookie != self.cookie(route, period.wrapping_sub(1)) {
-            return self.outbox.send(route, |out| Message::Challenge { cookie }.write(out));
+        let (cookie, is_proved) = self.door.cookie(now, route, &hello.cookie);
+        if !is_proved {
+            self.outbox.send(route, |out| Message::Challenge { cookie }.write(out));
+            return false;
         }
         let claimed = hello.ssrc.and_then(|ssrc| self.by_ssrc.get(&Ssrc(ssrc))).copied();
         let known = claimed.filter(|&index| self.members[index].token == hello.token);
         let known =
             known.or_else(|| self.members.iter().position(|member| member.token == hello.token));
-        let Some(index) = known.or_else(|| self.consider(now, route, &hello)) else { return };
+        if known.is_none() && self.is_name_in_doubt(now, &hello.name) {
+            self.outbox.send(route, |out| Message::Challenge { cookie }.write(out));
+            return false;
+        }
+        let Some(index) = known.or_else(|| self.consider(now, route, &hello)) else { return false };
 
         let member = &mut self.members[index];
         if std::mem::replace(&mut member.route, route) != route {
             self.outbox
                 .events
-                .push_back(Event::Room(Notice::Moved { name: member.name.clone(), route }));
+                .push_back(Event::Notice(Notice::Moved { name: member.name.clone(), route }));
         }
         member.heard = now;
         member.acknowledged =
@@ -326,72 +333,80 @@ impl Server {
             port: self.settings.port,
             group,
             cookie,
+            silenced: member.silenced,
+            deafened: member.deafened,
         };
         self.outbox.send(route, |out| Message::Welcome(welcome).write(out));
         self.send_roster(index);
+        true
+    }
+
+    /// A newcomer who asks for a member's name may be that member after a crash. They wait until
+    /// the member is heard from again, or has been silent for long enough to be dropped.
+    fn is_name_in_doubt(&mut self, now: Time, name: &str) -> bool {
+        let Some(&index) = self.door.bearer_of(name).and_then(|ssrc| self.by_ssrc.get(&ssrc))
+        else {
+            return false;
+        };
+        let Member { heard, contested, route, .. } = &mut self.members[index];
+        contested.take_if(|since| now - *since > TIME_OUT);
+        if route.port == Port::Local || *heard > *contested.get_or_insert(now) {
+            *contested = None;
+            false
+        } else if now - *heard > TIME_OUT / 2 {
+            self.dismiss(now, index, Notice::TimedOut);
+            false
+        } else {
+            true
+        }
     }
 
     /// Admits a newcomer, or tells them why not.
     fn consider(&mut self, now: Time, route: Route, hello: &Hello) -> Option<usize> {
-        let guests = self.members.iter().filter(|member| member.route.port != Port::Local).count();
-        let format = Mapping::parse(&hello.payload_type.to_string(), &hello.format)
-            .map_err(|error| error.to_string());
-        let format = format.and_then(|mapping| {
-            mapping.format().ok_or_else(|| format!("{mapping} is not a codec"))
-        });
-        let lowercase = hello.name.to_lowercase();
-        let (reason, text) = match (
-            self.gone.iter().find(|(token, _)| *token == hello.token),
-            check_name(&hello.name),
-            format,
-        ) {
-            // A hello that was overtaken by its own goodbye.
-            (Some((_, false)), ..) => return None,
-            (Some((_, true)), ..) => ("removed", "the operator has removed you".into()),
-            (_, Err(text), _) => ("name", text),
-            (.., Err(text)) => ("format", text.chars().take(200).collect()),
-            _ if self.members.iter().any(|member| member.name.to_lowercase() == lowercase) => {
-                ("taken", format!("the name {} is taken", hello.name))
-            }
-            _ if guests >= self.settings.most_members => {
-                ("full", format!("the room is full, with {guests} participants"))
-            }
-            (.., Ok(format)) => {
+        let (guests, name) = (
+            self.members.len() - usize::from(self.has_operator),
+            hello.name.chars().take(64).collect(),
+        );
+        match self.door.consider(now, hello, guests)? {
+            Ok(format) => {
+                // An address has one member, so that it gets one stream. The earlier one has restarted.
+                self.handle_disconnect(now, route);
                 let index = self.admit(now, &hello.name, &hello.token, route, format);
-                let joined = Notice::Joined {
-                    name: hello.name.clone(),
+                let ssrc = self.members[index].ssrc;
+                self.outbox.events.push_back(Event::Notice(Notice::Joined {
+                    name,
                     route,
-                    ssrc: self.members[index].ssrc,
+                    ssrc,
                     format,
-                };
-                self.outbox.events.push_back(Event::Room(joined));
-                return Some(index);
+                }));
+                Some(index)
             }
-        };
-        let name = hello.name.chars().take(64).collect();
-        self.outbox.events.push_back(Event::Room(Notice::Refused {
-            name,
-            route,
-            reason: text.clone(),
-        }));
-        self.refuse(route, reason, text);
-        None
+            Err(refusal) => {
+                self.outbox.events.push_back(Event::Notice(Notice::Refused {
+                    name,
+                    route,
+                    reason: refusal.text.clone(),
+                }));
+                self.outbox.send(route, |out| refusal.write(out));
+                None
+            }
+        }
     }
 
     fn admit(&mut self, now: Time, name: &str, token: &str, route: Route, format: Format) -> usize {
         let ssrc = loop {
             self.admitted += 1;
-            let ssrc = Ssrc(keyed(self.settings.secret, ("ssrc", self.admitted)) as u32);
+            let ssrc = Ssrc(self.door.keyed(("ssrc", self.admitted)) as u32);
             if ssrc != self.mixer.ssrc && !self.by_ssrc.contains_key(&ssrc) {
                 break ssrc;
             }
         };
         let arrival = if name.is_empty() { 0 } else { self.roster.arrive(ssrc, name) };
         self.by_ssrc.insert(ssrc, self.members.len());
-        self.members.push(Member {
-            arrival,
-            ..Member::new(now, ssrc, name.into(), token.into(), route, format)
-        });
+        let mut member =
+            Member { arrival, ..Member::new(now, ssrc, name.into(), token.into(), route, format) };
+        self.door.note_arrival(&mut member);
+        self.members.push(member);
         self.mixer.run(now, true);
         self.members.len() - 1
     }
@@ -402,21 +417,13 @@ impl Server {
         if let Some(moved) = self.members.get(index) {
             self.by_ssrc.insert(moved.ssrc, index);
         }
+        self.door.note_departure(&member);
         self.roster.depart(now, member.arrival);
         self.mixer.unseat(member.ssrc);
         self.mixer.run(now, !self.members.is_empty());
         if member.route.port != Port::Local {
-            self.outbox.events.push_back(Event::Room(notice(member.name)));
+            self.outbox.events.push_back(Event::Notice(notice(member.name)));
         }
-    }
-
-    fn remember(&mut self, token: String, removed: bool) {
-        self.gone.truncate(TOKENS_REMEMBERED - 1);
-        self.gone.push_front((token, removed));
-    }
-
-    fn refuse(&mut self, route: Route, reason: &str, text: String) {
-        self.outbox.send(route, |out| Message::Refused { reason: reason.into(), text }.write(out));
     }
 
     fn send_roster(&mut self, index: usize) {
@@ -448,18 +455,4 @@ impl Server {
             self.outbox.send(watcher.route, |out| out.extend(&message));
         }
     }
-
-    /// What only somebody who can receive at `route` gets to know.
-    fn cookie(&self, route: Route, period: u64) -> String {
-        format!(
-            "{:016x}",
-            keyed(self.settings.secret, (route.remote, route.port == Port::Stream, period))
-        )
-    }
-}
-
-fn keyed(secret: u128, value: impl Hash) -> u64 {
-    let mut hasher = SipHasher24::new_with_key(&secret.to_le_bytes());
-    value.hash(&mut hasher);
-    hasher.finish()
 }

@@ -25,6 +25,9 @@ impl Endpoint for Session {
                 Compound::parse(datagram).is_ok_and(|rtcp| self.handle_rtcp(now, route, rtcp))
             }
         };
+        if !from_peer && self.receiver.is_none() {
+            self.handle_envelope(route, datagram);
+        }
         self.ignored += u64::from(!from_peer);
         from_peer
     }

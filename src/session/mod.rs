@@ -1,6 +1,7 @@
 //! One end of a two-party call, with no I/O and no clock.
 
 mod driven;
+mod notice;
 mod outbox;
 mod receiver;
 mod reception;
@@ -13,6 +14,7 @@ pub(crate) mod tests;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+pub(crate) use notice::Notice;
 pub(crate) use outbox::{Event, Outbox, Port, Route};
 pub(crate) use receiver::Receiver;
 pub(crate) use reception::Reception;
@@ -22,6 +24,7 @@ pub(crate) use sender::{Sender, Settings as Sending};
 pub(crate) use statistics::{Meter, Statistics};
 
 use crate::codec::{Content, Format, PayloadMap};
+use crate::envelope::Envelope;
 use crate::handshake::{Admission, Handshake, Source};
 use crate::playout::{self, Audio, Delay, Verdict};
 use crate::rtcp::Compound;
@@ -106,6 +109,7 @@ pub(crate) struct Session {
     own_address: Option<SocketAddr>,
     /// A bit for each unknown payload type that has been reported.
     unknown_reported: u128,
+    knock_reported: bool,
     ignored: u64,
     /// In percent.
     peer_volume: u8,
@@ -128,15 +132,14 @@ impl Session {
             outbox: Outbox::default(),
             own_address: None,
             unknown_reported: 0,
+            knock_reported: false,
             ignored: 0,
             peer_volume: 100,
             samples: Vec::new(),
             config,
         };
         if let Role::Second { to, format, frames } = session.config.role {
-            session
-                .reports
-                .start(now, if session.config.multiplex { Some(to) } else { to.beside() });
+            session.reports.start(now, session.control_route(to));
             session.send_to(now, to, format, frames);
         }
         session
@@ -161,6 +164,10 @@ impl Session {
             let statistics = meter.read(now, peer.ssrc, receiver, self.reports.round_trip());
             self.outbox.events.push_back(Event::Statistics(statistics));
         }
+    }
+
+    fn control_route(&self, media: Route) -> Option<Route> {
+        if self.config.multiplex { Some(media) } else { media.beside() }
     }
 
     fn is_own(&self, from: SocketAddr, ssrc: Option<Ssrc>, port: Port) -> bool {
@@ -209,8 +216,11 @@ impl Session {
                 self.outbox.events.push_back(Event::TakenOver(source));
                 self.answer(now, route, audio);
             }
-            (Admission::Peer, Some(receiver)) => {
+            (admission @ (Admission::Peer | Admission::Moved), Some(receiver)) => {
                 let verdict = receiver.handle_audio(now, audio, mark);
+                if matches!(admission, Admission::Moved) {
+                    self.follow_to(now, route);
+                }
                 self.follow(now, verdict, audio);
             }
         }
@@ -264,11 +274,45 @@ impl Session {
         true
     }
 
+    /// Before any audio has come, the other end may turn out to have a key.
+    fn handle_envelope(&mut self, route: Route, datagram: &[u8]) {
+        match (self.config.role, Envelope::parse(datagram)) {
+            (Role::Second { to, .. }, Some(Envelope::Refusal(refusal))) if route == to => {
+                self.state = State::Over;
+                self.outbox.events.push_back(Event::Failed(format!(
+                    "{} refuses: {}",
+                    to.remote,
+                    refusal.text()
+                )));
+            }
+            (Role::First, _)
+                if Envelope::is_knock(datagram)
+                    && !std::mem::replace(&mut self.knock_reported, true) =>
+            {
+                self.outbox.events.push_back(Event::Notice(Notice::KeyOffered(route.remote)));
+            }
+            _ => {}
+        }
+    }
+
     /// first answers a new peer in kind. second keeps to the address and format it was given.
     fn answer(&mut self, now: Time, route: Route, audio: &Audio<'_>) {
         if let Role::First = self.config.role {
-            self.reports.start(now, route.beside());
+            self.reports.start(now, self.control_route(route));
             self.send_to(now, route, audio.format, audio.format.answer_frames(audio.frames));
+        }
+    }
+
+    /// Either end follows its peer to a new address, unless it sends to a group.
+    fn follow_to(&mut self, now: Time, route: Route) {
+        self.outbox
+            .events
+            .push_back(Event::Notice(Notice::Moved { name: "The peer".into(), route }));
+        if let State::Talking { sender, .. } = &mut self.state
+            && !sender.route.remote.ip().is_multicast()
+        {
+            sender.route = route;
+            self.reports.redirect(now, self.control_route(route));
         }
     }
 

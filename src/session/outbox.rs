@@ -4,16 +4,15 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::ops::Range;
 
-use super::Statistics;
+use super::{Notice, Statistics};
 use crate::codec::Format;
 use crate::handshake::Source;
-use crate::room::Notice;
 use crate::rtcp::Item;
 use crate::rtp::PayloadType;
 use crate::trace::Mark;
 
 /// A way in and out of an end.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Port {
     Media,
     Control,
@@ -26,7 +25,7 @@ pub(crate) enum Port {
 }
 
 /// A local port and the remote address at the other end of it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Route {
     pub port: Port,
     pub remote: SocketAddr,
@@ -57,7 +56,7 @@ pub(crate) enum Event {
         format: Format,
         frames: usize,
     },
-    Room(Notice),
+    Notice(Notice),
     /// The driver should receive from this multicast or broadcast address too.
     Listen(SocketAddr),
     /// The end has failed, for a reason that may hold other people's text.

@@ -89,6 +89,12 @@ impl Reports {
         self.schedule(now, FIRST_INTERVAL);
     }
 
+    /// Goes on with the same peer, elsewhere.
+    pub fn redirect(&mut self, now: Time, route: Option<Route>) {
+        self.route = route;
+        self.schedule(now, FIRST_INTERVAL);
+    }
+
     /// Spread over half to one and a half of the mean, so that ends do not fall in step (§6.3.1).
     fn schedule(&mut self, now: Time, mean: Duration) {
         self.due = Some(now + mean.mul_f64(0.5 + self.random.f64()));

@@ -14,9 +14,8 @@ use super::terminal::{ENTER, LEAVE, rescue_terminal};
 use crate::error::Result;
 use crate::event_loop::{Observer, Summary};
 use crate::net::largest_unfragmented;
-use crate::room::Notice;
 use crate::rtp::HEADER_SIZE;
-use crate::session::{Event, Port, Route};
+use crate::session::{Event, Notice, Port, Route};
 use crate::time::duration_of;
 use crate::trace::Mark;
 
@@ -49,6 +48,10 @@ impl Console {
         if let Ok(nothing) = File::options().write(true).open("/dev/null") {
             nix::unistd::dup2_stderr(nothing)?;
         }
+        Self::new(out, err, urgency)
+    }
+
+    pub fn new(out: File, err: File, urgency: Urgency) -> io::Result<Self> {
         let identity = |file: &File| file.metadata().map(|about| (about.dev(), about.ino()));
         let apart = identity(&out)? != identity(&err)?;
         Ok(Self {
@@ -163,10 +166,10 @@ impl Observer for Console {
         match *event {
             Event::Mark(mark) => self.mark(mark),
             Event::Statistics(_) | Event::Listen(_) | Event::Failed(_) => {}
-            Event::Room(ref notice) if notice.is_warning() => self.warn(notice.to_string()),
+            Event::Notice(ref notice) if notice.is_warning() => self.warn(notice.to_string()),
             // The live view shows that itself.
-            Event::Room(Notice::Present(_)) if self.log.is_some() => {}
-            Event::Room(ref notice) => self.say(printable(notice.to_string().as_bytes())),
+            Event::Notice(Notice::Present(_)) if self.log.is_some() => {}
+            Event::Notice(ref notice) => self.say(printable(notice.to_string().as_bytes())),
             Event::Sending { to: Route { port: Port::Local, .. }, .. } => {}
             Event::Sending { to: Route { port, remote: to }, format, frames } => {
                 let millis = duration_of(frames as u64, format.rate).as_secs_f64() * 1e3;

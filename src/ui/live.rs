@@ -32,12 +32,25 @@ pub(crate) struct Viewer {
     pub is_operator: bool,
 }
 
+/// How loud the user wants somebody.
+struct Volume {
+    ssrc: Ssrc,
+    percent: u8,
+    muted: bool,
+}
+
+impl Volume {
+    fn heard(&self) -> u8 {
+        if self.muted { 0 } else { self.percent }
+    }
+}
+
 pub(crate) struct Live {
     terminal: Terminal,
     viewer: Viewer,
     selected: Option<Ssrc>,
-    /// The volume, and whether it is muted for now.
-    volumes: HashMap<Ssrc, (u8, bool)>,
+    /// By name, so that they outlast a rejoin.
+    volumes: HashMap<String, Volume>,
     drawn: Option<Time>,
     frame: String,
 }
@@ -73,11 +86,11 @@ impl Live {
             return next;
         }
         self.drawn = Some(now);
-        let with_volume = |other: Participant| {
-            let (volume, muted) = self.volumes.get(&other.ssrc).copied().unwrap_or((100, false));
-            (other, if muted { 0 } else { volume })
-        };
-        let others: Vec<_> = endpoint.participants().into_iter().map(with_volume).collect();
+        let others: Vec<_> = endpoint
+            .participants()
+            .into_iter()
+            .map(|other| self.with_volume(now, other, endpoint))
+            .collect();
         let own = self.viewer.name.as_ref().map(|name| Participant {
             ssrc: Ssrc(0),
             name: format!("{name} (you)"),
@@ -110,6 +123,25 @@ impl Live {
         now + if others.is_empty() && self.viewer.name.is_none() { IDLE_REDRAW } else { REDRAW }
     }
 
+    /// A volume follows its participant to a new name, or to a new SSRC.
+    fn with_volume(
+        &mut self,
+        now: Time,
+        other: Participant,
+        endpoint: &mut dyn Endpoint,
+    ) -> (Participant, u8) {
+        let renamed = self
+            .volumes
+            .extract_if(|name, volume| volume.ssrc == other.ssrc && *name != other.name)
+            .next();
+        self.volumes.extend(renamed.map(|(_, volume)| (other.name.clone(), volume)));
+        let Some(volume) = self.volumes.get_mut(&other.name) else { return (other, 100) };
+        if std::mem::replace(&mut volume.ssrc, other.ssrc) != other.ssrc {
+            endpoint.handle_command(now, Command::SetVolume(other.ssrc, volume.heard()));
+        }
+        (other, volume.heard())
+    }
+
     fn press(&mut self, now: Time, key: Key, endpoint: &mut dyn Endpoint, switches: &mut Switches) {
         match key {
             Key::Character(b'q') => endpoint.hang_up(now),
@@ -126,7 +158,12 @@ impl Live {
     fn command_for(&mut self, key: Key, others: &[Participant]) -> Option<Command> {
         let index = others.iter().position(|other| Some(other.ssrc) == self.selected)?;
         let Participant { ssrc, silenced, deafened, .. } = others[index];
-        let (volume, muted) = self.volumes.entry(ssrc).or_insert((100, false));
+        let volume = self.volumes.entry(others[index].name.clone()).or_insert(Volume {
+            ssrc,
+            percent: 100,
+            muted: false,
+        });
+        let Volume { percent, muted, .. } = volume;
         match key {
             Key::Up | Key::Character(b'k') => {
                 self.selected = Some(others[index.saturating_sub(1)].ssrc)
@@ -141,14 +178,13 @@ impl Live {
             Key::Character(b'X') if self.viewer.is_operator => return Some(Command::Remove(ssrc)),
             Key::Character(b' ') => *muted ^= true,
             Key::Left | Key::Character(b'-') => {
-                (*volume, *muted) = (volume.saturating_sub(VOLUME_STEP), false)
+                (*percent, *muted) = (percent.saturating_sub(VOLUME_STEP), false)
             }
             Key::Right | Key::Character(b'+' | b'=') => {
-                (*volume, *muted) = ((*volume + VOLUME_STEP).min(LOUDEST), false)
+                (*percent, *muted) = ((*percent + VOLUME_STEP).min(LOUDEST), false)
             }
             Key::Character(_) => return None,
         }
-        (self.selected == Some(ssrc))
-            .then_some(Command::SetVolume(ssrc, if *muted { 0 } else { *volume }))
+        (self.selected == Some(ssrc)).then_some(Command::SetVolume(ssrc, volume.heard()))
     }
 }

@@ -231,3 +231,11 @@ fn a_group_needs_no_server_and_hears_plain_senders() {
     .map(|line| folder.start(&third.runs(&line)));
     folder.hears(0, &[1, 3, 4]);
 }
+
+#[test]
+fn a_server_answers_from_the_address_that_was_called() {
+    let room = Room::new("");
+    let guest =
+        room.folder.run(&format!("conf join 127.0.0.9 -p{} --duration 0.2 {QUIET}", room.port));
+    assert!(guest.contains(&format!("Joined 127.0.0.9:{} over UDP", room.port)), "{guest}");
+}

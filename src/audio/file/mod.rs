@@ -101,7 +101,7 @@ fn decoder_for(path: &Path) -> io::Result<Box<dyn Decode>> {
 }
 
 /// A file at whatever rate the call wants, and silence after it.
-pub(super) struct FileSignal {
+pub(crate) struct FileSignal {
     path: PathBuf,
     /// `None` after the end.
     decoder: Option<Box<dyn Decode>>,

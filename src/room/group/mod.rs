@@ -3,26 +3,28 @@
 mod interval;
 mod peer;
 
+use std::collections::{HashSet, VecDeque};
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use interval::Schedule;
 use peer::Peer;
 
-use super::Notice;
+use crate::allowance::Allowance;
 use crate::codec::Content;
 use crate::dsp::apply_gain;
-use crate::endpoint::{Command, Endpoint, Participant};
+use crate::endpoint::{Command, Endpoint, Health, Participant};
 use crate::mix::{self, Limiter, Talker};
 use crate::playout::{Audio, Need, Request};
 use crate::rtcp::{self, Compound, Item};
-use crate::rtp::{Packet, Ssrc};
-use crate::session::{Config, Event, Outbox, Port, Role, Route, Sender, Sound};
+use crate::rtp::{Header, Packet, PayloadType, Sequence, Ssrc};
+use crate::session::{Config, Event, Notice, Outbox, Port, Role, Route, Sender, Sound};
 use crate::time::Time;
 use crate::trace::Mark;
 
 const MOST_PEERS: usize = 256;
 const MOST_TALKERS: usize = 32;
+const GIVES_WAY_AFTER: Duration = Duration::from_secs(1);
 const MOST_BLOCKS: usize = 31;
 /// A peer that sends no audio for this long is no longer decoded, nor counted as a sender.
 const IDLE: Duration = Duration::from_secs(10);
@@ -35,6 +37,11 @@ pub(crate) struct Group {
     /// Where our own RTP comes from, since the group returns it.
     own_address: SocketAddr,
     peers: Vec<Peer>,
+    /// The last packets of sources that are not talkers yet.
+    newcomers: VecDeque<(Ssrc, Sequence)>,
+    /// Payload types that have been warned of.
+    unknown: HashSet<PayloadType>,
+    auditions: Allowance,
     schedule: Schedule,
     random: fastrand::Rng,
     until: Option<Time>,
@@ -47,15 +54,19 @@ pub(crate) struct Group {
 
 impl Group {
     /// `config.role` is a second that calls the group.
-    pub fn new(config: Config, own_address: SocketAddr, now: Time) -> Self {
+    pub fn new(mut config: Config, own_address: SocketAddr, now: Time) -> Self {
         let Role::Second { to, format, frames } = config.role else {
             unreachable!("a member calls")
         };
+        config.sending.tell_level = true;
         let mut random = fastrand::Rng::with_seed(config.seed);
         let mut group = Self {
             sender: Sender::new(now, config.identity.ssrc, to, config.sending, (format, frames)),
             own_address,
             peers: Vec::new(),
+            newcomers: VecDeque::new(),
+            unknown: HashSet::new(),
+            auditions: Allowance::new(1, 20),
             schedule: Schedule::new(now, &mut random),
             random,
             until: config.duration.map(|duration| now + duration),
@@ -84,7 +95,7 @@ impl Group {
             .filter(|(item, _)| *item == Item::Name)
             .map(|(_, name)| name.clone());
         let names = own.chain(self.present().filter_map(Peer::given_name)).collect();
-        self.outbox.events.push_back(Event::Room(Notice::Present(names)));
+        self.outbox.events.push_back(Event::Notice(Notice::Present(names)));
     }
 
     /// The peer that sent this, unless its SSRC is another's (RFC 3550 §8.2).
@@ -114,6 +125,37 @@ impl Group {
         self.peers[index].hear(now, from, is_rtcp).then_some(index)
     }
 
+    /// Random bytes may pass for a packet, but not for two in a row (RFC 3550 §A.1).
+    fn has_passed_probation(&mut self, header: Header) -> bool {
+        let follows = |&(ssrc, sequence): &(Ssrc, Sequence)| {
+            ssrc == header.ssrc && (1..=3).contains(&header.sequence.since(sequence))
+        };
+        let has_passed = self.newcomers.iter().any(follows);
+        self.newcomers.truncate(MOST_PEERS - 1);
+        self.newcomers.push_front((header.ssrc, header.sequence));
+        has_passed
+    }
+
+    /// For one more talker, at the cost of the one who has been silent for longest. A sender that
+    /// does not tell its `level` may be anything, so it gets a turn now and then.
+    fn make_room(&mut self, now: Time, level: Option<u8>) -> bool {
+        if self.peers.iter().filter(|peer| peer.talker.is_some()).count() < MOST_TALKERS {
+            return true;
+        }
+        let silence = |peer: &&mut Peer| peer.talker.as_ref().map(|talker| talker.silent_for(now));
+        let quietest = self
+            .peers
+            .iter_mut()
+            .max_by_key(silence)
+            .filter(|peer| silence(peer) > Some(GIVES_WAY_AFTER));
+        quietest
+            .filter(|_| {
+                level.map_or_else(|| self.auditions.take(now), |level| level <= Health::TALKING)
+            })
+            .map(|peer| peer.talker = None)
+            .is_some()
+    }
+
     fn change_ssrc(&mut self, now: Time) {
         self.report(now, true);
         let (old, new) = (self.config.identity.ssrc, Ssrc(self.random.u32(..)));
@@ -126,11 +168,14 @@ impl Group {
             self.sender.asked_block(),
         );
         self.schedule = Schedule::new(now, &mut self.random);
-        self.outbox.events.push_back(Event::Room(Notice::Collision { old, new }));
+        self.outbox.events.push_back(Event::Notice(Notice::Collision { old, new }));
     }
 
     fn handle_rtp(&mut self, now: Time, from: SocketAddr, packet: &Packet<'_>) -> Option<()> {
         let Packet { header, payload, .. } = *packet;
+        if from == self.own_address {
+            return None;
+        }
         let known = self
             .peers
             .iter()
@@ -140,11 +185,19 @@ impl Group {
             .config
             .payloads
             .content(packet, known.map(|talker| talker.receiver.format.payload_type));
-        // Only audio makes a member, so that junk makes none.
-        known.map(drop).or(matches!(content, Content::Audio(..)).then_some(()))?;
-        let has_room =
-            self.peers.iter().filter(|peer| peer.talker.is_some()).count() < MOST_TALKERS;
+        if known.is_none() {
+            let is_stream = self.has_passed_probation(header);
+            if is_stream && content == Content::Unknown && self.unknown.insert(header.payload_type)
+            {
+                self.outbox
+                    .events
+                    .push_back(Event::UnknownPayload { from, payload_type: header.payload_type });
+            }
+            (is_stream && matches!(content, Content::Audio(..))).then_some(())?;
+        }
         let index = self.identify(now, header.ssrc, from, false)?;
+        let has_room =
+            self.peers[index].talker.is_some() || self.make_room(now, packet.audio_level());
         let (talker, outbox) = (&mut self.peers[index].talker, &mut self.outbox);
         match (content, talker) {
             (Content::Audio(format, frames), Some(talker)) => {
@@ -188,7 +241,7 @@ impl Group {
         }
         let after = peer.given_name().filter(|_| peer.left.is_none());
         if peer.left.is_some() {
-            self.outbox.events.push_back(Event::Room(Notice::Left(peer.name())));
+            self.outbox.events.push_back(Event::Notice(Notice::Left(peer.name())));
         }
         if before != after {
             self.announce();
@@ -223,7 +276,10 @@ impl Group {
             })
             .collect();
         for peer in gone.iter().filter(|peer| peer.left.is_none()) {
-            self.outbox.events.push_back(Event::Room(Notice::TimedOut(peer.name())));
+            self.outbox.events.push_back(Event::Notice(Notice::TimedOut(peer.name())));
+            self.announce();
+        }
+        if self.peers.iter_mut().any(|peer| peer.give_up_on_name(now)) {
             self.announce();
         }
         for peer in &mut self.peers {

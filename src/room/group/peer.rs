@@ -12,6 +12,8 @@ use crate::time::Time;
 /// An SSRC stays with its address until that has been silent for so long.
 const CLAIM: Duration = Duration::from_secs(2);
 
+const NAME_PATIENCE: Duration = Duration::from_secs(7);
+
 pub(super) struct Peer {
     pub ssrc: Ssrc,
     pub talker: Option<Talker>,
@@ -22,8 +24,8 @@ pub(super) struct Peer {
     /// Where its RTP and its RTCP last came from, and when.
     addresses: [Option<(SocketAddr, Time)>; 2],
     met: Time,
-    /// NAME, or else CNAME.
-    names: [Option<String>; 2],
+    /// NAME, or else CNAME, or else the address of a sender that tells neither.
+    names: [Option<String>; 3],
     last_report: Option<(NtpTime, Time)>,
 }
 
@@ -37,7 +39,7 @@ impl Peer {
             left: None,
             addresses: [None; 2],
             met: now,
-            names: [None, None],
+            names: [const { None }; _],
             last_report: None,
         }
     }
@@ -68,6 +70,15 @@ impl Peer {
 
     pub fn given_name(&self) -> Option<String> {
         self.names.iter().flatten().next().cloned()
+    }
+
+    /// Returns whether it has just come to be known by its address.
+    pub fn give_up_on_name(&mut self, now: Time) -> bool {
+        let is_time = now - self.met > NAME_PATIENCE && self.names.iter().all(Option::is_none);
+        if is_time {
+            self.names[2] = Some(self.name());
+        }
+        is_time
     }
 
     pub fn name(&self) -> String {

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::rtp::is_rtcp;
-use crate::session::Session;
+use crate::session::{Event, Session};
 
 fn member(world: &mut World, n: usize, ssrc: u32, format: Format) -> usize {
     world.run(0.0073);
@@ -81,4 +81,38 @@ fn reports_keep_to_their_share_as_the_group_grows() {
         bytes += reports.map(|report| report.bytes.len() + 28).sum::<usize>();
     }
     assert!((250..500).contains(&(bytes / 60)), "{} bytes a second", bytes / 60);
+}
+
+#[test]
+fn a_talker_is_heard_however_many_silent_senders_came_first() {
+    let mut world = World::default();
+    (6..42).for_each(|n| _ = member(&mut world, n, 100 + n as u32, Format::PCMA));
+    world.run(1.0);
+    member(&mut world, 0, 100, Format::PCMA);
+    let plain = world.add(address(1), Session::new(config("", GROUP, Format::PCMU), world.now));
+    (world[plain].tone, world[plain].blocked) = ((TONES[1], LEVEL), vec![Port::Control]);
+    world.run(1.5);
+    assert_eq!(tones_at(&world, 0), [0, 1]);
+    world.run(6.0);
+    assert!(last_list(&world, 0).ends_with("192.0.2.11"));
+}
+
+#[test]
+fn an_unknown_payload_type_is_reported_once_and_junk_makes_no_member() {
+    let mut world = World::default();
+    let (listener, mut random) =
+        (member(&mut world, 0, 100, Format::PCMA), fastrand::Rng::with_seed(1));
+    world.add(address(1), Session::new(config("", GROUP, Format::PCMU.at_rate(16000)), world.now));
+    for _ in 0..20_000 {
+        let bytes = Vec::from_iter((0..172).map(|_| random.u8(..)));
+        world.inject(&Datagram {
+            from: address(9),
+            to: Route::media(GROUP.parse().unwrap()),
+            bytes,
+        });
+        world.run(0.00005);
+    }
+    let warnings =
+        world[listener].events.iter().filter(|event| matches!(event, Event::UnknownPayload { .. }));
+    assert_eq!((warnings.count(), world[listener].endpoint.participants().len()), (1, 1));
 }

@@ -197,3 +197,34 @@ fn two_seconds_after_a_partition_sound_and_delay_are_as_before() {
         assert_eq!(room.world[far].endpoint.capture_block(), Some((48000, 960)));
     }
 }
+
+#[test]
+fn after_a_crash_one_gets_ones_name_back_and_stays_muted() {
+    let mut room = Room::of_three();
+    let (server, crashed) = (room.server, room.guests[0]);
+    room.command(server, Command::Silence(room.ssrc("g0"), true));
+    room.world.kill(crashed);
+    let again = room.join_as("g0", Format::PCMA, Ways::UdpOrTcp);
+    room.world.run(3.5);
+    assert_eq!(
+        [again, room.guests[1]].map(|node| tones_at(&room.world, node)),
+        [vec![1, 2], vec![2]]
+    );
+    assert_eq!(["nobody hears you", "TCP"].map(|words| room.world[again].logged(words)), [1, 0]);
+}
+
+#[test]
+fn joins_that_come_too_fast_are_refused_and_those_inside_carry_on() {
+    let mut room = Room::new(Settings { most_members: 4, ..settings() }, &[Format::PCMA; 3]);
+    let mut refused = 0;
+    for _ in 0..60 {
+        let node = room.join(Format::PCMA, Ways::UdpOrTcp);
+        room.world.run(0.001);
+        refused += room.world[node].logged("too many are joining");
+        let now = room.world.now;
+        room.world[node].endpoint.hang_up(now);
+    }
+    assert!((20..30).contains(&refused), "{refused}");
+    room.world.run(1.0);
+    expect_exactly_the_others(&room.world, &room.guests[..3]);
+}

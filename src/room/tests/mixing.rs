@@ -203,6 +203,7 @@ fn audio_under_a_wrong_ssrc_or_from_a_wrong_address_is_never_mixed() {
     let mut header = Packet::parse(&genuine.unwrap().bytes).unwrap().header;
     room.guests.iter().for_each(|&node| room.world[node].tone.1 = 0.0);
     room.world.run(0.5);
+    let ignored = room.world[room.server].endpoint.ignored();
     let (own, others) = (header.ssrc, room.ssrc("g1"));
     for _ in 0..100 {
         (header.sequence, header.timestamp) = (header.sequence.next(), header.timestamp.after(160));
@@ -220,5 +221,19 @@ fn audio_under_a_wrong_ssrc_or_from_a_wrong_address_is_never_mixed() {
             .iter()
             .all(|sample| sample.abs() < 0.002)
     );
-    assert_eq!(room.world[room.server].endpoint.ignored(), 300);
+    assert_eq!(room.world[room.server].endpoint.ignored(), ignored + 300);
+}
+
+#[test]
+fn a_seat_is_kept_for_as_long_as_a_fixed_buffer_takes() {
+    let mut room = Room { world: World::default(), server: 0, guests: Vec::new() };
+    let config = Config {
+        playout: playout::Settings::new(Delay::Fixed(Duration::from_secs(3))),
+        ..config("op", SERVER, Format::PCMA)
+    };
+    let settings = Settings { group: Some((GROUP.parse().unwrap(), Format::PCMA)), ..settings() };
+    room.world.add(SERVER.parse().unwrap(), Host::new(settings, config, None, room.world.now));
+    (0..2).for_each(|_| _ = room.join(Format::PCMA, Ways::UdpOrTcp));
+    room.world.run(4.0);
+    room.expect_all_hear_the_others();
 }

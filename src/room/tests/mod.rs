@@ -3,6 +3,7 @@
 mod group;
 mod membership;
 mod mixing;
+mod soak;
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -18,7 +19,7 @@ use crate::session::{Config, Port, Role, Route};
 use crate::simulation::{Datagram, World};
 use crate::testing::decibels;
 
-const SERVER: &str = "192.0.2.1:5004";
+pub(crate) const SERVER: &str = "192.0.2.1:5004";
 const GROUP: &str = "226.0.0.100:5006";
 /// Whole periods fit a tenth of a second, and none is another's harmonic.
 const TONES: [f64; 6] = [310.0, 470.0, 730.0, 1130.0, 1370.0, 1790.0];
@@ -41,7 +42,7 @@ pub(crate) fn settings() -> Settings {
     Settings { most_members: 100, port: 5004, group: None, secret: 1 }
 }
 
-fn address(host: usize) -> SocketAddr {
+pub(crate) fn address(host: usize) -> SocketAddr {
     ([192, 0, 2, 10 + host as u8], 6000).into()
 }
 

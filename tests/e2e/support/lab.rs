@@ -1,5 +1,8 @@
 //! Hosts in network namespaces of their own, joined by a bridge. No packet can leave them.
 
+use std::thread::sleep;
+use std::time::Duration;
+
 use super::{Folder, Process, wait_until};
 
 pub const GROUP: &str = "226.0.0.100";
@@ -29,9 +32,17 @@ impl Host {
         Folder::new().run(&self.runs(&format!("ip {arguments}")));
     }
 
+    pub fn go_down(&self, length: Duration) {
+        self.ip("link set lab down");
+        sleep(length);
+        self.ip("link set lab up");
+        self.ip("route add 224.0.0.0/4 dev lab");
+    }
+
     pub fn move_to(&self, address: &str) {
         self.ip("-4 address flush dev lab");
         self.ip(&format!("address add {address}/24 dev lab"));
+        self.ip("route replace 224.0.0.0/4 dev lab");
     }
 
     /// As a firewall would, for `udp`, `tcp` or both with a comma between.
@@ -51,7 +62,7 @@ impl Host {
 /// Host n is 192.0.2.n and 2001:db8::n, on its interface `lab`.
 pub struct Lab<const N: usize> {
     pub hosts: [Host; N],
-    _switch: Host,
+    switch: Host,
 }
 
 impl<const N: usize> Lab<N> {
@@ -74,6 +85,13 @@ impl<const N: usize> Lab<N> {
         wait_until("the switch forwards", || {
             folder.run(&forwarding).matches("forwarding").count() == N
         });
-        Self { hosts, _switch: switch }
+        Self { hosts, switch }
+    }
+
+    /// The host at `index` is cut off, with no sign of that at its own interface.
+    pub fn partition(&self, index: usize, length: Duration) {
+        self.switch.ip(&format!("link set port{} nomaster", index + 1));
+        sleep(length);
+        self.switch.ip(&format!("link set port{} master switch", index + 1));
     }
 }

@@ -1,6 +1,7 @@
 //! What the end-to-end tests and the benchmarks share.
 
 mod choir;
+mod flood;
 mod lab;
 mod peer;
 mod process;
@@ -13,6 +14,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 pub use choir::*;
+pub use flood::*;
 pub use lab::*;
 pub use peer::*;
 pub use process::*;

@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::ErrorKind;
 use std::net::UdpSocket;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::sync::Mutex;
@@ -56,7 +56,7 @@ impl Folder {
         command.args(words).current_dir(&self.0).stdin(Stdio::null());
         command.env("ALSA_CONFIG_PATH", self.path("asound.conf")).env("TMPDIR", self.0.path());
         command.env("PULSE_SERVER", format!("unix:{}", self.path("native").display()));
-        command.env("PULSE_COOKIE", self.path("cookie"));
+        command.env("PULSE_COOKIE", self.path("cookie")).env_remove("CONF_KEY");
         command
     }
 
@@ -81,6 +81,14 @@ impl Folder {
         let mut conf = self.start(line);
         conf.wait_until_ready();
         conf
+    }
+
+    /// Makes a key file that only its owner can read, and returns the key.
+    pub fn make_key(&self, name: &str) -> String {
+        let key = self.run("conf key");
+        fs::write(self.path(name), &key).unwrap();
+        fs::set_permissions(self.path(name), PermissionsExt::from_mode(0o600)).unwrap();
+        key.trim().into()
     }
 
     pub fn write_wav(&self, name: &str, sample_rate: u32, samples: &[i16]) {

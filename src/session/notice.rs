@@ -1,11 +1,12 @@
-//! What happens in a conference, each as a line of its log.
+//! What happens in a conference or to a private call, each as a line of its log.
 
 use std::fmt;
 use std::net::SocketAddr;
 
+use super::{Port, Route};
 use crate::codec::Format;
+use crate::envelope::Refusal;
 use crate::rtp::Ssrc;
-use crate::session::{Port, Route};
 
 /// Names are other people's text.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -35,10 +36,21 @@ pub(crate) enum Notice {
         ssrc: Ssrc,
         again: bool,
     },
+    Muted {
+        silenced: bool,
+        deafened: bool,
+    },
     FellBackToTcp,
     MulticastUnheard(SocketAddr),
     ServerLost,
     ServerBack,
+    /// In the middle of a private call.
+    KeyRefused {
+        by: SocketAddr,
+        refusal: Refusal,
+    },
+    /// A private call has come to an end without a key.
+    KeyOffered(SocketAddr),
     Collision {
         old: Ssrc,
         new: Ssrc,
@@ -77,12 +89,24 @@ impl fmt::Display for Notice {
                     ssrc.0
                 )
             }
+            Self::Muted { silenced, deafened } => f.write_str(match (silenced, deafened) {
+                (true, true) => "The operator has muted you both ways",
+                (true, false) => "The operator has muted you: nobody hears you",
+                (false, true) => "The operator has muted the room for you",
+                (false, false) => "You are no longer muted",
+            }),
             Self::FellBackToTcp => f.write_str("no answer over UDP, so falling back to TCP"),
             Self::MulticastUnheard(group) => {
                 write!(f, "nothing comes from {group}, so the server will send by unicast")
             }
             Self::ServerLost => f.write_str("the server has gone; trying to rejoin"),
             Self::ServerBack => f.write_str("The server is back"),
+            Self::KeyRefused { by, refusal } => {
+                write!(f, "{by} now refuses: {}; still trying", refusal.text())
+            }
+            Self::KeyOffered(from) => {
+                write!(f, "ignoring {from}, which calls with a key; --key-file gives this end one")
+            }
             Self::Collision { old, new } => {
                 write!(f, "SSRC {} is in use by another member; changed to {}", old.0, new.0)
             }
@@ -92,6 +116,13 @@ impl fmt::Display for Notice {
 
 impl Notice {
     pub fn is_warning(&self) -> bool {
-        matches!(self, Self::FellBackToTcp | Self::MulticastUnheard(_) | Self::ServerLost)
+        matches!(
+            self,
+            Self::FellBackToTcp
+                | Self::MulticastUnheard(_)
+                | Self::ServerLost
+                | Self::KeyRefused { .. }
+                | Self::KeyOffered(_)
+        )
     }
 }

@@ -1,0 +1,87 @@
+//! What a private call sends besides SRTP and SRTCP. `docs/security.md` has the layout.
+
+/// `K`, and the version. RTP begins with 128 or more, and a room's control with `{`.
+const MAGIC: [u8; 2] = [b'K', 1];
+
+/// Names the keys of one handshake, wherever their owner's packets come from.
+pub(crate) type LinkId = u64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Envelope<'a> {
+    /// The two messages of the handshake.
+    Knock(&'a [u8]),
+    Answer(&'a [u8]),
+    /// A room's control message, or with nothing in it a sign of life.
+    Sealed {
+        link: LinkId,
+        counter: u64,
+        ciphertext: &'a [u8],
+    },
+    Refusal(Refusal),
+}
+
+/// These cannot be authenticated, since the two ends share no key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Refusal {
+    KeyNeeded,
+    WrongKey,
+    KeyUnwanted,
+}
+
+impl Refusal {
+    pub fn text(self) -> &'static str {
+        match self {
+            Self::KeyNeeded => "a key is needed; give it with --key-file or CONF_KEY",
+            Self::WrongKey => "the key is wrong",
+            Self::KeyUnwanted => "it has no key, and this end has one",
+        }
+    }
+}
+
+/// A refusal is one of the room protocol's too, so that any client can show it.
+const REFUSAL: [&[u8]; 2] = [br#"{"conf":1,"type":"refused","reason":"key","text":""#, br#""}"#];
+
+impl<'a> Envelope<'a> {
+    pub fn parse(datagram: &'a [u8]) -> Option<Self> {
+        if let Some(rest) = datagram.strip_prefix(REFUSAL[0]) {
+            let text = rest.strip_suffix(REFUSAL[1])?;
+            let mut all = [Refusal::KeyNeeded, Refusal::WrongKey, Refusal::KeyUnwanted].into_iter();
+            return all.find(|refusal| refusal.text().as_bytes() == text).map(Self::Refusal);
+        }
+        match datagram.strip_prefix(&MAGIC)?.split_first()? {
+            (1, message) => Some(Self::Knock(message)),
+            (2, message) => Some(Self::Answer(message)),
+            (3, rest) => {
+                let (&link, rest) = rest.split_first_chunk()?;
+                let (&counter, ciphertext) = rest.split_first_chunk()?;
+                Some(Self::Sealed {
+                    link: u64::from_be_bytes(link),
+                    counter: u64::from_be_bytes(counter),
+                    ciphertext,
+                })
+            }
+            _ => None,
+        }
+    }
+
+    pub fn write(self, out: &mut Vec<u8>) {
+        let mut write = |parts: &[&[u8]]| parts.iter().for_each(|part| out.extend(*part));
+        match self {
+            Self::Knock(message) => write(&[&MAGIC, &[1], message]),
+            Self::Answer(message) => write(&[&MAGIC, &[2], message]),
+            Self::Sealed { link, counter, ciphertext } => {
+                write(&[&MAGIC, &[3], &link.to_be_bytes(), &counter.to_be_bytes(), ciphertext])
+            }
+            Self::Refusal(refusal) => write(&[REFUSAL[0], refusal.text().as_bytes(), REFUSAL[1]]),
+        }
+    }
+
+    /// Whether this is a knock of the one size that knocks have.
+    pub fn is_knock(datagram: &[u8]) -> bool {
+        matches!(Envelope::parse(datagram), Some(Envelope::Knock(message)) if message.len() == HANDSHAKE_SIZE)
+    }
+}
+
+/// Of either message of the handshake: an ephemeral key, the payload and a tag.
+pub(crate) const HANDSHAKE_SIZE: usize = 32 + HANDSHAKE_PAYLOAD + 16;
+pub(crate) const HANDSHAKE_PAYLOAD: usize = 64;

@@ -1,0 +1,74 @@
+//! Keeps others from flooding the log.
+
+use crate::allowance::Allowance;
+use crate::session::{Event, Notice};
+use crate::time::Time;
+
+/// Lines of one kind.
+struct Lane {
+    allowance: Allowance,
+    /// The newest that had to wait, and how many it has displaced.
+    held: Option<(Event, u64)>,
+}
+
+pub(crate) struct Throttle {
+    /// Apart, so that strangers cannot crowd out the news of those who take part.
+    refusals: Lane,
+    news: Lane,
+}
+
+impl Throttle {
+    /// All of so many `participants` may come and go at once.
+    pub fn new(participants: usize) -> Self {
+        let lane = |at_once| Lane { allowance: Allowance::new(at_once, 1), held: None };
+        Self { refusals: lane(10), news: lane(50 + 2 * participants) }
+    }
+
+    /// Returns the event, unless it must wait.
+    pub(super) fn pass(&mut self, now: Time, event: Event) -> Option<Event> {
+        let lane = match event {
+            Event::Notice(Notice::Refused { .. }) | Event::UnknownPayload { .. } => {
+                &mut self.refusals
+            }
+            Event::Notice(_) | Event::Described(..) | Event::TakenOver(_) => &mut self.news,
+            _ => return Some(event),
+        };
+        if lane.held.is_none() && lane.allowance.take(now) {
+            return Some(event);
+        }
+        lane.held = Some((event, lane.held.as_ref().map_or(0, |(_, displaced)| displaced + 1)));
+        None
+    }
+
+    /// An event whose turn has come, and how many were left out before it.
+    pub(super) fn release(&mut self, now: Time) -> Option<(Event, u64)> {
+        [&mut self.refusals, &mut self.news]
+            .into_iter()
+            .find_map(|lane| lane.held.take_if(|_| lane.allowance.take(now)))
+    }
+
+    pub(super) fn deadline(&self) -> Option<Time> {
+        [&self.refusals, &self.news]
+            .into_iter()
+            .filter(|lane| lane.held.is_some())
+            .map(|lane| lane.allowance.next())
+            .min()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn a_flood_is_counted_and_its_last_line_is_shown() {
+        let (mut throttle, left) =
+            (Throttle::new(0), |n: u32| Event::Notice(Notice::Left(n.to_string())));
+        assert_eq!((0..1000).filter_map(|n| throttle.pass(Time::ZERO, left(n))).count(), 50);
+        let due = Time::ZERO + Duration::from_secs(1);
+        assert_eq!((throttle.release(Time::ZERO), throttle.deadline()), (None, Some(due)));
+        assert_eq!((throttle.release(due), throttle.deadline()), (Some((left(999), 949)), None));
+    }
+}
