@@ -134,7 +134,11 @@ impl Node {
                     self.block.clear();
                     self.block.extend((0..frames).map(|_| {
                         *phase = (*phase + hertz / f64::from(rate)).fract();
-                        amplitude * ((TAU * *phase) as f32).sin()
+                        if amplitude == 0.0 {
+                            0.0
+                        } else {
+                            amplitude * ((TAU * *phase) as f32).sin()
+                        }
                     }));
                     self.endpoint.handle_capture(now, &mut self.block);
                 }
@@ -187,7 +191,7 @@ pub struct World {
     pub now: Time,
     /// Every datagram that is sent, for a test that asks.
     pub tap: Option<Vec<Datagram>>,
-    nodes: Vec<Option<Node>>,
+    nodes: Vec<Option<Box<Node>>>,
 }
 
 impl World {
@@ -198,7 +202,7 @@ impl World {
 
     pub fn add_boxed(&mut self, address: SocketAddr, endpoint: Box<dyn Endpoint>) -> usize {
         let seed = self.nodes.len() as u64;
-        self.nodes.push(Some(Node {
+        self.nodes.push(Some(Box::new(Node {
             endpoint,
             address,
             groups: Vec::new(),
@@ -217,7 +221,7 @@ impl World {
             last_sound: Time::ZERO,
             inbox: Vec::new(),
             block: Vec::new(),
-        }));
+        })));
         self.nodes.len() - 1
     }
 

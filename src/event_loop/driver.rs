@@ -166,6 +166,9 @@ impl<'a> Driver<'a> {
             wire.send(now, route, datagram, self.observer)?;
         }
         wire.release(now, now, self.observer)?;
+        if let Some(address) = wire.transport.moved_to.take() {
+            endpoint.set_own_address(address);
+        }
         while let Some((event, left_out)) = throttle.release(now) {
             if left_out > 0 {
                 self.observer.warn(format!("{left_out} lines came too fast, and were left out"));

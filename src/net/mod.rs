@@ -39,6 +39,8 @@ pub(crate) struct Transport {
     interface: Option<String>,
     /// For sockets that are bound to one address: how to open them anew, and when that may next be tried.
     dialled: Option<(Settings, Time)>,
+    /// Their new address, for the driver to take.
+    pub moved_to: Option<SocketAddr>,
 }
 
 impl Transport {

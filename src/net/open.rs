@@ -109,8 +109,10 @@ pub(crate) fn dial(
     for socket in pair.sockets.iter().filter(|_| group) {
         settings.aim(socket, to, interface)?;
     }
-    let dialled = (settings.port != 0).then(|| (settings.clone(), Time::ZERO));
-    Ok(Transport { dialled, ..into_transport(vec![pair], warn)? })
+    Ok(Transport {
+        dialled: Some((settings.clone(), Time::ZERO)),
+        ..into_transport(vec![pair], warn)?
+    })
 }
 
 /// The sockets of a room: one port, which it shares with nobody.
@@ -144,7 +146,7 @@ pub(crate) fn visit(settings: &Settings, server: SocketAddr) -> Result<Transport
         sockets,
         streams: Streams::on_demand(),
         interface: settings.interface.clone(),
-        dialled: None,
+        ..Transport::default()
     })
 }
 
@@ -166,7 +168,7 @@ pub(crate) fn attend_group(
 }
 
 impl Transport {
-    /// After a failure to send: if this host's address has changed, second moves to the new one.
+    /// After a failure to send: if this host's address has changed, the sockets move to the new one.
     pub(super) fn redial(&mut self, now: Time, route: Route) {
         let Some((settings, next_try)) = self
             .dialled
@@ -180,7 +182,9 @@ impl Transport {
             && let Ok(moved) = dial(settings, route.remote, &mut drop)
             && !moved.sockets[0].local.ip().is_loopback()
         {
-            self.sockets = moved.sockets;
+            self.moved_to = Some(moved.sockets[0].local);
+            self.sockets.retain(|socket| socket.port == Port::Group);
+            self.sockets.splice(..0, moved.sockets);
         }
     }
 

@@ -25,7 +25,7 @@ const MOST_AT_ONCE: usize = 64;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 /// TCP's retransmission timer doubles until it far outlasts an outage. So a caller gives up a
 /// connection that has been stuck for this long, and dials again.
-const STUCK: Duration = Duration::from_secs(2);
+const STUCK: Duration = Duration::from_millis(1500);
 const REDIAL_INTERVAL: Duration = Duration::from_millis(200);
 
 struct Connection {

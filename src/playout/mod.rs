@@ -126,7 +126,8 @@ pub(crate) struct Playout {
     newest_arrival: Time,
     /// When the output last asked for sound.
     last_request: Time,
-    stray: Option<Held>,
+    /// With its arrival.
+    stray: Option<(Time, Held)>,
     replay: Replay,
 }
 
@@ -165,9 +166,9 @@ impl Playout {
 
     pub fn insert(&mut self, now: Time, audio: &Audio<'_>, mark: &mut impl FnMut(Mark)) -> Verdict {
         let placement = self.timeline.place(audio, self.reach(now));
-        if let Some(held) = self.stray.take() {
+        if let Some((arrival, held)) = self.stray.take() {
             let jumped = Verdict::Restarted(held.audio().header.sequence);
-            if held.is_followed_by(audio) && self.append_early(now, &held, mark) {
+            if held.is_followed_by(audio) && self.append_early(arrival, &held, mark) {
                 self.insert(now, audio, mark);
                 return jumped;
             }
@@ -190,7 +191,7 @@ impl Playout {
             }
             Placement::Behind(span) => self.insert_behind(now, audio, span, mark),
             Placement::Stray => {
-                self.stray = Some(Held::new(audio));
+                self.stray = Some((now, Held::new(audio)));
                 Verdict::Stray
             }
         }
@@ -228,8 +229,9 @@ impl Playout {
     }
 
     /// Plays out what is there, even if that is less than playout begins with.
-    pub fn drain(&mut self, now: Time, mark: &mut impl FnMut(Mark)) {
-        if self.stray.take().is_some_and(|held| !self.append_early(now, &held, mark)) {
+    pub fn drain(&mut self, mark: &mut impl FnMut(Mark)) {
+        if self.stray.take().is_some_and(|(arrival, held)| !self.append_early(arrival, &held, mark))
+        {
             mark(Mark::Discarded);
         }
         self.stage.draining = true;
@@ -294,12 +296,12 @@ impl Playout {
     }
 
     /// Takes in a packet that was held for coming early, if the buffer has room for its place.
-    fn append_early(&mut self, now: Time, held: &Held, mark: &mut impl FnMut(Mark)) -> bool {
+    fn append_early(&mut self, arrival: Time, held: &Held, mark: &mut impl FnMut(Mark)) -> bool {
         let free = self.stage.buffer.cursor() + self.policy.capacity(&self.stage)
             - self.timeline.newest().end();
         let reach = Reach { behind: MediaTime::ZERO, after_loss: free, after_pause: free };
         let Placement::Next(next) = self.timeline.place(&held.audio(), reach) else { return false };
-        self.append(now, &held.audio(), next, mark);
+        self.append(arrival, &held.audio(), next, mark);
         true
     }
 

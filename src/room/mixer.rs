@@ -14,7 +14,7 @@ use crate::pace::LONGEST_CATCH_UP;
 use crate::playout::{self, Audio};
 use crate::rtp::{Header, Sequence, Ssrc, Timestamp};
 use crate::session::{Outbox, Route};
-use crate::time::Time;
+use crate::time::{Time, frames_in};
 
 pub(super) const FRAME: Duration = Duration::from_millis(20);
 const FRAMES_PER_SECOND: u64 = 50;
@@ -163,8 +163,14 @@ impl Mixer {
     }
 
     /// The timestamp that goes with the next frame, on this clock.
-    pub fn timestamp(&self, clock_rate: u32) -> Timestamp {
+    fn timestamp(&self, clock_rate: u32) -> Timestamp {
         self.first_timestamp.after(frame_start(self.frame, clock_rate))
+    }
+
+    /// For a sender report, whose two times are of one moment (RFC 3550 §6.4.1).
+    pub fn timestamp_at(&self, now: Time, clock_rate: u32) -> Timestamp {
+        let (due, ticks) = (self.due.unwrap_or(now), |time| frames_in(time, clock_rate));
+        self.timestamp(clock_rate).after(ticks(now - due)).before(ticks(due - now))
     }
 
     /// Whether the group's stream is the one for this member, when they are not talking.

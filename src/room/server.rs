@@ -260,7 +260,7 @@ impl Server {
         }
         if !answered_lately {
             let (ssrc, timestamp) =
-                (self.mixer.ssrc, self.mixer.timestamp(member.format.clock_rate()));
+                (self.mixer.ssrc, self.mixer.timestamp_at(now, member.format.clock_rate()));
             let (info, block) = (
                 SenderInfo { ntp_time, timestamp, packets: member.sent.0, octets: member.sent.1 },
                 member.report(now),

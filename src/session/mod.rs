@@ -151,7 +151,7 @@ impl Session {
             self.report(now, true);
             self.state = State::Draining { since: now };
             if let Some(receiver) = &mut self.receiver {
-                receiver.playout.drain(now, &mut |mark| self.outbox.mark(mark));
+                receiver.playout.drain(&mut |mark| self.outbox.mark(mark));
             }
         }
     }

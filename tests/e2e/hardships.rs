@@ -57,6 +57,9 @@ fn calls_come_back_after_a_partition_an_interface_down_and_a_new_address() {
         },
     );
     let _calls = Vec::from_iter(calls);
+    let group = Folder::new();
+    let _members = [(near, 0), (far, 1)]
+        .map(|(host, n)| group.start(&host.runs(&format!("conf group {GROUP} -y8 {}", voice(n)))));
     let outage = Duration::from_secs(3);
     let faults: [&dyn Fn(); 4] =
         [&|| {}, &|| lab.partition(1, outage), &|| far.go_down(outage), &|| {
@@ -64,6 +67,6 @@ fn calls_come_back_after_a_partition_an_interface_down_and_a_new_address() {
         }];
     for fault in faults {
         fault();
-        folders.iter().for_each(|folder| folder.each_hears_the_others(&[0, 1]));
+        folders.iter().chain([&group]).for_each(|folder| folder.each_hears_the_others(&[0, 1]));
     }
 }

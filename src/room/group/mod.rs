@@ -293,6 +293,10 @@ impl Group {
 }
 
 impl Endpoint for Group {
+    fn set_own_address(&mut self, address: SocketAddr) {
+        self.own_address = address;
+    }
+
     fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) -> bool {
         let used = match (route.port, Packet::parse(datagram), Compound::parse(datagram)) {
             _ if self.over => None,

@@ -10,7 +10,7 @@ use crate::session::Outbox;
 use crate::time::Time;
 
 /// An SSRC stays with its address until that has been silent for so long.
-const CLAIM: Duration = Duration::from_secs(2);
+const CLAIM: Duration = Duration::from_secs(1);
 
 const NAME_PATIENCE: Duration = Duration::from_secs(7);
 
@@ -115,7 +115,7 @@ impl Peer {
                 Packet::Bye(bye) if bye.sources().any(|ssrc| ssrc == self.ssrc) => {
                     self.left = Some(now);
                     self.talker.iter_mut().for_each(|talker| {
-                        talker.receiver.playout.drain(now, &mut |mark| outbox.mark(mark))
+                        talker.receiver.playout.drain(&mut |mark| outbox.mark(mark))
                     });
                 }
                 Packet::Bye(_) | Packet::Other(_) => {}

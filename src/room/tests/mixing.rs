@@ -1,6 +1,7 @@
 //! Who hears what in a room.
 
 use super::*;
+use crate::rtcp;
 use crate::testing::{largest_click, purity};
 
 #[test]
@@ -236,4 +237,39 @@ fn a_seat_is_kept_for_as_long_as_a_fixed_buffer_takes() {
     (0..2).for_each(|_| _ = room.join(Format::PCMA, Ways::UdpOrTcp));
     room.world.run(4.0);
     room.expect_all_hear_the_others();
+}
+
+#[test]
+fn the_two_times_of_a_sender_report_are_of_one_moment() {
+    let mut room = Room::of_three();
+    let datagrams = Vec::from_iter((0..10).flat_map(|_| traffic(&mut room.world)));
+    let to_one = datagrams.iter().filter(|datagram| datagram.to.remote == address(0));
+    let reports = to_one.filter_map(|datagram| rtcp::Compound::parse(&datagram.bytes).ok());
+    let times = Vec::from_iter(reports.filter_map(|compound| match compound.packets().next()? {
+        rtcp::Packet::Report(report) => report.sender,
+        _ => None,
+    }));
+    assert!(times.len() > 5);
+    for pair in times.windows(2) {
+        let seconds = (pair[1].ntp_time.0 - pair[0].ntp_time.0) as f64 / 2f64.powi(32);
+        let ticks = pair[1].timestamp.since(pair[0].timestamp) as f64;
+        assert!((ticks - 8000.0 * seconds).abs() < 2.0, "{ticks} ticks in {seconds} s");
+    }
+}
+
+#[test]
+fn one_late_sign_of_life_in_a_pause_does_not_delay_the_next_word() {
+    let mut room = Room::new(settings(), &[]);
+    let listener = room.join(Format::PCMA, Ways::UdpOrTcp);
+    room.world[listener].tone.1 = 0.0;
+    let mut config = config("", SERVER, Format::PCMA);
+    config.sending.skip_silence = true;
+    let guest = Guest::new(config, "quiet".into(), 9, Ways::UdpOrTcp, false, room.world.now);
+    let talker = room.world.add(address(1), guest);
+    for (seconds, delay) in [(3.0, 0), (2.0, 80), (6.0, 0)] {
+        room.world[talker].link.impairment.delay = Duration::from_millis(delay);
+        room.world.run(seconds);
+    }
+    let delay = room.world.delay(talker, listener);
+    assert!(delay < Duration::from_millis(150), "{delay:?}");
 }

@@ -1,11 +1,16 @@
-//! A room that runs past the wrap of a 48 kHz timestamp, which takes 24.9 hours.
+//! A room over a long time. `scripts/soak` gives it 30 hours, in which a 48 kHz timestamp goes all
+//! the way round. Otherwise it has 40 minutes, with timestamps that start just before their wrap.
 
 use super::*;
+use crate::rtp::Timestamp;
+
+const ROUND: Duration = Duration::from_secs(600);
 
 /// One who stays.
 fn resident(room: &mut Room, format: Format, drift: f64) -> usize {
     let (n, mut config) = (room.guests.len(), config("", SERVER, format));
     config.sending.skip_silence = n == 0;
+    config.sending.numbering.1 = Timestamp(0).before(48_000 * 900);
     config.statistics = true;
     let node = room.world.add(
         address(n),
@@ -16,14 +21,14 @@ fn resident(room: &mut Room, format: Format, drift: f64) -> usize {
     node
 }
 
-/// Half an hour of talk and pauses over a bad network, with a visitor, and then a minute of calm.
+/// Talk and pauses over a bad network, with a visitor, and then a minute of calm.
 /// Returns the delay each way after that.
-fn half_an_hour(
+fn one_round(
     room: &mut Room,
     [near, far]: [usize; 2],
     random: &mut fastrand::Rng,
 ) -> [Duration; 2] {
-    let end = room.world.now + Duration::from_secs(1800);
+    let end = room.world.now + ROUND;
     let weather = |room: &mut Room, loss, jitter| {
         for node in [room.server, near, far] {
             let link = &mut room.world[node].link.impairment;
@@ -52,24 +57,25 @@ fn half_an_hour(
 }
 
 #[test]
-fn after_30_hours_memory_and_delay_are_where_they_began() {
+fn memory_and_delay_end_where_they_began() {
+    let rounds = std::env::var("SOAK_HOURS").map_or(4, |hours| 6 * hours.parse::<usize>().unwrap());
     let (mut room, mut random) = (Room::new(settings(), &[]), fastrand::Rng::with_seed(1));
     let residents = [
         resident(&mut room, Format::L8.at_rate(48000), 150e-6),
         resident(&mut room, Format::L8.at_rate(48000), -150e-6),
     ];
-    let (mut held, mut marks) = (0, Vec::with_capacity(60));
-    for _ in 0..60 {
+    let (mut held, mut marks) = (0, Vec::with_capacity(rounds));
+    for _ in 0..rounds {
         let mut delays = [Duration::ZERO; 2];
-        held += allocation_counter::measure(|| {
-            delays = half_an_hour(&mut room, residents, &mut random)
-        })
-        .bytes_current;
+        held +=
+            allocation_counter::measure(|| delays = one_round(&mut room, residents, &mut random))
+                .bytes_current;
         marks.push((held, delays));
     }
-    // The simulator keeps a slot for each visitor, and buffers take some hours to meet their worst case.
-    let ((early, _), (late, _)) = (marks[9], marks[59]);
-    assert!(late - early < 64_000, "{early} bytes after 5 hours, {late} after 30");
+    // The simulator keeps a slot for each visitor, and buffers take a while to meet their worst case.
+    let ((early, _), (late, _)) = (marks[rounds / 4], marks[rounds - 1]);
+    println!("bytes held, and the delays, after each round: {marks:?}");
+    assert!(late - early < 64_000, "{early} bytes after a quarter of the time, {late} at the end");
     let usual = marks[0].1;
     assert!(
         marks.iter().all(|(_, delays)| (0..2)
@@ -77,5 +83,4 @@ fn after_30_hours_memory_and_delay_are_where_they_began() {
         "{marks:?}"
     );
     assert_eq!(room.world[room.server].endpoint.participants().len(), 2);
-    println!("{marks:?}");
 }
