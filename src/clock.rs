@@ -17,6 +17,11 @@ impl Clock {
         Self { origin: Instant::now(), wall_clock }
     }
 
+    #[cfg(feature = "web")]
+    pub fn instant(&self, time: Time) -> Instant {
+        self.origin + (time - Time::ZERO)
+    }
+
     pub fn now(&self) -> Time {
         Time::ZERO + self.origin.elapsed()
     }

@@ -36,6 +36,9 @@ pub(crate) trait Endpoint {
 
     fn handle_command(&mut self, now: Time, command: Command);
 
+    /// Sends a line of chat, where there is one.
+    fn say(&mut self, _now: Time, _text: &str) {}
+
     /// Says goodbye, if there is anyone to say it to, and ends at once.
     fn hang_up(&mut self, now: Time);
 

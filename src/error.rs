@@ -19,6 +19,9 @@ pub(crate) enum Error {
     Ended(String),
     #[error("cannot open {address}: {cause}; -p chooses another port")]
     Bind { address: SocketAddr, cause: io::Error },
+    #[cfg(feature = "web")]
+    #[error("cannot open {address} for the page: {cause}; --web ADDRESS:PORT chooses another")]
+    Page { address: SocketAddr, cause: io::Error },
     #[error("cannot join the group {group}: {cause}; --interface chooses the interface")]
     Join { group: IpAddr, cause: io::Error },
     #[error(

@@ -1,8 +1,34 @@
-//! Audio calls and conferences over RTP.
+//! Real-time streams for groups, over RTP: the core of the `conf` command, for any payload.
 //!
-//! This crate is the inside of the `conf` command, and offers no interface of its own.
-//! `docs/architecture.md` has the map. Each group of modules below uses only those above it.
+//! A *channel* is one RTP session, unicast or multicast, with its own [`Settings`]. On it a program
+//! sends payloads, and gets the others' in order at their playout time. It can list the
+//! [`Participant`]s, ask for [`Advice`] on its sending rate, and keep two channels in step.
+//!
+//! A [`Runner`] is a ready event loop, and can [join the room](Runner::join) of a `conf serve`. A
+//! [`Session`] is the same without sockets or a clock, for a loop of your own or for a test.
+//!
+//! ```no_run
+//! use std::time::{Duration, Instant};
+//! use conf::{Event, Runner, Settings};
+//!
+//! let mut runner = Runner::new("ana@192.0.2.1", "Ana")?;
+//! let ticks = runner.add_channel(Settings::to("226.0.0.100:5004".parse().unwrap(), 1000))?;
+//! let start = Instant::now();
+//! for tick in 0..100u32 {
+//!     let due = start + tick * Duration::from_millis(100);
+//!     while let Some((_, event)) = runner.next_event(due)? {
+//!         if let Event::Payload(payload) = event {
+//!             println!("{} says {:?}", payload.ssrc, payload.data);
+//!         }
+//!     }
+//!     runner.send(ticks, due, false, &tick.to_be_bytes())?;
+//! }
+//! # Ok::<(), std::io::Error>(())
+//! ```
 
+#![warn(missing_docs, missing_debug_implementations)]
+
+// Each group of modules uses only those above it. `docs/architecture.md` has the map.
 mod allowance;
 mod error;
 mod text;
@@ -21,9 +47,11 @@ mod sdp;
 mod buffer;
 mod playout;
 
+mod channel;
 mod endpoint;
 mod handshake;
 mod impair;
+mod members;
 mod mix;
 mod pace;
 mod private;
@@ -39,11 +67,15 @@ mod stats_log;
 
 mod event_loop;
 mod inspect;
+mod library;
+#[cfg(feature = "web")]
+mod web;
 
 mod cli;
 mod ui;
 
 #[cfg(any(test, fuzzing))]
+#[doc(hidden)]
 pub mod fuzzing;
 #[cfg(any(test, fuzzing))]
 #[cfg_attr(fuzzing, allow(dead_code))]
@@ -54,3 +86,7 @@ mod testing;
 
 #[doc(hidden)]
 pub use cli::main;
+
+pub use channel::{Event, Participant, Payload, Settings};
+pub use library::{ChannelId, Room, Runner, Session, Transmit};
+pub use rate::{Advice, Thresholds};

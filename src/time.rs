@@ -80,6 +80,16 @@ impl MediaTime {
         Self(frames * (Self::PER_SECOND / i64::from(rate)))
     }
 
+    /// For a clock whose period the unit may not divide.
+    pub fn from_ticks(ticks: i64, rate: u32) -> Self {
+        let exact = i128::from(ticks) * i128::from(Self::PER_SECOND) / i128::from(rate);
+        Self(exact.clamp(i64::MIN.into(), i64::MAX.into()) as i64)
+    }
+
+    pub fn seconds(self) -> f64 {
+        self.0 as f64 / Self::PER_SECOND as f64
+    }
+
     /// The nearest number of frames at `rate` Hz; none if negative.
     pub fn frames(self, rate: u32) -> usize {
         let period = Self::from_frames(1, rate).0;

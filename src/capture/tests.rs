@@ -179,7 +179,7 @@ fn text_becomes_the_datagrams_that_it_describes() {
         delay_since_last_report: 12,
     };
     let mut control = Vec::new();
-    rtcp::write_sender_report(&mut control, Ssrc(1), &sender, &[block]);
+    rtcp::write_report(&mut control, Ssrc(1), Some(&sender), &[block]);
     rtcp::write_description(
         &mut control,
         Ssrc(1),

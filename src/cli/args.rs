@@ -34,6 +34,7 @@ const CONFERENCE_EXAMPLES: &str = "\
 Examples:
   conf serve                          run a room
   conf join HOST --name ana           take part in it
+  conf serve --web                    run a room that browsers can join too
   conf serve --output room.wav        record the room too; without options, the operator takes no part
   conf group 226.0.0.100 --name ana   meet on a multicast group, with no server
 
@@ -140,6 +141,18 @@ pub(super) struct Serve {
     /// Send the common mix once, to this multicast or broadcast address, in the format of -y
     #[arg(short, long, value_name = "ADDRESS", value_parser = values::group_or_broadcast)]
     pub multicast: Option<IpAddr>,
+
+    /// Also serve a page from which browsers join [default: 127.0.0.1:8080]. Beyond loopback, over HTTPS
+    #[arg(long, value_name = "ADDRESS:PORT", num_args = 0..=1, default_missing_value = "127.0.0.1", hide = !cfg!(feature = "web"))]
+    pub web: Option<Target>,
+
+    /// The page's certificate and its chain, in PEM form [default: a self-signed one]
+    #[arg(long, value_name = "FILE", requires_all = ["web", "cert_key"], hide = !cfg!(feature = "web"))]
+    pub cert: Option<PathBuf>,
+
+    /// The private key of --cert, in PEM form
+    #[arg(long, value_name = "FILE", requires = "cert", hide = !cfg!(feature = "web"))]
+    pub cert_key: Option<PathBuf>,
 
     #[command(flatten)]
     pub format: FormatOptions,

@@ -7,7 +7,7 @@ use super::args::{CallOptions, First, Second};
 use super::keys::MULTICAST;
 use super::run::{Kind, Plan, user_name};
 use crate::codec::{Format, PayloadMap};
-use crate::event_loop::Observer;
+use crate::event_loop::{EventLoop, Observer};
 use crate::net::{self, Transport};
 use crate::private::{Key, Part};
 use crate::session::{Port, Role, Route, Session};
@@ -81,7 +81,7 @@ fn run(
     let viewer = options.ui.then(|| Viewer {
         title,
         name: Some(options.name.clone().unwrap_or_else(user_name)),
-        is_operator: false,
+        ..Viewer::default()
     });
     let part = match role {
         Role::First => Part::Callee { most_callers: MOST_CALLERS },
@@ -98,7 +98,8 @@ fn run(
         viewer,
         greeting,
         privacy,
+        annex: None,
         capacity: 1,
     };
-    plan.run(console, |config, _, now| Box::new(Session::new(config, now)))
+    plan.run(EventLoop::new()?, console, |config, _, now| Box::new(Session::new(config, now)))
 }

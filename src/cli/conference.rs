@@ -8,7 +8,7 @@ use super::keys::MULTICAST;
 use super::run::{Kind, Plan, user_name};
 use crate::audio::{InputChoice, OutputChoice};
 use crate::codec::Format;
-use crate::event_loop::Observer;
+use crate::event_loop::{EventLoop, Observer};
 use crate::net;
 use crate::private::{Part, random_bytes};
 use crate::room::{self, Group, Guest, Host, Ways};
@@ -17,7 +17,10 @@ use crate::ui::{Console, Viewer};
 
 pub(super) fn serve(serve: &args::Serve, console: &mut Console) -> Result<(), Failure> {
     let (options, port) = (&serve.call, serve.call.port);
-    options.check()?;
+    options.check_beside(&[
+        ("--cert", serve.cert.as_deref()),
+        ("--cert-key", serve.cert_key.as_deref()),
+    ])?;
     options.name.as_ref().map(|_| nickname(options)).transpose()?;
     let (payloads, format, _) = serve.format.choose(options, Format::OPUS)?;
     let key = options.key(serve.multicast.map(|_| MULTICAST), console)?;
@@ -27,6 +30,8 @@ pub(super) fn serve(serve: &args::Serve, console: &mut Console) -> Result<(), Fa
         .map(|ip| SocketAddr::new(ip, if port < u16::MAX - 2 { port + 2 } else { port - 2 }));
     let transport =
         net::serve(&options.network(), group, serve.max, &mut |text| console.warn(text))?;
+    let event_loop = EventLoop::new()?;
+    let (annex, pinned) = super::page::open(serve, key.as_ref(), &event_loop)?.unzip();
     let takes_part = options.sound(Kind::Server) != (InputChoice::Silence, OutputChoice::Discard);
     let name = takes_part.then(|| options.name.clone().unwrap_or_else(|| "operator".into()));
     let settings = room::Settings {
@@ -44,13 +49,20 @@ pub(super) fn serve(serve: &args::Serve, console: &mut Console) -> Result<(), Fa
         payloads,
         transport,
         address: (Ipv4Addr::UNSPECIFIED, port).into(),
-        viewer: Some(Viewer { title: format!("conf serve, port {port}"), name, is_operator: true }),
+        viewer: Some(Viewer {
+            title: format!("conf serve, port {port}"),
+            name,
+            pinned: pinned.unwrap_or_default(),
+            is_operator: true,
+            has_chat: true,
+        }),
         greeting: Some(format!("Serving a room on port {port}, over UDP and TCP{to_group}")),
         // Some have just left, and some are about to be told that the room is full.
         privacy: key.map(|key| (key, Part::Callee { most_callers: 2 * serve.max + 16 })),
         capacity: serve.max,
+        annex,
     };
-    plan.run(console, move |config, _, now| {
+    plan.run(event_loop, console, move |config, _, now| {
         Box::new(Host::new(settings, config, takes_part.then_some(format.rate), now))
     })
 }
@@ -76,19 +88,21 @@ pub(super) fn join(join: &args::Join, console: &mut Console) -> Result<(), Failu
             .key(None, console)?
             .map(|key| (key, Part::Caller { to, may_try_tcp: true })),
         capacity: 100,
+        annex: None,
         payloads,
         transport: net::visit(&options.network(), address)?,
         address,
         viewer: Some(Viewer {
             title: format!("conf join {address}"),
             name: Some(name.clone()),
-            is_operator: false,
+            has_chat: true,
+            ..Viewer::default()
         }),
         greeting: Some(format!("Asking {address} to let {name} in")),
     };
     let ways = if join.tcp { Ways::Tcp } else { Ways::UdpOrTcp };
     let token = secret()?;
-    plan.run(console, move |config, watch, now| {
+    plan.run(EventLoop::new()?, console, move |config, watch, now| {
         Box::new(Guest::new(config, name, token, ways, watch, now))
     })
 }
@@ -115,14 +129,15 @@ pub(super) fn group(group: &args::Group, console: &mut Console) -> Result<(), Fa
         viewer: Some(Viewer {
             title: format!("conf group {address}"),
             name: Some(name),
-            is_operator: false,
+            ..Viewer::default()
         }),
         greeting: None,
         privacy: None,
         capacity: 100,
+        annex: None,
     };
     let adaptation = options.adapt.and_then(|asked| asked.0);
-    plan.run(console, move |mut config, _, now| {
+    plan.run(EventLoop::new()?, console, move |mut config, _, now| {
         // A group's reports are too far apart to steer by, unless the user says otherwise.
         config.sending.adaptation = adaptation;
         Box::new(Group::new(config, own_address, now))

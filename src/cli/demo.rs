@@ -40,8 +40,8 @@ pub(super) fn run(output: Option<PathBuf>, console: &mut Console) -> Result<(), 
     let mut config = plain_config(Role::First, clock.wall_clock, None, None);
     // first ends by itself, should second fail without a word.
     (config.playout.delay, config.duration) = (Delay::Fixed(BUFFER), Some(2 * LENGTH));
-    let transport = net::listen_on_loopback()?;
-    let to = (Ipv4Addr::LOCALHOST, transport.port()).into();
+    let transport = net::bind_alone((Ipv4Addr::LOCALHOST, 0).into())?;
+    let to = transport.local_address().expect("a pair of sockets has been bound");
     let first = Call {
         endpoint: Box::new(Session::new(config, clock.now())),
         wire: Wire::new(transport, None, None),
@@ -49,6 +49,7 @@ pub(super) fn run(output: Option<PathBuf>, console: &mut Console) -> Result<(), 
         output: OutputChoice::File(heard.clone()).open(Latency::Safe, waker, clock)?,
         ends_with_input: false,
         throttle: Throttle::new(0),
+        annex: None,
     };
 
     console
@@ -92,6 +93,7 @@ fn play_tune(event_loop: EventLoop, to: SocketAddr) -> Result<()> {
         output: OutputChoice::Discard.open(Latency::Safe, waker, clock)?,
         ends_with_input: false,
         throttle: Throttle::new(0),
+        annex: None,
     };
     event_loop.run(second, &mut Unwatched).map(drop)
 }

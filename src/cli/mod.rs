@@ -9,6 +9,7 @@ mod files;
 pub(crate) mod fuzzing;
 mod inspect;
 mod keys;
+mod page;
 mod run;
 mod signals;
 mod types;

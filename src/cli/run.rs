@@ -15,7 +15,7 @@ use crate::codec::{PayloadMap, Quality};
 use crate::dsp::Cleaning;
 use crate::endpoint::Endpoint;
 use crate::error::Error;
-use crate::event_loop::{Call, EventLoop, Observer, Switches, Throttle, Wire};
+use crate::event_loop::{Annex, Call, EventLoop, Observer, Switches, Throttle, Wire};
 use crate::net::{self, Transport};
 use crate::playout::{self, Delay};
 use crate::private::{Key, Part, Private};
@@ -54,16 +54,18 @@ pub(super) struct Plan<'a> {
     pub privacy: Option<(Key, Part)>,
     /// How many others may take part.
     pub capacity: usize,
+    pub annex: Option<Box<dyn Annex>>,
 }
 
 impl Plan<'_> {
     /// `make` is also told whether there is a live view.
     pub fn run(
         self,
+        event_loop: EventLoop,
         console: &mut Console,
         make: impl FnOnce(Config, bool, Time) -> Box<dyn Endpoint> + 'static,
     ) -> Result<(), Failure> {
-        let (options, event_loop) = (self.options, EventLoop::new()?);
+        let options = self.options;
         let (waker, clock) = (event_loop.waker(), event_loop.clock);
         let (input, output) = options.sound(self.kind);
         let config = self.config(
@@ -94,6 +96,7 @@ impl Plan<'_> {
         if options.trace {
             console.start_trace();
         }
+        let pinned = self.viewer.as_ref().map(|viewer| viewer.pinned.clone()).unwrap_or_default();
         let live = self
             .viewer
             .filter(|_| !options.trace && !options.no_ui)
@@ -107,6 +110,7 @@ impl Plan<'_> {
             (None, _) => {}
         }
         let is_watched = live.is_some();
+        pinned.iter().filter(|_| !is_watched).for_each(|line| console.say(line));
         let begin = move |now| make(config, is_watched, now);
         let call = Call {
             endpoint: match self.privacy {
@@ -118,6 +122,7 @@ impl Plan<'_> {
             output,
             ends_with_input: options.hang_up,
             throttle: Throttle::new(self.capacity),
+            annex: self.annex,
         };
         let outcome = event_loop.run(call, &mut Watchers { console, live, sdp, stats });
         console.leave_screen();
@@ -263,6 +268,11 @@ impl CallOptions {
 
     /// Finds what is wrong with options that are each right alone.
     pub(super) fn check(&self) -> Result<(), Failure> {
+        self.check_beside(&[])
+    }
+
+    /// `also_read` are the options of more files that must not be overwritten.
+    pub(super) fn check_beside(&self, also_read: &[files::Named<'_>]) -> Result<(), Failure> {
         let input = if let Some(InputChoice::File(path)) = &self.input {
             Some(path.as_path())
         } else {
@@ -278,12 +288,13 @@ impl CallOptions {
                 "--hang-up needs a file as --input, since nothing else ends".into(),
             ));
         }
+        let read = [
+            ("--input", input),
+            ("--sdp", self.types.sdp.as_deref()),
+            ("--key-file", self.key_file.as_deref()),
+        ];
         files::check_distinct(
-            &[
-                ("--input", input),
-                ("--sdp", self.types.sdp.as_deref()),
-                ("--key-file", self.key_file.as_deref()),
-            ],
+            &[&read, also_read].concat(),
             &[
                 ("--output", output),
                 ("--dump", self.dump.as_deref()),

@@ -2,13 +2,15 @@
 
 use std::time::Duration;
 
+use mio::Token;
+
 use super::{Call, Observer, Summary, Switches};
 use crate::codec::noise_level;
 use crate::dsp::power;
 use crate::error::{Error, Result};
 use crate::pace::{Demand, LONGEST_DOZE, Supply};
 use crate::playout::{Need, Request};
-use crate::session::{Event, Sound};
+use crate::session::{Event, Port, Sound};
 use crate::time::Time;
 
 /// How many datagrams a turn may bring while their socket goes unwatched: in a call, and in a crowd.
@@ -49,11 +51,12 @@ impl<'a> Driver<'a> {
     pub fn turn(&mut self, now: Time) -> Result<bool> {
         // Packets go before substitutes: one that has come is not missing, however late this turn is.
         self.play(now, Need::Soon)?;
-        let Call { endpoint, wire, .. } = &mut self.call;
+        let Call { endpoint, wire, annex, .. } = &mut self.call;
         wire.receive(now, |arrival, route, bytes| endpoint.handle_datagram(arrival, route, bytes))?;
         while let Some(route) = wire.transport.next_closed() {
             endpoint.handle_disconnect(now, route);
         }
+        annex.iter_mut().for_each(|annex| annex.receive(now, &mut **endpoint));
         self.record(now)?;
         self.call.endpoint.handle_timeout(now);
         self.attention = self.observer.attend(now, &mut *self.call.endpoint, &mut self.switches);
@@ -63,8 +66,13 @@ impl<'a> Driver<'a> {
         Ok(self.played_out && self.call.wire.deadline().is_none())
     }
 
+    pub fn note_ready(&mut self, token: Token) {
+        self.call.wire.transport.note_ready(token);
+        self.call.annex.iter_mut().for_each(|annex| annex.note_ready(token));
+    }
+
     pub fn deadline(&self, now: Time) -> Option<Time> {
-        let Call { endpoint, wire, input, output, throttle, .. } = &self.call;
+        let Call { endpoint, wire, input, output, throttle, annex, .. } = &self.call;
         let deadlines = [
             wire.transport.deadline(now),
             throttle.deadline(),
@@ -73,6 +81,7 @@ impl<'a> Driver<'a> {
             output.deadline(now, endpoint.at_hand()).filter(|_| !self.played_out),
             wire.deadline(),
             self.attention,
+            annex.as_ref().and_then(|annex| annex.deadline(now)),
         ];
         deadlines.into_iter().flatten().min()
     }
@@ -161,10 +170,14 @@ impl<'a> Driver<'a> {
 
     /// Sends and shows what the endpoint has queued.
     fn flush(&mut self, now: Time) -> Result<()> {
-        let Call { endpoint, wire, throttle, .. } = &mut self.call;
+        let Call { endpoint, wire, throttle, annex, .. } = &mut self.call;
         while let Some((route, datagram)) = endpoint.poll_transmit() {
-            wire.send(now, route, datagram, self.observer)?;
+            match annex {
+                Some(annex) if route.port == Port::Web => annex.deliver(now, route, datagram),
+                _ => wire.send(now, route, datagram, self.observer)?,
+            }
         }
+        annex.iter_mut().for_each(|annex| annex.send(now));
         wire.release(now, now, self.observer)?;
         if let Some(address) = wire.transport.moved_to.take() {
             endpoint.set_own_address(address);

@@ -18,7 +18,7 @@ use crate::audio::{Input, Output};
 use crate::clock::Clock;
 use crate::endpoint::Endpoint;
 use crate::error::Result;
-use crate::session::Event;
+use crate::session::{Event, Route};
 use crate::time::Time;
 
 const WAKER: Token = Token(usize::MAX - 1);
@@ -43,6 +43,20 @@ pub(crate) trait Observer {
     ) -> Option<Time> {
         None
     }
+}
+
+/// Sockets besides the endpoint's own, whose users reach it at [`Port::Web`](crate::session::Port::Web).
+pub(crate) trait Annex {
+    /// Before each wait.
+    fn watch(&mut self) -> io::Result<()>;
+    fn note_ready(&mut self, token: Token);
+    /// Reads its sockets, and gives the endpoint what is for it.
+    fn receive(&mut self, now: Time, endpoint: &mut dyn Endpoint);
+    /// Takes a datagram from the endpoint.
+    fn deliver(&mut self, now: Time, route: Route, datagram: &[u8]);
+    /// Writes to its sockets.
+    fn send(&mut self, now: Time);
+    fn deadline(&self, now: Time) -> Option<Time>;
 }
 
 /// The user's own microphone and speaker.
@@ -71,6 +85,7 @@ pub(crate) struct Call {
     pub output: Box<dyn Output>,
     pub ends_with_input: bool,
     pub throttle: Throttle,
+    pub annex: Option<Box<dyn Annex>>,
 }
 
 /// Ends a call from another thread. The first request hangs up; a later one waits for nothing.
@@ -104,6 +119,11 @@ impl EventLoop {
         })
     }
 
+    #[cfg(feature = "web")]
+    pub fn registry(&self) -> &mio::Registry {
+        self.poll.registry()
+    }
+
     pub fn waker(&self) -> &Arc<Waker> {
         &self.hang_up.waker
     }
@@ -135,10 +155,9 @@ impl EventLoop {
             let timeout = driver.deadline(now).map(|deadline| deadline - self.clock.now());
             let (timeout, unwatched) = driver.doze(timeout);
             driver.call.wire.transport.watch(self.poll.registry(), unwatched)?;
+            driver.call.annex.iter_mut().try_for_each(|annex| annex.watch())?;
             match self.poll.poll(&mut events, timeout) {
-                Ok(()) => events
-                    .iter()
-                    .for_each(|event| driver.call.wire.transport.note_ready(event.token())),
+                Ok(()) => events.iter().for_each(|event| driver.note_ready(event.token())),
                 // The process was stopped and continued: what came meanwhile goes before the timers.
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {
                     driver.call.wire.transport.note_all_ready();

@@ -15,13 +15,18 @@ pub(crate) struct Throttle {
     /// Apart, so that strangers cannot crowd out the news of those who take part.
     refusals: Lane,
     news: Lane,
+    chat: Lane,
 }
 
 impl Throttle {
     /// All of so many `participants` may come and go at once.
     pub fn new(participants: usize) -> Self {
-        let lane = |at_once| Lane { allowance: Allowance::new(at_once, 1), held: None };
-        Self { refusals: lane(10), news: lane(50 + 2 * participants) }
+        let lane = |at_once, per_second| Lane {
+            allowance: Allowance::new(at_once, per_second),
+            held: None,
+        };
+        // Chat has room for all that a server passes on, and for the backlog of an outage.
+        Self { refusals: lane(10, 1), news: lane(50 + 2 * participants, 1), chat: lane(1024, 25) }
     }
 
     /// Returns the event, unless it must wait.
@@ -30,6 +35,7 @@ impl Throttle {
             Event::Notice(Notice::Refused { .. }) | Event::UnknownPayload { .. } => {
                 &mut self.refusals
             }
+            Event::Notice(Notice::Said { .. } | Notice::NotPassedOn { .. }) => &mut self.chat,
             Event::Notice(_) | Event::Described(..) | Event::TakenOver(_) => &mut self.news,
             _ => return Some(event),
         };
@@ -42,13 +48,13 @@ impl Throttle {
 
     /// An event whose turn has come, and how many were left out before it.
     pub(super) fn release(&mut self, now: Time) -> Option<(Event, u64)> {
-        [&mut self.refusals, &mut self.news]
+        [&mut self.refusals, &mut self.news, &mut self.chat]
             .into_iter()
             .find_map(|lane| lane.held.take_if(|_| lane.allowance.take(now)))
     }
 
     pub(super) fn deadline(&self) -> Option<Time> {
-        [&self.refusals, &self.news]
+        [&self.refusals, &self.news, &self.chat]
             .into_iter()
             .filter(|lane| lane.held.is_some())
             .map(|lane| lane.allowance.next())

@@ -1,10 +1,12 @@
 //! What the fuzz targets in `fuzz/` run. The tests run the same on `tests/seeds`, and on seeded
 //! mutations of those. Each function must return, whatever its input.
 
+mod channels;
 mod script;
 
 use std::path::PathBuf;
 
+pub use channels::channels;
 pub use script::{private, room, session};
 
 use crate::audio::{FileSignal, Signal};
@@ -125,5 +127,5 @@ mod tests {
         )*};
     }
 
-    targets!(rtp: 20_000, rtcp: 20_000, framing: 5000, files: 1000, options: 1000, captures: 200, session: 100, room: 100, private: 50);
+    targets!(rtp: 20_000, rtcp: 20_000, framing: 5000, files: 1000, options: 1000, captures: 200, session: 100, room: 100, private: 50, channels: 2000);
 }

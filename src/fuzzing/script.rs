@@ -20,19 +20,19 @@ const MOST_STEPS: usize = 48;
 const LONGEST_RUN: Duration = Duration::from_secs(8);
 
 /// Past its end, it is all zeros.
-struct Script<'a>(&'a [u8]);
+pub(super) struct Script<'a>(pub &'a [u8]);
 
 impl<'a> Script<'a> {
-    fn byte(&mut self) -> u8 {
+    pub fn byte(&mut self) -> u8 {
         self.0.split_off_first().copied().unwrap_or(0)
     }
 
-    fn bytes(&mut self) -> &'a [u8] {
+    pub fn bytes(&mut self) -> &'a [u8] {
         let length = usize::from(self.byte()).min(self.0.len());
         self.0.split_off(..length).unwrap_or_default()
     }
 
-    fn pick<T: Clone>(&mut self, choices: &[T]) -> T {
+    pub fn pick<T: Clone>(&mut self, choices: &[T]) -> T {
         choices[usize::from(self.byte()) % choices.len()].clone()
     }
 
@@ -113,6 +113,7 @@ impl<'a> Script<'a> {
                 ];
                 node.endpoint.handle_command(now, self.pick(&commands));
             }
+            7 => node.endpoint.say(now, &String::from_utf8_lossy(self.bytes())),
             6 if self.byte() == 0 => node.endpoint.hang_up(now),
             _ => {
                 let sent = world.tap.as_ref().unwrap();
@@ -129,7 +130,7 @@ impl<'a> Script<'a> {
         }
     }
 
-    fn bend(&mut self, kind: u8, Datagram { from, bytes, .. }: &mut Datagram) {
+    pub fn bend(&mut self, kind: u8, Datagram { from, bytes, .. }: &mut Datagram) {
         let at = usize::from(self.byte()).min(bytes.len());
         match kind & 3 {
             0 => {

@@ -78,7 +78,7 @@ fn call(format: Format, frames: usize) -> Call {
                     delay_since_last_report: 0,
                 };
                 let mut bytes = Vec::new();
-                rtcp::write_sender_report(&mut bytes, Ssrc(ssrc), &sender, &[on_peer]);
+                rtcp::write_report(&mut bytes, Ssrc(ssrc), Some(&sender), &[on_peer]);
                 rtcp::write_description(
                     &mut bytes,
                     Ssrc(ssrc),

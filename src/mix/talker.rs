@@ -5,9 +5,10 @@ use std::time::Duration;
 use crate::codec::noise_level;
 use crate::dsp::{Resampler, power};
 use crate::endpoint::Health;
+use crate::members::Received;
 use crate::playout::{Audio, Need, Request, Settings};
 use crate::rtp::Ssrc;
-use crate::session::{Event, Meter, Outbox, Receiver};
+use crate::session::{Event, Meter, Outbox, Receiver, Reception};
 use crate::time::{Time, duration_of};
 
 /// The source's sound at one rate.
@@ -132,6 +133,12 @@ impl Talker {
 
     pub fn health(&self, round_trip: Option<Duration>) -> Health {
         Health { level: Some(self.level()), ..self.receiver.health(round_trip) }
+    }
+}
+
+impl Received for Talker {
+    fn reception(&mut self) -> &mut Reception {
+        &mut self.receiver.reception
     }
 }
 

@@ -49,19 +49,31 @@ impl FromStr for Target {
 }
 
 impl Target {
-    /// Prefers IPv4, which every implementation listens on.
+    /// Where to call it.
     pub fn resolve(&self, default_port: u16) -> Result<SocketAddr> {
+        let mut address = self.resolve_as_given(default_port)?;
+        if address.ip().is_unspecified() {
+            address.set_ip(loopback_like(address.ip()));
+        }
+        Ok(address)
+    }
+
+    /// Prefers IPv4, which every implementation listens on.
+    pub fn resolve_as_given(&self, default_port: u16) -> Result<SocketAddr> {
         let found = (self.host.as_str(), self.port.unwrap_or(default_port)).to_socket_addrs();
         let mut address = found
             .and_then(|all| {
                 all.min_by_key(SocketAddr::is_ipv6).ok_or(io::ErrorKind::NotFound.into())
             })
             .map_err(|cause| Error::Resolve { host: self.host.clone(), cause })?;
-        address.set_ip(match address.ip().to_canonical() {
-            ip if ip.is_unspecified() => loopback_like(ip),
-            ip => ip,
-        });
+        address.set_ip(address.ip().to_canonical());
         Ok(address)
+    }
+
+    /// `None` if it was given as a number.
+    #[cfg(feature = "web")]
+    pub fn name(&self) -> Option<&str> {
+        (!self.host.contains(':') && self.host.parse::<IpAddr>().is_err()).then_some(&self.host)
     }
 }
 

@@ -70,6 +70,19 @@ pub(super) fn is_this_host(ip: IpAddr) -> bool {
     ip.is_loopback() || local_addresses().is_ok_and(|all| all.iter().any(|(_, own)| *own == ip))
 }
 
+/// Of the family of `like`, those that reach furthest first. Link-local ones need a zone, which no URL has.
+#[cfg(feature = "web")]
+pub(crate) fn own_addresses(like: IpAddr) -> Vec<IpAddr> {
+    let is_usable = |ip: &IpAddr| match ip {
+        IpAddr::V4(_) => like.is_ipv4(),
+        IpAddr::V6(ip) => like.is_ipv6() && !ip.is_unicast_link_local(),
+    };
+    let mut all =
+        Vec::from_iter(local_addresses().into_iter().flatten().map(|(_, ip)| ip).filter(is_usable));
+    all.sort_by_key(IpAddr::is_loopback);
+    all
+}
+
 fn local_addresses() -> io::Result<Vec<(String, IpAddr)>> {
     let named = getifaddrs()?.filter_map(|entry| {
         let address = entry.address?;

@@ -14,7 +14,10 @@ use std::net::SocketAddr;
 pub(crate) use address::Target;
 pub(crate) use interface::is_broadcast;
 use mio::{Registry, Token};
-pub(crate) use open::{Settings, attend_group, dial, listen, listen_on_loopback, serve, visit};
+pub(crate) use open::{Settings, attend_group, bind_alone, dial, listen, serve, visit};
+
+#[cfg(feature = "web")]
+pub(crate) use {interface::own_addresses, open::bind_everywhere};
 
 use socket::Socket;
 use streams::Streams;
@@ -74,9 +77,9 @@ impl Transport {
         self.streams.note_all_ready();
     }
 
-    /// The RTP port, over UDP.
-    pub fn port(&self) -> u16 {
-        self.sockets.first().map_or(0, |socket| socket.local.port())
+    /// Of RTP, over UDP.
+    pub fn local_address(&self) -> Option<SocketAddr> {
+        self.sockets.first().map(|socket| socket.local)
     }
 
     pub fn deadline(&self, now: Time) -> Option<Time> {

@@ -83,9 +83,21 @@ pub(crate) fn listen(
     into_transport(pairs, warn)
 }
 
-/// A free pair of ports that only this host can reach.
-pub(crate) fn listen_on_loopback() -> Result<Transport> {
-    into_transport(vec![Pair::bind((Ipv4Addr::LOCALHOST, 0).into())?], &mut drop)
+/// A pair of ports that no other program may share.
+pub(crate) fn bind_alone(address: SocketAddr) -> Result<Transport> {
+    into_transport(vec![Pair::bind_as(address, false)?], &mut drop)
+}
+
+/// One socket, at this port on every address. With IPv6 there is one for IPv4 too, if it can be had.
+#[cfg(feature = "web")]
+pub(crate) fn bind_everywhere(like: SocketAddr) -> Result<Transport> {
+    let v4 = bind((Ipv4Addr::UNSPECIFIED, like.port()).into(), false);
+    let (needed, extra) = match like {
+        SocketAddr::V4(_) => (v4?, None),
+        SocketAddr::V6(_) => (bind((Ipv6Addr::UNSPECIFIED, like.port()).into(), false)?, v4.ok()),
+    };
+    let sockets = [needed].into_iter().chain(extra).map(|socket| Socket::new(socket, Port::Media));
+    Ok(Transport { sockets: sockets.collect::<io::Result<_>>()?, ..Transport::default() })
 }
 
 /// The sockets of second.
@@ -250,6 +262,10 @@ struct Pair {
 
 impl Pair {
     fn bind(address: SocketAddr) -> Result<Self> {
+        Self::bind_as(address, true)
+    }
+
+    fn bind_as(address: SocketAddr, shared: bool) -> Result<Self> {
         if address.port() == 0 {
             return Self::bind_anywhere(address);
         }
@@ -257,7 +273,7 @@ impl Pair {
         control.set_port(address.port() + 1);
         let shared_port =
             [address, control].into_iter().find(|&at| has_rival(at)).map(|at| at.port());
-        Ok(Self { address, sockets: [bind(address, true)?, bind(control, true)?], shared_port })
+        Ok(Self { address, sockets: [bind(address, shared)?, bind(control, shared)?], shared_port })
     }
 
     fn join(group: IpAddr, port: u16, interface: Option<Interface>) -> Result<Self> {

@@ -4,6 +4,7 @@ mod adaptive;
 mod fixed;
 mod policy;
 mod probation;
+mod queue;
 mod timeline;
 mod transit;
 mod voice;
@@ -16,8 +17,9 @@ pub(crate) use policy::Repairs;
 use policy::{Policy, Stage};
 pub(crate) use probation::Held;
 use probation::Replay;
+pub(crate) use queue::Queue;
 use timeline::{Next, Placement, Reach, Timeline};
-pub(crate) use transit::OUTAGE;
+pub(crate) use transit::{OUTAGE, Statistic};
 pub(crate) use voice::Concealment;
 use voice::Voice;
 

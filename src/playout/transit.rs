@@ -12,9 +12,7 @@ use crate::time::{MediaTime, Time};
 const NEIGHBOURHOOD: Duration = Duration::from_millis(600);
 /// Packets that come this close together were held up by one stall, which counts once.
 const SAME_BURST: Duration = Duration::from_millis(2);
-const MEMORY: Duration = Duration::from_secs(30);
-/// One arrival in so many has more than the rare jitter, and than the usual.
-const RARE: usize = 500;
+/// One arrival in so many has more than the usual jitter.
 const UNUSUAL: usize = 20;
 /// The delay comes down after so long without need for it.
 const CALM: Duration = Duration::from_secs(12);
@@ -28,8 +26,24 @@ const MOST_JITTER: MediaTime = MediaTime::from_millis(1000);
 const MOST_RECENT: usize = 256;
 const MOST_REMEMBERED: usize = 4096;
 
+/// The order statistic that playout waits for.
+#[derive(Clone, Copy)]
+pub(crate) struct Statistic {
+    /// How far back it looks.
+    pub memory: Duration,
+    /// One arrival in so many may have more jitter.
+    pub rare: usize,
+}
+
+impl Default for Statistic {
+    fn default() -> Self {
+        Self { memory: Duration::from_secs(30), rare: 500 }
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Transits {
+    statistic: Statistic,
     /// Arrivals and transits of two neighbourhoods.
     recent: VecDeque<(Time, MediaTime)>,
     /// How many of the newest of them have yet to be judged.
@@ -49,6 +63,15 @@ pub(super) struct Transits {
 }
 
 impl Transits {
+    pub fn new(statistic: Statistic) -> Self {
+        Self { statistic, ..Self::default() }
+    }
+
+    /// Whether enough packets have been judged for the jitters to mean anything.
+    pub fn is_informed(&self) -> bool {
+        self.sorted.len() >= UNUSUAL
+    }
+
     /// `after_loss` is whether packets before this one are missing.
     pub fn add(&mut self, now: Time, start: MediaTime, after_loss: bool) {
         let mut transit = MediaTime::from(now - Time::ZERO) - start;
@@ -56,7 +79,8 @@ impl Transits {
         // A sender's pause is silent too, but it loses nothing and holds nothing up.
         let was_cut =
             was_silent && (after_loss || (transit - self.fastest).duration() > OUTAGE / 2);
-        if was_cut && self.outage.replace(now).is_none_or(|last| now - last > MEMORY) {
+        if was_cut && self.outage.replace(now).is_none_or(|last| now - last > self.statistic.memory)
+        {
             (self.backlog_until, self.fastest) = (now + NEIGHBOURHOOD, transit);
         }
         if self.is_recovering(now) {
@@ -103,7 +127,10 @@ impl Transits {
     fn review(&mut self, now: Time) {
         self.reviewed = Some(now);
         while self.jitters.len() > MOST_REMEMBERED
-            || self.jitters.front().is_some_and(|&(arrival, _)| now - arrival > MEMORY)
+            || self
+                .jitters
+                .front()
+                .is_some_and(|&(arrival, _)| now - arrival > self.statistic.memory)
         {
             self.jitters.pop_front();
         }
@@ -114,7 +141,9 @@ impl Transits {
         let lately = self.jitters.iter().rev().take_while(|&&(arrival, _)| now - arrival <= CALM);
         let worst_lately = lately.map(|&(_, jitter)| jitter).max().unwrap_or_default();
         let count = self.sorted.len();
-        let rare = ranked(count / RARE).min(worst_lately).min(ranked(1) + MOST_FOR_ONE_STALL);
+        let rare = ranked(count / self.statistic.rare)
+            .min(worst_lately)
+            .min(ranked(1) + MOST_FOR_ONE_STALL);
         self.usual_jitter = ranked(count / UNUSUAL).min(rare);
         self.rare_jitter = rare.min(MOST_JITTER);
     }

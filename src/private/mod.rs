@@ -17,7 +17,7 @@ pub(crate) use key::{Key, random_bytes};
 
 use crate::endpoint::{Command, Endpoint, Health, Participant};
 use crate::playout::Request;
-use crate::session::{Event, Outbox, Route, Sound};
+use crate::session::{Event, Outbox, Port, Route, Sound};
 use crate::time::Time;
 
 /// The part that an end has in the handshake.
@@ -111,6 +111,10 @@ impl Endpoint for Private {
     }
 
     fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) -> bool {
+        // A visitor of the page has TLS and DTLS, which end in this process.
+        if let (Port::Web, Some(inner)) = (route.port, &mut self.inner) {
+            return inner.handle_datagram(now, route, datagram);
+        }
         if self.own_address == Some(route.remote)
             || !self.side.receive(now, route, datagram, &mut self.plain, &mut self.outbox)
         {
@@ -159,6 +163,10 @@ impl Endpoint for Private {
         self.pass_on(|inner| inner.handle_command(now, command));
     }
 
+    fn say(&mut self, now: Time, text: &str) {
+        self.pass_on(|inner| inner.say(now, text));
+    }
+
     fn hang_up(&mut self, now: Time) {
         self.begin = None;
         self.pass_on(|inner| inner.hang_up(now));
@@ -184,7 +192,10 @@ impl Endpoint for Private {
     fn poll_transmit(&mut self) -> Option<(Route, &[u8])> {
         while let Some((route, plain)) = self.inner.as_mut().and_then(|inner| inner.poll_transmit())
         {
-            self.side.send(route, plain, &mut self.outbox);
+            match route.port {
+                Port::Web => self.outbox.send(route, |out| out.extend(plain)),
+                _ => self.side.send(route, plain, &mut self.outbox),
+            }
         }
         self.outbox.next_datagram()
     }

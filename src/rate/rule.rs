@@ -5,18 +5,27 @@ use std::collections::BTreeMap;
 
 use crate::rtp::Ssrc;
 
-/// All are shares, from 0 to 1.
+/// How receivers' reports become [`Advice`]. All are shares, from 0 to 1.
+///
+/// Each receiver's loss L is smoothed, F = λL + (1 − λ)F, and makes it congested, normal or unloaded.
+///
+/// ```
+/// let mut settings = conf::Settings::to("226.0.0.100:5004".parse().unwrap(), 90_000);
+/// // Slow down only when half of the receivers lose over 15%.
+/// (settings.thresholds.congested, settings.thresholds.upper) = (0.5, 0.15);
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Thresholds {
-    /// λ: the weight of a new report in a receiver's smoothed loss.
+#[non_exhaustive]
+pub struct Thresholds {
+    /// λ: the weight of a new report in a receiver's smoothed loss. 0.4 by default.
     pub weight: f32,
-    /// Above this loss a receiver is congested.
+    /// Above this loss a receiver is congested. 0.12 by default.
     pub upper: f32,
-    /// Below this loss it is unloaded.
+    /// Below this loss it is unloaded. 0.02 by default.
     pub lower: f32,
-    /// Pd: so many congested receivers lower the rate.
+    /// Pd: so many congested receivers lower the rate. 0.1 by default.
     pub congested: f32,
-    /// Pm: so many normal receivers hold it.
+    /// Pm: so many normal receivers hold it. 0.1 by default.
     pub normal: f32,
 }
 
@@ -26,10 +35,15 @@ impl Default for Thresholds {
     }
 }
 
+/// What a sender should do about its rate. [`Session::advice`](crate::Session::advice) shows it in use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Advice {
+#[non_exhaustive]
+pub enum Advice {
+    /// Too many receivers are congested.
     Lower,
+    /// Enough receivers have some loss, or none has reported yet.
     Hold,
+    /// The receivers have room for more.
     Raise,
 }
 

@@ -16,6 +16,7 @@ const CROWD: usize = 32;
 pub(crate) struct Host {
     server: Server,
     operator: Option<Session>,
+    name: Option<String>,
     until: Option<Time>,
     over: bool,
     ignored: u64,
@@ -27,18 +28,18 @@ impl Host {
     pub fn new(settings: Settings, config: Config, operator_rate: Option<u32>, now: Time) -> Self {
         let (mut server, until) =
             (Server::new(settings, &config), config.duration.map(|duration| now + duration));
+        let name = config
+            .identity
+            .items
+            .iter()
+            .find(|(item, _)| *item == Item::Name)
+            .map(|(_, name)| name.clone());
         let operator = operator_rate.map(|rate| {
             let (to, format) = (
                 Route { port: Port::Local, remote: (Ipv4Addr::LOCALHOST, 0).into() },
                 Format::L16.at_rate(rate),
             );
-            let name = config
-                .identity
-                .items
-                .iter()
-                .find(|(item, _)| *item == Item::Name)
-                .map(|(_, name)| &name[..]);
-            let ssrc = server.admit_operator(now, name, to, format);
+            let ssrc = server.admit_operator(now, name.as_deref(), to, format);
             let config = Config {
                 role: Role::Second { to, format, frames: rate as usize / 100 },
                 identity: Identity { ssrc, ..config.identity },
@@ -50,7 +51,7 @@ impl Host {
             };
             Session::new(config, now)
         });
-        Self { server, operator, until, over: false, ignored: 0, passing: Vec::new() }
+        Self { server, operator, name, until, over: false, ignored: 0, passing: Vec::new() }
     }
 
     /// Carries datagrams between the operator and the room.
@@ -105,6 +106,10 @@ impl Endpoint for Host {
 
     fn handle_command(&mut self, now: Time, command: Command) {
         self.server.handle_command(now, command);
+    }
+
+    fn say(&mut self, now: Time, text: &str) {
+        self.server.say(now, self.name.as_deref().unwrap_or("operator"), text);
     }
 
     fn hang_up(&mut self, now: Time) {

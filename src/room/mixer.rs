@@ -158,6 +158,12 @@ impl Mixer {
         })
     }
 
+    /// How long this member's voice waits here before it is mixed.
+    pub fn wait_of(&self, ssrc: Ssrc) -> Duration {
+        let seat = self.seats.iter().find(|seat| seat.ssrc == ssrc);
+        seat.map_or(Duration::ZERO, |seat| seat.talker.receiver.playout.levels().1.duration())
+    }
+
     pub fn unseat(&mut self, ssrc: Ssrc) {
         self.seats.retain(|seat| seat.ssrc != ssrc);
     }

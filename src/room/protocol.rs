@@ -43,6 +43,9 @@ pub(super) struct Hello {
     /// SSRCs and percentages.
     #[serde(default)]
     pub volumes: Vec<(u32, u8)>,
+    /// The names of topics.
+    #[serde(default)]
+    pub channels: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

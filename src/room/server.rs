@@ -8,11 +8,13 @@ use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use super::board::Board;
 use super::door::{Door, Refusal};
 use super::member::{Member, to_status};
 use super::mixer::Mixer;
 use super::protocol::{Hello, Message, Unreadable, VERSION, Welcome, is_control};
 use super::roster::Roster;
+use super::topic::{TOPIC_BITS, sender_of};
 use crate::codec::{Format, PayloadMap};
 use crate::endpoint::{Command, Participant};
 use crate::envelope::{self, Envelope};
@@ -46,6 +48,7 @@ pub(super) struct Server {
     by_ssrc: HashMap<Ssrc, usize>,
     roster: Roster,
     mixer: Mixer,
+    board: Board,
     door: Door,
     housekeeping: Time,
     /// When the roster's changes may next be sent to all.
@@ -71,6 +74,7 @@ impl Server {
             members: Vec::new(),
             by_ssrc: HashMap::new(),
             roster: Roster::default(),
+            board: Board::new(),
             door,
             housekeeping: Time::ZERO,
             next_announcement: Time::ZERO,
@@ -101,6 +105,9 @@ impl Server {
     pub fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) -> bool {
         if is_control(datagram) {
             self.handle_control(now, route, datagram)
+        } else if let Some(sender) = sender_of(datagram).filter(|sender| sender.0 & TOPIC_BITS != 0)
+        {
+            self.board.handle_datagram(now, route, sender, datagram, &mut self.outbox)
         } else if let Ok(packet) = Packet::parse(datagram) {
             self.member_at(packet.header.ssrc, route)
                 .map(|index| self.handle_rtp(now, index, &packet))
@@ -152,8 +159,20 @@ impl Server {
         }
     }
 
+    /// The operator's chat.
+    pub fn say(&mut self, now: Time, name: &str, text: &str) {
+        if let Err(why) =
+            self.board.say(now, self.mixer.ssrc, name, text.as_bytes(), &mut self.outbox)
+        {
+            self.outbox
+                .events
+                .push_back(Event::Notice(Notice::NotPassedOn { why, text: text.into() }));
+        }
+    }
+
     pub fn handle_timeout(&mut self, now: Time) {
         while self.mixer.send_frame(now, &mut self.members, &mut self.outbox) {}
+        self.board.handle_timeout(now, &mut self.outbox);
         if now < self.housekeeping {
             return;
         }
@@ -179,7 +198,7 @@ impl Server {
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {
-        self.mixer.due()
+        Time::soonest(self.mixer.due(), self.board.poll_timeout())
     }
 
     pub fn close(&mut self) {
@@ -266,7 +285,7 @@ impl Server {
                 member.report(now),
             );
             self.outbox.send(member.route, |out| {
-                rtcp::write_sender_report(out, ssrc, &info, block.as_slice());
+                rtcp::write_report(out, ssrc, Some(&info), block.as_slice());
                 rtcp::write_description(out, ssrc, &self.identity.items);
             });
         }
@@ -325,6 +344,7 @@ impl Server {
         (member.takes_multicast, member.watches) =
             (hello.multicast && route.port == Port::Media, hello.watch);
         member.volumes = hello.volumes.into_iter().take(MOST_VOLUMES).collect();
+        self.board.update(member, self.mixer.wait_of(member.ssrc));
         let group =
             self.mixer.group.filter(|_| self.mixer.serves_by_group(member)).map(|(group, _)| group);
         let welcome = Welcome {
@@ -373,6 +393,8 @@ impl Server {
                 self.handle_disconnect(now, route);
                 let index = self.admit(now, &hello.name, &hello.token, route, format);
                 let ssrc = self.members[index].ssrc;
+                let seed = self.door.keyed(("topics", self.admitted));
+                self.board.seat(now, &self.members[index], &hello.channels, &self.identity, seed);
                 self.outbox.events.push_back(Event::Notice(Notice::Joined {
                     name,
                     route,
@@ -396,8 +418,8 @@ impl Server {
     fn admit(&mut self, now: Time, name: &str, token: &str, route: Route, format: Format) -> usize {
         let ssrc = loop {
             self.admitted += 1;
-            let ssrc = Ssrc(self.door.keyed(("ssrc", self.admitted)) as u32);
-            if ssrc != self.mixer.ssrc && !self.by_ssrc.contains_key(&ssrc) {
+            let ssrc = Ssrc(self.door.keyed(("ssrc", self.admitted)) as u32 & !TOPIC_BITS);
+            if ssrc.0 != self.mixer.ssrc.0 & !TOPIC_BITS && !self.by_ssrc.contains_key(&ssrc) {
                 break ssrc;
             }
         };
@@ -420,6 +442,7 @@ impl Server {
         self.door.note_departure(&member);
         self.roster.depart(now, member.arrival);
         self.mixer.unseat(member.ssrc);
+        self.board.unseat(member.ssrc);
         self.mixer.run(now, !self.members.is_empty());
         if member.route.port != Port::Local {
             self.outbox.events.push_back(Event::Notice(notice(member.name)));

@@ -8,7 +8,7 @@ mod write;
 use std::time::Duration;
 
 pub(crate) use parse::{Compound, Packet};
-pub(crate) use write::{write_bye, write_description, write_sender_report};
+pub(crate) use write::{write_application, write_bye, write_description, write_report};
 
 use crate::rtp::{Ssrc, Timestamp};
 use crate::time::{Time, duration_of, frames_in};
@@ -17,6 +17,7 @@ pub(crate) const SENDER_REPORT: u8 = 200;
 pub(crate) const RECEIVER_REPORT: u8 = 201;
 pub(crate) const DESCRIPTION: u8 = 202;
 pub(crate) const BYE: u8 = 203;
+const APPLICATION: u8 = 204;
 
 const SENDER_INFO_SIZE: usize = 20;
 const REPORT_BLOCK_SIZE: usize = 24;

@@ -5,7 +5,7 @@ use std::iter;
 use byteorder::{BigEndian, ByteOrder};
 
 use super::{
-    BYE, DESCRIPTION, Item, NtpTime, RECEIVER_REPORT, REPORT_BLOCK_SIZE, ReportBlock,
+    APPLICATION, BYE, DESCRIPTION, Item, NtpTime, RECEIVER_REPORT, REPORT_BLOCK_SIZE, ReportBlock,
     SENDER_INFO_SIZE, SENDER_REPORT, SenderInfo,
 };
 use crate::rtp::{ParseError, Ssrc, Timestamp, VERSION, is_rtcp, split, without_padding};
@@ -20,7 +20,13 @@ pub(crate) enum Packet<'a> {
     Description(Description<'a>),
     Bye(Bye<'a>),
     /// A type that we do not know. Most begin with their sender's SSRC.
-    Other(Option<Ssrc>),
+    Other(Other<'a>),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Other<'a> {
+    kind: u8,
+    body: &'a [u8],
 }
 
 impl<'a> Compound<'a> {
@@ -38,6 +44,18 @@ impl<'a> Compound<'a> {
             let packet;
             (packet, rest) = Packet::parse(rest).ok()?;
             Some(packet)
+        })
+    }
+
+    pub fn size(self) -> usize {
+        self.0.len()
+    }
+
+    /// The data of its APP packets with this name (RFC 3550 §6.7).
+    pub fn application_data(self, name: [u8; 4]) -> impl Iterator<Item = &'a [u8]> {
+        self.packets().filter_map(move |packet| match packet {
+            Packet::Other(Other { kind: APPLICATION, body }) => body.get(4..)?.strip_prefix(&name),
+            _ => None,
         })
     }
 
@@ -74,7 +92,7 @@ impl<'a> Packet<'a> {
                 let (sources, reason) = split(body, 4 * count)?;
                 Self::Bye(Bye { sources, has_reason: !reason.is_empty() })
             }
-            _ => Self::Other(leading_ssrc(body)),
+            _ => Self::Other(Other { kind, body }),
         };
         Ok((packet, rest))
     }
@@ -84,7 +102,7 @@ impl<'a> Packet<'a> {
             Self::Report(report) => Some(report.ssrc),
             Self::Description(description) => leading_ssrc(description.body),
             Self::Bye(bye) => bye.sources().next(),
-            Self::Other(ssrc) => ssrc,
+            Self::Other(other) => leading_ssrc(other.body),
         }
     }
 }

@@ -84,7 +84,7 @@ proptest! {
     ) {
         let sender = SenderInfo { ntp_time: NtpTime(ntp), timestamp: Timestamp(timestamp), packets, octets };
         let mut datagram = Vec::new();
-        write_sender_report(&mut datagram, Ssrc(ssrc), &sender, &blocks);
+        write_report(&mut datagram, Ssrc(ssrc), Some(&sender), &blocks);
         write_description(&mut datagram, Ssrc(ssrc), &[(Item::Cname, cname.clone())]);
         write_bye(&mut datagram, Ssrc(ssrc));
 

@@ -2,18 +2,25 @@
 
 use byteorder::{BigEndian, ByteOrder};
 
-use super::{BYE, DESCRIPTION, Item, MAX_TEXT, ReportBlock, SENDER_REPORT, SenderInfo};
+use super::{
+    APPLICATION, BYE, DESCRIPTION, Item, MAX_TEXT, RECEIVER_REPORT, ReportBlock, SENDER_REPORT,
+    SenderInfo,
+};
 use crate::rtp::{Ssrc, VERSION};
 
-pub(crate) fn write_sender_report(
+/// A sender report, or without `sender` a receiver report.
+pub(crate) fn write_report(
     out: &mut Vec<u8>,
     ssrc: Ssrc,
-    sender: &SenderInfo,
+    sender: Option<&SenderInfo>,
     blocks: &[ReportBlock],
 ) {
-    write_packet(out, SENDER_REPORT, blocks.len(), ssrc, |out| {
-        out.extend(sender.ntp_time.0.to_be_bytes());
-        write_words(out, [sender.timestamp.0, sender.packets, sender.octets]);
+    let kind = if sender.is_some() { SENDER_REPORT } else { RECEIVER_REPORT };
+    write_packet(out, kind, blocks.len(), ssrc, |out| {
+        if let Some(sender) = sender {
+            out.extend(sender.ntp_time.0.to_be_bytes());
+            write_words(out, [sender.timestamp.0, sender.packets, sender.octets]);
+        }
         for block in blocks {
             let lost = block.cumulative_lost.clamp(-0x80_0000, 0x7f_ffff) as u32 & 0xff_ffff;
             write_words(out, [block.ssrc.0, u32::from(block.fraction_lost) << 24 | lost]);
@@ -37,6 +44,10 @@ pub(crate) fn write_description(out: &mut Vec<u8>, ssrc: Ssrc, items: &[(Item, S
 
 pub(crate) fn write_bye(out: &mut Vec<u8>, ssrc: Ssrc) {
     write_packet(out, BYE, 1, ssrc, |_| {});
+}
+
+pub(crate) fn write_application(out: &mut Vec<u8>, ssrc: Ssrc, name: [u8; 4], data: &[u8]) {
+    write_packet(out, APPLICATION, 0, ssrc, |out| out.extend(name.iter().chain(data)));
 }
 
 fn write_packet(

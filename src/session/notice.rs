@@ -40,6 +40,17 @@ pub(crate) enum Notice {
         silenced: bool,
         deafened: bool,
     },
+    Said {
+        name: String,
+        text: String,
+    },
+    /// Who has put up a new picture.
+    Shared(String),
+    /// Our own message, which the room has refused.
+    NotPassedOn {
+        why: String,
+        text: String,
+    },
     FellBackToTcp,
     MulticastUnheard(SocketAddr),
     ServerLost,
@@ -59,12 +70,10 @@ pub(crate) enum Notice {
 
 impl fmt::Display for Notice {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let way = |route: &Route| {
-            format!(
-                "{} over {}",
-                route.remote,
-                if route.port == Port::Stream { "TCP" } else { "UDP" }
-            )
+        let way = |route: &Route| match route.port {
+            Port::Stream => format!("{} over TCP", route.remote),
+            Port::Web => format!("{} in a browser", route.remote),
+            _ => format!("{} over UDP", route.remote),
         };
         match self {
             Self::Joined { name, route, ssrc, format } => {
@@ -95,6 +104,9 @@ impl fmt::Display for Notice {
                 (false, true) => "The operator has muted the room for you",
                 (false, false) => "You are no longer muted",
             }),
+            Self::Said { name, text } => write!(f, "<{name}> {text}"),
+            Self::Shared(name) => write!(f, "{name} shared a picture"),
+            Self::NotPassedOn { why, text } => write!(f, "not sent, since {why}: {text}"),
             Self::FellBackToTcp => f.write_str("no answer over UDP, so falling back to TCP"),
             Self::MulticastUnheard(group) => {
                 write!(f, "nothing comes from {group}, so the server will send by unicast")
@@ -121,6 +133,7 @@ impl Notice {
             Self::FellBackToTcp
                 | Self::MulticastUnheard(_)
                 | Self::ServerLost
+                | Self::NotPassedOn { .. }
                 | Self::KeyRefused { .. }
                 | Self::KeyOffered(_)
         )

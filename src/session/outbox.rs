@@ -22,6 +22,9 @@ pub(crate) enum Port {
     Group,
     /// Between a room and its operator. It never reaches the driver.
     Local,
+    /// Between a room and a visitor of its page. It never reaches a socket.
+    #[cfg_attr(not(feature = "web"), allow(dead_code))]
+    Web,
 }
 
 /// A local port and the remote address at the other end of it.
@@ -86,6 +89,10 @@ impl Outbox {
         let start = self.bytes.len();
         write(&mut self.bytes);
         self.datagrams.push_back((route, start..self.bytes.len()));
+    }
+
+    pub fn has_datagram(&self) -> bool {
+        !self.datagrams.is_empty()
     }
 
     pub fn next_datagram(&mut self) -> Option<(Route, &[u8])> {

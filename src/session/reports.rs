@@ -114,7 +114,7 @@ impl Reports {
         let Identity { ssrc, ref items, .. } = self.identity;
         let info = sender.info(now, self.identity.ntp_time(now));
         outbox.send(route, |out| {
-            rtcp::write_sender_report(out, ssrc, &info, block.as_slice());
+            rtcp::write_report(out, ssrc, Some(&info), block.as_slice());
             rtcp::write_description(out, ssrc, items);
             if leaving {
                 rtcp::write_bye(out, ssrc);

@@ -19,7 +19,7 @@ use crate::session::{Event, Notice, Port, Route};
 use crate::time::duration_of;
 use crate::trace::Mark;
 
-const LOG_LINES: usize = 8;
+const LOG_LINES: usize = 50;
 
 pub(crate) struct Console {
     out: Spool,

@@ -7,6 +7,7 @@ use std::time::Duration;
 use mio::Waker;
 
 use super::Console;
+use super::draft::Draft;
 use super::screen::Screen;
 use super::terminal::{Key, Terminal};
 use crate::endpoint::{Command, Endpoint, Health, Participant};
@@ -22,14 +23,20 @@ const LOUDEST: u8 = 200;
 
 const KEYS: [&str; 6] =
     ["q quit", "m microphone", "s speaker", "↑↓ select", "space mute", "←→ volume"];
+const CHAT_KEYS: [&str; 1] = ["c chat"];
+const DRAFT_KEYS: [&str; 2] = ["Enter send", "Esc back to the keys"];
 const OPERATOR_KEYS: [&str; 3] = ["u unheard by all", "d deaf to all", "X remove"];
 
 /// Whose view it is.
+#[derive(Default)]
 pub(crate) struct Viewer {
     pub title: String,
+    /// Lines that stay under the title. Without a view, they are printed once.
+    pub pinned: Vec<String>,
     /// `None` for an operator who takes no part.
     pub name: Option<String>,
     pub is_operator: bool,
+    pub has_chat: bool,
 }
 
 /// How loud the user wants somebody.
@@ -49,6 +56,7 @@ pub(crate) struct Live {
     terminal: Terminal,
     viewer: Viewer,
     selected: Option<Ssrc>,
+    draft: Draft,
     /// By name, so that they outlast a rejoin.
     volumes: HashMap<String, Volume>,
     drawn: Option<Time>,
@@ -64,6 +72,7 @@ impl Live {
             terminal,
             viewer,
             selected: None,
+            draft: Draft::default(),
             volumes: HashMap::new(),
             drawn: None,
             frame: String::new(),
@@ -101,19 +110,23 @@ impl Live {
             silenced: switches.microphone_muted,
             deafened: false,
         });
-        let keys = [&KEYS[..], if self.viewer.is_operator { &OPERATOR_KEYS } else { &[] }].concat();
+        let (draft, mut keys) = (self.draft.text(), KEYS.to_vec());
+        keys.splice(1..1, CHAT_KEYS.into_iter().filter(|_| self.viewer.has_chat));
+        keys.extend(OPERATOR_KEYS.into_iter().filter(|_| self.viewer.is_operator));
         let selected =
             others.iter().position(|(other, _)| Some(other.ssrc) == self.selected).unwrap_or(0);
         // A key acts on who is shown as selected, not on whoever has taken that row since.
         self.selected = others.get(selected).map(|(other, _)| other.ssrc);
         let screen = Screen {
             title: &self.viewer.title,
+            pinned: &self.viewer.pinned,
             own,
             speaker_muted: switches.speaker_muted,
             others: &others,
             selected,
             log: console.log(),
-            keys: &keys,
+            draft: draft.as_deref(),
+            keys: if draft.is_some() { &DRAFT_KEYS } else { &keys },
         };
         let (width, height) = self.terminal.size();
         let frame = format!("\x1b[H\x1b[2K{}", screen.lines(width, height).join("\r\n\x1b[2K"));
@@ -144,6 +157,10 @@ impl Live {
 
     fn press(&mut self, now: Time, key: Key, endpoint: &mut dyn Endpoint, switches: &mut Switches) {
         match key {
+            _ if self.draft.text().is_some() => {
+                self.draft.press(key).iter().for_each(|text| endpoint.say(now, text))
+            }
+            Key::Character(b'c' | b'\r' | b'\n') if self.viewer.has_chat => self.draft.open(),
             Key::Character(b'q') => endpoint.hang_up(now),
             Key::Character(b'm') => switches.microphone_muted ^= true,
             Key::Character(b's') => switches.speaker_muted ^= true,
@@ -183,7 +200,7 @@ impl Live {
             Key::Right | Key::Character(b'+' | b'=') => {
                 (*percent, *muted) = ((*percent + VOLUME_STEP).min(LOUDEST), false)
             }
-            Key::Character(_) => return None,
+            Key::Character(_) | Key::Escape => return None,
         }
         (self.selected == Some(ssrc)).then_some(Command::SetVolume(ssrc, volume.heard()))
     }

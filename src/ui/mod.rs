@@ -1,6 +1,7 @@
 //! What the user sees.
 
 mod console;
+mod draft;
 mod live;
 pub(crate) mod plots;
 pub(crate) mod report;

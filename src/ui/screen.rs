@@ -18,6 +18,7 @@ const METER_RANGE: f32 = 60.0;
 
 pub(super) struct Screen<'a> {
     pub title: &'a str,
+    pub pinned: &'a [String],
     /// Ourselves, if we take part.
     pub own: Option<Participant>,
     pub speaker_muted: bool,
@@ -25,6 +26,8 @@ pub(super) struct Screen<'a> {
     pub others: &'a [(Participant, u8)],
     pub selected: usize,
     pub log: &'a [String],
+    /// A line of chat that is being typed.
+    pub draft: Option<&'a str>,
     pub keys: &'a [&'a str],
 }
 
@@ -138,6 +141,26 @@ fn millis(time: Option<Duration>, width: usize) -> String {
     )
 }
 
+/// Rows after the first are indented, so that no message can pass for the start of another.
+fn wrap(text: &str, width: usize) -> Vec<String> {
+    let columns = |text: &str| text.chars().filter_map(UnicodeWidthChar::width).sum::<usize>();
+    let (mut rows, mut row, mut used) = (Vec::new(), String::new(), 0);
+    for word in text.split_inclusive(' ') {
+        let mut needed = Some(columns(word.trim_end())).filter(|&whole| whole + 2 <= width);
+        for character in word.chars() {
+            let own = character.width().unwrap_or(0);
+            if used > 2 && used + needed.take().unwrap_or(own) > width {
+                rows.push(std::mem::replace(&mut row, "  ".into()));
+                used = 2;
+            }
+            row.push(character);
+            used += own;
+        }
+    }
+    rows.push(row);
+    rows
+}
+
 fn note(states: &[(bool, &str)]) -> String {
     states.iter().filter(|(holds, _)| *holds).map(|(_, word)| *word).collect::<Vec<_>>().join(", ")
 }
@@ -146,10 +169,11 @@ impl Screen<'_> {
     pub fn lines(&self, width: usize, height: usize) -> Vec<String> {
         let columns = Columns::fitting(width);
         let count = self.others.len() + usize::from(self.own.is_some());
-        let mut lines = vec![
-            Line::new(width).add(BOLD, self.title).add("", &format!("  {count} here")).text,
-            columns.heading(),
-        ];
+        let mut lines =
+            vec![Line::new(width).add(BOLD, self.title).add("", &format!("  {count} here")).text];
+        let pinned = self.pinned.iter().flat_map(|line| wrap(line, width)).take(height / 4);
+        lines.extend(pinned.map(|row| Line::new(width).add("", &row).text));
+        lines.push(columns.heading());
         if let Some(own) = &self.own {
             lines.push(columns.row(
                 own,
@@ -168,8 +192,20 @@ impl Screen<'_> {
         }
         help.truncate((height / 4).max(1));
 
-        let free = height.saturating_sub(lines.len() + help.len());
-        let log_rows = self.log.len().min(free.saturating_sub(self.others.len() + 1).max(free / 5));
+        let draft = self.draft.map(|text| {
+            let rows = wrap(&format!("> {}█", printable(text.as_bytes())), width);
+            rows[rows.len().saturating_sub(height / 4)..].to_vec()
+        });
+        let draft = draft.unwrap_or_default();
+        let style = |entry: &str| if entry.starts_with('<') { "" } else { FAINT };
+        let log = self
+            .log
+            .iter()
+            .flat_map(|entry| wrap(entry, width).into_iter().map(|row| (style(entry), row)));
+        let log = Vec::from_iter(log);
+
+        let free = height.saturating_sub(lines.len() + draft.len() + help.len());
+        let log_rows = log.len().min(free.saturating_sub(self.others.len() + 1).max(free / 3));
         let rows = free - log_rows;
         let first = (self.selected + 1).saturating_sub(rows);
         for (index, (other, volume)) in self.others.iter().enumerate().skip(first).take(rows) {
@@ -181,12 +217,14 @@ impl Screen<'_> {
             ];
             lines.push(columns.row(other, index == self.selected, &note(&states)));
         }
-        lines.resize(height.saturating_sub(log_rows + help.len()).max(lines.len()), String::new());
+        let below = log_rows + draft.len() + help.len();
+        lines.resize(height.saturating_sub(below).max(lines.len()), String::new());
         lines.extend(
-            self.log[self.log.len() - log_rows..]
+            log[log.len() - log_rows..]
                 .iter()
-                .map(|entry| Line::new(width).add(FAINT, entry).text),
+                .map(|(style, row)| Line::new(width).add(style, row).text),
         );
+        lines.extend(draft.iter().map(|row| Line::new(width).add(BOLD, row).text));
         lines.extend(help.iter().map(|keys| Line::new(width).add(CYAN, keys).text));
         lines.truncate(height);
         lines
@@ -205,6 +243,12 @@ mod tests {
             .collect()
     }
 
+    #[test]
+    fn long_lines_wrap_between_words_where_they_can() {
+        assert_eq!(wrap("<ana> one two three", 12), ["<ana> one ", "  two three"]);
+        assert_eq!(wrap("東京東京東京", 7), ["東京東", "  京東", "  京"]);
+    }
+
     proptest::proptest! {
         #[test]
         fn any_screen_fits_and_shows_the_selected(width in 0..200usize, height in 0..60usize, count in 1..80usize, name in ".{0,40}") {
@@ -212,12 +256,12 @@ mod tests {
             let health = Some(Health { level: Some(3), buffer, loss: 1.0, jitter: Duration::MAX, round_trip: None });
             let participant = Participant { ssrc: Ssrc(1), name: format!("\x1b[2J東京{name}"), health, silenced: false, deafened: true };
             let (others, log) = (vec![(participant.clone(), 50); count], vec!["news".into(); 9]);
-            let screen = Screen { title: "t", own: Some(participant), speaker_muted: true, others: &others, selected: count - 1, log: &log, keys: &["q quit"] };
+            let screen = Screen { title: "t", pinned: &[], own: Some(participant), speaker_muted: true, others: &others, selected: count - 1, log: &log, draft: Some(&name), keys: &["q quit"] };
             let lines: Vec<_> = screen.lines(width, height).iter().map(|line| without_styles(line)).collect();
             proptest::prop_assert_eq!(lines.len(), height);
             let columns = |line: &String| line.chars().filter_map(UnicodeWidthChar::width).sum::<usize>();
             proptest::prop_assert!(lines.iter().all(|line| columns(line) <= width && !line.contains('\x1b')));
-            proptest::prop_assert!(width < 2 || height < 5 || lines.iter().any(|line| line.starts_with('›')));
+            proptest::prop_assert!(width < 2 || height < 8 || lines.iter().any(|line| line.starts_with('›')));
         }
     }
 }

@@ -21,6 +21,8 @@ pub(super) enum Key {
     Down,
     Left,
     Right,
+    Escape,
+    /// One byte of it, in UTF-8.
     Character(u8),
 }
 
@@ -108,6 +110,11 @@ fn parse(mut bytes: &[u8]) -> Vec<Key> {
                     end.and_then(|end| b"ABDC".iter().position(|&letter| letter == rest[end]));
                 keys.extend(arrow.map(|arrow| [Key::Up, Key::Down, Key::Left, Key::Right][arrow]));
                 end.map_or(&[], |end| &rest[end + 1..])
+            }
+            [0x1b, rest @ ..] => {
+                keys.push(Key::Escape);
+                // With Alt, a letter follows at once.
+                rest.get(1..).unwrap_or_default()
             }
             [byte, rest @ ..] => {
                 keys.push(Key::Character(*byte));

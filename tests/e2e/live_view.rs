@@ -71,6 +71,26 @@ fn a_guest_sees_the_room_and_keys_change_what_is_heard() {
 }
 
 #[test]
+fn a_guest_and_the_operator_chat() {
+    let (folders, port) = ([Folder::new(), Folder::new()], free_port());
+    let [operator, guest] = [0, 1].map(|n| Tmux::new(&folders[n]));
+    operator.conf(&format!("serve -p{port}"));
+    guest.conf(&format!("join 127.0.0.1 -p{port} --name ana {QUIET}"));
+    guest.shows(&["c chat"]);
+    operator.shows(&["ana joined"]);
+    guest.press("c quizz BSpace Space olá");
+    guest.shows(&["> quiz olá"]);
+    guest.press("Enter");
+    operator.shows(&["<ana> quiz olá"]);
+    operator.press("Enter hi Enter");
+    guest.shows(&["<operator> hi"]);
+    guest.press("Escape");
+    guest.shows(&["c chat"]);
+    guest.press("q");
+    guest.is_restored_after(0);
+}
+
+#[test]
 fn the_operator_mutes_and_removes() {
     let (folder, port) = (Folder::new(), free_port());
     let tmux = Tmux::new(&folder);

@@ -7,6 +7,7 @@ mod conferences;
 mod devices;
 mod files;
 mod hardships;
+mod library;
 mod live_view;
 mod namespaces;
 mod outside_readers;
@@ -14,3 +15,5 @@ mod peers;
 mod private;
 mod support;
 mod tcp;
+#[cfg(feature = "web")]
+mod web;

@@ -4,6 +4,7 @@ mod group;
 mod membership;
 mod mixing;
 mod soak;
+mod topics;
 
 use std::net::SocketAddr;
 use std::time::Duration;

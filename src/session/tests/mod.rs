@@ -107,7 +107,7 @@ fn report(ssrc: u32, cname: &str) -> Vec<u8> {
     let (ntp_time, timestamp) = (NtpTime(0x1111_2222_3333_4444), Timestamp(0));
     let mut datagram = Vec::new();
     let sender = SenderInfo { ntp_time, timestamp, packets: 0, octets: 0 };
-    rtcp::write_sender_report(&mut datagram, Ssrc(ssrc), &sender, &[]);
+    rtcp::write_report(&mut datagram, Ssrc(ssrc), Some(&sender), &[]);
     rtcp::write_description(&mut datagram, Ssrc(ssrc), &[(Item::Cname, cname.into())]);
     datagram
 }

@@ -28,6 +28,18 @@ impl Host {
         format!("nsenter --net --target {} {line}", self.holder.child.id())
     }
 
+    /// Runs `work` in a thread whose sockets are this host's.
+    pub fn inside(&self, work: impl FnOnce() + Send) {
+        let namespace =
+            std::fs::File::open(format!("/proc/{}/ns/net", self.holder.child.id())).unwrap();
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                nix::sched::setns(namespace, nix::sched::CloneFlags::CLONE_NEWNET).unwrap();
+                work();
+            });
+        });
+    }
+
     pub fn ip(&self, arguments: &str) {
         Folder::new().run(&self.runs(&format!("ip {arguments}")));
     }

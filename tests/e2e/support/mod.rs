@@ -1,5 +1,7 @@
 //! What the end-to-end tests and the benchmarks share.
 
+#[cfg(feature = "web")]
+mod browser;
 mod choir;
 mod flood;
 mod lab;
@@ -13,6 +15,8 @@ mod signal;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
+#[cfg(feature = "web")]
+pub use browser::*;
 pub use choir::*;
 pub use flood::*;
 pub use lab::*;

@@ -1,48 +1,38 @@
 //! `conf group`: everyone sends to one multicast group, and mixes the others.
 
-mod interval;
-mod peer;
-
-use std::collections::{HashSet, VecDeque};
+use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
 use std::time::Duration;
-
-use interval::Schedule;
-use peer::Peer;
 
 use crate::allowance::Allowance;
 use crate::codec::Content;
 use crate::dsp::apply_gain;
 use crate::endpoint::{Command, Endpoint, Health, Participant};
+use crate::members::{IDLE, Members, Peer, USUAL_INTERVAL};
 use crate::mix::{self, Limiter, Talker};
 use crate::playout::{Audio, Need, Request};
-use crate::rtcp::{self, Compound, Item};
-use crate::rtp::{Header, Packet, PayloadType, Sequence, Ssrc};
+use crate::rtcp::{Compound, Item};
+use crate::rtp::{Packet, PayloadType, Ssrc};
 use crate::session::{Config, Event, Notice, Outbox, Port, Role, Route, Sender, Sound};
 use crate::time::Time;
 use crate::trace::Mark;
 
-const MOST_PEERS: usize = 256;
+/// Reports are timed for a session of so many bits a second.
+const SESSION_BITRATE: u32 = 64_000;
 const MOST_TALKERS: usize = 32;
 const GIVES_WAY_AFTER: Duration = Duration::from_secs(1);
-const MOST_BLOCKS: usize = 31;
-/// A peer that sends no audio for this long is no longer decoded, nor counted as a sender.
-const IDLE: Duration = Duration::from_secs(10);
-/// After a BYE, how long the rest plays out and stragglers are known for what they are.
-const FAREWELL: Duration = Duration::from_secs(1);
 
 pub(crate) struct Group {
     config: Config,
     sender: Sender,
     /// Where our own RTP comes from, since the group returns it.
     own_address: SocketAddr,
-    peers: Vec<Peer>,
-    /// The last packets of sources that are not talkers yet.
-    newcomers: VecDeque<(Ssrc, Sequence)>,
+    members: Members<Talker>,
+    /// In percent, where the user has set one.
+    volumes: HashMap<Ssrc, u8>,
     /// Payload types that have been warned of.
     unknown: HashSet<PayloadType>,
     auditions: Allowance,
-    schedule: Schedule,
     random: fastrand::Rng,
     until: Option<Time>,
     over: bool,
@@ -63,11 +53,16 @@ impl Group {
         let mut group = Self {
             sender: Sender::new(now, config.identity.ssrc, to, config.sending, (format, frames)),
             own_address,
-            peers: Vec::new(),
-            newcomers: VecDeque::new(),
+            members: Members::new(
+                now,
+                config.identity.clone(),
+                SESSION_BITRATE,
+                USUAL_INTERVAL,
+                random.u64(..),
+            ),
+            volumes: HashMap::new(),
             unknown: HashSet::new(),
             auditions: Allowance::new(1, 20),
-            schedule: Schedule::new(now, &mut random),
             random,
             until: config.duration.map(|duration| now + duration),
             over: false,
@@ -82,10 +77,6 @@ impl Group {
         group
     }
 
-    fn present(&self) -> impl Iterator<Item = &Peer> {
-        self.peers.iter().filter(|peer| peer.left.is_none())
-    }
-
     fn announce(&mut self) {
         let own = self
             .config
@@ -94,11 +85,11 @@ impl Group {
             .iter()
             .filter(|(item, _)| *item == Item::Name)
             .map(|(_, name)| name.clone());
-        let names = own.chain(self.present().filter_map(Peer::given_name)).collect();
+        let names = own.chain(self.members.present().filter_map(Peer::settled_label)).collect();
         self.outbox.events.push_back(Event::Notice(Notice::Present(names)));
     }
 
-    /// The peer that sent this, unless its SSRC is another's (RFC 3550 §8.2).
+    /// The peer that sent this, if it was not we. One with our SSRC may keep it (RFC 3550 §8.2).
     fn identify(
         &mut self,
         now: Time,
@@ -111,39 +102,22 @@ impl Group {
         {
             return None;
         }
-        if ssrc == self.config.identity.ssrc {
+        if ssrc == self.members.own.ssrc {
             self.change_ssrc(now);
         }
-        let index = match self.peers.iter().position(|peer| peer.ssrc == ssrc) {
-            Some(index) => index,
-            None if self.peers.len() == MOST_PEERS => return None,
-            None => {
-                self.peers.push(Peer::new(now, ssrc));
-                self.peers.len() - 1
-            }
-        };
-        self.peers[index].hear(now, from, is_rtcp).then_some(index)
-    }
-
-    /// Random bytes may pass for a packet, but not for two in a row (RFC 3550 §A.1).
-    fn has_passed_probation(&mut self, header: Header) -> bool {
-        let follows = |&(ssrc, sequence): &(Ssrc, Sequence)| {
-            ssrc == header.ssrc && (1..=3).contains(&header.sequence.since(sequence))
-        };
-        let has_passed = self.newcomers.iter().any(follows);
-        self.newcomers.truncate(MOST_PEERS - 1);
-        self.newcomers.push_front((header.ssrc, header.sequence));
-        has_passed
+        self.members.identify(now, ssrc, from, is_rtcp)
     }
 
     /// For one more talker, at the cost of the one who has been silent for longest. A sender that
     /// does not tell its `level` may be anything, so it gets a turn now and then.
     fn make_room(&mut self, now: Time, level: Option<u8>) -> bool {
-        if self.peers.iter().filter(|peer| peer.talker.is_some()).count() < MOST_TALKERS {
+        if self.members.peers.iter().filter(|peer| peer.stream.is_some()).count() < MOST_TALKERS {
             return true;
         }
-        let silence = |peer: &&mut Peer| peer.talker.as_ref().map(|talker| talker.silent_for(now));
+        let silence =
+            |peer: &&mut Peer<Talker>| peer.stream.as_ref().map(|talker| talker.silent_for(now));
         let quietest = self
+            .members
             .peers
             .iter_mut()
             .max_by_key(silence)
@@ -152,14 +126,14 @@ impl Group {
             .filter(|_| {
                 level.map_or_else(|| self.auditions.take(now), |level| level <= Health::TALKING)
             })
-            .map(|peer| peer.talker = None)
+            .map(|peer| peer.stream = None)
             .is_some()
     }
 
     fn change_ssrc(&mut self, now: Time) {
         self.report(now, true);
-        let (old, new) = (self.config.identity.ssrc, Ssrc(self.random.u32(..)));
-        self.config.identity.ssrc = new;
+        let new = Ssrc(self.random.u32(..));
+        let old = std::mem::replace(&mut self.members.own.ssrc, new);
         self.sender = Sender::new(
             now,
             new,
@@ -167,7 +141,6 @@ impl Group {
             self.config.sending,
             self.sender.asked_block(),
         );
-        self.schedule = Schedule::new(now, &mut self.random);
         self.outbox.events.push_back(Event::Notice(Notice::Collision { old, new }));
     }
 
@@ -176,17 +149,13 @@ impl Group {
         if from == self.own_address {
             return None;
         }
-        let known = self
-            .peers
-            .iter()
-            .find(|peer| peer.ssrc == header.ssrc)
-            .and_then(|peer| peer.talker.as_ref());
+        let known = self.members.find(header.ssrc).and_then(|peer| peer.stream.as_ref());
         let content = self
             .config
             .payloads
             .content(packet, known.map(|talker| talker.receiver.format.payload_type));
         if known.is_none() {
-            let is_stream = self.has_passed_probation(header);
+            let is_stream = self.members.has_passed_probation(header);
             if is_stream && content == Content::Unknown && self.unknown.insert(header.payload_type)
             {
                 self.outbox
@@ -197,8 +166,8 @@ impl Group {
         }
         let index = self.identify(now, header.ssrc, from, false)?;
         let has_room =
-            self.peers[index].talker.is_some() || self.make_room(now, packet.audio_level());
-        let (talker, outbox) = (&mut self.peers[index].talker, &mut self.outbox);
+            self.members.peers[index].stream.is_some() || self.make_room(now, packet.audio_level());
+        let (talker, outbox) = (&mut self.members.peers[index].stream, &mut self.outbox);
         match (content, talker) {
             (Content::Audio(format, frames), Some(talker)) => {
                 talker.receiver.handle_audio(
@@ -223,25 +192,21 @@ impl Group {
         Some(())
     }
 
-    fn handle_rtcp(
-        &mut self,
-        now: Time,
-        from: SocketAddr,
-        compound: Compound<'_>,
-        size: usize,
-    ) -> Option<()> {
+    fn handle_rtcp(&mut self, now: Time, from: SocketAddr, compound: Compound<'_>) -> Option<()> {
         let index = self.identify(now, compound.sender()?, from, true)?;
         self.outbox.mark(Mark::ReportReceived);
-        self.schedule.note_size(size);
-        let (own, ntp_time, peer) =
-            (self.config.identity.ssrc, self.config.identity.ntp_time(now), &mut self.peers[index]);
-        let before = peer.given_name();
-        if let Some(block) = peer.read(now, compound, own, ntp_time, &mut self.outbox) {
+        let before = self.members.peers[index].settled_label();
+        let block = self.members.read(now, index, compound);
+        let peer = &mut self.members.peers[index];
+        if let Some(block) = block {
             self.sender.handle_report(now, peer.ssrc, &block, None);
         }
-        let after = peer.given_name().filter(|_| peer.left.is_none());
+        let after = peer.settled_label().filter(|_| peer.left.is_none());
         if peer.left.is_some() {
-            self.outbox.events.push_back(Event::Notice(Notice::Left(peer.name())));
+            if let Some(talker) = &mut peer.stream {
+                talker.receiver.playout.drain(&mut |mark| self.outbox.mark(mark));
+            }
+            self.outbox.events.push_back(Event::Notice(Notice::Left(peer.label())));
         }
         if before != after {
             self.announce();
@@ -251,41 +216,25 @@ impl Group {
 
     fn report(&mut self, now: Time, leaving: bool) {
         let Some(route) = self.sender.route.beside() else { return };
-        let blocks: Vec<_> =
-            self.peers.iter_mut().filter_map(|peer| peer.report(now)).take(MOST_BLOCKS).collect();
-        let (ssrc, info) =
-            (self.config.identity.ssrc, self.sender.info(now, self.config.identity.ntp_time(now)));
-        self.outbox.send(route, |out| {
-            let start = out.len();
-            rtcp::write_sender_report(out, ssrc, &info, &blocks);
-            rtcp::write_description(out, ssrc, &self.config.identity.items);
-            if leaving {
-                rtcp::write_bye(out, ssrc);
-            }
-            self.schedule.note_size(out.len() - start);
-        });
+        let sent = self.sender.info(now, self.members.own.ntp_time(now));
+        self.outbox.send(route, |out| self.members.write_report(now, Some(sent), leaving, out));
         self.outbox.mark(Mark::ReportSent);
     }
 
     fn forget_the_absent(&mut self, now: Time) {
-        let time_out = self.schedule.time_out(self.peers.len() + 1);
-        let gone: Vec<_> = self
-            .peers
-            .extract_if(.., |peer| {
-                peer.left.map_or(now - peer.heard() > time_out, |left| now - left > FAREWELL)
-            })
-            .collect();
+        let gone = self.members.forget_the_absent(now);
+        gone.iter().for_each(|peer| _ = self.volumes.remove(&peer.ssrc));
         for peer in gone.iter().filter(|peer| peer.left.is_none()) {
-            self.outbox.events.push_back(Event::Notice(Notice::TimedOut(peer.name())));
+            self.outbox.events.push_back(Event::Notice(Notice::TimedOut(peer.label())));
             self.announce();
         }
-        if self.peers.iter_mut().any(|peer| peer.give_up_on_name(now)) {
+        if self.members.peers.iter_mut().any(|peer| peer.give_up_on_name(now)) {
             self.announce();
         }
-        for peer in &mut self.peers {
+        for peer in &mut self.members.peers {
             let is_idle = now - peer.spoke() > IDLE;
-            peer.talker.take_if(|_| is_idle);
-            peer.talker.iter_mut().for_each(|talker| {
+            peer.stream.take_if(|_| is_idle);
+            peer.stream.iter_mut().for_each(|talker| {
                 talker.measure(now, peer.ssrc, peer.round_trip, &mut self.outbox)
             });
         }
@@ -301,9 +250,7 @@ impl Endpoint for Group {
         let used = match (route.port, Packet::parse(datagram), Compound::parse(datagram)) {
             _ if self.over => None,
             (Port::Group, Ok(packet), _) => self.handle_rtp(now, route.remote, &packet),
-            (Port::Group, _, Ok(compound)) => {
-                self.handle_rtcp(now, route.remote, compound, datagram.len())
-            }
+            (Port::Group, _, Ok(compound)) => self.handle_rtcp(now, route.remote, compound),
             _ => None,
         };
         self.ignored += u64::from(used.is_none());
@@ -324,9 +271,10 @@ impl Endpoint for Group {
     }
 
     fn handle_output_stall(&mut self) {
-        self.peers
+        self.members
+            .peers
             .iter_mut()
-            .filter_map(|peer| peer.talker.as_mut())
+            .filter_map(|peer| peer.stream.as_mut())
             .for_each(|talker| talker.receiver.playout.note_stall());
     }
 
@@ -338,18 +286,14 @@ impl Endpoint for Group {
             return;
         }
         self.forget_the_absent(now);
-        let senders = 1 + self.peers.iter().filter(|peer| peer.talker.is_some()).count();
-        if self.schedule.is_due(now, 1 + self.present().count(), senders, &mut self.random) {
+        if self.members.is_report_due(now, true) {
             self.report(now, false);
         }
     }
 
     fn handle_command(&mut self, _now: Time, command: Command) {
         if let Command::SetVolume(ssrc, percent) = command {
-            self.peers
-                .iter_mut()
-                .filter(|peer| peer.ssrc == ssrc)
-                .for_each(|peer| peer.volume = percent);
+            self.volumes.insert(ssrc, percent);
         }
     }
 
@@ -369,10 +313,14 @@ impl Endpoint for Group {
         self.mix.clear();
         self.mix.resize(frames, 0.0);
         let mut voices = 0;
-        for Peer { talker, volume, .. } in &mut self.peers {
-            let Some(talker) = talker else { continue };
+        for Peer { ssrc, stream, .. } in &mut self.members.peers {
+            let Some(talker) = stream else { continue };
             talker.advance(request.deadline, &[(rate, frames)], &mut self.outbox);
-            mix::add(&mut self.mix, talker.sound(rate), *volume);
+            mix::add(
+                &mut self.mix,
+                talker.sound(rate),
+                self.volumes.get(ssrc).copied().unwrap_or(100),
+            );
             voices += usize::from(talker.is_audible());
         }
         self.limiter.apply(&mut self.mix, rate, voices);
@@ -382,7 +330,7 @@ impl Endpoint for Group {
     }
 
     fn poll_timeout(&self) -> Option<Time> {
-        Time::soonest(self.until, Some(self.schedule.due)).filter(|_| !self.over)
+        Time::soonest(self.until, Some(self.members.due())).filter(|_| !self.over)
     }
 
     fn poll_transmit(&mut self) -> Option<(Route, &[u8])> {
@@ -402,16 +350,16 @@ impl Endpoint for Group {
     }
 
     fn participants(&self) -> Vec<Participant> {
-        let describe = |peer: &Peer| {
-            let health = peer.talker.as_ref().map(|talker| talker.health(peer.round_trip));
+        let describe = |peer: &Peer<Talker>| {
+            let health = peer.stream.as_ref().map(|talker| talker.health(peer.round_trip));
             Participant {
                 ssrc: peer.ssrc,
-                name: peer.name(),
+                name: peer.label(),
                 health,
                 silenced: false,
                 deafened: false,
             }
         };
-        self.present().map(describe).collect()
+        self.members.present().map(describe).collect()
     }
 }

@@ -1,0 +1,71 @@
+// The chat. A message appears when the room has passed it on, so all see one order.
+
+/** @import {Line, Request} from "./link.js" */
+import { find, make, sentence, tint } from "./dom.js";
+
+const MOST_LINES = 500;
+
+const lines = find("lines", HTMLElement);
+const composer = find("composer", HTMLFormElement);
+const text = find("text", HTMLInputElement);
+
+export class Chat {
+  /** In bytes. */
+  longest = 0;
+  /**
+   * Our messages that have yet to come back.
+   * @type {string[]}
+   */
+  #unanswered = [];
+
+  /** @param {(request: Request) => void} send */
+  constructor(send) {
+    composer.onsubmit = (event) => {
+      event.preventDefault();
+      const message = text.value.replace(/\p{Cc}/gu, " ").toWellFormed().trim();
+      const excess = new TextEncoder().encode(message).length - this.longest;
+      if (excess > 0) return this.note(`Not sent: that is ${excess} bytes too long. A message has up to ${this.longest}.`, "refused");
+      if (!message) return;
+      send({ type: "say", text: message });
+      this.#unanswered.push(message);
+      text.value = "";
+    };
+  }
+
+  /**
+   * @param {Line} line
+   * @param {number} own
+   */
+  show(line, own) {
+    if ("refused" in line) {
+      this.#unanswered.shift();
+      this.note(`Not sent: “${line.text}” ${sentence(line.refused)}`, "refused");
+    } else if ("shared" in line) {
+      add(make("p", "quiet", make("bdi", "", line.name), " shared a picture"));
+    } else {
+      if (line.ssrc === own) this.#unanswered.shift();
+      const time = make("time", "", new Date().toLocaleTimeString([], { timeStyle: "short" }));
+      add(make("p", "", time, tint(make("bdi", "name", line.name), line.name), " ", make("bdi", "", line.text)));
+    }
+  }
+
+  /**
+   * @param {string} news
+   * @param {string} [style]
+   */
+  note(news, style = "quiet") {
+    add(make("p", style, news));
+  }
+
+  disconnect() {
+    this.#unanswered.splice(0).forEach((message) => this.note(`Perhaps not sent: “${message}”`, "refused"));
+  }
+}
+
+/** @param {HTMLElement} line */
+function add(line) {
+  const wasAtEnd = lines.scrollHeight - lines.scrollTop - lines.clientHeight < 40;
+  lines.append(line);
+  if (lines.childElementCount > MOST_LINES) lines.firstElementChild?.remove();
+  if (wasAtEnd) lines.scrollTop = lines.scrollHeight;
+}

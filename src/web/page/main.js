@@ -1,0 +1,155 @@
+// Joining, leaving and coming back, and which part of the page hears what.
+
+/** @import {Figures, News, Request} from "./link.js" */
+import { Chat } from "./chat.js";
+import { find, sentence } from "./dom.js";
+import { Link } from "./link.js";
+import { People } from "./people.js";
+import { Picture } from "./picture.js";
+import { Pointers } from "./pointers.js";
+import { Meter, showChannels } from "./status.js";
+import { Voice } from "./voice.js";
+
+const STATES = { outside: "", connecting: "Connecting…", connected: "Connected", disconnected: "Disconnected. Trying again…" };
+const RETRY_MS = 1500;
+/** What sound takes longer than a pointer, besides the buffers: recording, two packets, and playing. */
+const SOUND_PATH_MS = 50;
+
+const name = find("name", HTMLInputElement);
+const refusal = find("refusal", HTMLElement);
+
+/** @type {Link | undefined} */
+let link;
+/** @type {keyof typeof STATES} */
+let state = "outside";
+let retry = 0;
+let meters = newMeters();
+/**
+ * How our voice arrives at the server.
+ * @type {Figures}
+ */
+let spoken = {};
+
+const send = (/** @type {Request | Uint8Array<ArrayBuffer>} */ request) => link?.send(request);
+const chat = new Chat(send);
+const people = new People();
+const picture = new Picture(send);
+const pointers = new Pointers(send);
+const voice = new Voice();
+
+function newMeters() {
+  return { chat: new Meter(), pointer: new Meter(), piece: new Meter() };
+}
+
+/** @param {keyof typeof STATES} next */
+function enter(next) {
+  document.body.dataset.state = state = next;
+  find("state", HTMLElement).textContent = STATES[state];
+  find("join", HTMLButtonElement).textContent = state === "connecting" ? STATES.connecting : "Join";
+  for (const id of ["send", "choose"]) find(id, HTMLButtonElement).disabled = state !== "connected";
+}
+
+function connect() {
+  [meters, spoken] = [newMeters(), {}];
+  link = new Link(name.value.toWellFormed().trim(), hear);
+}
+
+function disconnect() {
+  clearTimeout(retry);
+  link?.close();
+  link = undefined;
+  [voice, chat, picture].forEach((part) => part.disconnect());
+  pointers.keep([]);
+  people.showTalking([]);
+}
+
+/** @param {string} why Empty if it was the visitor's own wish. */
+function leave(why) {
+  disconnect();
+  voice.closeMicrophone();
+  refusal.textContent = why;
+  enter("outside");
+  name.focus();
+}
+
+function lose() {
+  if (state === "connecting") return leave("The server does not answer. If it has been restarted, reload this page.");
+  if (state === "connected") chat.note("The connection was lost. You will not see what is written until it is back.");
+  disconnect();
+  enter("disconnected");
+  retry = setTimeout(connect, RETRY_MS);
+}
+
+/** @param {Extract<News, {type: "welcome"}>} welcome */
+function settleIn({ ssrc, limits }) {
+  const isNew = state === "connecting";
+  [chat.longest, picture.limits, pointers.own] = [limits.text, limits, { ssrc, name: name.value.trim() }];
+  picture.clear();
+  enter("connected");
+  voice.connect(send, lose);
+  if (isNew) {
+    voice.openMicrophone();
+    find("mute", HTMLElement).focus();
+  }
+}
+
+/**
+ * @param {News} news
+ * @param {number} size
+ */
+function hear(news, size) {
+  if ("stamp" in news) meters[news.type].note(news.stamp, size);
+  switch (news.type) {
+    case "welcome":
+      return settleIn(news);
+    case "refused":
+      return leave(`Refused: ${news.text}.`);
+    case "lost":
+      return lose();
+    case "answer":
+      return voice.takeAnswer(news.sdp);
+    case "notice":
+      return chat.note(sentence(news.text));
+    case "people":
+      people.show(news.people, pointers.own.ssrc);
+      return pointers.keep(news.people);
+    case "status":
+      spoken = news.voice ?? {};
+      return people.showTalking(news.talking);
+    case "chat":
+      return "refused" in news.body && !news.body.text ? picture.refuse(news.body.refused) : chat.show(news.body, pointers.own.ssrc);
+    case "pointer":
+      return pointers.take(news.body);
+    case "piece":
+      return picture.takePiece(news);
+    case "more":
+      return picture.sendPiece();
+  }
+}
+
+async function measure() {
+  const { heard, sentRate } = await voice.measure();
+  pointers.delay = heard.buffer ? heard.buffer + SOUND_PATH_MS : 0;
+  showChannels({
+    "Sound in": heard,
+    "Sound out": { ...spoken, rate: sentRate },
+    Chat: { ...meters.chat.read(), buffer: 0 },
+    Pointers: { ...meters.pointer.read(), buffer: pointers.delay },
+    Picture: { ...meters.piece.read(), buffer: picture.pending / 1000, bufferUnit: "kB" },
+  });
+}
+
+find("door", HTMLFormElement).onsubmit = (event) => {
+  event.preventDefault();
+  if (state !== "outside") return;
+  refusal.textContent = "";
+  enter("connecting");
+  connect();
+};
+find("leave", HTMLButtonElement).onclick = () => leave("");
+document.onkeydown = ({ key, target, ctrlKey, metaKey, altKey }) => {
+  const isTyping = target instanceof HTMLInputElement || target instanceof HTMLSelectElement;
+  if (key.toLowerCase() === "m" && state === "connected" && !(isTyping || ctrlKey || metaKey || altKey)) voice.toggle();
+};
+setInterval(measure, 1000);
+measure();

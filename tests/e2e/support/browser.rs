@@ -1,0 +1,218 @@
+//! Headless Chromium, driven over its DevTools pipe as a person would drive it.
+
+use std::cell::{Cell, RefCell};
+use std::io::{BufRead, BufReader, Write};
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+
+use serde_json::{Value, json};
+
+use super::{Folder, Host, PATIENCE, Process, wait_for};
+
+/// Chromium would take a steady tone for noise, and remove it.
+const RAW_MICROPHONE: &str = "{
+    const devices = navigator.mediaDevices, open = devices?.getUserMedia.bind(devices);
+    const raw = { echoCancellation: false, noiseSuppression: false, autoGainControl: false };
+    if (devices) devices.getUserMedia = ({ audio }) => open({ audio: { ...audio, ...raw } });
+}";
+
+pub struct Browser {
+    pipe: RefCell<BufReader<UnixStream>>,
+    calls: Cell<u64>,
+    /// Exceptions, and what the content policy has blocked.
+    pub errors: RefCell<Vec<String>>,
+    _process: Process,
+}
+
+impl Browser {
+    /// Its microphone plays `microphone.wav`.
+    pub fn start(host: &Host, folder: &Folder) -> Self {
+        let (ours, theirs) = UnixStream::pair().unwrap();
+        ours.set_read_timeout(Some(PATIENCE)).unwrap();
+        let script = "exec chromium --headless --no-sandbox --disable-gpu --no-first-run \
+            --disable-background-networking --disable-component-update --ignore-certificate-errors \
+            --host-resolver-rules='MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE 192.0.2.1' \
+            --use-fake-device-for-media-stream --use-file-for-fake-audio-capture=$PWD/microphone.wav \
+            --user-data-dir=chromium --remote-debugging-pipe 3<&0 4>&0 </dev/null";
+        folder.run("chromium --version");
+        let mut command = folder.command(&host.runs("sh -c"));
+        let process = Process::start(
+            command.arg(script).env("HOME", folder.path("")).stdin(OwnedFd::from(theirs)),
+        );
+        Self {
+            pipe: BufReader::new(ours).into(),
+            calls: 0.into(),
+            errors: RefCell::default(),
+            _process: process,
+        }
+    }
+
+    /// In a window and a profile of its own.
+    pub fn open(&self, url: &str, may_record: bool) -> Page<'_> {
+        let context =
+            self.call(None, "Target.createBrowserContext", json!({}))["browserContextId"].take();
+        let setting = if may_record { "granted" } else { "denied" };
+        self.call(None, "Browser.setPermission", json!({ "permission": { "name": "microphone" }, "setting": setting, "browserContextId": context }));
+        let target = self.call(
+            None,
+            "Target.createTarget",
+            json!({ "url": "about:blank", "browserContextId": context }),
+        )["targetId"]
+            .take();
+        let session = self.call(
+            None,
+            "Target.attachToTarget",
+            json!({ "targetId": target, "flatten": true }),
+        )["sessionId"]
+            .take();
+        let page = Page { browser: self, target, session };
+        ["Runtime.enable", "Log.enable", "Page.enable"]
+            .iter()
+            .for_each(|method| drop(page.call(method, json!({}))));
+        page.call("Page.addScriptToEvaluateOnNewDocument", json!({ "source": RAW_MICROPHONE }));
+        page.call("Emulation.setFocusEmulationEnabled", json!({ "enabled": true }));
+        page.resize(1200, 720, 1);
+        page.call("Page.navigate", json!({ "url": url }));
+        page.until("document.readyState == 'complete' && document.activeElement.id == 'name'");
+        // Keys are dropped until the page has been drawn.
+        page.evaluate(
+            "new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))",
+        );
+        page
+    }
+
+    #[track_caller]
+    fn call(&self, session: Option<&Value>, method: &str, params: Value) -> Value {
+        let (id, mut pipe) = (self.calls.replace(self.calls.get() + 1), self.pipe.borrow_mut());
+        let mut call = json!({ "id": id, "method": method, "params": params });
+        session.into_iter().for_each(|session| call["sessionId"] = session.clone());
+        pipe.get_mut().write_all(format!("{call}\0").as_bytes()).unwrap();
+        loop {
+            let mut bytes = Vec::new();
+            pipe.read_until(0, &mut bytes).unwrap();
+            let mut message: Value =
+                serde_json::from_slice(bytes.strip_suffix(&[0]).expect("Chromium answers"))
+                    .unwrap();
+            if message["id"] == id {
+                assert!(message["error"].is_null(), "{method}: {message}");
+                return message["result"].take();
+            }
+            if message["method"] == "Runtime.exceptionThrown"
+                || message["params"]["entry"]["source"] == "security"
+            {
+                self.errors.borrow_mut().push(message.to_string());
+            }
+        }
+    }
+}
+
+pub struct Page<'a> {
+    browser: &'a Browser,
+    target: Value,
+    session: Value,
+}
+
+impl Page<'_> {
+    #[track_caller]
+    pub fn call(&self, method: &str, params: Value) -> Value {
+        self.browser.call(Some(&self.session), method, params)
+    }
+
+    /// `null` if it throws.
+    pub fn evaluate(&self, expression: &str) -> Value {
+        self.call(
+            "Runtime.evaluate",
+            json!({ "expression": expression, "returnByValue": true, "awaitPromise": true }),
+        )["result"]["value"]
+            .take()
+    }
+
+    #[track_caller]
+    pub fn until(&self, condition: &str) {
+        wait_for(|| {
+            let holds = self.evaluate(condition) == true;
+            holds.then_some(()).ok_or_else(|| {
+                format!("{condition}; the page says {}", self.evaluate("document.body.innerText"))
+            })
+        });
+    }
+
+    /// Waits until these words can be seen in that element.
+    #[track_caller]
+    pub fn shows(&self, selector: &str, words: &str) {
+        let (selector, words) = (json!(selector), json!(words));
+        self.until(&format!("[...document.querySelectorAll({selector})].some(e => e.checkVisibility() && e.innerText.includes({words}))"));
+    }
+
+    /// The amplitude of `hertz` in what its speaker plays.
+    pub fn level(&self, hertz: f64) -> f64 {
+        let script = format!(
+            "(async () => {{
+                const speaker = document.querySelector('audio'), context = new AudioContext({{ sampleRate: 48000 }});
+                const analyser = new AnalyserNode(context, {{ fftSize: 4096 }}), samples = new Float32Array(4096);
+                context.createMediaStreamSource(speaker.srcObject).connect(analyser);
+                await new Promise(done => setTimeout(done, 400));
+                analyser.getFloatTimeDomainData(samples);
+                context.close();
+                const sum = wave => samples.reduce((sum, sample, n) => sum + sample * wave(2 * Math.PI * {hertz} * n / 48000), 0);
+                return speaker.paused ? 0 : Math.hypot(sum(Math.sin), sum(Math.cos)) / 2048;
+            }})()"
+        );
+        self.evaluate(&script).as_f64().unwrap_or(0.0)
+    }
+
+    pub fn press(&self, key: &str, code: u8) {
+        let text = if key == "Enter" { "\r" } else { "" };
+        for kind in ["keyDown", "keyUp"] {
+            self.call(
+                "Input.dispatchKeyEvent",
+                json!({ "type": kind, "key": key, "windowsVirtualKeyCode": code, "text": text }),
+            );
+        }
+    }
+
+    pub fn enter(&self, field: &str, text: &str) {
+        self.evaluate(&format!(
+            "{{ const field = document.querySelector('{field}'); field.focus(); field.select(); }}"
+        ));
+        self.call("Input.insertText", json!({ "text": text }));
+        self.press("Enter", 13);
+    }
+
+    /// Where that is in the window, by shares of an element's width and height.
+    pub fn place(&self, selector: &str, [x, y]: [f64; 2]) -> Value {
+        self.evaluate(&format!("(r => ({{ x: r.x + {x} * r.width, y: r.y + {y} * r.height }}))(document.querySelector('{selector}').getBoundingClientRect())"))
+    }
+
+    pub fn point(&self, selector: &str, shares: [f64; 2]) {
+        let mut event = self.place(selector, shares);
+        event["type"] = "mouseMoved".into();
+        self.call("Input.dispatchMouseEvent", event);
+    }
+
+    pub fn drop_file(&self, file: &Path) {
+        let mut event = self.place("#stage", [0.5, 0.5]);
+        event["data"] = json!({ "items": [], "files": [file], "dragOperationsMask": 1 });
+        for kind in ["dragEnter", "dragOver", "drop"] {
+            event["type"] = kind.into();
+            self.call("Input.dispatchDragEvent", event.clone());
+        }
+    }
+
+    pub fn resize(&self, width: u32, height: u32, scale: u32) {
+        self.call("Emulation.setDeviceMetricsOverride", json!({ "width": width, "height": height, "deviceScaleFactor": scale, "mobile": width < 500 }));
+    }
+
+    /// Into the folder that `CONF_SCREENSHOTS` names, if it is set.
+    pub fn screenshot(&self, name: &str) {
+        let Some(folder) = std::env::var_os("CONF_SCREENSHOTS") else { return };
+        let shot = self.call("Page.captureScreenshot", json!({ "captureBeyondViewport": true }));
+        let png = data_encoding::BASE64.decode(shot["data"].as_str().unwrap().as_bytes()).unwrap();
+        std::fs::write(Path::new(&folder).join(format!("{name}.png")), png).unwrap();
+    }
+
+    pub fn close(self) {
+        self.browser.call(None, "Target.closeTarget", json!({ "targetId": self.target }));
+    }
+}
