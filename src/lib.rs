@@ -47,17 +47,20 @@ mod sdp;
 mod buffer;
 mod playout;
 
-mod channel;
+mod impair;
+mod pace;
+mod rate;
+
 mod endpoint;
 mod handshake;
-mod impair;
+mod session;
+
+mod channel;
 mod members;
 mod mix;
-mod pace;
+
 mod private;
-mod rate;
 mod room;
-mod session;
 
 mod audio;
 mod capture;
@@ -68,11 +71,11 @@ mod stats_log;
 mod event_loop;
 mod inspect;
 mod library;
-#[cfg(feature = "web")]
-mod web;
 
 mod cli;
 mod ui;
+#[cfg(feature = "web")]
+mod web;
 
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
