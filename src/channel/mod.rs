@@ -26,8 +26,6 @@ use crate::rtp::{HEADER_SIZE, Packet, Ssrc};
 use crate::session::{Identity, Outbox, Port, Route};
 use crate::time::{MediaTime, Time};
 
-/// What a UDP datagram has room for.
-const LARGEST_PAYLOAD: usize = 65_507 - HEADER_SIZE - PREFIX_SIZE;
 const MOST_UNVOUCHED: usize = 32;
 
 pub(crate) struct Channel {
@@ -93,9 +91,10 @@ impl Channel {
     }
 
     pub fn send(&mut self, sampled: Time, marker: bool, payload: &[u8]) -> io::Result<()> {
-        if payload.len() > LARGEST_PAYLOAD {
+        let most = self.settings.largest_packet - HEADER_SIZE - PREFIX_SIZE;
+        if payload.len() > most {
             let why = format!(
-                "a payload of {} bytes does not fit a datagram; the most is {LARGEST_PAYLOAD}",
+                "a payload of {} bytes is too long; this channel takes {most}",
                 payload.len()
             );
             return Err(io::Error::new(ErrorKind::InvalidInput, why));
@@ -116,6 +115,21 @@ impl Channel {
 
     pub fn backlog(&self) -> usize {
         self.repeater.backlog()
+    }
+
+    pub fn unacknowledged(&self) -> impl Iterator<Item = &[u8]> {
+        self.repeater.unacknowledged()
+    }
+
+    /// How far the one sender of a reliable channel has got.
+    pub fn next_index(&self) -> Option<u32> {
+        let of_sender =
+            self.members.peers.iter().find_map(|peer| peer.stream.as_ref()?.next_index());
+        of_sender.or(self.settings.first_index)
+    }
+
+    pub fn resume_at(&mut self, index: u32) {
+        self.settings.first_index = Some(index);
     }
 
     /// Returns the participant who sent it.
@@ -245,9 +259,10 @@ impl Channel {
             self.welcome(index);
         }
         let receipts = compound.application_data(RECEIPT).filter_map(Receipt::parse);
-        for (_, receipt) in receipts.filter(|&(about, _)| about == self.members.own.ssrc) {
+        let own = self.members.own.ssrc;
+        for (_, receipt) in receipts.filter(|&(about, _)| about == own) {
             self.repeater.note_receipt(ssrc, receipt);
-            self.repeater.settle(now, self.members.present().map(|peer| peer.ssrc));
+            self.settle(now);
         }
         Some(ssrc)
     }
@@ -279,6 +294,7 @@ impl Channel {
     }
 
     fn welcome(&mut self, index: usize) {
+        self.repeater.reopen();
         let peer = &self.members.peers[index];
         self.events.push_back(Event::Joined(peer.describe()));
         let (own, others): (VecDeque<_>, _) =
@@ -298,7 +314,16 @@ impl Channel {
         self.events.push_back(Event::Left(peer.describe()));
         self.rule.forget(peer.ssrc);
         self.repeater.forget(peer.ssrc);
-        self.repeater.settle(now, self.members.present().map(|peer| peer.ssrc));
+        self.settle(now);
+    }
+
+    /// Only those to whom we send have a say.
+    fn settle(&mut self, now: Time) {
+        let host = self.settings.remote.map(|remote| remote.ip()).filter(|ip| !ip.is_multicast());
+        let is_receiver = |peer: &&Peer<Source>| {
+            host.is_none() || peer.address(true).map(|address| address.ip()) == host
+        };
+        self.repeater.settle(now, self.members.present().filter(is_receiver).map(|peer| peer.ssrc));
     }
 
     fn report(&mut self, now: Time, leaving: bool) {

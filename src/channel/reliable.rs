@@ -141,10 +141,20 @@ impl Repeater {
         }
     }
 
-    /// For a new stream to new receivers.
+    /// For a new receiver, who has none of those that the others have.
+    pub fn reopen(&mut self) {
+        self.queue.iter_mut().for_each(|entry| entry.has_arrived = false);
+    }
+
+    /// For a new stream. The indices go on, so that a receiver who knows us can tell what it has had.
     pub fn restart(&mut self) {
-        let unsettled = std::mem::take(self).queue.into_iter().filter(|entry| !entry.has_arrived);
-        unsettled.for_each(|entry| self.push(entry.marker, &entry.data));
+        let Self { oldest, queue, .. } = std::mem::take(self);
+        self.oldest = oldest;
+        queue.iter().for_each(|entry| self.push(entry.marker, &entry.data));
+    }
+
+    pub fn unacknowledged(&self) -> impl Iterator<Item = &[u8]> {
+        self.queue.iter().map(|entry| &entry.data[..])
     }
 
     /// The place in the queue of each payload that is wanted, and the time of its next try.
@@ -161,13 +171,17 @@ impl Repeater {
 /// Puts one sender's payloads back in order.
 #[derive(Default)]
 pub(super) struct Sorter {
-    next: Option<u32>,
+    pub next: Option<u32>,
     /// From `next` on.
     slots: VecDeque<Option<Payload>>,
     missing: u32,
 }
 
 impl Sorter {
+    pub fn starting_at(next: Option<u32>) -> Self {
+        Self { next, ..Self::default() }
+    }
+
     /// Takes a payload that still has its prefix, and hands on all that are then in order.
     pub fn insert(
         &mut self,

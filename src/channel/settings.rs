@@ -8,6 +8,7 @@ use crate::playout::Statistic;
 use crate::rate::Thresholds;
 use crate::rtp::PayloadType;
 
+const LARGEST_DATAGRAM: usize = 65_507;
 const LONGEST_TIME: Duration = Duration::from_secs(3600);
 
 /// A channel's addresses, clock and constants. Begin with [`to`](Self::to) or [`at`](Self::at), and
@@ -60,6 +61,10 @@ pub struct Settings {
     pub min_delay: Duration,
     /// The most that any payload waits, also to be in step with another channel. 2 s by default.
     pub max_delay: Duration,
+    /// Of RTP, with its header.
+    pub(crate) largest_packet: usize,
+    /// Where the one sender of a reliable channel had got to on an earlier one.
+    pub(crate) first_index: Option<u32>,
 }
 
 impl Settings {
@@ -102,6 +107,8 @@ impl Settings {
             memory,
             min_delay: Duration::from_millis(10),
             max_delay: Duration::from_secs(2),
+            largest_packet: LARGEST_DATAGRAM,
+            first_index: None,
         }
     }
 

@@ -36,7 +36,7 @@ impl Source {
     pub fn new(first: Header, settings: &Settings) -> Self {
         let bounds = settings.min_delay..=settings.max_delay;
         let order = match settings.reliable {
-            true => Order::Reliable(Sorter::default()),
+            true => Order::Reliable(Sorter::starting_at(settings.first_index)),
             false => Order::Timed(Box::new(Queue::new(
                 first.timestamp,
                 settings.clock_rate,
@@ -94,6 +94,10 @@ impl Source {
                 sorter.insert(payload, |payload| events.push_back(Event::Payload(payload)))
             }
         }
+    }
+
+    pub fn next_index(&self) -> Option<u32> {
+        if let Order::Reliable(sorter) = &self.order { sorter.next } else { None }
     }
 
     pub fn due(&self) -> Option<Time> {

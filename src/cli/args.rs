@@ -143,7 +143,7 @@ pub(super) struct Serve {
     pub multicast: Option<IpAddr>,
 
     /// Also serve a page from which browsers join [default: 127.0.0.1:8080]. Beyond loopback, over HTTPS
-    #[arg(long, value_name = "ADDRESS:PORT", num_args = 0..=1, default_missing_value = "127.0.0.1", hide = !cfg!(feature = "web"))]
+    #[arg(long, value_name = "ADDRESS:PORT", num_args = 0..=1, default_missing_value = "127.0.0.1", value_parser = values::page, hide = !cfg!(feature = "web"))]
     pub web: Option<Target>,
 
     /// The page's certificate and its chain, in PEM form [default: a self-signed one]

@@ -57,6 +57,12 @@ pub(super) fn seconds(text: &str) -> Result<Duration, &'static str> {
     duration.filter(|duration| !duration.is_zero()).ok_or("expected seconds above 0, such as 2.5")
 }
 
+/// A port alone is on loopback.
+pub(super) fn page(text: &str) -> Result<crate::net::Target, String> {
+    let port = text.strip_prefix(':').unwrap_or(text);
+    if port.parse::<u32>().is_ok() { format!("127.0.0.1:{port}").parse() } else { text.parse() }
+}
+
 pub(super) fn group(text: &str) -> Result<IpAddr, &'static str> {
     let group = text.parse().ok().filter(IpAddr::is_multicast);
     group.ok_or("expected a multicast address, 224.0.0.0 to 239.255.255.255 or in ff00::/8")

@@ -35,7 +35,9 @@ impl Throttle {
             Event::Notice(Notice::Refused { .. }) | Event::UnknownPayload { .. } => {
                 &mut self.refusals
             }
-            Event::Notice(Notice::Said { .. } | Notice::NotPassedOn { .. }) => &mut self.chat,
+            Event::Notice(
+                Notice::Said { .. } | Notice::NotPassedOn { .. } | Notice::Unconfirmed(_),
+            ) => &mut self.chat,
             Event::Notice(_) | Event::Described(..) | Event::TakenOver(_) => &mut self.news,
             _ => return Some(event),
         };

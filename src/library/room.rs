@@ -91,6 +91,10 @@ impl Seat {
         self.attendance.ssrc().is_none()
     }
 
+    pub fn names(&self) -> Vec<String> {
+        self.attendance.everybody().map(|person| person.name).collect()
+    }
+
     pub fn route(&self) -> Route {
         self.attendance.server
     }

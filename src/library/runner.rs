@@ -60,6 +60,8 @@ pub struct Runner {
     poll: Poll,
     readiness: Events,
     buffer: Vec<u8>,
+    /// Whether the last turn began after its deadline. Its events are then the last before a `None`.
+    is_overdue: bool,
 }
 
 impl Runner {
@@ -77,6 +79,7 @@ impl Runner {
             poll: Poll::new()?,
             readiness: Events::with_capacity(64),
             buffer: vec![0; 1 << 16],
+            is_overdue: false,
         })
     }
 
@@ -110,12 +113,17 @@ impl Runner {
     ///
     /// It waits for the answer, and fails with [`ConnectionRefused`](ErrorKind::ConnectionRefused)
     /// and the reason if that is no, or if none comes in 5 s. If the room later removes the
-    /// participant, [`next_event`](Self::next_event) fails once in the same way.
+    /// participant, [`next_event`](Self::next_event) fails once in the same way. After an outage, or
+    /// a restart of the server, it joins again by itself.
     ///
     /// ```no_run
+    /// # use std::time::{Duration, Instant};
     /// let mut runner = conf::Runner::new("clock@192.0.2.1", "clock")?;
     /// let room = runner.join("192.0.2.7:5004".parse().unwrap())?;
-    /// runner.send(room.chat, std::time::Instant::now(), false, b"It is noon.")?;
+    /// runner.send(room.chat, Instant::now(), false, b"It is noon.")?;
+    /// while runner.session().backlog(room.chat) > 0 {
+    ///     runner.next_event(Instant::now() + Duration::from_millis(100))?;
+    /// }
     /// # Ok::<(), std::io::Error>(())
     /// ```
     pub fn join(&mut self, server: SocketAddr) -> io::Result<Room> {
@@ -130,6 +138,18 @@ impl Runner {
             self.turn()?;
         }
         Ok(room)
+    }
+
+    /// Who is in a room, the runner too, in the order in which they came. No two have one name.
+    ///
+    /// ```
+    /// fn is_alone(runner: &conf::Runner, room: conf::Room) -> bool {
+    ///     runner.names(room).len() == 1
+    /// }
+    /// ```
+    pub fn names(&self, room: Room) -> Vec<String> {
+        let mut seats = self.links.iter().filter_map(|link| link.seat.as_ref());
+        seats.find(|seat| seat.room == room).map(Seat::names).unwrap_or_default()
     }
 
     /// As [`Session::remove_channel`], and closes its sockets. A room's channels all go together.
@@ -207,7 +227,8 @@ impl Runner {
         &self.session
     }
 
-    /// Runs the channels until something happens, or returns `None` at the `deadline`.
+    /// Runs the channels until something happens, or returns `None` at the `deadline`. After that it
+    /// reads the sockets just once more, so a loop like this one ends however much comes.
     ///
     /// ```
     /// # use std::time::{Duration, Instant};
@@ -220,15 +241,16 @@ impl Runner {
     /// # Ok::<(), std::io::Error>(())
     /// ```
     pub fn next_event(&mut self, deadline: Instant) -> io::Result<Option<(ChannelId, Event)>> {
-        let mut has_looked = false;
         loop {
             let event = self.session.poll_event();
-            if event.is_some() || (has_looked && Instant::now() >= deadline) {
+            if event.is_some()
+                || (std::mem::take(&mut self.is_overdue) && Instant::now() >= deadline)
+            {
                 return Ok(event);
             }
             self.wait(Some(deadline))?;
+            self.is_overdue = Instant::now() >= deadline;
             self.turn()?;
-            has_looked = true;
         }
     }
 

@@ -28,7 +28,13 @@ const HEAD_START: Duration = Duration::from_secs(3600);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct ChannelId(u64);
 
-/// A datagram to send. [`Session`] shows it in use.
+/// A datagram to send.
+///
+/// ```
+/// fn describe(transmit: conf::Transmit<'_>) -> String {
+///     format!("{} bytes for {}", transmit.data.len(), transmit.to)
+/// }
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Transmit<'a> {
@@ -160,10 +166,10 @@ impl Session {
     }
 
     /// Sends one RTP packet. Its timestamp tells when `payload` was `sampled`, and receivers play
-    /// payloads as far apart as that. Up to 1200 bytes cross any network in one piece.
+    /// payloads as far apart as that. Up to 1000 bytes cross any network in one piece.
     ///
     /// Fails with [`NotFound`](ErrorKind::NotFound) on a channel that has been removed, with
-    /// [`InvalidInput`](ErrorKind::InvalidInput) past the size of a datagram, and with
+    /// [`InvalidInput`](ErrorKind::InvalidInput) past what a datagram or a room takes, and with
     /// [`WouldBlock`](ErrorKind::WouldBlock) at a [`backlog`](Self::backlog) of 1024.
     ///
     /// ```

@@ -326,6 +326,15 @@ fn a_reliable_channel_loses_and_doubles_nothing_for_any_receiver() {
 }
 
 #[test]
+fn a_stranger_does_not_hold_up_a_reliable_channel_to_a_host() {
+    let mut network = Network::of(3);
+    network.connect(8000, |settings| settings.reliable = true);
+    network.open(2, Settings::to(address(host(0), 0), 8000));
+    network.stream(0..100);
+    assert_eq!((network.names_at(0).len(), network.played(1, 0).len()), (2, 100));
+}
+
+#[test]
 fn a_taken_ssrc_is_given_up() {
     let mut network = Network::group(2, |_| {});
     network.stream(0..100);

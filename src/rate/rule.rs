@@ -35,7 +35,13 @@ impl Default for Thresholds {
     }
 }
 
-/// What a sender should do about its rate. [`Session::advice`](crate::Session::advice) shows it in use.
+/// What a sender should do about its rate. [`Session::advice`](crate::Session::advice) gives it.
+///
+/// ```
+/// fn frames_a_second(advice: conf::Advice) -> u32 {
+///     if advice == conf::Advice::Lower { 15 } else { 30 }
+/// }
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Advice {

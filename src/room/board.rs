@@ -1,7 +1,7 @@
 //! The server's side of chat, pointers and the picture: it checks what a member sends, puts their
 //! name to it, and passes it on.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -18,6 +18,7 @@ use crate::rtp::Ssrc;
 use crate::session::{Event, Identity, Outbox, Route};
 use crate::time::Time;
 
+const REMEMBERED: usize = 256;
 const MOST_UPLOADS: usize = 4;
 /// An upload that has been still for so long gives way to another.
 const STALLED: Duration = Duration::from_secs(10);
@@ -35,6 +36,7 @@ struct Desk {
     pictures: Allowance,
     /// The picture that they are sending, and when its last piece came.
     upload: Option<(Vec<u8>, Time)>,
+    has_begun_one: bool,
     download: Pieces,
 }
 
@@ -71,6 +73,8 @@ impl Desk {
 pub(super) struct Board {
     desks: BTreeMap<Ssrc, Desk>,
     picture: Rc<[u8]>,
+    /// The tokens of those who have gone, and how far their chat had got, so that none is passed on twice.
+    bookmarks: VecDeque<(String, u32)>,
     /// Of the whole room, since each is sent to everybody and the mix must keep its time.
     messages: Allowance,
     moves: Allowance,
@@ -84,6 +88,7 @@ impl Board {
         Self {
             desks: BTreeMap::new(),
             picture: Rc::default(),
+            bookmarks: VecDeque::new(),
             messages: Allowance::new(40, 20),
             moves: Allowance::new(50, 250),
             pieces: Allowance::new(PIECES_AHEAD, 4000),
@@ -103,7 +108,7 @@ impl Board {
         let topics = Vec::from_iter(
             Topic::ALL.into_iter().filter(|topic| wanted.iter().any(|name| name == topic.name())),
         );
-        let desk = Desk {
+        let mut desk = Desk {
             name: member.name.clone(),
             route: member.route,
             topics: Topics::new(now, &topics, identity, |topic| topic.downward(member.ssrc), seed),
@@ -112,14 +117,26 @@ impl Board {
             moves: Allowance::new(20, 40),
             pictures: Allowance::new(3, 1),
             upload: None,
+            has_begun_one: false,
             download: Pieces::of(self.picture.clone()),
         };
+        let bookmark = self.bookmarks.iter().find(|(token, _)| *token == member.token);
+        if let Some((chat, &(_, index))) = desk.topics.get(Topic::Chat).zip(bookmark) {
+            chat.resume_at(index);
+        }
         self.desks.insert(member.ssrc, desk);
         self.due = Some(now);
     }
 
-    pub fn unseat(&mut self, member: Ssrc) {
-        self.desks.remove(&member);
+    pub fn unseat(&mut self, member: &Member) {
+        if let Some(index) = self
+            .desks
+            .remove(&member.ssrc)
+            .and_then(|mut desk| desk.topics.get(Topic::Chat)?.next_index())
+        {
+            self.bookmarks.truncate(REMEMBERED - 1);
+            self.bookmarks.push_front((member.token.clone(), index));
+        }
         self.due.take_if(|_| self.desks.is_empty());
     }
 
@@ -252,6 +269,10 @@ impl Board {
         let (begins, part) = read_piece(&piece.data);
         let is_crowded = begins && self.other_uploads(now, member) >= MOST_UPLOADS;
         let Some(desk) = self.desks.get_mut(&member) else { return Ok(()) };
+        // They were dropped in the middle of it, and have come back.
+        if !std::mem::replace(&mut desk.has_begun_one, true) && !begins {
+            return Err("the start of your picture was lost; share it again".into());
+        }
         let mut file = match desk.upload.take() {
             _ if is_crowded => return Err("too many pictures are coming at once; try again".into()),
             _ if begins && !desk.pictures.take(now) => {

@@ -149,6 +149,9 @@ impl Endpoint for Guest {
     fn hang_up(&mut self, now: Time) {
         if !self.is_over() {
             self.session.iter_mut().for_each(|session| session.hang_up(now));
+            for text in self.topics.get(Topic::Chat).iter().flat_map(|chat| chat.unacknowledged()) {
+                self.attendance.notify(Notice::Unconfirmed(String::from_utf8_lossy(text).into()));
+            }
             self.attendance.leave();
         }
     }

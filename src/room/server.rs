@@ -442,7 +442,7 @@ impl Server {
         self.door.note_departure(&member);
         self.roster.depart(now, member.arrival);
         self.mixer.unseat(member.ssrc);
-        self.board.unseat(member.ssrc);
+        self.board.unseat(&member);
         self.mixer.run(now, !self.members.is_empty());
         if member.route.port != Port::Local {
             self.outbox.events.push_back(Event::Notice(notice(member.name)));

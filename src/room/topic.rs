@@ -4,6 +4,7 @@ use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
+use super::protocol::LARGEST_MESSAGE;
 use crate::channel::{Channel, Event, Payload, Settings};
 use crate::rtcp::Compound;
 use crate::rtp::{Packet, Ssrc};
@@ -50,6 +51,7 @@ impl Topic {
             report_interval: Duration::from_secs(5),
             min_delay: Duration::ZERO,
             max_delay: Duration::from_secs(1),
+            largest_packet: LARGEST_MESSAGE,
             ..Settings::to(nowhere(), 1000)
         }
     }

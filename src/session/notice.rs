@@ -51,6 +51,8 @@ pub(crate) enum Notice {
         why: String,
         text: String,
     },
+    /// Our own message, which the room had not acknowledged when we left.
+    Unconfirmed(String),
     FellBackToTcp,
     MulticastUnheard(SocketAddr),
     ServerLost,
@@ -107,6 +109,7 @@ impl fmt::Display for Notice {
             Self::Said { name, text } => write!(f, "<{name}> {text}"),
             Self::Shared(name) => write!(f, "{name} shared a picture"),
             Self::NotPassedOn { why, text } => write!(f, "not sent, since {why}: {text}"),
+            Self::Unconfirmed(text) => write!(f, "perhaps not sent: {text}"),
             Self::FellBackToTcp => f.write_str("no answer over UDP, so falling back to TCP"),
             Self::MulticastUnheard(group) => {
                 write!(f, "nothing comes from {group}, so the server will send by unicast")
@@ -133,6 +136,7 @@ impl Notice {
             Self::FellBackToTcp
                 | Self::MulticastUnheard(_)
                 | Self::ServerLost
+                | Self::Unconfirmed(_)
                 | Self::NotPassedOn { .. }
                 | Self::KeyRefused { .. }
                 | Self::KeyOffered(_)

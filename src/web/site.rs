@@ -64,6 +64,12 @@ impl Caller {
         self.visitor.as_ref().is_some_and(|visitor| visitor.is_admitted() && !visitor.is_over())
     }
 
+    fn refuse(&mut self, text: &str) {
+        let refusal = json!({ "type": "refused", "text": text }).to_string();
+        let _closes_anyway = self.connection.send([refusal.into()].into_iter());
+        self.has_ended = true;
+    }
+
     fn turn(&mut self, now: Time, to_room: &mut Outbox, to_browsers: &mut Outbox) {
         let due = self.visitor.as_mut().and_then(|visitor| visitor.turn(now, to_room, to_browsers));
         let (is_congested, pings) =
@@ -237,18 +243,19 @@ impl Site {
         };
         match (request, &mut caller.visitor) {
             (Request::Join { invitation, .. }, None) if !self.gate.admits(&invitation) => {
-                let text =
-                    "this room is private; you need the invitation link that its server prints";
-                let refusal = json!({ "type": "refused", "text": text }).to_string();
-                let _closes_anyway = caller.connection.send([refusal.into()].into_iter());
+                caller.refuse(
+                    "this room is private; you need the invitation link that its server prints",
+                );
                 return None;
             }
             (Request::Join { name, tab, .. }, None) => {
-                // A page that has lost its connection may know so before we do.
-                let is_same = |other: &&mut Caller| {
+                // A page that has lost its connection may know so before we do. A copy of a tab looks the same.
+                let tab = format!("{tab} {name}");
+                for other in self.callers.values_mut().filter(|other| {
                     other.visitor.as_ref().is_some_and(|visitor| visitor.tab == tab)
-                };
-                self.callers.values_mut().filter(is_same).for_each(|other| other.has_ended = true);
+                }) {
+                    other.refuse("you have joined from another tab");
+                }
                 let token = u128::from_le_bytes(random_bytes().ok()?);
                 caller.visitor = Some(Visitor::new(
                     now,

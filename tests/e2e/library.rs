@@ -38,6 +38,10 @@ fn a_program_takes_part_in_a_rooms_sound_chat_pointers_and_picture() {
     let [ours, theirs] = [&mut bot, &mut watcher].map(|runner| runner.join(address).unwrap());
     terminal.says("Participants (3)", 1);
 
+    assert_eq!(
+        bot.send(ours.chat, Instant::now(), false, &[b'x'; 1190]).unwrap_err().kind(),
+        ErrorKind::InvalidInput
+    );
     bot.send(ours.chat, Instant::now(), false, "olá".as_bytes()).unwrap();
     terminal.says("<bot> olá", 1);
     let line: Value =
@@ -101,6 +105,7 @@ fn a_program_takes_part_in_a_rooms_sound_chat_pointers_and_picture() {
         }
     });
 
+    assert!(bot.names(ours).len() == 3 && bot.names(ours).contains(&"voice0".into()));
     let refusal = Runner::new("x", "VOICE0").unwrap().join(address).unwrap_err();
     assert!(
         refusal.kind() == ErrorKind::ConnectionRefused && refusal.to_string().contains("is taken"),
@@ -108,6 +113,22 @@ fn a_program_takes_part_in_a_rooms_sound_chat_pointers_and_picture() {
     );
     drop(bot);
     room.server.says("bot left", 1);
+}
+
+#[test]
+fn a_deadline_is_kept_however_much_comes() {
+    let [mut slow, mut eager] = ["slow", "eager"].map(|name| Runner::new(name, name).unwrap());
+    let mut settings = Settings::at(([127, 0, 0, 1], 0).into(), 8000);
+    (settings.min_delay, settings.max_delay) = (Duration::ZERO, Duration::ZERO);
+    let inward = slow.add_channel(settings).unwrap();
+    let outward =
+        eager.add_channel(Settings::to(slow.local_address(inward).unwrap(), 8000)).unwrap();
+    let deadline = Instant::now();
+    let is_over = (0..100).any(|_| {
+        (0..2).for_each(|_| eager.send(outward, Instant::now(), false, b"more").unwrap());
+        slow.next_event(deadline).unwrap().is_none()
+    });
+    assert!(is_over);
 }
 
 #[test]

@@ -152,7 +152,7 @@ fn a_private_room_on_another_host_needs_its_link_and_the_page_outlasts_a_restart
 
 fn room_with_page(options: &str) -> (Room, u16) {
     let port = free_port();
-    (Room::new(&format!("--web 127.0.0.1:{port} {options}")), port)
+    (Room::new(&format!("--web {port} {options}")), port)
 }
 
 fn visit(port: u16, name: &str, tab: &str) -> WebSocket<TcpStream> {
@@ -185,7 +185,7 @@ fn a_page_gets_its_name_back_and_one_that_misbehaves_or_falls_silent_is_dropped(
     let mut old = visit(port, "ana", "1");
     next(&mut old, "welcome").unwrap();
     let mut new = visit(port, "ana", "1");
-    assert!(next(&mut new, "welcome").is_some() && next(&mut old, "refused").is_none());
+    assert!(next(&mut new, "welcome").is_some() && next(&mut old, "refused").is_some());
     new.send(Message::text(json!({ "type": "offer", "sdp": "v=0" }).to_string())).unwrap();
     room.server.says("ana left", 2);
 

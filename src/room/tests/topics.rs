@@ -202,6 +202,36 @@ fn what_is_said_while_the_server_is_away_arrives_when_it_is_back() {
 }
 
 #[test]
+fn a_guest_who_is_dropped_and_rejoins_has_each_message_passed_on_once() {
+    let mut room = Room::new(settings(), &[Format::PCMA]);
+    let (guest, server) = (room.guests[0], room.server);
+    room.world.run(1.0);
+    // The first's receipt is lost, then the second itself, so the third is held at the server.
+    for (text, losses) in [("1", [0.0, 1.0]), ("2", [1.0, 0.0]), ("3", [0.0, 1.0])] {
+        [guest, server]
+            .into_iter()
+            .zip(losses)
+            .for_each(|(node, loss)| room.world[node].link.impairment.loss = loss);
+        room.say(guest, text);
+        room.world.run(0.02);
+    }
+    room.world[guest].blocked = vec![Port::Media, Port::Stream];
+    room.world.run(7.0);
+    (room.world[guest].blocked, room.world[server].link.impairment.loss) = (Vec::new(), 0.0);
+    room.world.run(2.0);
+    assert_eq!(
+        (room.chat_at(server, "<"), room.world[guest].logged("Rejoined")),
+        (["<g0> 1", "<g0> 2", "<g0> 3"].map(String::from).into(), 1)
+    );
+
+    room.say(guest, "bye");
+    let now = room.world.now;
+    room.world[guest].endpoint.hang_up(now);
+    room.world.run(0.1);
+    assert_eq!(room.chat_at(guest, "perhaps"), ["perhaps not sent: bye"]);
+}
+
+#[test]
 fn a_message_that_breaks_a_rule_comes_back_with_the_rule() {
     let mut room = Room::of_three();
     let (writer, reader) = (room.guests[0], room.guests[1]);

@@ -10,7 +10,7 @@ const composer = find("composer", HTMLFormElement);
 const text = find("text", HTMLInputElement);
 
 export class Chat {
-  /** In bytes. */
+  /** In bytes, and 0 while we are not in the room. */
   longest = 0;
   /**
    * Our messages that have yet to come back.
@@ -22,6 +22,8 @@ export class Chat {
   constructor(send) {
     composer.onsubmit = (event) => {
       event.preventDefault();
+      if (this.longest === 0) return;
+      lines.scrollTop = lines.scrollHeight;
       const message = text.value.replace(/\p{Cc}/gu, " ").toWellFormed().trim();
       const excess = new TextEncoder().encode(message).length - this.longest;
       if (excess > 0) return this.note(`Not sent: that is ${excess} bytes too long. A message has up to ${this.longest}.`, "refused");
@@ -58,6 +60,7 @@ export class Chat {
   }
 
   disconnect() {
+    this.longest = 0;
     this.#unanswered.splice(0).forEach((message) => this.note(`Perhaps not sent: “${message}”`, "refused"));
   }
 }

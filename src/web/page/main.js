@@ -23,6 +23,7 @@ let link;
 /** @type {keyof typeof STATES} */
 let state = "outside";
 let retry = 0;
+let failures = 0;
 let meters = newMeters();
 /**
  * How our voice arrives at the server.
@@ -46,7 +47,7 @@ function enter(next) {
   document.body.dataset.state = state = next;
   find("state", HTMLElement).textContent = STATES[state];
   find("join", HTMLButtonElement).textContent = state === "connecting" ? STATES.connecting : "Join";
-  for (const id of ["send", "choose"]) find(id, HTMLButtonElement).disabled = state !== "connected";
+  for (const id of ["send", "choose"]) find(id, HTMLElement).ariaDisabled = String(state !== "connected");
 }
 
 function connect() {
@@ -77,6 +78,8 @@ function lose() {
   if (state === "connected") chat.note("The connection was lost. You will not see what is written until it is back.");
   disconnect();
   enter("disconnected");
+  // A new self-signed certificate can be accepted only by loading the page again.
+  if (++failures > 3) find("state", HTMLElement).append(" If the server has been restarted, reload this page.");
   retry = setTimeout(connect, RETRY_MS);
 }
 
@@ -85,6 +88,8 @@ function settleIn({ ssrc, limits }) {
   const isNew = state === "connecting";
   [chat.longest, picture.limits, pointers.own] = [limits.text, limits, { ssrc, name: name.value.trim() }];
   picture.clear();
+  if (state === "disconnected") chat.note("The connection is back.");
+  failures = 0;
   enter("connected");
   voice.connect(send, lose);
   if (isNew) {

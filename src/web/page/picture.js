@@ -26,7 +26,7 @@ export class Picture {
   /** @param {(request: Request | Uint8Array<ArrayBuffer>) => void} send */
   constructor(send) {
     this.#send = send;
-    choose.onclick = () => chooser.click();
+    choose.onclick = () => this.limits && chooser.click();
     chooser.onchange = () => this.#share(chooser.files?.[0]).finally(() => (chooser.value = ""));
     document.onpaste = ({ clipboardData }) => this.#share(clipboardData?.files[0]);
     document.ondragover = document.ondragleave = document.ondrop = (event) => {
@@ -92,8 +92,9 @@ export class Picture {
   async #share(file) {
     if (!file || !this.limits) return;
     if (file.size > this.limits.file) return this.refuse(`a picture is at most ${this.limits.file >> 20} MB`);
-    const bytes = new Uint8Array(await file.arrayBuffer().catch(() => new ArrayBuffer(0)));
-    if (bytes.length === 0) return this.refuse("that file is empty, or cannot be read");
+    const bytes = await read(file).catch(() => undefined);
+    if (!bytes) return this.refuse("a picture is a PNG, JPEG, GIF or WebP file, and this one cannot be read as that");
+    if (!this.limits) return this.refuse("the connection was lost");
     tell("");
     this.#begin(bytes);
   }
@@ -113,4 +114,13 @@ export class Picture {
 function tell(text, isError = false) {
   news.textContent = text;
   news.classList.toggle("refused", isError);
+}
+
+/**
+ * Fails on a damaged file, which the server would pass on if its head were whole.
+ * @param {File} file
+ */
+async function read(file) {
+  (await createImageBitmap(file)).close();
+  return new Uint8Array(await file.arrayBuffer());
 }
