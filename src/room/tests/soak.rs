@@ -74,7 +74,11 @@ fn memory_and_delay_end_where_they_began() {
     }
     // The simulator keeps a slot for each visitor, and buffers take a while to meet their worst case.
     let ((early, _), (late, _)) = (marks[rounds / 4], marks[rounds - 1]);
-    println!("bytes held, and the delays, after each round: {marks:?}");
+    println!(
+        "bytes held, and the delays: {:?} at first, {:?} at the end",
+        marks[0],
+        marks[rounds - 1]
+    );
     assert!(late - early < 64_000, "{early} bytes after a quarter of the time, {late} at the end");
     let usual = marks[0].1;
     assert!(
