@@ -72,6 +72,7 @@ pub(crate) enum OutputChoice {
 /// What a speaker is opened for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Latency {
+    /// As little as the host turns out to allow.
     Least,
     /// Enough to ride out a busy machine.
     Safe,

@@ -1,6 +1,8 @@
 //! Microphones and speakers, through PulseAudio.
 
 use std::fs;
+use std::thread::sleep;
+use std::time::Duration;
 
 use nix::sys::signal::Signal;
 
@@ -16,20 +18,24 @@ pub fn exchange_tones(start_first: impl FnOnce(&Folder) -> Process, second: &str
     let mut first = start_first(&cards[0].folder);
     let mut second = cards[1].folder.start(second);
     for (card, hertz) in cards.iter().zip(TONES.into_iter().rev()) {
-        let mut checked = 0;
-        wait_until("the tone comes through unbroken", || {
-            let heard = card.heard("speaker");
-            let Some(last) = heard.last_chunk::<96000>().filter(|_| heard.len() > checked + 24000)
-            else {
-                return false;
-            };
-            checked = heard.len();
-            let last = floats(last);
-            purity(&last, hertz, DEVICE_RATE) > 0.999 && (rms(&last) - 0.354).abs() < 0.01
-        });
+        wait_for_unbroken(card, hertz);
     }
     assert_eq!(second.interrupt().stderr(), "");
     assert_eq!(first.ends_with(0).stderr(), "");
+}
+
+fn wait_for_unbroken(card: &SoundCard, hertz: f64) {
+    let mut checked = 0;
+    wait_until("the tone comes through unbroken", || {
+        let heard = card.heard("speaker");
+        let Some(last) = heard.last_chunk::<96000>().filter(|_| heard.len() > checked + 24000)
+        else {
+            return false;
+        };
+        checked = heard.len();
+        let last = floats(last);
+        purity(&last, hertz, DEVICE_RATE) > 0.999 && (rms(&last) - 0.354).abs() < 0.01
+    });
 }
 
 #[test]
@@ -41,6 +47,27 @@ fn tones_cross_in_both_formats() {
             &format!("conf second 127.0.0.1 -p{port} -y{payload}"),
         );
     }
+}
+
+#[test]
+fn a_speaker_that_keeps_dropping_out_takes_a_longer_period_and_plays_on() {
+    let (card, port) = (SoundCard::new(), free_port());
+    let mut first = card.folder.first(port, "-kauto --input none");
+    let mut second = card
+        .folder
+        .start(&format!("conf second 127.0.0.1 -p{port} -y11 --input tone --output none"));
+    wait_until("the period is 20 ms", || {
+        first.signal(Signal::SIGSTOP);
+        sleep(Duration::from_millis(80));
+        first.signal(Signal::SIGCONT);
+        sleep(Duration::from_millis(200));
+        // PulseAudio runs the sink at somewhat less than the stream's period.
+        (10_001..=20_000).contains(&card.speaker_microseconds())
+    });
+    let _listener = card.listen("speaker");
+    wait_for_unbroken(&card, 440.0);
+    second.interrupt();
+    assert_eq!(first.ends_with(0).stderr(), "");
 }
 
 fn define_devices(folder: &Folder, definitions: &str) {

@@ -50,6 +50,23 @@ impl Device {
             .unwrap_or_else(|| Err(Error::SoundSystemHangs.to_string()))
             .map_err(|cause| Error::OpenDevice { device, cause })
     }
+
+    /// The same device with another period, if it has that.
+    pub fn with_period(&self, direction: Direction, period: Duration) -> Option<Self> {
+        let inner = self.inner.clone();
+        let (config, sample_format) = in_time(move || try_open(&inner, direction, period))?.ok()?;
+        let other = Self { config, sample_format, ..self.clone() };
+        let is_alike = config.sample_rate == self.config.sample_rate;
+        (is_alike && other.period()? != self.period()?).then_some(other)
+    }
+
+    /// In frames, unless the device chooses.
+    pub fn period(&self) -> Option<usize> {
+        match self.config.buffer_size {
+            BufferSize::Fixed(frames) => Some(frames as usize),
+            BufferSize::Default => None,
+        }
+    }
 }
 
 /// The devices that open, or would if they were not busy.

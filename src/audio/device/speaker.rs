@@ -2,6 +2,9 @@
 //!
 //! The loop keeps two callbacks' worth of sound in the ring. Below that it asks for the next
 //! block, and below one callback's worth it takes a substitute.
+//!
+//! A short period saves delay only on a host that runs the callback in time. On any other, the
+//! speaker is opened again with the safe one.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
@@ -23,6 +26,9 @@ use crate::pace::Demand;
 use crate::playout::{Need, Request};
 use crate::session::Sound;
 use crate::time::{Time, duration_of};
+
+/// Two dropouts this close together are the host's habit, and no accident.
+const HABIT: Duration = Duration::from_secs(30);
 
 /// What the callback knows about the device's pace.
 #[derive(Default)]
@@ -69,6 +75,9 @@ impl Callback {
 
 pub(crate) struct Speaker {
     device: Device,
+    /// The same with the safe period, while it has a shorter one.
+    fallback: Option<Device>,
+    last_dropout: Option<Time>,
     waker: Arc<Waker>,
     stream: Option<Stream>,
     /// The callback's end, until the stream starts.
@@ -94,11 +103,20 @@ impl Speaker {
         waker: &Arc<Waker>,
         clock: Clock,
     ) -> Result<Self> {
-        let period = if latency == Latency::Least { SHORT_PERIOD } else { SAFE_PERIOD };
-        let device = Device::find(Direction::Output, name, period)?;
+        let safe = Device::find(Direction::Output, name, SAFE_PERIOD)?;
+        let quick = match latency {
+            Latency::Least => safe.with_period(Direction::Output, SHORT_PERIOD),
+            Latency::Safe => None,
+        };
+        let (device, fallback) = match quick {
+            Some(quick) => (quick, Some(safe)),
+            None => (safe, None),
+        };
         let (ring, consumer) = RingBuffer::new(2 * device.config.sample_rate as usize);
         Ok(Self {
             device,
+            fallback,
+            last_dropout: None,
             waker: waker.clone(),
             stream: None,
             consumer: Some(consumer),
@@ -114,16 +132,28 @@ impl Speaker {
         })
     }
 
-    fn start(&self, now: Time, ring: Consumer<f32>) -> Result<Stream> {
-        let (clock, pace) = (self.clock, self.pace.clone());
+    fn start(&mut self, now: Time, ring: Consumer<f32>) -> Result<Stream> {
+        let (clock, pace, previous) = (self.clock, self.pace.clone(), self.stream.take());
+        let taken = self.pushed;
         Stream::start(&self.device, now, &self.waker, move |device, vitals, on_error| {
+            previous.into_iter().for_each(Stream::release);
             let (channels, rate) = (device.config.channels.into(), device.config.sample_rate);
-            let mut callback = Callback { ring, taken: 0, channels, rate, clock, pace, vitals };
+            let mut callback = Callback { ring, taken, channels, rate, clock, pace, vitals };
             with_sample_type!(device.sample_format, S => {
                 let on_data = move |data: &mut [S], info: &_| callback.play(data, info);
                 device.inner.build_output_stream(device.config, on_data, on_error, None)
             })
         })
+    }
+
+    /// What the old ring holds is lost with it, which makes up for the time that the change takes.
+    fn note_dropout(&mut self, now: Time) {
+        let is_habit = self.last_dropout.replace(now).is_some_and(|last| now - last < HABIT);
+        if let Some(device) = self.fallback.take_if(|_| is_habit) {
+            self.pace.period.fetch_max(device.period().unwrap_or(0), Relaxed);
+            let (ring, consumer) = RingBuffer::new(self.ring.buffer().capacity());
+            (self.device, self.ring, self.consumer) = (device, ring, Some(consumer));
+        }
     }
 
     /// Tops up the ring, and returns how many frames the callback has yet to take.
@@ -149,6 +179,9 @@ impl Speaker {
 
 impl Output for Speaker {
     fn poll(&mut self, now: Time) -> Result<Option<Demand>> {
+        if self.stream.as_ref().is_some_and(Stream::take_xrun) {
+            self.note_dropout(now);
+        }
         if let Some(ring) = self.consumer.take() {
             self.stream = Some(self.start(now, ring)?);
         }

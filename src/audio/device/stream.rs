@@ -25,6 +25,7 @@ const LONGEST_CLOSE: Duration = Duration::from_millis(100);
 pub(super) struct Vitals {
     frames: AtomicU64,
     glitched: AtomicBool,
+    xrun: AtomicBool,
     errors_in_a_row: AtomicU64,
     failure: OnceLock<cpal::Error>,
     closing: AtomicBool,
@@ -45,7 +46,10 @@ impl Vitals {
 
     fn note_error(&self, error: cpal::Error, owner: &Thread) {
         match error.kind() {
-            ErrorKind::Xrun => self.note_glitch(),
+            ErrorKind::Xrun => {
+                self.xrun.store(true, Relaxed);
+                self.note_glitch();
+            }
             ErrorKind::RealtimeDenied => {}
             ErrorKind::BackendError
                 if self.errors_in_a_row.fetch_add(1, Relaxed) < MOST_ERRORS_IN_A_ROW =>
@@ -95,6 +99,7 @@ impl Stream {
         let vitals = Arc::new(Vitals {
             frames: AtomicU64::new(0),
             glitched: AtomicBool::new(false),
+            xrun: AtomicBool::new(false),
             errors_in_a_row: AtomicU64::new(0),
             failure: OnceLock::new(),
             closing: AtomicBool::new(false),
@@ -173,12 +178,27 @@ impl Stream {
     pub fn take_glitch(&self) -> bool {
         self.vitals.glitched.swap(false, Relaxed)
     }
+
+    /// Whether one of those glitches came from the callback's thread being late.
+    pub fn take_xrun(&self) -> bool {
+        self.vitals.xrun.swap(false, Relaxed)
+    }
+
+    /// Waits until the device is free again, which may be for ever.
+    pub fn release(self) {
+        self.begin_closing();
+        let _closed = self.closed.recv();
+    }
+
+    fn begin_closing(&self) {
+        self.vitals.closing.store(true, Relaxed);
+        self.owner.unpark();
+    }
 }
 
 impl Drop for Stream {
     fn drop(&mut self) {
-        self.vitals.closing.store(true, Relaxed);
-        self.owner.unpark();
+        self.begin_closing();
         let _hung_or_closed = self.closed.recv_timeout(LONGEST_CLOSE);
     }
 }

@@ -62,6 +62,12 @@ impl SoundCard {
         Process::start_with_stdout(&mut self.recorder(sink), Some(file.into()))
     }
 
+    /// The latency that the speaker's clients have asked for.
+    pub fn speaker_microseconds(&self) -> u32 {
+        let sinks = self.folder.run("pactl list sinks");
+        sinks.split("configured ").nth(1).unwrap().split(' ').next().unwrap().parse().unwrap()
+    }
+
     pub fn heard(&self, sink: &str) -> Vec<i16> {
         let bytes = fs::read(self.folder.path(sink)).unwrap();
         bytes.as_chunks().0.iter().map(|&pair| i16::from_le_bytes(pair)).collect()
