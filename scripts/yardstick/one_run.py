@@ -15,6 +15,7 @@ import sys
 import tempfile
 import time
 import wave
+from pathlib import Path
 
 import numpy as np
 from scipy.signal import resample_poly
@@ -68,6 +69,9 @@ async def run(args: argparse.Namespace, folder: str, started: list[subprocess.Po
         finally:
             started.append(receivers[-1].process)
     await asyncio.sleep(2)
+    if args.stalls:
+        stalls = [sys.executable, str(Path(__file__).with_name("stalls.py")), str(args.seed)]
+        started.append(subprocess.Popen(stalls, start_new_session=True))
 
     start = time.monotonic()
     for at, i in arrivals(args.network, args.seed, len(payloads)):
@@ -117,7 +121,9 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--receivers", default="chromium", help="beside conf: of chromium and gstMS")
     parser.add_argument("--speech", default=SPEECH, help="WAV files, as a pattern")
-    parser.add_argument("--virtual", action="store_true", help="conf alone, in virtual time")
+    kind = parser.add_mutually_exclusive_group()
+    kind.add_argument("--virtual", action="store_true", help="conf alone, in virtual time")
+    kind.add_argument("--stalls", action="store_true", help="on a host that stands still now and then")
     parser.add_argument("--log", default=os.devnull, help="where the receivers' own output goes")
     args = parser.parse_args()
     if not args.virtual and "LISTEN_ISOLATED" not in os.environ:
