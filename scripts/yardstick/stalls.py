@@ -25,7 +25,11 @@ def stall(core: int, start: float, seed: int) -> None:
 def main() -> None:
     start, seed = time.monotonic(), int(sys.argv[1])
     own, *others = os.sched_getaffinity(0)
-    stall(next((core for core in others if os.fork() == 0), own), start, seed)
+    for core in others:
+        if os.fork() == 0:
+            stall(core, start, seed)
+            return
+    stall(own, start, seed)
 
 
 if __name__ == "__main__":
