@@ -44,6 +44,12 @@ impl Host {
         Folder::new().run(&self.runs(&format!("ip {arguments}")));
     }
 
+    /// The link-local address comes a second or two late, and Chromium then aborts what it is loading.
+    fn wait_until_settled(&self) {
+        let (folder, show) = (Folder::new(), "ip -6 address show dev lab scope link -tentative");
+        wait_until("the link has settled", || folder.run(&self.runs(show)).contains("fe80:"));
+    }
+
     pub fn go_down(&self, length: Duration) {
         self.ip("link set lab down");
         sleep(length);
@@ -81,7 +87,7 @@ impl<const N: usize> Lab<N> {
     pub fn new() -> Self {
         let switch = Host::alone();
         switch.ip("link add name switch up type bridge mcast_snooping 0");
-        let hosts = std::array::from_fn(|index| {
+        let hosts: [Host; N] = std::array::from_fn(|index| {
             let (n, host) = (index + 1, Host::alone());
             switch.ip(&format!(
                 "link add port{n} up master switch type veth peer name lab netns {}",
@@ -97,6 +103,7 @@ impl<const N: usize> Lab<N> {
         wait_until("the switch forwards", || {
             folder.run(&forwarding).matches("forwarding").count() == N
         });
+        hosts.iter().for_each(Host::wait_until_settled);
         Self { hosts, switch }
     }
 
