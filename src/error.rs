@@ -39,6 +39,10 @@ pub(crate) enum Error {
     OpenDevice { device: String, cause: String },
     #[error("the sound system does not answer")]
     SoundSystemHangs,
+    #[error("cannot ask the sound server for its devices: {0}")]
+    SoundServer(String),
+    #[error("--input-channel {channel}: the last channel of {device} is {channels}")]
+    NoSuchChannel { device: String, channel: u16, channels: u16 },
     #[error("lost {device}: {cause}")]
     DeviceLost { device: String, cause: String },
     #[error("the system refused a request: {0}")]

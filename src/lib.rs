@@ -54,6 +54,7 @@ mod rate;
 mod endpoint;
 mod handshake;
 mod session;
+mod sound_check;
 
 mod channel;
 mod members;

@@ -67,10 +67,7 @@ pub(crate) struct PlayoutClock {
 impl PlayoutClock {
     pub fn poll(&mut self, now: Time) -> Option<Demand> {
         let Some((_, due)) = &mut self.running else {
-            return Some(Demand::Block(Request {
-                need: Need::Soon,
-                deadline: now + OUTPUT_LATENCY,
-            }));
+            return Some(Demand::Block(Request::new(Need::Soon, now + OUTPUT_LATENCY)));
         };
         let overdue = now - *due;
         if overdue > LONGEST_CATCH_UP {
@@ -78,7 +75,7 @@ impl PlayoutClock {
             return Some(Demand::Stalled(overdue));
         }
         let need = if overdue >= OUTPUT_LATENCY { Need::Now } else { Need::Soon };
-        (now >= *due).then_some(Demand::Block(Request { need, deadline: *due + OUTPUT_LATENCY }))
+        (now >= *due).then_some(Demand::Block(Request::new(need, *due + OUTPUT_LATENCY)))
     }
 
     pub fn advance(&mut self, now: Time, played: Duration) {

@@ -38,6 +38,8 @@ pub(crate) fn line(statistics: &Statistics, wall_clock: Duration) -> Value {
         "removed_ms": millis(removed),
         "drift_ppm": statistics.drift.map(|drift| rounded(drift, 10.0)),
         "bitrate": statistics.bitrate.round() as u64,
+        "overruns": statistics.xruns.overruns,
+        "underruns": statistics.xruns.underruns,
     })
 }
 

@@ -4,7 +4,7 @@ mod device;
 mod file;
 mod paced;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,7 +16,7 @@ pub(crate) use paced::{Paced, Signal};
 use crate::clock::Clock;
 use crate::error::Result;
 use crate::pace::{Demand, Supply};
-use crate::session::Sound;
+use crate::session::{Notice, Sound};
 use crate::time::Time;
 
 /// Starts recording at the first `poll`.
@@ -32,13 +32,18 @@ pub(crate) trait Input {
         false
     }
 
-    fn take_warning(&mut self) -> Option<String> {
+    fn poll_notice(&mut self) -> Option<Notice>;
+
+    /// How often a device has lost sound. `None` for what is no device.
+    fn overruns(&self) -> Option<u64> {
         None
     }
 }
 
-/// Gets ready at the first `poll`.
 pub(crate) trait Output {
+    /// Gets ready for sound that will probably have this rate. It comes before the first `poll`.
+    fn prepare(&mut self, _rate: u32) {}
+
     fn poll(&mut self, now: Time) -> Result<Option<Demand>>;
 
     fn write(&mut self, now: Time, sound: &Sound<'_>) -> Result<()>;
@@ -50,6 +55,15 @@ pub(crate) trait Output {
     /// Takes the place of `poll` after the last `write`. Once all has been played, returns the
     /// time from the start of the first block to the end of the last.
     fn finish(&mut self, now: Time) -> Result<Option<Duration>>;
+
+    fn poll_notice(&mut self) -> Option<Notice> {
+        None
+    }
+
+    /// How often a device has gone without sound. `None` for what is no device.
+    fn underruns(&self) -> Option<u64> {
+        None
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -69,7 +83,7 @@ pub(crate) enum OutputChoice {
     Discard,
 }
 
-/// What a speaker is opened for.
+/// What a device is opened for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Latency {
     /// As little as the host turns out to allow.
@@ -79,9 +93,22 @@ pub(crate) enum Latency {
 }
 
 impl InputChoice {
-    pub fn open(&self, waker: &Arc<Waker>) -> Result<Box<dyn Input>> {
+    pub fn path(&self) -> Option<&Path> {
+        if let Self::File(path) = self { Some(path) } else { None }
+    }
+
+    /// `channel` picks one of a device's channels, from 1.
+    pub fn open(
+        &self,
+        channel: Option<u16>,
+        latency: Latency,
+        waker: &Arc<Waker>,
+        clock: Clock,
+    ) -> Result<Box<dyn Input>> {
         Ok(match self {
-            Self::Device(name) => Box::new(device::Microphone::new(name.as_deref(), waker)?),
+            Self::Device(name) => {
+                Box::new(device::Microphone::new(name.as_deref(), channel, latency, waker, clock)?)
+            }
             Self::File(path) => Box::new(Paced::new(FileSignal::open(path)?)),
             Self::Tone(hertz) => Box::new(Paced::new(paced::ToneSignal::new(*hertz))),
             Self::Silence => Box::new(Paced::new(paced::Silence)),
@@ -90,6 +117,10 @@ impl InputChoice {
 }
 
 impl OutputChoice {
+    pub fn path(&self) -> Option<&Path> {
+        if let Self::File(path) = self { Some(path) } else { None }
+    }
+
     pub fn open(
         &self,
         latency: Latency,

@@ -7,7 +7,7 @@ use super::{Input, Output};
 use crate::dsp::Tone;
 use crate::error::Result;
 use crate::pace::{Demand, PlayoutClock, RecordingClock, Supply};
-use crate::session::Sound;
+use crate::session::{Notice, Sound};
 use crate::time::{Time, duration_of};
 
 /// Sound that is there whenever it is asked for.
@@ -92,8 +92,8 @@ impl<S: Signal> Input for Paced<S> {
         self.signal.has_ended()
     }
 
-    fn take_warning(&mut self) -> Option<String> {
-        self.signal.take_warning()
+    fn poll_notice(&mut self) -> Option<Notice> {
+        self.signal.take_warning().map(Notice::DamagedInput)
     }
 }
 

@@ -80,8 +80,9 @@ pub(super) enum Command {
     /// Print a new key, for --key-file or CONF_KEY
     #[command(after_help = "Example:\n  (umask 077; conf key > conf.key)")]
     Key,
-    /// List the sound devices that --input and --output accept
-    Devices,
+    /// List the sound devices that --input and --output accept, or test them
+    #[command(allow_negative_numbers = true)]
+    Devices(Devices),
     /// Run a short call with losses inside this machine, with no sound card
     Demo {
         /// Where to save what was heard [default: a new file in the temporary folder]
@@ -242,6 +243,9 @@ pub(super) struct CallOptions {
           value_parser = OsStringValueParser::new().try_map(values::output))]
     pub output: Option<OutputChoice>,
 
+    #[command(flatten)]
+    pub microphone: MicrophoneOptions,
+
     /// Hang up after so many seconds of a call (fractions allowed)
     #[arg(long, value_name = "SECONDS", help_heading = "Sound", value_parser = values::seconds)]
     pub duration: Option<Duration>,
@@ -314,6 +318,41 @@ pub(super) struct CallOptions {
     /// A name to show to the others [default in a conference: the user's]
     #[arg(long, value_name = "TEXT", help_heading = "Network", value_parser = values::item_text)]
     pub name: Option<String>,
+}
+
+#[derive(Debug, Args)]
+pub(super) struct MicrophoneOptions {
+    /// Take only this channel of the microphone, from 1 [default: those that have sound]
+    #[arg(long, value_name = "N", help_heading = "Sound", value_parser = number(1..=64u16))]
+    pub input_channel: Option<u16>,
+
+    /// Amplify the input by so many decibels, -60 to 60
+    #[arg(long, value_name = "DB", default_value = "0", help_heading = "Sound", value_parser = number(-60.0..=60.0f32))]
+    pub gain: f32,
+}
+
+#[derive(Debug, Args)]
+pub(super) struct Devices {
+    /// Show the microphone's level, and play a tone on the speaker
+    #[arg(long)]
+    pub test: bool,
+
+    /// The microphone to test, or none [default: the system's]
+    #[arg(long, value_name = "X", requires = "test", help_heading = "Sound",
+          value_parser = OsStringValueParser::new().try_map(values::input))]
+    pub input: Option<InputChoice>,
+
+    /// The speaker to test, or none [default: the system's]
+    #[arg(long, value_name = "X", requires = "test", help_heading = "Sound",
+          value_parser = OsStringValueParser::new().try_map(values::output))]
+    pub output: Option<OutputChoice>,
+
+    #[command(flatten)]
+    pub microphone: MicrophoneOptions,
+
+    /// End the test after so many seconds [default: at Ctrl-C on a terminal, and else 5]
+    #[arg(long, value_name = "SECONDS", requires = "test", help_heading = "Sound", value_parser = values::seconds)]
+    pub duration: Option<Duration>,
 }
 
 #[derive(Debug, Args)]

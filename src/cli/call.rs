@@ -101,5 +101,7 @@ fn run(
         annex: None,
         capacity: 1,
     };
-    plan.run(EventLoop::new()?, console, |config, _, now| Box::new(Session::new(config, now)))
+    plan.run(EventLoop::new()?, console, |config, _, now| {
+        Box::new(Session::new(config, now).expect_answer(now))
+    })
 }

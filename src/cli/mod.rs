@@ -4,6 +4,7 @@ mod args;
 mod call;
 mod conference;
 mod demo;
+mod devices;
 mod files;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzzing;
@@ -20,10 +21,9 @@ use std::process::ExitCode;
 
 use args::{Cli, Command};
 
-use crate::audio::{Direction, list_devices};
 use crate::error::Error;
 use crate::private::Key;
-use crate::ui::{Console, Urgency, printable};
+use crate::ui::{Console, Urgency};
 
 /// Why a command did not succeed.
 #[derive(Debug, thiserror::Error)]
@@ -56,7 +56,7 @@ pub fn main() -> ExitCode {
     let cli = Cli::read();
     signals::prepare();
     let urgency = match cli.command {
-        Command::Inspect(_) | Command::Devices => Urgency::Patient,
+        Command::Inspect(_) | Command::Devices(_) => Urgency::Patient,
         _ => Urgency::RealTime,
     };
     let mut console = match Console::take_over(urgency) {
@@ -75,7 +75,7 @@ pub fn main() -> ExitCode {
         Command::Inspect(options) => inspect::run(&options, &mut console),
         Command::Demo { output } => demo::run(output, &mut console),
         Command::Key => print_key(),
-        Command::Devices => show_devices(&mut console),
+        Command::Devices(options) => devices::run(&options, &mut console),
     };
     let Err(failure) = outcome else { return ExitCode::SUCCESS };
     console.fail(&failure);
@@ -90,23 +90,4 @@ fn print_key() -> Result<(), Failure> {
     let line = Key::generate()?.reveal() + "\n";
     let written = std::io::stdout().write_all(line.as_bytes());
     Ok(written.map_err(|cause| Error::Write { path: "standard output".into(), cause })?)
-}
-
-fn show_devices(console: &mut Console) -> Result<(), Failure> {
-    for (direction, heading, instead) in [
-        (Direction::Input, "Microphones, for --input:", "a file, tone or none"),
-        (Direction::Output, "Speakers, for --output:", "a .wav file or none"),
-    ] {
-        let devices = list_devices(direction)?;
-        console.say(heading);
-        let width = devices.iter().map(|device| device.name.chars().count()).max().unwrap_or(0);
-        for device in &devices {
-            let line = format!("  {:width$}  {}", device.name, device.description);
-            console.say(printable(line.as_bytes()));
-        }
-        if devices.is_empty() {
-            console.say(format_args!("  (no {direction} found; use {instead})"));
-        }
-    }
-    Ok(())
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use nix::unistd::{User, gethostname, getuid};
 
-use super::args::{CallOptions, PlayoutOptions};
+use super::args::{CallOptions, MicrophoneOptions, PlayoutOptions};
 use super::types::SdpOut;
 use super::{Failure, files, signals};
 use crate::audio::{InputChoice, Latency, OutputChoice};
@@ -68,13 +68,14 @@ impl Plan<'_> {
         let options = self.options;
         let (waker, clock) = (event_loop.waker(), event_loop.clock);
         let (input, output) = options.sound(self.kind);
+        options.microphone.check(&input)?;
         let config = self.config(
             clock.wall_clock,
             matches!((&input, &output), (InputChoice::Device(_), OutputChoice::Device(_))),
         );
-        let input = input.open(waker)?;
         let latency =
             if config.playout.delay == Delay::Adaptive { Latency::Least } else { Latency::Safe };
+        let input = input.open(options.microphone.input_channel, latency, waker, clock)?;
         // Files are replaced only once nothing else can fail.
         let output = output.open(latency, waker, clock)?;
         let dump = options
@@ -120,6 +121,7 @@ impl Plan<'_> {
             wire: Wire::new(self.transport, options.impair, dump),
             input,
             output,
+            input_gain: options.microphone.factor(),
             ends_with_input: options.hang_up,
             throttle: Throttle::new(self.capacity),
             annex: self.annex,
@@ -251,6 +253,19 @@ impl PlayoutOptions {
     }
 }
 
+impl MicrophoneOptions {
+    pub(super) fn factor(&self) -> f32 {
+        10f32.powf(self.gain / 20.0)
+    }
+
+    pub(super) fn check(&self, input: &InputChoice) -> Result<(), Failure> {
+        if self.input_channel.is_some() && !matches!(input, InputChoice::Device(_)) {
+            return Err(Failure::Usage("--input-channel needs a sound device as --input".into()));
+        }
+        Ok(())
+    }
+}
+
 impl CallOptions {
     pub(super) fn network(&self) -> net::Settings {
         net::Settings { port: self.port, interface: self.interface.clone(), ttl: self.ttl }
@@ -273,16 +288,8 @@ impl CallOptions {
 
     /// `also_read` are the options of more files that must not be overwritten.
     pub(super) fn check_beside(&self, also_read: &[files::Named<'_>]) -> Result<(), Failure> {
-        let input = if let Some(InputChoice::File(path)) = &self.input {
-            Some(path.as_path())
-        } else {
-            None
-        };
-        let output = if let Some(OutputChoice::File(path)) = &self.output {
-            Some(path.as_path())
-        } else {
-            None
-        };
+        let input = self.input.as_ref().and_then(InputChoice::path);
+        let output = self.output.as_ref().and_then(OutputChoice::path);
         if self.hang_up && input.is_none() {
             return Err(Failure::Usage(
                 "--hang-up needs a file as --input, since nothing else ends".into(),

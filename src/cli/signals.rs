@@ -14,7 +14,8 @@ const FATAL: [Signal; 4] = [Signal::SIGQUIT, Signal::SIGUSR1, Signal::SIGUSR2, S
 pub(super) fn prepare() {
     let fatal = SigSet::from_iter(FATAL);
     // A file that outgrows `ulimit -f` should be an error like a full disk, not a death.
-    let mut blocked = fatal | Signal::SIGXFSZ;
+    // SIGXCPU comes when a real-time callback overstays the limit that rtkit demands.
+    let mut blocked = fatal | Signal::SIGXFSZ | Signal::SIGXCPU;
     // The handler for hanging up would undo `nohup`.
     if is_ignored(Signal::SIGHUP) {
         blocked.add(Signal::SIGHUP);

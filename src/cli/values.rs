@@ -225,8 +225,10 @@ fn looks_like_file(name: &str) -> bool {
             && tail.len() <= 4
             && tail.bytes().all(|byte| byte.is_ascii_alphanumeric())
     };
+    let is_server_device =
+        ["alsa_input.", "alsa_output.", "bluez_"].iter().any(|prefix| name.starts_with(prefix));
     (name.contains('/') && !name.contains(" / "))
-        || name.rsplit_once('.').is_some_and(|(_, tail)| is_extension(tail))
+        || !is_server_device && name.rsplit_once('.').is_some_and(|(_, tail)| is_extension(tail))
 }
 
 #[cfg(test)]
@@ -243,6 +245,7 @@ mod tests {
             ("missing.wav", InputChoice::File("missing.wav".into())),
             ("/dev/stdin", InputChoice::File("/dev/stdin".into())),
             ("hw:CARD=0,DEV=0", device("hw:CARD=0,DEV=0")),
+            ("alsa_input.usb-Yeti-00.mono", device("alsa_input.usb-Yeti-00.mono")),
             ("USB 2.0", device("USB 2.0")),
         ] {
             assert_eq!(input(text.into()), Ok(expected));

@@ -3,6 +3,7 @@
 mod activity;
 mod cleaner;
 mod continuation;
+mod downmix;
 mod pitch;
 mod resample;
 pub(crate) mod stretch;
@@ -11,6 +12,7 @@ mod tone;
 pub(crate) use activity::VoiceDetector;
 pub(crate) use cleaner::{Cleaner, Cleaning};
 pub(crate) use continuation::Continuation;
+pub(crate) use downmix::Downmixer;
 pub(crate) use pitch::Period;
 pub(crate) use resample::Resampler;
 pub(crate) use tone::Tone;

@@ -10,7 +10,7 @@ use crate::dsp::power;
 use crate::error::{Error, Result};
 use crate::pace::{Demand, LONGEST_DOZE, Supply};
 use crate::playout::{Need, Request};
-use crate::session::{Event, Port, Sound};
+use crate::session::{Event, Port, Sound, Xruns};
 use crate::time::Time;
 
 /// How many datagrams a turn may bring while their socket goes unwatched: in a call, and in a crowd.
@@ -107,15 +107,24 @@ impl<'a> Driver<'a> {
             self.call.output.finish(now)?;
             self.summary.measured = now - self.first_played.unwrap_or(now);
         }
-        Ok(Summary { ignored: self.call.endpoint.ignored(), ..self.summary })
+        Ok(Summary { ignored: self.call.endpoint.ignored(), xruns: self.xruns(), ..self.summary })
+    }
+
+    fn xruns(&self) -> Xruns {
+        Xruns { overruns: self.call.input.overruns(), underruns: self.call.output.underruns() }
     }
 
     fn record(&mut self, now: Time) -> Result<()> {
-        let Call { endpoint, input, ends_with_input, .. } = &mut self.call;
+        let Call { endpoint, input, input_gain, ends_with_input, .. } = &mut self.call;
         while let Some((rate, frames)) = endpoint.capture_block() {
             self.block.resize(frames, 0.0);
             match input.poll(now, rate, &mut self.block)? {
                 Some(Supply::Block) => {
+                    if *input_gain != 1.0 {
+                        self.block
+                            .iter_mut()
+                            .for_each(|sample| *sample = (*sample * *input_gain).clamp(-1.0, 1.0));
+                    }
                     self.switches.level = self.attention.map(|_| noise_level(power(&self.block)));
                     if self.switches.microphone_muted {
                         self.block.fill(0.0);
@@ -130,9 +139,6 @@ impl<'a> Driver<'a> {
             if *ends_with_input && input.has_ended() {
                 endpoint.hang_up(now);
             }
-        }
-        if let Some(warning) = input.take_warning() {
-            self.observer.warn(warning);
         }
         Ok(())
     }
@@ -170,7 +176,8 @@ impl<'a> Driver<'a> {
 
     /// Sends and shows what the endpoint has queued.
     fn flush(&mut self, now: Time) -> Result<()> {
-        let Call { endpoint, wire, throttle, annex, .. } = &mut self.call;
+        let xruns = self.xruns();
+        let Call { endpoint, wire, input, output, throttle, annex, .. } = &mut self.call;
         while let Some((route, datagram)) = endpoint.poll_transmit() {
             match annex {
                 Some(annex) if route.port == Port::Web => annex.deliver(now, route, datagram),
@@ -188,11 +195,16 @@ impl<'a> Driver<'a> {
             }
             self.observer.notice(&event)?;
         }
+        while let Some(notice) = input.poll_notice().or_else(|| output.poll_notice()) {
+            self.observer.notice(&Event::Notice(notice))?;
+        }
         while let Some(event) = endpoint.poll_event() {
-            let Some(event) = throttle.pass(now, event) else { continue };
-            match &event {
-                Event::Sending { to, .. } => {
+            let Some(mut event) = throttle.pass(now, event) else { continue };
+            match &mut event {
+                Event::Statistics(statistics) => statistics.xruns = xruns,
+                Event::Sending { to, format, .. } => {
                     self.started = true;
+                    output.prepare(format.rate);
                     wire.transport
                         .source_for(*to)
                         .into_iter()

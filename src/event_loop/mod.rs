@@ -18,7 +18,7 @@ use crate::audio::{Input, Output};
 use crate::clock::Clock;
 use crate::endpoint::Endpoint;
 use crate::error::Result;
-use crate::session::{Event, Route};
+use crate::session::{Event, Route, Xruns};
 use crate::time::Time;
 
 const WAKER: Token = Token(usize::MAX - 1);
@@ -75,6 +75,7 @@ pub(crate) struct Summary {
     /// How long playing it took.
     pub measured: Duration,
     pub ignored: u64,
+    pub xruns: Xruns,
 }
 
 /// Everything that one end of a call is made of.
@@ -83,6 +84,8 @@ pub(crate) struct Call {
     pub wire: Wire,
     pub input: Box<dyn Input>,
     pub output: Box<dyn Output>,
+    /// The factor by which the input is amplified.
+    pub input_gain: f32,
     pub ends_with_input: bool,
     pub throttle: Throttle,
     pub annex: Option<Box<dyn Annex>>,

@@ -68,7 +68,7 @@ impl Talker {
             // Sound is needed when the frame that it falls in is, which is up to a frame before its turn.
             let lane = &self.lanes[0];
             let deadline = deadline + lane.backlog() - duration_of(lane.frame as u64, lane.rate);
-            let request = Request { need: Need::Now, deadline };
+            let request = Request::new(Need::Now, deadline);
             let Some(rate) = self
                 .receiver
                 .playout

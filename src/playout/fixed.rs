@@ -53,7 +53,7 @@ impl FixedDelay {
     /// Mends the delay if it has stayed wrong. Returns how much later the new block should play.
     fn review(&mut self, now: Time, span: Span, stage: &mut Stage) -> MediaTime {
         let (block, level) = (stage.block, span.end() - stage.buffer.cursor());
-        let (excess, late) = (level - self.target(stage), level <= MediaTime::ZERO);
+        let (excess, late) = (level + stage.reserve - self.target(stage), level <= MediaTime::ZERO);
         // On time, a packet finds the target or one block less, by the phase of playout.
         if !late && excess + block >= MediaTime::ZERO {
             self.behind = None;
@@ -96,7 +96,7 @@ impl Policy for FixedDelay {
     /// At its timestamp, unless the delay needs mending.
     fn place(&mut self, now: Time, next: &Next, stage: &mut Stage) -> Span {
         let (span, cursor) = (next.span, stage.buffer.cursor());
-        let on_time = cursor + self.target(stage) - span.length;
+        let on_time = cursor - stage.reserve + self.target(stage) - span.length;
         let start = match self.playing {
             _ if stage.draining => span.start,
             // A pause that the buffer cannot hold gives way to the audio before it.
@@ -121,7 +121,7 @@ impl Policy for FixedDelay {
     fn restart(&mut self, _now: Time, at_hand: MediaTime, stage: &Stage) -> MediaTime {
         self.note_upset();
         let tail = stage.buffer.cursor() + stage.buffer.level();
-        let on_time = stage.buffer.cursor() + self.target(stage) - at_hand;
+        let on_time = stage.buffer.cursor() - stage.reserve + self.target(stage) - at_hand;
         // Within a block of the wanted delay, unbroken sound matters more.
         if !self.playing || on_time <= tail + stage.block { tail } else { on_time }
     }

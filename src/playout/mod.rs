@@ -116,6 +116,14 @@ pub(crate) struct Request {
     pub need: Need,
     /// When the need is, or was, [`Need::Now`].
     pub deadline: Time,
+    /// How much sound the output has taken early. It counts as still in the buffer.
+    pub reserve: Duration,
+}
+
+impl Request {
+    pub fn new(need: Need, deadline: Time) -> Self {
+        Self { need, deadline, reserve: Duration::ZERO }
+    }
 }
 
 pub(crate) struct Playout {
@@ -152,6 +160,7 @@ impl Playout {
                 voice: Voice::new(settings.concealment, first.format, first.frames),
                 repairs: Repairs::default(),
                 block: span.length,
+                reserve: MediaTime::ZERO,
                 paused: false,
                 draining: false,
             },
@@ -268,7 +277,11 @@ impl Playout {
         out.clear();
         self.last_request = request.deadline;
         self.stage.paused = self.timeline.is_paused();
+        self.stage.reserve = request.reserve.into();
         self.policy.pull(request, &mut self.stage, out, mark).then(|| {
+            if !request.reserve.is_zero() {
+                self.stage.reserve = self.stage.reserve + self.stage.voice.length_of(out.len());
+            }
             self.stage.voice.remember(out);
             self.stage.voice.rate()
         })
@@ -276,7 +289,7 @@ impl Playout {
 
     /// What the buffer holds, and what it should when a packet has just come.
     pub fn levels(&self) -> (MediaTime, MediaTime) {
-        (self.stage.buffer.level(), self.policy.target(&self.stage))
+        (self.stage.buffer.level() + self.stage.reserve, self.policy.target(&self.stage))
     }
 
     pub fn just_played(&self) -> &[f32] {
@@ -321,7 +334,7 @@ impl Playout {
         let stored = self.stage.buffer.insert(span, audio.format, audio.payload, lost_until);
         mark(if stored { Mark::Stored } else { Mark::Discarded });
 
-        let overflow = self.stage.buffer.level() - self.policy.capacity(&self.stage);
+        let overflow = self.levels().0 - self.policy.capacity(&self.stage);
         if overflow > MediaTime::ZERO {
             self.stage.skip(overflow);
             self.policy.note_upset();

@@ -22,6 +22,8 @@ pub(super) struct Stage {
     pub repairs: Repairs,
     /// The longest of the recent blocks.
     pub block: MediaTime,
+    /// What the output has taken early.
+    pub reserve: MediaTime,
     /// The sender has said that it is pausing.
     pub paused: bool,
     /// The sender has left, so nothing is missing any more.

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::{Event, Port, Route, Session, Sound, State};
+use super::{Event, Notice, Port, Route, Session, Sound, State};
 use crate::codec::{Mapping, noise_level};
 use crate::dsp::{apply_gain, power};
 use crate::endpoint::{Command, Endpoint, Health, Participant};
@@ -28,6 +28,7 @@ impl Endpoint for Session {
         if !from_peer && self.receiver.is_none() {
             self.handle_envelope(route, datagram);
         }
+        self.answer_due.take_if(|_| from_peer);
         self.ignored += u64::from(!from_peer);
         from_peer
     }
@@ -73,7 +74,10 @@ impl Endpoint for Session {
         if self.meter.as_ref().is_some_and(|meter| meter.due <= now) {
             self.measure(now);
         }
-        let State::Talking { until, .. } = self.state else { return };
+        let State::Talking { until, ref sender } = self.state else { return };
+        if self.answer_due.take_if(|due| *due <= now).is_some() {
+            self.outbox.events.push_back(Event::Notice(Notice::NoAnswer(sender.route.remote)));
+        }
         if until.is_some_and(|until| until <= now) {
             self.hang_up(now);
         } else if self.reports.due().is_some_and(|due| due <= now) {
@@ -114,7 +118,7 @@ impl Endpoint for Session {
 
     fn poll_timeout(&self) -> Option<Time> {
         let State::Talking { until, .. } = self.state else { return None };
-        [until, self.reports.due(), self.meter.as_ref().map(|meter| meter.due)]
+        [until, self.answer_due, self.reports.due(), self.meter.as_ref().map(|meter| meter.due)]
             .into_iter()
             .flatten()
             .min()

@@ -21,7 +21,7 @@ pub(crate) use reception::Reception;
 pub(crate) use reports::Identity;
 use reports::Reports;
 pub(crate) use sender::{Sender, Settings as Sending};
-pub(crate) use statistics::{Meter, Statistics};
+pub(crate) use statistics::{Meter, Statistics, Xruns};
 
 use crate::codec::{Content, Format, PayloadMap};
 use crate::envelope::Envelope;
@@ -35,6 +35,8 @@ use crate::time::{Time, duration_of};
 const STRAGGLERS: Duration = Duration::from_millis(200);
 /// For so long after an outage, the loss in the peer's reports is no sign of a narrow link.
 const AFTERMATH: Duration = Duration::from_secs(3);
+/// A caller that has heard nothing for so long says so.
+const ANSWER_TIME: Duration = Duration::from_secs(3);
 /// Payloads up to this size are signalling, such as key presses, and not a codec that we lack.
 const LONGEST_SIGNAL: usize = 16;
 
@@ -110,6 +112,8 @@ pub(crate) struct Session {
     /// A bit for each unknown payload type that has been reported.
     unknown_reported: u128,
     knock_reported: bool,
+    /// When to say that nobody has answered.
+    answer_due: Option<Time>,
     ignored: u64,
     /// In percent.
     peer_volume: u8,
@@ -133,6 +137,7 @@ impl Session {
             own_address: None,
             unknown_reported: 0,
             knock_reported: false,
+            answer_due: None,
             ignored: 0,
             peer_volume: 100,
             samples: Vec::new(),
@@ -143,6 +148,13 @@ impl Session {
             session.send_to(now, to, format, frames);
         }
         session
+    }
+
+    /// Has second say so if nobody answers. A room's guest knows that from its own handshake.
+    pub fn expect_answer(mut self, now: Time) -> Self {
+        self.answer_due =
+            matches!(self.config.role, Role::Second { .. }).then_some(now + ANSWER_TIME);
+        self
     }
 
     /// The peer has left: says goodbye in return, and plays out what it sent.

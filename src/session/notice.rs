@@ -1,7 +1,8 @@
-//! What happens in a conference or to a private call, each as a line of its log.
+//! What happens in a conference, to a call or to a sound device, each as a line of the log.
 
 use std::fmt;
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use super::{Port, Route};
 use crate::codec::Format;
@@ -68,6 +69,18 @@ pub(crate) enum Notice {
         old: Ssrc,
         new: Ssrc,
     },
+    NoAnswer(SocketAddr),
+    /// What is wrong with the input file.
+    DamagedInput(String),
+    /// This and the next three name a device, as in `the microphone "default"`.
+    DeviceAway {
+        device: String,
+        cause: String,
+        patience: Duration,
+    },
+    DeviceBack(String),
+    LastingXruns(String),
+    DigitalSilence(String),
 }
 
 impl fmt::Display for Notice {
@@ -125,6 +138,35 @@ impl fmt::Display for Notice {
             Self::Collision { old, new } => {
                 write!(f, "SSRC {} is in use by another member; changed to {}", old.0, new.0)
             }
+            Self::NoAnswer(to) => {
+                let option =
+                    if to.ip().is_multicast() { format!(" -m{}", to.ip()) } else { String::new() };
+                write!(
+                    f,
+                    "no answer from {to} yet; still calling. Check that `conf first{option}` runs there, with \
+                     the same -p, and that no firewall blocks UDP port {}",
+                    to.port()
+                )
+            }
+            Self::DamagedInput(what) => f.write_str(what),
+            Self::DeviceAway { device, cause, patience } => {
+                write!(
+                    f,
+                    "{device} is away: {cause}. The call goes on, and waits {} s for it",
+                    patience.as_secs()
+                )
+            }
+            Self::DeviceBack(device) => write!(f, "Sound is back on {device}"),
+            Self::LastingXruns(device) => write!(
+                f,
+                "{device} keeps losing sound (xruns), since conf does not get the CPU in time. Close busy \
+                 programs, install rtkit for real-time priority, or give PipeWire a longer quantum"
+            ),
+            Self::DigitalSilence(device) => write!(
+                f,
+                "{device} gives only digital silence. Is it muted, or the wrong one? `conf devices --test` \
+                 shows its level"
+            ),
         }
     }
 }
@@ -140,6 +182,11 @@ impl Notice {
                 | Self::NotPassedOn { .. }
                 | Self::KeyRefused { .. }
                 | Self::KeyOffered(_)
+                | Self::NoAnswer(_)
+                | Self::DamagedInput(_)
+                | Self::DeviceAway { .. }
+                | Self::LastingXruns(_)
+                | Self::DigitalSilence(_)
         )
     }
 }

@@ -33,6 +33,15 @@ pub(crate) struct Statistics {
     pub drift: Option<f64>,
     /// Of the payloads, in bits a second.
     pub bitrate: f64,
+    /// Of this end, since the start. The driver knows them.
+    pub xruns: Xruns,
+}
+
+/// How often the sound devices have lost sound. Each is `None` without its device.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Xruns {
+    pub overruns: Option<u64>,
+    pub underruns: Option<u64>,
 }
 
 #[derive(Default)]
@@ -86,6 +95,7 @@ impl Meter {
             removed: (totals.3.removed - repairs.removed).duration(),
             drift: self.drift(),
             bitrate: 8.0 * (totals.2 - octets) as f64 / elapsed.max(INTERVAL / 2).as_secs_f64(),
+            xruns: Xruns::default(),
         }
     }
 

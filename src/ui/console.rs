@@ -15,7 +15,7 @@ use crate::error::Result;
 use crate::event_loop::{Observer, Summary};
 use crate::net::largest_unfragmented;
 use crate::rtp::HEADER_SIZE;
-use crate::session::{Event, Notice, Port, Route};
+use crate::session::{Event, Notice, Port, Route, Xruns};
 use crate::time::duration_of;
 use crate::trace::Mark;
 
@@ -112,6 +112,19 @@ impl Console {
         self.out.write(&format!("{line}\n"));
     }
 
+    /// A line that the next one replaces on a terminal, and that stays anywhere else.
+    pub fn update(&mut self, line: impl Display) {
+        if !self.on_terminal {
+            return self.say(line);
+        }
+        self.out.write(&format!("\r{line}"));
+        self.line_open = true;
+    }
+
+    pub fn is_terminal(&self) -> bool {
+        self.on_terminal
+    }
+
     /// For a person who is watching. Scripts get only what the contract promises.
     pub fn inform(&mut self, line: impl Display) {
         if self.on_terminal {
@@ -132,6 +145,10 @@ impl Console {
         self.say_playout_time("Actual", summary.measured);
         self.say_counts(&Mark::ALL);
         self.say(format_args!("  {:>7}  datagrams ignored", summary.ignored));
+        let Xruns { overruns, underruns } = summary.xruns;
+        for (count, kind) in [(overruns, "microphone overruns"), (underruns, "speaker underruns")] {
+            count.into_iter().for_each(|count| self.say(format_args!("  {count:>7}  {kind}")));
+        }
     }
 
     pub fn say_playout_time(&mut self, kind: &str, time: Duration) {

@@ -1,90 +1,190 @@
-//! Capture: callback, ring, resampler, blocks.
+//! Recording: the callback fills a ring, and the loop makes mono blocks of that.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
-use cpal::Sample;
 use cpal::traits::DeviceTrait;
+use cpal::{FromSample, Sample};
 use mio::Waker;
 use rtrb::{Consumer, Producer, RingBuffer};
 
-use super::find::Device;
-use super::stream::{Stream, Vitals};
-use super::{Direction, SHORT_PERIOD, with_sample_type};
-use crate::audio::Input;
-use crate::dsp::{Resampler, downmix};
-use crate::error::Result;
-use crate::pace::{LONGEST_CATCH_UP, Supply};
-use crate::time::{Time, frames_in};
+use super::capture::Capture;
+use super::host::{Device, Preference};
+use super::stream::{Callback, ErrorCallback, Reporter};
+use super::supervisor::Supervisor;
+use super::{Direction, SAFE_PERIOD, SHORT_PERIOD, with_sample_type};
+use crate::audio::{Input, Latency};
+use crate::clock::Clock;
+use crate::dsp::Downmixer;
+use crate::error::{Error, Result};
+use crate::pace::Supply;
+use crate::session::Notice;
+use crate::time::{Time, duration_of};
+
+/// A live microphone always has some noise. One that gives only zeros for so long is muted.
+const MUTED_AFTER: Duration = Duration::from_secs(5);
+
+/// The loop's end of the ring.
+struct Ring {
+    samples: Consumer<f32>,
+    /// The callback wakes the loop once the ring holds so many samples.
+    wake_level: Arc<AtomicUsize>,
+}
+
+fn build(
+    device: &Device,
+    mut reporter: Reporter,
+    on_error: ErrorCallback,
+) -> Result<(cpal::Stream, Ring), cpal::Error> {
+    let channels = usize::from(device.config.channels);
+    let (mut producer, samples) =
+        RingBuffer::new(channels * device.config.sample_rate as usize / 2);
+    let ring = Ring { samples, wake_level: Arc::default() };
+    let wake_level = ring.wake_level.clone();
+    let stream = with_sample_type!(device.sample_format, S => {
+        let on_data = move |data: &[S], _: &_| record(data, channels, &mut producer, &wake_level, &mut reporter);
+        device.inner.build_input_stream(device.config, on_data, on_error, None)
+    })?;
+    Ok((stream, ring))
+}
+
+fn record<S: Sample>(
+    data: &[S],
+    channels: usize,
+    ring: &mut Producer<f32>,
+    wake_level: &AtomicUsize,
+    reporter: &mut Reporter,
+) where
+    f32: FromSample<S>,
+{
+    let frames = data.len() / channels;
+    // What does not fit after a stall of the loop is an overrun like any other.
+    let Some(room) =
+        ring.write_chunk_uninit(frames * channels).ok().filter(|_| reporter.has_room())
+    else {
+        return;
+    };
+    // One NaN would ring through every filter after it.
+    room.fill_from_iter(
+        data.iter()
+            .map(|sample| sample.to_sample())
+            .map(|sample: f32| if sample.is_finite() { sample } else { 0.0 }),
+    );
+    let level = ring.buffer().capacity() - ring.slots();
+    reporter
+        .report(Callback { at: reporter.clock.now(), frames }, level >= wake_level.load(Relaxed));
+}
 
 pub(crate) struct Microphone {
-    device: Device,
-    waker: Arc<Waker>,
-    running: Option<(Stream, Consumer<f32>)>,
-    resampler: Resampler,
-    recorded: Vec<f32>,
+    supervisor: Supervisor<Ring>,
+    latency: Latency,
+    /// The one channel to take, from 0.
+    channel: Option<usize>,
+    downmixer: Downmixer,
+    capture: Capture,
+    interleaved: Vec<f32>,
+    mono: Vec<f32>,
+    /// How long it has given only zeros. `None` once that has been said.
+    zeros: Option<Duration>,
 }
 
 impl Microphone {
-    pub fn new(name: Option<&str>, waker: &Arc<Waker>) -> Result<Self> {
+    /// `channel` counts from 1.
+    pub fn new(
+        name: Option<&str>,
+        channel: Option<u16>,
+        latency: Latency,
+        waker: &Arc<Waker>,
+        clock: Clock,
+    ) -> Result<Self> {
+        let supervisor = Supervisor::new(Direction::Input, name, build, waker, clock)?;
+        let channels = supervisor.selection.channels;
+        if let Some(channel) = channel.filter(|&channel| channel > channels) {
+            return Err(Error::NoSuchChannel {
+                device: supervisor.selection.label.clone(),
+                channel,
+                channels,
+            });
+        }
         Ok(Self {
-            device: Device::find(Direction::Input, name, SHORT_PERIOD)?,
-            waker: waker.clone(),
-            running: None,
-            resampler: Resampler::default(),
-            recorded: Vec::new(),
+            supervisor,
+            latency,
+            channel: channel.map(|channel| usize::from(channel) - 1),
+            downmixer: Downmixer::default(),
+            capture: Capture::default(),
+            interleaved: Vec::new(),
+            mono: Vec::new(),
+            zeros: Some(Duration::ZERO),
         })
     }
-}
 
-fn start(device: &Device, now: Time, waker: &Arc<Waker>) -> Result<(Stream, Consumer<f32>)> {
-    let (mut ring, consumer) = RingBuffer::new(device.config.sample_rate as usize);
-    let stream = Stream::start(device, now, waker, move |device, vitals, on_error| {
-        let channels = device.config.channels.into();
-        with_sample_type!(device.sample_format, S => {
-            let on_data = move |data: &[S], _: &_| record(data, channels, &mut ring, &vitals);
-            device.inner.build_input_stream(device.config, on_data, on_error, None)
-        })
-    })?;
-    Ok((stream, consumer))
-}
-
-fn record<S: Sample>(data: &[S], channels: usize, ring: &mut Producer<f32>, vitals: &Vitals)
-where
-    f32: cpal::FromSample<S>,
-{
-    for frame in data.chunks_exact(channels) {
-        // The ring is full only after a stall, whose audio is too old to send anyway.
-        let _ = ring.push(downmix(frame.iter().map(|sample| sample.to_sample())));
+    /// Takes in all that the callbacks have recorded.
+    fn read(&mut self, now: Time, rate: u32) -> Result<()> {
+        let mut has_overrun = false;
+        self.supervisor.poll(now, |stream, callback| {
+            self.interleaved.resize(callback.frames * stream.channels, 0.0);
+            let _all_there = stream.ring.samples.pop_partial_slice(&mut self.interleaved);
+            self.mono.clear();
+            // A new default device may lack the chosen channel.
+            match self.channel.filter(|&channel| channel < stream.channels) {
+                Some(channel) => {
+                    self.mono.extend(self.interleaved.iter().skip(channel).step_by(stream.channels))
+                }
+                None => self.downmixer.push(
+                    &self.interleaved,
+                    stream.channels,
+                    stream.rate,
+                    &mut self.mono,
+                ),
+            }
+            if let Some(zeros) = &mut self.zeros {
+                let is_silent = self.mono.iter().all(|&sample| sample == 0.0);
+                *zeros = if is_silent {
+                    *zeros + duration_of(callback.frames as u64, stream.rate)
+                } else {
+                    Duration::ZERO
+                };
+            }
+            has_overrun |= self.capture.push(callback.at, &self.mono, stream.rate, rate);
+        })?;
+        if self.supervisor.take_xrun() || has_overrun {
+            self.supervisor.count_xrun(now);
+        }
+        if self.zeros.take_if(|zeros| *zeros >= MUTED_AFTER).is_some() {
+            let notice = Notice::DigitalSilence(self.supervisor.selection.label.clone());
+            self.supervisor.notices.push_back(notice);
+        }
+        Ok(())
     }
-    vitals.beat(data.len() / channels);
 }
 
 impl Input for Microphone {
     fn poll(&mut self, now: Time, rate: u32, block: &mut [f32]) -> Result<Option<Supply>> {
-        let (stream, ring) = match &mut self.running {
-            Some(running) => running,
-            idle => idle.insert(start(&self.device, now, &self.waker)?),
+        // A period of one block wakes the loop once for each packet.
+        let period = match self.latency {
+            Latency::Least => SHORT_PERIOD,
+            Latency::Safe => duration_of(block.len() as u64, rate).clamp(SHORT_PERIOD, SAFE_PERIOD),
         };
-        stream.watch(now)?;
-        self.resampler.retune(self.device.config.sample_rate, rate, &mut self.recorded);
-        if let Ok(chunk) = ring.read_chunk(ring.slots()) {
-            let (older, newer) = chunk.as_slices();
-            self.resampler.push(older, &mut self.recorded);
-            self.resampler.push(newer, &mut self.recorded);
-            chunk.commit_all();
+        self.supervisor.prefer(Preference { rate, period });
+        self.read(now, rate)?;
+        let supply = self.capture.pop(rate, block);
+        if let Some(stream) = self.supervisor.running() {
+            let lacking = self.capture.lacking(block.len()) * stream.rate as usize / rate as usize;
+            stream.ring.wake_level.store(lacking * stream.channels, Relaxed);
         }
-        let Some(overdue) = self.recorded.len().checked_sub(block.len()) else { return Ok(None) };
-        let stale = overdue / block.len();
-        if overdue as u64 > frames_in(LONGEST_CATCH_UP, rate) && stale > 0 {
-            self.recorded.drain(..stale * block.len());
-            return Ok(Some(Supply::Gap(stale as u64)));
-        }
-        block.copy_from_slice(&self.recorded[..block.len()]);
-        self.recorded.drain(..block.len());
-        Ok(Some(Supply::Block))
+        Ok(supply)
     }
 
     fn deadline(&self) -> Option<Time> {
-        self.running.as_ref().map(|(stream, _)| stream.deadline())
+        self.supervisor.deadline()
+    }
+
+    fn poll_notice(&mut self) -> Option<Notice> {
+        self.supervisor.notices.pop_front()
+    }
+
+    fn overruns(&self) -> Option<u64> {
+        Some(self.supervisor.xruns.total)
     }
 }

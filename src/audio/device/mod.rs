@@ -3,27 +3,56 @@
 //! Any call into a sound server can hang, so all of them happen on threads that the loop never
 //! waits long for.
 
-mod find;
+mod alsa;
+mod capture;
+mod host;
 mod microphone;
+#[cfg(feature = "pipewire")]
+mod pipewire;
+mod priority;
+mod pulse;
+mod select;
 mod speaker;
 mod stream;
+mod supervisor;
+mod xrun;
 
 use std::fmt;
 use std::time::Duration;
 
-pub(crate) use find::list_devices;
+use cpal::traits::DeviceTrait;
 pub(super) use microphone::Microphone;
+pub(crate) use select::list_devices;
 pub(super) use speaker::Speaker;
 
-/// Between callbacks. A microphone's sets how evenly packets leave.
+/// The time between callbacks that conf asks for. A microphone's sets how evenly packets leave.
 const SHORT_PERIOD: Duration = Duration::from_millis(10);
-/// A speaker holds two periods, and drops out if its thread is held up for longer than one.
+/// A speaker drops out if its thread is held up for longer than a period.
 const SAFE_PERIOD: Duration = Duration::from_millis(20);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Direction {
     Input,
     Output,
+}
+
+impl Direction {
+    fn is_supported_by(self, device: &cpal::Device) -> bool {
+        match self {
+            Self::Input => device.supports_input(),
+            Self::Output => device.supports_output(),
+        }
+    }
+
+    fn default_config(
+        self,
+        device: &cpal::Device,
+    ) -> Result<cpal::SupportedStreamConfig, cpal::Error> {
+        match self {
+            Self::Input => device.default_input_config(),
+            Self::Output => device.default_output_config(),
+        }
+    }
 }
 
 impl fmt::Display for Direction {

@@ -1,13 +1,14 @@
-//! Playback: blocks, resampler, ring, callback.
+//! Playback: the loop fills a ring, and the callback empties it.
 //!
-//! The loop keeps two callbacks' worth of sound in the ring. Below that it asks for the next
-//! block, and below one callback's worth it takes a substitute.
+//! The loop keeps two periods of sound in the ring. Below that it asks for the next block, and
+//! below one period it takes a substitute.
 //!
-//! A short period saves delay only on a host that runs the callback in time. On any other, the
-//! speaker is opened again with the safe one.
+//! With a fixed delay the ring also takes blocks early, as a reserve. That adds no delay, since
+//! they would otherwise wait in the jitter buffer. It covers a sudden long period, and spares
+//! the callback from waking the loop.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use cpal::traits::DeviceTrait;
@@ -15,84 +16,215 @@ use cpal::{FromSample, OutputCallbackInfo, Sample};
 use mio::Waker;
 use rtrb::{Consumer, Producer, RingBuffer};
 
-use super::find::Device;
-use super::stream::{Stream, Vitals};
+use super::host::{Device, Preference};
+use super::stream::{Callback, ErrorCallback, Opened, Reporter};
+use super::supervisor::Supervisor;
+use super::xrun::{DeviceClock, Timing};
 use super::{Direction, SAFE_PERIOD, SHORT_PERIOD, with_sample_type};
 use crate::audio::{Latency, Output};
 use crate::clock::Clock;
 use crate::dsp::Resampler;
 use crate::error::Result;
-use crate::pace::Demand;
+use crate::pace::{Demand, PlayoutClock};
 use crate::playout::{Need, Request};
-use crate::session::Sound;
-use crate::time::{Time, duration_of};
+use crate::session::{Notice, Sound};
+use crate::time::{Time, duration_of, frames_in};
 
-/// Two dropouts this close together are the host's habit, and no accident.
-const HABIT: Duration = Duration::from_secs(30);
+/// PipeWire's longest usual quantum, 2048 frames at 48 kHz, and the wait for a packet.
+const RESERVE: Duration = Duration::from_millis(70);
+/// Callbacks vary in length. The period is the longest of them within so long.
+const PERIOD_MEMORY: Duration = Duration::from_secs(1);
 
-/// What the callback knows about the device's pace.
+/// What the callback and the loop share besides the samples.
 #[derive(Default)]
-struct Pace {
-    /// The most frames that one callback has taken.
-    period: AtomicUsize,
+struct Shared {
     /// In nanoseconds. Frame n of the ring is heard n sample periods after this.
     epoch: AtomicU64,
+    has_run_dry: AtomicBool,
+    /// The callback wakes the loop when the ring holds fewer frames than this.
+    wake_level: AtomicUsize,
 }
 
-struct Callback {
-    ring: Consumer<f32>,
+/// The callback's end of the ring.
+struct Player {
+    samples: Consumer<f32>,
+    shared: Arc<Shared>,
+    reporter: Reporter,
     taken: u64,
+    was_full: bool,
     channels: usize,
     rate: u32,
-    clock: Clock,
-    pace: Arc<Pace>,
-    vitals: Arc<Vitals>,
 }
 
-impl Callback {
+impl Player {
     fn play<S: Sample + FromSample<f32>>(&mut self, data: &mut [S], info: &OutputCallbackInfo) {
-        let wanted = data.len() / self.channels;
-        let ready = self.ring.slots().min(wanted);
+        let at = self.reporter.clock.now();
+        let frames = data.len() / self.channels;
+        let ready = self.samples.slots().min(frames);
         if ready > 0 {
             let latency = info.timestamp().playback.duration_since(info.timestamp().callback);
-            let heard = self.clock.now() + latency - Time::ZERO;
-            let epoch = heard.saturating_sub(duration_of(self.taken, self.rate));
-            self.pace.epoch.store(epoch.as_nanos() as u64, Relaxed);
+            let epoch =
+                (at + latency - Time::ZERO).saturating_sub(duration_of(self.taken, self.rate));
+            self.shared.epoch.store(epoch.as_nanos() as u64, Relaxed);
         }
-        for (index, frame) in data.chunks_exact_mut(self.channels).enumerate() {
-            let sample = if index < ready { self.ring.pop().unwrap_or(0.0) } else { 0.0 };
+        let mut samples = self.samples.read_chunk(ready).into_iter().flatten();
+        for frame in data.chunks_exact_mut(self.channels) {
             // Full scale itself would wrap in the 24-bit formats.
-            frame.fill(S::from_sample(sample.clamp(-1.0, 1.0 - f32::EPSILON)));
+            frame.fill(S::from_sample(
+                samples.next().unwrap_or(0.0).clamp(-1.0, 1.0 - f32::EPSILON),
+            ));
         }
-        if ready < wanted && self.taken > 0 {
-            self.vitals.note_glitch();
+        drop(samples);
+        if std::mem::replace(&mut self.was_full, ready == frames && frames > 0) && ready < frames {
+            self.shared.has_run_dry.store(true, Relaxed);
         }
         self.taken += ready as u64;
-        self.pace.period.fetch_max(wanted, Relaxed);
-        self.vitals.beat(wanted);
+        let wake = self.samples.slots() < self.shared.wake_level.load(Relaxed).max(2 * frames);
+        self.reporter.report(Callback { at, frames }, wake);
     }
 }
 
-pub(crate) struct Speaker {
-    device: Device,
-    /// The same with the safe period, while it has a shorter one.
-    fallback: Option<Device>,
-    last_dropout: Option<Time>,
-    waker: Arc<Waker>,
-    stream: Option<Stream>,
-    /// The callback's end, until the stream starts.
-    consumer: Option<Consumer<f32>>,
-    ring: Producer<f32>,
-    pace: Arc<Pace>,
-    clock: Clock,
+/// The loop's end of the ring, and what it knows of this stream.
+struct Ring {
+    samples: Producer<f32>,
+    shared: Arc<Shared>,
+    rate: u32,
     resampler: Resampler,
     /// Sound that has not fitted in the ring yet.
     pending: Vec<f32>,
     pushed: u64,
-    /// Where in the ring the first block starts, and then when it was heard.
+    /// Where in the ring the first block starts.
     first_frame: Option<u64>,
+    /// Whether playout knows that the stream has started.
+    is_announced: bool,
+    clock: DeviceClock,
+    last_callback: Time,
+    /// In frames, and when a callback was last that long.
+    period: usize,
+    period_seen: Time,
+    /// The longest callback since then.
+    next_period: usize,
+    /// The longest callback of all.
+    max_period: usize,
+}
+
+fn build(
+    device: &Device,
+    reporter: Reporter,
+    on_error: ErrorCallback,
+) -> Result<(cpal::Stream, Ring), cpal::Error> {
+    let rate = device.config.sample_rate;
+    let (producer, consumer) = RingBuffer::new(2 * rate as usize);
+    let shared = Arc::<Shared>::default();
+    let channels = device.config.channels.into();
+    let mut player = Player {
+        samples: consumer,
+        shared: shared.clone(),
+        reporter,
+        taken: 0,
+        was_full: false,
+        channels,
+        rate,
+    };
+    let stream = with_sample_type!(device.sample_format, S => {
+        let on_data = move |data: &mut [S], info: &_| player.play(data, info);
+        device.inner.build_output_stream(device.config, on_data, on_error, None)
+    })?;
+    let ring = Ring {
+        samples: producer,
+        shared,
+        rate,
+        resampler: Resampler::default(),
+        pending: Vec::new(),
+        pushed: 0,
+        first_frame: None,
+        is_announced: false,
+        clock: DeviceClock::default(),
+        last_callback: Time::ZERO,
+        period: 0,
+        period_seen: Time::ZERO,
+        next_period: 0,
+        max_period: 0,
+    };
+    Ok((stream, ring))
+}
+
+impl Ring {
+    /// Returns whether the device has gone without sound for a while before it.
+    fn handle_callback(&mut self, Callback { at, frames }: Callback) -> bool {
+        self.last_callback = at;
+        self.max_period = self.max_period.max(frames);
+        self.next_period = self.next_period.max(frames);
+        if frames >= self.period || at - self.period_seen > PERIOD_MEMORY {
+            self.period = std::mem::take(&mut self.next_period);
+            self.period_seen = at;
+        }
+        matches!(self.clock.callback(at, self.duration(frames)), Timing::Lost(_))
+    }
+
+    fn duration(&self, frames: usize) -> Duration {
+        duration_of(frames as u64, self.rate)
+    }
+
+    /// Tops up the ring, and returns how many frames the callback has yet to take.
+    fn feed(&mut self) -> usize {
+        let fitted = self.samples.push_partial_slice(&self.pending).0.len();
+        self.pending.drain(..fitted);
+        self.pushed += fitted as u64;
+        self.level() + self.pending.len()
+    }
+
+    fn level(&self) -> usize {
+        self.samples.buffer().capacity() - self.samples.slots()
+    }
+
+    fn when_heard(&self, frame: u64) -> Time {
+        Time::ZERO
+            + Duration::from_nanos(self.shared.epoch.load(Relaxed))
+            + duration_of(frame, self.rate)
+    }
+
+    /// When the first block was heard, once the callback has taken some of it.
+    fn first_heard(&self) -> Option<Time> {
+        let taken = self.pushed - self.level() as u64;
+        self.first_frame.filter(|&first| taken > first).map(|first| self.when_heard(first))
+    }
+
+    fn request(&mut self, reserve: Duration) -> Option<Request> {
+        let queued = self.feed();
+        let usual = 2 * self.period;
+        self.shared.wake_level.store(usual, Relaxed);
+        let request = Request {
+            need: if queued < self.period { Need::Now } else { Need::Soon },
+            deadline: self.last_callback + self.duration(queued) - self.duration(self.period),
+            // Measured from the longest period, so that playout drops nothing when the period shrinks.
+            reserve: self.duration(queued.saturating_sub(2 * self.max_period)),
+        };
+        (queued < usual.max(frames_in(reserve, self.rate) as usize)).then_some(request)
+    }
+
+    fn write(&mut self, sound: &Sound<'_>) {
+        if self.first_frame.is_none() {
+            // Filling the ring with sound instead would take that much out of the jitter buffer.
+            self.pending.resize(2 * self.period, 0.0);
+            self.first_frame = Some(self.pending.len() as u64);
+        }
+        self.resampler.retune(sound.rate, self.rate, &mut self.pending);
+        self.resampler.push(sound.samples, &mut self.pending);
+        self.feed();
+    }
+}
+
+pub(crate) struct Speaker {
+    supervisor: Supervisor<Ring>,
+    reserve: Duration,
+    preference: Preference,
+    /// Keeps playout going while the device is away, so that the delay stays as it was.
+    stand_in: Option<PlayoutClock>,
+    /// Whether the call had nothing to play when sound was last needed. Running dry then is no underrun.
+    is_idle: bool,
+    /// When the first block was heard, and when the last one will have been.
     first_heard: Option<Time>,
-    /// When the last block will have been heard, once all of it has left the ring.
     last_heard: Option<Time>,
 }
 
@@ -103,131 +235,109 @@ impl Speaker {
         waker: &Arc<Waker>,
         clock: Clock,
     ) -> Result<Self> {
-        let safe = Device::find(Direction::Output, name, SAFE_PERIOD)?;
-        let quick = match latency {
-            Latency::Least => safe.with_period(Direction::Output, SHORT_PERIOD),
-            Latency::Safe => None,
+        let (period, reserve) = match latency {
+            Latency::Least => (SHORT_PERIOD, Duration::ZERO),
+            Latency::Safe => (SAFE_PERIOD, RESERVE),
         };
-        let (device, fallback) = match quick {
-            Some(quick) => (quick, Some(safe)),
-            None => (safe, None),
-        };
-        let (ring, consumer) = RingBuffer::new(2 * device.config.sample_rate as usize);
         Ok(Self {
-            device,
-            fallback,
-            last_dropout: None,
-            waker: waker.clone(),
-            stream: None,
-            consumer: Some(consumer),
-            ring,
-            pace: Arc::default(),
-            clock,
-            resampler: Resampler::default(),
-            pending: Vec::new(),
-            pushed: 0,
-            first_frame: None,
+            supervisor: Supervisor::new(Direction::Output, name, build, waker, clock)?,
+            reserve,
+            preference: Preference { rate: 0, period },
+            stand_in: None,
+            is_idle: true,
             first_heard: None,
             last_heard: None,
         })
     }
 
-    fn start(&mut self, now: Time, ring: Consumer<f32>) -> Result<Stream> {
-        let (clock, pace, previous) = (self.clock, self.pace.clone(), self.stream.take());
-        let taken = self.pushed;
-        Stream::start(&self.device, now, &self.waker, move |device, vitals, on_error| {
-            previous.into_iter().for_each(Stream::release);
-            let (channels, rate) = (device.config.channels.into(), device.config.sample_rate);
-            let mut callback = Callback { ring, taken, channels, rate, clock, pace, vitals };
-            with_sample_type!(device.sample_format, S => {
-                let on_data = move |data: &mut [S], info: &_| callback.play(data, info);
-                device.inner.build_output_stream(device.config, on_data, on_error, None)
-            })
-        })
-    }
-
-    /// What the old ring holds is lost with it, which makes up for the time that the change takes.
-    fn note_dropout(&mut self, now: Time) {
-        let is_habit = self.last_dropout.replace(now).is_some_and(|last| now - last < HABIT);
-        if let Some(device) = self.fallback.take_if(|_| is_habit) {
-            self.pace.period.fetch_max(device.period().unwrap_or(0), Relaxed);
-            let (ring, consumer) = RingBuffer::new(self.ring.buffer().capacity());
-            (self.device, self.ring, self.consumer) = (device, ring, Some(consumer));
+    /// Returns whether the device has lost time since the last call.
+    fn watch(&mut self, now: Time) -> Result<bool> {
+        let mut was_late = self.supervisor.take_xrun();
+        self.supervisor
+            .poll(now, |stream, callback| was_late |= stream.ring.handle_callback(callback))?;
+        if self.supervisor.is_away() != self.stand_in.is_some() {
+            self.stand_in = self.supervisor.is_away().then(PlayoutClock::default);
         }
-    }
-
-    /// Tops up the ring, and returns how many frames the callback has yet to take.
-    fn feed(&mut self) -> usize {
-        let fitted = self.ring.push_partial_slice(&self.pending).0.len();
-        self.pending.drain(..fitted);
-        self.pushed += fitted as u64;
-        let in_ring = self.ring.buffer().capacity() - self.ring.slots();
-        let taken = self.pushed - in_ring as u64;
-        if let (Some(first), None) =
-            (self.first_frame.filter(|&first| taken > first), self.first_heard)
-        {
-            self.first_heard = Some(self.when_heard(first));
+        let Some(stream) = self.supervisor.running() else { return Ok(false) };
+        self.first_heard = self.first_heard.or_else(|| stream.ring.first_heard());
+        let has_run_dry = stream.ring.shared.has_run_dry.swap(false, Relaxed);
+        let is_new = !std::mem::replace(&mut stream.ring.is_announced, true);
+        if was_late || (has_run_dry && !self.is_idle) {
+            self.supervisor.count_xrun(now);
+            // A short period saves delay only on a host that runs the callback in time.
+            if self.supervisor.xruns.has_had(2) {
+                self.preference.period = SAFE_PERIOD;
+                self.supervisor.prefer(self.preference);
+            }
         }
-        in_ring + self.pending.len()
-    }
-
-    fn when_heard(&self, frame: u64) -> Time {
-        let epoch = Duration::from_nanos(self.pace.epoch.load(Relaxed));
-        Time::ZERO + epoch + duration_of(frame, self.device.config.sample_rate)
+        Ok(was_late || has_run_dry || is_new)
     }
 }
 
 impl Output for Speaker {
-    fn poll(&mut self, now: Time) -> Result<Option<Demand>> {
-        if self.stream.as_ref().is_some_and(Stream::take_xrun) {
-            self.note_dropout(now);
-        }
-        if let Some(ring) = self.consumer.take() {
-            self.stream = Some(self.start(now, ring)?);
-        }
-        let (queued, period) = (self.feed(), self.pace.period.load(Relaxed));
-        let Some(stream) = &mut self.stream else { return Ok(None) };
-        let was_running = stream.is_running();
-        stream.watch(now)?;
-        // Audio may have piled up while the device was opening, just as in a stall.
-        Ok(if stream.take_glitch() || stream.is_running() != was_running {
-            Some(Demand::Stalled(Duration::ZERO))
-        } else {
-            let need = if queued < period { Need::Now } else { Need::Soon };
-            let rate = self.device.config.sample_rate;
-            let deadline = stream.last_callback() + duration_of(queued as u64, rate)
-                - duration_of(period as u64, rate);
-            (queued < 2 * period).then_some(Demand::Block(Request { need, deadline }))
-        })
+    /// A sound server converts from the call's rate, so that conf need not.
+    fn prepare(&mut self, rate: u32) {
+        self.preference.rate = self.preference.rate.max(rate);
+        self.supervisor.prefer(self.preference);
     }
 
-    fn write(&mut self, _now: Time, sound: &Sound<'_>) -> Result<()> {
-        if self.first_frame.is_none() {
-            // Filling the ring with sound instead would take that much out of the buffer.
-            self.pending.resize(2 * self.pace.period.load(Relaxed), 0.0);
-            self.first_frame = Some(self.pending.len() as u64);
+    fn poll(&mut self, now: Time) -> Result<Option<Demand>> {
+        if self.watch(now)? {
+            return Ok(Some(Demand::Stalled(Duration::ZERO)));
         }
-        self.resampler.retune(sound.rate, self.device.config.sample_rate, &mut self.pending);
-        self.resampler.push(sound.samples, &mut self.pending);
-        self.feed();
+        if let Some(stand_in) = &mut self.stand_in {
+            return Ok(stand_in.poll(now));
+        }
+        let request =
+            self.supervisor.running().and_then(|stream| stream.ring.request(self.reserve));
+        self.is_idle |= request.is_some_and(|request| request.need == Need::Now);
+        Ok(request.map(Demand::Block))
+    }
+
+    fn write(&mut self, now: Time, sound: &Sound<'_>) -> Result<()> {
+        self.is_idle = false;
+        if let Some(stand_in) = &mut self.stand_in {
+            stand_in.advance(now, sound.duration());
+            self.first_heard.get_or_insert(now);
+        } else if let Some(stream) = self.supervisor.running() {
+            stream.ring.write(sound);
+            if sound.rate > stream.rate {
+                self.prepare(sound.rate);
+            }
+        }
         Ok(())
     }
 
-    fn deadline(&self, _now: Time, _at_hand: Duration) -> Option<Time> {
-        Time::soonest(self.stream.as_ref().map(Stream::deadline), self.last_heard)
+    fn deadline(&self, now: Time, at_hand: Duration) -> Option<Time> {
+        let stand_in = self.stand_in.as_ref().and_then(|stand_in| stand_in.deadline(now, at_hand));
+        [self.supervisor.deadline(), stand_in, self.last_heard].into_iter().flatten().min()
     }
 
     fn finish(&mut self, now: Time) -> Result<Option<Duration>> {
-        if self.first_frame.is_none() {
-            return Ok(Some(Duration::ZERO));
+        let mut end = now;
+        // A stream that has not played, or has gone, has nothing to play out.
+        if self.supervisor.running().is_some_and(|stream| stream.ring.first_frame.is_some()) {
+            self.is_idle = true;
+            self.watch(now)?;
         }
-        self.stream.as_mut().map_or(Ok(()), |stream| stream.watch(now))?;
-        std::mem::take(&mut self.resampler).finish(&mut self.pending);
-        if self.feed() > 0 {
-            return Ok(None);
+        if let Some(Opened { ring, .. }) =
+            self.supervisor.running().filter(|stream| stream.ring.first_frame.is_some())
+        {
+            std::mem::take(&mut ring.resampler).finish(&mut ring.pending);
+            if ring.feed() > 0 {
+                return Ok(None);
+            }
+            self.first_heard = self.first_heard.or_else(|| ring.first_heard());
+            end = *self.last_heard.get_or_insert(ring.when_heard(ring.pushed));
         }
-        let end = self.last_heard.unwrap_or_else(|| self.when_heard(self.pushed));
-        self.last_heard = Some(end);
         Ok((now >= end).then(|| end - self.first_heard.unwrap_or(end)))
+    }
+
+    fn poll_notice(&mut self) -> Option<Notice> {
+        self.supervisor.notices.pop_front()
+    }
+
+    fn underruns(&self) -> Option<u64> {
+        Some(self.supervisor.xruns.total)
     }
 }

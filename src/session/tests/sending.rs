@@ -231,7 +231,7 @@ fn a_session_cancels_the_echo_of_what_it_plays() {
             media(SECOND),
             &Rtp::block(0).numbered(n, 441 * n).carrying(11, &payload).bytes(),
         );
-        let sound = session.play(Request { need: playout::Need::Now, deadline: now });
+        let sound = session.play(Request::new(playout::Need::Now, now));
         room.extend(
             sound.map_or(&[0.0; 441][..], |sound| sound.samples).iter().map(|sample| sample / 2.0),
         );

@@ -1,0 +1,88 @@
+//! What the three ways to a sound device have in common.
+
+use std::time::Duration;
+
+use cpal::{Error, ErrorKind, SampleFormat, StreamConfig};
+
+use super::{Direction, alsa, pulse};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Host {
+    #[cfg(feature = "pipewire")]
+    PipeWire,
+    /// PulseAudio's protocol, which PipeWire speaks too.
+    Pulse,
+    Alsa,
+}
+
+/// A device that can be chosen.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Listing {
+    pub name: String,
+    pub description: String,
+    pub is_default: bool,
+    pub(super) host: Host,
+}
+
+/// How a stream should be opened. A device comes as close as it can.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Preference {
+    pub rate: u32,
+    /// The time between callbacks.
+    pub period: Duration,
+}
+
+/// A device, and a configuration that it takes.
+pub(super) struct Device {
+    pub inner: cpal::Device,
+    pub config: StreamConfig,
+    pub sample_format: SampleFormat,
+    /// False for ALSA's plug-ins. They can spin, and the kernel kills a real-time thread that does.
+    pub may_be_real_time: bool,
+}
+
+impl Host {
+    /// The device with exactly this `name`, or the default one.
+    pub fn device(
+        self,
+        direction: Direction,
+        name: Option<&str>,
+        preference: Preference,
+    ) -> Result<Device, Error> {
+        match self {
+            #[cfg(feature = "pipewire")]
+            Self::PipeWire => super::pipewire::device(direction, name, preference),
+            Self::Pulse => pulse::device(direction, name, preference),
+            Self::Alsa => alsa::device(direction, name, preference.period),
+        }
+    }
+}
+
+/// The devices of the sound server, or `None` if no server runs.
+pub(super) fn server_devices(direction: Direction) -> Result<Option<Vec<Listing>>, Error> {
+    match pulse::list(direction) {
+        Ok(listings) => Ok(Some(listings)),
+        #[cfg(feature = "pipewire")]
+        Err(error) if error.kind() == ErrorKind::HostUnavailable => {
+            Ok(super::pipewire::list(direction))
+        }
+        #[cfg(not(feature = "pipewire"))]
+        Err(error) if error.kind() == ErrorKind::HostUnavailable => Ok(None),
+        Err(error) => Err(error),
+    }
+}
+
+/// The cause of an error, as the end of a sentence about the device.
+pub(super) fn explain(error: &Error) -> String {
+    match error.kind() {
+        ErrorKind::DeviceBusy => "it is busy with another program".into(),
+        ErrorKind::DeviceNotAvailable => "no such sound device is connected".into(),
+        ErrorKind::DeviceChanged => "the system has switched to another device".into(),
+        ErrorKind::PermissionDenied => "permission denied".into(),
+        ErrorKind::HostUnavailable | ErrorKind::StreamInvalidated => {
+            "its sound server has gone".into()
+        }
+        ErrorKind::InvalidInput => error.to_string(),
+        _ => format!("the sound device or its server failed ({error})"),
+    }
+}
