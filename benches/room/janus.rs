@@ -40,8 +40,9 @@ pub fn room(size: usize) -> (Janus, Vec<UdpSocket>) {
 impl Janus {
     fn start() -> Self {
         let folder = Folder::new();
-        let installed =
-            Path::new("/usr/lib").join(format!("{}-linux-gnu/janus", std::env::consts::ARCH));
+        let installed = Path::new(SERVERS_FOLDER)
+            .join("janus/usr/lib")
+            .join(format!("{}-linux-gnu/janus", std::env::consts::ARCH));
         for (kind, library) in
             [("plugins", "libjanus_audiobridge.so"), ("transports", "libjanus_pfunix.so")]
         {

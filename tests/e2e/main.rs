@@ -4,7 +4,6 @@ mod call;
 mod captures;
 mod command_line;
 mod conferences;
-mod devices;
 mod files;
 mod hardships;
 mod library;
@@ -13,6 +12,7 @@ mod namespaces;
 mod outside_readers;
 mod peers;
 mod private;
+#[allow(dead_code, unused_imports, reason = "shared with the sound tests")]
 mod support;
 mod tcp;
 #[cfg(feature = "web")]

@@ -1,27 +1,12 @@
 //! Calls between hosts, and multicast. These need root, to make network namespaces.
 
 use crate::call::exchange;
-use crate::devices::exchange_tones;
 use crate::support::*;
 
 fn call(near: &Host, first: &str, far: &Host, second: &str) -> [Process; 2] {
     let start_first =
         |folder: &Folder, options: &str| near.first(folder, &format!("{first} {options}"));
     exchange(8000, start_first, &far.runs(&format!("conf second {second}")))
-}
-
-#[test]
-#[ignore = "needs root"]
-fn the_lab_calls_run_from_microphone_to_speaker() {
-    let Lab { hosts: [near, far], .. } = &Lab::new();
-    for (first, second) in
-        [("-m226.0.0.100 -c", GROUP), ("", &format!("{} -y11 -l20", near.address))]
-    {
-        exchange_tones(
-            |folder| near.first(folder, first),
-            &far.runs(&format!("conf second {second}")),
-        );
-    }
 }
 
 #[test]

@@ -79,9 +79,8 @@ pub(super) fn explain(error: &Error) -> String {
         ErrorKind::DeviceNotAvailable => "no such sound device is connected".into(),
         ErrorKind::DeviceChanged => "the system has switched to another device".into(),
         ErrorKind::PermissionDenied => "permission denied".into(),
-        ErrorKind::HostUnavailable | ErrorKind::StreamInvalidated => {
-            "its sound server has gone".into()
-        }
+        ErrorKind::HostUnavailable => "its sound server has gone".into(),
+        ErrorKind::StreamInvalidated => format!("its sound server has ended the stream ({error})"),
         ErrorKind::InvalidInput => error.to_string(),
         _ => format!("the sound device or its server failed ({error})"),
     }

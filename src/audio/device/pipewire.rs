@@ -56,7 +56,8 @@ fn native_device(
     let inner = inner.ok_or(ErrorKind::DeviceNotAvailable)?;
     let native = direction.default_config(&inner)?;
     let channels = match (direction, name) {
-        (Direction::Output, _) => 1,
+        // cpal names no positions, and PipeWire would play one channel on the left alone.
+        (Direction::Output, _) => 2,
         (Direction::Input, Some(_)) => native.channels(),
         // cpal gives the default device two channels, whatever it has.
         (Direction::Input, None) => pulse::device(direction, None, preference)

@@ -1,7 +1,7 @@
 //! Playback: the loop fills a ring, and the callback empties it.
 //!
-//! The loop keeps two periods of sound in the ring. Below that it asks for the next block, and
-//! below one period it takes a substitute.
+//! The loop keeps two periods of sound in the ring. Below that it asks for the next block. It
+//! takes a substitute only if the ring is still short just before the next callback.
 //!
 //! With a fixed delay the ring also takes blocks early, as a reserve. That adds no delay, since
 //! they would otherwise wait in the jitter buffer. It covers a sudden long period, and spares
@@ -32,6 +32,8 @@ use crate::time::{Time, duration_of, frames_in};
 
 /// PipeWire's longest usual quantum, 2048 frames at 48 kHz, and the wait for a packet.
 const RESERVE: Duration = Duration::from_millis(70);
+/// How long before a callback the ring must hold its sound.
+const MARGIN: Duration = Duration::from_millis(10);
 /// Callbacks vary in length. The period is the longest of them within so long.
 const PERIOD_MEMORY: Duration = Duration::from_secs(1);
 
@@ -99,6 +101,7 @@ struct Ring {
     is_announced: bool,
     clock: DeviceClock,
     last_callback: Time,
+    last_frames: usize,
     /// In frames, and when a callback was last that long.
     period: usize,
     period_seen: Time,
@@ -141,6 +144,7 @@ fn build(
         is_announced: false,
         clock: DeviceClock::default(),
         last_callback: Time::ZERO,
+        last_frames: 0,
         period: 0,
         period_seen: Time::ZERO,
         next_period: 0,
@@ -153,6 +157,7 @@ impl Ring {
     /// Returns whether the device has gone without sound for a while before it.
     fn handle_callback(&mut self, Callback { at, frames }: Callback) -> bool {
         self.last_callback = at;
+        self.last_frames = frames;
         self.max_period = self.max_period.max(frames);
         self.next_period = self.next_period.max(frames);
         if frames >= self.period || at - self.period_seen > PERIOD_MEMORY {
@@ -190,13 +195,27 @@ impl Ring {
         self.first_frame.filter(|&first| taken > first).map(|first| self.when_heard(first))
     }
 
-    fn request(&mut self, reserve: Duration) -> Option<Request> {
+    fn margin(&self) -> Duration {
+        MARGIN.min(self.duration(self.period))
+    }
+
+    /// When a ring that is too short for the next callback must be filled.
+    fn last_moment(&self) -> Option<Time> {
+        (self.level() < self.period)
+            .then(|| self.last_callback + self.duration(self.last_frames) - self.margin())
+    }
+
+    fn request(&mut self, now: Time, reserve: Duration) -> Option<Request> {
         let queued = self.feed();
         let usual = 2 * self.period;
         self.shared.wake_level.store(usual, Relaxed);
         let request = Request {
-            need: if queued < self.period { Need::Now } else { Need::Soon },
-            deadline: self.last_callback + self.duration(queued) - self.duration(self.period),
+            need: if self.last_moment().is_some_and(|moment| moment <= now) {
+                Need::Now
+            } else {
+                Need::Soon
+            },
+            deadline: self.last_callback + self.duration(queued) - self.margin(),
             // Measured from the longest period, so that playout drops nothing when the period shrinks.
             reserve: self.duration(queued.saturating_sub(2 * self.max_period)),
         };
@@ -221,6 +240,8 @@ pub(crate) struct Speaker {
     preference: Preference,
     /// Keeps playout going while the device is away, so that the delay stays as it was.
     stand_in: Option<PlayoutClock>,
+    /// When a missing block will need its substitute.
+    timer: Option<Time>,
     /// Whether the call had nothing to play when sound was last needed. Running dry then is no underrun.
     is_idle: bool,
     /// When the first block was heard, and when the last one will have been.
@@ -244,6 +265,7 @@ impl Speaker {
             reserve,
             preference: Preference { rate: 0, period },
             stand_in: None,
+            timer: None,
             is_idle: true,
             first_heard: None,
             last_heard: None,
@@ -289,7 +311,8 @@ impl Output for Speaker {
             return Ok(stand_in.poll(now));
         }
         let request =
-            self.supervisor.running().and_then(|stream| stream.ring.request(self.reserve));
+            self.supervisor.running().and_then(|stream| stream.ring.request(now, self.reserve));
+        self.timer = self.supervisor.running().and_then(|stream| stream.ring.last_moment());
         self.is_idle |= request.is_some_and(|request| request.need == Need::Now);
         Ok(request.map(Demand::Block))
     }
@@ -310,7 +333,15 @@ impl Output for Speaker {
 
     fn deadline(&self, now: Time, at_hand: Duration) -> Option<Time> {
         let stand_in = self.stand_in.as_ref().and_then(|stand_in| stand_in.deadline(now, at_hand));
-        [self.supervisor.deadline(), stand_in, self.last_heard].into_iter().flatten().min()
+        [
+            self.supervisor.deadline(),
+            stand_in,
+            self.timer.filter(|&timer| timer > now),
+            self.last_heard,
+        ]
+        .into_iter()
+        .flatten()
+        .min()
     }
 
     fn finish(&mut self, now: Time) -> Result<Option<Duration>> {

@@ -4,7 +4,6 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cpal::ErrorKind;
 use mio::Waker;
 
 use super::Direction;
@@ -23,6 +22,8 @@ const MAX_OPENING_TIME: Duration = Duration::from_secs(3);
 const MAX_SILENCE: Duration = Duration::from_millis(500);
 const MAX_OUTAGE: Duration = Duration::from_secs(30);
 const RETRY_INTERVAL: Duration = Duration::from_millis(200);
+/// So many streams may fail in a row before the device counts as away.
+const QUIET_RETRIES: u8 = 2;
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
 /// How often the loop looks whether a stream has closed.
 const CLOSING_INTERVAL: Duration = Duration::from_millis(10);
@@ -55,6 +56,7 @@ pub(super) struct Supervisor<R> {
     preference: Option<Preference>,
     state: State<R>,
     watched: Time,
+    quiet_retries: u8,
     /// Since when the device is away.
     outage: Option<Time>,
     pub xruns: XrunCounter,
@@ -79,6 +81,7 @@ impl<R: Send + 'static> Supervisor<R> {
             preference: None,
             state: State::Closed { last: None, until: Time::ZERO },
             watched: Time::ZERO,
+            quiet_retries: QUIET_RETRIES,
             outage: None,
             xruns: XrunCounter::default(),
             has_warned_of_xruns: false,
@@ -143,11 +146,16 @@ impl<R: Send + 'static> Supervisor<R> {
             return Err(self.lost("it does not keep time"));
         }
 
+        if watched.total > START_UP && watched.stream.failure().is_none() {
+            self.quiet_retries = QUIET_RETRIES;
+        }
         let has_started = !watched.total.is_zero();
         let max_silence = if has_started { MAX_SILENCE + watched.period } else { MAX_OPENING_TIME };
         let cause = match watched.stream.failure() {
-            Some(error) if error.kind() == ErrorKind::DeviceChanged => {
-                self.close(now);
+            // A server may end a stream, and refuse the next, while it changes the default device.
+            Some(_) if self.quiet_retries > 0 => {
+                self.quiet_retries -= 1;
+                self.close(if has_started { now } else { now + RETRY_INTERVAL });
                 return Ok(());
             }
             Some(error) => explain(error),

@@ -16,7 +16,8 @@ const SETTLING: Duration = Duration::from_millis(30);
 pub(super) const START_UP: Duration = Duration::from_millis(300);
 /// The most that a device's clock is taken to run slow, as a share of the time.
 const MAX_DRIFT: f32 = 0.001;
-const LATE: Duration = Duration::from_millis(1);
+/// A backlog is still coming while the delay falls by this much.
+const PROGRESS: MediaTime = MediaTime::from_millis(1);
 
 /// Reports of xruns that are this close together are of one event.
 const SAME_XRUN: Duration = Duration::from_millis(100);
@@ -47,7 +48,8 @@ pub(super) struct DeviceClock {
     /// When the last callback should have come, had nothing held it up.
     expected: MediaTime,
     last_callback: Time,
-    last_length: Duration,
+    /// Of the last callbacks. PipeWire shortens them two cycles before it speeds them up.
+    lengths: [Duration; 3],
     delay: Option<Delay>,
 }
 
@@ -56,8 +58,10 @@ impl DeviceClock {
     pub fn callback(&mut self, at: Time, length: Duration) -> Timing {
         let now = MediaTime::from(at - Time::ZERO);
         let interval = at - std::mem::replace(&mut self.last_callback, at);
-        let was_late =
-            interval > std::mem::replace(&mut self.last_length, length).max(length) + LATE;
+        let longest = self.lengths.into_iter().fold(length, Ord::max);
+        let was_late = interval > longest + longest / 2;
+        self.lengths.rotate_right(1);
+        self.lengths[0] = length;
         let is_starting = at - *self.started.get_or_insert(at) < START_UP;
 
         let drift = MediaTime::from(interval.min(length)).scaled(MAX_DRIFT);
@@ -73,7 +77,7 @@ impl DeviceClock {
             return Timing::InTime;
         }
         let delay = self.delay.get_or_insert(Delay { since: at, least: behind });
-        if behind + LATE.into() < delay.least {
+        if behind + PROGRESS < delay.least {
             delay.since = at;
         }
         delay.least = delay.least.min(behind);
@@ -179,6 +183,7 @@ mod tests {
             ];
             assert_eq!(losses(&steps), []);
         }
+        assert_eq!(losses(&[(50, 43.0, 43.0), (2, 43.0, 5.0), (400, 5.0, 5.0)]), []);
     }
 
     #[test]

@@ -3,11 +3,11 @@
 #[cfg(feature = "web")]
 mod browser;
 mod choir;
+mod desktop;
 mod flood;
 mod lab;
 mod peer;
 mod process;
-mod pulse;
 #[path = "../../../src/testing.rs"]
 #[allow(dead_code, reason = "shared with the unit tests")]
 mod signal;
@@ -18,11 +18,11 @@ use std::time::{Duration, Instant};
 #[cfg(feature = "web")]
 pub use browser::*;
 pub use choir::*;
+pub use desktop::*;
 pub use flood::*;
 pub use lab::*;
 pub use peer::*;
 pub use process::*;
-pub use pulse::*;
 pub use signal::*;
 
 /// Long enough for the busiest machine. Only a failing test waits so long.

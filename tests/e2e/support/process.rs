@@ -16,6 +16,8 @@ use tempfile::TempDir;
 use super::{wait_for, wait_until};
 
 pub const CONF: &str = env!("CARGO_BIN_EXE_conf");
+/// Where `scripts/setup` unpacks servers.
+pub const SERVERS_FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/servers");
 pub const QUIET: &str = "--input none --output none";
 
 /// An even port that is free, as is the next, and that no other test is given.
@@ -55,8 +57,24 @@ impl Folder {
         let mut command = Command::new(words.next().unwrap());
         command.args(words).current_dir(&self.0).stdin(Stdio::null());
         command.env("ALSA_CONFIG_PATH", self.path("asound.conf")).env("TMPDIR", self.0.path());
-        command.env("PULSE_SERVER", format!("unix:{}", self.path("native").display()));
-        command.env("PULSE_COOKIE", self.path("cookie")).env_remove("CONF_KEY");
+        // Sound servers and D-Bus are found in this folder or not at all.
+        let bus = format!("unix:path={}", self.path("bus").display());
+        command.env("DBUS_SESSION_BUS_ADDRESS", &bus).env("DBUS_SYSTEM_BUS_ADDRESS", bus);
+        command.env("XDG_RUNTIME_DIR", self.0.path()).env("PULSE_COOKIE", self.path("cookie"));
+        command.env("PULSE_SERVER", format!("unix:{}", self.path("pulse/native").display()));
+        for variable in [
+            "CONF_KEY",
+            "PIPEWIRE_REMOTE",
+            "PIPEWIRE_RUNTIME_DIR",
+            "PULSE_RUNTIME_PATH",
+            "PULSE_SINK",
+            "PULSE_SOURCE",
+            "XDG_CONFIG_HOME",
+            "XDG_STATE_HOME",
+        ] {
+            command.env_remove(variable);
+        }
+        command.env("PATH", format!("{SERVERS_FOLDER}/bin:{}", std::env::var("PATH").unwrap()));
         command
     }
 
@@ -68,6 +86,18 @@ impl Folder {
     #[track_caller]
     pub fn run(&self, line: &str) -> String {
         self.start(line).ends_with(0).stdout()
+    }
+
+    /// Repeats a command until it succeeds, and returns its standard output.
+    #[track_caller]
+    pub fn retry(&self, line: &str) -> String {
+        wait_for(|| {
+            let mut process = self.start(line);
+            let has_succeeded = process.child.wait().unwrap().success();
+            has_succeeded
+                .then(|| process.stdout())
+                .ok_or_else(|| format!("{line} succeeds: {}", process.stderr()))
+        })
     }
 
     #[track_caller]
@@ -104,6 +134,12 @@ impl Folder {
         let wav = hound::WavReader::open(self.path(name)).unwrap();
         assert_eq!((wav.spec().channels, wav.spec().bits_per_sample), (1, 16));
         (wav.spec().sample_rate, wav.into_samples().map(Result::unwrap).collect())
+    }
+
+    /// A file of bare 16-bit samples.
+    pub fn read_raw(&self, name: &str) -> Vec<i16> {
+        let bytes = fs::read(self.path(name)).unwrap();
+        bytes.as_chunks().0.iter().map(|&pair| i16::from_le_bytes(pair)).collect()
     }
 
     /// Waits until a WAV file that is being written holds `samples`.
