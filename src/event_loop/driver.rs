@@ -88,11 +88,15 @@ impl<'a> Driver<'a> {
 
     /// The timeout to wait for, and how brisk a flow of packets can wait that long unwatched.
     pub fn doze(&self, timeout: Option<Duration>) -> (Option<Duration>, usize) {
-        let Call { endpoint, wire, .. } = &self.call;
+        let Call { endpoint, wire, input, .. } = &self.call;
+        let has_microphone = input.overruns().is_some();
         match timeout.filter(|_| !self.observer.shows_each_packet() && !wire.is_recorded()) {
             Some(timeout) if endpoint.is_crowded() => (Some(timeout.min(GATHERING)), CROWD_BATCH),
-            Some(timeout) if timeout <= LONGEST_DOZE && !endpoint.at_hand().is_zero() => {
-                (Some(timeout), TRICKLE)
+            // A microphone's callback will wake the loop sooner than its timeout.
+            Some(timeout)
+                if (timeout <= LONGEST_DOZE || has_microphone) && !endpoint.at_hand().is_zero() =>
+            {
+                (Some(timeout.min(LONGEST_DOZE)), TRICKLE)
             }
             _ => (timeout, 0),
         }

@@ -248,13 +248,13 @@ impl Playout {
         self.stage.draining = true;
     }
 
-    /// The length of the next block if that has come, and else zero.
+    /// The length of the next block if that has come, and else of the output's reserve.
     pub fn at_hand(&self) -> MediaTime {
         match self.stage.buffer.ahead() {
             Ahead::Block(next) if self.policy.is_playing() => {
                 next.span.end() - self.stage.buffer.cursor()
             }
-            _ => MediaTime::ZERO,
+            _ => self.stage.reserve,
         }
     }
 

@@ -2,12 +2,14 @@
 
 use std::ffi::CString;
 use std::io::{self, BufReader, Read, Write};
+use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::time::Duration;
 use std::{env, fs};
 
 use cpal::{Error, ErrorKind};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use pulseaudio::protocol::{self, Command, CommandReply, Prop, Props, ProtocolError, PulseError};
 
 /// Longer than conf waits at its start, so that a server that hangs is reported as that.
@@ -85,6 +87,13 @@ impl Connection {
     }
 
     pub fn receive(&mut self) -> Result<Message<'_>, Error> {
+        // A blocked read also wakes each time the server takes what we wrote, and a poll does not.
+        if self.socket.buffer().is_empty() {
+            let _read_will_tell = poll(
+                &mut [PollFd::new(self.socket.get_ref().as_fd(), PollFlags::POLLIN)],
+                PollTimeout::NONE,
+            );
+        }
         if self.read()?.channel != CONTROL {
             return Ok(Message::Sound(&self.bytes));
         }

@@ -43,7 +43,11 @@ impl Settings {
 
     /// When a named device goes, the server ends the stream instead of moving it to another.
     fn flags(&self) -> StreamFlags {
-        StreamFlags { no_move: self.device.is_some(), ..StreamFlags::default() }
+        StreamFlags {
+            no_move: self.device.is_some(),
+            adjust_latency: true,
+            ..StreamFlags::default()
+        }
     }
 }
 
@@ -66,12 +70,12 @@ impl Stream {
             sample_spec: settings.sample_spec(),
             channel_map: settings.channel_map,
             source_name: settings.device.clone(),
+            // The server runs the source at half of this, and sends each period in one message.
             buffer_attr: BufferAttr {
-                fragment_size: settings.bytes(settings.period),
+                fragment_size: settings.bytes(2 * settings.period),
                 ..BufferAttr::default()
             },
-            // This runs the source itself at the period.
-            flags: StreamFlags { early_requests: true, ..settings.flags() },
+            flags: settings.flags(),
             props: property(Prop::MediaName, c"Call".into()),
             ..Default::default()
         };
@@ -118,7 +122,7 @@ impl Stream {
             channel_map: settings.channel_map,
             sink_name: settings.device.clone(),
             buffer_attr,
-            flags: StreamFlags { adjust_latency: true, ..settings.flags() },
+            flags: settings.flags(),
             props: property(Prop::MediaName, c"Call".into()),
             ..Default::default()
         };
