@@ -1,7 +1,7 @@
 //! What a call from microphone to speaker costs, beside the same call in GStreamer, and how late
 //! its sound is.
 //!
-//!     scripts/setup test && cargo bench --bench call [-- SECONDS]
+//!     scripts/setup test && cargo bench --bench call [-- SECONDS] [cost|delay] [pulse|pipewire|pipewire:256]
 
 #[path = "../tests/e2e/support/mod.rs"]
 #[allow(dead_code, unused_imports, reason = "shared with the end-to-end tests")]
@@ -31,10 +31,25 @@ const OPUS: [&str; 3] = [
 fn main() {
     let seconds = std::env::args().find_map(|argument| argument.parse().ok()).unwrap_or(20);
     let length = Duration::from_secs(seconds);
-    for server in [Server::PulseAudio, Server::PipeWire(1024), Server::PipeWire(256)] {
+    let is_given = |word: &str| std::env::args().any(|argument| argument == word);
+    let is_chosen =
+        |word: &str, among: &[&str]| is_given(word) || !among.iter().any(|other| is_given(other));
+    let servers = [
+        ("pulse", Server::PulseAudio),
+        ("pipewire", Server::PipeWire(1024)),
+        ("pipewire:256", Server::PipeWire(256)),
+    ];
+    for (_, server) in
+        servers.into_iter().filter(|(name, _)| is_chosen(name, &servers.map(|each| each.0)))
+    {
         println!("{server:?}, {seconds} s for each line");
         let desktop = Desktop::new(server);
-        cost(&desktop, length);
+        if is_chosen("cost", &["delay"]) {
+            cost(&desktop, length);
+        }
+        if !is_chosen("delay", &["cost"]) {
+            continue;
+        }
         for (buffer, format) in
             [("-k100", "-y11"), ("-k100", "-yopus -l10"), ("-kauto", "-yopus -l10")]
         {
