@@ -104,7 +104,7 @@ fn a_servers_devices_may_have_any_rate() {
             let port = free_port();
             let _first = desktop.folder.first(port, &format!("--input none --output {to}"));
             let _second = desktop.folder.start(&format!(
-                "conf second 127.0.0.1 -p{port} -y11 --input {from} --output none"
+                "conf second 127.0.0.1 -p{port} -y11 --input {from}.monitor --output none"
             ));
             let heard = || from_onset(&desktop.heard(&to), DEVICE_RATE).to_vec();
             wait_until("there is a second of sound", || heard().len() > DEVICE_RATE as usize);

@@ -60,6 +60,28 @@ fn the_list_has_the_desktops_names_and_marks_the_defaults() {
 }
 
 #[test]
+fn a_name_never_falls_back_to_another_device() {
+    let desktop = Desktop::new(Server::PulseAudio);
+    let test = "conf devices --test --duration 0.1";
+    desktop
+        .folder
+        .start(&format!("{test} --input Desk-speaker"))
+        .fails_with(1, &["no sound device has that name"]);
+    Process::start(desktop.folder.command(test).env("PULSE_SOURCE", "gone"))
+        .fails_with(1, &["PULSE_SOURCE", "gone"]);
+}
+
+#[test]
+fn a_television_with_an_unknown_encoding_spoils_no_other_device() {
+    let desktop = Desktop::new(Server::PulseAudio);
+    desktop
+        .folder
+        .run(r#"pactl load-module module-null-sink sink_name=hdmi formats="pcm;truehd-iec61937""#);
+    assert!(desktop.folder.run("conf devices").contains("hdmi"));
+    desktop.folder.run("conf devices --test --duration 0.1 --output hdmi");
+}
+
+#[test]
 fn the_test_shows_the_level_and_beeps() {
     let desktop = Desktop::new(SERVERS[1]);
     let _voice = desktop.speak("microphone", &tone(0));
@@ -86,7 +108,7 @@ fn a_voice_on_one_input_of_eight_keeps_its_level() {
         let _voice = desktop
             .folder
             .start("pacat -d studio --raw --rate=48000 --channels=8 --no-remap eight");
-        for options in ["", "--input studio"] {
+        for options in ["", "--input studio.monitor"] {
             let _call = call_a_tone(&desktop.folder, &format!("--output none {options}"));
             wait_until_sent(&desktop, 0);
         }
@@ -231,7 +253,7 @@ fn a_named_device_is_waited_for_and_never_exchanged() {
         let _elsewhere = desktop.speak("microphone", &tone(1));
         let voice = desktop.speak("headset", &tone(0));
         let [_first, mut second] =
-            call_a_tone(&desktop.folder, "--input headset --output earpiece");
+            call_a_tone(&desktop.folder, "--input headset.monitor --output earpiece");
         wait_until_sent(&desktop, 0);
         drop(voice);
         let _listener = desktop.listen("speaker");

@@ -57,7 +57,10 @@ pub(super) fn device(
             &format!("plug{name}"),
             period,
         )
-        .map_err(|_| {
+        .map_err(|error| {
+            if error.kind() == ErrorKind::DeviceBusy {
+                return error;
+            }
             let remedy = "conf cannot use its sample format. Name the card as plughw:CARD,DEVICE, \
                               or put a plug device before it in ~/.asoundrc";
             Error::with_message(ErrorKind::InvalidInput, remedy)

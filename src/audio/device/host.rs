@@ -62,6 +62,7 @@ impl Host {
 pub(super) fn server_devices(direction: Direction) -> Result<Option<Vec<Listing>>, Error> {
     match pulse::list(direction) {
         Ok(listings) => Ok(Some(listings)),
+        Err(_) if pulse::is_remote() => Ok(None),
         #[cfg(feature = "pipewire")]
         Err(error) if error.kind() == ErrorKind::HostUnavailable => {
             Ok(super::pipewire::list(direction))

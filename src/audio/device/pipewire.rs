@@ -15,9 +15,16 @@ pub(super) fn list(direction: Direction) -> Option<Vec<Listing>> {
     let devices = cpal::host_from_id(HostId::PipeWire).ok()?.devices().ok()?;
     let listings =
         devices.filter(|device| direction.is_supported_by(device)).filter_map(|device| {
+            let name = name_of(&device).filter(|name| !DEFAULTS.contains(&name.as_str()))?;
+            let description = device.description().ok()?.name().to_owned();
+            let is_monitor = direction == Direction::Input && device.supports_output();
             Some(Listing {
-                name: name_of(&device).filter(|name| !DEFAULTS.contains(&name.as_str()))?,
-                description: device.description().ok()?.name().into(),
+                name: if is_monitor { name + ".monitor" } else { name },
+                description: if is_monitor {
+                    format!("Monitor of {description}")
+                } else {
+                    description
+                },
                 is_default: false,
                 host: Host::PipeWire,
             })

@@ -45,15 +45,26 @@ impl Selection {
     }
 
     fn find(direction: Direction, wanted: &str, preset: Option<&str>) -> Result<Self, String> {
-        let server = server_devices(direction).map_err(|error| explain(&error))?;
-        let (host, named) = match server {
-            Some(listings) if SERVER_DEFAULT.contains(&wanted) => {
-                let any = listings.first().ok_or("the sound server has no such sound device")?;
-                (any.host, listings.iter().find(|listing| Some(&*listing.name) == preset).cloned())
+        let is_default = SERVER_DEFAULT.contains(&wanted);
+        // A card that is named in full needs no server, not even one that hangs.
+        let card = (!is_default).then(|| alsa::full_name(wanted)).flatten();
+        let server = if card.is_some() {
+            None
+        } else {
+            server_devices(direction).map_err(|error| explain(&error))?
+        };
+        let (host, named) = match (server, preset) {
+            (Some(listings), Some(preset)) if is_default => {
+                let listing = listings.into_iter().find(|listing| listing.name == preset);
+                let listing = listing.ok_or_else(|| format!("PULSE_SOURCE or PULSE_SINK names {preset}, and no sound device has that name"))?;
+                (listing.host, Some(listing))
             }
-            None if wanted == alsa::DEFAULT => (Host::Alsa, None),
-            _ => {
-                let wanted = alsa::full_name(wanted).unwrap_or(wanted.into());
+            (Some(listings), None) if is_default => {
+                (listings.first().ok_or("the sound server has no such sound device")?.host, None)
+            }
+            (None, _) if wanted == alsa::DEFAULT => (Host::Alsa, None),
+            (server, _) => {
+                let wanted = card.unwrap_or(wanted.into());
                 let listings = [server.unwrap_or_default(), alsa::list(direction)].concat();
                 let listing = choose(&listings, &wanted)?;
                 (listing.host, Some(listing.clone()))
@@ -132,8 +143,10 @@ fn card_of(listing: &Listing) -> Option<&str> {
 fn choose<'a>(listings: &'a [Listing], wanted: &str) -> Result<&'a Listing, String> {
     let equals = |text: &str| text.to_lowercase() == wanted.to_lowercase();
     let holds = |text: &str| text.to_lowercase().contains(&wanted.to_lowercase());
-    // Those who name a microphone do not mean the monitor of the speaker in the same headset.
-    let is_monitor = |listing: &Listing| listing.name.ends_with(".monitor");
+    // Those who name a headset do not mean its speaker's monitor, which has all that the desktop plays.
+    let is_meant = |listing: &Listing| {
+        !listing.name.ends_with(".monitor") || wanted.to_lowercase().contains("monitor")
+    };
     let rank = |listing: &Listing| {
         let rule = [
             listing.name == wanted,
@@ -141,8 +154,8 @@ fn choose<'a>(listings: &'a [Listing], wanted: &str) -> Result<&'a Listing, Stri
             holds(&listing.name),
             holds(&listing.description),
         ];
-        let rule = rule.iter().position(|&fits| fits)?;
-        Some((rule.min(2), listing.host == Host::Alsa, is_monitor(listing), rule))
+        let rule = rule.iter().position(|&fits| fits).filter(|_| is_meant(listing))?;
+        Some((rule.min(2), listing.host == Host::Alsa, rule))
     };
     let best = listings.iter().filter_map(rank).min().ok_or("no sound device has that name")?;
     let mut matches: Vec<_> =
@@ -203,6 +216,7 @@ mod tests {
         assert!(
             chosen("yeti").unwrap_err().ends_with("plughw:CARD=Mic,DEV=0  plughw:CARD=Mic_1,DEV=0")
         );
+        assert!(chosen("alsa_output").is_err());
         assert_eq!(chosen("hdmi"), Err("no sound device has that name".into()));
     }
 }

@@ -56,6 +56,8 @@ pub(super) struct Supervisor<R> {
     preference: Option<Preference>,
     state: State<R>,
     watched: Time,
+    /// How long there has been no stream, as when the last one hangs while it closes.
+    closed_for: Duration,
     quiet_retries: u8,
     /// Since when the device is away.
     outage: Option<Time>,
@@ -81,6 +83,7 @@ impl<R: Send + 'static> Supervisor<R> {
             preference: None,
             state: State::Closed { last: None, until: Time::ZERO },
             watched: Time::ZERO,
+            closed_for: Duration::ZERO,
             quiet_retries: QUIET_RETRIES,
             outage: None,
             xruns: XrunCounter::default(),
@@ -128,10 +131,15 @@ impl<R: Send + 'static> Supervisor<R> {
                     });
                     return Ok(());
                 }
+                self.closed_for += elapsed;
+                if self.closed_for >= MAX_OPENING_TIME {
+                    self.begin_outage(now, "it has stopped answering".into());
+                }
                 return self.end_long_outage(now);
             }
         };
 
+        self.closed_for = Duration::ZERO;
         watched.silent_for += elapsed;
         watched.opened = watched.opened.take().or_else(|| watched.stream.take_opened());
         while let Some(opened) = &mut watched.opened
@@ -168,11 +176,7 @@ impl<R: Send + 'static> Supervisor<R> {
             }
         };
         self.close(now + RETRY_INTERVAL);
-        if self.outage.is_none() {
-            self.outage = Some(now);
-            let device = self.selection.label.clone();
-            self.notices.push_back(Notice::DeviceAway { device, cause, patience: MAX_OUTAGE });
-        }
+        self.begin_outage(now, cause);
         self.end_long_outage(now)
     }
 
@@ -219,6 +223,14 @@ impl<R: Send + 'static> Supervisor<R> {
         };
         last.iter().for_each(|stream| _ = stream.close());
         self.state = State::Closed { last, until };
+    }
+
+    fn begin_outage(&mut self, now: Time, cause: String) {
+        if self.outage.is_none() {
+            self.outage = Some(now);
+            let device = self.selection.label.clone();
+            self.notices.push_back(Notice::DeviceAway { device, cause, patience: MAX_OUTAGE });
+        }
     }
 
     fn end_long_outage(&self, now: Time) -> Result<()> {

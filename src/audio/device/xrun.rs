@@ -60,6 +60,8 @@ impl DeviceClock {
         let interval = at - std::mem::replace(&mut self.last_callback, at);
         let longest = self.lengths.into_iter().fold(length, Ord::max);
         let was_late = interval > longest + longest / 2;
+        let shortest = self.lengths.into_iter().fold(length, Ord::min);
+        let has_new_period = longest > shortest + shortest / 2;
         self.lengths.rotate_right(1);
         self.lengths[0] = length;
         let is_starting = at - *self.started.get_or_insert(at) < START_UP;
@@ -72,7 +74,7 @@ impl DeviceClock {
             return Timing::InTime;
         }
         // A change of period shifts the callbacks too, but none of them comes late.
-        if self.delay.is_none() && (is_starting || !was_late) {
+        if self.delay.is_none() && (is_starting || (has_new_period && !was_late)) {
             self.expected = now;
             return Timing::InTime;
         }
@@ -154,8 +156,8 @@ mod tests {
 
     #[test]
     fn a_backlog_that_comes_is_no_loss() {
-        assert_eq!(losses(&[STEADY, (1, 90.0, 10.0), (8, 0.0, 10.0), STEADY]), []);
-        assert_eq!(losses(&[STEADY, (1, 5010.0, 10.0), (625, 2.0, 10.0), STEADY]), []);
+        assert_eq!(losses(&[STEADY, (1, 90.0, 10.0), (8, 0.0, 10.0), STEADY]), [0.0; 0]);
+        assert_eq!(losses(&[STEADY, (1, 5010.0, 10.0), (625, 2.0, 10.0), STEADY]), [0.0; 0]);
     }
 
     #[test]
@@ -167,11 +169,12 @@ mod tests {
     fn small_losses_add_up() {
         let lost: f64 = losses(&[(20, 5.0, 5.0), (1, 10.0, 5.0)].repeat(100)).iter().sum();
         assert!((460.0..=500.0).contains(&lost), "{lost}");
+        assert_eq!(losses(&[(50, 43.0, 43.0), (1, 63.0, 43.0), (50, 43.0, 43.0)]), [20.0]);
     }
 
     #[test]
     fn neither_drift_nor_a_new_period_is_a_loss() {
-        assert_eq!(losses(&[(360_000, 10.003, 10.0)]), []);
+        assert_eq!(losses(&[(360_000, 10.003, 10.0)]), [0.0; 0]);
         // A timer-driven device gives each period at its start, and a card at its end.
         for (growing, shrinking) in [(3.0, 43.0), (43.0, 3.0)] {
             let steps = [
@@ -181,9 +184,9 @@ mod tests {
                 (1, shrinking, 3.0),
                 (400, 3.0, 3.0),
             ];
-            assert_eq!(losses(&steps), []);
+            assert_eq!(losses(&steps), [0.0; 0]);
         }
-        assert_eq!(losses(&[(50, 43.0, 43.0), (2, 43.0, 5.0), (400, 5.0, 5.0)]), []);
+        assert_eq!(losses(&[(50, 43.0, 43.0), (2, 43.0, 5.0), (400, 5.0, 5.0)]), [0.0; 0]);
     }
 
     #[test]

@@ -33,14 +33,24 @@ pub(super) struct Connection {
 }
 
 impl Connection {
+    /// For asking about devices. From version 21 their descriptions list encodings, and one that
+    /// the library does not know, such as a television's TrueHD, would fail the whole list.
+    pub fn for_queries() -> Result<Self, Error> {
+        Self::open(20)
+    }
+
+    pub fn for_stream() -> Result<Self, Error> {
+        Self::open(protocol::MAX_VERSION)
+    }
+
     /// Fails with [`ErrorKind::HostUnavailable`] if no server is there.
-    pub fn open() -> Result<Self, Error> {
+    fn open(version: u16) -> Result<Self, Error> {
         let socket = socket_path().and_then(|path| UnixStream::connect(path).ok());
         let socket = socket.ok_or(ErrorKind::HostUnavailable)?;
         socket.set_read_timeout(Some(REPLY_TIMEOUT)).map_err(broken)?;
         let mut connection = Self {
             socket: BufReader::with_capacity(1 << 16, socket),
-            version: protocol::MAX_VERSION,
+            version,
             requests: 0,
             bytes: Vec::new(),
         };
@@ -128,7 +138,11 @@ pub(super) fn property(key: Prop, value: CString) -> Props {
     properties
 }
 
-/// `None` for a server on another host, which ALSA's plug-in reaches.
+/// Whether the user has named a server on another host. ALSA's plug-in reaches that.
+pub(crate) fn is_remote() -> bool {
+    env::var_os("PULSE_SERVER").is_some_and(|server| !server.is_empty()) && socket_path().is_none()
+}
+
 fn socket_path() -> Option<PathBuf> {
     if let Some(server) = env::var("PULSE_SERVER").ok().filter(|server| !server.is_empty()) {
         let path = server.strip_prefix("unix:").unwrap_or(&server);

@@ -13,6 +13,7 @@ use std::hash::{Hash, Hasher};
 use std::time::Duration;
 
 use connection::Connection;
+pub(super) use connection::is_remote;
 use cpal::platform::CustomDevice;
 use cpal::traits::DeviceTrait;
 use cpal::{
@@ -28,7 +29,7 @@ use super::host::{Device, Host, Listing, Preference};
 use crate::time::frames_in;
 
 pub(super) fn list(direction: Direction) -> Result<Vec<Listing>, Error> {
-    let mut connection = Connection::open()?;
+    let mut connection = Connection::for_queries()?;
     let server: protocol::ServerInfo = connection.request(&Command::GetServerInfo)?;
     let host = match server.server_name.as_deref().map(text) {
         #[cfg(feature = "pipewire")]
@@ -70,7 +71,7 @@ pub(super) fn device(
 ) -> Result<Device, Error> {
     let name = name.map(CString::new).transpose().map_err(|_| ErrorKind::DeviceNotAvailable)?;
     let or_default = |default: &CStr| Some(name.clone().unwrap_or(default.into()));
-    let mut connection = Connection::open()?;
+    let mut connection = Connection::for_queries()?;
     let channel_map = match direction {
         Direction::Input => {
             let query =

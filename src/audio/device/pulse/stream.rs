@@ -65,7 +65,7 @@ impl Stream {
         mut on_data: impl FnMut(&Data, &InputCallbackInfo) + Send + 'static,
         on_error: impl FnMut(Error) + Send + 'static,
     ) -> Result<Self, Error> {
-        let mut connection = Connection::open()?;
+        let mut connection = Connection::for_stream()?;
         let parameters = protocol::RecordStreamParams {
             sample_spec: settings.sample_spec(),
             channel_map: settings.channel_map,
@@ -108,7 +108,7 @@ impl Stream {
         mut on_data: impl FnMut(&mut Data, &OutputCallbackInfo) + Send + 'static,
         on_error: impl FnMut(Error) + Send + 'static,
     ) -> Result<Self, Error> {
-        let mut connection = Connection::open()?;
+        let mut connection = Connection::for_stream()?;
         // The server takes two requests off the target, and gives half of the rest to the sink. So
         // the sink runs at the period, and a period and a half wait before it.
         let request = settings.period / 4;
