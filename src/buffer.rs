@@ -81,6 +81,16 @@ impl Buffer {
         }
     }
 
+    /// Whether the sender pauses somewhere before the last block.
+    pub fn holds_pause(&self) -> bool {
+        let ends =
+            std::iter::once(self.cursor).chain(self.blocks.iter().map(|block| block.span.end()));
+        self.blocks
+            .iter()
+            .zip(ends)
+            .any(|(block, before)| block.span.start > before.max(block.lost_until))
+    }
+
     /// Puts a pause before the first block.
     pub fn rewind(&mut self, by: MediaTime) {
         self.cursor = self.cursor - by.max(MediaTime::ZERO);

@@ -37,6 +37,7 @@ mod trace;
 
 mod envelope;
 mod framing;
+mod red;
 mod rtcp;
 mod rtp;
 

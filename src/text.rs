@@ -80,6 +80,13 @@ impl<R: BufRead> Lines<R> {
     }
 }
 
+/// The value of a header in a message of SIP or RTSP.
+pub(crate) fn header_value<'a>(message: &'a str, name: &str) -> Option<&'a str> {
+    let mut headers =
+        message.lines().take_while(|line| !line.is_empty()).filter_map(|line| line.split_once(':'));
+    headers.find(|(key, _)| key.trim().eq_ignore_ascii_case(name)).map(|(_, value)| value.trim())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -1,4 +1,4 @@
-//! pcap and pcapng.
+//! pcap, the format of tcpdump.
 
 use std::io::{self, Read, Write};
 use std::net::{IpAddr, SocketAddr};
@@ -8,57 +8,33 @@ use etherparse::PacketBuilder;
 use pcap_file::pcap::{
     PcapHeader, PcapPacket, PcapReadError, PcapReader, PcapTsResolution, PcapWriteError, PcapWriter,
 };
-use pcap_file::pcapng::{Block, PcapNgReadError, PcapNgReader};
 
 use super::frames::Frames;
 use super::{Outcome, Visit};
 use crate::error::invalid;
 
 /// Four times the largest frame that capture programs keep.
-const LARGEST_BLOCK: usize = 1 << 20;
+pub(super) const LARGEST_BLOCK: usize = 1 << 20;
 
-pub(super) fn read_pcap(source: impl Read, visit: Visit<'_>) -> Outcome {
+pub(super) fn read(source: impl Read, frames: &mut Frames, visit: Visit<'_>) -> Outcome {
     let cause = |error| match error {
         PcapReadError::Io(cause) => cause,
         other => invalid(other.to_string()),
     };
     let mut reader = PcapReader::with_capacity(source, LARGEST_BLOCK).map_err(cause)?;
-    let (header, mut frames) = (reader.header(), Frames::default());
+    let header = reader.header();
     let nanos = if header.ts_resolution == PcapTsResolution::NanoSecond { 1 } else { 1000 };
     // The raw form, because the checked one refuses a frame longer than the snapshot length.
     while let Some(packet) = reader.next_raw_packet() {
         let packet = match packet {
             Ok(packet) => packet,
-            Err(error) => return frames.finish(Err(cause(error))),
+            Err(error) => return Ok(Err(cause(error))),
         };
         let time = Duration::from_secs(packet.ts_sec.into())
             + Duration::from_nanos(u64::from(packet.ts_frac) * nanos);
         frames.visit(header.datalink, time, &packet.data, visit);
     }
-    frames.finish(Ok(()))
-}
-
-pub(super) fn read_pcapng(source: impl Read, visit: Visit<'_>) -> Outcome {
-    let cause = |error| match error {
-        PcapNgReadError::Io(cause) => cause,
-        other => invalid(other.to_string()),
-    };
-    let mut reader = PcapNgReader::with_capacity(source, LARGEST_BLOCK).map_err(cause)?;
-    let mut frames = Frames::default();
-    while let Some(block) = reader.next_block() {
-        let (interface, time, data, state) = match block {
-            Ok((Block::EnhancedPacket(packet), state)) => {
-                (packet.interface_id, packet.timestamp, packet.data, state)
-            }
-            Ok((Block::SimplePacket(packet), state)) => (0, Duration::ZERO, packet.data, state),
-            Ok(_) => continue,
-            Err(error) => return frames.finish(Err(cause(error))),
-        };
-        if let Some(interface) = state.interfaces().get(interface as usize) {
-            frames.visit(interface.linktype, time, &data, visit);
-        }
-    }
-    frames.finish(Ok(()))
+    Ok(Ok(()))
 }
 
 /// Writes datagrams in made-up Ethernet frames.

@@ -20,7 +20,19 @@ pub(super) fn read(mut source: impl BufRead, visit: Visit<'_>) -> Outcome {
     let (seconds, micros) = (source.read_u32::<BigEndian>()?, source.read_u32::<BigEndian>()?);
     let start = Duration::from_secs(seconds.into()) + Duration::from_micros(micros.into());
     let _listened_at = source.read_u64::<BigEndian>()?;
+    if holds_pointers(source.fill_buf()?) {
+        return Err(invalid(
+            "it holds no packets. `rtpdump -F header` of some versions writes its own memory in their place; \
+             `rtpdump -F dump -x 0` records the headers",
+        ));
+    }
     Ok(read_records(source, start, visit))
+}
+
+/// Such a version writes the address of its buffer for each record, and what lies after that.
+fn holds_pointers(records: &[u8]) -> bool {
+    let is_pointer = matches!(records, [_, _, _, _, _, 1..=255, 0, 0, ..]);
+    is_pointer && records.get(20..28).is_some_and(|second| *second == records[..8])
 }
 
 fn read_records(mut source: impl BufRead, start: Duration, visit: Visit<'_>) -> io::Result<()> {
@@ -40,7 +52,7 @@ fn read_records(mut source: impl BufRead, start: Duration, visit: Visit<'_>) -> 
             if size == 0 { (Port::Control, data.len()) } else { (Port::Media, size) };
         let data = &data[..size.min(data.len())];
         if !data.is_empty() {
-            visit(&Record { number, time, from: None, to: None, port: Some(port), data, size });
+            visit(&Record { number, time, port: Some(port), data, size, ..Record::default() });
         }
     }
     Ok(())

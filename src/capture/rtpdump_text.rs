@@ -1,4 +1,4 @@
-//! What `rtpdump -F ascii` and `-F hex` print, turned back into datagrams.
+//! What `rtpdump -F ascii`, `hex`, `rtcp` and `short` print, turned back into datagrams.
 //!
 //! ```text
 //! 44.02 RTP len=172 from=192.0.2.1:5004 v=2 p=0 x=0 cc=0 m=1 pt=0 seq=7 ts=160 ssrc=0x1 data=57…
@@ -7,6 +7,8 @@
 //!   ntp=3167928311.3622222025 ts=180 psent=1 osent=160
 //!  )
 //! ```
+//!
+//! A line of `short` is the time, the timestamp and the sequence number. A minus before it is the marker.
 
 use std::io::{self, BufRead};
 use std::net::SocketAddr;
@@ -15,6 +17,7 @@ use std::time::Duration;
 use super::{Outcome, Record, Visit};
 use crate::error::invalid;
 use crate::rtcp::{BYE, DESCRIPTION, RECEIVER_REPORT, SENDER_REPORT};
+use crate::rtp::{Header, PayloadType, Sequence, Ssrc, Timestamp};
 use crate::session::Port;
 use crate::text::Lines;
 
@@ -30,7 +33,24 @@ pub(super) fn read(source: impl BufRead, visit: Visit<'_>) -> Outcome {
     let (mut open, mut number, mut fault) = (None::<Entry>, 0, None);
     let mut ssrcs = Vec::new();
     while let Some((line, ended)) = lines.read()? {
-        if let Some(mut entry) = Entry::begin(&line, number + 1) {
+        if let Some((time, header)) = short_line(&line).filter(|_| open.is_none()) {
+            number += 1;
+            if ended {
+                let mut data = Vec::new();
+                header.write(&mut data);
+                visit(&Record {
+                    number,
+                    time,
+                    port: Some(Port::Media),
+                    data: &data,
+                    size: data.len(),
+                    is_numbers_only: true,
+                    ..Record::default()
+                });
+            } else {
+                fault = Some(io::ErrorKind::UnexpectedEof.into());
+            }
+        } else if let Some(mut entry) = Entry::begin(&line, number + 1) {
             number += 1;
             if entry.port == Port::Media
                 && (!entry.add_rtp(&line) || (!ended && entry.lacks_its_end(&line, &ssrcs)))
@@ -67,6 +87,21 @@ pub(super) fn read(source: impl BufRead, visit: Visit<'_>) -> Outcome {
         None => {}
     }
     Ok(fault.map_or(Ok(()), Err))
+}
+
+fn short_line(line: &str) -> Option<(Duration, Header)> {
+    let [time, timestamp, sequence] = Vec::from_iter(line.split_whitespace().take(4))[..] else {
+        return None;
+    };
+    let seconds: f64 = time.parse().ok().filter(|_| time.contains('.'))?;
+    let header = Header {
+        marker: time.starts_with('-'),
+        payload_type: PayloadType(0),
+        sequence: Sequence(sequence.parse().ok()?),
+        timestamp: Timestamp(timestamp.parse().ok()?),
+        ssrc: Ssrc(0),
+    };
+    Some((Duration::try_from_secs_f64(seconds.abs()).ok()?, header))
 }
 
 /// The value of `name=…` among the words of a line.
@@ -258,6 +293,6 @@ impl Entry {
         }
         let Self { number, time, from, port, size, .. } = self;
         let data = &self.data[..size.min(self.data.len())];
-        visit(&Record { number, time, from, to: None, port: Some(port), data, size });
+        visit(&Record { number, time, from, port: Some(port), data, size, ..Record::default() });
     }
 }

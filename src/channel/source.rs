@@ -68,7 +68,7 @@ impl Source {
         }
         self.after_stray = None;
         self.reception.count(sequence);
-        self.reception.time(now, timestamp, settings.clock_rate);
+        self.reception.time(now, &packet.header, settings.clock_rate);
         let data = packet.payload.to_vec();
         let payload = Payload {
             ssrc: ssrc.0,

@@ -12,8 +12,9 @@ use clap::{Arg, Args, CommandFactory, Parser, Subcommand};
 
 use super::values::{self, number, refuse};
 use crate::audio::{InputChoice, OutputChoice};
-use crate::codec::{Mapping, PCM_RATES};
+use crate::codec::PCM_RATES;
 use crate::impair::Impairment;
+use crate::inspect::Part;
 use crate::net::Target;
 use crate::playout::{Concealment, Delay};
 use crate::rtp::Ssrc;
@@ -44,6 +45,8 @@ const INSPECT_EXAMPLES: &str = "\
 Examples:
   conf inspect call.pcap              list the streams
   conf inspect call.rtp --check       grade a call of anybody's first and second
+  conf inspect *.rtp --check --csv grades.csv --html grades.html
+                                      grade a whole class
   conf inspect call.rtp --ssrc 1 -k40 --trace --wav heard.wav
                                       what a receiver would have heard
 
@@ -125,6 +128,10 @@ pub(super) struct Second {
     #[arg(long)]
     pub tcp: bool,
 
+    /// Repeat each block in the next packet (RFC 2198), on the type that --rtpmap or --sdp defines as red
+    #[arg(long, help_heading = "Formats")]
+    pub red: bool,
+
     #[arg(short, long = "multicast", value_name = "GROUP", hide = true,
           value_parser = refuse("-m is for first; second takes the group as its ADDRESS"))]
     _multicast: Option<()>,
@@ -202,7 +209,7 @@ pub(super) struct FormatOptions {
     #[arg(short, long, value_name = "MS", default_value = "20")]
     pub length: String,
 
-    /// Run PCMU, PCMA, L8 or L16 at 5000 to 48000 Hz, as payload type 96
+    /// Run PCMU, PCMA, L8, L16 or L24 at 5000 to 48000 Hz, as payload type 96
     #[arg(long, value_name = "HZ", value_parser = number(PCM_RATES))]
     pub rate: Option<u32>,
 }
@@ -233,7 +240,7 @@ pub(super) struct CallOptions {
     #[command(flatten)]
     pub playout: PlayoutOptions,
 
-    /// A sound device, a WAV, FLAC or MP3 file, tone[:HZ] or none [default: the microphone]
+    /// A sound device, an audio file, tone[:HZ] or none [default: the microphone]
     #[arg(long, value_name = "X", help_heading = "Sound",
           value_parser = OsStringValueParser::new().try_map(values::input))]
     pub input: Option<InputChoice>,
@@ -376,7 +383,7 @@ pub(super) struct PlayoutOptions {
 pub(super) struct TypeOptions {
     /// Define a payload type, as in 96=L16/16000. May be given several times
     #[arg(long, value_name = "PT=NAME/RATE[/CHANNELS]", help_heading = "Formats", value_parser = values::mapping)]
-    pub rtpmap: Vec<Mapping>,
+    pub rtpmap: Vec<values::Definition>,
 
     /// Read payload types from an SDP file
     #[arg(long, value_name = "FILE", help_heading = "Formats")]
@@ -385,10 +392,12 @@ pub(super) struct TypeOptions {
 
 #[derive(Debug, Args)]
 pub(super) struct Inspect {
-    /// rtpdump's binary or text output, pcap, pcapng, or a log from --stats
-    pub file: PathBuf,
+    /// rtpdump's output, pcap or pcapng, also in gzip, or a log from --stats. - is standard input.
+    /// With --check, several files give a row each
+    #[arg(value_name = "FILE", required_unless_present = "csv")]
+    pub files: Vec<PathBuf>,
 
-    /// Print JSON
+    /// Print JSON, on a line for each file
     #[arg(long, conflicts_with = "trace")]
     pub json: bool,
 
@@ -396,15 +405,31 @@ pub(super) struct Inspect {
     #[arg(long)]
     pub check: bool,
 
-    /// Only this stream, in decimal or as 0x… [default: all; for a replay, the first]
+    /// Demand an optional part of the call: rtcp, bye, or both with a comma between
+    #[arg(long, value_name = "PART", requires = "check", value_delimiter = ',', value_parser = values::part)]
+    pub require: Vec<Part>,
+
+    /// Give the grades as a spreadsheet: in OUT.csv, or else on standard output
+    #[arg(long, value_name = "OUT.csv", requires = "check", conflicts_with_all = ["json", "wav", "trace"])]
+    pub csv: Option<Option<PathBuf>>,
+
+    /// Only the streams with this SSRC, in decimal or as 0x… [default: all; for a replay, the first]
     #[arg(long, value_parser = values::ssrc)]
     pub ssrc: Option<Ssrc>,
+
+    /// Only the stream with this number in the list, from 1
+    #[arg(long, value_name = "N", conflicts_with = "ssrc", value_parser = number(1..=u32::MAX as usize))]
+    pub stream: Option<usize>,
+
+    /// Replay every packet in the order of its number, however late it came
+    #[arg(long, conflicts_with = "buffer")]
+    pub all_packets: bool,
 
     /// Replay the stream, and save what would have been heard
     #[arg(long, value_name = "OUT")]
     pub wav: Option<PathBuf>,
 
-    /// Write a page of plots
+    /// Write a page of plots, and with --check of verdicts
     #[arg(long, value_name = "OUT")]
     pub html: Option<PathBuf>,
 

@@ -6,10 +6,11 @@ use super::Failure;
 use super::args::{CallOptions, First, Second};
 use super::keys::MULTICAST;
 use super::run::{Kind, Plan, user_name};
-use crate::codec::{Format, PayloadMap};
+use crate::codec::{Format, Mapping, PayloadMap};
 use crate::event_loop::{EventLoop, Observer};
 use crate::net::{self, Transport};
 use crate::private::{Key, Part};
+use crate::rtp::PayloadType;
 use crate::session::{Port, Role, Route, Session};
 use crate::ui::{Console, Viewer};
 
@@ -27,13 +28,22 @@ pub(super) fn first(first: &First, console: &mut Console) -> Result<(), Failure>
     };
     let address =
         SocketAddr::new(first.multicast.unwrap_or(Ipv4Addr::UNSPECIFIED.into()), options.port);
-    run(options, Role::First, key, payloads, transport, address, console)
+    run(
+        options,
+        Calling { role: Role::First, redundancy: None },
+        key,
+        payloads,
+        transport,
+        address,
+        console,
+    )
 }
 
 pub(super) fn second(second: &Second, console: &mut Console) -> Result<(), Failure> {
     let options = &second.call;
     options.check()?;
     let (payloads, format, frames) = second.format.choose(options, Format::L8)?;
+    let redundancy = second.red.then(|| redundant_type(&payloads, format)).transpose()?;
     let address = second.address.resolve(options.port)?;
     let key = options.key(
         (address.ip().is_multicast() || net::is_broadcast(address.ip())).then_some(MULTICAST),
@@ -50,7 +60,10 @@ pub(super) fn second(second: &Second, console: &mut Console) -> Result<(), Failu
     };
     run(
         options,
-        Role::Second { to: Route { port, remote: address }, format, frames },
+        Calling {
+            role: Role::Second { to: Route { port, remote: address }, format, frames },
+            redundancy,
+        },
         key,
         payloads,
         transport,
@@ -59,9 +72,27 @@ pub(super) fn second(second: &Second, console: &mut Console) -> Result<(), Failu
     )
 }
 
+fn redundant_type(payloads: &PayloadMap, format: Format) -> Result<PayloadType, Failure> {
+    let clock_rate = format.clock_rate();
+    let mut mappings = payloads.mappings();
+    let found =
+        mappings.find(|&mapping| mapping == Mapping::Redundant(mapping.payload_type(), clock_rate));
+    found.map(Mapping::payload_type).ok_or_else(|| {
+        Failure::Usage(format!(
+            "--red needs a type for redundancy at both ends, such as --rtpmap 121=red/{clock_rate}"
+        ))
+    })
+}
+
+struct Calling {
+    role: Role,
+    /// The payload type for redundant audio, if that is to be sent.
+    redundancy: Option<PayloadType>,
+}
+
 fn run(
     options: &CallOptions,
-    role: Role,
+    Calling { role, redundancy }: Calling,
     key: Option<Key>,
     payloads: PayloadMap,
     transport: Transport,
@@ -101,7 +132,8 @@ fn run(
         annex: None,
         capacity: 1,
     };
-    plan.run(EventLoop::new()?, console, |config, _, now| {
+    plan.run(EventLoop::new()?, console, move |mut config, _, now| {
+        config.sending.redundancy = redundancy;
         Box::new(Session::new(config, now).expect_answer(now))
     })
 }

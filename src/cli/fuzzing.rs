@@ -42,7 +42,12 @@ pub fn captures(input: &[u8]) {
     }
     let (capture, page) = (Scratch::holding(input), Scratch::holding(&[]));
     let html = format!("--html={}", page.0.display());
-    for options in [["--check", "--json"], ["--check", "--trace"], ["-k0", &html]] {
+    for options in [
+        ["--check", "--json"],
+        ["--check", "--trace"],
+        ["-k0", &html],
+        ["--all-packets", "--trace"],
+    ] {
         let words = ["conf", "inspect", capture.0.to_str().unwrap()].into_iter().chain(options);
         let Command::Inspect(inspect) = Cli::from_words(words.map(OsString::from)).unwrap().command
         else {

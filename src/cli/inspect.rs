@@ -1,92 +1,203 @@
 //! `conf inspect`.
 
 use std::fs;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde_json::Value;
 
 use super::args::Inspect;
 use super::run::{CONTRACT_DELAY, plain_config};
-use super::{Failure, files};
+use super::{Failure, class, files};
 use crate::audio::WavWriter;
 use crate::capture::Capture;
-use crate::codec::{Mapping, PayloadMap};
+use crate::codec::PayloadMap;
 use crate::error::{Error, Result};
 use crate::event_loop::Observer;
-use crate::inspect::{self, Histories, Listener, Outcome, Stream, Survey};
+use crate::inspect::{self, Grade, Histories, Listener, Scope, Stream, Survey, Timing};
 use crate::playout::Delay;
 use crate::session::{Config, Role, Sound, Statistics};
 use crate::stats_log;
 use crate::trace::Mark;
-use crate::ui::report::{self, Report};
-use crate::ui::{Console, plots};
+use crate::ui::report::{self, Numbered, Report};
+use crate::ui::{self, Console, json_text, plots};
+
+/// Each stream that is plotted takes a pass over the file.
+const MAX_PLOTS: usize = 32;
 
 pub(super) fn run(options: &Inspect, console: &mut Console) -> Result<(), Failure> {
+    // What follows --csv is a capture unless it is named like a spreadsheet, so that `--csv *.rtp` overwrites none.
+    let after_csv = options.csv.clone().flatten();
+    let csv_file = after_csv.as_deref().filter(|path| has_extension(path, &["csv"]));
+    let captures: Vec<PathBuf> =
+        after_csv.iter().filter(|_| csv_file.is_none()).chain(&options.files).cloned().collect();
+    let read = captures.iter().map(|file| ("the capture", Some(file.as_path())));
     files::check_distinct(
-        &[("the capture", Some(&options.file)), ("--sdp", options.types.sdp.as_deref())],
-        &[("--wav", options.wav.as_deref()), ("--html", options.html.as_deref())],
+        &Vec::from_iter(read.chain([("--sdp", options.types.sdp.as_deref())])),
+        &[
+            ("--wav", options.wav.as_deref()),
+            ("--html", options.html.as_deref()),
+            ("--csv", csv_file),
+        ],
     )?;
-    let (payloads, _) = options.types.load()?;
-    let (capture, mut survey) = (Capture::open(&options.file)?, Survey::default());
-    if capture.bytes().and_then(stats_log::is_log).map_err(|cause| capture.failure(cause))? {
-        return inspect_log(options, &capture, console);
+    if let Some(page) = options
+        .html
+        .as_deref()
+        .filter(|page| !has_extension(page, &["html", "htm"]) && is_capture(page))
+    {
+        return Err(Failure::Usage(format!(
+            "--html {} is a capture, and would be overwritten",
+            page.display()
+        )));
     }
-    if let Some(warning) = capture.read(|record| survey.add(record, &payloads))? {
-        console.warn(warning);
+    match &captures[..] {
+        [] => Err(Failure::Usage("inspect needs a FILE".into())),
+        [file] if options.csv.is_none() => inspect_one(options, file, console),
+        _ if !options.check => Err(Failure::Usage("several files need --check".into())),
+        _ if options.wav.is_some() || options.trace => {
+            Err(Failure::Usage("--wav and --trace take one file".into()))
+        }
+        _ => class::run(options, &captures, options.csv.as_ref().map(|_| csv_file), console),
     }
-    let all = survey.streams();
-    let streams: Vec<_> = all
-        .iter()
-        .copied()
-        .filter(|stream| options.ssrc.is_none_or(|ssrc| ssrc == stream.id.ssrc))
-        .collect();
-    let absent = || {
-        let ssrcs: Vec<_> = all.iter().map(|stream| stream.id.ssrc.to_string()).collect();
-        Failure::Verdict(match options.ssrc {
-            Some(ssrc) if !all.is_empty() => {
-                format!("no stream has SSRC {ssrc}; there are {}", ssrcs.join(", "))
+}
+
+fn has_extension(path: &Path, wanted: &[&str]) -> bool {
+    path.extension()
+        .is_some_and(|extension| wanted.iter().any(|wanted| extension.eq_ignore_ascii_case(wanted)))
+}
+
+fn is_capture(path: &Path) -> bool {
+    path.is_file() && Capture::open(path).and_then(|capture| capture.read(|_| {})).is_ok()
+}
+
+/// A capture, and the streams that are in it.
+pub(super) struct Inspection<'a> {
+    file: &'a Path,
+    capture: Capture,
+    survey: Survey,
+}
+
+impl<'a> Inspection<'a> {
+    pub fn open(file: &'a Path, payloads: &PayloadMap, console: &mut Console) -> Result<Self> {
+        Self::of(file, Capture::open(file)?, payloads, console)
+    }
+
+    fn of(
+        file: &'a Path,
+        capture: Capture,
+        payloads: &PayloadMap,
+        console: &mut Console,
+    ) -> Result<Self> {
+        let survey = Survey::of(&capture, payloads)?;
+        survey
+            .reading
+            .warnings
+            .iter()
+            .for_each(|warning| console.warn(format!("{} {warning}", file.display())));
+        Ok(Self { file, capture, survey })
+    }
+
+    /// The streams that `--ssrc` or `--stream` leave.
+    pub fn choose(&self, options: &Inspect) -> Result<Vec<Numbered<'_>>, Failure> {
+        let all = self.survey.streams();
+        let is_chosen = |&(number, stream): &Numbered<'_>| {
+            options.ssrc.is_none_or(|ssrc| ssrc == stream.id.ssrc)
+                && options.stream.is_none_or(|wanted| wanted == number)
+        };
+        let chosen: Vec<_> = (1..).zip(all.iter().copied()).filter(is_chosen).collect();
+        match (options.ssrc, options.stream) {
+            _ if !chosen.is_empty() => Ok(chosen),
+            (None, None) => Ok(chosen),
+            _ if all.is_empty() => Err(self.no_stream()),
+            (Some(ssrc), _) => {
+                let ssrcs: Vec<_> =
+                    all.iter().take(MAX_PLOTS).map(|stream| stream.id.ssrc.to_string()).collect();
+                let more = if all.len() > ssrcs.len() { " and more" } else { "" };
+                Err(Failure::Verdict(format!(
+                    "no stream has SSRC {ssrc}; there are {}{more}",
+                    ssrcs.join(", ")
+                )))
             }
-            _ => format!("{} has no RTP stream", options.file.display()),
-        })
-    };
-    if streams.is_empty() && (options.ssrc.is_some() || options.html.is_some()) {
-        return Err(absent());
+            (_, Some(number)) => Err(Failure::Verdict(format!(
+                "there is no stream {number}; the last is {}",
+                all.len()
+            ))),
+        }
     }
+
+    fn no_stream(&self) -> Failure {
+        Failure::Verdict(format!(
+            "{} has no RTP stream. It has {}",
+            self.file.display(),
+            self.survey.contents()
+        ))
+    }
+
+    pub fn grade(&self, options: &Inspect, streams: &[Numbered<'_>]) -> Result<Grade, Failure> {
+        let scope = match (options.ssrc, streams) {
+            (Some(ssrc), _) => Scope::Ssrc(ssrc),
+            (None, [(_, stream)]) if options.stream.is_some() => Scope::Stream(stream.id),
+            (None, _) => Scope::All,
+        };
+        inspect::check(&self.capture, scope, &options.require)?.ok_or_else(|| self.no_stream())
+    }
+
+    pub fn report<'b>(
+        &'b self,
+        streams: &'b [Numbered<'b>],
+        grade: Option<&'b Grade>,
+    ) -> Report<'b> {
+        Report { survey: &self.survey, streams, grade }
+    }
+}
+
+fn inspect_one(options: &Inspect, file: &Path, console: &mut Console) -> Result<(), Failure> {
+    let (payloads, _) = options.types.load_any()?;
+    let capture = Capture::open(file)?;
+    // A file that breaks early is for the reader of captures to describe.
+    if capture.bytes().and_then(stats_log::is_log).unwrap_or(false) {
+        return inspect_log(options, file, &capture, console);
+    }
+    let inspection = Inspection::of(file, capture, &payloads, console)?;
+    let streams = inspection.choose(options)?;
     if options.trace || options.wav.is_some() {
-        let stream = streams.first().ok_or_else(absent)?;
+        let playable = streams.iter().find(|(_, stream)| stream.refusal().is_none());
+        let &(number, stream) =
+            playable.or(streams.first()).ok_or_else(|| inspection.no_stream())?;
         if streams.len() > 1 {
             console.warn(format!(
-                "replaying SSRC {}, the first of {} streams; --ssrc picks another",
+                "replaying stream {number}, SSRC {}, of {} streams; --stream picks another",
                 stream.id.ssrc,
                 streams.len()
             ));
         }
-        replay(options, &capture, stream, &payloads, console)?;
+        replay(options, &inspection.capture, stream, console)?;
     }
+    let grade = options.check.then(|| inspection.grade(options, &streams)).transpose()?;
     if options.html.is_some() {
-        plot_streams(options, &capture, &streams, &payloads, console)?;
+        let histories = match histories_of(options, &inspection, &streams, &mut |warning| {
+            console.warn(warning)
+        }) {
+            Err(Failure::Verdict(_)) if grade.is_some() => Histories::default(),
+            histories => histories?,
+        };
+        let delay = match options.playout.settings(CONTRACT_DELAY).delay {
+            Delay::Fixed(delay) => delay.as_millis().to_string(),
+            Delay::Adaptive => "auto".into(),
+        };
+        let note = format!(
+            "Each stream as a receiver with -k{delay} would have played it. Legends give means."
+        );
+        let verdicts = grade.as_ref().map(ui::class::findings).unwrap_or_default();
+        write_page(options, file, &note, &(verdicts + &plots::sections(&histories, "h2")))?;
     }
-    let findings = match options.check {
-        true => Some(inspect::check(&capture, options.ssrc)?.ok_or_else(absent)?),
-        false => None,
-    };
-    let report = Report {
-        survey: &survey,
-        streams: &streams,
-        payloads: &payloads,
-        findings: findings.as_deref(),
-    };
+    let report = inspection.report(&streams, grade.as_ref());
     if options.json {
-        console.say(report.json());
+        console.say(json_text(&report.json()));
     } else if options.check || !options.trace {
         report.lines().into_iter().for_each(|line| console.say(line));
     }
-    match findings
-        .iter()
-        .flatten()
-        .filter(|finding| matches!(finding.outcome, Outcome::Broken(_)))
-        .count()
-    {
+    match grade.iter().flat_map(Grade::broken).count() {
         0 => Ok(()),
         1 => Err(Failure::Verdict("1 rule is broken".into())),
         broken => Err(Failure::Verdict(format!("{broken} rules are broken"))),
@@ -97,86 +208,92 @@ fn replay(
     options: &Inspect,
     capture: &Capture,
     stream: &Stream,
-    payloads: &PayloadMap,
     console: &mut Console,
 ) -> Result<(), Failure> {
-    let (config, packets) = (receiver_for(options, stream, payloads)?, stream.packets() as u64);
-    match (stream.truncated, &options.wav) {
-        ((0, _), _) | (_, None) => {}
-        ((_, bare), _) if bare == packets => {
+    let config = receiver_for(options, stream)?;
+    match stream.truncated {
+        _ if options.wav.is_none() => {}
+        0 => {}
+        _ if stream.bare == stream.numbering.packets() as u64 => {
             return Err(Failure::Verdict(
                 "the capture has headers and no audio; --trace still works".into(),
             ));
         }
-        ((cut, _), _) => console
+        cut => console
             .warn(format!("{cut} packets were captured in part; silence stands for the rest")),
     }
     if options.trace {
         console.start_trace();
     }
     let wav = options.wav.as_deref().map(WavWriter::create).transpose()?;
-    let mut audience = Audience { console, wav, played: Duration::ZERO };
-    inspect::replay(capture, stream, config, &mut audience)?;
-    audience.wav.map(WavWriter::close).transpose()?;
+    let timing = if options.all_packets { Timing::Ideal } else { Timing::AsCaptured };
+    let mut audience =
+        Audience { console, wav, played: Duration::ZERO, discarded: 0, removed: Duration::ZERO };
+    inspect::replay(capture, stream, config, timing, &mut audience)?;
+    let Audience { wav, played, discarded, removed, .. } = audience;
+    wav.map(WavWriter::close).transpose()?;
     if options.trace {
-        audience.console.say_playout_time("Theoretical", audience.played);
-        audience.console.say_counts(&Mark::ALL[Mark::Stored as usize..=Mark::Discarded as usize]);
+        console.say_playout_time("Theoretical", played);
+        console.say_counts(&Mark::ALL[Mark::Stored as usize..=Mark::Discarded as usize]);
+    }
+
+    // A duplicate is discarded too, but nothing is lost with it.
+    let late =
+        discarded.saturating_sub(if options.all_packets { 0 } else { stream.numbering.duplicates });
+    let late_length = stream.packet_length.as_secs_f64() * late as f64;
+    let losses = [
+        (late > 0).then(|| {
+            format!("{late_length:.3} s in {late} packets that came too late or out of order")
+        }),
+        (!removed.is_zero())
+            .then(|| format!("{:.3} s that was dropped to keep the delay", removed.as_secs_f64())),
+    ];
+    let losses: Vec<_> = losses.into_iter().flatten().collect();
+    if let Some(path) = options.wav.as_deref().filter(|_| !losses.is_empty()) {
+        let remedy = if options.all_packets { "" } else { "; --all-packets keeps them" };
+        console.warn(format!("{} leaves out {}{remedy}", path.display(), losses.join(", and ")));
     }
     Ok(())
 }
 
-fn receiver_for(
-    options: &Inspect,
-    stream: &Stream,
-    payloads: &PayloadMap,
-) -> Result<Config, Failure> {
-    let number = stream.payload_type();
-    if payloads.get(number).and_then(Mapping::format).is_none() {
-        return Err(Failure::Verdict(format!(
-            "payload type {number} is no codec that conf knows; --rtpmap or --sdp defines one"
-        )));
+fn receiver_for(options: &Inspect, stream: &Stream) -> Result<Config, Failure> {
+    if let Some(why) = stream.refusal() {
+        return Err(Failure::Verdict(format!("cannot replay the stream: {why}")));
     }
     let plain = plain_config(Role::First, Duration::ZERO, None, None);
-    Ok(Config {
-        payloads: payloads.clone(),
-        playout: options.playout.settings(CONTRACT_DELAY),
-        ..plain
-    })
+    Ok(Config { playout: options.playout.settings(CONTRACT_DELAY), statistics: true, ..plain })
 }
 
-fn plot_streams(
+/// Each stream's statistics, as a receiver would have logged them.
+pub(super) fn histories_of(
     options: &Inspect,
-    capture: &Capture,
-    streams: &[&Stream],
-    payloads: &PayloadMap,
-    console: &mut Console,
-) -> Result<(), Failure> {
+    inspection: &Inspection<'_>,
+    streams: &[Numbered<'_>],
+    warn: &mut dyn FnMut(String),
+) -> Result<Histories, Failure> {
+    match streams.len() {
+        0 => return Err(inspection.no_stream()),
+        count if count > MAX_PLOTS => warn(format!(
+            "only the first {MAX_PLOTS} of {count} streams are plotted; --stream picks another"
+        )),
+        _ => {}
+    }
     let mut histories = Histories::default();
-    for stream in streams {
-        match receiver_for(options, stream, payloads) {
+    for &(number, stream) in streams.iter().take(MAX_PLOTS) {
+        histories.begin_stream();
+        match receiver_for(options, stream) {
             Ok(config) => inspect::replay(
-                capture,
+                &inspection.capture,
                 stream,
-                Config { statistics: true, ..config },
+                config,
+                Timing::AsCaptured,
                 &mut histories,
             )?,
             Err(failure) if streams.len() == 1 => return Err(failure),
-            Err(failure) => {
-                console.warn(format!("SSRC {} is not plotted: {failure}", stream.id.ssrc))
-            }
+            Err(failure) => warn(format!("stream {number} is not plotted: {failure}")),
         }
     }
-    let delay = match options.playout.settings(CONTRACT_DELAY).delay {
-        Delay::Fixed(delay) => delay.as_millis().to_string(),
-        Delay::Adaptive => "auto".into(),
-    };
-    Ok(write_page(
-        options,
-        &format!(
-            "Each stream as a receiver with -k{delay} would have played it. Legends give means."
-        ),
-        &histories,
-    )?)
+    Ok(histories)
 }
 
 impl Listener for Histories {
@@ -185,15 +302,20 @@ impl Listener for Histories {
     }
 }
 
-fn write_page(options: &Inspect, note: &str, histories: &Histories) -> Result<()> {
+fn write_page(options: &Inspect, file: &Path, note: &str, sections: &str) -> Result<()> {
     let Some(path) = &options.html else { return Ok(()) };
-    let title = options.file.file_name().unwrap_or_default().to_string_lossy();
-    fs::write(path, plots::page(&title, note, histories))
+    let title = file.file_name().unwrap_or_default().to_string_lossy();
+    fs::write(path, plots::document(&title, note, sections))
         .map_err(|cause| Error::Write { path: path.clone(), cause })
 }
 
-fn inspect_log(options: &Inspect, log: &Capture, console: &mut Console) -> Result<(), Failure> {
-    let name = options.file.display();
+fn inspect_log(
+    options: &Inspect,
+    file: &Path,
+    log: &Capture,
+    console: &mut Console,
+) -> Result<(), Failure> {
+    let name = file.display();
     if options.check || options.trace || options.wav.is_some() {
         return Err(Failure::Verdict(format!(
             "{name} is a statistics log; --check, --trace and --wav need a capture"
@@ -215,7 +337,12 @@ fn inspect_log(options: &Inspect, log: &Capture, console: &mut Console) -> Resul
     if let (Some(ssrc), []) = (options.ssrc, &histories.sources[..]) {
         return Err(Failure::Verdict(format!("no stream has SSRC {ssrc}")));
     }
-    write_page(options, "Each source, second by second. Legends give means.", &histories)?;
+    write_page(
+        options,
+        file,
+        "Each source, second by second. Legends give means.",
+        &plots::sections(&histories, "h2"),
+    )?;
     if options.json {
         console.say(report::log_json(&histories));
     } else {
@@ -228,11 +355,18 @@ struct Audience<'a> {
     console: &'a mut Console,
     wav: Option<WavWriter>,
     played: Duration,
+    discarded: u64,
+    removed: Duration,
 }
 
 impl Listener for Audience<'_> {
     fn mark(&mut self, mark: Mark) {
+        self.discarded += u64::from(mark == Mark::Discarded);
         self.console.mark(mark);
+    }
+
+    fn measure(&mut self, statistics: &Statistics, _began: Duration) {
+        self.removed += statistics.removed;
     }
 
     fn hear(&mut self, sound: &Sound<'_>) -> Result<()> {

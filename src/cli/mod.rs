@@ -2,6 +2,7 @@
 
 mod args;
 mod call;
+mod class;
 mod conference;
 mod demo;
 mod devices;

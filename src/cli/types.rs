@@ -10,16 +10,25 @@ use super::Failure;
 use super::args::{CallOptions, FormatOptions, TypeOptions};
 use crate::audio::InputChoice;
 use crate::codec::{Encoding, Format, Mapping, PayloadMap};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, invalid};
 use crate::sdp;
 use crate::time::duration_of;
 
 impl TypeOptions {
-    /// The types, with `--rtpmap` before `--sdp`, and the format that the SDP file prefers.
+    /// The types for a call, whose `--rtpmap` must name what conf can play.
     pub fn load(&self) -> Result<(PayloadMap, Option<Format>), Failure> {
-        let defined = PayloadMap::new(self.rtpmap.clone());
+        match self.rtpmap.iter().find_map(|definition| definition.refusal.clone()) {
+            Some(refusal) => Err(Failure::Usage(refusal)),
+            None => self.load_any(),
+        }
+    }
+
+    /// The types, with `--rtpmap` before `--sdp`, and the format that the SDP file prefers.
+    pub fn load_any(&self) -> Result<(PayloadMap, Option<Format>), Failure> {
+        let rtpmap = Vec::from_iter(self.rtpmap.iter().map(|definition| definition.mapping));
+        let defined = PayloadMap::new(rtpmap.clone());
         if let Some(twice) =
-            self.rtpmap.iter().find(|&&each| defined.get(each.payload_type()) != Some(each))
+            rtpmap.iter().find(|&&each| defined.get(each.payload_type()) != Some(each))
         {
             let number = twice.payload_type();
             return Err(Failure::Usage(format!(
@@ -29,7 +38,7 @@ impl TypeOptions {
         let Some(path) = &self.sdp else { return Ok((defined, None)) };
         let from_file = File::open(path).and_then(|file| sdp::read(BufReader::new(file)));
         let from_file = from_file.map_err(|cause| Error::Read { path: path.clone(), cause })?;
-        let payloads = PayloadMap::new([&self.rtpmap[..], &from_file].concat());
+        let payloads = defined.with_fallback(&from_file);
         let preferred =
             from_file.iter().find_map(|mapping| payloads.get(mapping.payload_type())?.format());
         Ok((payloads, preferred))
@@ -46,6 +55,10 @@ impl FormatOptions {
         let (mut payloads, preferred) = options.types.load()?;
         let mut format = match (&self.payload, preferred) {
             (None, Some(format)) => format,
+            (None, None) if let Some(path) = &options.types.sdp => {
+                let cause = invalid("it has no codec that conf can send; -y chooses one");
+                return Err(Error::Read { path: path.clone(), cause }.into());
+            }
             (wanted, _) => {
                 find(&wanted.clone().unwrap_or(default.payload_type.to_string()), &payloads)?
             }
@@ -53,7 +66,7 @@ impl FormatOptions {
         if let Some(rate) = self.rate.filter(|&rate| rate != format.rate) {
             if matches!(format.encoding, Encoding::G722 | Encoding::Opus) {
                 return Err(Failure::Usage(format!(
-                    "--rate is for -y PCMU, PCMA, L8 or L16; {format} has one rate"
+                    "--rate is for -y PCMU, PCMA, L8, L16 or L24; {format} has one rate"
                 )));
             }
             format = format.at_rate(rate);

@@ -11,6 +11,7 @@ use std::time::Duration;
 use crate::audio::{InputChoice, OutputChoice};
 use crate::codec::{BITRATES, Mapping};
 use crate::impair::Impairment;
+use crate::inspect::Part;
 use crate::net::is_broadcast;
 use crate::playout::{Concealment, Delay};
 use crate::rate::Thresholds;
@@ -80,10 +81,29 @@ pub(super) fn item_text(text: &str) -> Result<String, String> {
     fits.then(|| text.into()).ok_or_else(|| format!("expected 1 to {MAX_TEXT} bytes of text"))
 }
 
-pub(super) fn mapping(text: &str) -> Result<Mapping, String> {
+/// A payload type from `--rtpmap`.
+#[derive(Clone, Debug)]
+pub(super) struct Definition {
+    pub mapping: Mapping,
+    /// Why a call cannot use it. `conf inspect` can still name it.
+    pub refusal: Option<String>,
+}
+
+pub(super) fn mapping(text: &str) -> Result<Definition, String> {
     let (number, description) =
         text.split_once('=').ok_or("expected PT=NAME/RATE[/CHANNELS], such as 96=L16/16000")?;
-    Mapping::parse(number, description).map_err(|error| error.to_string())
+    let mapping = Mapping::describe(number, description).map_err(|error| error.to_string())?;
+    let refusal = Mapping::parse(number, description)
+        .err()
+        .map(|why| format!("invalid value '{text}' for '--rtpmap': {why}"));
+    Ok(Definition { mapping, refusal })
+}
+
+pub(super) fn part(text: &str) -> Result<Part, &'static str> {
+    [Part::Rtcp, Part::Bye]
+        .into_iter()
+        .find(|part| part.to_string().eq_ignore_ascii_case(text))
+        .ok_or("expected rtcp or bye")
 }
 
 pub(super) fn bitrate(text: &str) -> Result<u32, String> {
@@ -218,17 +238,14 @@ pub(super) fn output(value: OsString) -> Result<OutputChoice, &'static str> {
     }
 }
 
-/// A path, or a name with an extension. Device descriptions have "USB 2.0" and "HDMI / DP".
+/// A path, or a name with the extension of a sound file. The names of devices have dots and
+/// slashes too, as in "alsa_input.usb-Yeti-00.mono" and "Family 17h/19h HD Audio".
 fn looks_like_file(name: &str) -> bool {
-    let is_extension = |tail: &str| {
-        tail.starts_with(|first: char| first.is_ascii_alphabetic())
-            && tail.len() <= 4
-            && tail.bytes().all(|byte| byte.is_ascii_alphanumeric())
-    };
-    let is_server_device =
-        ["alsa_input.", "alsa_output.", "bluez_"].iter().any(|prefix| name.starts_with(prefix));
-    (name.contains('/') && !name.contains(" / "))
-        || !is_server_device && name.rsplit_once('.').is_some_and(|(_, tail)| is_extension(tail))
+    const EXTENSIONS: &str =
+        "wav wave flac mp3 ogg oga opus m4a mp4 aac aif aiff aifc au raw pcm wma webm mkv";
+    let extension = Path::new(name).extension().unwrap_or_default();
+    let is_path = name.starts_with(['/', '.']) || (name.contains('/') && !name.contains(' '));
+    is_path || EXTENSIONS.split(' ').any(|known| extension.eq_ignore_ascii_case(known))
 }
 
 #[cfg(test)]
@@ -246,6 +263,7 @@ mod tests {
             ("/dev/stdin", InputChoice::File("/dev/stdin".into())),
             ("hw:CARD=0,DEV=0", device("hw:CARD=0,DEV=0")),
             ("alsa_input.usb-Yeti-00.mono", device("alsa_input.usb-Yeti-00.mono")),
+            ("Family 17h/19h HD Audio", device("Family 17h/19h HD Audio")),
             ("USB 2.0", device("USB 2.0")),
         ] {
             assert_eq!(input(text.into()), Ok(expected));

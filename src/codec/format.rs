@@ -14,6 +14,7 @@ const MAX_PAYLOAD: usize = 65507 - HEADER_SIZE;
 pub(crate) enum Encoding {
     L8,
     L16,
+    L24,
     Pcmu,
     Pcma,
     G722,
@@ -21,14 +22,15 @@ pub(crate) enum Encoding {
 }
 
 impl Encoding {
-    pub const ALL: [Self; 6] =
-        [Self::L8, Self::L16, Self::Pcmu, Self::Pcma, Self::G722, Self::Opus];
+    pub const ALL: [Self; 7] =
+        [Self::L8, Self::L16, Self::L24, Self::Pcmu, Self::Pcma, Self::G722, Self::Opus];
 
     /// As SDP spells it.
     pub fn name(self) -> &'static str {
         match self {
             Self::L8 => "L8",
             Self::L16 => "L16",
+            Self::L24 => "L24",
             Self::Pcmu => "PCMU",
             Self::Pcma => "PCMA",
             Self::G722 => "G722",
@@ -45,7 +47,7 @@ impl Encoding {
     pub fn silent_byte(self) -> u8 {
         match self {
             Self::L8 => 128,
-            Self::L16 => 0,
+            Self::L16 | Self::L24 => 0,
             Self::Pcmu => 0xff,
             Self::Pcma => 0xd5,
             Self::G722 => 0xfd,
@@ -94,6 +96,7 @@ impl Format {
         match self.encoding {
             Encoding::L8 | Encoding::Pcmu | Encoding::Pcma => Some((channels, 1)),
             Encoding::L16 => Some((2 * channels, 1)),
+            Encoding::L24 => Some((3 * channels, 1)),
             Encoding::G722 => Some((1, 2)),
             Encoding::Opus => None,
         }

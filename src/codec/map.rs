@@ -3,7 +3,8 @@
 use std::fmt;
 use std::ops::RangeInclusive;
 
-use super::{Encoding, Format};
+use super::{Encoding, Format, Unplayable};
+use crate::red::Blocks;
 use crate::rtp::{Packet, PayloadType};
 
 pub(crate) const PCM_RATES: RangeInclusive<u32> = 5000..=48000;
@@ -18,6 +19,9 @@ pub(crate) enum Mapping {
     Noise(PayloadType, u32),
     /// Telephone events (RFC 4733), on a clock of this rate.
     Events(PayloadType, u32),
+    /// Redundant audio (RFC 2198), on a clock of this rate.
+    Redundant(PayloadType, u32),
+    Unplayable(Unplayable),
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -26,7 +30,7 @@ pub(crate) enum MappingError {
     PayloadType,
     #[error("expected NAME/RATE[/CHANNELS], such as PCMU/16000")]
     Syntax,
-    #[error("{0} is not one of PCMU, PCMA, L8, L16, G722, opus, CN and telephone-event")]
+    #[error("{0} is not one of PCMU, PCMA, L8, L16, L24, G722, opus, red, CN and telephone-event")]
     Unknown(String),
     #[error("{0} runs at 5000 to 48000 Hz, with 1 to 8 channels")]
     Range(&'static str),
@@ -39,6 +43,20 @@ impl Mapping {
 
     /// From the two halves of an `rtpmap`, such as `96` and `L16/16000/2`.
     pub fn parse(number: &str, description: &str) -> Result<Self, MappingError> {
+        Self::parse_any(number, description)?.1
+    }
+
+    /// The same, but a codec that conf lacks is no error.
+    pub fn describe(number: &str, description: &str) -> Result<Self, MappingError> {
+        let (named, playable) = Self::parse_any(number, description)?;
+        Ok(playable.unwrap_or(Self::Unplayable(named)))
+    }
+
+    /// Gives the type by its name alone, and as conf would play it.
+    fn parse_any(
+        number: &str,
+        description: &str,
+    ) -> Result<(Unplayable, Result<Self, MappingError>), MappingError> {
         let payload_type = number.trim().parse().ok().map(PayloadType);
         let payload_type = payload_type
             .filter(|&number| number.0 < 128 && !number.collides_with_rtcp())
@@ -52,30 +70,68 @@ impl Mapping {
         let (Ok(rate @ 1..), Ok(channels)) = (rate, channels) else {
             return Err(MappingError::Syntax);
         };
+        if name.is_empty() {
+            return Err(MappingError::Syntax);
+        }
         let fixed = |format: Format| {
-            let fits = rate == format.clock_rate() && (1..=format.channels).contains(&channels);
-            fits.then_some(Format { payload_type, ..format }).ok_or(MappingError::Fixed(format))
+            // G.722 is often given its sampling rate in place of its clock rate.
+            let fits = [format.clock_rate(), format.rate].contains(&rate)
+                && (1..=format.channels).contains(&channels);
+            fits.then_some(Self::Audio(Format { payload_type, ..format }))
+                .ok_or(MappingError::Fixed(format))
         };
-        Ok(Self::Audio(match Encoding::named(name) {
-            None if name.eq_ignore_ascii_case("CN") => return Ok(Self::Noise(payload_type, rate)),
+        let playable = match Encoding::named(name) {
+            None if name.eq_ignore_ascii_case("CN") => Ok(Self::Noise(payload_type, rate)),
             None if name.eq_ignore_ascii_case("telephone-event") => {
-                return Ok(Self::Events(payload_type, rate));
+                Ok(Self::Events(payload_type, rate))
             }
-            None => return Err(MappingError::Unknown(name.into())),
-            Some(Encoding::G722) => fixed(Format::G722)?,
-            Some(Encoding::Opus) => fixed(Format::OPUS)?,
+            None if name.eq_ignore_ascii_case("red") => Ok(Self::Redundant(payload_type, rate)),
+            None => Err(MappingError::Unknown(name.into())),
+            Some(Encoding::G722) => fixed(Format::G722),
+            Some(Encoding::Opus) => fixed(Format::OPUS),
             Some(encoding) if PCM_RATES.contains(&rate) && CHANNELS.contains(&channels) => {
-                Format { payload_type, encoding, rate, channels }
+                Ok(Self::Audio(Format { payload_type, encoding, rate, channels }))
             }
-            Some(encoding) => return Err(MappingError::Range(encoding.name())),
-        }))
+            Some(encoding) => Err(MappingError::Range(encoding.name())),
+        };
+        Ok((Unplayable::new(payload_type, name, rate, channels), playable))
     }
 
     pub fn payload_type(self) -> PayloadType {
         match self {
             Self::Audio(format) => format.payload_type,
-            Self::Noise(payload_type, _) | Self::Events(payload_type, _) => payload_type,
+            Self::Noise(payload_type, _)
+            | Self::Events(payload_type, _)
+            | Self::Redundant(payload_type, _) => payload_type,
+            Self::Unplayable(unplayable) => unplayable.payload_type,
         }
+    }
+
+    pub fn clock_rate(self) -> u32 {
+        match self {
+            Self::Audio(format) => format.clock_rate(),
+            Self::Noise(_, rate) | Self::Events(_, rate) | Self::Redundant(_, rate) => rate,
+            Self::Unplayable(unplayable) => unplayable.clock_rate,
+        }
+    }
+
+    /// The same type under SRTP.
+    pub fn encrypted(self) -> Unplayable {
+        let mut unplayable = match self {
+            Self::Unplayable(unplayable) => unplayable,
+            _ => {
+                let description = self.to_string();
+                let name = description.split('/').next().unwrap_or_default();
+                Unplayable::new(
+                    self.payload_type(),
+                    name,
+                    self.clock_rate(),
+                    self.format().map_or(1, |format| format.channels),
+                )
+            }
+        };
+        unplayable.is_encrypted = true;
+        unplayable
     }
 
     pub fn format(self) -> Option<Format> {
@@ -90,6 +146,8 @@ impl fmt::Display for Mapping {
             Self::Audio(format) => format.fmt(f),
             Self::Noise(_, rate) => write!(f, "CN/{rate}"),
             Self::Events(_, rate) => write!(f, "telephone-event/{rate}"),
+            Self::Redundant(_, rate) => write!(f, "red/{rate}"),
+            Self::Unplayable(unplayable) => unplayable.fmt(f),
         }
     }
 }
@@ -100,7 +158,9 @@ pub(crate) enum Content {
     /// So many frames.
     Audio(Format, usize),
     Noise,
-    /// An event, a keep-alive, or a payload that does not fit its format.
+    /// A telephone event (RFC 4733).
+    Event,
+    /// A keep-alive, or a payload that does not fit its format.
     Other,
     Unknown,
 }
@@ -134,12 +194,41 @@ impl PayloadMap {
 
     pub fn get(&self, payload_type: PayloadType) -> Option<Mapping> {
         let mut all = self.defined.iter().chain(&Self::BUILT_IN).copied();
-        all.find(|mapping| mapping.payload_type() == payload_type)
+        let known = all.find(|mapping| mapping.payload_type() == payload_type);
+        known.or_else(|| Unplayable::of_static(payload_type).map(Mapping::Unplayable))
+    }
+
+    /// These types, with `more` between them and the built-in ones.
+    pub fn with_fallback(&self, more: &[Mapping]) -> Self {
+        Self { defined: [&self.defined, more].concat() }
+    }
+
+    /// Why conf does not play this type, as a sentence without its full stop.
+    pub fn why_unplayable(&self, payload_type: PayloadType) -> String {
+        match self.get(payload_type) {
+            Some(Mapping::Unplayable(unplayable)) => unplayable.reason(),
+            Some(other) => format!(
+                "payload type {payload_type} is {other}, and holds no audio that conf knows"
+            ),
+            None => format!(
+                "payload type {payload_type} is unknown; if it is PCMU, PCMA, L8, L16, L24, G722 or opus, --rtpmap defines it"
+            ),
+        }
+    }
+
+    /// Takes a packet of redundant audio apart. Any other is one block.
+    pub fn blocks<'a>(&self, packet: &Packet<'a>) -> Blocks<'a> {
+        let is_redundant =
+            matches!(self.get(packet.header.payload_type), Some(Mapping::Redundant(..)));
+        is_redundant.then(|| Blocks::parse(*packet)).flatten().unwrap_or(Blocks::plain(*packet))
     }
 
     pub fn mappings(&self) -> impl Iterator<Item = Mapping> {
         let all = self.defined.iter().chain(&Self::BUILT_IN).copied();
-        all.filter(|&mapping| self.get(mapping.payload_type()) == Some(mapping))
+        all.filter(|&mapping| {
+            !matches!(mapping, Mapping::Unplayable(_))
+                && self.get(mapping.payload_type()) == Some(mapping)
+        })
     }
 
     /// By number, by name, or by name and rate as in `L16/44100/2`.
@@ -171,10 +260,12 @@ impl PayloadMap {
             && (size == EVENT_SIZE || (size == 2 * EVENT_SIZE && current.is_some()));
         match self.get(payload_type) {
             Some(Mapping::Noise(..)) => Content::Noise,
-            Some(Mapping::Audio(format)) if !is_event => format
+            Some(Mapping::Events(..)) => Content::Event,
+            _ if is_event => Content::Event,
+            Some(Mapping::Audio(format)) => format
                 .frames_in(packet.payload)
                 .map_or(Content::Other, |frames| Content::Audio(format, frames)),
-            None if !is_event && !packet.payload.is_empty() => Content::Unknown,
+            None | Some(Mapping::Unplayable(_)) if !packet.payload.is_empty() => Content::Unknown,
             _ => Content::Other,
         }
     }
@@ -224,7 +315,7 @@ mod tests {
             ("96", "GSM/8000", MappingError::Unknown("GSM".into())),
             ("96", "L16/4999", MappingError::Range("L16")),
             ("96", "L16/8000/0", MappingError::Range("L16")),
-            ("96", "G722/16000", MappingError::Fixed(Format::G722)),
+            ("96", "G722/44100", MappingError::Fixed(Format::G722)),
         ] {
             assert_eq!(Mapping::parse(number, description), Err(error));
         }

@@ -7,16 +7,20 @@ mod map;
 mod noise;
 mod opus;
 mod pcm;
+mod srtp;
 #[cfg(test)]
 mod tests;
+mod unplayable;
 
 use audio_codec::g722::{G722Decoder, G722Encoder};
 use audio_codec::{Decoder as _, Encoder as _};
 pub(crate) use format::{Encoding, Format};
-pub(crate) use map::{Content, Mapping, MappingError, PCM_RATES, PayloadMap};
+pub(crate) use map::{Content, Mapping, PCM_RATES, PayloadMap};
 pub(crate) use noise::{ComfortNoise, noise_level};
 pub(crate) use opus::{BITRATES, Quality};
 pub(crate) use pcm::{from_a_law, from_mu_law, from_offset_byte};
+pub(crate) use srtp::SrtpDetector;
+pub(crate) use unplayable::Unplayable;
 
 use crate::dsp::{from_i16, to_i16};
 

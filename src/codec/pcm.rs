@@ -1,4 +1,4 @@
-//! The formats in which each sample stands alone: L8, L16 and G.711.
+//! The formats in which each sample stands alone: L8, L16, L24 and G.711.
 
 use std::iter::repeat_n;
 
@@ -20,6 +20,17 @@ pub(crate) fn from_a_law(byte: u8) -> f32 {
     expand(PcmaDecoder::new(), byte)
 }
 
+/// Three bytes, signed, most significant first (RFC 3190 §4).
+fn from_l24([high, middle, low]: [u8; 3]) -> f32 {
+    i32::from_be_bytes([high, middle, low, 0]) as f32 / -(i32::MIN as f32)
+}
+
+fn to_l24(sample: f32) -> [u8; 3] {
+    let [high, middle, low, _] =
+        ((sample * -(i32::MIN as f32)) as i32).saturating_add(128).to_be_bytes();
+    [high, middle, low]
+}
+
 fn expand(mut law: impl audio_codec::Decoder, byte: u8) -> f32 {
     let mut sample = [0];
     law.decode_into(&[byte], &mut sample).map_or(0.0, |_| from_i16(sample[0]))
@@ -34,6 +45,7 @@ pub(super) fn encode(format: Format, block: &[f32], out: &mut Vec<u8>) {
     let channels = format.channels.into();
     match format.encoding {
         Encoding::L16 => spread(block, channels, out, |sample| to_i16(sample).to_be_bytes()),
+        Encoding::L24 => spread(block, channels, out, to_l24),
         Encoding::Pcmu => {
             spread(block, channels, out, |sample| [compress(PcmuEncoder::new(), sample)])
         }
@@ -49,6 +61,7 @@ pub(super) fn decode(format: Format, payload: &[u8], out: &mut Vec<f32>) {
     let channels = format.channels.into();
     match format.encoding {
         Encoding::L16 => gather(payload, channels, out, |pair| from_i16(i16::from_be_bytes(pair))),
+        Encoding::L24 => gather(payload, channels, out, from_l24),
         Encoding::Pcmu => gather(payload, channels, out, |[byte]| from_mu_law(byte)),
         Encoding::Pcma => gather(payload, channels, out, |[byte]| from_a_law(byte)),
         _ => gather(payload, channels, out, |[byte]| from_offset_byte(byte)),

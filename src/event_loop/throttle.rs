@@ -32,9 +32,7 @@ impl Throttle {
     /// Returns the event, unless it must wait.
     pub(super) fn pass(&mut self, now: Time, event: Event) -> Option<Event> {
         let lane = match event {
-            Event::Notice(Notice::Refused { .. }) | Event::UnknownPayload { .. } => {
-                &mut self.refusals
-            }
+            Event::Notice(Notice::Refused { .. }) | Event::Unplayable { .. } => &mut self.refusals,
             Event::Notice(
                 Notice::Said { .. } | Notice::NotPassedOn { .. } | Notice::Unconfirmed(_),
             ) => &mut self.chat,

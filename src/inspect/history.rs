@@ -116,15 +116,23 @@ pub(crate) struct Histories {
     pub sources: Vec<History>,
     /// When the earliest interval began.
     pub start: Option<f64>,
+    /// Sources before this one are closed, and a line with one of their SSRCs is of another.
+    first_open: usize,
 }
 
 impl Histories {
+    /// Two streams of a capture may share an SSRC.
+    pub fn begin_stream(&mut self) {
+        self.first_open = self.sources.len();
+    }
+
     pub fn add(&mut self, line: &Value) {
         let (ssrc, began) =
             (line["ssrc"].as_u64().unwrap_or(0), line["time"].as_f64().unwrap_or(0.0) - 1.0);
         self.start = Some(self.start.map_or(began, |start| start.min(began)));
-        let index =
-            self.sources.iter().position(|source| source.ssrc == ssrc).unwrap_or_else(|| {
+        let index = (self.first_open..self.sources.len())
+            .find(|&index| self.sources[index].ssrc == ssrc)
+            .unwrap_or_else(|| {
                 self.sources.push(History {
                     ssrc,
                     codec: String::new(),

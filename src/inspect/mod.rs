@@ -2,15 +2,20 @@
 
 mod check;
 mod history;
+mod numbering;
 mod replay;
+mod resequence;
+mod signalling;
+mod stream;
 mod survey;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use check::{Finding, Outcome, check};
+pub(crate) use check::{End, Finding, Grade, Outcome, Part, Scope, check, rule_names};
 pub(crate) use history::{Histories, History, MEASURES};
-pub(crate) use replay::{Listener, replay};
-pub(crate) use survey::{Stream, Survey};
+pub(crate) use replay::{Listener, Timing, replay};
+pub(crate) use stream::Stream;
+pub(crate) use survey::Survey;
 
 use crate::capture::Record;
 use crate::codec::{Mapping, PayloadMap};

@@ -3,14 +3,15 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
+use super::resequence::{MAX_PAUSE, Resequencer};
 use super::restored;
-use super::survey::{Stream, StreamId};
-use crate::capture::Capture;
-use crate::codec::Mapping;
+use super::stream::{Stream, StreamId};
+use crate::capture::{Capture, Record};
 use crate::endpoint::Endpoint;
 use crate::error::Result;
 use crate::pace::{Demand, PlayoutClock};
-use crate::rtp::{Packet, Timestamp};
+use crate::playout::Delay;
+use crate::rtp::{Header, Packet, Timestamp};
 use crate::session::{Config, Event, Route, Session, Sound, Statistics};
 use crate::time::{Time, duration_of};
 use crate::trace::Mark;
@@ -31,16 +32,27 @@ pub(crate) trait Listener {
     fn measure(&mut self, _statistics: &Statistics, _began: Duration) {}
 }
 
+/// When each packet reaches the receiver.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Timing {
+    AsCaptured,
+    /// In the order of their numbers, and none too late.
+    Ideal,
+}
+
 /// `config` is that of a first. The stream's last packet counts as its goodbye.
 pub(crate) fn replay(
     capture: &Capture,
     stream: &Stream,
-    config: Config,
+    mut config: Config,
+    timing: Timing,
     listener: &mut dyn Listener,
 ) -> Result<()> {
-    let (payloads, mut spare) = (config.payloads.clone(), Vec::new());
-    let format = payloads.get(stream.payload_type()).and_then(Mapping::format);
-    let mut clock = CaptureClock::new(format.map_or(8000, |format| format.clock_rate()));
+    config.payloads = stream.payloads.clone();
+    if timing == Timing::Ideal {
+        // No pause outlasts such a buffer, so none is taken for loss.
+        config.playout.delay = Delay::Fixed(MAX_PAUSE + CLOCK_JUMP);
+    }
     let session = Session::new(config, Time::ZERO);
     let mut player = Player {
         session,
@@ -49,33 +61,67 @@ pub(crate) fn replay(
         began: stream.start,
         listener,
     };
-    // Each packet waits for the next, whose time shows whether its own is a stray.
-    let (mut outcome, mut waiting, mut waiting_bytes) = (Ok(()), None, Vec::new());
-    capture.read(|record| {
-        let datagram = restored(record, &payloads, &mut spare);
-        if let Ok(Packet { header, .. }) = Packet::parse(datagram)
-            && StreamId::of(record, &header) == stream.id
-            && outcome.is_ok()
-        {
-            if let Some((time, timestamp)) = waiting.replace((record.time, header.timestamp)) {
-                outcome =
-                    player.receive(clock.arrival(time.min(record.time), timestamp), &waiting_bytes);
-            }
-            datagram.clone_into(&mut waiting_bytes);
-        }
-    })?;
-    outcome?;
-    if let Some((time, timestamp)) = waiting {
-        let arrival = clock.arrival(time, timestamp);
-        player.receive(
-            if arrival - player.now > CLOCK_JUMP { player.now } else { arrival },
-            &waiting_bytes,
-        )?;
+    match timing {
+        Timing::AsCaptured => feed_as_captured(capture, stream, &mut player)?,
+        Timing::Ideal => feed_in_order(capture, stream, &mut player)?,
     }
     player.session.handle_departure(player.now);
     player.run_until(Time::ZERO + Duration::MAX)?;
     player.session.hang_up(player.now);
     player.play()
+}
+
+fn read_packets(
+    capture: &Capture,
+    stream: &Stream,
+    mut visit: impl FnMut(&Record<'_>, Header, &[u8]) -> Result<()>,
+) -> Result<()> {
+    let mut spare = Vec::new();
+    let reading = capture.try_read(|record| {
+        let datagram = restored(record, &stream.payloads, &mut spare);
+        match Packet::parse(datagram) {
+            Ok(Packet { header, .. }) if StreamId::of(record, &header) == stream.id => {
+                visit(record, header, datagram)
+            }
+            _ => Ok(()),
+        }
+    });
+    reading.map(drop)
+}
+
+fn feed_as_captured(capture: &Capture, stream: &Stream, player: &mut Player<'_>) -> Result<()> {
+    let mut clock = CaptureClock::new(stream.codec().map_or(8000, |codec| codec.clock_rate()));
+    // Each packet waits for the next, whose time shows whether its own is a stray.
+    let mut waiting = None;
+    let mut waiting_bytes = Vec::new();
+    read_packets(capture, stream, |record, header, datagram| {
+        if let Some((time, timestamp)) = waiting.replace((record.time, header.timestamp)) {
+            player.receive(clock.arrival(time.min(record.time), timestamp), &waiting_bytes)?;
+        }
+        datagram.clone_into(&mut waiting_bytes);
+        Ok(())
+    })?;
+    let Some((time, timestamp)) = waiting else { return Ok(()) };
+    let arrival = clock.arrival(time, timestamp);
+    player.receive(
+        if arrival - player.now > CLOCK_JUMP { player.now } else { arrival },
+        &waiting_bytes,
+    )
+}
+
+fn feed_in_order(capture: &Capture, stream: &Stream, player: &mut Player<'_>) -> Result<()> {
+    let mut queue = Resequencer::default();
+    let mut feed = |queue: &mut Resequencer, has_ended| {
+        while let Some((arrival, datagram)) = queue.pop(has_ended, &stream.payloads) {
+            player.receive(arrival, &datagram)?;
+        }
+        Ok(())
+    };
+    read_packets(capture, stream, |record, header, datagram| {
+        queue.push(record.time, header, datagram);
+        feed(&mut queue, false)
+    })?;
+    feed(&mut queue, true)
 }
 
 /// Arrival times that never go back, and ride over a jump in the capture's own.

@@ -6,6 +6,7 @@ use super::policy::{Policy, Stage};
 use super::timeline::Next;
 use super::{Need, PATIENCE, Request};
 use crate::buffer::Ahead;
+use crate::dsp::power;
 use crate::time::{MediaTime, Span, Time};
 use crate::trace::Mark;
 
@@ -13,6 +14,20 @@ use crate::trace::Mark;
 const HEADROOM: MediaTime = MediaTime::from_millis(200);
 /// A backlog comes in a burst. Packets that stay late for this long have a longer way.
 const LASTING_RISE: Duration = Duration::from_millis(150);
+
+/// How long excess delay waits for silence to come out of, before it is cut from speech.
+const WAIT_FOR_SILENCE: Duration = Duration::from_millis(350);
+/// Sound that has had no silence for so long, such as music, is cut without waiting.
+const SILENCE_MEMORY: Duration = Duration::from_secs(5);
+/// The mean square of a block that counts as silence: 50 dB below full scale.
+const SILENCE: f32 = 1e-5;
+
+/// Delay that is to be dropped.
+#[derive(Clone, Copy)]
+struct Excess {
+    length: MediaTime,
+    due: Time,
+}
 
 /// Packets in a row that were all early, or all behind time.
 #[derive(Clone, Copy)]
@@ -37,11 +52,22 @@ pub(super) struct FixedDelay {
     upset: bool,
     behind: Option<Streak>,
     early: Option<Streak>,
+    excess: Option<Excess>,
+    /// When the sender was last silent.
+    last_silence: Option<Time>,
 }
 
 impl FixedDelay {
     pub fn new(delay: Duration) -> Self {
-        Self { delay: delay.into(), playing: false, upset: false, behind: None, early: None }
+        Self {
+            delay: delay.into(),
+            playing: false,
+            upset: false,
+            behind: None,
+            early: None,
+            excess: None,
+            last_silence: None,
+        }
     }
 
     /// The target and the capacity, in whole blocks.
@@ -64,15 +90,48 @@ impl FixedDelay {
                 return streak.error;
             }
         }
-        if !self.upset || excess < block {
+        if !self.upset || excess < block || self.excess.is_some() {
             self.early = None;
         } else if let streak = Streak::extend(&mut self.early, now, excess)
             && now - streak.since >= PATIENCE
         {
             self.early = None;
-            stage.skip(streak.error.round_down(block));
+            let has_silences = self.last_silence.is_some_and(|last| now - last < SILENCE_MEMORY);
+            self.excess = Some(Excess {
+                length: streak.error.round_down(block),
+                due: if has_silences { now + WAIT_FOR_SILENCE } else { now },
+            });
+        }
+        // A pause that is already in the buffer is worth waiting for.
+        if let Some(excess) =
+            self.excess.take_if(|excess| now >= excess.due && !stage.buffer.holds_pause())
+        {
+            stage.skip(excess.length.min(stage.buffer.level()));
         }
         MediaTime::ZERO
+    }
+
+    /// Drops the silence at the cursor, as far as there is excess delay. A block must be decoded
+    /// to be judged, so one that is not silent is left in `out`, and its length is returned.
+    fn drop_silence(&mut self, stage: &mut Stage, out: &mut Vec<f32>) -> Option<MediaTime> {
+        while let Some(excess) = &mut self.excess {
+            let length = match stage.buffer.ahead() {
+                Ahead::Pause(room) => room.min(excess.length),
+                Ahead::Block(next) => {
+                    let length = stage.voice.play(next, stage.buffer.cursor(), out);
+                    if power(out) > SILENCE || length > excess.length {
+                        return Some(length);
+                    }
+                    out.clear();
+                    length
+                }
+                Ahead::Loss(..) | Ahead::Nothing => break,
+            };
+            stage.buffer.advance(length);
+            excess.length = excess.length - length;
+            self.excess.take_if(|excess| excess.length <= MediaTime::ZERO);
+        }
+        None
     }
 }
 
@@ -109,6 +168,11 @@ impl Policy for FixedDelay {
                 self.note_upset();
                 on_time
             }
+            // It can shrink unheard too.
+            true if next.follows_pause() && self.upset && span.start - on_time >= stage.block => {
+                self.note_upset();
+                on_time.max(next.previous.end()).max(cursor)
+            }
             // A substitute of another length has run into this block, which need lose nothing.
             true if next.missing == 0 && span.start < cursor && cursor < span.end() => cursor,
             true => span.start + self.review(now, span, stage),
@@ -128,6 +192,7 @@ impl Policy for FixedDelay {
 
     fn note_upset(&mut self) {
         (self.upset, self.behind, self.early) = (true, None, None);
+        self.excess = None;
     }
 
     fn pull(
@@ -141,6 +206,10 @@ impl Policy for FixedDelay {
             // Nothing more will come for now, so quiet makes up the wanted delay.
             stage.buffer.rewind(self.target(stage) - stage.buffer.level());
             self.playing = true;
+        }
+        if let Some(length) = self.drop_silence(stage, out) {
+            stage.buffer.advance(length);
+            return true;
         }
         let Stage { buffer, voice, repairs, .. } = stage;
         let block = voice.block_length();
@@ -157,6 +226,9 @@ impl Policy for FixedDelay {
                 (block, Some(None))
             }
         };
+        if lost.is_none() && !out.is_empty() && self.upset && power(out) <= SILENCE {
+            self.last_silence = Some(request.deadline);
+        }
         if let Some(next) = lost {
             voice.conceal(length, next, out);
             repairs.concealed = repairs.concealed + length;

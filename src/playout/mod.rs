@@ -208,6 +208,16 @@ impl Playout {
         }
     }
 
+    /// Takes a block that came again beside a later one, if its place is still empty.
+    pub fn repair(&mut self, audio: &Audio<'_>, mark: &mut impl FnMut(Mark)) {
+        let span = self.timeline.place_redundant(audio);
+        if span.is_some_and(|span| {
+            self.stage.buffer.insert(span, audio.format, audio.payload, MediaTime::MIN)
+        }) {
+            mark(Mark::Stored);
+        }
+    }
+
     /// Notes a packet without audio. Returns whether it belongs to the stream.
     pub fn insert_filler(&mut self, sequence: Sequence) -> bool {
         self.timeline.note_filler(sequence)
@@ -307,6 +317,7 @@ impl Playout {
             behind: self.policy.capacity(&self.stage) + OLDEST_LATECOMER,
             after_loss: waited + EARLIEST_AFTER_LOSS.max(block * 4),
             after_pause: waited + EARLIEST_AFTER_PAUSE.max(block),
+            waited,
         }
     }
 
@@ -314,7 +325,12 @@ impl Playout {
     fn append_early(&mut self, arrival: Time, held: &Held, mark: &mut impl FnMut(Mark)) -> bool {
         let free = self.stage.buffer.cursor() + self.policy.capacity(&self.stage)
             - self.timeline.newest().end();
-        let reach = Reach { behind: MediaTime::ZERO, after_loss: free, after_pause: free };
+        let reach = Reach {
+            behind: MediaTime::ZERO,
+            after_loss: free,
+            after_pause: free,
+            waited: (arrival - self.newest_arrival).into(),
+        };
         let Placement::Next(next) = self.timeline.place(&held.audio(), reach) else { return false };
         self.append(arrival, &held.audio(), next, mark);
         true
@@ -328,7 +344,7 @@ impl Playout {
         }
         let lost_until = self.mark_gap(&next, mark);
         let span = self.policy.place(now, &next, &mut self.stage);
-        self.timeline.advance(audio, span);
+        self.timeline.advance(audio, &next, span);
         self.newest_arrival = now;
         self.replay = Replay::default();
         let stored = self.stage.buffer.insert(span, audio.format, audio.payload, lost_until);

@@ -4,8 +4,12 @@ use super::Audio;
 use crate::rtp::{Sequence, Timestamp};
 use crate::time::{MediaTime, Span};
 
-/// Timestamps this close to contiguous are a sender's rounding, not a pause.
-const ROUNDING: MediaTime = MediaTime::from_millis(1);
+/// Timestamps this close to contiguous come from a sender's wall clock or rounding. They make no pause.
+const WOBBLE: MediaTime = MediaTime::from_millis(5);
+/// A pause is stamped too long if it ends this much sooner than the fastest packets would let it.
+const EARLY: MediaTime = MediaTime::from_millis(20);
+/// The share of the time by which the fastest packet is forgotten.
+const FORGETTING: f32 = 0.02;
 /// Lost packets that held no audio leave a gap in sequence numbers and none in time.
 const LOST_WITHOUT_TRACE: i64 = 4;
 /// How far ahead of the stream a packet without audio may be and still belong to it.
@@ -17,6 +21,8 @@ pub(super) struct Reach {
     pub behind: MediaTime,
     pub after_loss: MediaTime,
     pub after_pause: MediaTime,
+    /// How long after the newest block the packet has come.
+    pub waited: MediaTime,
 }
 
 /// How a packet relates to the newest one so far.
@@ -36,11 +42,26 @@ pub(super) struct Next {
     pub previous: Span,
     /// Sequence numbers between the two that no packet has used.
     pub missing: i64,
+    pace: Pace,
+}
+
+/// What the arrivals have shown about the timestamps.
+#[derive(Clone, Copy, Default)]
+struct Pace {
+    /// How much longer than the fastest recent packet the newest one took.
+    lateness: MediaTime,
+    /// By how much each timestamp steps too far, as when it counts twice the samples.
+    overstep: MediaTime,
 }
 
 impl Next {
     pub fn at(span: Span) -> Self {
-        Self { span, previous: Span { start: span.start - span.length, ..span }, missing: 0 }
+        Self {
+            span,
+            previous: Span { start: span.start - span.length, ..span },
+            missing: 0,
+            pace: Pace::default(),
+        }
     }
 
     pub fn follows_pause(&self) -> bool {
@@ -60,6 +81,7 @@ pub(super) struct Timeline {
     pause_announced: bool,
     /// Bit n is set while the number n + 1 before the newest has been skipped and not come.
     awaited: u64,
+    pace: Pace,
 }
 
 impl Timeline {
@@ -73,6 +95,7 @@ impl Timeline {
             last_used: audio.header.sequence,
             pause_announced: false,
             awaited: 0,
+            pace: Pace::default(),
         }
     }
 
@@ -102,6 +125,19 @@ impl Timeline {
         } else {
             return Placement::Stray;
         };
+        // Where the packet lies if the sender has not paused, whatever is wrong with its timestamps.
+        let blocks = if step > 0 { missing + 1 } else { step };
+        let even =
+            if step > 0 { tail + length * missing } else { self.newest.start + length * step };
+        let is_near = |offset: MediaTime| (start - offset - even).abs() <= WOBBLE;
+        let is_regular = (blocks == 1 || length == self.newest.length) && step != 0;
+        let mut pace = self.pace;
+        if is_regular && is_near(MediaTime::ZERO) {
+            start = even;
+            pace.overstep = MediaTime::ZERO;
+        } else if is_regular && is_near(pace.overstep * blocks) {
+            start = even;
+        }
         if step <= 0 {
             let credible = start < tail && tail - start <= reach.behind;
             return if credible {
@@ -111,7 +147,7 @@ impl Timeline {
             };
         }
         // A successor that overlaps its predecessor, as after Opus's pre-skip, follows it instead.
-        if missing == 0 && (self.newest.start..tail + ROUNDING.min(length)).contains(&start) {
+        if missing == 0 && (self.newest.start..tail).contains(&start) {
             start = tail;
         }
         let room = start - tail;
@@ -120,12 +156,30 @@ impl Timeline {
         if room < MediaTime::ZERO || room > ahead || missing > explained {
             return Placement::Stray;
         }
-        Placement::Next(Next { span: Span { start, length }, previous: self.newest, missing })
+        // The pause that the packet's arrival leaves room for.
+        let pause = reach.waited + pace.lateness - self.newest.length;
+        if missing == 0 && room - pause > EARLY.min(room.scaled(0.5)) && room > MediaTime::ZERO {
+            let is_no_pause = pause < length.scaled(0.5);
+            start = if is_no_pause { tail } else { tail + pause };
+            pace.overstep = if is_no_pause { room } else { pace.overstep };
+        }
+        let step = start - self.newest.start;
+        pace.lateness =
+            (pace.lateness + reach.waited - step - length.scaled(FORGETTING)).max(MediaTime::ZERO);
+        Placement::Next(Next { span: Span { start, length }, previous: self.newest, missing, pace })
     }
 
-    /// Makes `audio` the newest block, at `span`.
-    pub fn advance(&mut self, audio: &Audio<'_>, span: Span) {
-        let mut moved = Self::new(audio, span);
+    /// Where a block lies that the newest packet repeats.
+    pub fn place_redundant(&self, audio: &Audio<'_>) -> Option<Span> {
+        let ticks = audio.header.timestamp.since(self.timestamp);
+        let start = self.newest.start + MediaTime::from_frames(ticks, self.clock_rate);
+        (ticks < 0 && audio.format.clock_rate() == self.clock_rate)
+            .then_some(Span { start, length: audio.length() })
+    }
+
+    /// Makes `audio`, which was placed as `next`, the newest block at `span`.
+    pub fn advance(&mut self, audio: &Audio<'_>, next: &Next, span: Span) {
+        let mut moved = Self { pace: next.pace, ..Self::new(audio, span) };
         if let Ok(step @ 1..) = u32::try_from(moved.sequence.since(self.sequence)) {
             moved.awaited = self.awaited.unbounded_shl(step) | !u64::MAX.unbounded_shl(step - 1);
         }

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use crate::allowance::Allowance;
-use crate::codec::Content;
+use crate::codec::{Content, Mapping, SrtpDetector};
 use crate::dsp::apply_gain;
 use crate::endpoint::{Command, Endpoint, Health, Participant};
 use crate::members::{IDLE, Members, Peer, USUAL_INTERVAL};
@@ -31,6 +31,7 @@ pub(crate) struct Group {
     /// In percent, where the user has set one.
     volumes: HashMap<Ssrc, u8>,
     /// Payload types that have been warned of.
+    srtp: SrtpDetector,
     unknown: HashSet<PayloadType>,
     auditions: Allowance,
     random: fastrand::Rng,
@@ -61,6 +62,7 @@ impl Group {
                 random.u64(..),
             ),
             volumes: HashMap::new(),
+            srtp: SrtpDetector::default(),
             unknown: HashSet::new(),
             auditions: Allowance::new(1, 20),
             random,
@@ -145,6 +147,8 @@ impl Group {
     }
 
     fn handle_rtp(&mut self, now: Time, from: SocketAddr, packet: &Packet<'_>) -> Option<()> {
+        let blocks = self.config.payloads.blocks(packet);
+        let packet = &blocks.primary;
         let Packet { header, payload, .. } = *packet;
         if from == self.own_address {
             return None;
@@ -156,13 +160,24 @@ impl Group {
             .content(packet, known.map(|talker| talker.receiver.format.payload_type));
         if known.is_none() {
             let is_stream = self.members.has_passed_probation(header);
-            if is_stream && content == Content::Unknown && self.unknown.insert(header.payload_type)
+            let encrypted = match content {
+                Content::Audio(format, _) if self.srtp.is_encrypted(packet, format) => {
+                    Some(Mapping::Audio(format).encrypted())
+                }
+                _ => None,
+            };
+            if is_stream
+                && (content == Content::Unknown || encrypted.is_some())
+                && self.unknown.insert(header.payload_type)
             {
-                self.outbox
-                    .events
-                    .push_back(Event::UnknownPayload { from, payload_type: header.payload_type });
+                let why = encrypted.map_or_else(
+                    || self.config.payloads.why_unplayable(header.payload_type),
+                    |encrypted| encrypted.reason(),
+                );
+                self.outbox.events.push_back(Event::Unplayable { from, why });
             }
-            (is_stream && matches!(content, Content::Audio(..))).then_some(())?;
+            (is_stream && encrypted.is_none() && matches!(content, Content::Audio(..)))
+                .then_some(())?;
         }
         let index = self.identify(now, header.ssrc, from, false)?;
         let has_room =
@@ -175,6 +190,9 @@ impl Group {
                     &Audio { header, format, frames, payload },
                     &mut |mark| outbox.mark(mark),
                 );
+                talker.receiver.handle_redundancy(blocks, &self.config.payloads, &mut |mark| {
+                    outbox.mark(mark)
+                });
             }
             (Content::Audio(format, frames), vacant) if has_room => {
                 let audio = Audio { header, format, frames, payload };

@@ -239,7 +239,7 @@ impl Server {
             .filter(|_| header.payload_type == format.payload_type)
         {
             Some(frames) => {
-                reception.time(now, header.timestamp, format.clock_rate());
+                reception.time(now, &header, format.clock_rate());
                 member.level = packet.audio_level();
                 if !member.silenced {
                     let audio = Audio { header, format, frames, payload: packet.payload };

@@ -31,9 +31,10 @@ pub(crate) struct Other<'a> {
 
 impl<'a> Compound<'a> {
     pub fn parse(datagram: &'a [u8]) -> Result<Self, ParseError> {
-        let (_, mut rest) = Packet::parse(datagram)?;
-        while !rest.is_empty() {
-            (_, rest) = Packet::parse(rest)?;
+        let (mut last, mut rest) = Packet::parse(datagram)?;
+        // Some senders do not pad SDES, and round its length down.
+        while rest.len() >= if matches!(last, Packet::Description(_)) { 4 } else { 1 } {
+            (last, rest) = Packet::parse(rest)?;
         }
         Ok(Self(datagram))
     }
@@ -83,7 +84,15 @@ impl<'a> Packet<'a> {
         if !is_rtcp(header) {
             return Err(ParseError::PacketType);
         }
-        let (body, rest) = split(rest, 4 * usize::from(BigEndian::read_u16(&header[2..])))?;
+        let mut size = 4 * usize::from(BigEndian::read_u16(&header[2..]));
+        // Some senders count the padding after a text, and do not send it.
+        if matches!(kind, DESCRIPTION | BYE)
+            && header[0] & 0x20 == 0
+            && rest.len().next_multiple_of(4) == size
+        {
+            size = rest.len();
+        }
+        let (body, rest) = split(rest, size)?;
         let body = without_padding(header[0], body)?;
         let packet = match kind {
             SENDER_REPORT | RECEIVER_REPORT => Self::Report(Report::parse(kind, count, body)?),

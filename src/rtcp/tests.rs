@@ -121,3 +121,17 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_last_packet_may_lack_its_padding() {
+    let description = b"\x80\xc9\0\x01\0\0\0\x01\x81\xca\0\x03\0\0\0\x01\x01\x03cam\0\0\0\0";
+    for size in [21, 22, 24, 25] {
+        let Some(Packet::Description(sdes)) =
+            Compound::parse(&description[..size]).unwrap().packets().nth(1)
+        else {
+            panic!()
+        };
+        assert_eq!(Vec::from_iter(sdes.items()), [(Ssrc(1), Item::Cname, &b"cam"[..])]);
+    }
+    assert!(Compound::parse(&description[..20]).is_err());
+}

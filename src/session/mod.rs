@@ -23,12 +23,12 @@ use reports::Reports;
 pub(crate) use sender::{Sender, Settings as Sending};
 pub(crate) use statistics::{Meter, Statistics, Xruns};
 
-use crate::codec::{Content, Format, PayloadMap};
+use crate::codec::{Content, Format, Mapping, PayloadMap, SrtpDetector};
 use crate::envelope::Envelope;
 use crate::handshake::{Admission, Handshake, Source};
 use crate::playout::{self, Audio, Delay, Verdict};
 use crate::rtcp::Compound;
-use crate::rtp::{Packet, Ssrc};
+use crate::rtp::{Packet, PayloadType, Ssrc};
 use crate::time::{Time, duration_of};
 
 /// How long audio that was overtaken by its sender's BYE is still taken in.
@@ -111,6 +111,7 @@ pub(crate) struct Session {
     own_address: Option<SocketAddr>,
     /// A bit for each unknown payload type that has been reported.
     unknown_reported: u128,
+    srtp: SrtpDetector,
     knock_reported: bool,
     /// When to say that nobody has answered.
     answer_due: Option<Time>,
@@ -136,6 +137,7 @@ impl Session {
             outbox: Outbox::default(),
             own_address: None,
             unknown_reported: 0,
+            srtp: SrtpDetector::default(),
             knock_reported: false,
             answer_due: None,
             ignored: 0,
@@ -193,8 +195,7 @@ impl Session {
     /// Returns whether the packet was the peer's.
     fn handle_rtp(&mut self, now: Time, route: Route, packet: &Packet<'_>) -> bool {
         let from = route.remote;
-        let Packet { header, payload, .. } = *packet;
-        let source = Source { address: from, ssrc: header.ssrc };
+        let source = Source { address: from, ssrc: packet.header.ssrc };
         let listening = match self.state {
             State::Waiting | State::Talking { .. } => true,
             State::Draining { since } => {
@@ -202,15 +203,50 @@ impl Session {
             }
             State::Over => false,
         };
-        if !listening || self.is_own(from, Some(header.ssrc), Port::Media) {
+        if !listening || self.is_own(from, Some(source.ssrc), Port::Media) {
             return false;
         }
         let current = self.receiver.as_ref().map(|receiver| receiver.format.payload_type);
-        match self.config.payloads.content(packet, current) {
-            Content::Audio(format, frames) => {
-                self.handle_audio(now, route, source, &Audio { header, format, frames, payload })
-            }
-            content => self.handle_filler(now, source, packet, content),
+        let blocks = self.config.payloads.blocks(packet);
+        let packet = &blocks.primary;
+        let Packet { header, payload, .. } = *packet;
+        let content = self.config.payloads.content(packet, current);
+        let format = self.config.payloads.get(header.payload_type).and_then(Mapping::format);
+        if let Some(format) = format.filter(|_| content != Content::Event)
+            && self.handshake.peer().is_none_or(|peer| peer == source)
+            && self.srtp.is_encrypted(packet, format)
+        {
+            self.report_unplayable(from, header.payload_type, |_| {
+                Mapping::Audio(format).encrypted().reason()
+            });
+            return false;
+        }
+        let Content::Audio(format, frames) = content else {
+            return self.handle_filler(now, source, packet, content);
+        };
+        let from_peer =
+            self.handle_audio(now, route, source, &Audio { header, format, frames, payload });
+        if let Some(receiver) = self.receiver.as_mut().filter(|_| from_peer) {
+            receiver.handle_redundancy(blocks, &self.config.payloads, &mut |mark| {
+                self.outbox.mark(mark)
+            });
+        }
+        from_peer
+    }
+
+    /// Says once for each type why it is not played.
+    fn report_unplayable(
+        &mut self,
+        from: SocketAddr,
+        payload_type: PayloadType,
+        why: impl FnOnce(&PayloadMap) -> String,
+    ) {
+        let bit = 1 << payload_type.0;
+        if self.unknown_reported & bit == 0 {
+            self.unknown_reported |= bit;
+            self.outbox
+                .events
+                .push_back(Event::Unplayable { from, why: why(&self.config.payloads) });
         }
     }
 
@@ -257,11 +293,10 @@ impl Session {
             None => packet.plain,
             Some(_) => from_peer && payload.len() > LONGEST_SIGNAL,
         };
-        let (payload_type, bit) = (header.payload_type, 1 << header.payload_type.0);
-        if is_call && content == Content::Unknown && self.unknown_reported & bit == 0 {
-            self.unknown_reported |= bit;
-            let from = source.address;
-            self.outbox.events.push_back(Event::UnknownPayload { from, payload_type });
+        if is_call && content == Content::Unknown {
+            self.report_unplayable(source.address, header.payload_type, |payloads| {
+                payloads.why_unplayable(header.payload_type)
+            });
         }
         from_peer
     }

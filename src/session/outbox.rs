@@ -8,7 +8,6 @@ use super::{Notice, Statistics};
 use crate::codec::Format;
 use crate::handshake::Source;
 use crate::rtcp::Item;
-use crate::rtp::PayloadType;
 use crate::trace::Mark;
 
 /// A way in and out of an end.
@@ -67,9 +66,10 @@ pub(crate) enum Event {
     TakenOver(Source),
     /// The peer's text, unchecked.
     Described(Item, Vec<u8>),
-    UnknownPayload {
+    /// A source sends what conf does not play.
+    Unplayable {
         from: SocketAddr,
-        payload_type: PayloadType,
+        why: String,
     },
 }
 

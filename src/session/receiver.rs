@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use super::reception::Reception;
-use crate::codec::{Content, Format};
+use crate::codec::{Content, Format, PayloadMap};
 use crate::endpoint::Health;
 use crate::playout::{Audio, OUTAGE, Playout, Settings, Verdict};
+use crate::red::Blocks;
 use crate::rtp::Packet;
 use crate::time::{MediaTime, Time};
 use crate::trace::Mark;
@@ -64,6 +65,25 @@ impl Receiver {
         verdict
     }
 
+    /// Fills holes from the earlier blocks that a packet repeats. Its primary block has been handled.
+    pub fn handle_redundancy(
+        &mut self,
+        blocks: Blocks<'_>,
+        payloads: &PayloadMap,
+        mark: &mut impl FnMut(Mark),
+    ) {
+        for block in blocks.redundant() {
+            if let Content::Audio(format, frames) =
+                payloads.content(&block, Some(self.format.payload_type))
+            {
+                self.playout.repair(
+                    &Audio { header: block.header, format, frames, payload: block.payload },
+                    mark,
+                );
+            }
+        }
+    }
+
     /// A packet that is not audio still uses up a sequence number.
     pub fn handle_filler(&mut self, packet: &Packet<'_>, content: Content) {
         if self.playout.insert_filler(packet.header.sequence) {
@@ -101,6 +121,6 @@ impl Receiver {
         (self.format, self.level) = (audio.format, self.playout.levels().0);
         self.octets += audio.payload.len() as u64;
         self.reception.count(audio.header.sequence);
-        self.reception.time(now, audio.header.timestamp, audio.format.clock_rate());
+        self.reception.time(now, &audio.header, audio.format.clock_rate());
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::endpoint::Health;
 use crate::rtcp::ReportBlock;
-use crate::rtp::{Sequence, Ssrc, Timestamp};
+use crate::rtp::{Header, Sequence, Ssrc, Timestamp};
 use crate::time::Time;
 
 /// A jump ahead of up to this many packets is loss; a longer one is a new numbering (§A.1).
@@ -20,6 +20,8 @@ pub(crate) struct Reception {
     /// In seconds.
     jitter: f64,
     previous: Option<(Time, Timestamp, u32)>,
+    /// How far the timestamp moved last.
+    step: i64,
     /// Seconds more than the first packet took, and the least of that since it was last asked for.
     transit: f64,
     least_transit: Option<f64>,
@@ -35,6 +37,7 @@ impl Reception {
             reported: (0, 0),
             jitter: 0.0,
             previous: None,
+            step: 0,
             transit: 0.0,
             least_transit: None,
         }
@@ -65,10 +68,16 @@ impl Reception {
     }
 
     /// Updates the jitter with a packet whose timestamp tells when it was sent.
-    pub fn time(&mut self, arrival: Time, timestamp: Timestamp, clock_rate: u32) {
+    pub fn time(&mut self, arrival: Time, header: &Header, clock_rate: u32) {
+        let timestamp = header.timestamp;
         let previous = self.previous.replace((arrival, timestamp, clock_rate));
         if let Some((arrived, stamped, _)) = previous.filter(|&(.., rate)| rate == clock_rate) {
-            let sent_apart = timestamp.since(stamped) as f64 / f64::from(clock_rate);
+            let step = timestamp.since(stamped);
+            // A marked jump may be a new source behind the same SSRC, as after a transfer.
+            if std::mem::replace(&mut self.step, step) != step && header.marker {
+                return;
+            }
+            let sent_apart = step as f64 / f64::from(clock_rate);
             let difference = (arrival - arrived).as_secs_f64() - sent_apart;
             self.jitter += (difference.abs() - self.jitter) / 16.0;
             self.transit += difference;

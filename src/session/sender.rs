@@ -6,6 +6,7 @@ use super::outbox::{Outbox, Route};
 use crate::codec::{Encoder, Encoding, Format, Quality, noise_level};
 use crate::dsp::{Cleaner, Cleaning, VoiceDetector, apply_gain, power};
 use crate::rate::{Budget, Feedback, Plan, Thresholds};
+use crate::red;
 use crate::rtcp::{NtpTime, ReportBlock, SenderInfo};
 use crate::rtp::{Header, PayloadType, Sequence, Ssrc, Timestamp};
 use crate::time::{Time, duration_of, frames_in};
@@ -24,6 +25,8 @@ pub(crate) struct Settings {
     pub tell_level: bool,
     /// Of the first packet.
     pub numbering: (Sequence, Timestamp),
+    /// With this type, each packet repeats the block before it (RFC 2198).
+    pub redundancy: Option<PayloadType>,
     /// With these, Opus follows the receiver's reports.
     pub adaptation: Option<Thresholds>,
 }
@@ -36,6 +39,7 @@ pub(crate) struct Sender {
     format: Format,
     frames: usize,
     encoder: Encoder,
+    redundancy: Option<red::Encoder>,
     /// The block that was asked for. The budget may choose a longer one.
     asked_frames: usize,
     budget: Option<Budget>,
@@ -68,6 +72,7 @@ impl Sender {
             format,
             frames,
             encoder: Encoder::new(format, settings.quality),
+            redundancy: settings.redundancy.map(red::Encoder::new),
             asked_frames: frames,
             budget: settings.adaptation.filter(|_| format.encoding == Encoding::Opus).map(
                 |thresholds| {
@@ -197,12 +202,18 @@ impl Sender {
         payload: impl FnOnce(&mut Encoder, &mut Vec<u8>),
     ) {
         outbox.send(self.route, |out| {
+            let payload_type =
+                self.redundancy.as_ref().map_or(header.payload_type, |red| red.payload_type);
+            let outer = Header { payload_type, ..header };
             match level {
-                Some(level) => header.write_with_level(level, out),
-                None => header.write(out),
+                Some(level) => outer.write_with_level(level, out),
+                None => outer.write(out),
             }
             let start = out.len();
-            payload(&mut self.encoder, out);
+            match &mut self.redundancy {
+                Some(red) => red.write(header, out, |out| payload(&mut self.encoder, out)),
+                None => payload(&mut self.encoder, out),
+            }
             self.octets = self.octets.wrapping_add((out.len() - start) as u32);
         });
         outbox.mark(Mark::Sent);

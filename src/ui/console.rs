@@ -208,11 +208,7 @@ impl Observer for Console {
             Event::Described(item, ref text) => {
                 self.say(format_args!("Peer {}: {}", item.label(), printable(text)));
             }
-            Event::UnknownPayload { from, payload_type } => {
-                self.warn(format!(
-                    "ignoring {from}, which sends the unknown payload type {payload_type}; --rtpmap defines one"
-                ));
-            }
+            Event::Unplayable { from, ref why } => self.warn(format!("ignoring {from}: {why}")),
         }
         Ok(())
     }

@@ -1,5 +1,6 @@
 //! What the user sees.
 
+pub(crate) mod class;
 mod console;
 mod draft;
 mod live;

@@ -46,17 +46,22 @@ pub(crate) fn means(source: &History) -> impl Iterator<Item = (&'static str, Str
     })
 }
 
-pub(crate) fn page(title: &str, note: &str, histories: &Histories) -> String {
+/// Each source's plots, under a `heading` such as `h2`.
+pub(crate) fn sections(histories: &Histories, heading: &str) -> String {
     let section = |source: &History| {
         let History { ssrc, packets, lost, seconds, .. } = *source;
         let plots: String =
             PLOTS.iter().map(|plot| plot.figure(source, histories.start.unwrap_or(0.0))).collect();
         format!(
-            "<h2>SSRC {ssrc}</h2>\n<p>{}, {seconds} s, {packets} packets, {lost} lost</p>\n<div class=\"plots\">\n{plots}</div>\n",
+            "<{heading}>SSRC {ssrc}</{heading}>\n<p>{}, {seconds} s, {packets} packets, {lost} lost</p>\n<div class=\"plots\">\n{plots}</div>\n",
             escaped(&source.codec)
         )
     };
-    let sections: String = histories.sources.iter().map(section).collect();
+    histories.sources.iter().map(section).collect()
+}
+
+/// `sections` are HTML already.
+pub(crate) fn document(title: &str, note: &str, sections: &str) -> String {
     let (title, note, style) = (escaped(title), escaped(note), include_str!("plots.css"));
     format!(
         "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
@@ -65,7 +70,7 @@ pub(crate) fn page(title: &str, note: &str, histories: &Histories) -> String {
     )
 }
 
-fn escaped(text: &str) -> String {
+pub(super) fn escaped(text: &str) -> String {
     printable(text.as_bytes())
         .replace('&', "&amp;")
         .replace('<', "&lt;")

@@ -45,7 +45,7 @@ fn our_own_captures_pass_the_check() {
                 );
                 assert_eq!(
                     (report.lines().count(), report.matches("not shown").count()),
-                    (16, unseen),
+                    (19, unseen),
                     "{report}"
                 );
                 passed
@@ -228,4 +228,99 @@ fn a_log_of_version_1_opens_even_when_cut_short() {
     );
     folder.start("conf inspect old.log").fails_with(0, &["lines (3)"]);
     folder.start("conf inspect old.log --check").fails_with(1, &["statistics log"]);
+}
+
+#[test]
+fn a_class_is_graded_at_once_and_its_text_stays_text() {
+    let (folder, _) = recorded_call("", "-yPCMU");
+    fs::copy(folder.path("first.pcap"), folder.path("=<b>\u{1b}.pcap")).unwrap();
+    fs::write(folder.path("notes.rtp"), "I ran out of time").unwrap();
+    let short = String::from_iter(
+        (0..99).map(|n| format!("{:.3} {} {n}\n", 1.0 + 0.016 * f64::from(n), 128 * n)),
+    );
+    fs::write(folder.path("good.txt"), short).unwrap();
+    folder.run("gzip good.txt");
+    let files = "=<b>\u{1b}.pcap notes.rtp good.txt.gz";
+
+    let mut class =
+        folder.start(&format!("conf inspect {files} --check --csv grades.csv --html grades.html"));
+    let rows = class.fails_with(1, &["2 of 3 files"]).stdout();
+    let verdicts: Vec<_> = rows.lines().map(|row| row.split_whitespace().nth(1).unwrap()).collect();
+    assert_eq!(verdicts, ["FAIL", "error", "pass"]);
+    assert!(rows.contains("header fields (first, second)") && !rows.contains('\u{1b}'), "{rows}");
+    let sheet = fs::read_to_string(folder.path("grades.csv")).unwrap();
+    assert!(sheet.lines().nth(1).unwrap().starts_with(r#""'=<b>\u{1b}.pcap","fail","#), "{sheet}");
+    assert!(sheet.lines().all(|line| line.matches("\",\"").count() == 21), "{sheet}");
+    let page = fs::read_to_string(folder.path("grades.html")).unwrap();
+    assert!(page.contains("=&lt;b&gt;") && page.matches("<svg").count() == 12);
+
+    // A capture that follows --csv or --html is not overwritten.
+    let printed =
+        folder.start(&format!("conf inspect --check --csv {files}")).ends_with(1).stdout();
+    assert!(printed.lines().eq(sheet.lines()));
+    folder
+        .start("conf inspect --check --html first.pcap second.rtp")
+        .fails_with(2, &["overwritten"]);
+}
+
+#[test]
+fn a_call_with_the_silence_detector_passes_from_standard_input() {
+    wait_until("a call passes", || {
+        let folder = Folder::new();
+        let port = free_port();
+        let word = [sine(440.0, 8000, 0.3), vec![0; 5600]].concat();
+        folder.write_wav("words.wav", 8000, &word.repeat(3));
+        let mut first = folder.first(port, "--input tone --output none --dump call.pcap");
+        folder.run(&format!(
+            "conf second 127.0.0.1 -p{port} --vad --input words.wav --output none --hang-up"
+        ));
+        first.ends_with(0);
+        let mut command = folder.command("conf inspect - --check --require rtcp,bye");
+        let mut check =
+            Process::start(command.stdin(fs::File::open(folder.path("call.pcap")).unwrap()));
+        let passed = check.child.wait().unwrap().success();
+        let report = check.stdout();
+        assert!(report.lines().last().unwrap().ends_with("pauses"), "{report}");
+        assert!(
+            passed
+                || report.matches("BROKEN").count() == report.matches("BROKEN     pacing").count(),
+            "{report}"
+        );
+        passed
+    });
+}
+
+#[test]
+fn a_wav_file_says_what_it_leaves_out_and_can_have_it_all() {
+    let (folder, _) = recorded_call("", "--impair jitter=300ms");
+    let mut live = folder.start("conf inspect first.pcap --stream 1 --wav live.wav");
+    live.fails_with(0, &["leaves out", "too late", "--all-packets"]);
+    let mut all = folder.start("conf inspect first.pcap --stream 1 --all-packets --wav all.wav");
+    assert_eq!(all.ends_with(0).stderr(), "");
+    let packets =
+        inspect(&folder, "first.pcap --stream 1")["streams"][0]["packets"].as_u64().unwrap();
+    let heard = folder.read_wav("all.wav").1;
+    assert_eq!(
+        heard.chunks(128).filter(|block| block.iter().any(|&sample| sample != 0)).count() as u64,
+        packets
+    );
+    folder.start("conf inspect first.pcap --stream 3").fails_with(1, &["no stream 3"]);
+}
+
+#[test]
+fn l24_in_packets_of_a_millisecond_and_redundancy_cross_in_a_call() {
+    for (types, options) in [("97=L24/48000/2", "-y97 -l1"), ("121=red/8000", "-yPCMU --red")] {
+        let (folder, _) = recorded_call(
+            &format!("--rtpmap {types} -k1000"),
+            &format!("--rtpmap {types} {options}"),
+        );
+        let (rate, heard) = folder.read_wav("heard.wav");
+        let pure = floats(&heard)
+            .chunks_exact(rate as usize / 10)
+            .filter(|piece| purity(piece, 440.0, rate) > 0.99)
+            .count();
+        assert!(pure >= 15, "{types}: {pure}");
+        let stream = &inspect(&folder, &format!("first.pcap --rtpmap {types}"))["streams"][0];
+        assert_eq!(stream["redundant"], options.contains("--red"));
+    }
 }

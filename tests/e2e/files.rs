@@ -133,3 +133,30 @@ fn a_full_disk_is_an_error_with_a_bye_and_a_valid_file() {
     peer.reports_until_bye();
     assert_eq!(folder.read_wav("heard.wav").1[0], 72 * 256);
 }
+
+#[test]
+fn voice_notes_and_recorders_files_play_whole() {
+    let folder = Folder::new();
+    folder.write_wav("tone.wav", 48000, &sine(440.0, 48000, 0.5));
+    for (name, options) in [
+        ("a.opus", "-ac 2"),
+        ("a.ogg", "-c:a libvorbis"),
+        ("a.m4a", ""),
+        ("b.m4a", "-c:a alac"),
+        ("a.aac", ""),
+        ("a.aiff", "-ac 2"),
+        ("ima.wav", "-c:a adpcm_ima_wav"),
+        ("ms.wav", "-c:a adpcm_ms"),
+    ] {
+        folder.run(&format!("ffmpeg -i tone.wav {options} {name}"));
+        let peer = Peer::new();
+        let mut second =
+            folder.start(&peer.second(&format!(
+                "--rtpmap 96=L16/8000 -y96 --input {name} --output none --hang-up"
+            )));
+        assert_eq!(second.ends_with(0).stderr(), "", "{name}");
+        let sent = floats(&from_l16(&peer.payloads_until_bye()));
+        assert!((4000..4600).contains(&sent.len()), "{name}: {}", sent.len());
+        assert!(purity(&sent[800..3200], 440.0, 8000) > 0.99, "{name}");
+    }
+}

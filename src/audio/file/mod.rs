@@ -13,6 +13,8 @@ use std::ops::RangeInclusive;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
+use compressed::CompressedReader;
+use symphonia::core::io::ReadOnlySource;
 pub(crate) use writer::WavWriter;
 
 use super::Signal;
@@ -78,23 +80,38 @@ fn decoder_for(path: &Path) -> io::Result<Box<dyn Decode>> {
     }
     let whole = Cursor::new(magic.clone()).chain(file);
     let named_mp3 = path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("mp3"));
-    let other = |kind| invalid(format!("it is {kind}, and conf reads WAV, FLAC and MP3"));
+    let other =
+        |kind| invalid(format!("it is {kind}, and conf reads WAV, AIFF, FLAC, MP3, Ogg and M4A"));
+    // These formats are read by seeking, or at least from their start again.
+    let reopened = |kind| match size {
+        Some(_) => CompressedReader::new(Box::new(File::open(path)?), kind),
+        None => {
+            Err(invalid(format!("it is {kind}, which conf reads from a file but not from a pipe")))
+        }
+    };
+    let streamed =
+        |source, kind| CompressedReader::new(Box::new(ReadOnlySource::new(source)), kind);
     let decoder: Box<dyn Decode> = match &magic[..] {
         [] => return Err(invalid("it is empty")),
         [b'R', b'I', b'F', b'F', ..] | [b'R', b'F', b'6', b'4', ..] => {
-            Box::new(wav::WavReader::new(whole, size)?)
+            match wav::WavReader::new(whole, size) {
+                Err(error) if error.kind() == io::ErrorKind::Unsupported => {
+                    Box::new(reopened("ADPCM WAV")?)
+                }
+                reader => Box::new(reader?),
+            }
         }
         [b'R', b'I', b'F', b'X', ..] => return Err(other("big-endian RIFX")),
-        [b'O', b'g', b'g', b'S', ..] => return Err(other("Ogg")),
-        [b'F', b'O', b'R', b'M', ..] => return Err(other("AIFF")),
+        [b'O', b'g', b'g', b'S', ..] => Box::new(streamed(whole, "Ogg Opus or Vorbis")?),
+        [b'F', b'O', b'R', b'M', ..] => Box::new(reopened("AIFF")?),
         [b'.', b's', b'n', b'd', ..] => return Err(other("Sun AU")),
-        [_, _, _, _, b'f', b't', b'y', b'p', ..] => return Err(other("MP4")),
-        [0xff, 0xf0 | 0xf1 | 0xf8 | 0xf9, ..] => return Err(other("AAC")),
+        [_, _, _, _, b'f', b't', b'y', b'p', ..] => Box::new(reopened("M4A")?),
+        [0xff, 0xf0 | 0xf1 | 0xf8 | 0xf9, ..] => Box::new(streamed(whole, "AAC")?),
         [0xff, 0xf4 | 0xf5 | 0xfc | 0xfd, ..] => return Err(other("MP2")),
         [b'f', b'L', b'a', b'C', ..] | [0xff, 0xe0..=0xfb, ..] => {
-            Box::new(compressed::CompressedReader::new(whole)?)
+            Box::new(streamed(whole, "FLAC or MP3")?)
         }
-        _ if named_mp3 => Box::new(compressed::CompressedReader::new(whole)?),
+        _ if named_mp3 => Box::new(streamed(whole, "FLAC or MP3")?),
         _ => return Err(other("no known kind of audio file")),
     };
     if size.is_some() { Ok(decoder) } else { Ok(Box::new(pipe::ReadAhead::new(decoder)?)) }

@@ -121,7 +121,7 @@ fn each_refusal_names_its_cause() {
     for (bytes, cause) in [
         (vec![], "it is empty"),
         (b"just some text".to_vec(), "no known kind"),
-        (b"OggS and so on".to_vec(), "it is Ogg"),
+        (b"OggS and so on".to_vec(), "not valid Ogg"),
         (b"fLaC and so on".to_vec(), "not valid FLAC"),
         (b"RIFF\x04\0\0\0AVI ".to_vec(), "not WAV"),
         (riff(&[chunk(b"fmt ", &format(1, 1, 8000, 16))]), "before its data"),

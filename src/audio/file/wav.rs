@@ -57,12 +57,13 @@ impl Layout {
 
 fn unknown_encoding(tag: u16) -> io::Error {
     let name = match tag {
-        0x02 | 0x11 => "ADPCM".into(),
+        // The caller has another reader for ADPCM.
+        0x02 | 0x11 => return io::ErrorKind::Unsupported.into(),
         0x31 => "GSM".into(),
         0x55 => "MP3 inside WAV".into(),
         _ => format!("format {tag:#06x}"),
     };
-    invalid(format!("its samples are {name}, and conf reads PCM, float, µ-law and A-law"))
+    invalid(format!("its samples are {name}, and conf reads PCM, float, µ-law, A-law and ADPCM"))
 }
 
 pub(super) struct WavReader<R> {

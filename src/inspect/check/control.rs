@@ -1,9 +1,10 @@
 //! The rules for one sender's RTCP.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::media::Sender;
-use super::{Findings, Rule};
+use super::{Findings, Part, Rule};
 use crate::capture::Record;
 use crate::rtcp::{Compound, Item, NtpTime, Packet, SenderInfo};
 use crate::rtp::{HEADER_SIZE, Sequence, Ssrc, VERSION};
@@ -30,8 +31,8 @@ pub(super) struct Reporter {
     times: Option<(Duration, Duration, u64)>,
     /// Intervals between regular reports: their number and their sum.
     intervals: (u32, Duration),
-    /// Whether the last datagram came too soon to be a regular report.
-    out_of_turn: bool,
+    /// The optional parts that it has shown.
+    pub parts: BTreeSet<Part>,
     offset: Option<i64>,
     last_report: Option<(Duration, SenderInfo)>,
     /// When the BYE came, its number, and the packets counted beside it.
@@ -39,10 +40,6 @@ pub(super) struct Reporter {
 }
 
 impl Reporter {
-    pub fn has_left(&self) -> bool {
-        self.bye.is_some()
-    }
-
     /// How far the sequence numbers are ahead of the reported counts, if that is clear.
     pub fn numbering_offset(&self) -> Option<i64> {
         self.offset
@@ -62,11 +59,16 @@ impl Reporter {
         let previous = self.times.map(|(_, last, _)| last);
         self.times =
             Some((self.times.map_or(record.time, |(first, ..)| first), record.time, number));
-        self.out_of_turn = previous
-            .is_some_and(|previous| record.time.saturating_sub(previous) < SHORTEST_INTERVAL);
         let compound = match Compound::parse(record.data) {
+            _ if record.data.len() < record.size => return,
+            Ok(_) if !record.size.is_multiple_of(4) => {
+                return findings.broken(
+                    Rule::Composition,
+                    number,
+                    "this is not valid RTCP: it is not padded to whole words",
+                );
+            }
             Ok(compound) => compound,
-            Err(_) if record.data.len() < record.size => return,
             Err(error) => {
                 return match order_fault(record.data) {
                     Some(what) => findings.broken(Rule::HeaderOrder, number, what),
@@ -84,15 +86,22 @@ impl Reporter {
         let bye = compound
             .packets()
             .find_map(|packet| if let Packet::Bye(bye) = packet { Some(bye) } else { None });
-        // A block is owed if the peer was heard since the last report, and early enough for this one.
-        let owed = peer.filter(|(_, heard, _)| {
-            heard.is_some_and(|(first, last)| {
-                record.time.saturating_sub(first) > IN_FLIGHT
-                    && previous.is_none_or(|previous| last.saturating_sub(previous) > IN_FLIGHT)
-            })
-        });
+        let has_blocks = compound.packets().any(
+            |packet| matches!(packet, Packet::Report(report) if report.blocks().next().is_some()),
+        );
+        let has_ntp_time = info.is_some_and(|info| info.ntp_time.0 != 0);
+        let shown = [
+            (info.is_some(), Part::Rtcp),
+            (bye.is_some(), Part::Bye),
+            (has_blocks, Part::ReportBlocks),
+            (has_ntp_time, Part::NtpTime),
+        ];
+        self.parts
+            .extend(shown.into_iter().filter_map(|(is_shown, part)| is_shown.then_some(part)));
         let fault = composition_fault(compound, sender.ssrc());
-        if let (Some(peer), None) = (owed, &fault) {
+        if let Some(peer) =
+            peer.filter(|(_, heard, _)| has_blocks && fault.is_none() && heard.is_some())
+        {
             findings.judge(Rule::Blocks, number, block_fault(compound, peer, sender.block()));
         }
         if let Some(bye) = bye {
@@ -102,11 +111,7 @@ impl Reporter {
                 .sources()
                 .ne([Ssrc(sender.ssrc())])
                 .then(|| "the BYE does not name its sender's SSRC".into());
-            findings.judge(
-                Rule::Bye,
-                number,
-                reason.or(stranger).or(fault.clone().filter(|_| info.is_none())),
-            );
+            findings.judge(Rule::Bye, number, reason.or(stranger));
         } else if let Some(previous) = previous {
             self.intervals = (
                 self.intervals.0 + 1,
@@ -116,10 +121,15 @@ impl Reporter {
         if info.is_some() || bye.is_none() {
             findings.judge(Rule::Composition, number, fault);
         }
-        self.judge_timing(record, previous, sender, findings);
+        // A goodbye is not on the schedule of reports, and may be all that an end sends.
+        if bye.is_none() || previous.is_some() {
+            self.judge_timing(record, previous, sender, findings);
+        }
         if let Some(info) = info {
             self.judge_counts(number, &info, sender, findings);
-            judge_clock(record, info.ntp_time, findings);
+            if has_ntp_time {
+                judge_clock(record, info.ntp_time, findings);
+            }
             self.judge_clock_steps(record, &info, findings);
         }
     }
@@ -155,7 +165,7 @@ impl Reporter {
     ) {
         let Some((time, last)) = self.last_report.replace((record.time, *info)) else { return };
         let stopped = [
-            (info.ntp_time.0 >> 32 == last.ntp_time.0 >> 32, "NTP time"),
+            (info.ntp_time.0 != 0 && info.ntp_time.0 >> 32 == last.ntp_time.0 >> 32, "NTP time"),
             (info.timestamp == last.timestamp, "RTP timestamp"),
         ];
         if let Some((_, clock)) = stopped
@@ -210,36 +220,45 @@ impl Reporter {
                 "the report counts {packets} packets, and the sequence numbers imply {from_zero}"
             ))
         } else {
-            (octets != packets.wrapping_mul(size)).then(|| {
+            // A packet of comfort noise is shorter than a block. One or two may not have been captured.
+            let noise =
+                if sender.has_paused() { sender.noise_packets() + u64::from(slack) } else { 0 };
+            let lacking = packets.wrapping_mul(size).wrapping_sub(octets);
+            (u64::from(lacking) > noise * u64::from(size)).then(|| {
                 format!("the report counts {octets} octets for {packets} packets of {size}{cause}")
             })
         };
         findings.judge(Rule::Counts, number, fault);
     }
 
-    /// `watched_until` is when the capture ends, if nobody in it has said goodbye.
-    pub fn finish(
-        &self,
-        sender: &Sender,
-        watched_until: Option<Duration>,
-        findings: &mut Findings,
-    ) {
-        let Some((start, end)) = sender.heard else { return };
+    /// RTCP is optional unless it is `required`, but an end that has begun to report must go on.
+    pub fn finish(&self, sender: &Sender, required: bool, findings: &mut Findings) {
+        let (start, end) = sender.heard.unwrap_or_default();
         let silent = end.saturating_sub(self.times.map_or(start, |(_, last, _)| last));
-        let due = if self.times.is_none() && sender.starts_at_zero() {
-            FIRST_DUE
-        } else {
-            LONGEST_INTERVAL
-        };
-        if silent > due && !self.has_left() {
-            let what = format!(
-                "no RTCP comes in {:.1} s of the call (or the capture left its port out)",
-                silent.as_secs_f64()
-            );
+        if !self.parts.contains(&Part::Rtcp) {
+            if required {
+                let what = format!(
+                    "no SR comes in {:.1} s of the call (or the capture left its port out)",
+                    end.saturating_sub(start).as_secs_f64()
+                );
+                findings.broken(Rule::Composition, sender.last_record, what);
+            }
+        } else if silent > LONGEST_INTERVAL && self.bye.is_none() {
             findings.broken(
-                if self.times.is_none() { Rule::Composition } else { Rule::ReportTiming },
+                Rule::ReportTiming,
                 sender.last_record,
-                what,
+                format!("no report comes in the last {:.1} s of the call", silent.as_secs_f64()),
+            );
+        } else if required
+            && self.times.is_some_and(|(first, last, _)| first == last)
+            && self.bye.is_some()
+            && end.saturating_sub(start) > FIRST_DUE
+            && sender.starts_at_zero()
+        {
+            findings.broken(
+                Rule::ReportTiming,
+                sender.last_record,
+                "the only report comes with the BYE",
             );
         }
         if let ((count @ 2.., sum), Some((.., number))) = (self.intervals, self.times) {
@@ -247,13 +266,11 @@ impl Reporter {
             let fault = || format!("reports come every {mean:.1} s on average");
             findings.judge(Rule::ReportTiming, number, (!(2.0..=8.0).contains(&mean)).then(fault));
         }
-        match (self.bye, self.times) {
-            (Some((time, ..)), _) if end > time.saturating_add(IN_FLIGHT) => {
+        match self.bye {
+            Some((time, ..)) if end > time.saturating_add(IN_FLIGHT) => {
                 findings.broken(Rule::Bye, sender.last_record, "RTP goes on after the BYE");
             }
-            (Some((_, number, Some(packets))), _)
-                if sender.starts_at_zero() && !sender.disturbed =>
-            {
+            Some((_, number, Some(packets))) if sender.starts_at_zero() && !sender.disturbed => {
                 let sent = sender.implied_packets().0;
                 // More than were captured may be a loss at the very end.
                 if i64::from(packets) < sent {
@@ -265,20 +282,6 @@ impl Reporter {
                         ),
                     );
                 }
-            }
-            (None, times)
-                if watched_until.is_some_and(|until| {
-                    until.saturating_sub(end) > IN_FLIGHT + sender.block()
-                }) =>
-            {
-                let number = times.map_or(0, |(.., number)| number).max(sender.last_record);
-                findings.broken(Rule::Bye, number, "the stream stops with no BYE");
-            }
-            // The last datagram stands where a goodbye would, after the last block.
-            (None, Some((_, _, number)))
-                if watched_until.is_some() && number > sender.last_record && self.out_of_turn =>
-            {
-                findings.broken(Rule::Bye, number, "the last datagram has no BYE");
             }
             _ => {}
         }
@@ -359,11 +362,10 @@ fn block_fault(
 fn judge_clock(record: &Record<'_>, time: NtpTime, findings: &mut Findings) {
     let is_now = |time: Duration| time.abs_diff(record.time) <= CLOCK_ERROR;
     let seconds = (time.0 >> 32) as u32;
-    if seconds != 0 && record.time < EARLIEST_DATE {
+    if record.time < EARLIEST_DATE {
         return;
     }
     let fault = match seconds {
-        0 => Some("is zero"),
         _ if is_now(time.to_unix()) => None,
         _ if is_now(Duration::from_secs(seconds.into())) => Some("counts from 1970, not 1900"),
         _ if is_now(NtpTime(u64::from(seconds.swap_bytes()) << 32).to_unix()) => {

@@ -2,19 +2,21 @@
 
 use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use byteorder::{BigEndian, ByteOrder};
 
-use super::media::Sender;
 use crate::capture::Record;
+use crate::codec::Format;
 use crate::rtcp::Compound;
-use crate::rtp::{HEADER_SIZE, VERSION, is_rtcp};
+use crate::rtp::{HEADER_SIZE, Ssrc, VERSION, is_rtcp};
 use crate::session::Port;
 
 const DEFAULT_PORT: u16 = 5004;
 const MOST_CANDIDATES: usize = 10_000;
 /// A capture with more than this is not of one call, and these are enough to say so.
 const MOST_SENDERS: usize = 64;
+const MAX_INTERVALS: usize = 200;
 
 /// Source and destination, and the SSRC only where the file has no addresses.
 pub(super) type Key = (Option<SocketAddr>, Option<SocketAddr>, Option<u32>);
@@ -83,9 +85,49 @@ pub(super) struct Flow {
     timestamp: Votes,
     /// The file or the port says that this is RTP.
     expected: bool,
+    /// In a file that has only times and numbers, when the first packets came.
+    pub numbers_only: Option<Vec<Duration>>,
 }
 
 impl Flow {
+    fn new(key: Key, header: RawHeader, record: &Record<'_>) -> Self {
+        Self {
+            key,
+            first: header,
+            first_record: record.number,
+            last: header,
+            packets: 0,
+            sequence: Votes::default(),
+            timestamp: Votes::default(),
+            expected: record.to.is_none_or(|to| to.port() == DEFAULT_PORT),
+            numbers_only: record.is_numbers_only.then(Vec::new),
+        }
+    }
+
+    /// An end of which the file has only RTCP. Its numbers are made up, and are not a call's first.
+    fn of_reporter(ssrc: u32, record: &Record<'_>) -> Self {
+        let below =
+            |address: SocketAddr| SocketAddr::new(address.ip(), address.port().wrapping_sub(1));
+        let header =
+            RawHeader { flags: VERSION << 6, marker_and_type: 0, sequence: 1, timestamp: 1, ssrc };
+        Self::new((record.from.map(below), record.to.map(below), Some(ssrc)), header, record)
+    }
+
+    /// For a file that has only times and numbers: the format and the block size that fit the pace.
+    pub fn guess_block(&self) -> Option<(Format, usize)> {
+        let times = self.numbers_only.as_ref()?;
+        let mut intervals: Vec<_> =
+            times.windows(9).map(|nine| nine[8].saturating_sub(nine[0]) / 8).collect();
+        intervals.sort_unstable();
+        let interval = intervals.get(intervals.len() / 2)?.as_secs_f64();
+        let exponent = |format: Format| (interval * f64::from(format.rate)).log2().clamp(0.0, 15.0);
+        let error = |format: Format| (exponent(format) - exponent(format).round()).abs();
+        // A sleep of 20 ms for a block of 16 fits neither, and L8 is the default.
+        let format =
+            if error(Format::L16) < error(Format::L8).min(0.1) { Format::L16 } else { Format::L8 };
+        Some((format, format.payload_size(1 << exponent(format).round() as u32)?))
+    }
+
     /// The header as its sender meant it.
     pub fn as_meant(&self, mut header: RawHeader) -> RawHeader {
         if self.has_reversed_fields() {
@@ -155,14 +197,25 @@ pub(super) struct Flows {
     candidates: usize,
     /// Where well-formed RTCP has come from.
     reporters: HashSet<SocketAddr>,
+    /// The first two who sent it, in case the file has no RTP.
+    reporting_ends: Vec<Flow>,
     /// The first record that the file calls RTP, and that has no header to read.
     pub first_unreadable: Option<u64>,
 }
 
 impl Flows {
     pub fn add(&mut self, record: &Record<'_>) {
-        if self.reporters.len() < MOST_CANDIDATES && Compound::parse(record.data).is_ok() {
+        if self.reporters.len() < MOST_CANDIDATES
+            && let Ok(compound) = Compound::parse(record.data)
+        {
             self.reporters.extend(record.from);
+            let is_new =
+                |ssrc: &Ssrc| self.reporting_ends.iter().all(|end| end.first.ssrc != ssrc.0);
+            let is_expected = record.to.is_none_or(|to| to.port() == DEFAULT_PORT + 1)
+                && self.reporting_ends.len() < 2;
+            if let Some(ssrc) = compound.sender().filter(|ssrc| is_expected && is_new(ssrc)) {
+                self.reporting_ends.push(Flow::of_reporter(ssrc.0, record));
+            }
         } else if record.port == Some(Port::Media)
             && record.size >= HEADER_SIZE
             && record.data == [0]
@@ -176,17 +229,12 @@ impl Flows {
         }
         let flow = self.flows.entry(header.key(record)).or_insert_with_key(|&key| {
             self.candidates += 1;
-            Flow {
-                key,
-                first: header,
-                first_record: record.number,
-                last: header,
-                packets: 0,
-                sequence: Votes::default(),
-                timestamp: Votes::default(),
-                expected: record.to.is_none_or(|to| to.port() == DEFAULT_PORT),
-            }
+            Flow::new(key, header, record)
         });
+        if let Some(times) = flow.numbers_only.as_mut().filter(|times| times.len() < MAX_INTERVALS)
+        {
+            times.push(record.time);
+        }
         let (new, old) = (header.sequence, flow.last.sequence);
         flow.sequence.cast(
             new.wrapping_sub(old).into(),
@@ -202,7 +250,7 @@ impl Flows {
         (flow.last, flow.packets) = (header, flow.packets + 1);
     }
 
-    pub fn into_senders(self) -> Vec<Sender> {
+    pub fn into_senders(self) -> Vec<Flow> {
         // An end too wrong to pass for RTP is still known by its peer, or by its RTCP.
         let answered: HashSet<_> = self
             .flows
@@ -222,6 +270,7 @@ impl Flows {
         };
         let mut flows: Vec<_> = self.flows.into_values().filter(is_an_end).collect();
         flows.sort_by_key(|flow| flow.first_record);
-        flows.into_iter().take(MOST_SENDERS).map(Sender::new).collect()
+        flows.truncate(MOST_SENDERS);
+        if flows.is_empty() { self.reporting_ends } else { flows }
     }
 }

@@ -5,11 +5,28 @@ use std::time::Duration;
 use super::flows::{Flow, RawHeader};
 use super::pacing::Pacing;
 use super::samples::Samples;
-use super::{Findings, Rule};
+use super::{End, Findings, Rule};
 use crate::capture::Record;
-use crate::codec::Format;
+use crate::codec::{Format, Mapping};
 use crate::rtp::{HEADER_SIZE, Sequence, Timestamp, VERSION};
 use crate::time::duration_of;
+
+/// A pause may be stamped this much longer than it lasted in the capture, for the network's jitter.
+const PAUSE_TOLERANCE: Duration = Duration::from_millis(200);
+
+/// Jumps of the timestamp by whole blocks, which a sender makes when it pauses in silence.
+#[derive(Default)]
+struct Pauses {
+    count: u64,
+    /// How much was not sent, in ticks.
+    ticks: i64,
+    /// The first jump's packet, and what is wrong with it if the jumps turn out to be no pauses.
+    first: Option<(u64, String)>,
+    /// Packets of comfort noise (RFC 3389).
+    noise: u64,
+    /// Whether the newest packet is one of those.
+    is_in_noise: bool,
+}
 
 pub(super) struct Sender {
     pub flow: Flow,
@@ -28,6 +45,10 @@ pub(super) struct Sender {
     first_long_step: Option<(u64, i64)>,
     /// Packets whose number was not new: how many, and the first.
     repeats: (u64, u64),
+    pauses: Pauses,
+    /// When the newest packet came.
+    newest_time: Duration,
+    format: Option<Format>,
     pacing: Pacing,
     samples: Samples,
 }
@@ -35,11 +56,18 @@ pub(super) struct Sender {
 impl Sender {
     pub fn new(flow: Flow) -> Self {
         let first = flow.as_meant(flow.first);
+        let guess = flow.guess_block();
+        let named = [Format::L8, Format::L16]
+            .into_iter()
+            .find(|format| format.payload_type.0 == first.marker_and_type & 0x7f);
         Self {
+            format: guess.map(|(format, _)| format).or(named),
+            pauses: Pauses::default(),
+            newest_time: Duration::ZERO,
             last_record: flow.first_record,
             flow,
             first,
-            size: 0,
+            size: guess.map_or(0, |(_, size)| size),
             newest: (first, 0, 0),
             heard: None,
             disturbed: false,
@@ -59,6 +87,17 @@ impl Sender {
         self.newest.0
     }
 
+    /// A jump at most packets is no pause, but a wrong step.
+    pub fn has_paused(&self) -> bool {
+        self.pauses.noise > 0
+            || (self.pauses.count > 0 && 2 * self.pauses.count < self.steps.0 + self.steps.1)
+    }
+
+    /// Packets that hold comfort noise in place of a block.
+    pub fn noise_packets(&self) -> u64 {
+        self.pauses.noise
+    }
+
     pub fn starts_at_zero(&self) -> bool {
         (self.first.sequence, self.first.timestamp) == (0, 0)
     }
@@ -71,23 +110,22 @@ impl Sender {
 
     /// Zero in a format that is not the call's.
     pub fn block(&self) -> Duration {
-        let block = self.frames(self.size).zip(self.format());
+        let block = self.frames(self.size).zip(self.format);
         block.map_or(Duration::ZERO, |(frames, format)| duration_of(frames as u64, format.rate))
     }
 
-    fn format(&self) -> Option<Format> {
-        [Format::L8, Format::L16]
-            .into_iter()
-            .find(|format| format.payload_type.0 == self.first.marker_and_type & 0x7f)
-    }
-
     fn frames(&self, size: usize) -> Option<i64> {
-        Some(self.format()?.frames_in_size(size)? as i64)
+        Some(self.format?.frames_in_size(size)? as i64)
     }
 
     pub fn add(&mut self, record: &Record<'_>, header: RawHeader, findings: &mut Findings) {
-        let (header, size, number) =
-            (self.flow.as_meant(header), record.size - HEADER_SIZE, record.number);
+        let header = self.flow.as_meant(header);
+        let number = record.number;
+        let is_noise = header.marker_and_type & 0x7f == Mapping::STATIC_NOISE.payload_type().0
+            && self.heard.is_some();
+        // Neither of these has the size of a block to show.
+        let has_block = !is_noise && !record.is_numbers_only;
+        let size = if has_block { record.size - HEADER_SIZE } else { self.size };
         let is_first = self.heard.is_none();
         self.heard = Some((self.heard.map_or(record.time, |(start, _)| start), record.time));
         self.last_record = number;
@@ -111,20 +149,40 @@ impl Sender {
             let fault = || format!("RTP goes from port {from} to port {to}: {cause}");
             findings.judge(Rule::Ports, number, (from != to).then(fault));
         }
-        findings.judge(Rule::HeaderFields, number, self.field_fault(&header));
-        findings.judge(Rule::Ssrc, number, self.ssrc_fault(&header, record));
-        findings.judge(Rule::BlockSize, number, self.size_fault(size));
-        if let Some(format) = self.format() {
+        if has_block {
+            findings.judge(Rule::HeaderFields, number, self.field_fault(&header));
+            findings.judge(Rule::Ssrc, number, self.ssrc_fault(&header, record));
+            findings.judge(Rule::BlockSize, number, self.size_fault(size));
+        }
+        if let Some(format) = self.format.filter(|_| has_block) {
             self.samples.add(number, format, &record.data[HEADER_SIZE..]);
         }
 
         let step = Sequence(header.sequence).since(Sequence(self.newest.0.sequence));
-        if !is_first {
-            self.judge_step(number, &header, step, findings);
+        let follows_pause = !is_first && self.judge_step(record, &header, step, findings);
+        // The marker begins a talkspurt (RFC 3551 §4.1). After a loss or a latecomer, that cannot be told.
+        if header.marker_and_type & 0x80 != 0
+            && step == 1
+            && !follows_pause
+            && !self.pauses.is_in_noise
+        {
+            findings.broken(
+                Rule::HeaderFields,
+                number,
+                "the marker bit is set, and no pause goes before it",
+            );
         }
         if step > 0 || is_first {
+            self.pauses.noise += u64::from(is_noise);
+            self.pauses.is_in_noise = is_noise;
             self.newest = (header, size, self.newest.2 + step);
-            self.pacing.add(record, self.newest.2, self.block());
+            self.newest_time = record.time;
+            let paused = if self.has_paused() {
+                self.pauses.ticks as f64 / self.frames(self.size).unwrap_or(1) as f64
+            } else {
+                0.0
+            };
+            self.pacing.add(record, self.newest.2 as f64 + paused, self.block());
         }
     }
 
@@ -138,13 +196,12 @@ impl Sender {
                     "the first byte is {flags:#04x}, not 0x80: padding, extension and CSRC count are not cleared"
                 )
             }
-            _ if self.format().is_none() => {
+            _ if self.format.is_none() => {
                 format!("the payload type is {first_type}, not 100 or 11")
             }
             _ if payload_type != first_type => {
                 format!("the payload type changes from {first_type} to {payload_type}")
             }
-            _ if header.marker_and_type & 0x80 != 0 => "the marker bit is set".into(),
             _ => return None,
         })
     }
@@ -174,7 +231,15 @@ impl Sender {
         (!size.is_power_of_two()).then(|| format!("{size} bytes is not a power of two: {cause}"))
     }
 
-    fn judge_step(&mut self, number: u64, header: &RawHeader, step: i64, findings: &mut Findings) {
+    /// Returns whether the packet ends a pause.
+    fn judge_step(
+        &mut self,
+        record: &Record<'_>,
+        header: &RawHeader,
+        step: i64,
+        findings: &mut Findings,
+    ) -> bool {
+        let number = record.number;
         let (previous, size, _) = self.newest;
         let ticks = Timestamp(header.timestamp).since(Timestamp(previous.timestamp));
         self.disturbed |= step != 1;
@@ -189,17 +254,19 @@ impl Sender {
                     "a new block has number {} after {}",
                     header.sequence, previous.sequence
                 );
-                return findings.broken(Rule::SequenceStep, number, what);
+                findings.broken(Rule::SequenceStep, number, what);
+                return false;
             }
             _ => {
                 self.repeats =
                     (self.repeats.0 + 1, if self.repeats.0 == 0 { number } else { self.repeats.1 })
             }
         }
-        let Some((frames, format)) = self.frames(size).zip(self.format()) else { return };
+        let Some((frames, format)) = self.frames(size).zip(self.format) else { return false };
         if step > 1 && ticks == frames {
             let what = format!("the number grows by {step} from one block to the next");
-            return findings.broken(Rule::SequenceStep, number, what);
+            findings.broken(Rule::SequenceStep, number, what);
+            return false;
         }
         let cause = match ticks.checked_div(step) {
             Some(0) => ": it is never advanced",
@@ -217,11 +284,26 @@ impl Sender {
             _ => "",
         };
         let fault = || format!("the timestamp grows by {ticks}, not {}{cause}", step * frames);
-        findings.judge(Rule::TimestampStep, number, (ticks != step * frames).then(fault));
+        // A latecomer from before a pause is as far behind as the pause was long.
+        let skipped = (ticks - step * frames) * step.signum();
+        let stamped = duration_of(ticks.max(0) as u64, format.rate);
+        let is_pause = skipped >= frames
+            && stamped <= record.time.saturating_sub(self.newest_time) + PAUSE_TOLERANCE;
+        if !is_pause {
+            findings.judge(Rule::TimestampStep, number, (ticks != step * frames).then(fault));
+        } else if step > 0 {
+            self.pauses.count += 1;
+            self.pauses.ticks += skipped;
+            self.pauses.first.get_or_insert_with(|| (number, fault()));
+        }
+        is_pause
     }
 
     /// `offset` is how far the numbering is ahead of the count in sender reports, if they tell.
     pub fn finish(&self, peer: Option<&Self>, offset: Option<i64>, findings: &mut Findings) {
+        if self.heard.is_none() {
+            return;
+        }
         let first_record = self.flow.first_record;
         let RawHeader { sequence, timestamp, .. } = self.first;
         let frames = self.frames(self.size).unwrap_or(0);
@@ -229,8 +311,13 @@ impl Sender {
         let blocks = i64::from(timestamp)
             .checked_div(frames)
             .filter(|blocks| blocks * frames == i64::from(timestamp));
-        let began_late = blocks.is_some_and(|blocks| blocks as u16 == sequence)
-            && offset.is_none_or(|offset| offset == 0);
+        // A sender that pauses has more blocks behind it than packets.
+        let began_late = blocks.is_some_and(|blocks| {
+            blocks as u16 == sequence || (self.has_paused() && blocks > sequence.into())
+        }) && offset.is_none_or(|offset| offset == 0);
+        if let Some((number, what)) = self.pauses.first.as_ref().filter(|_| !self.has_paused()) {
+            findings.broken(Rule::TimestampStep, *number, what);
+        }
         if self.starts_at_zero() {
             findings.holds(Rule::FirstNumbers);
         } else if !began_late {
@@ -256,16 +343,20 @@ impl Sender {
             _ => {}
         }
         // Without addresses, two ends of one SSRC look like one that sends everything twice.
-        if self.flow.key.0.is_none() && self.steps.0 >= 10 && self.repeats.0 * 10 > self.steps.0 * 8
+        if self.flow.key.0.is_none()
+            && self.flow.numbers_only.is_none()
+            && self.steps.0 >= 10
+            && self.repeats.0 * 10 > self.steps.0 * 8
         {
-            findings.broken(
+            findings.broken_by(
+                end_without(self.ssrc()),
                 Rule::Ssrc,
                 self.repeats.1,
                 format!("every number comes twice: both ends have SSRC {}", self.ssrc()),
             );
         }
         self.pacing.finish(findings);
-        self.samples.finish(self.format(), findings);
+        self.samples.finish(self.format, findings);
         if let Some(caller) = peer.filter(|peer| peer.flow.first_record < first_record) {
             self.judge_answer(caller, findings);
         }
@@ -274,15 +365,18 @@ impl Sender {
     fn judge_answer(&self, caller: &Self, findings: &mut Findings) {
         let number = self.flow.first_record;
         if self.ssrc() == caller.ssrc() {
-            findings.broken(Rule::Ssrc, number, format!("both ends have SSRC {}", self.ssrc()));
+            let what = format!("both ends have SSRC {}", self.ssrc());
+            findings.broken_by(end_without(self.ssrc()), Rule::Ssrc, number, what);
         } else if (caller.ssrc(), self.ssrc()) == (0, 1)
             && caller.starts_at_zero()
             && self.starts_at_zero()
         {
             let what = "SSRC 0 sends before SSRC 1: the two are swapped, or first does not wait";
-            findings.broken(Rule::Ssrc, caller.flow.first_record, what);
+            End::BOTH.into_iter().for_each(|end| {
+                findings.broken_by(end, Rule::Ssrc, caller.flow.first_record, what)
+            });
         }
-        if self.format() != caller.format() {
+        if self.format != caller.format {
             findings.broken(
                 Rule::HeaderFields,
                 number,
@@ -296,4 +390,9 @@ impl Sender {
             );
         }
     }
+}
+
+/// The end that must not have this SSRC.
+fn end_without(ssrc: u32) -> End {
+    if ssrc == 0 { End::Second } else { End::First }
 }

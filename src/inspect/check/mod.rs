@@ -4,174 +4,57 @@
 //! second judges them with that order undone, so that one mistake breaks one rule.
 
 mod control;
+mod findings;
 mod flows;
 mod media;
 mod pacing;
 mod samples;
 
-use std::fmt::Display;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use control::Reporter;
+pub(crate) use findings::{End, Finding, Outcome, Part, rule_names};
+use findings::{Findings, Rule};
 use flows::{Flows, RawHeader, is_control};
 use media::Sender;
 
+use super::stream::StreamId;
 use crate::capture::{Capture, Record};
 use crate::error::Result;
 use crate::rtp::Ssrc;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Rule {
-    Ports,
-    HeaderOrder,
-    HeaderFields,
-    Ssrc,
-    FirstNumbers,
-    SequenceStep,
-    TimestampStep,
-    BlockSize,
-    Pacing,
-    Samples,
-    Composition,
-    ReportTiming,
-    Counts,
-    Blocks,
-    SenderTime,
-    Bye,
+/// first answers within this, even where it must open its devices.
+const ANSWER_DUE: Duration = Duration::from_secs(1);
+
+pub(crate) struct Grade {
+    /// One for each rule.
+    pub findings: Vec<Finding>,
+    /// The optional parts that each end in the capture shows.
+    pub optional: BTreeMap<End, BTreeSet<Part>>,
 }
 
-/// Each rule's name, what it asks, and why a capture may not show it.
-const RULES: [(Rule, &str, &str, &str); 16] = [
-    (
-        Rule::Ports,
-        "ports",
-        "RTP has one port at both ends, and RTCP the next",
-        "the file lacks source or destination ports",
-    ),
-    (Rule::HeaderOrder, "header byte order", "fields are in network order", "too few packets"),
-    (
-        Rule::HeaderFields,
-        "header fields",
-        "version 2, payload type 100 or 11, and the rest 0",
-        "no packets",
-    ),
-    (Rule::Ssrc, "SSRC", "0 for first and 1 for second", "no packets"),
-    (
-        Rule::FirstNumbers,
-        "first numbers",
-        "sequence number and timestamp start at 0",
-        "the call's first packet is not in the file",
-    ),
-    (Rule::SequenceStep, "sequence step", "one for each packet", "too few packets"),
-    (
-        Rule::TimestampStep,
-        "timestamp step",
-        "the samples in a block",
-        "too few packets of L8 or L16",
-    ),
-    (Rule::BlockSize, "block size", "one power of two of bytes", "no packets"),
-    (
-        Rule::Pacing,
-        "pacing",
-        "each block leaves when it is recorded",
-        "less than half a second of L8 or L16",
-    ),
-    (
-        Rule::Samples,
-        "sample byte order",
-        "L16 is big-endian, and L8 offset by 128",
-        "the file has no payloads, or only silence or noise",
-    ),
-    (Rule::Composition, "RTCP composition", "SR, and SDES with CNAME and TOOL", "no RTCP was due"),
-    (
-        Rule::ReportTiming,
-        "RTCP timing",
-        "the first within a second, then every 5 s on average",
-        "the file lacks the call's start, and has few reports",
-    ),
-    (
-        Rule::Counts,
-        "RTCP counts",
-        "packets and octets are those sent",
-        "no sender report that can be compared",
-    ),
-    (
-        Rule::Blocks,
-        "RTCP report block",
-        "each SR tells how the peer is received",
-        "the file lacks the peer's packets, or a report after them",
-    ),
-    (
-        Rule::SenderTime,
-        "RTCP clocks",
-        "an SR has the true NTP and RTP time",
-        "no sender report, or the file has no dates",
-    ),
-    (
-        Rule::Bye,
-        "BYE",
-        "SR, SDES and BYE with no reason end the call",
-        "the file has no BYE, and may end before the call did",
-    ),
-];
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Outcome {
-    Holds,
-    NotShown,
-    /// First by the packet with this number in the file.
-    Broken(u64),
-}
-
-#[derive(Clone, Debug)]
-pub(crate) struct Finding {
-    pub rule: &'static str,
-    pub outcome: Outcome,
-    /// What the rule asks, why it is not shown, or what is wrong.
-    pub detail: String,
-}
-
-struct Findings(Vec<Finding>);
-
-impl Findings {
-    fn new() -> Self {
-        let unseen = |&(_, rule, _, why): &(_, _, _, &str)| Finding {
-            rule,
-            outcome: Outcome::NotShown,
-            detail: why.into(),
-        };
-        Self(RULES.iter().map(unseen).collect())
-    }
-
-    /// Some part of the capture keeps the rule.
-    fn holds(&mut self, rule: Rule) {
-        let finding = &mut self.0[rule as usize];
-        if finding.outcome == Outcome::NotShown {
-            (finding.outcome, finding.detail) = (Outcome::Holds, RULES[rule as usize].2.into());
-        }
-    }
-
-    fn broken(&mut self, rule: Rule, packet: u64, what: impl Display) {
-        let finding = &mut self.0[rule as usize];
-        if !matches!(finding.outcome, Outcome::Broken(earlier) if earlier <= packet) {
-            (finding.outcome, finding.detail) = (Outcome::Broken(packet), what.to_string());
-        }
-    }
-
-    fn judge(&mut self, rule: Rule, packet: u64, fault: Option<String>) {
-        match fault {
-            Some(what) => self.broken(rule, packet, what),
-            None => self.holds(rule),
-        }
+impl Grade {
+    pub fn broken(&self) -> impl Iterator<Item = &Finding> {
+        self.findings.iter().filter(|finding| matches!(finding.outcome, Outcome::Broken(_)))
     }
 }
 
-/// A finding for each rule, or `None` if the capture has no RTP to judge.
-pub(crate) fn check(capture: &Capture, only: Option<Ssrc>) -> Result<Option<Vec<Finding>>> {
+/// Whose packets are judged.
+#[derive(Clone, Copy)]
+pub(crate) enum Scope {
+    All,
+    Ssrc(Ssrc),
+    Stream(StreamId),
+}
+
+/// `None` if the capture has neither RTP nor RTCP to judge.
+pub(crate) fn check(capture: &Capture, scope: Scope, required: &[Part]) -> Result<Option<Grade>> {
     let mut flows = Flows::default();
     capture.read(|record| flows.add(record))?;
     let first_unreadable = flows.first_unreadable;
-    let mut grader = Grader::new(flows.into_senders(), only);
+    let mut grader =
+        Grader::new(flows.into_senders().into_iter().map(Sender::new).collect(), scope);
     if grader.ends.iter().all(|end| !end.judged) {
         let Some(number) = first_unreadable else { return Ok(None) };
         grader.findings.broken(
@@ -181,41 +64,70 @@ pub(crate) fn check(capture: &Capture, only: Option<Ssrc>) -> Result<Option<Vec<
         );
     }
     capture.read(|record| grader.add(record))?;
-    Ok(Some(grader.finish()))
+    Ok(Some(grader.finish(required, matches!(scope, Scope::All))))
 }
 
-struct End {
+struct Participant {
+    role: End,
     sender: Sender,
     reporter: Reporter,
     judged: bool,
 }
 
-fn peer_of(ends: &[End], index: usize) -> Option<&Sender> {
+fn peer_of(ends: &[Participant], index: usize) -> Option<&Sender> {
     (ends.len() == 2).then(|| &ends[1 - index].sender)
+}
+
+/// The SSRC tells, unless that is what is wrong. Then the one who began is the caller.
+fn role_of(senders: &[Sender], index: usize) -> End {
+    let sender = &senders[index];
+    let by_order = match senders {
+        [caller, answerer] => {
+            let ssrcs = [caller.ssrc(), answerer.ssrc()];
+            let began_late = !(caller.starts_at_zero() && answerer.starts_at_zero());
+            !(ssrcs == [0, 1] && began_late)
+        }
+        _ => false,
+    };
+    let is_caller = if by_order {
+        index == 0
+    } else {
+        sender.ssrc() != 0 || sender.flow.numbers_only.is_some()
+    };
+    if is_caller || sender.flow.key.1.is_some_and(|to| to.ip().is_multicast()) {
+        End::Second
+    } else {
+        End::First
+    }
 }
 
 struct Grader {
     /// In the order in which they began to send.
-    ends: Vec<End>,
+    ends: Vec<Participant>,
     findings: Findings,
     /// For the ends that are not judged.
     unheeded: Findings,
-    last_time: Duration,
 }
 
 impl Grader {
-    fn new(senders: Vec<Sender>, only: Option<Ssrc>) -> Self {
-        let end = |sender: Sender| {
-            let judged = only
-                .is_none_or(|ssrc| [sender.ssrc(), sender.ssrc().swap_bytes()].contains(&ssrc.0));
-            End { sender, reporter: Reporter::default(), judged }
+    fn new(senders: Vec<Sender>, scope: Scope) -> Self {
+        let roles: Vec<_> = (0..senders.len()).map(|index| role_of(&senders, index)).collect();
+        let end = |(sender, role): (Sender, End)| {
+            let has_ssrc =
+                |ssrc: Ssrc| [sender.ssrc(), sender.ssrc().swap_bytes()].contains(&ssrc.0);
+            let judged = match scope {
+                Scope::All => true,
+                Scope::Ssrc(ssrc) => has_ssrc(ssrc),
+                Scope::Stream(id) => {
+                    has_ssrc(id.ssrc) && (id.from, id.to) == (sender.flow.key.0, sender.flow.key.1)
+                }
+            };
+            Participant { role, sender, reporter: Reporter::default(), judged }
         };
-        let ends = senders.into_iter().map(end).collect();
         Self {
-            ends,
+            ends: senders.into_iter().zip(roles).map(end).collect(),
             findings: Findings::new(),
             unheeded: Findings::new(),
-            last_time: Duration::ZERO,
         }
     }
 
@@ -229,11 +141,11 @@ impl Grader {
             None => None,
         };
         let Some(owner) = owner else { return };
-        self.last_time = self.last_time.max(record.time);
         let peer = peer_of(&self.ends, owner)
             .map(|peer| (peer.ssrc(), peer.heard, peer.newest_header().sequence));
-        let End { sender, reporter, judged } = &mut self.ends[owner];
+        let Participant { role, sender, reporter, judged } = &mut self.ends[owner];
         let findings = if *judged { &mut self.findings } else { &mut self.unheeded };
+        findings.end = *role;
         match header {
             Some(header) if !is_control(record) => sender.add(record, header, findings),
             _ => reporter.add(record, sender, peer, findings),
@@ -244,7 +156,7 @@ impl Grader {
     fn reporter_of(&self, record: &Record<'_>) -> Option<usize> {
         let ssrc =
             record.data.get(4..8).and_then(|word| word.try_into().ok()).map(u32::from_be_bytes);
-        let fit = |end: &End| {
+        let fit = |end: &Participant| {
             let same_ssrc =
                 ssrc.is_some_and(|ssrc| [ssrc, ssrc.swap_bytes()].contains(&end.sender.ssrc()));
             match end.sender.flow.key.0.zip(record.from) {
@@ -260,22 +172,64 @@ impl Grader {
         best.filter(|&(_, fit)| fit > 0).map(|(index, _)| index)
     }
 
-    fn finish(mut self) -> Vec<Finding> {
-        let any_bye = self.ends.iter().any(|end| end.reporter.has_left());
+    fn finish(mut self, required: &[Part], judges_all: bool) -> Grade {
+        let mut optional = BTreeMap::<_, BTreeSet<_>>::new();
         for index in (0..self.ends.len()).filter(|&index| self.ends[index].judged) {
-            let End { sender, reporter, .. } = &self.ends[index];
-            let peer = peer_of(&self.ends, index);
-            sender.finish(peer, reporter.numbering_offset(), &mut self.findings);
-            reporter.finish(sender, (!any_bye).then_some(self.last_time), &mut self.findings);
+            let Participant { role, sender, reporter, .. } = &self.ends[index];
+            self.findings.end = *role;
+            sender.finish(
+                peer_of(&self.ends, index),
+                reporter.numbering_offset(),
+                &mut self.findings,
+            );
+            reporter.finish(sender, required.contains(&Part::Rtcp), &mut self.findings);
+            let pauses = sender.has_paused().then_some(Part::Pauses);
+            optional.entry(*role).or_default().extend(reporter.parts.iter().copied().chain(pauses));
         }
-        self.findings.0
+        if required.contains(&Part::Bye) {
+            self.require_bye();
+        }
+        if judges_all {
+            self.judge_answer();
+        }
+        Grade { findings: self.findings.all, optional }
     }
-}
 
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn the_table_is_in_the_order_of_the_rules() {
-        assert!(super::RULES.iter().enumerate().all(|(index, rule)| rule.0 as usize == index));
+    /// Only the end that hangs up owes a BYE, and that is the one that stops first.
+    fn require_bye(&mut self) {
+        let stopped_first = self.ends.iter().min_by_key(|end| end.sender.last_record);
+        if let Some(end) = stopped_first.filter(|end| end.judged)
+            && self.ends.iter().all(|end| !end.reporter.parts.contains(&Part::Bye))
+        {
+            self.findings.broken_by(
+                end.role,
+                Rule::Bye,
+                end.sender.last_record,
+                "the stream stops with no BYE",
+            );
+        }
+    }
+
+    fn judge_answer(&mut self) {
+        let sends =
+            |role| self.ends.iter().find(|end| end.role == role && end.sender.heard.is_some());
+        match (sends(End::First), sends(End::Second)) {
+            (Some(_), _) => self.findings.holds(Rule::Answer),
+            // Only a capture of whole frames has destinations, and so both directions.
+            (None, Some(Participant { sender: caller, .. })) if caller.flow.key.1.is_some() => {
+                if let Some(length) = caller
+                    .heard
+                    .map(|(start, end)| end.saturating_sub(start))
+                    .filter(|&length| length > ANSWER_DUE)
+                {
+                    let what = format!(
+                        "no RTP answers in {:.1} s of the call (or the capture's filter left it out)",
+                        length.as_secs_f64()
+                    );
+                    self.findings.broken_by(End::First, Rule::Answer, caller.last_record, what);
+                }
+            }
+            (None, _) => {}
+        }
     }
 }

@@ -30,9 +30,10 @@ pub(super) struct Pacing {
 }
 
 impl Pacing {
-    pub fn add(&mut self, record: &Record<'_>, index: i64, block: Duration) {
+    /// So many `blocks` have been recorded before this one, sent or not.
+    pub fn add(&mut self, record: &Record<'_>, blocks: f64, block: Duration) {
         let came = record.time.saturating_sub(*self.start.get_or_insert(record.time)).as_secs_f64();
-        let audio = index as f64 * block.as_secs_f64();
+        let audio = blocks * block.as_secs_f64();
         let waited = came - self.newest.0;
         let late = waited - (audio - self.newest.1);
         if late > (0.8 * block.as_secs_f64()).clamp(HELD_BACK.0, HELD_BACK.1) {

@@ -113,6 +113,6 @@ fn an_unknown_payload_type_is_reported_once_and_junk_makes_no_member() {
         world.run(0.00005);
     }
     let warnings =
-        world[listener].events.iter().filter(|event| matches!(event, Event::UnknownPayload { .. }));
+        world[listener].events.iter().filter(|event| matches!(event, Event::Unplayable { .. }));
     assert_eq!((warnings.count(), world[listener].endpoint.participants().len()), (1, 1));
 }

@@ -1,6 +1,7 @@
 //! The core in virtual time.
 
 mod adaptive;
+mod foreign;
 mod healing;
 mod network;
 mod peers;

@@ -60,7 +60,10 @@ fn what_is_not_audio_starts_nothing_and_an_unknown_type_is_told_once() {
         (0, "", None, 29)
     );
     let from = SECOND.parse().unwrap();
-    assert_eq!(end.events, [Event::UnknownPayload { from, payload_type: PayloadType(42) }]);
+    assert_eq!(
+        end.events,
+        [Event::Unplayable { from, why: PayloadMap::default().why_unplayable(PayloadType(42)) }]
+    );
 }
 
 #[test]

@@ -5,6 +5,8 @@ use pcap_file::DataLink;
 use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
 use proptest::prelude::*;
 
+mod wrapped;
+
 use super::*;
 use crate::time::Time;
 
@@ -16,9 +18,12 @@ type Contents = (Vec<(u64, Vec<u8>, usize)>, Option<String>);
 
 fn contents(file: &[u8]) -> io::Result<Contents> {
     let mut records = Vec::new();
-    let damage =
+    let reading =
         read(file, |record| records.push((record.number, record.data.to_vec(), record.size)))?;
-    Ok((records, damage))
+    Ok((
+        records,
+        reading.warnings.first().map(|warning| warning.replace("; what came before is shown", "")),
+    ))
 }
 
 fn dumped(name: &str, from: &str, to: &str) -> Vec<u8> {
@@ -223,7 +228,7 @@ fn a_pipe_can_be_read_twice() {
         Capture::open(Path::new(&format!("/dev/fd/{}", std::os::fd::AsRawFd::as_raw_fd(&reader))))
             .unwrap();
     let mut count = 0;
-    (0..2).for_each(|_| assert_eq!(capture.read(|_| count += 1).unwrap(), None));
+    (0..2).for_each(|_| assert!(capture.read(|_| count += 1).unwrap().warnings.is_empty()));
     assert_eq!(count, 6);
 }
 

@@ -3,6 +3,9 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+mod optional;
+mod streams;
+
 use super::*;
 use crate::capture::{Capture, Dump};
 use crate::codec::{Encoder, Format, Quality};
@@ -105,9 +108,13 @@ fn capture(name: &str, mut call: Call) -> Capture {
     Capture::open(&path).unwrap()
 }
 
+fn grade(capture: &Capture, required: &[Part]) -> Grade {
+    check(capture, Scope::All, required).unwrap().unwrap()
+}
+
 /// The findings that have this outcome, as "rule: detail".
 fn findings(capture: &Capture, wanted: fn(&Outcome) -> bool) -> Vec<String> {
-    let findings = check(capture, None).unwrap().unwrap();
+    let findings = grade(capture, &[]).findings;
     findings
         .iter()
         .filter(|each| wanted(&each.outcome))
@@ -313,7 +320,6 @@ fn each_mistake_in_rtcp_breaks_its_rule_alone() {
             }
         })
     };
-    expect_broken(goodbye(|bytes| drop(bytes.drain(..72))), "BYE", "does not begin with an SR");
     expect_broken(
         goodbye(|bytes| drop(bytes.splice(75.., *b"\x02\0\0\0\x01\x03bye"))),
         "BYE",
@@ -327,14 +333,6 @@ fn each_mistake_in_rtcp_breaks_its_rule_alone() {
         without(|each| is_rtcp(&each.bytes) && each.time.as_secs() < 1),
         "RTCP timing",
         "5.5 s into the call",
-    );
-    expect_broken(without(|each| is_rtcp(&each.bytes)), "RTCP composition", "no RTCP");
-    expect_broken(
-        with_true_blocks(without(|each| {
-            each.time.as_secs() >= if is_seconds(each) { 8 } else { 11 }
-        })),
-        "BYE",
-        "stops with no BYE",
     );
 }
 
@@ -374,7 +372,10 @@ fn a_stray_or_a_restart_is_not_counted_as_loss() {
         call.retain(|each| is_seconds(each) && !is_rtcp(&each.bytes));
         call[changed].iter_mut().for_each(|each| each.change_word(0, |word| word + 20000));
         let survey = survey(&capture("a.rtp", call));
-        assert_eq!((survey.streams()[0].packets(), survey.streams()[0].lost()), (750, 0));
+        assert_eq!(
+            (survey.streams()[0].numbering.packets(), survey.streams()[0].numbering.lost()),
+            (750, 0)
+        );
     }
 }
 
@@ -383,7 +384,7 @@ fn the_first_packet_that_breaks_a_rule_is_named() {
     let mut call = call(Format::L8, 128);
     call.retain(is_seconds);
     call[20..23].iter_mut().for_each(|each| each.change_word(4, |timestamp| timestamp + 1));
-    let findings = check(&capture("a.rtp", call), None).unwrap().unwrap();
+    let findings = grade(&capture("a.rtp", call), &[]).findings;
     assert!(
         findings
             .iter()
@@ -392,9 +393,7 @@ fn the_first_packet_that_breaks_a_rule_is_named() {
 }
 
 fn survey(capture: &Capture) -> Survey {
-    let mut survey = Survey::default();
-    capture.read(|record| survey.add(record, &PayloadMap::default())).unwrap();
-    survey
+    Survey::of(capture, &PayloadMap::default()).unwrap()
 }
 
 #[test]
@@ -414,9 +413,16 @@ fn a_survey_finds_the_streams_among_other_traffic_and_counts_their_faults() {
     let [second, first] = survey.streams()[..] else {
         panic!("{} streams", survey.streams().len())
     };
-    let counts =
-        |stream: &Stream| (stream.packets(), stream.lost(), stream.reordered, stream.duplicates);
-    assert_eq!((counts(second), counts(first)), ((748, 2, 1, 1), (750, 0, 0, 0)));
+    let counts = |Stream { numbering, .. }: &Stream| {
+        (
+            numbering.packets(),
+            numbering.lost(),
+            numbering.missing(),
+            numbering.reordered,
+            numbering.duplicates,
+        )
+    };
+    assert_eq!((counts(second), counts(first)), ((748, 2, 3, 1, 1), (750, 0, 0, 0, 0)));
     assert_eq!(
         (first.duration(), first.jitter_millis()),
         (Duration::from_secs(12), Some((0.0, 0.0)))
@@ -452,7 +458,8 @@ fn a_replay_keeps_its_length_whatever_strays_it_holds() {
         stray(&mut call);
         let (capture, mut audience) = (capture("a.pcap", call), Audience::default());
         let config = crate::session::tests::config(Role::First, 100);
-        replay(&capture, survey(&capture).streams()[0], config, &mut audience).unwrap();
+        replay(&capture, survey(&capture).streams()[0], config, Timing::AsCaptured, &mut audience)
+            .unwrap();
         assert_eq!((&audience.0.replace('+', "")[..], audience.1), (marks, 750 * 128));
     }
 }
