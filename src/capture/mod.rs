@@ -157,7 +157,10 @@ impl Read for Limited<'_> {
 }
 
 /// Knows the kind of file by its first bytes. Damage after the file's header is no error.
-fn read(mut source: impl BufRead, mut visit: impl FnMut(&Record<'_>)) -> io::Result<Reading> {
+pub(crate) fn read(
+    mut source: impl BufRead,
+    mut visit: impl FnMut(&Record<'_>),
+) -> io::Result<Reading> {
     let visit = &mut visit;
     let mut frames = None::<Frames>;
     let records = match source.fill_buf()? {

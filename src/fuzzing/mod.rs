@@ -53,6 +53,13 @@ pub fn framing(input: &[u8]) {
     assert!(whole == pieces && bytes.starts_with(&whole));
 }
 
+/// A capture's frames, through tunnels and TCP, with no file and so faster than [`captures`].
+pub fn frames(input: &[u8]) {
+    let _ = crate::capture::read(input, |record| {
+        assert!(record.data.len() <= record.size.max(input.len()));
+    });
+}
+
 /// Audio files, SDP files and key files.
 pub fn files(input: &[u8]) {
     let _ = crate::sdp::read(input);
@@ -103,6 +110,7 @@ mod tests {
         }
     }
 
+    /// `CONF_MUTATIONS=100` tries a hundred times as many.
     fn run_on_seeds(name: &str, target: fn(&[u8]), mutations: usize) {
         let folder =
             fs::read_dir(format!("{}/tests/seeds/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap();
@@ -111,7 +119,8 @@ mod tests {
         seeds.sort();
         seeds.iter().for_each(|seed| target(seed));
         let mut random = fastrand::Rng::with_seed(1);
-        for _ in 0..mutations {
+        let factor = std::env::var("CONF_MUTATIONS").map_or(1, |factor| factor.parse().unwrap());
+        for _ in 0..mutations * factor {
             let mut input = random.choice(&seeds).expect("there are seeds").clone();
             (0..random.u8(1..5)).for_each(|_| mutate(&mut input, &mut random));
             assert!(std::panic::catch_unwind(|| target(&input)).is_ok(), "on {input:?}");
@@ -127,5 +136,5 @@ mod tests {
         )*};
     }
 
-    targets!(rtp: 20_000, rtcp: 20_000, framing: 5000, files: 1000, options: 1000, captures: 200, session: 100, room: 100, private: 50, channels: 2000);
+    targets!(rtp: 20_000, rtcp: 20_000, framing: 5000, frames: 20_000, files: 1000, options: 1000, captures: 200, session: 100, room: 100, private: 50, channels: 2000);
 }
