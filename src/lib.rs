@@ -28,70 +28,32 @@
 
 #![warn(missing_docs, missing_debug_implementations)]
 
-// Each group of modules uses only those above it. `docs/architecture.md` has the map.
-mod allowance;
-mod error;
-mod text;
-mod time;
-mod trace;
+// The layers, from the bottom up. Each uses only those before it, which `tests/layers.rs` checks.
+mod base;
 
-mod envelope;
-mod framing;
-mod red;
-mod rtcp;
-mod rtp;
+mod wire;
 
-mod codec;
-mod dsp;
-mod sdp;
+mod media;
 
-mod buffer;
-mod playout;
-
-mod impair;
-mod pace;
-mod rate;
+mod session;
 
 mod endpoint;
-mod handshake;
-mod session;
-mod sound_check;
 
-mod channel;
-mod members;
-mod mix;
+mod io;
 
-mod private;
-mod room;
+mod api;
 
-mod audio;
-mod capture;
-mod clock;
-mod net;
-mod stats_log;
+mod app;
 
-mod event_loop;
-mod inspect;
-mod library;
-
-mod cli;
-mod ui;
-#[cfg(feature = "web")]
-mod web;
-
-#[cfg(any(test, fuzzing))]
-#[doc(hidden)]
-pub mod fuzzing;
-#[cfg(any(test, fuzzing))]
-#[cfg_attr(fuzzing, allow(dead_code))]
-mod simulation;
 #[cfg(any(test, fuzzing))]
 #[cfg_attr(fuzzing, allow(dead_code))]
 mod testing;
 
+pub use api::{ChannelId, Room, Runner, Session, Transmit};
 #[doc(hidden)]
-pub use cli::main;
-
-pub use channel::{Event, Participant, Payload, Settings};
-pub use library::{ChannelId, Room, Runner, Session, Transmit};
-pub use rate::{Advice, Thresholds};
+pub use app::cli::main;
+pub use endpoint::channel::{Event, Participant, Payload, Settings};
+pub use session::rate::{Advice, Thresholds};
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub use testing::fuzzing;

@@ -8,7 +8,7 @@ mod flood;
 mod lab;
 mod peer;
 mod process;
-#[path = "../../../src/testing.rs"]
+#[path = "../../../src/testing/measure.rs"]
 #[allow(dead_code, reason = "shared with the unit tests")]
 mod signal;
 

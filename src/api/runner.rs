@@ -1,0 +1,357 @@
+//! A ready event loop for a [`Session`].
+
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+use std::time::{Instant, SystemTime};
+
+use mio::{Events, Poll};
+
+use super::room::{Room, Seat};
+use super::{ChannelId, Session};
+use crate::base::error::Error;
+use crate::endpoint::call::{Port, Route};
+use crate::endpoint::channel::{Event, Settings};
+use crate::io::net::{self, Transport};
+
+/// The sockets of a channel, or of all four of a room.
+struct Link {
+    channel: ChannelId,
+    transport: Transport,
+    seat: Option<Seat>,
+}
+
+impl Link {
+    fn carries(&self, channel: ChannelId) -> bool {
+        self.seat
+            .as_ref()
+            .map_or(channel == self.channel, |seat| seat.room.channels().contains(&channel))
+    }
+}
+
+/// A [`Session`] with sockets and a clock.
+///
+/// It has no thread: it works while you are in [`next_event`](Self::next_event), so do your waiting
+/// there. Dropping it says goodbye on every channel.
+///
+/// ```
+/// use std::time::{Duration, Instant};
+/// use conf::{Event, Runner, Settings};
+///
+/// let mut bob = Runner::new("bob@localhost", "Bob")?;
+/// let inward = bob.add_channel(Settings::at("127.0.0.1:0".parse().unwrap(), 8000))?;
+///
+/// let mut ana = Runner::new("ana@localhost", "Ana")?;
+/// let outward = ana.add_channel(Settings::to(bob.local_address(inward).unwrap(), 8000))?;
+/// ana.send(outward, Instant::now(), false, b"hello")?;
+///
+/// let deadline = Instant::now() + Duration::from_secs(60);
+/// let payload = loop {
+///     if let (_, Event::Payload(payload)) = bob.next_event(deadline)?.expect("it comes") {
+///         break payload;
+///     }
+/// };
+/// assert_eq!(payload.data, b"hello");
+/// # Ok::<(), std::io::Error>(())
+/// ```
+pub struct Runner {
+    session: Session,
+    name: String,
+    links: Vec<Link>,
+    poll: Poll,
+    readiness: Events,
+    buffer: Vec<u8>,
+    /// Whether the last turn began after its deadline. Its events are then the last before a `None`.
+    is_overdue: bool,
+}
+
+impl Runner {
+    /// The names are those of [`Session::new`].
+    ///
+    /// ```
+    /// let runner = conf::Runner::new("ana@192.0.2.1", "Ana")?;
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn new(cname: &str, name: &str) -> io::Result<Self> {
+        Ok(Self {
+            session: Session::new(cname, name, Instant::now(), SystemTime::now()),
+            name: name.into(),
+            links: Vec::new(),
+            poll: Poll::new()?,
+            readiness: Events::with_capacity(64),
+            buffer: vec![0; 1 << 16],
+            is_overdue: false,
+        })
+    }
+
+    /// Opens a channel's sockets, and joins its multicast group if it has one.
+    ///
+    /// ```no_run
+    /// # let mut runner = conf::Runner::new("ana@192.0.2.1", "Ana")?;
+    /// let video = runner.add_channel(conf::Settings::to("226.0.0.100:5004".parse().unwrap(), 90_000))?;
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn add_channel(&mut self, settings: Settings) -> io::Result<ChannelId> {
+        settings.check()?;
+        let transport = match settings.remote.filter(|remote| remote.ip().is_multicast()) {
+            None => net::bind_alone(settings.local),
+            Some(group) => {
+                let network = net::Settings {
+                    port: 0,
+                    interface: settings.interface.clone(),
+                    ttl: settings.ttl,
+                };
+                net::attend_group(&network, group, &mut drop).map(|(transport, _)| transport)
+            }
+        };
+        let transport = transport.map_err(to_io_error)?;
+        let channel = self.session.add_channel(Instant::now(), settings)?;
+        self.links.push(Link { channel, transport, seat: None });
+        Ok(channel)
+    }
+
+    /// Takes part in the room of a `conf serve` that has no key, under the runner's name.
+    ///
+    /// It waits for the answer, and fails with [`ConnectionRefused`](ErrorKind::ConnectionRefused)
+    /// and the reason if that is no, or if none comes in 5 s. If the room later removes the
+    /// participant, [`next_event`](Self::next_event) fails once in the same way. After an outage, or
+    /// a restart of the server, it joins again by itself.
+    ///
+    /// ```no_run
+    /// # use std::time::{Duration, Instant};
+    /// let mut runner = conf::Runner::new("clock@192.0.2.1", "clock")?;
+    /// let room = runner.join("192.0.2.7:5004".parse().unwrap())?;
+    /// runner.send(room.chat, Instant::now(), false, b"It is noon.")?;
+    /// while runner.session().backlog(room.chat) > 0 {
+    ///     runner.next_event(Instant::now() + Duration::from_millis(100))?;
+    /// }
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn join(&mut self, server: SocketAddr) -> io::Result<Room> {
+        let network = net::Settings { port: 0, interface: None, ttl: 1 };
+        let transport = net::visit(&network, server).map_err(to_io_error)?;
+        let seat = Seat::new(&mut self.session, server, &self.name)?;
+        let room = seat.room;
+        self.links.push(Link { channel: room.audio, transport, seat: Some(seat) });
+        self.turn()?;
+        while self.links.last().and_then(|link| link.seat.as_ref()).is_some_and(Seat::is_waiting) {
+            self.wait(None)?;
+            self.turn()?;
+        }
+        Ok(room)
+    }
+
+    /// Who is in a room, the runner too, in the order in which they came. No two have one name.
+    ///
+    /// ```
+    /// fn is_alone(runner: &conf::Runner, room: conf::Room) -> bool {
+    ///     runner.names(room).len() == 1
+    /// }
+    /// ```
+    pub fn names(&self, room: Room) -> Vec<String> {
+        let mut seats = self.links.iter().filter_map(|link| link.seat.as_ref());
+        seats.find(|seat| seat.room == room).map(Seat::names).unwrap_or_default()
+    }
+
+    /// As [`Session::remove_channel`], and closes its sockets. A room's channels all go together.
+    ///
+    /// ```
+    /// # let mut runner = conf::Runner::new("ana@192.0.2.1", "Ana")?;
+    /// let channel = runner.add_channel(conf::Settings::at("127.0.0.1:0".parse().unwrap(), 8000))?;
+    /// runner.remove_channel(channel);
+    /// assert_eq!(runner.local_address(channel), None);
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn remove_channel(&mut self, channel: ChannelId) {
+        let Some(index) = self.links.iter().position(|link| link.carries(channel)) else { return };
+        let all = self.links[index].seat.as_ref().map_or([channel; 4], |seat| seat.room.channels());
+        all.into_iter().for_each(|channel| self.session.remove_channel(Instant::now(), channel));
+        self.flush();
+        self.links.remove(index);
+    }
+
+    /// Where the channel's RTP socket is bound.
+    ///
+    /// ```
+    /// # let mut runner = conf::Runner::new("ana@192.0.2.1", "Ana")?;
+    /// let channel = runner.add_channel(conf::Settings::at("127.0.0.1:0".parse().unwrap(), 8000))?;
+    /// assert!(runner.local_address(channel).is_some_and(|address| address.port() > 0));
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn local_address(&self, channel: ChannelId) -> Option<SocketAddr> {
+        self.links.iter().find(|link| link.carries(channel))?.transport.local_address()
+    }
+
+    /// As [`Session::send`], and at once. A datagram that the system will not take counts as lost.
+    ///
+    /// ```
+    /// # let mut runner = conf::Runner::new("ana@192.0.2.1", "Ana")?;
+    /// # let channel = runner.add_channel(conf::Settings::at("127.0.0.1:0".parse().unwrap(), 8000))?;
+    /// runner.send(channel, std::time::Instant::now(), true, b"x=3 y=4")?;
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn send(
+        &mut self,
+        channel: ChannelId,
+        sampled: Instant,
+        marker: bool,
+        payload: &[u8],
+    ) -> io::Result<()> {
+        self.session.send(channel, sampled, marker, payload)?;
+        self.session.handle_timeout(Instant::now());
+        self.flush();
+        Ok(())
+    }
+
+    /// As [`Session::synchronise`].
+    ///
+    /// ```
+    /// # let (mut runner, here) = (conf::Runner::new("ana@192.0.2.1", "Ana")?, "127.0.0.1:0".parse().unwrap());
+    /// let voice = runner.add_channel(conf::Settings::at(here, 48_000))?;
+    /// let video = runner.add_channel(conf::Settings::at(here, 90_000))?;
+    /// runner.synchronise(voice, video);
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn synchronise(&mut self, first: ChannelId, second: ChannelId) {
+        self.session.synchronise(first, second);
+    }
+
+    /// For participants, advice, backlog and skew.
+    ///
+    /// ```
+    /// # let mut runner = conf::Runner::new("ana@192.0.2.1", "Ana")?;
+    /// # let channel = runner.add_channel(conf::Settings::at("127.0.0.1:0".parse().unwrap(), 8000))?;
+    /// assert!(runner.session().participants(channel).is_empty());
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn session(&self) -> &Session {
+        &self.session
+    }
+
+    /// Runs the channels until something happens, or returns `None` at the `deadline`. After that it
+    /// reads the sockets just once more, so a loop like this one ends however much comes.
+    ///
+    /// ```
+    /// # use std::time::{Duration, Instant};
+    /// # let mut runner = conf::Runner::new("ana@192.0.2.1", "Ana")?;
+    /// let next_frame = Instant::now() + Duration::from_millis(20);
+    /// while let Some((channel, event)) = runner.next_event(next_frame)? {
+    ///     println!("{channel:?}: {event:?}");
+    /// }
+    /// assert!(Instant::now() >= next_frame);
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn next_event(&mut self, deadline: Instant) -> io::Result<Option<(ChannelId, Event)>> {
+        loop {
+            let event = self.session.poll_event();
+            if event.is_some()
+                || (std::mem::take(&mut self.is_overdue) && Instant::now() >= deadline)
+            {
+                return Ok(event);
+            }
+            self.wait(Some(deadline))?;
+            self.is_overdue = Instant::now() >= deadline;
+            self.turn()?;
+        }
+    }
+
+    fn wait(&mut self, deadline: Option<Instant>) -> io::Result<()> {
+        let (now, mut due) = (self.session.time(Instant::now()), None);
+        for Link { transport, seat, .. } in &mut self.links {
+            transport.watch(self.poll.registry(), 0)?;
+            due = [due, transport.deadline(now), seat.as_ref().and_then(Seat::poll_timeout)]
+                .into_iter()
+                .flatten()
+                .min();
+        }
+        let deadlines =
+            [deadline, self.session.poll_timeout(), due.map(|due| self.session.instant(due))];
+        let timeout =
+            deadlines.into_iter().flatten().min().map(|deadline| deadline - Instant::now());
+        let transports = self.links.iter_mut().map(|link| &mut link.transport);
+        match self.poll.poll(&mut self.readiness, timeout) {
+            // All transports use the same few tokens. A needless look at a socket costs little.
+            Ok(()) => transports.for_each(|transport| {
+                self.readiness.iter().for_each(|event| transport.note_ready(event.token()))
+            }),
+            Err(error) if error.kind() == ErrorKind::Interrupted => {
+                transports.for_each(Transport::note_all_ready)
+            }
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    fn turn(&mut self) -> io::Result<()> {
+        let (session, now, mut refused) = (&mut self.session, Instant::now(), None);
+        for Link { channel, transport, seat } in &mut self.links {
+            transport.receive(
+                session.time(now),
+                &mut self.buffer,
+                |arrival, route, _, datagram| {
+                    match seat {
+                        Some(seat) => seat.handle_datagram(session, arrival, route, datagram),
+                        None => session.handle_datagram(
+                            session.instant(arrival),
+                            *channel,
+                            route.remote,
+                            datagram,
+                        ),
+                    }
+                    true
+                },
+            );
+            // A room's next hello opens another connection.
+            while transport.next_closed().is_some() {}
+            if let Some(Err(why)) =
+                seat.as_mut().map(|seat| seat.attend(session.time(now), transport))
+            {
+                refused = Some((*channel, why));
+                break;
+            }
+        }
+        session.handle_timeout(now);
+        self.flush();
+        let Some((channel, why)) = refused else { return Ok(()) };
+        self.remove_channel(channel);
+        Err(io::Error::new(ErrorKind::ConnectionRefused, why))
+    }
+
+    fn flush(&mut self) {
+        let now = self.session.time(Instant::now());
+        while let Some(transmit) = self.session.poll_transmit() {
+            let Some(link) = self.links.iter_mut().find(|link| link.carries(transmit.channel))
+            else {
+                continue;
+            };
+            let port = if transmit.from_rtcp_port { Port::Control } else { Port::Media };
+            let route = link.seat.as_ref().map_or(Route { port, remote: transmit.to }, Seat::route);
+            let _counts_as_lost = link.transport.send(now, route, transmit.data);
+        }
+    }
+}
+
+impl Drop for Runner {
+    fn drop(&mut self) {
+        while let Some(link) = self.links.last() {
+            self.remove_channel(link.channel);
+        }
+    }
+}
+
+impl std::fmt::Debug for Runner {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Runner").field("session", &self.session).finish_non_exhaustive()
+    }
+}
+
+/// Without the remedies, which name the command's options.
+fn to_io_error(error: Error) -> io::Error {
+    let (what, cause) = match error {
+        Error::Bind { address, cause } => (format!("cannot open {address}"), cause),
+        Error::Join { group, cause } => (format!("cannot join the group {group}"), cause),
+        Error::Unreachable { to, cause } => (format!("cannot reach {to}"), cause),
+        Error::System(cause) => return cause,
+        other => return io::Error::other(other.to_string().trim_start_matches("--")),
+    };
+    io::Error::new(cause.kind(), format!("{what}: {cause}"))
+}

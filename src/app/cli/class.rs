@@ -1,0 +1,62 @@
+//! `conf inspect --check` on several captures at once.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use super::Failure;
+use super::args::Inspect;
+use super::inspect::{Inspection, histories_of};
+use crate::app::ui::class::{self, Row};
+use crate::app::ui::{Console, json_text};
+use crate::base::error::Error;
+
+/// A file that cannot be read is a row like any other. `csv` is `Some(None)` for standard output.
+pub(super) fn run(
+    options: &Inspect,
+    files: &[PathBuf],
+    csv: Option<Option<&Path>>,
+    console: &mut Console,
+) -> Result<(), Failure> {
+    let (payloads, _) = options.types.load_any()?;
+    let width = files.iter().map(|file| class::name_width(file)).max().unwrap_or(0);
+    let mut rows = Vec::new();
+    for file in files {
+        let mut row = Row { file: file.clone(), grade: Err(String::new()), histories: None };
+        let mut json = serde_json::json!({});
+        let mut inspect = || {
+            let inspection = Inspection::open(file, &payloads, console)?;
+            let streams = inspection.choose(options)?;
+            let grade = inspection.grade(options, &streams)?;
+            json = inspection.report(&streams, Some(&grade)).json();
+            if options.html.is_some() {
+                row.histories = histories_of(options, &inspection, &streams, &mut drop).ok();
+            }
+            Ok(grade)
+        };
+        row.grade = inspect().map_err(|failure: Failure| failure.to_string());
+        if options.json {
+            json["file"] = file.to_string_lossy().into();
+            json["error"] = row.grade.as_ref().err().cloned().into();
+            console.say(json_text(&json));
+        } else if csv != Some(None) {
+            console.say(row.line(width));
+        }
+        rows.push(row);
+    }
+
+    let write = |path: &Path, text: String| {
+        fs::write(path, text).map_err(|cause| Error::Write { path: path.into(), cause })
+    };
+    match csv {
+        Some(Some(path)) => write(path, class::csv(&rows).map(|line| line + "\r\n").collect())?,
+        Some(None) => class::csv(&rows).for_each(|line| console.say(line)),
+        None => {}
+    }
+    if let Some(path) = &options.html {
+        write(path, class::page(&rows))?;
+    }
+    match rows.iter().filter(|row| !row.passes()).count() {
+        0 => Ok(()),
+        failed => Err(Failure::Verdict(format!("not passed: {failed} of {} files", rows.len()))),
+    }
+}

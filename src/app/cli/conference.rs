@@ -1,0 +1,155 @@
+//! `conf serve`, `conf join` and `conf group`.
+
+use std::net::{Ipv4Addr, SocketAddr};
+
+use super::Failure;
+use super::args::{self, CallOptions};
+use super::keys::MULTICAST;
+use super::run::{Kind, Plan, user_name};
+use crate::app::ui::{Console, Viewer};
+use crate::endpoint::call::{Port, Role, Route};
+use crate::endpoint::private::{Part, random_bytes};
+use crate::endpoint::room::{self, Group, Guest, Host, Ways};
+use crate::io::audio::{InputChoice, OutputChoice};
+use crate::io::event_loop::{EventLoop, Observer};
+use crate::io::net;
+use crate::wire::payload::Format;
+
+pub(super) fn serve(serve: &args::Serve, console: &mut Console) -> Result<(), Failure> {
+    let (options, port) = (&serve.call, serve.call.port);
+    options.check_beside(&[
+        ("--cert", serve.cert.as_deref()),
+        ("--cert-key", serve.cert_key.as_deref()),
+    ])?;
+    options.name.as_ref().map(|_| nickname(options)).transpose()?;
+    let (payloads, format, _) = serve.format.choose(options, Format::OPUS)?;
+    let key = options.key(serve.multicast.map(|_| MULTICAST), console)?;
+    // Not the room's own port, where a broadcast would come back.
+    let group = serve
+        .multicast
+        .map(|ip| SocketAddr::new(ip, if port < u16::MAX - 2 { port + 2 } else { port - 2 }));
+    let transport =
+        net::serve(&options.network(), group, serve.max, &mut |text| console.warn(text))?;
+    let event_loop = EventLoop::new()?;
+    let (annex, pinned) = super::page::open(serve, key.as_ref(), &event_loop)?.unzip();
+    let takes_part = options.sound(Kind::Server) != (InputChoice::Silence, OutputChoice::Discard);
+    let name = takes_part.then(|| options.name.clone().unwrap_or_else(|| "operator".into()));
+    let settings = room::Settings {
+        most_members: serve.max,
+        port,
+        group: group.map(|group| (group, format)),
+        secret: secret()?,
+    };
+    let to_group =
+        group.map(|group| format!(", with the mix as {format} to {group}")).unwrap_or_default();
+    let plan = Plan {
+        options,
+        kind: Kind::Server,
+        role: Role::First,
+        payloads,
+        transport,
+        address: (Ipv4Addr::UNSPECIFIED, port).into(),
+        viewer: Some(Viewer {
+            title: format!("conf serve, port {port}"),
+            name,
+            pinned: pinned.unwrap_or_default(),
+            is_operator: true,
+            has_chat: true,
+        }),
+        greeting: Some(format!("Serving a room on port {port}, over UDP and TCP{to_group}")),
+        // Some have just left, and some are about to be told that the room is full.
+        privacy: key.map(|key| (key, Part::Callee { most_callers: 2 * serve.max + 16 })),
+        capacity: serve.max,
+        annex,
+    };
+    plan.run(event_loop, console, move |config, _, now| {
+        Box::new(Host::new(settings, config, takes_part.then_some(format.rate), now))
+    })
+}
+
+pub(super) fn join(join: &args::Join, console: &mut Console) -> Result<(), Failure> {
+    let options = &join.call;
+    options.check()?;
+    let (name, (payloads, format, frames)) =
+        (nickname(options)?, join.format.choose(options, Format::OPUS)?);
+    let address = join.host.resolve(options.port)?;
+    if address.ip().is_multicast() {
+        return Err(Failure::Usage(format!(
+            "{} is a group: join takes the server's address, and `conf group` needs no server",
+            address.ip()
+        )));
+    }
+    let to = Route { port: if join.tcp { Port::Stream } else { Port::Media }, remote: address };
+    let plan = Plan {
+        options,
+        kind: Kind::Conference,
+        role: Role::Second { to, format, frames },
+        privacy: options
+            .key(None, console)?
+            .map(|key| (key, Part::Caller { to, may_try_tcp: true })),
+        capacity: 100,
+        annex: None,
+        payloads,
+        transport: net::visit(&options.network(), address)?,
+        address,
+        viewer: Some(Viewer {
+            title: format!("conf join {address}"),
+            name: Some(name.clone()),
+            has_chat: true,
+            ..Viewer::default()
+        }),
+        greeting: Some(format!("Asking {address} to let {name} in")),
+    };
+    let ways = if join.tcp { Ways::Tcp } else { Ways::UdpOrTcp };
+    let token = secret()?;
+    plan.run(EventLoop::new()?, console, move |config, watch, now| {
+        Box::new(Guest::new(config, name, token, ways, watch, now))
+    })
+}
+
+pub(super) fn group(group: &args::Group, console: &mut Console) -> Result<(), Failure> {
+    let options = &group.call;
+    options.check()?;
+    let (name, (payloads, format, frames)) =
+        (nickname(options)?, group.format.choose(options, Format::OPUS)?);
+    options.key(Some(MULTICAST), console)?;
+    if group.format.rate.is_some() {
+        console.warn(format!("nothing tells the others that payload type {} is {format}; they need the same -y and --rate", format.payload_type));
+    }
+    let address = SocketAddr::new(group.group, options.port);
+    let (transport, own_address) =
+        net::attend_group(&options.network(), address, &mut |text| console.warn(text))?;
+    let plan = Plan {
+        options,
+        kind: Kind::Conference,
+        role: Role::Second { to: Route::media(address), format, frames },
+        payloads,
+        transport,
+        address,
+        viewer: Some(Viewer {
+            title: format!("conf group {address}"),
+            name: Some(name),
+            ..Viewer::default()
+        }),
+        greeting: None,
+        privacy: None,
+        capacity: 100,
+        annex: None,
+    };
+    let adaptation = options.adapt.and_then(|asked| asked.0);
+    plan.run(EventLoop::new()?, console, move |mut config, _, now| {
+        // A group's reports are too far apart to steer by, unless the user says otherwise.
+        config.sending.adaptation = adaptation;
+        Box::new(Group::new(config, own_address, now))
+    })
+}
+
+fn nickname(options: &CallOptions) -> Result<String, Failure> {
+    let name = options.name.clone().unwrap_or_else(user_name);
+    room::check_name(&name).map_err(|allowed| Failure::invalid(&name, "--name", &allowed))?;
+    Ok(name)
+}
+
+fn secret() -> std::io::Result<u128> {
+    random_bytes().map(u128::from_le_bytes)
+}

@@ -1,0 +1,130 @@
+//! `conf demo`: a real call between two loops of this process, over a link made bad on purpose.
+
+use std::f32::consts::TAU;
+use std::fs::File;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
+use std::{env, process, thread};
+
+use super::Failure;
+use super::run::plain_config;
+use crate::app::ui::Console;
+use crate::base::error::{Error, Result};
+use crate::base::trace::Mark;
+use crate::endpoint::call::{Event, Role, Route, Session};
+use crate::io::audio::{InputChoice, Latency, OutputChoice, Paced, Signal};
+use crate::io::event_loop::{Call, EventLoop, Observer, Throttle, Wire};
+use crate::io::impair::Impairment;
+use crate::io::net;
+use crate::media::playout::Delay;
+use crate::wire::payload::Format;
+
+const LENGTH: Duration = Duration::from_secs(3);
+const BUFFER: Duration = Duration::from_millis(48);
+const BAD_LINK: Impairment = Impairment {
+    loss: 0.04,
+    burst: Some(1.6),
+    duplicate: 0.01,
+    delay: Duration::ZERO,
+    jitter: Duration::from_millis(17),
+    rate: None,
+    seed: 2,
+};
+const ANY_PORT: net::Settings = net::Settings { port: 0, interface: None, ttl: 0 };
+
+pub(super) fn run(output: Option<PathBuf>, console: &mut Console) -> Result<(), Failure> {
+    let heard = output.map_or_else(new_temporary_file, Ok)?;
+    let (first_loop, second_loop) = (EventLoop::new()?, EventLoop::new()?);
+    let (waker, clock) = (first_loop.waker(), first_loop.clock);
+    let mut config = plain_config(Role::First, clock.wall_clock, None, None);
+    // first ends by itself, should second fail without a word.
+    (config.playout.delay, config.duration) = (Delay::Fixed(BUFFER), Some(2 * LENGTH));
+    let transport = net::bind_alone((Ipv4Addr::LOCALHOST, 0).into())?;
+    let to = transport.local_address().expect("a pair of sockets has been bound");
+    let first = Call {
+        endpoint: Box::new(Session::new(config, clock.now())),
+        wire: Wire::new(transport, None, None),
+        input: InputChoice::Silence.open(None, Latency::Safe, waker, clock)?,
+        input_gain: 1.0,
+        output: OutputChoice::File(heard.clone()).open(Latency::Safe, waker, clock)?,
+        ends_with_input: false,
+        throttle: Throttle::new(0),
+        annex: None,
+    };
+
+    console
+        .say("second plays a tune to first, over a link that loses, delays and repeats packets.");
+    console.say("This is first's trace, as -c prints it:\n");
+    for mark in Mark::ALL {
+        console.say(format_args!("  {}  {}", mark.symbol(), mark.meaning()));
+    }
+    console.say("");
+    console.start_trace();
+
+    let (end_first, end_second) = (first_loop.hang_up(), second_loop.hang_up());
+    super::signals::hang_up(vec![end_first.clone(), end_second.clone()])?;
+    let second = thread::Builder::new()
+        .spawn(move || play_tune(second_loop, to).inspect_err(|_| end_first.request()))?;
+    let summary = first_loop.run(first, console);
+    end_second.request();
+    second.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+    console.summarise(&summary?);
+    console.say(format_args!("\nWhat first heard is in {}", heard.display()));
+    Ok(())
+}
+
+/// The folder is shared, so the file must be one that nobody has put there before.
+fn new_temporary_file() -> Result<PathBuf> {
+    let stamp = crate::io::clock::Clock::start().wall_clock.as_secs();
+    let path = env::temp_dir().join(format!("conf-demo-{stamp}-{}.wav", process::id()));
+    File::create_new(&path).map_err(|cause| Error::Write { path: path.clone(), cause })?;
+    Ok(path)
+}
+
+fn play_tune(event_loop: EventLoop, to: SocketAddr) -> Result<()> {
+    let (waker, clock) = (event_loop.waker(), event_loop.clock);
+    let role = Role::Second { to: Route::media(to), format: Format::L8, frames: 128 };
+    let mut config = plain_config(role, clock.wall_clock, None, None);
+    config.duration = Some(LENGTH);
+    let second = Call {
+        endpoint: Box::new(Session::new(config, clock.now())),
+        wire: Wire::new(net::dial(&ANY_PORT, to, &mut drop)?, Some(BAD_LINK), None),
+        input: Box::new(Paced::new(Tune { frame: 0 })),
+        input_gain: 1.0,
+        output: OutputChoice::Discard.open(Latency::Safe, waker, clock)?,
+        ends_with_input: false,
+        throttle: Throttle::new(0),
+        annex: None,
+    };
+    event_loop.run(second, &mut Unwatched).map(drop)
+}
+
+struct Unwatched;
+
+impl Observer for Unwatched {
+    fn notice(&mut self, _event: &Event) -> Result<()> {
+        Ok(())
+    }
+
+    fn warn(&mut self, _warning: String) {}
+}
+
+/// An arpeggio of plucked notes, four to the second.
+struct Tune {
+    frame: u32,
+}
+
+impl Signal for Tune {
+    fn fill(&mut self, rate: u32, block: &mut [f32]) -> Result<()> {
+        const SEMITONES: [f32; 6] = [0.0, 4.0, 7.0, 12.0, 7.0, 4.0];
+        for sample in block {
+            let (note, into_note) = (self.frame / (rate / 4), self.frame % (rate / 4));
+            let hertz = 440.0 * (SEMITONES[note as usize % SEMITONES.len()] / 12.0).exp2();
+            let seconds = into_note as f32 / rate as f32;
+            *sample = 0.6 * (-10.0 * seconds).exp() * (TAU * hertz * seconds).sin();
+            self.frame += 1;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,376 @@
+//! `conf inspect`.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde_json::Value;
+
+use super::args::Inspect;
+use super::run::{CONTRACT_DELAY, plain_config};
+use super::{Failure, class, files};
+use crate::app::inspect::{self, Grade, Histories, Listener, Scope, Stream, Survey, Timing};
+use crate::app::ui::report::{self, Numbered, Report};
+use crate::app::ui::{self, Console, json_text, plots};
+use crate::base::error::{Error, Result};
+use crate::base::trace::Mark;
+use crate::endpoint::call::{Config, Role, Sound, Statistics};
+use crate::io::audio::WavWriter;
+use crate::io::capture::Capture;
+use crate::io::event_loop::Observer;
+use crate::io::stats_log;
+use crate::media::playout::Delay;
+use crate::wire::payload::PayloadMap;
+
+/// Each stream that is plotted takes a pass over the file.
+const MAX_PLOTS: usize = 32;
+
+pub(super) fn run(options: &Inspect, console: &mut Console) -> Result<(), Failure> {
+    // What follows --csv is a capture unless it is named like a spreadsheet, so that `--csv *.rtp` overwrites none.
+    let after_csv = options.csv.clone().flatten();
+    let csv_file = after_csv.as_deref().filter(|path| has_extension(path, &["csv"]));
+    let captures: Vec<PathBuf> =
+        after_csv.iter().filter(|_| csv_file.is_none()).chain(&options.files).cloned().collect();
+    let read = captures.iter().map(|file| ("the capture", Some(file.as_path())));
+    files::check_distinct(
+        &Vec::from_iter(read.chain([("--sdp", options.types.sdp.as_deref())])),
+        &[
+            ("--wav", options.wav.as_deref()),
+            ("--html", options.html.as_deref()),
+            ("--csv", csv_file),
+        ],
+    )?;
+    if let Some(page) = options
+        .html
+        .as_deref()
+        .filter(|page| !has_extension(page, &["html", "htm"]) && is_capture(page))
+    {
+        return Err(Failure::Usage(format!(
+            "--html {} is a capture, and would be overwritten",
+            page.display()
+        )));
+    }
+    match &captures[..] {
+        [] => Err(Failure::Usage("inspect needs a FILE".into())),
+        [file] if options.csv.is_none() => inspect_one(options, file, console),
+        _ if !options.check => Err(Failure::Usage("several files need --check".into())),
+        _ if options.wav.is_some() || options.trace => {
+            Err(Failure::Usage("--wav and --trace take one file".into()))
+        }
+        _ => class::run(options, &captures, options.csv.as_ref().map(|_| csv_file), console),
+    }
+}
+
+fn has_extension(path: &Path, wanted: &[&str]) -> bool {
+    path.extension()
+        .is_some_and(|extension| wanted.iter().any(|wanted| extension.eq_ignore_ascii_case(wanted)))
+}
+
+fn is_capture(path: &Path) -> bool {
+    path.is_file() && Capture::open(path).and_then(|capture| capture.read(|_| {})).is_ok()
+}
+
+/// A capture, and the streams that are in it.
+pub(super) struct Inspection<'a> {
+    file: &'a Path,
+    capture: Capture,
+    survey: Survey,
+}
+
+impl<'a> Inspection<'a> {
+    pub fn open(file: &'a Path, payloads: &PayloadMap, console: &mut Console) -> Result<Self> {
+        Self::of(file, Capture::open(file)?, payloads, console)
+    }
+
+    fn of(
+        file: &'a Path,
+        capture: Capture,
+        payloads: &PayloadMap,
+        console: &mut Console,
+    ) -> Result<Self> {
+        let survey = Survey::of(&capture, payloads)?;
+        survey
+            .reading
+            .warnings
+            .iter()
+            .for_each(|warning| console.warn(format!("{} {warning}", file.display())));
+        Ok(Self { file, capture, survey })
+    }
+
+    /// The streams that `--ssrc` or `--stream` leave.
+    pub fn choose(&self, options: &Inspect) -> Result<Vec<Numbered<'_>>, Failure> {
+        let all = self.survey.streams();
+        let is_chosen = |&(number, stream): &Numbered<'_>| {
+            options.ssrc.is_none_or(|ssrc| ssrc == stream.id.ssrc)
+                && options.stream.is_none_or(|wanted| wanted == number)
+        };
+        let chosen: Vec<_> = (1..).zip(all.iter().copied()).filter(is_chosen).collect();
+        match (options.ssrc, options.stream) {
+            _ if !chosen.is_empty() => Ok(chosen),
+            (None, None) => Ok(chosen),
+            _ if all.is_empty() => Err(self.no_stream()),
+            (Some(ssrc), _) => {
+                let ssrcs: Vec<_> =
+                    all.iter().take(MAX_PLOTS).map(|stream| stream.id.ssrc.to_string()).collect();
+                let more = if all.len() > ssrcs.len() { " and more" } else { "" };
+                Err(Failure::Verdict(format!(
+                    "no stream has SSRC {ssrc}; there are {}{more}",
+                    ssrcs.join(", ")
+                )))
+            }
+            (_, Some(number)) => Err(Failure::Verdict(format!(
+                "there is no stream {number}; the last is {}",
+                all.len()
+            ))),
+        }
+    }
+
+    fn no_stream(&self) -> Failure {
+        Failure::Verdict(format!(
+            "{} has no RTP stream. It has {}",
+            self.file.display(),
+            self.survey.contents()
+        ))
+    }
+
+    pub fn grade(&self, options: &Inspect, streams: &[Numbered<'_>]) -> Result<Grade, Failure> {
+        let scope = match (options.ssrc, streams) {
+            (Some(ssrc), _) => Scope::Ssrc(ssrc),
+            (None, [(_, stream)]) if options.stream.is_some() => Scope::Stream(stream.id),
+            (None, _) => Scope::All,
+        };
+        inspect::check(&self.capture, scope, &options.require)?.ok_or_else(|| self.no_stream())
+    }
+
+    pub fn report<'b>(
+        &'b self,
+        streams: &'b [Numbered<'b>],
+        grade: Option<&'b Grade>,
+    ) -> Report<'b> {
+        Report { survey: &self.survey, streams, grade }
+    }
+}
+
+fn inspect_one(options: &Inspect, file: &Path, console: &mut Console) -> Result<(), Failure> {
+    let (payloads, _) = options.types.load_any()?;
+    let capture = Capture::open(file)?;
+    // A file that breaks early is for the reader of captures to describe.
+    if capture.bytes().and_then(stats_log::is_log).unwrap_or(false) {
+        return inspect_log(options, file, &capture, console);
+    }
+    let inspection = Inspection::of(file, capture, &payloads, console)?;
+    let streams = inspection.choose(options)?;
+    if options.trace || options.wav.is_some() {
+        let playable = streams.iter().find(|(_, stream)| stream.refusal().is_none());
+        let &(number, stream) =
+            playable.or(streams.first()).ok_or_else(|| inspection.no_stream())?;
+        if streams.len() > 1 {
+            console.warn(format!(
+                "replaying stream {number}, SSRC {}, of {} streams; --stream picks another",
+                stream.id.ssrc,
+                streams.len()
+            ));
+        }
+        replay(options, &inspection.capture, stream, console)?;
+    }
+    let grade = options.check.then(|| inspection.grade(options, &streams)).transpose()?;
+    if options.html.is_some() {
+        let histories = match histories_of(options, &inspection, &streams, &mut |warning| {
+            console.warn(warning)
+        }) {
+            Err(Failure::Verdict(_)) if grade.is_some() => Histories::default(),
+            histories => histories?,
+        };
+        let delay = match options.playout.settings(CONTRACT_DELAY).delay {
+            Delay::Fixed(delay) => delay.as_millis().to_string(),
+            Delay::Adaptive => "auto".into(),
+        };
+        let note = format!(
+            "Each stream as a receiver with -k{delay} would have played it. Legends give means."
+        );
+        let verdicts = grade.as_ref().map(ui::class::findings).unwrap_or_default();
+        write_page(options, file, &note, &(verdicts + &plots::sections(&histories, "h2")))?;
+    }
+    let report = inspection.report(&streams, grade.as_ref());
+    if options.json {
+        console.say(json_text(&report.json()));
+    } else if options.check || !options.trace {
+        report.lines().into_iter().for_each(|line| console.say(line));
+    }
+    match grade.iter().flat_map(Grade::broken).count() {
+        0 => Ok(()),
+        1 => Err(Failure::Verdict("1 rule is broken".into())),
+        broken => Err(Failure::Verdict(format!("{broken} rules are broken"))),
+    }
+}
+
+fn replay(
+    options: &Inspect,
+    capture: &Capture,
+    stream: &Stream,
+    console: &mut Console,
+) -> Result<(), Failure> {
+    let config = receiver_for(options, stream)?;
+    match stream.truncated {
+        _ if options.wav.is_none() => {}
+        0 => {}
+        _ if stream.bare == stream.numbering.packets() as u64 => {
+            return Err(Failure::Verdict(
+                "the capture has headers and no audio; --trace still works".into(),
+            ));
+        }
+        cut => console
+            .warn(format!("{cut} packets were captured in part; silence stands for the rest")),
+    }
+    if options.trace {
+        console.start_trace();
+    }
+    let wav = options.wav.as_deref().map(WavWriter::create).transpose()?;
+    let timing = if options.all_packets { Timing::Ideal } else { Timing::AsCaptured };
+    let mut audience =
+        Audience { console, wav, played: Duration::ZERO, discarded: 0, removed: Duration::ZERO };
+    inspect::replay(capture, stream, config, timing, &mut audience)?;
+    let Audience { wav, played, discarded, removed, .. } = audience;
+    wav.map(WavWriter::close).transpose()?;
+    if options.trace {
+        console.say_playout_time("Theoretical", played);
+        console.say_counts(&Mark::ALL[Mark::Stored as usize..=Mark::Discarded as usize]);
+    }
+
+    // A duplicate is discarded too, but nothing is lost with it.
+    let late =
+        discarded.saturating_sub(if options.all_packets { 0 } else { stream.numbering.duplicates });
+    let late_length = stream.packet_length.as_secs_f64() * late as f64;
+    let losses = [
+        (late > 0).then(|| {
+            format!("{late_length:.3} s in {late} packets that came too late or out of order")
+        }),
+        (!removed.is_zero())
+            .then(|| format!("{:.3} s that was dropped to keep the delay", removed.as_secs_f64())),
+    ];
+    let losses: Vec<_> = losses.into_iter().flatten().collect();
+    if let Some(path) = options.wav.as_deref().filter(|_| !losses.is_empty()) {
+        let remedy = if options.all_packets { "" } else { "; --all-packets keeps them" };
+        console.warn(format!("{} leaves out {}{remedy}", path.display(), losses.join(", and ")));
+    }
+    Ok(())
+}
+
+fn receiver_for(options: &Inspect, stream: &Stream) -> Result<Config, Failure> {
+    if let Some(why) = stream.refusal() {
+        return Err(Failure::Verdict(format!("cannot replay the stream: {why}")));
+    }
+    let plain = plain_config(Role::First, Duration::ZERO, None, None);
+    Ok(Config { playout: options.playout.settings(CONTRACT_DELAY), statistics: true, ..plain })
+}
+
+/// Each stream's statistics, as a receiver would have logged them.
+pub(super) fn histories_of(
+    options: &Inspect,
+    inspection: &Inspection<'_>,
+    streams: &[Numbered<'_>],
+    warn: &mut dyn FnMut(String),
+) -> Result<Histories, Failure> {
+    match streams.len() {
+        0 => return Err(inspection.no_stream()),
+        count if count > MAX_PLOTS => warn(format!(
+            "only the first {MAX_PLOTS} of {count} streams are plotted; --stream picks another"
+        )),
+        _ => {}
+    }
+    let mut histories = Histories::default();
+    for &(number, stream) in streams.iter().take(MAX_PLOTS) {
+        histories.begin_stream();
+        match receiver_for(options, stream) {
+            Ok(config) => inspect::replay(
+                &inspection.capture,
+                stream,
+                config,
+                Timing::AsCaptured,
+                &mut histories,
+            )?,
+            Err(failure) if streams.len() == 1 => return Err(failure),
+            Err(failure) => warn(format!("stream {number} is not plotted: {failure}")),
+        }
+    }
+    Ok(histories)
+}
+
+impl Listener for Histories {
+    fn measure(&mut self, statistics: &Statistics, began: Duration) {
+        self.add(&stats_log::line(statistics, began));
+    }
+}
+
+fn write_page(options: &Inspect, file: &Path, note: &str, sections: &str) -> Result<()> {
+    let Some(path) = &options.html else { return Ok(()) };
+    let title = file.file_name().unwrap_or_default().to_string_lossy();
+    fs::write(path, plots::document(&title, note, sections))
+        .map_err(|cause| Error::Write { path: path.clone(), cause })
+}
+
+fn inspect_log(
+    options: &Inspect,
+    file: &Path,
+    log: &Capture,
+    console: &mut Console,
+) -> Result<(), Failure> {
+    let name = file.display();
+    if options.check || options.trace || options.wav.is_some() {
+        return Err(Failure::Verdict(format!(
+            "{name} is a statistics log; --check, --trace and --wav need a capture"
+        )));
+    }
+    let mut histories = Histories::default();
+    let add = |line: &Value| {
+        if options.ssrc.is_none_or(|ssrc| line["ssrc"] == ssrc.0) {
+            histories.add(line);
+        }
+    };
+    if let Some(damage) = log
+        .bytes()
+        .and_then(|bytes| stats_log::read(bytes, add))
+        .map_err(|cause| log.failure(cause))?
+    {
+        console.warn(format!("{name} {damage}"));
+    }
+    if let (Some(ssrc), []) = (options.ssrc, &histories.sources[..]) {
+        return Err(Failure::Verdict(format!("no stream has SSRC {ssrc}")));
+    }
+    write_page(
+        options,
+        file,
+        "Each source, second by second. Legends give means.",
+        &plots::sections(&histories, "h2"),
+    )?;
+    if options.json {
+        console.say(report::log_json(&histories));
+    } else {
+        report::log_lines(&histories).for_each(|line| console.say(line));
+    }
+    Ok(())
+}
+
+struct Audience<'a> {
+    console: &'a mut Console,
+    wav: Option<WavWriter>,
+    played: Duration,
+    discarded: u64,
+    removed: Duration,
+}
+
+impl Listener for Audience<'_> {
+    fn mark(&mut self, mark: Mark) {
+        self.discarded += u64::from(mark == Mark::Discarded);
+        self.console.mark(mark);
+    }
+
+    fn measure(&mut self, statistics: &Statistics, _began: Duration) {
+        self.removed += statistics.removed;
+    }
+
+    fn hear(&mut self, sound: &Sound<'_>) -> Result<()> {
+        self.played += sound.duration();
+        self.wav.as_mut().map_or(Ok(()), |wav| wav.write(sound))
+    }
+}

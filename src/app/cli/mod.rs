@@ -1,0 +1,94 @@
+//! The `conf` command.
+
+mod args;
+mod call;
+mod class;
+mod conference;
+mod demo;
+mod devices;
+mod files;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
+mod inspect;
+mod keys;
+mod page;
+mod run;
+mod signals;
+mod types;
+mod values;
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use args::{Cli, Command};
+
+use crate::app::ui::{Console, Urgency};
+use crate::base::error::Error;
+use crate::endpoint::private::Key;
+
+/// Why a command did not succeed.
+#[derive(Debug, thiserror::Error)]
+enum Failure {
+    /// A wrong command line that clap cannot see, since it takes two options to show.
+    #[error("{0}")]
+    Usage(String),
+    /// The command ran, and its answer is no.
+    #[error("{0}")]
+    Verdict(String),
+    #[error(transparent)]
+    Run(#[from] Error),
+}
+
+impl Failure {
+    /// In the words that clap uses.
+    fn invalid(value: &str, flag: &str, allowed: &str) -> Self {
+        Self::Usage(format!("invalid value '{value}' for '{flag}': {allowed}"))
+    }
+}
+
+impl From<std::io::Error> for Failure {
+    fn from(error: std::io::Error) -> Self {
+        Self::Run(error.into())
+    }
+}
+
+/// Runs the `conf` command with this process's arguments.
+pub fn main() -> ExitCode {
+    let cli = Cli::read();
+    signals::prepare();
+    let urgency = match cli.command {
+        Command::Inspect(_) | Command::Devices(_) => Urgency::Patient,
+        _ => Urgency::RealTime,
+    };
+    let mut console = match Console::take_over(urgency) {
+        Ok(console) => console,
+        Err(cause) => {
+            eprintln!("error: {}", Error::from(cause));
+            return ExitCode::FAILURE;
+        }
+    };
+    let outcome = match cli.command {
+        Command::First(first) => call::first(&first, &mut console),
+        Command::Second(second) => call::second(&second, &mut console),
+        Command::Serve(serve) => conference::serve(&serve, &mut console),
+        Command::Join(join) => conference::join(&join, &mut console),
+        Command::Group(group) => conference::group(&group, &mut console),
+        Command::Inspect(options) => inspect::run(&options, &mut console),
+        Command::Demo { output } => demo::run(output, &mut console),
+        Command::Key => print_key(),
+        Command::Devices(options) => devices::run(&options, &mut console),
+    };
+    let Err(failure) = outcome else { return ExitCode::SUCCESS };
+    console.fail(&failure);
+    match failure {
+        Failure::Usage(_) => ExitCode::from(2),
+        Failure::Verdict(_) | Failure::Run(_) => ExitCode::FAILURE,
+    }
+}
+
+/// Past the console, which would not tell of a full disk.
+fn print_key() -> Result<(), Failure> {
+    let line = Key::generate()?.reveal() + "\n";
+    let written = std::io::stdout().write_all(line.as_bytes());
+    Ok(written.map_err(|cause| Error::Write { path: "standard output".into(), cause })?)
+}

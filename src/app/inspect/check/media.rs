@@ -1,0 +1,398 @@
+//! The rules for one sender's RTP.
+
+use std::time::Duration;
+
+use super::flows::{Flow, RawHeader};
+use super::pacing::Pacing;
+use super::samples::Samples;
+use super::{End, Findings, Rule};
+use crate::base::time::duration_of;
+use crate::io::capture::Record;
+use crate::wire::payload::{Format, Mapping};
+use crate::wire::rtp::{HEADER_SIZE, Sequence, Timestamp, VERSION};
+
+/// A pause may be stamped this much longer than it lasted in the capture, for the network's jitter.
+const PAUSE_TOLERANCE: Duration = Duration::from_millis(200);
+
+/// Jumps of the timestamp by whole blocks, which a sender makes when it pauses in silence.
+#[derive(Default)]
+struct Pauses {
+    count: u64,
+    /// How much was not sent, in ticks.
+    ticks: i64,
+    /// The first jump's packet, and what is wrong with it if the jumps turn out to be no pauses.
+    first: Option<(u64, String)>,
+    /// Packets of comfort noise (RFC 3389).
+    noise: u64,
+    /// Whether the newest packet is one of those.
+    is_in_noise: bool,
+}
+
+pub(super) struct Sender {
+    pub flow: Flow,
+    first: RawHeader,
+    /// The first packet's payload size.
+    pub size: usize,
+    /// The newest packet, its payload size, and how far its number is from the first's.
+    newest: (RawHeader, usize, i64),
+    /// When the first and the last packet were captured.
+    pub heard: Option<(Duration, Duration)>,
+    pub last_record: u64,
+    /// Whether the network lost, repeated or reordered anything.
+    pub disturbed: bool,
+    /// Steps of the sequence number that were one, and that were more.
+    steps: (u64, u64),
+    first_long_step: Option<(u64, i64)>,
+    /// Packets whose number was not new: how many, and the first.
+    repeats: (u64, u64),
+    pauses: Pauses,
+    /// When the newest packet came.
+    newest_time: Duration,
+    format: Option<Format>,
+    pacing: Pacing,
+    samples: Samples,
+}
+
+impl Sender {
+    pub fn new(flow: Flow) -> Self {
+        let first = flow.as_meant(flow.first);
+        let guess = flow.guess_block();
+        let named = [Format::L8, Format::L16]
+            .into_iter()
+            .find(|format| format.payload_type.0 == first.marker_and_type & 0x7f);
+        Self {
+            format: guess.map(|(format, _)| format).or(named),
+            pauses: Pauses::default(),
+            newest_time: Duration::ZERO,
+            last_record: flow.first_record,
+            flow,
+            first,
+            size: guess.map_or(0, |(_, size)| size),
+            newest: (first, 0, 0),
+            heard: None,
+            disturbed: false,
+            steps: (0, 0),
+            first_long_step: None,
+            repeats: (0, 0),
+            pacing: Pacing::default(),
+            samples: Samples::default(),
+        }
+    }
+
+    pub fn ssrc(&self) -> u32 {
+        self.first.ssrc
+    }
+
+    pub fn newest_header(&self) -> RawHeader {
+        self.newest.0
+    }
+
+    /// A jump at most packets is no pause, but a wrong step.
+    pub fn has_paused(&self) -> bool {
+        self.pauses.noise > 0
+            || (self.pauses.count > 0 && 2 * self.pauses.count < self.steps.0 + self.steps.1)
+    }
+
+    /// Packets that hold comfort noise in place of a block.
+    pub fn noise_packets(&self) -> u64 {
+        self.pauses.noise
+    }
+
+    pub fn starts_at_zero(&self) -> bool {
+        (self.first.sequence, self.first.timestamp) == (0, 0)
+    }
+
+    /// How many packets the numbers so far imply: from zero, and from the first one seen.
+    pub fn implied_packets(&self) -> (i64, i64) {
+        let seen = if self.heard.is_some() { self.newest.2 + 1 } else { 0 };
+        (i64::from(self.first.sequence) + seen, seen)
+    }
+
+    /// Zero in a format that is not the call's.
+    pub fn block(&self) -> Duration {
+        let block = self.frames(self.size).zip(self.format);
+        block.map_or(Duration::ZERO, |(frames, format)| duration_of(frames as u64, format.rate))
+    }
+
+    fn frames(&self, size: usize) -> Option<i64> {
+        Some(self.format?.frames_in_size(size)? as i64)
+    }
+
+    pub fn add(&mut self, record: &Record<'_>, header: RawHeader, findings: &mut Findings) {
+        let header = self.flow.as_meant(header);
+        let number = record.number;
+        let is_noise = header.marker_and_type & 0x7f == Mapping::STATIC_NOISE.payload_type().0
+            && self.heard.is_some();
+        // Neither of these has the size of a block to show.
+        let has_block = !is_noise && !record.is_numbers_only;
+        let size = if has_block { record.size - HEADER_SIZE } else { self.size };
+        let is_first = self.heard.is_none();
+        self.heard = Some((self.heard.map_or(record.time, |(start, _)| start), record.time));
+        self.last_record = number;
+        if is_first {
+            (self.size, self.newest.1) = (size, size);
+        }
+        match self.flow.order_fault().filter(|_| self.steps.0 + self.steps.1 == 0) {
+            Some((what, at_once)) if at_once || !is_first => {
+                findings.broken(Rule::HeaderOrder, number, what)
+            }
+            None if !is_first => findings.holds(Rule::HeaderOrder),
+            _ => {}
+        }
+        if let Some((from, to)) = record.from.zip(record.to) {
+            let (from, to) = (from.port(), to.port());
+            let cause = if from == to.swap_bytes() {
+                "one is in host byte order"
+            } else {
+                "the socket is not bound, or the ends differ in -p"
+            };
+            let fault = || format!("RTP goes from port {from} to port {to}: {cause}");
+            findings.judge(Rule::Ports, number, (from != to).then(fault));
+        }
+        if has_block {
+            findings.judge(Rule::HeaderFields, number, self.field_fault(&header));
+            findings.judge(Rule::Ssrc, number, self.ssrc_fault(&header, record));
+            findings.judge(Rule::BlockSize, number, self.size_fault(size));
+        }
+        if let Some(format) = self.format.filter(|_| has_block) {
+            self.samples.add(number, format, &record.data[HEADER_SIZE..]);
+        }
+
+        let step = Sequence(header.sequence).since(Sequence(self.newest.0.sequence));
+        let follows_pause = !is_first && self.judge_step(record, &header, step, findings);
+        // The marker begins a talkspurt (RFC 3551 §4.1). After a loss or a latecomer, that cannot be told.
+        if header.marker_and_type & 0x80 != 0
+            && step == 1
+            && !follows_pause
+            && !self.pauses.is_in_noise
+        {
+            findings.broken(
+                Rule::HeaderFields,
+                number,
+                "the marker bit is set, and no pause goes before it",
+            );
+        }
+        if step > 0 || is_first {
+            self.pauses.noise += u64::from(is_noise);
+            self.pauses.is_in_noise = is_noise;
+            self.newest = (header, size, self.newest.2 + step);
+            self.newest_time = record.time;
+            let paused = if self.has_paused() {
+                self.pauses.ticks as f64 / self.frames(self.size).unwrap_or(1) as f64
+            } else {
+                0.0
+            };
+            self.pacing.add(record, self.newest.2 as f64 + paused, self.block());
+        }
+    }
+
+    fn field_fault(&self, header: &RawHeader) -> Option<String> {
+        let (payload_type, first_type) =
+            (header.marker_and_type & 0x7f, self.first.marker_and_type & 0x7f);
+        Some(match header.flags {
+            flags if flags >> 6 != VERSION => format!("the version is {}, not 2", flags >> 6),
+            flags if flags & 0x3f != 0 => {
+                format!(
+                    "the first byte is {flags:#04x}, not 0x80: padding, extension and CSRC count are not cleared"
+                )
+            }
+            _ if self.format.is_none() => {
+                format!("the payload type is {first_type}, not 100 or 11")
+            }
+            _ if payload_type != first_type => {
+                format!("the payload type changes from {first_type} to {payload_type}")
+            }
+            _ => return None,
+        })
+    }
+
+    fn ssrc_fault(&self, header: &RawHeader, record: &Record<'_>) -> Option<String> {
+        Some(match header.ssrc {
+            ssrc if ssrc != self.ssrc() => {
+                format!("the SSRC changes from {} to {ssrc}", self.ssrc())
+            }
+            0x0100 | 0x0001_0000 => "the SSRC went through htons, where it needs htonl".into(),
+            ssrc @ 2.. => format!("the SSRC is {ssrc} ({ssrc:#x}), not 0 or 1"),
+            0 if record.to.is_some_and(|to| to.ip().is_multicast()) => {
+                "SSRC 0 is sent to a group: second is 1, and first answers by unicast".into()
+            }
+            _ => return None,
+        })
+    }
+
+    fn size_fault(&self, size: usize) -> Option<String> {
+        if size != self.size {
+            return Some(format!("the payload changes from {} to {size} bytes", self.size));
+        }
+        let cause = match size + HEADER_SIZE {
+            whole if whole.is_power_of_two() => "the header is counted in the block",
+            _ => "the size is not rounded down",
+        };
+        (!size.is_power_of_two()).then(|| format!("{size} bytes is not a power of two: {cause}"))
+    }
+
+    /// Returns whether the packet ends a pause.
+    fn judge_step(
+        &mut self,
+        record: &Record<'_>,
+        header: &RawHeader,
+        step: i64,
+        findings: &mut Findings,
+    ) -> bool {
+        let number = record.number;
+        let (previous, size, _) = self.newest;
+        let ticks = Timestamp(header.timestamp).since(Timestamp(previous.timestamp));
+        self.disturbed |= step != 1;
+        match step {
+            1 => self.steps.0 += 1,
+            2.. => {
+                self.steps.1 += 1;
+                self.first_long_step.get_or_insert((number, step));
+            }
+            _ if ticks > 0 => {
+                let what = format!(
+                    "a new block has number {} after {}",
+                    header.sequence, previous.sequence
+                );
+                findings.broken(Rule::SequenceStep, number, what);
+                return false;
+            }
+            _ => {
+                self.repeats =
+                    (self.repeats.0 + 1, if self.repeats.0 == 0 { number } else { self.repeats.1 })
+            }
+        }
+        let Some((frames, format)) = self.frames(size).zip(self.format) else { return false };
+        if step > 1 && ticks == frames {
+            let what = format!("the number grows by {step} from one block to the next");
+            findings.broken(Rule::SequenceStep, number, what);
+            return false;
+        }
+        let cause = match ticks.checked_div(step) {
+            Some(0) => ": it is never advanced",
+            Some(1) => ": it counts packets",
+            Some(each) if each == size as i64 => ": it counts bytes",
+            Some(each) if each == (size + HEADER_SIZE) as i64 => {
+                ": it counts bytes, the header's too"
+            }
+            Some(each) if each == i64::from(format.rate / 50) => {
+                ": it follows -l, not the rounded block"
+            }
+            Some(each) if each.abs_diff(frames * 1000 / i64::from(format.rate)) <= 1 => {
+                ": it counts milliseconds"
+            }
+            _ => "",
+        };
+        let fault = || format!("the timestamp grows by {ticks}, not {}{cause}", step * frames);
+        // A latecomer from before a pause is as far behind as the pause was long.
+        let skipped = (ticks - step * frames) * step.signum();
+        let stamped = duration_of(ticks.max(0) as u64, format.rate);
+        let is_pause = skipped >= frames
+            && stamped <= record.time.saturating_sub(self.newest_time) + PAUSE_TOLERANCE;
+        if !is_pause {
+            findings.judge(Rule::TimestampStep, number, (ticks != step * frames).then(fault));
+        } else if step > 0 {
+            self.pauses.count += 1;
+            self.pauses.ticks += skipped;
+            self.pauses.first.get_or_insert_with(|| (number, fault()));
+        }
+        is_pause
+    }
+
+    /// `offset` is how far the numbering is ahead of the count in sender reports, if they tell.
+    pub fn finish(&self, peer: Option<&Self>, offset: Option<i64>, findings: &mut Findings) {
+        if self.heard.is_none() {
+            return;
+        }
+        let first_record = self.flow.first_record;
+        let RawHeader { sequence, timestamp, .. } = self.first;
+        let frames = self.frames(self.size).unwrap_or(0);
+        // A capture that began late shows numbers which agree with each other, wraps included.
+        let blocks = i64::from(timestamp)
+            .checked_div(frames)
+            .filter(|blocks| blocks * frames == i64::from(timestamp));
+        // A sender that pauses has more blocks behind it than packets.
+        let began_late = blocks.is_some_and(|blocks| {
+            blocks as u16 == sequence || (self.has_paused() && blocks > sequence.into())
+        }) && offset.is_none_or(|offset| offset == 0);
+        if let Some((number, what)) = self.pauses.first.as_ref().filter(|_| !self.has_paused()) {
+            findings.broken(Rule::TimestampStep, *number, what);
+        }
+        if self.starts_at_zero() {
+            findings.holds(Rule::FirstNumbers);
+        } else if !began_late {
+            let cause = match (sequence, blocks) {
+                (0, Some(1)) => ": the timestamp is that of the block's end",
+                (1, Some(0 | 1)) => ": the numbers are advanced before sending",
+                _ => "",
+            };
+            let what = format!(
+                "the stream starts at sequence number {sequence} and timestamp {timestamp}{cause}"
+            );
+            findings.broken(Rule::FirstNumbers, first_record, what);
+        }
+        match self.first_long_step {
+            Some((number, step)) if self.steps.0 == 0 && self.steps.1 >= 10 => {
+                findings.broken(
+                    Rule::SequenceStep,
+                    number,
+                    format!("the number grows by {step}, and never by 1"),
+                );
+            }
+            _ if self.steps.0 > 0 => findings.holds(Rule::SequenceStep),
+            _ => {}
+        }
+        // Without addresses, two ends of one SSRC look like one that sends everything twice.
+        if self.flow.key.0.is_none()
+            && self.flow.numbers_only.is_none()
+            && self.steps.0 >= 10
+            && self.repeats.0 * 10 > self.steps.0 * 8
+        {
+            findings.broken_by(
+                end_without(self.ssrc()),
+                Rule::Ssrc,
+                self.repeats.1,
+                format!("every number comes twice: both ends have SSRC {}", self.ssrc()),
+            );
+        }
+        self.pacing.finish(findings);
+        self.samples.finish(self.format, findings);
+        if let Some(caller) = peer.filter(|peer| peer.flow.first_record < first_record) {
+            self.judge_answer(caller, findings);
+        }
+    }
+
+    fn judge_answer(&self, caller: &Self, findings: &mut Findings) {
+        let number = self.flow.first_record;
+        if self.ssrc() == caller.ssrc() {
+            let what = format!("both ends have SSRC {}", self.ssrc());
+            findings.broken_by(end_without(self.ssrc()), Rule::Ssrc, number, what);
+        } else if (caller.ssrc(), self.ssrc()) == (0, 1)
+            && caller.starts_at_zero()
+            && self.starts_at_zero()
+        {
+            let what = "SSRC 0 sends before SSRC 1: the two are swapped, or first does not wait";
+            End::BOTH.into_iter().for_each(|end| {
+                findings.broken_by(end, Rule::Ssrc, caller.flow.first_record, what)
+            });
+        }
+        if self.format != caller.format {
+            findings.broken(
+                Rule::HeaderFields,
+                number,
+                "the two ends have different payload types",
+            );
+        } else if self.size != caller.size {
+            findings.broken(
+                Rule::BlockSize,
+                number,
+                format!("blocks of {} bytes answer blocks of {}", self.size, caller.size),
+            );
+        }
+    }
+}
+
+/// The end that must not have this SSRC.
+fn end_without(ssrc: u32) -> End {
+    if ssrc == 0 { End::Second } else { End::First }
+}

@@ -1,0 +1,235 @@
+//! Grading a capture against the rules of the two-party call (`docs/call.md`).
+//!
+//! The first pass finds the senders, and the byte order in which each writes its fields. The
+//! second judges them with that order undone, so that one mistake breaks one rule.
+
+mod control;
+mod findings;
+mod flows;
+mod media;
+mod pacing;
+mod samples;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use control::Reporter;
+pub(crate) use findings::{End, Finding, Outcome, Part, rule_names};
+use findings::{Findings, Rule};
+use flows::{Flows, RawHeader, is_control};
+use media::Sender;
+
+use super::stream::StreamId;
+use crate::base::error::Result;
+use crate::io::capture::{Capture, Record};
+use crate::wire::rtp::Ssrc;
+
+/// first answers within this, even where it must open its devices.
+const ANSWER_DUE: Duration = Duration::from_secs(1);
+
+pub(crate) struct Grade {
+    /// One for each rule.
+    pub findings: Vec<Finding>,
+    /// The optional parts that each end in the capture shows.
+    pub optional: BTreeMap<End, BTreeSet<Part>>,
+}
+
+impl Grade {
+    pub fn broken(&self) -> impl Iterator<Item = &Finding> {
+        self.findings.iter().filter(|finding| matches!(finding.outcome, Outcome::Broken(_)))
+    }
+}
+
+/// Whose packets are judged.
+#[derive(Clone, Copy)]
+pub(crate) enum Scope {
+    All,
+    Ssrc(Ssrc),
+    Stream(StreamId),
+}
+
+/// `None` if the capture has neither RTP nor RTCP to judge.
+pub(crate) fn check(capture: &Capture, scope: Scope, required: &[Part]) -> Result<Option<Grade>> {
+    let mut flows = Flows::default();
+    capture.read(|record| flows.add(record))?;
+    let first_unreadable = flows.first_unreadable;
+    let mut grader =
+        Grader::new(flows.into_senders().into_iter().map(Sender::new).collect(), scope);
+    if grader.ends.iter().all(|end| !end.judged) {
+        let Some(number) = first_unreadable else { return Ok(None) };
+        grader.findings.broken(
+            Rule::HeaderOrder,
+            number,
+            "the version is not 2: the bit-fields may be in the wrong order for this host",
+        );
+    }
+    capture.read(|record| grader.add(record))?;
+    Ok(Some(grader.finish(required, matches!(scope, Scope::All))))
+}
+
+struct Participant {
+    role: End,
+    sender: Sender,
+    reporter: Reporter,
+    judged: bool,
+}
+
+fn peer_of(ends: &[Participant], index: usize) -> Option<&Sender> {
+    (ends.len() == 2).then(|| &ends[1 - index].sender)
+}
+
+/// The SSRC tells, unless that is what is wrong. Then the one who began is the caller.
+fn role_of(senders: &[Sender], index: usize) -> End {
+    let sender = &senders[index];
+    let by_order = match senders {
+        [caller, answerer] => {
+            let ssrcs = [caller.ssrc(), answerer.ssrc()];
+            let began_late = !(caller.starts_at_zero() && answerer.starts_at_zero());
+            !(ssrcs == [0, 1] && began_late)
+        }
+        _ => false,
+    };
+    let is_caller = if by_order {
+        index == 0
+    } else {
+        sender.ssrc() != 0 || sender.flow.numbers_only.is_some()
+    };
+    if is_caller || sender.flow.key.1.is_some_and(|to| to.ip().is_multicast()) {
+        End::Second
+    } else {
+        End::First
+    }
+}
+
+struct Grader {
+    /// In the order in which they began to send.
+    ends: Vec<Participant>,
+    findings: Findings,
+    /// For the ends that are not judged.
+    unheeded: Findings,
+}
+
+impl Grader {
+    fn new(senders: Vec<Sender>, scope: Scope) -> Self {
+        let roles: Vec<_> = (0..senders.len()).map(|index| role_of(&senders, index)).collect();
+        let end = |(sender, role): (Sender, End)| {
+            let has_ssrc =
+                |ssrc: Ssrc| [sender.ssrc(), sender.ssrc().swap_bytes()].contains(&ssrc.0);
+            let judged = match scope {
+                Scope::All => true,
+                Scope::Ssrc(ssrc) => has_ssrc(ssrc),
+                Scope::Stream(id) => {
+                    has_ssrc(id.ssrc) && (id.from, id.to) == (sender.flow.key.0, sender.flow.key.1)
+                }
+            };
+            Participant { role, sender, reporter: Reporter::default(), judged }
+        };
+        Self {
+            ends: senders.into_iter().zip(roles).map(end).collect(),
+            findings: Findings::new(),
+            unheeded: Findings::new(),
+        }
+    }
+
+    fn add(&mut self, record: &Record<'_>) {
+        let header = RawHeader::of(record);
+        let owner = match header {
+            _ if is_control(record) => self.reporter_of(record),
+            Some(header) => {
+                self.ends.iter().position(|end| end.sender.flow.key == header.key(record))
+            }
+            None => None,
+        };
+        let Some(owner) = owner else { return };
+        let peer = peer_of(&self.ends, owner)
+            .map(|peer| (peer.ssrc(), peer.heard, peer.newest_header().sequence));
+        let Participant { role, sender, reporter, judged } = &mut self.ends[owner];
+        let findings = if *judged { &mut self.findings } else { &mut self.unheeded };
+        findings.end = *role;
+        match header {
+            Some(header) if !is_control(record) => sender.add(record, header, findings),
+            _ => reporter.add(record, sender, peer, findings),
+        }
+    }
+
+    /// The end whose RTCP this is: by its host and SSRC, or else by one of them.
+    fn reporter_of(&self, record: &Record<'_>) -> Option<usize> {
+        let ssrc =
+            record.data.get(4..8).and_then(|word| word.try_into().ok()).map(u32::from_be_bytes);
+        let fit = |end: &Participant| {
+            let same_ssrc =
+                ssrc.is_some_and(|ssrc| [ssrc, ssrc.swap_bytes()].contains(&end.sender.ssrc()));
+            match end.sender.flow.key.0.zip(record.from) {
+                Some((rtp, rtcp)) if rtp.ip() != rtcp.ip() => 0,
+                Some((rtp, rtcp)) => {
+                    1 + 2 * u8::from(same_ssrc)
+                        + u8::from(rtp.port() == rtcp.port().wrapping_sub(1))
+                }
+                None => 1 + u8::from(same_ssrc),
+            }
+        };
+        let best = self.ends.iter().map(fit).enumerate().rev().max_by_key(|&(_, fit)| fit);
+        best.filter(|&(_, fit)| fit > 0).map(|(index, _)| index)
+    }
+
+    fn finish(mut self, required: &[Part], judges_all: bool) -> Grade {
+        let mut optional = BTreeMap::<_, BTreeSet<_>>::new();
+        for index in (0..self.ends.len()).filter(|&index| self.ends[index].judged) {
+            let Participant { role, sender, reporter, .. } = &self.ends[index];
+            self.findings.end = *role;
+            sender.finish(
+                peer_of(&self.ends, index),
+                reporter.numbering_offset(),
+                &mut self.findings,
+            );
+            reporter.finish(sender, required.contains(&Part::Rtcp), &mut self.findings);
+            let pauses = sender.has_paused().then_some(Part::Pauses);
+            optional.entry(*role).or_default().extend(reporter.parts.iter().copied().chain(pauses));
+        }
+        if required.contains(&Part::Bye) {
+            self.require_bye();
+        }
+        if judges_all {
+            self.judge_answer();
+        }
+        Grade { findings: self.findings.all, optional }
+    }
+
+    /// Only the end that hangs up owes a BYE, and that is the one that stops first.
+    fn require_bye(&mut self) {
+        let stopped_first = self.ends.iter().min_by_key(|end| end.sender.last_record);
+        if let Some(end) = stopped_first.filter(|end| end.judged)
+            && self.ends.iter().all(|end| !end.reporter.parts.contains(&Part::Bye))
+        {
+            self.findings.broken_by(
+                end.role,
+                Rule::Bye,
+                end.sender.last_record,
+                "the stream stops with no BYE",
+            );
+        }
+    }
+
+    fn judge_answer(&mut self) {
+        let sends =
+            |role| self.ends.iter().find(|end| end.role == role && end.sender.heard.is_some());
+        match (sends(End::First), sends(End::Second)) {
+            (Some(_), _) => self.findings.holds(Rule::Answer),
+            // Only a capture of whole frames has destinations, and so both directions.
+            (None, Some(Participant { sender: caller, .. })) if caller.flow.key.1.is_some() => {
+                if let Some(length) = caller
+                    .heard
+                    .map(|(start, end)| end.saturating_sub(start))
+                    .filter(|&length| length > ANSWER_DUE)
+                {
+                    let what = format!(
+                        "no RTP answers in {:.1} s of the call (or the capture's filter left it out)",
+                        length.as_secs_f64()
+                    );
+                    self.findings.broken_by(End::First, Rule::Answer, caller.last_record, what);
+                }
+            }
+            (None, _) => {}
+        }
+    }
+}

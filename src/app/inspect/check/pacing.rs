@@ -1,0 +1,91 @@
+//! Whether packets leave at the pace of a microphone.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::{Findings, Rule};
+use crate::io::capture::Record;
+
+/// The least delay among so many packets is the sender's, without the network's jitter.
+const WINDOW: usize = 8;
+/// How far the pace may be off: a share of the time, and some seconds.
+const TOLERANCE: (f64, f64) = (0.015, 0.03);
+/// A packet that comes most of a block after its turn was held back, within these limits.
+const HELD_BACK: (f64, f64) = (0.012, 0.025);
+const SHORTEST_JUDGED: f64 = 0.5;
+
+/// All times are seconds since the first packet.
+#[derive(Default)]
+pub(super) struct Pacing {
+    start: Option<Duration>,
+    /// When the newest packet came, and how much audio went before it.
+    newest: (f64, f64),
+    /// How much later than their audio implies the first and the last few packets came.
+    first_lags: Vec<f64>,
+    last_lags: VecDeque<f64>,
+    first_off_pace: Option<u64>,
+    /// Waits for a packet that was held back: their number, their sum, and the first such packet.
+    holds: (u64, f64, u64),
+    longest_hold: f64,
+}
+
+impl Pacing {
+    /// So many `blocks` have been recorded before this one, sent or not.
+    pub fn add(&mut self, record: &Record<'_>, blocks: f64, block: Duration) {
+        let came = record.time.saturating_sub(*self.start.get_or_insert(record.time)).as_secs_f64();
+        let audio = blocks * block.as_secs_f64();
+        let waited = came - self.newest.0;
+        let late = waited - (audio - self.newest.1);
+        if late > (0.8 * block.as_secs_f64()).clamp(HELD_BACK.0, HELD_BACK.1) {
+            self.longest_hold = self.longest_hold.max(late);
+            let (count, sum, first) = self.holds;
+            self.holds = (count + 1, sum + waited, if count == 0 { record.number } else { first });
+        }
+        self.newest = (came, audio);
+        if self.first_lags.len() < WINDOW {
+            self.first_lags.push(came - audio);
+        }
+        self.last_lags.truncate(WINDOW - 1);
+        self.last_lags.push_front(came - audio);
+        if self.is_off_pace(came - audio) {
+            self.first_off_pace.get_or_insert(record.number);
+        }
+    }
+
+    fn is_off_pace(&self, drift: f64) -> bool {
+        drift.abs() > TOLERANCE.0 * self.newest.1 + TOLERANCE.1
+    }
+
+    pub fn finish(&self, findings: &mut Findings) {
+        let (came, audio) = self.newest;
+        if audio < SHORTEST_JUDGED {
+            return;
+        }
+        let least = |lags: &mut dyn Iterator<Item = &f64>| lags.copied().fold(f64::MAX, f64::min);
+        let drift = least(&mut self.last_lags.iter()) - least(&mut self.first_lags.iter());
+        // One step is a change of route, not a pace.
+        let drift = drift - self.longest_hold.min(drift.max(0.0));
+        let (holds, held, first_held) = self.holds;
+        if let Some(number) = self.first_off_pace.filter(|_| self.is_off_pace(drift)) {
+            let cause = match came / audio {
+                ..0.5 => "nothing waits for the microphone",
+                ..1.0 => "the recording rate is too high",
+                _ => "a sleep sets the pace, or the recording rate is too low",
+            };
+            findings.broken(
+                Rule::Pacing,
+                number,
+                format!("{audio:.2} s of audio take {came:.2} s to send: {cause}"),
+            );
+        } else if holds >= 3 && held > 0.7 * came {
+            let apart = 1e3 * held / holds as f64;
+            findings.broken(
+                Rule::Pacing,
+                first_held,
+                format!("packets come in bursts, {apart:.0} ms apart: the sender queues them"),
+            );
+        } else {
+            findings.holds(Rule::Pacing);
+        }
+    }
+}

@@ -1,0 +1,102 @@
+//! What a stream's sequence numbers show: packets that were lost, repeated or reordered.
+
+use crate::endpoint::call::Reception;
+use crate::wire::rtp::Sequence;
+
+/// A packet from further back than this is a stray.
+pub(super) const DUPLICATE_MEMORY: i64 = 4096;
+/// A packet this far ahead is believed only if the next one follows it.
+const LONGEST_STEP: i64 = 256;
+
+pub(crate) struct Numbering {
+    pub(super) reception: Reception,
+    /// Packets and losses of earlier numberings.
+    earlier_packets: i64,
+    earlier_losses: i64,
+    /// A number far from the stream's, until the next packet shows what it was.
+    stray: Option<Sequence>,
+    strays: i64,
+    pub reordered: u64,
+    pub duplicates: u64,
+    seen: [u64; DUPLICATE_MEMORY as usize / 64],
+}
+
+impl Numbering {
+    pub(super) fn new(first: Sequence) -> Self {
+        Self {
+            reception: Reception::new(first),
+            earlier_packets: 0,
+            earlier_losses: 0,
+            stray: None,
+            strays: 0,
+            reordered: 0,
+            duplicates: 0,
+            seen: [0; _],
+        }
+    }
+
+    /// Returns how many packets this has shown to be in sequence, which other traffic seldom is.
+    pub(super) fn count(&mut self, sequence: Sequence) -> u8 {
+        let mut in_sequence = 0;
+        match self.stray.take() {
+            Some(stray) if (1..=LONGEST_STEP).contains(&sequence.since(stray)) => {
+                let before = (self.packets(), self.lost());
+                self.reception.jump_to(stray);
+                if self.reception.received() == 0 {
+                    (self.earlier_packets, self.earlier_losses) = before;
+                    self.seen = [0; _];
+                }
+                in_sequence += u8::from(self.place(stray));
+            }
+            Some(_) => {
+                self.reception.count_stray();
+                self.strays += 1;
+            }
+            None => {}
+        }
+        if (1 - DUPLICATE_MEMORY..=LONGEST_STEP).contains(&self.reception.lead(sequence)) {
+            in_sequence += u8::from(self.place(sequence));
+        } else {
+            self.stray = Some(sequence);
+        }
+        in_sequence
+    }
+
+    /// Duplicates included.
+    pub fn packets(&self) -> i64 {
+        self.earlier_packets + self.reception.received() + i64::from(self.stray.is_some())
+    }
+
+    /// As RTCP counts, where a duplicate makes up for a loss.
+    pub fn lost(&self) -> i64 {
+        self.earlier_losses + self.reception.lost()
+    }
+
+    /// The numbers that never came.
+    pub fn missing(&self) -> i64 {
+        self.lost() + self.duplicates as i64 + self.strays
+    }
+
+    /// Counts the packet as new, reordered or repeated. Returns whether it is close to the newest.
+    fn place(&mut self, sequence: Sequence) -> bool {
+        let lead = self.reception.lead(sequence);
+        let extended = self.reception.extend(sequence);
+        let bit = |number: i64| {
+            let index = number.rem_euclid(DUPLICATE_MEMORY);
+            (index as usize / 64, 1u64 << (index % 64))
+        };
+        for (word, mask) in (0..lead.min(DUPLICATE_MEMORY)).map(|back| bit(extended - back)) {
+            self.seen[word] &= !mask;
+        }
+        let (word, mask) = bit(extended);
+        if self.seen[word] & mask != 0 {
+            self.duplicates += 1;
+        } else {
+            self.reordered += u64::from(lead < 0);
+            self.seen[word] |= mask;
+        }
+        self.reception.count(sequence);
+        // 256 is a step of one in the wrong byte order.
+        matches!(lead.abs(), 1..=16 | 256)
+    }
+}

@@ -1,0 +1,198 @@
+//! A captured stream, run through the real receiver in virtual time.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use super::resequence::{MAX_PAUSE, Resequencer};
+use super::restored;
+use super::stream::{Stream, StreamId};
+use crate::base::error::Result;
+use crate::base::time::{Time, duration_of};
+use crate::base::trace::Mark;
+use crate::endpoint::Endpoint;
+use crate::endpoint::call::{Config, Event, Route, Session, Sound, Statistics};
+use crate::io::capture::{Capture, Record};
+use crate::media::pace::{Demand, PlayoutClock};
+use crate::media::playout::Delay;
+use crate::wire::rtp::{Header, Packet, Timestamp};
+
+/// A capture's clock has jumped if it runs so much further than the stream's own.
+const CLOCK_JUMP: Duration = Duration::from_secs(10);
+/// A longer silence is cut to this.
+const LONGEST_SILENCE: Duration = Duration::from_secs(600);
+
+pub(crate) trait Listener {
+    fn mark(&mut self, _mark: Mark) {}
+
+    fn hear(&mut self, _sound: &Sound<'_>) -> Result<()> {
+        Ok(())
+    }
+
+    /// `began` is the capture's time at [`Time::ZERO`].
+    fn measure(&mut self, _statistics: &Statistics, _began: Duration) {}
+}
+
+/// When each packet reaches the receiver.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Timing {
+    AsCaptured,
+    /// In the order of their numbers, and none too late.
+    Ideal,
+}
+
+/// `config` is that of a first. The stream's last packet counts as its goodbye.
+pub(crate) fn replay(
+    capture: &Capture,
+    stream: &Stream,
+    mut config: Config,
+    timing: Timing,
+    listener: &mut dyn Listener,
+) -> Result<()> {
+    config.payloads = stream.payloads.clone();
+    if timing == Timing::Ideal {
+        // No pause outlasts such a buffer, so none is taken for loss.
+        config.playout.delay = Delay::Fixed(MAX_PAUSE + CLOCK_JUMP);
+    }
+    let session = Session::new(config, Time::ZERO);
+    let mut player = Player {
+        session,
+        speaker: PlayoutClock::default(),
+        now: Time::ZERO,
+        began: stream.start,
+        listener,
+    };
+    match timing {
+        Timing::AsCaptured => feed_as_captured(capture, stream, &mut player)?,
+        Timing::Ideal => feed_in_order(capture, stream, &mut player)?,
+    }
+    player.session.handle_departure(player.now);
+    player.run_until(Time::ZERO + Duration::MAX)?;
+    player.session.hang_up(player.now);
+    player.play()
+}
+
+fn read_packets(
+    capture: &Capture,
+    stream: &Stream,
+    mut visit: impl FnMut(&Record<'_>, Header, &[u8]) -> Result<()>,
+) -> Result<()> {
+    let mut spare = Vec::new();
+    let reading = capture.try_read(|record| {
+        let datagram = restored(record, &stream.payloads, &mut spare);
+        match Packet::parse(datagram) {
+            Ok(Packet { header, .. }) if StreamId::of(record, &header) == stream.id => {
+                visit(record, header, datagram)
+            }
+            _ => Ok(()),
+        }
+    });
+    reading.map(drop)
+}
+
+fn feed_as_captured(capture: &Capture, stream: &Stream, player: &mut Player<'_>) -> Result<()> {
+    let mut clock = CaptureClock::new(stream.codec().map_or(8000, |codec| codec.clock_rate()));
+    // Each packet waits for the next, whose time shows whether its own is a stray.
+    let mut waiting = None;
+    let mut waiting_bytes = Vec::new();
+    read_packets(capture, stream, |record, header, datagram| {
+        if let Some((time, timestamp)) = waiting.replace((record.time, header.timestamp)) {
+            player.receive(clock.arrival(time.min(record.time), timestamp), &waiting_bytes)?;
+        }
+        datagram.clone_into(&mut waiting_bytes);
+        Ok(())
+    })?;
+    let Some((time, timestamp)) = waiting else { return Ok(()) };
+    let arrival = clock.arrival(time, timestamp);
+    player.receive(
+        if arrival - player.now > CLOCK_JUMP { player.now } else { arrival },
+        &waiting_bytes,
+    )
+}
+
+fn feed_in_order(capture: &Capture, stream: &Stream, player: &mut Player<'_>) -> Result<()> {
+    let mut queue = Resequencer::default();
+    let mut feed = |queue: &mut Resequencer, has_ended| {
+        while let Some((arrival, datagram)) = queue.pop(has_ended, &stream.payloads) {
+            player.receive(arrival, &datagram)?;
+        }
+        Ok(())
+    };
+    read_packets(capture, stream, |record, header, datagram| {
+        queue.push(record.time, header, datagram);
+        feed(&mut queue, false)
+    })?;
+    feed(&mut queue, true)
+}
+
+/// Arrival times that never go back, and ride over a jump in the capture's own.
+struct CaptureClock {
+    clock_rate: u32,
+    now: Time,
+    previous: Option<(Duration, Timestamp)>,
+}
+
+impl CaptureClock {
+    fn new(clock_rate: u32) -> Self {
+        Self { clock_rate, now: Time::ZERO, previous: None }
+    }
+
+    fn arrival(&mut self, time: Duration, timestamp: Timestamp) -> Time {
+        let (captured, stamped) = self.previous.unwrap_or((time, timestamp));
+        let claimed = duration_of(timestamp.since(stamped).max(0) as u64, self.clock_rate);
+        let waited = time.saturating_sub(captured);
+        let jumped = waited > claimed + CLOCK_JUMP || captured.saturating_sub(time) > CLOCK_JUMP;
+        self.now += if jumped { claimed.min(CLOCK_JUMP) } else { waited.min(LONGEST_SILENCE) };
+        self.previous = Some((if jumped { time } else { captured.max(time) }, timestamp));
+        self.now
+    }
+}
+
+struct Player<'a> {
+    session: Session,
+    speaker: PlayoutClock,
+    now: Time,
+    began: Duration,
+    listener: &'a mut dyn Listener,
+}
+
+impl Player<'_> {
+    fn receive(&mut self, arrival: Time, datagram: &[u8]) -> Result<()> {
+        self.run_until(arrival)?;
+        self.now = arrival;
+        let anywhere = Route::media(SocketAddr::from((Ipv4Addr::LOCALHOST, 5004)));
+        self.session.handle_datagram(arrival, anywhere, datagram);
+        self.play()
+    }
+
+    fn run_until(&mut self, time: Time) -> Result<()> {
+        self.play()?;
+        while let Some(deadline) = self.speaker.deadline(self.now, Duration::ZERO)
+            && deadline < time
+            && !self.session.is_over()
+        {
+            self.now = deadline;
+            self.play()?;
+        }
+        Ok(())
+    }
+
+    fn play(&mut self) -> Result<()> {
+        while let Some(Demand::Block(request)) = self.speaker.poll(self.now)
+            && let Some(sound) = self.session.play(request)
+        {
+            self.speaker.advance(self.now, sound.duration());
+            self.listener.hear(&sound)?;
+        }
+        self.session.handle_timeout(self.now);
+        while let Some(event) = self.session.poll_event() {
+            match event {
+                Event::Mark(mark) if mark != Mark::ReportSent => self.listener.mark(mark),
+                Event::Statistics(statistics) => self.listener.measure(&statistics, self.began),
+                _ => {}
+            }
+        }
+        // Nobody is there to send to.
+        while self.session.poll_transmit().is_some() {}
+        Ok(())
+    }
+}

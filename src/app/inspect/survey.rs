@@ -1,0 +1,145 @@
+//! Finding the RTP streams in a capture, and what its RTCP and SDP say about them.
+
+use std::collections::{HashMap, HashSet};
+use std::net::IpAddr;
+
+use super::restored;
+use super::signalling::{MAX_ADDRESSES, Signalling};
+use super::stream::{Stream, StreamId};
+use crate::base::error::{Result, invalid};
+use crate::endpoint::call::Port;
+use crate::io::capture::{Capture, Reading, Record};
+use crate::wire::payload::PayloadMap;
+use crate::wire::rtcp::{self, Compound, Item};
+use crate::wire::rtp::{HEADER_SIZE, Packet, Ssrc, is_media};
+
+/// Past this many would-be streams, those that have not proved to be RTP are forgotten.
+const MOST_CANDIDATES: usize = 10_000;
+const MAX_STREAMS: usize = 50_000;
+
+/// What RTCP says about a source.
+#[derive(Default)]
+pub(crate) struct Description {
+    pub items: Vec<(Item, Vec<u8>)>,
+    pub sender_reports: u64,
+    pub left: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Survey {
+    /// Boxed, since the table moves them as it grows.
+    streams: HashMap<StreamId, Box<Stream>>,
+    descriptions: HashMap<(Ssrc, Option<IpAddr>), Description>,
+    signalling: Signalling,
+    candidates: usize,
+    /// The streams that were kept when candidates were last forgotten.
+    kept: usize,
+    spare: Vec<u8>,
+    pub reading: Reading,
+}
+
+impl Survey {
+    /// The user's `payloads` overrule the capture's own SDP.
+    pub fn of(capture: &Capture, payloads: &PayloadMap) -> Result<Self> {
+        let mut survey = Self::default();
+        survey.reading = capture.try_read(|record| {
+            survey.add(record, payloads);
+            let excess = match () {
+                () if survey.kept > MAX_STREAMS => format!("{MAX_STREAMS} streams"),
+                () if survey.signalling.is_full() => {
+                    format!("{MAX_ADDRESSES} addresses in its SDP")
+                }
+                () => return Ok(()),
+            };
+            Err(capture
+                .failure(invalid(format!("it has more than {excess}; `editcap -c` splits it"))))
+        })?;
+        Ok(survey)
+    }
+
+    fn add(&mut self, record: &Record<'_>, payloads: &PayloadMap) {
+        if !is_media(record.data) {
+            return self.signalling.add(record);
+        }
+        if let Ok(compound) = Compound::parse(record.data) {
+            return self.add_rtcp(record.from.map(|from| from.ip()), compound);
+        }
+        if record.port == Some(Port::Control) || record.data.len() < HEADER_SIZE {
+            return;
+        }
+        let Ok(packet) = Packet::parse(restored(record, payloads, &mut self.spare)) else { return };
+        if self.candidates >= MOST_CANDIDATES {
+            self.candidates = 0;
+            self.streams.retain(|_, stream| stream.evidence > 0);
+            self.kept = self.streams.len();
+        }
+        let stream =
+            self.streams.entry(StreamId::of(record, &packet.header)).or_insert_with(|| {
+                self.candidates += 1;
+                Box::new(Stream::new(record, &packet.header, payloads))
+            });
+        // Early media may come before the SDP that describes it.
+        if stream.awaits_description.is_some_and(|version| version < self.signalling.version) {
+            let types = self.signalling.types_of(record);
+            let is_described =
+                types.iter().any(|mapping| mapping.payload_type() == packet.header.payload_type);
+            stream.awaits_description = (!is_described).then_some(self.signalling.version);
+            stream.payloads = payloads.with_fallback(&types);
+        }
+        stream.add(record, &packet);
+    }
+
+    fn add_rtcp(&mut self, host: Option<IpAddr>, compound: Compound<'_>) {
+        // Other traffic can pass for RTCP, under any SSRC.
+        if self.descriptions.len() >= 2 * MAX_STREAMS {
+            let sources: HashSet<_> =
+                self.streams.keys().map(|id| (id.ssrc, id.from.map(|from| from.ip()))).collect();
+            self.descriptions.retain(|source, _| sources.contains(source));
+        }
+        for packet in compound.packets() {
+            match packet {
+                rtcp::Packet::Report(report) if report.sender.is_some() => {
+                    self.descriptions.entry((report.ssrc, host)).or_default().sender_reports += 1;
+                }
+                rtcp::Packet::Description(description) => {
+                    for (ssrc, item, text) in description.items() {
+                        let items = &mut self.descriptions.entry((ssrc, host)).or_default().items;
+                        items.retain(|(known, _)| *known != item);
+                        items.push((item, text.to_vec()));
+                    }
+                }
+                rtcp::Packet::Bye(bye) => {
+                    bye.sources().for_each(|ssrc| {
+                        self.descriptions.entry((ssrc, host)).or_default().left = true
+                    });
+                }
+                rtcp::Packet::Report(_) | rtcp::Packet::Other(_) => {}
+            }
+        }
+    }
+
+    /// In the order in which they began.
+    pub fn streams(&self) -> Vec<&Stream> {
+        let mut streams: Vec<_> = self
+            .streams
+            .values()
+            .map(Box::as_ref)
+            .filter(|stream| stream.evidence >= Stream::PROOF)
+            .collect();
+        streams.sort_by_key(|stream| stream.first_record);
+        streams
+    }
+
+    /// What the file holds, for when that is no stream.
+    pub fn contents(&self) -> String {
+        match &self.reading.census {
+            Some(census) => census.to_string(),
+            None if self.descriptions.is_empty() => "no record that is RTP or RTCP".into(),
+            None => "only RTCP".into(),
+        }
+    }
+
+    pub fn description(&self, stream: &Stream) -> Option<&Description> {
+        self.descriptions.get(&(stream.id.ssrc, stream.id.from.map(|from| from.ip())))
+    }
+}

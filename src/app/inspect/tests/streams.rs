@@ -1,0 +1,166 @@
+//! What a stream is, and what a replay of it plays.
+
+use super::*;
+use crate::wire::rtp::PayloadType;
+
+fn datagram(millis: u64, from: &str, to: &str, bytes: impl Into<Vec<u8>>) -> Datagram {
+    Datagram {
+        time: Duration::from_millis(millis),
+        from: from.parse().unwrap(),
+        to: to.parse().unwrap(),
+        bytes: bytes.into(),
+    }
+}
+
+fn rtp(payload_type: u8, ssrc: u32, n: u32, timestamp: u32, payload: &[u8]) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    let header = Header {
+        marker: false,
+        payload_type: PayloadType(payload_type),
+        sequence: Sequence(n as u16),
+        timestamp: Timestamp(timestamp),
+        ssrc: Ssrc(ssrc),
+    };
+    header.write(&mut bytes);
+    [&bytes, payload].concat()
+}
+
+/// A second of packets from 192.0.2.1 to port `port` of 192.0.2.2.
+fn stream(start: u64, port: u16, payload_type: u8, ssrc: u32) -> Call {
+    let packet = |n: u32| {
+        datagram(
+            start + 20 * u64::from(n),
+            "192.0.2.1:20000",
+            &format!("192.0.2.2:{port}"),
+            rtp(payload_type, ssrc, n, 160 * n, &[0x55; 160]),
+        )
+    };
+    (0..50).map(packet).collect()
+}
+
+fn sip(millis: u64, media: &str) -> Call {
+    let message = format!(
+        "SIP/2.0 200 OK\r\nCall-ID: {millis}\r\n\r\nv=0\r\nc=IN IP4 192.0.2.2\r\n{media}\r\n"
+    );
+    vec![datagram(millis, "192.0.2.2:5060", "192.0.2.1:5060", message)]
+}
+
+fn codecs(call: Call, payloads: &PayloadMap) -> Vec<String> {
+    let survey = Survey::of(&capture("a.pcap", call), payloads).unwrap();
+    let name = |stream: &Stream| {
+        stream.codec().map_or("?".into(), |codec| codec.to_string())
+            + if stream.encrypted().is_some() { " SRTP" } else { "" }
+    };
+    survey.streams().into_iter().map(name).collect()
+}
+
+#[test]
+fn the_captures_sdp_names_each_calls_types_and_the_users_overrule_it() {
+    let calls = [
+        sip(0, "m=audio 30000 RTP/AVP 100\r\na=rtpmap:100 L16/8000"),
+        stream(10, 30000, 100, 1),
+        stream(20, 30002, 100, 2),
+        sip(
+            2000,
+            "m=audio 30000 RTP/AVP 100\r\na=rtpmap:100 AMR/8000\r\nm=video 30004 RTP/AVP 100\r\na=rtpmap:100 VP8/90000",
+        ),
+        stream(2010, 30000, 100, 3),
+        stream(2020, 30004, 100, 4),
+        stream(4000, 30006, 0, 5),
+        sip(4100, "m=audio 30006 RTP/SAVP 0"),
+    ];
+    assert_eq!(
+        codecs(calls.concat(), &PayloadMap::default()),
+        ["L16/8000", "L8/8000", "AMR/8000", "VP8/90000", "PCMU/8000 SRTP"]
+    );
+    let own = PayloadMap::new(vec![Mapping::parse("100", "PCMA/8000").unwrap()]);
+    assert_eq!(codecs(calls.concat(), &own)[..4], ["PCMA/8000"; 4]);
+}
+
+#[test]
+fn rtsp_and_sap_name_types_too() {
+    let rtsp = |millis, from, to, text: &str| vec![datagram(millis, from, to, text)];
+    let described = "RTSP/1.0 200 OK\r\n\r\nv=0\r\nm=video 0 RTP/AVP 96\r\na=rtpmap:96 H264/90000\r\na=control:track1\r\n\
+                     m=audio 0 RTP/AVP 96\r\na=rtpmap:96 L16/8000\r\na=control:track2\r\n";
+    let setup = "SETUP rtsp://camera/track2 RTSP/1.0\r\nTransport: RTP/AVP;unicast;client_port=30000-30001\r\n\r\n";
+    let announced = b"\x20\0\0\x01\xc0\0\x02\x01application/sdp\0v=0\r\nc=IN IP4 192.0.2.2\r\nm=audio 30004 RTP/AVP 96\r\na=rtpmap:96 L24/48000/2\r\n";
+    let call = [
+        rtsp(0, "192.0.2.1:554", "192.0.2.2:40000", described),
+        rtsp(1, "192.0.2.2:40000", "192.0.2.1:554", setup),
+        vec![datagram(2, "192.0.2.1:9875", "192.0.2.2:9875", announced)],
+        stream(10, 30000, 96, 1),
+        stream(11, 30002, 96, 2),
+        stream(12, 30004, 96, 3),
+    ];
+    assert_eq!(
+        codecs(call.concat(), &PayloadMap::default()),
+        ["L16/8000", "H264/90000", "L24/48000/2"]
+    );
+}
+
+#[test]
+fn srtp_is_known_without_sdp_and_is_not_replayed() {
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut call = stream(0, 30000, 0, 1);
+    for each in &mut call {
+        each.bytes.resize(12 + 170, 0);
+        random.fill(&mut each.bytes[12..]);
+    }
+    assert!(survey(&capture("a.pcap", call)).streams()[0].refusal().unwrap().contains("SRTP"));
+}
+
+#[test]
+fn keys_are_listed_and_neither_they_nor_a_marked_jump_add_jitter() {
+    let mut call = stream(0, 30000, 18, 1);
+    for (start, key) in [(5, 1), (12, 1), (20, 11)] {
+        for n in start..start + 4 {
+            call[n as usize].bytes = rtp(100, 1, n, 160 * start, &[key, 10, 0, 160]);
+        }
+    }
+    call[30..].iter_mut().for_each(|each| each.change_word(4, |timestamp| timestamp + 800));
+    call[30].bytes[1] |= 0x80;
+    let survey = survey(&capture("a.pcap", call));
+    let stream = survey.streams()[0];
+    assert_eq!(
+        (&stream.keys[..], stream.codec().unwrap().to_string()),
+        ("11#", "G729/8000".into())
+    );
+    assert!(stream.jitter_millis().unwrap().1 < 1e-3);
+}
+
+#[test]
+fn too_many_streams_are_refused() {
+    let packet = |n: u32| datagram(0, "192.0.2.1:2", "192.0.2.2:2", rtp(0, n / 2, n, 0, &[0]));
+    let error =
+        Survey::of(&capture("a.pcap", (0..130_000).map(packet).collect()), &PayloadMap::default())
+            .err()
+            .unwrap();
+    assert!(error.to_string().contains("more than 50000 streams"), "{error}");
+}
+
+#[test]
+fn an_ideal_replay_plays_every_packet_in_order() {
+    struct Blocks(Vec<u8>);
+    impl Listener for Blocks {
+        fn hear(&mut self, sound: &Sound<'_>) -> crate::base::error::Result<()> {
+            self.0.extend(sound.samples.chunks(160).map(|block| (block[0] * 128.0) as u8));
+            Ok(())
+        }
+    }
+    let packet = |n: u32| {
+        // The sender is too slow, pauses after 50 packets, and every tenth packet takes 3 s.
+        let pause = if n >= 50 { 100 } else { 0 };
+        let millis = 30 * n + 20 * pause + if n % 10 == 5 { 3000 } else { 0 };
+        datagram(
+            millis.into(),
+            "192.0.2.1:2",
+            "192.0.2.2:2",
+            rtp(100, 1, 65500 + n, 160 * (n + pause), &[129 + n as u8; 160]),
+        )
+    };
+    let capture = capture("a.pcap", (0..100).chain(20..30).map(packet).collect());
+    let mut heard = Blocks(Vec::new());
+    let config = crate::endpoint::call::tests::config(Role::First, 100);
+    replay(&capture, survey(&capture).streams()[0], config, Timing::Ideal, &mut heard).unwrap();
+    assert_eq!(heard.0, Vec::from_iter((1..=50).chain([0; 100]).chain(51..=100)));
+}

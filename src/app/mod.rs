@@ -1,0 +1,7 @@
+//! The `conf` command: its options, the terminal, the web page and `conf inspect`.
+
+pub(crate) mod cli;
+pub(crate) mod inspect;
+pub(crate) mod ui;
+#[cfg(feature = "web")]
+pub(crate) mod web;

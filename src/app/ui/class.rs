@@ -1,0 +1,146 @@
+//! The verdicts on several captures: as rows, as a spreadsheet and as a page.
+
+use std::path::{Path, PathBuf};
+
+use unicode_width::UnicodeWidthStr;
+
+use super::plots::{self, escaped};
+use super::printable;
+use super::report::{finding_line, list};
+use crate::app::inspect::{End, Finding, Grade, Histories, Outcome, rule_names};
+
+pub(crate) struct Row {
+    pub file: PathBuf,
+    /// Or why the file has none.
+    pub grade: Result<Grade, String>,
+    pub histories: Option<Histories>,
+}
+
+fn name_of(file: &Path) -> String {
+    printable(file.as_os_str().as_encoded_bytes())
+}
+
+pub(crate) fn name_width(file: &Path) -> usize {
+    name_of(file).width()
+}
+
+impl Row {
+    pub fn passes(&self) -> bool {
+        self.grade.as_ref().is_ok_and(|grade| grade.broken().next().is_none())
+    }
+
+    fn verdict(&self) -> &'static str {
+        match self.grade {
+            Err(_) => "error",
+            Ok(_) if self.passes() => "pass",
+            Ok(_) => "FAIL",
+        }
+    }
+
+    /// The broken rules with who broke them, or why the file has no grade.
+    fn faults(&self) -> String {
+        let fault = |finding: &Finding| format!("{} ({})", finding.rule, list(&finding.ends));
+        match &self.grade {
+            Ok(grade) => Vec::from_iter(grade.broken().map(fault)).join("; "),
+            Err(why) => printable(why.as_bytes()),
+        }
+    }
+
+    fn optional_parts(&self, end: End) -> String {
+        self.grade
+            .as_ref()
+            .ok()
+            .and_then(|grade| grade.optional.get(&end))
+            .map(list)
+            .unwrap_or_default()
+    }
+
+    pub fn line(&self, width: usize) -> String {
+        let parts = End::BOTH.map(|end| (end, self.optional_parts(end)));
+        let shown = parts
+            .iter()
+            .filter(|(_, parts)| !parts.is_empty())
+            .map(|(end, parts)| format!("[{end}: {parts}]"));
+        let details: Vec<_> =
+            std::iter::once(self.faults()).chain(shown).filter(|text| !text.is_empty()).collect();
+        let padding = " ".repeat(width - name_width(&self.file));
+        format!("{}{padding}  {:5}  {}", name_of(&self.file), self.verdict(), details.join("  "))
+            .trim_end()
+            .into()
+    }
+}
+
+/// The lines of RFC 4180, without their ends. Each rule has a column.
+pub(crate) fn csv(rows: &[Row]) -> impl Iterator<Item = String> {
+    let headings =
+        ["file", "verdict", "faults", "optional parts of first", "optional parts of second"];
+    let heading = headings.into_iter().chain(rule_names()).map(String::from).collect();
+    let cells = move |row: &Row| {
+        let mut cells = vec![name_of(&row.file), row.verdict().to_lowercase(), row.faults()];
+        cells.extend(End::BOTH.map(|end| row.optional_parts(end)));
+        cells.extend(row.grade.iter().flat_map(|grade| &grade.findings).map(|finding| {
+            match finding.outcome {
+                Outcome::Holds => "ok".into(),
+                Outcome::NotShown => "not shown".into(),
+                Outcome::Broken(packet) => format!(
+                    "broken by {}: packet {packet}: {}",
+                    list(&finding.ends),
+                    finding.detail
+                ),
+            }
+        }));
+        cells.resize(headings.len() + rule_names().count(), String::new());
+        cells
+    };
+    std::iter::once(heading)
+        .chain(rows.iter().map(cells))
+        .map(|cells: Vec<String>| Vec::from_iter(cells.iter().map(|cell| quoted(cell))).join(","))
+}
+
+/// A spreadsheet would run a cell that begins like a formula. An apostrophe keeps it text.
+fn quoted(cell: &str) -> String {
+    let guard = if cell.trim_start().starts_with(['=', '+', '-', '@']) { "'" } else { "" };
+    format!("\"{guard}{}\"", cell.replace('"', "\"\""))
+}
+
+pub(crate) fn page(rows: &[Row]) -> String {
+    let mut table = String::from(
+        "<table>\n<tr><th>File<th>Verdict<th>Broken rules<th>Optional parts of first<th>Optional parts of second\n",
+    );
+    let mut sections = String::new();
+    for (index, row) in rows.iter().enumerate() {
+        let name = escaped(&name_of(&row.file));
+        let verdict = row.verdict();
+        let [first, second] = End::BOTH.map(|end| row.optional_parts(end));
+        let faults = escaped(&row.faults());
+        table += &format!(
+            "<tr><td><a href=\"#file{index}\">{name}</a><td class=\"{}\">{verdict}<td>{faults}<td>{first}<td>{second}\n",
+            verdict.to_lowercase()
+        );
+        let details = match &row.grade {
+            Ok(grade) => findings(grade),
+            Err(_) => format!("<p>{faults}</p>\n"),
+        };
+        let plots = row
+            .histories
+            .as_ref()
+            .map(|histories| plots::sections(histories, "h3"))
+            .unwrap_or_default();
+        sections += &format!("<h2 id=\"file{index}\">{name}: {verdict}</h2>\n{details}{plots}");
+    }
+    let passed = rows.iter().filter(|row| row.passes()).count();
+    plots::document(
+        "Verdicts",
+        &format!("{passed} of {} files pass.", rows.len()),
+        &format!("{table}</table>\n{sections}"),
+    )
+}
+
+/// Every rule's line, for a page.
+pub(crate) fn findings(grade: &Grade) -> String {
+    let line = |finding: &Finding| {
+        let class = if matches!(finding.outcome, Outcome::Broken(_)) { "fail" } else { "" };
+        format!("<span class=\"{class}\">{}</span>\n", escaped(&finding_line(finding)))
+    };
+    format!("<pre>{}</pre>\n", String::from_iter(grade.findings.iter().map(line)))
+}

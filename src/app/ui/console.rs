@@ -1,0 +1,230 @@
+//! Standard output and standard error: the trace, news of the call, and warnings.
+
+use std::fmt::Display;
+use std::fs::File;
+use std::io::{self, IsTerminal, Write};
+use std::os::fd::AsFd;
+use std::os::unix::fs::MetadataExt;
+use std::panic;
+use std::time::Duration;
+
+use super::printable;
+use super::spool::{Spool, Urgency};
+use super::terminal::{ENTER, LEAVE, rescue_terminal};
+use crate::base::error::Result;
+use crate::base::time::duration_of;
+use crate::base::trace::Mark;
+use crate::endpoint::call::{Event, Notice, Port, Route, Xruns};
+use crate::io::event_loop::{Observer, Summary};
+use crate::io::net::largest_unfragmented;
+use crate::wire::rtp::HEADER_SIZE;
+
+const LOG_LINES: usize = 50;
+
+pub(crate) struct Console {
+    out: Spool,
+    /// `None` when it is the same file as `out`, where one queue keeps the order.
+    err: Option<Spool>,
+    on_terminal: bool,
+    tracing: bool,
+    counts: [u64; Mark::ALL.len()],
+    /// Whether the last line has marks and no end yet.
+    line_open: bool,
+    warned_of_fragments: bool,
+    /// Under a live view, the last lines that would have been printed.
+    log: Option<Vec<String>>,
+}
+
+impl Console {
+    /// Also points descriptor 2 at nothing, since ALSA and its plug-ins chatter there.
+    pub fn take_over(urgency: Urgency) -> io::Result<Self> {
+        let out = File::from(io::stdout().as_fd().try_clone_to_owned()?);
+        let err = File::from(io::stderr().as_fd().try_clone_to_owned()?);
+        let for_panics = err.try_clone()?;
+        panic::set_hook(Box::new(move |panic| {
+            rescue_terminal();
+            drop(writeln!(&for_panics, "conf: {panic}"));
+        }));
+        if let Ok(nothing) = File::options().write(true).open("/dev/null") {
+            nix::unistd::dup2_stderr(nothing)?;
+        }
+        Self::new(out, err, urgency)
+    }
+
+    pub fn new(out: File, err: File, urgency: Urgency) -> io::Result<Self> {
+        let identity = |file: &File| file.metadata().map(|about| (about.dev(), about.ino()));
+        let apart = identity(&out)? != identity(&err)?;
+        Ok(Self {
+            on_terminal: out.is_terminal(),
+            out: Spool::new(out, urgency)?,
+            err: apart.then(|| Spool::new(err, urgency)).transpose()?,
+            tracing: false,
+            counts: [0; _],
+            line_open: false,
+            warned_of_fragments: false,
+            log: None,
+        })
+    }
+
+    pub fn start_trace(&mut self) {
+        self.tracing = true;
+    }
+
+    pub fn mark(&mut self, mark: Mark) {
+        self.counts[mark as usize] += 1;
+        if self.tracing {
+            self.out.write(mark.symbol().encode_utf8(&mut [0; 4]));
+            self.line_open = true;
+        }
+    }
+
+    pub(super) fn enter_screen(&mut self) {
+        self.out.write(ENTER);
+        self.log = Some(Vec::new());
+    }
+
+    /// Also prints the warnings that the view has shown, which would vanish with it.
+    pub fn leave_screen(&mut self) {
+        let Some(log) = self.log.take() else { return };
+        self.out.write(LEAVE);
+        log.iter().filter(|line| line.starts_with("warning")).for_each(|line| self.say(line));
+    }
+
+    pub(super) fn log(&self) -> &[String] {
+        self.log.as_deref().unwrap_or_default()
+    }
+
+    /// Returns whether the terminal has room for a frame. One that lags skips some.
+    pub(super) fn draw(&self, frame: &str) -> bool {
+        let is_idle = self.out.is_idle();
+        if is_idle {
+            self.out.write(frame);
+        }
+        is_idle
+    }
+
+    pub fn say(&mut self, line: impl Display) {
+        if let Some(log) = &mut self.log {
+            log.drain(..log.len().saturating_sub(LOG_LINES - 1));
+            return log.push(line.to_string());
+        }
+        self.end_marks();
+        self.out.write(&format!("{line}\n"));
+    }
+
+    /// A line that the next one replaces on a terminal, and that stays anywhere else.
+    pub fn update(&mut self, line: impl Display) {
+        if !self.on_terminal {
+            return self.say(line);
+        }
+        self.out.write(&format!("\r{line}"));
+        self.line_open = true;
+    }
+
+    pub fn is_terminal(&self) -> bool {
+        self.on_terminal
+    }
+
+    /// For a person who is watching. Scripts get only what the contract promises.
+    pub fn inform(&mut self, line: impl Display) {
+        if self.on_terminal {
+            self.say(line);
+        }
+    }
+
+    pub fn fail(&mut self, error: impl Display) {
+        self.leave_screen();
+        self.complain("error", error);
+    }
+
+    pub fn summarise(&mut self, summary: &Summary) {
+        if !self.tracing {
+            return;
+        }
+        self.say_playout_time("Theoretical", summary.played);
+        self.say_playout_time("Actual", summary.measured);
+        self.say_counts(&Mark::ALL);
+        self.say(format_args!("  {:>7}  datagrams ignored", summary.ignored));
+        let Xruns { overruns, underruns } = summary.xruns;
+        for (count, kind) in [(overruns, "microphone overruns"), (underruns, "speaker underruns")] {
+            count.into_iter().for_each(|count| self.say(format_args!("  {count:>7}  {kind}")));
+        }
+    }
+
+    pub fn say_playout_time(&mut self, kind: &str, time: Duration) {
+        self.say(format_args!("{kind} playout time: {:.3} s", time.as_secs_f64()));
+    }
+
+    pub fn say_counts(&mut self, marks: &[Mark]) {
+        for &mark in marks {
+            let count = self.counts[mark as usize];
+            self.say(format_args!("{} {count:>7}  {}", mark.symbol(), mark.meaning()));
+        }
+    }
+
+    fn complain(&mut self, level: &str, message: impl Display) {
+        self.end_marks();
+        let message = printable(message.to_string().as_bytes());
+        if self.log.is_some() {
+            return self.say(format_args!("{level}: {message}"));
+        }
+        self.err.as_ref().unwrap_or(&self.out).write(&format!("{level}: {message}\n"));
+    }
+
+    fn end_marks(&mut self) {
+        if std::mem::take(&mut self.line_open) {
+            self.out.write("\n");
+        }
+    }
+}
+
+impl Observer for Console {
+    fn notice(&mut self, event: &Event) -> Result<()> {
+        match *event {
+            Event::Mark(mark) => self.mark(mark),
+            Event::Statistics(_) | Event::Listen(_) | Event::Failed(_) => {}
+            Event::Notice(ref notice) if notice.is_warning() => self.warn(notice.to_string()),
+            // The live view shows that itself.
+            Event::Notice(Notice::Present(_)) if self.log.is_some() => {}
+            Event::Notice(ref notice) => self.say(printable(notice.to_string().as_bytes())),
+            Event::Sending { to: Route { port: Port::Local, .. }, .. } => {}
+            Event::Sending { to: Route { port, remote: to }, format, frames } => {
+                let millis = duration_of(frames as u64, format.rate).as_secs_f64() * 1e3;
+                self.inform(format_args!("Sending {format} to {to}, {millis:.2} ms a packet"));
+                let size = format.payload_size(frames).unwrap_or(0);
+                if port == Port::Media
+                    && HEADER_SIZE + size > largest_unfragmented(to)
+                    && !self.warned_of_fragments
+                {
+                    self.warned_of_fragments = true;
+                    self.warn(format!(
+                        "IP will fragment blocks of {size} bytes; a smaller -l at the caller avoids that"
+                    ));
+                }
+            }
+            Event::TakenOver(source) => {
+                self.say(format_args!("{} takes over the call", source.address));
+            }
+            Event::Described(item, ref text) => {
+                self.say(format_args!("Peer {}: {}", item.label(), printable(text)));
+            }
+            Event::Unplayable { from, ref why } => self.warn(format!("ignoring {from}: {why}")),
+        }
+        Ok(())
+    }
+
+    fn warn(&mut self, warning: String) {
+        self.complain("warning", warning);
+    }
+
+    fn shows_each_packet(&self) -> bool {
+        self.tracing
+    }
+}
+
+impl Drop for Console {
+    fn drop(&mut self) {
+        self.leave_screen();
+        self.end_marks();
+    }
+}

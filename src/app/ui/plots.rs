@@ -1,0 +1,173 @@
+//! Statistics as one HTML page, with inline SVG, no script, and nothing loaded from elsewhere.
+
+use super::printable;
+use crate::app::inspect::{Histories, History};
+
+struct Plot {
+    title: &'static str,
+    unit: &'static str,
+    /// From the log's unit to the plot's.
+    scale: f64,
+    /// Each measure and its label.
+    lines: &'static [(&'static str, &'static str)],
+}
+
+const PLOTS: [Plot; 6] = [
+    Plot { title: "Loss", unit: "%", scale: 100.0, lines: &[("loss", "loss")] },
+    Plot {
+        title: "Network",
+        unit: "ms",
+        scale: 1.0,
+        lines: &[("jitter_ms", "jitter"), ("round_trip_ms", "round trip")],
+    },
+    Plot {
+        title: "Buffer",
+        unit: "ms",
+        scale: 1.0,
+        lines: &[("buffer_ms", "depth"), ("target_ms", "target")],
+    },
+    Plot {
+        title: "Repairs",
+        unit: "ms/s",
+        scale: 1.0,
+        lines: &[("concealed_ms", "concealed"), ("stretched_ms", "stretched")],
+    },
+    Plot { title: "Clock drift", unit: "ppm", scale: 1.0, lines: &[("drift_ppm", "drift")] },
+    Plot { title: "Bitrate", unit: "kbit/s", scale: 1e-3, lines: &[("bitrate", "bitrate")] },
+];
+
+/// The plotting area within a drawing of 380 by 170: left, right, top and bottom.
+const FRAME: (f64, f64, f64, f64) = (40.0, 364.0, 10.0, 150.0);
+
+/// Each measure's label, and its mean with the unit.
+pub(crate) fn means(source: &History) -> impl Iterator<Item = (&'static str, String)> {
+    PLOTS.iter().flat_map(move |plot| {
+        plot.lines.iter().map(move |&(measure, label)| (label, plot.mean(source, measure)))
+    })
+}
+
+/// Each source's plots, under a `heading` such as `h2`.
+pub(crate) fn sections(histories: &Histories, heading: &str) -> String {
+    let section = |source: &History| {
+        let History { ssrc, packets, lost, seconds, .. } = *source;
+        let plots: String =
+            PLOTS.iter().map(|plot| plot.figure(source, histories.start.unwrap_or(0.0))).collect();
+        format!(
+            "<{heading}>SSRC {ssrc}</{heading}>\n<p>{}, {seconds} s, {packets} packets, {lost} lost</p>\n<div class=\"plots\">\n{plots}</div>\n",
+            escaped(&source.codec)
+        )
+    };
+    histories.sources.iter().map(section).collect()
+}
+
+/// `sections` are HTML already.
+pub(crate) fn document(title: &str, note: &str, sections: &str) -> String {
+    let (title, note, style) = (escaped(title), escaped(note), include_str!("plots.css"));
+    format!(
+        "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
+         <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
+         <title>{title}</title>\n<style>\n{style}</style>\n<h1>{title}</h1>\n<p>{note}</p>\n{sections}</html>\n"
+    )
+}
+
+pub(super) fn escaped(text: &str) -> String {
+    printable(text.as_bytes())
+        .replace('&', "&amp;")
+        .replace('<', "&lt;")
+        .replace('>', "&gt;")
+        .replace('"', "&quot;")
+}
+
+/// An axis from a round number to a round number, in about four steps.
+struct Axis {
+    low: f64,
+    step: f64,
+    steps: u32,
+}
+
+impl Axis {
+    fn covering(values: impl Iterator<Item = f64>) -> Self {
+        let (low, high) =
+            values.fold((0f64, 1f64), |(low, high), value| (low.min(value), high.max(value)));
+        let magnitude = 10f64.powf(((high - low) / 5.0).log10().floor());
+        let step = [1.0, 2.0, 5.0]
+            .into_iter()
+            .find(|size| size * magnitude * 5.0 >= high - low)
+            .unwrap_or(10.0)
+            * magnitude;
+        let low = (low / step).floor() * step;
+        Self { low, step, steps: ((high - low) / step).ceil() as u32 }
+    }
+
+    fn place(&self, value: f64, from: f64, to: f64) -> f64 {
+        from + (to - from) * (value - self.low) / (self.step * f64::from(self.steps))
+    }
+
+    fn ticks(&self) -> impl Iterator<Item = f64> {
+        (0..=self.steps).map(|n| ((self.low + self.step * f64::from(n)) * 100.0).round() / 100.0)
+    }
+}
+
+impl Plot {
+    fn mean(&self, source: &History, measure: &str) -> String {
+        source
+            .mean(measure)
+            .map_or("unknown".into(), |mean| format!("{:.1} {}", mean * self.scale, self.unit))
+    }
+
+    fn figure(&self, source: &History, start: f64) -> String {
+        let (left, right, top, bottom) = FRAME;
+        let series = |measure| {
+            source
+                .series(measure, start)
+                .map(|(time, value)| (time, value.map(|value| value * self.scale)))
+        };
+        let points = || self.lines.iter().flat_map(|&(measure, _)| series(measure));
+        let (times, values) = (
+            Axis::covering(points().map(|(time, _)| time)),
+            Axis::covering(points().filter_map(|(_, value)| value)),
+        );
+
+        let mut drawing = String::new();
+        for tick in values.ticks() {
+            let y = values.place(tick, bottom, top);
+            drawing += &format!(
+                "<line x1=\"{left}\" x2=\"{right}\" y1=\"{y:.1}\" y2=\"{y:.1}\"/>\
+                 <text x=\"34\" y=\"{y:.1}\" dy=\"4\" text-anchor=\"end\">{tick}</text>"
+            );
+        }
+        for tick in times.ticks() {
+            drawing += &format!(
+                "<text x=\"{:.1}\" y=\"166\" text-anchor=\"middle\">{tick} s</text>",
+                times.place(tick, left, right)
+            );
+        }
+        let mut legend = String::new();
+        for (index, &(measure, label)) in self.lines.iter().enumerate() {
+            let (mut path, mut pen_down) = (String::new(), false);
+            for (time, value) in series(measure) {
+                if let Some(value) = value {
+                    let point = format!(
+                        "{:.1} {:.1}",
+                        times.place(time, left, right),
+                        values.place(value, bottom, top)
+                    );
+                    // A stroke of no length shows a lone point as a dot.
+                    path += &if pen_down { format!("L{point}") } else { format!("M{point}h0") };
+                }
+                pen_down = value.is_some();
+            }
+            drawing += &format!("<path class=\"line{index}\" d=\"{path}\"/>");
+            legend += &format!(
+                "<span class=\"line{index}\">{} {label}: {}</span>",
+                ["━", "╍"][index],
+                self.mean(source, measure)
+            );
+        }
+        let Self { title, unit, .. } = self;
+        format!(
+            "<figure><figcaption><b>{title} ({unit})</b>{legend}</figcaption>\n\
+             <svg viewBox=\"0 0 380 170\" role=\"img\" aria-label=\"{title} over time\">{drawing}</svg></figure>\n"
+        )
+    }
+}

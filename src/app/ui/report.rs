@@ -1,0 +1,209 @@
+//! What `conf inspect` found, as text or as JSON.
+
+use std::fmt::Display;
+
+use serde_json::{Value, json};
+
+use super::{json_text, plots, printable};
+use crate::app::inspect::{Finding, Grade, Histories, History, MEASURES, Outcome, Stream, Survey};
+use crate::wire::rtcp::Item;
+
+/// A stream, and its place among all those of its capture, from 1.
+pub(crate) type Numbered<'a> = (usize, &'a Stream);
+
+pub(crate) struct Report<'a> {
+    pub survey: &'a Survey,
+    pub streams: &'a [Numbered<'a>],
+    pub grade: Option<&'a Grade>,
+}
+
+impl Report<'_> {
+    /// The grade if there is one, and else the streams.
+    pub fn lines(&self) -> Vec<String> {
+        match self.grade {
+            Some(grade) => {
+                let optional = grade.optional.iter().map(|(end, parts)| {
+                    format!(
+                        "optional   {end} shows: {}",
+                        if parts.is_empty() { "none".into() } else { list(parts) }
+                    )
+                });
+                grade.findings.iter().map(finding_line).chain(optional).collect()
+            }
+            None if self.streams.is_empty() => {
+                vec!["No RTP stream".into(), format!("The file has {}", self.survey.contents())]
+            }
+            None => self.streams.iter().flat_map(|&stream| self.stream_lines(stream)).collect(),
+        }
+    }
+
+    pub fn json(&self) -> Value {
+        let mut report = json!({ "streams": Vec::from_iter(self.streams.iter().map(|&stream| self.stream_json(stream))) });
+        if self.streams.is_empty() {
+            report["contents"] = self.survey.contents().into();
+        }
+        if let Some(grade) = self.grade {
+            report["rules"] = grade.findings.iter().map(finding_json).collect();
+            report["optional"] =
+                grade.optional.iter().map(|(end, parts)| (end.to_string(), names(parts))).collect();
+        }
+        report
+    }
+
+    fn stream_lines(&self, (number, stream): Numbered<'_>) -> Vec<String> {
+        let way = |word, address: Option<_>| {
+            address.map(|address| format!(" {word} {address}")).unwrap_or_default()
+        };
+        let mut lines = vec![format!(
+            "SSRC {}{}{}",
+            if stream.is_numbers_only { "unknown".into() } else { stream.id.ssrc.to_string() },
+            way("from", stream.id.from),
+            way("to", stream.id.to)
+        )];
+        let mut add = |label: &str, value: String| lines.push(format!("  {label:<11} {value}"));
+
+        add("stream", number.to_string());
+        let main = stream.payload_type();
+        let codec = stream
+            .codec()
+            .map_or("unknown (--rtpmap or --sdp names it)".into(), |codec| codec.to_string());
+        match stream.is_numbers_only {
+            true => add("codec", "not in the file".into()),
+            false => add("codec", format!("{codec}, payload type {main}")),
+        }
+        if stream.encrypted().is_some() {
+            add("", "encrypted with SRTP".into());
+        }
+        if stream.is_redundant {
+            add("", "with redundancy (RFC 2198)".into());
+        }
+        for other in stream.types.iter().filter(|other| other.payload_type != main) {
+            let name = stream
+                .payloads
+                .get(other.payload_type)
+                .map(|mapping| format!(" ({mapping})"))
+                .unwrap_or_default();
+            add("", format!("and {} packets of type {}{name}", other.packets, other.payload_type));
+        }
+        let numbering = &stream.numbering;
+        let expected = numbering.packets() + numbering.lost();
+        let with_share =
+            |count: i64| format!("{count} ({:.1}%)", 100.0 * count as f64 / expected as f64);
+        add("duration", format!("{:.3} s", stream.duration().as_secs_f64()));
+        add("packets", numbering.packets().to_string());
+        add("lost", with_share(numbering.lost()));
+        add("missing", with_share(numbering.missing()));
+        add("reordered", numbering.reordered.to_string());
+        add("duplicates", numbering.duplicates.to_string());
+        if !stream.keys.is_empty() {
+            add("DTMF", stream.keys.clone());
+        }
+        let jitter = stream
+            .jitter_millis()
+            .map(|(mean, most)| format!("{mean:.3} ms on average, {most:.3} ms at most"));
+        add("jitter", jitter.unwrap_or_else(|| "unknown without the clock rate".into()));
+        if let Some(description) = self.survey.description(stream) {
+            description.items.iter().for_each(|(item, text)| add(item.label(), printable(text)));
+            add(
+                "RTCP",
+                format!(
+                    "{} SR, {}",
+                    description.sender_reports,
+                    if description.left { "BYE" } else { "no BYE" }
+                ),
+            );
+        }
+        lines
+    }
+
+    fn stream_json(&self, (number, stream): Numbered<'_>) -> Value {
+        let description = self.survey.description(stream);
+        let item = |wanted: Item| {
+            let (_, text) = description?.items.iter().find(|(item, _)| *item == wanted)?;
+            Some(String::from_utf8_lossy(text))
+        };
+        let rounded = |value: f64| (value * 1e3).round() / 1e3;
+        let types =
+            stream.types.iter().map(|count| (count.payload_type.to_string(), json!(count.packets)));
+        let has_header = !stream.is_numbers_only;
+        json!({
+            "stream": number,
+            "ssrc": has_header.then_some(stream.id.ssrc.0),
+            "source": stream.id.from.map(|from| from.to_string()),
+            "destination": stream.id.to.map(|to| to.to_string()),
+            "payload_type": has_header.then(|| stream.payload_type().0),
+            "payload_types": has_header.then(|| Value::from_iter(types)),
+            "codec": stream.codec().map(|codec| codec.to_string()),
+            "encrypted": stream.encrypted().is_some(),
+            "redundant": stream.is_redundant,
+            "duration": rounded(stream.duration().as_secs_f64()),
+            "packets": stream.numbering.packets(),
+            "lost": stream.numbering.lost(),
+            "missing": stream.numbering.missing(),
+            "reordered": stream.numbering.reordered,
+            "duplicates": stream.numbering.duplicates,
+            "dtmf": stream.keys,
+            "jitter_ms": stream.jitter_millis().map(|(mean, _)| rounded(mean)),
+            "max_jitter_ms": stream.jitter_millis().map(|(_, most)| rounded(most)),
+            "cname": item(Item::Cname),
+            "name": item(Item::Name),
+            "tool": item(Item::Tool),
+            "sender_reports": description.map_or(0, |description| description.sender_reports),
+            "bye": description.is_some_and(|description| description.left),
+        })
+    }
+}
+
+/// The means of a statistics log.
+pub(crate) fn log_lines(histories: &Histories) -> impl Iterator<Item = String> {
+    histories.sources.iter().flat_map(|source| {
+        let counts = [
+            ("codec", printable(source.codec.as_bytes())),
+            ("duration", format!("{} s", source.seconds)),
+            ("packets", source.packets.to_string()),
+            ("lost", source.lost.to_string()),
+        ];
+        let rows = counts
+            .into_iter()
+            .chain(plots::means(source))
+            .map(|(label, value)| format!("  {label:<11} {value}"));
+        [format!("SSRC {}", source.ssrc)].into_iter().chain(rows)
+    })
+}
+
+pub(crate) fn log_json(histories: &Histories) -> String {
+    let stream = |source: &History| {
+        let History { ssrc, codec, packets, lost, seconds, .. } = source;
+        let mut stream = json!({ "ssrc": ssrc, "codec": codec, "duration": seconds, "packets": packets, "lost": lost });
+        MEASURES.into_iter().for_each(|measure| stream[measure] = json!(source.mean(measure)));
+        stream
+    };
+    json_text(&json!({ "streams": Value::from_iter(histories.sources.iter().map(stream)) }))
+}
+
+pub(super) fn list(items: impl IntoIterator<Item = impl Display>) -> String {
+    Vec::from_iter(items.into_iter().map(|item| item.to_string())).join(", ")
+}
+
+fn names(items: impl IntoIterator<Item = impl Display>) -> Value {
+    items.into_iter().map(|item| item.to_string()).collect()
+}
+
+pub(super) fn finding_line(Finding { rule, outcome, detail, ends }: &Finding) -> String {
+    match outcome {
+        Outcome::Holds => format!("ok         {rule}: {detail}"),
+        Outcome::NotShown => format!("not shown  {rule}: {detail}"),
+        Outcome::Broken(packet) => {
+            format!("BROKEN     {rule}: packet {packet}: {detail} [by {}]", list(ends))
+        }
+    }
+}
+
+fn finding_json(Finding { rule, outcome, detail, ends }: &Finding) -> Value {
+    let (result, packet) = match outcome {
+        Outcome::Holds => ("ok", None),
+        Outcome::NotShown => ("not shown", None),
+        Outcome::Broken(packet) => ("broken", Some(packet)),
+    };
+    json!({ "rule": rule, "result": result, "packet": packet, "detail": detail, "ends": names(ends) })
+}

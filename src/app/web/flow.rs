@@ -1,0 +1,45 @@
+//! The pace of a picture between the server and a page, in either direction.
+//!
+//! TCP alone would fill the queue of a slow link, and the sound would wait behind it. So each piece
+//! is answered or asked for, and the round trips set the pace as they do on a channel.
+
+use std::collections::VecDeque;
+
+use crate::base::time::Time;
+use crate::endpoint::room::PIECE_SIZE;
+use crate::session::rate::Pacer;
+
+const WINDOW: usize = 64;
+/// IP, TCP, TLS and the WebSocket.
+const OVERHEAD: usize = 90;
+
+#[derive(Default)]
+pub(super) struct Flow {
+    pacer: Pacer,
+    unanswered: VecDeque<Time>,
+}
+
+impl Flow {
+    /// When the next piece may go, unless an answer must come first.
+    pub fn due(&self) -> Option<Time> {
+        (self.unanswered.len() < WINDOW).then_some(self.pacer.due)
+    }
+
+    /// Returns whether a piece may go now.
+    pub fn take(&mut self, now: Time) -> bool {
+        let is_due = self.due().is_some_and(|due| due <= now);
+        if is_due {
+            self.pacer.note_sent(now, PIECE_SIZE + OVERHEAD);
+            self.unanswered.push_back(now);
+        }
+        is_due
+    }
+
+    /// Returns whether an answer was expected.
+    pub fn note_answer(&mut self, now: Time) -> bool {
+        self.unanswered
+            .pop_front()
+            .map(|sent| self.pacer.note_round_trip(now, now - sent))
+            .is_some()
+    }
+}

@@ -1,0 +1,357 @@
+//! The page's sockets, under the room's own event loop.
+
+use std::collections::BTreeMap;
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use mio::net::{TcpListener, TcpStream};
+use mio::{Interest, Registry, Token};
+use serde_json::json;
+use tungstenite::Message;
+
+use super::connection::Connection;
+use super::gate::{Gate, invitation_for};
+use super::tls::Tls;
+use super::visitor::{Request, Visitor};
+use super::voice::{Exchange, Voice};
+use crate::base::error::{Error, Result};
+use crate::base::time::Time;
+use crate::base::token_bucket::Allowance;
+use crate::endpoint::Endpoint;
+use crate::endpoint::call::{Outbox, Port, Route};
+use crate::endpoint::private::{Key, random_bytes};
+use crate::io::clock::Clock;
+use crate::io::event_loop::Annex;
+use crate::io::net::{self, Transport};
+
+/// Far above the tokens of the room's own connections.
+const LISTENER: Token = Token(usize::MAX / 2);
+/// Connections that are not in the room. The oldest gives way to a new one.
+const MOST_STRANGERS: usize = 256;
+const PROBATION: Duration = Duration::from_secs(10);
+/// A browser answers pings even from a tab that is asleep.
+const PING_INTERVAL: Duration = Duration::from_secs(2);
+const TIME_OUT: Duration = Duration::from_secs(8);
+const MOST_ACCEPTED_AT_ONCE: usize = 8;
+
+pub(crate) struct Settings {
+    pub address: SocketAddr,
+    /// What the user has called that address, if not by its number.
+    pub name: Option<String>,
+    /// The files of the certificate and of its key.
+    pub certificate: Option<(PathBuf, PathBuf)>,
+    pub key: Option<Key>,
+}
+
+struct Caller {
+    connection: Connection,
+    route: Route,
+    local: SocketAddr,
+    visitor: Option<Visitor>,
+    opened: Time,
+    heard: Time,
+    pinged: Time,
+    messages: Allowance,
+    is_readable: bool,
+    due: Time,
+    has_ended: bool,
+}
+
+impl Caller {
+    fn is_in_room(&self) -> bool {
+        self.visitor.as_ref().is_some_and(|visitor| visitor.is_admitted() && !visitor.is_over())
+    }
+
+    fn refuse(&mut self, text: &str) {
+        let refusal = json!({ "type": "refused", "text": text }).to_string();
+        let _closes_anyway = self.connection.send([refusal.into()].into_iter());
+        self.has_ended = true;
+    }
+
+    fn turn(&mut self, now: Time, to_room: &mut Outbox, to_browsers: &mut Outbox) {
+        let due = self.visitor.as_mut().and_then(|visitor| visitor.turn(now, to_room, to_browsers));
+        let (is_congested, pings) =
+            (self.connection.is_congested, now - self.pinged >= PING_INTERVAL);
+        let letters = self.visitor.iter_mut().flat_map(|visitor| visitor.to_page.drain(..));
+        let messages =
+            letters.filter(|letter| letter.can_wait || !is_congested).map(|letter| letter.message);
+        self.has_ended |= self
+            .connection
+            .send(messages.chain(pings.then(|| Message::Ping(Vec::new().into()))))
+            .is_err();
+        if pings {
+            // Judged only here, so that a stall of this process alone drops nobody.
+            self.has_ended |= if self.is_in_room() {
+                self.pinged - self.heard > TIME_OUT - PING_INTERVAL
+            } else {
+                now - self.opened >= PROBATION
+            };
+            self.pinged = now;
+        }
+        self.due = due.into_iter().fold(self.pinged + PING_INTERVAL, Time::min);
+    }
+}
+
+pub(crate) struct Site {
+    /// What a visitor needs to know.
+    pub directions: Vec<String>,
+    gate: Gate,
+    exchange: Exchange,
+    listener: TcpListener,
+    /// For WebRTC, on the page's port number.
+    udp: Transport,
+    registry: Registry,
+    callers: BTreeMap<Token, Caller>,
+    callers_wait: bool,
+    /// A TLS handshake takes time from the mix.
+    accepts: Allowance,
+    accepted: usize,
+    to_room: Outbox,
+    to_browsers: Outbox,
+    buffer: Vec<u8>,
+}
+
+impl Site {
+    pub fn open(settings: Settings, registry: &Registry, clock: Clock) -> Result<Self> {
+        let Settings { address, name, certificate, key } = settings;
+        let host = nix::unistd::gethostname()
+            .ok()
+            .and_then(|host| host.into_string().ok())
+            .filter(|host| host.is_ascii());
+        let of_host = host.into_iter().flat_map(|host| [format!("{host}.local"), host]);
+        let names = Vec::from_iter(of_host.chain(name.clone()).chain(["localhost".into()]));
+        let own = if address.ip().is_unspecified() {
+            net::own_addresses(address.ip())
+        } else {
+            vec![address.ip()]
+        };
+        let tls = match &certificate {
+            Some((chain, key)) => Some(Tls::load(chain, key)?),
+            None if address.ip().is_loopback() => None,
+            None => Some(Tls::self_signed(
+                own.iter().map(ToString::to_string).chain(names.clone()).collect(),
+            )?),
+        };
+        let gate = Gate { names, tls, invitation: key.as_ref().map(invitation_for) };
+
+        let failure = |cause| Error::Page { address, cause };
+        let mut listener = TcpListener::bind(address).map_err(failure)?;
+        registry.register(&mut listener, LISTENER, Interest::READABLE)?;
+        let udp = net::bind_everywhere(address).map_err(|error| match error {
+            Error::Bind { cause, .. } => failure(cause),
+            other => other,
+        })?;
+
+        let numeric = SocketAddr::new(own.first().copied().unwrap_or(address.ip()), address.port());
+        let host = name.map_or(numeric.to_string(), |name| format!("{name}:{}", address.port()));
+        let invitation = gate
+            .invitation
+            .as_ref()
+            .map(|invitation| format!("#invite={invitation}"))
+            .unwrap_or_default();
+        let mut directions =
+            vec![format!("The page is at {}://{host}/{invitation}", gate.scheme())];
+        let self_signed = gate.tls.as_ref().filter(|_| certificate.is_none());
+        directions.extend(self_signed.map(|tls| {
+            format!(
+                "Its certificate is self-signed, with the SHA-256 fingerprint {}",
+                tls.fingerprint()
+            )
+        }));
+        Ok(Self {
+            directions,
+            gate,
+            exchange: Exchange::new(clock)?,
+            listener,
+            udp,
+            registry: registry.try_clone()?,
+            callers: BTreeMap::new(),
+            callers_wait: false,
+            accepts: Allowance::new(100, 200),
+            accepted: 0,
+            to_room: Outbox::default(),
+            to_browsers: Outbox::default(),
+            buffer: vec![0; 1 << 16],
+        })
+    }
+
+    /// Readiness is edge-triggered, so callers are taken to wait until the listener says otherwise.
+    fn accept(&mut self, now: Time) {
+        for _ in 0..MOST_ACCEPTED_AT_ONCE {
+            if !self.callers_wait || !self.accepts.take(now) {
+                return;
+            }
+            match self.listener.accept() {
+                Ok((tcp, remote)) => drop(self.add(now, tcp, remote)),
+                Err(error) => self.callers_wait = error.kind() != ErrorKind::WouldBlock,
+            }
+        }
+    }
+
+    fn add(&mut self, now: Time, mut tcp: TcpStream, remote: SocketAddr) -> io::Result<()> {
+        let mut strangers = Vec::from_iter(
+            self.callers.values_mut().filter(|caller| !caller.is_in_room() && !caller.has_ended),
+        );
+        if strangers.len() >= MOST_STRANGERS {
+            strangers[0].has_ended = true;
+        }
+        self.accepted += 1;
+        let (token, local) = (Token(LISTENER.0 + self.accepted), tcp.local_addr()?);
+        tcp.set_nodelay(true)?;
+        self.registry.register(&mut tcp, token, Interest::READABLE | Interest::WRITABLE)?;
+        let caller = Caller {
+            connection: Connection::new(tcp),
+            route: Route { port: Port::Web, remote },
+            local: SocketAddr::new(local.ip().to_canonical(), local.port()),
+            visitor: None,
+            opened: now,
+            heard: now,
+            pinged: now,
+            // Above what a picture takes in both directions at once.
+            messages: Allowance::new(1000, 4000),
+            is_readable: false,
+            due: now + PING_INTERVAL,
+            has_ended: false,
+        };
+        self.callers.insert(token, caller);
+        Ok(())
+    }
+
+    fn read(&mut self, now: Time, token: Token) {
+        let Some(mut caller) = self.callers.remove(&token) else { return };
+        let mut messages = Vec::new();
+        let outcome = caller.connection.advance(&self.gate, &mut messages);
+        let is_sound = messages.into_iter().all(|message| {
+            caller.messages.take(now) && self.handle_message(now, &mut caller, message).is_some()
+        });
+        caller.has_ended |= outcome.is_err() || !is_sound;
+        (caller.is_readable, caller.due) = (caller.connection.has_more(), now);
+        self.callers.insert(token, caller);
+    }
+
+    /// `None` for what our page would never send.
+    fn handle_message(&mut self, now: Time, caller: &mut Caller, message: Message) -> Option<()> {
+        caller.heard = now;
+        let request = match message {
+            Message::Text(text) => serde_json::from_str(&text).ok()?,
+            Message::Binary(piece) => {
+                return caller.visitor.as_mut().map(|visitor| visitor.handle_piece(now, &piece));
+            }
+            _ => return Some(()),
+        };
+        match (request, &mut caller.visitor) {
+            (Request::Join { invitation, .. }, None) if !self.gate.admits(&invitation) => {
+                caller.refuse(
+                    "this room is private; you need the invitation link that its server prints",
+                );
+                return None;
+            }
+            (Request::Join { name, tab, .. }, None) => {
+                // A page that has lost its connection may know so before we do. A copy of a tab looks the same.
+                let tab = format!("{tab} {name}");
+                for other in self.callers.values_mut().filter(|other| {
+                    other.visitor.as_ref().is_some_and(|visitor| visitor.tab == tab)
+                }) {
+                    other.refuse("you have joined from another tab");
+                }
+                let token = u128::from_le_bytes(random_bytes().ok()?);
+                caller.visitor = Some(Visitor::new(
+                    now,
+                    caller.route,
+                    name.chars().take(100).collect(),
+                    tab,
+                    token,
+                ));
+            }
+            (Request::Offer { sdp }, Some(visitor))
+                if visitor.is_admitted() && visitor.voice.is_none() =>
+            {
+                let (voice, sdp) = self.exchange.accept(now, &sdp, &ways_to(caller.local)).ok()?;
+                visitor.voice = Some(voice);
+                visitor.tell(&json!({ "type": "answer", "sdp": sdp }));
+            }
+            (request, visitor) => visitor.as_mut()?.handle_request(now, request),
+        }
+        Some(())
+    }
+}
+
+/// Where a browser that has reached the page at `local` can send its sound. Some will not use
+/// loopback for that, and one at the far end of a tunnel cannot.
+fn ways_to(local: SocketAddr) -> Vec<SocketAddr> {
+    let others = if local.ip().is_loopback() { net::own_addresses(local.ip()) } else { Vec::new() };
+    let others = others.into_iter().filter(|ip| !ip.is_loopback()).take(3);
+    [local].into_iter().chain(others.map(|ip| SocketAddr::new(ip, local.port()))).collect()
+}
+
+impl Annex for Site {
+    fn watch(&mut self) -> io::Result<()> {
+        self.udp.watch(&self.registry, 0)
+    }
+
+    fn note_ready(&mut self, token: Token) {
+        self.udp.note_ready(token);
+        self.callers_wait |= token == LISTENER;
+        self.callers.entry(token).and_modify(|caller| caller.is_readable = true);
+    }
+
+    fn receive(&mut self, now: Time, room: &mut dyn Endpoint) {
+        self.accept(now);
+        for token in Vec::from_iter(
+            self.callers.iter().filter(|(_, caller)| caller.is_readable).map(|(&token, _)| token),
+        ) {
+            self.read(now, token);
+        }
+        let (callers, to_room, to_browsers) =
+            (&mut self.callers, &mut self.to_room, &mut self.to_browsers);
+        self.udp.receive(now, &mut self.buffer, |arrival, route, local, datagram| {
+            let local = local();
+            let takes =
+                |voice: &mut Voice| voice.handle_datagram(arrival, route.remote, local, datagram);
+            let owner = callers.values_mut().find_map(|caller| {
+                caller.visitor.as_mut()?.voice.as_mut().is_some_and(takes).then_some(caller)
+            });
+            owner.map(|caller| caller.turn(now, to_room, to_browsers)).is_some()
+        });
+        self.send(now);
+        while let Some((route, datagram)) = self.to_room.next_datagram() {
+            room.handle_datagram(now, route, datagram);
+        }
+        for (_, caller) in self.callers.extract_if(.., |_, caller| caller.has_ended) {
+            caller.visitor.iter().for_each(|_| room.handle_disconnect(now, caller.route));
+        }
+    }
+
+    fn deliver(&mut self, now: Time, route: Route, datagram: &[u8]) {
+        if let Some(Caller { visitor: Some(visitor), due, .. }) =
+            self.callers.values_mut().rfind(|caller| caller.route == route)
+        {
+            visitor.handle_room(now, datagram);
+            *due = now;
+        }
+    }
+
+    fn send(&mut self, now: Time) {
+        for caller in self.callers.values_mut().filter(|caller| caller.due <= now) {
+            caller.turn(now, &mut self.to_room, &mut self.to_browsers);
+        }
+        while let Some((route, datagram)) = self.to_browsers.next_datagram() {
+            let _counts_as_lost = self.udp.send(now, route, datagram);
+        }
+    }
+
+    fn deadline(&self, now: Time) -> Option<Time> {
+        let of_callers = self
+            .callers
+            .values()
+            .map(|caller| if caller.is_readable || caller.has_ended { now } else { caller.due });
+        let others = [
+            self.udp.deadline(now),
+            self.to_room.has_datagram().then_some(now),
+            self.callers_wait.then(|| self.accepts.next()),
+        ];
+        of_callers.chain(others.into_iter().flatten()).min()
+    }
+}

@@ -1,0 +1,134 @@
+//! What a browser may ask for, and what it may not.
+
+use super::gate::{Gate, invitation_for};
+use super::http::answer;
+use super::tls::Tls;
+use super::voice::Exchange;
+use crate::base::time::Time;
+use crate::endpoint::private::Key;
+use crate::io::clock::Clock;
+
+fn gate() -> Gate {
+    Gate { names: vec!["localhost".into()], tls: None, invitation: None }
+}
+
+fn status(gate: &Gate, is_encrypted: bool, path: &str, host: &str, origin: &str) -> u16 {
+    let socket = "Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==";
+    let request =
+        format!("GET {path} HTTP/1.1\r\nhost: {host}\r\nOrigin: {origin}\r\n{socket}\r\n\r\n");
+    let response = answer(request.as_bytes(), is_encrypted, gate).unwrap();
+    let status = str::from_utf8(&response.bytes[9..12]).unwrap().parse().unwrap();
+    assert_eq!(response.upgrades, status == 101);
+    status
+}
+
+#[test]
+fn only_our_own_names_and_our_own_page_are_served() {
+    for (path, host, origin, expected) in [
+        ("/?x", "127.0.0.1:8080", "", 200),
+        ("/main.js", "[::1]:8080", "", 200),
+        ("/", "LOCALHOST", "", 200),
+        ("/../Cargo.toml", "localhost", "", 404),
+        ("/", "localhost.example:8080", "", 421),
+        ("/", "127.0.0.1.example", "", 421),
+        ("/", "", "", 421),
+        ("/room", "localhost:8080", "http://localhost:8080", 101),
+        ("/room", "localhost:8080", "http://localhost:8081", 403),
+        ("/room", "localhost:8080", "null", 403),
+        ("/room", "localhost:8080", "", 403),
+        ("/room", "rebound.example", "http://rebound.example", 421),
+    ] {
+        assert_eq!(status(&gate(), false, path, host, origin), expected, "{path} {host} {origin}");
+    }
+}
+
+#[test]
+fn with_a_certificate_nothing_is_served_in_the_clear() {
+    let gate = Gate { tls: Tls::self_signed(vec!["*.lab.example".into()]).ok(), ..gate() };
+    assert_eq!(status(&gate, true, "/room", "a.lab.example", "https://a.lab.example"), 101);
+    assert_eq!(status(&gate, true, "/room", "a.lab.example", "http://a.lab.example"), 403);
+    assert_eq!(status(&gate, false, "/room", "a.lab.example", "https://a.lab.example"), 307);
+    assert_eq!(status(&gate, true, "/", "other.example", ""), 421);
+}
+
+#[test]
+fn a_request_that_never_ends_is_refused() {
+    let begun = format!("GET / HTTP/1.1\r\nCookie: {}", "x".repeat(20_000));
+    assert!(answer(&begun.as_bytes()[..1000], false, &gate()).is_none());
+    assert!(answer(begun.as_bytes(), false, &gate()).unwrap().bytes.starts_with(b"HTTP/1.1 431"));
+}
+
+/// Links that users have must work for good.
+#[test]
+fn an_invitation_follows_from_the_key_alone() {
+    let invitation = invitation_for(&Key::parse(&"7".repeat(64)).unwrap());
+    assert_eq!(invitation, "7647323e76d22cf54d4e6fd84e0ab2c1");
+    let gate = Gate { invitation: Some(invitation.clone()), ..gate() };
+    assert!(gate.admits(&invitation) && !gate.admits("") && !gate.admits(&invitation[1..]));
+}
+
+const OFFER: &str = "v=0\no=- 1 2 IN IP4 127.0.0.1\ns=-\nt=0 0\na=group:BUNDLE 0\n\
+    m=audio 9 UDP/TLS/RTP/SAVPF 109 63 0\nc=IN IP4 0.0.0.0\na=ice-ufrag:abcd\na=ice-pwd:0123456789abcdefghijklmn\n\
+    a=candidate:1 1 udp 2122260223 192.0.2.2 50000 typ host\n\
+    a=fingerprint:sha-256 00:01:02:03:04:05:06:07:08:09:0A:0B:0C:0D:0E:0F:10:11:12:13:14:15:16:17:18:19:1A:1B:1C:1D:1E:1F\n\
+    a=setup:actpass\na=mid:0\na=extmap:1 urn:ietf:params:rtp-hdrext:ssrc-audio-level\n\
+    a=extmap:4 urn:ietf:params:rtp-hdrext:sdes:mid\na=sendrecv\na=msid:- t\na=rtcp-mux\n\
+    a=rtpmap:109 opus/48000/2\na=fmtp:109 minptime=10;useinbandfec=1\na=rtpmap:63 red/48000/2\na=fmtp:63 109/109\n\
+    a=rtpmap:0 PCMU/8000\na=ssrc:77 cname:c\n";
+
+#[test]
+fn an_offer_is_answered_with_opus_and_no_bent_one_causes_a_panic() {
+    let (exchange, ours) =
+        (Exchange::new(Clock::start()).unwrap(), ["192.0.2.1:8080".parse().unwrap()]);
+    let accept = |offer: &str| {
+        let (mut voice, answer) =
+            exchange.accept(Time::ZERO, &offer.replace('\n', "\r\n"), &ours)?;
+        let member = (crate::wire::rtp::Ssrc(8), crate::endpoint::call::Route::media(ours[0]));
+        voice.turn(Time::ZERO, member, &mut Default::default(), &mut Default::default());
+        Ok::<_, String>(answer)
+    };
+    let answer = accept(OFFER).unwrap();
+    assert!(
+        ["109 opus/48000/2", "192.0.2.1 8080", "ice-lite", "audio-level"]
+            .iter()
+            .all(|words| answer.contains(words)),
+        "{answer}"
+    );
+    assert!(accept(&format!("{OFFER}m=video 9 UDP/TLS/RTP/SAVPF 96\n")).is_err());
+
+    let words = Vec::from_iter(OFFER.split_inclusive([' ', ':', '/', '\n', '=']));
+    let odd = [
+        "0",
+        "255",
+        "127",
+        "15",
+        "4294967296",
+        "-1",
+        "é",
+        "",
+        &"9".repeat(300),
+        "a=rid:x send\n",
+        "a=simulcast:send x\n",
+        "a=ssrc-group:FID 77 77\n",
+        "a=inactive\n",
+        "a=ice-lite\n",
+    ];
+    let mut random = fastrand::Rng::with_seed(1);
+    for _ in 0..2000 {
+        let mut bent = Vec::from_iter(words.iter().map(|&word| word.to_owned()));
+        for _ in 0..random.u8(1..4) {
+            let at = random.usize(..bent.len());
+            let ending = String::from_iter(bent[at].chars().last());
+            match random.u8(..3) {
+                0 => bent[at] = format!("{}{ending}", random.choice(odd).unwrap()),
+                1 => bent[at] += random.choice(odd).unwrap(),
+                _ => bent[at] = (*random.choice(&words).unwrap()).into(),
+            }
+        }
+        let offer = bent.concat();
+        assert!(
+            std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| accept(&offer))).is_ok(),
+            "{offer}"
+        );
+    }
+}

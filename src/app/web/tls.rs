@@ -1,0 +1,100 @@
+//! The certificate of the page.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use ring::digest::{SHA256, digest};
+use rustls::ServerConfig;
+use rustls::pki_types::pem::{self, PemObject};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::server::ParsedCertificate;
+
+use crate::base::error::{Error, Result, invalid};
+use crate::base::text::Lines;
+
+const LONGEST_FILE: u64 = 1 << 20;
+
+pub(super) struct Tls {
+    pub config: Arc<ServerConfig>,
+    certificate: CertificateDer<'static>,
+}
+
+impl Tls {
+    pub fn load(chain_file: &Path, key_file: &Path) -> Result<Self> {
+        let chain = read_pem(chain_file, "certificate", |text| {
+            let chain: Vec<_> = CertificateDer::pem_slice_iter(text).collect::<Result<_, _>>()?;
+            if chain.is_empty() { Err(pem::Error::NoItemsFound) } else { Ok(chain) }
+        })?;
+        let key =
+            read_pem(key_file, "private key without a passphrase", PrivateKeyDer::from_pem_slice)?;
+        Self::new(chain, key).map_err(|cause| {
+            let (path, why) = match cause {
+                rustls::Error::InconsistentKeys(_) => {
+                    (key_file, format!("it is not the key of {}", chain_file.display()))
+                }
+                rustls::Error::InvalidCertificate(_) => (chain_file, cause.to_string()),
+                _ => (key_file, cause.to_string()),
+            };
+            Error::Read { path: path.into(), cause: invalid(why) }
+        })
+    }
+
+    pub fn self_signed(names: Vec<String>) -> io::Result<Self> {
+        let key = rcgen::KeyPair::generate().map_err(io::Error::other)?;
+        let mut params = rcgen::CertificateParams::new(names).map_err(io::Error::other)?;
+        params.distinguished_name.push(rcgen::DnType::CommonName, "conf");
+        let certificate = params.self_signed(&key).map_err(io::Error::other)?;
+        Self::new(vec![certificate.into()], key.into()).map_err(io::Error::other)
+    }
+
+    /// SHA-256, as browsers show it.
+    pub fn fingerprint(&self) -> String {
+        let hash = digest(&SHA256, &self.certificate);
+        Vec::from_iter(hash.as_ref().iter().map(|byte| format!("{byte:02X}"))).join(":")
+    }
+
+    pub fn is_for(&self, name: &str) -> bool {
+        let both = ParsedCertificate::try_from(&self.certificate)
+            .ok()
+            .zip(ServerName::try_from(name).ok());
+        both.is_some_and(|(certificate, name)| {
+            rustls::client::verify_server_name(&certificate, &name).is_ok()
+        })
+    }
+
+    fn new(
+        chain: Vec<CertificateDer<'static>>,
+        key: PrivateKeyDer<'static>,
+    ) -> Result<Self, rustls::Error> {
+        let certificate = chain.first().ok_or(rustls::Error::NoCertificatesPresented)?.clone();
+        #[allow(
+            deprecated,
+            reason = "the provider with post-quantum key exchange adds minutes of C to the build"
+        )]
+        let builder =
+            ServerConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
+        let config = builder
+            .with_safe_default_protocol_versions()?
+            .with_no_client_auth()
+            .with_single_cert(chain, key)?;
+        Ok(Self { config: config.into(), certificate })
+    }
+}
+
+/// However an editor has saved it. No error quotes the file.
+fn read_pem<T>(
+    path: &Path,
+    what: &str,
+    parse: impl Fn(&[u8]) -> Result<T, pem::Error>,
+) -> Result<T> {
+    let read = || {
+        let file = io::Read::take(std::fs::File::open(path)?, LONGEST_FILE);
+        let (mut lines, mut text) = (Lines::new(io::BufReader::new(file))?, String::new());
+        while let Some((line, _)) = lines.read()? {
+            text += &(line + "\n");
+        }
+        parse(text.as_bytes()).map_err(|_| invalid(format!("it holds no {what} in PEM form")))
+    };
+    read().map_err(|cause| Error::Read { path: path.into(), cause })
+}

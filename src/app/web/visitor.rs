@@ -1,0 +1,273 @@
+//! A page's place in the room: its messages on one side, and the room protocol on the other.
+//!
+//! The messages are between this file and `page/link.js` alone, and may change with any release.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use serde::Deserialize;
+use serde_json::{Value, json};
+use tungstenite::Message;
+
+use super::flow::Flow;
+use super::voice::Voice;
+use crate::base::time::Time;
+use crate::endpoint::Health;
+use crate::endpoint::call::{Event, Identity, Notice, Outbox, Route};
+use crate::endpoint::room::{
+    Arrival, Attendance, LARGEST_FILE, LONGEST_TEXT, PIECE_SIZE, Topic, Topics, Wishes, read_piece,
+};
+use crate::wire::payload::Format;
+use crate::wire::rtp::{Packet, Ssrc};
+
+const STATUS_INTERVAL: Duration = Duration::from_millis(200);
+/// While so many pieces wait for a slow page, the room has to repeat the next.
+const MOST_PIECES: usize = 512;
+/// No more pieces are asked of the page while the room has yet to take so many.
+const PIECES_AHEAD: usize = 64;
+
+#[derive(Deserialize)]
+#[serde(tag = "type", rename_all = "lowercase")]
+pub(super) enum Request {
+    /// `tab` is the same when the page connects again.
+    Join {
+        name: String,
+        tab: String,
+        invitation: String,
+    },
+    Offer {
+        sdp: String,
+    },
+    Say {
+        text: String,
+    },
+    Point {
+        at: Option<[f64; 2]>,
+    },
+    /// So many pieces of a picture wait to be asked for.
+    Share {
+        pieces: usize,
+    },
+    /// A piece has come.
+    Got,
+}
+
+/// What cannot wait is not sent to a page that is behind.
+pub(super) struct Letter {
+    pub message: Message,
+    pub can_wait: bool,
+}
+
+pub(super) struct Visitor {
+    pub tab: String,
+    pub voice: Option<Voice>,
+    pub to_page: Vec<Letter>,
+    attendance: Attendance,
+    topics: Topics,
+    /// How many payloads of each topic have been for the page.
+    counts: [u32; Topic::ALL.len()],
+    next_status: Time,
+    upload: Flow,
+    unasked: usize,
+    download: Flow,
+    pieces: VecDeque<(bool, Vec<u8>)>,
+}
+
+impl Visitor {
+    pub fn new(now: Time, route: Route, name: String, tab: String, token: u128) -> Self {
+        let identity = Identity { ssrc: Ssrc(0), items: Vec::new(), wall_clock: Duration::ZERO };
+        let wishes = Wishes {
+            name,
+            token,
+            format: Format::OPUS,
+            multicast: false,
+            watch: true,
+            topics: &Topic::ALL,
+        };
+        Self {
+            tab,
+            voice: None,
+            to_page: Vec::new(),
+            attendance: Attendance::new(now, route, wishes),
+            topics: Topics::new(now, &Topic::ALL, &identity, |_| Ssrc(0), token as u64),
+            counts: [0; _],
+            next_status: now,
+            upload: Flow::default(),
+            unasked: 0,
+            download: Flow::default(),
+            pieces: VecDeque::new(),
+        }
+    }
+
+    pub fn is_admitted(&self) -> bool {
+        self.attendance.ssrc().is_some()
+    }
+
+    pub fn is_over(&self) -> bool {
+        self.attendance.is_over()
+    }
+
+    pub fn tell(&mut self, message: &Value) {
+        self.to_page.push(Letter { message: message.to_string().into(), can_wait: true });
+    }
+
+    /// The room judges what is said, and refuses in its own words.
+    pub fn handle_request(&mut self, now: Time, request: Request) {
+        match request {
+            Request::Say { text } => {
+                // Still too long to pass, but short enough to be read.
+                let text = &text[..text.floor_char_boundary(2 * LONGEST_TEXT)];
+                let _floods_are_dropped =
+                    self.topics.send(now, Topic::Chat, false, text.as_bytes());
+            }
+            Request::Point { at } => {
+                drop(self.topics.send(now, Topic::Pointer, false, json!(at).to_string().as_bytes()))
+            }
+            Request::Share { pieces } => self.unasked = pieces,
+            Request::Got => drop(self.download.note_answer(now)),
+            Request::Join { .. } | Request::Offer { .. } => {}
+        }
+    }
+
+    /// A byte that says whether it is the last, and then the piece. Nothing, if the page has no more.
+    pub fn handle_piece(&mut self, now: Time, bytes: &[u8]) {
+        if self.upload.note_answer(now)
+            && let Some((&is_last, piece)) =
+                bytes.split_first().filter(|(_, piece)| piece.len() <= 1 + PIECE_SIZE)
+        {
+            let _was_asked_for = self.topics.send(now, Topic::Picture, is_last == 1, piece);
+        }
+    }
+
+    pub fn handle_room(&mut self, now: Time, datagram: &[u8]) {
+        match self.attendance.handle_datagram(now, self.attendance.server, datagram) {
+            Some(Arrival::Admission(ssrc)) => {
+                self.topics.restart(now, ssrc);
+                let limits =
+                    json!({ "text": LONGEST_TEXT, "file": LARGEST_FILE, "piece": PIECE_SIZE });
+                self.tell(&json!({ "type": "welcome", "ssrc": ssrc.0, "limits": limits }));
+            }
+            Some(Arrival::Audio) => {
+                if let (Some(voice), Ok(mix)) = (&mut self.voice, Packet::parse(datagram)) {
+                    voice.play(now, &mix);
+                }
+            }
+            Some(Arrival::Topic(Topic::Picture)) if self.pieces.len() >= MOST_PIECES => {}
+            Some(Arrival::Topic(topic)) => drop(self.topics.handle_datagram(now, topic, datagram)),
+            Some(Arrival::Other) | None => {}
+        }
+    }
+
+    /// Does what is due, and returns when that will next be.
+    pub fn turn(
+        &mut self,
+        now: Time,
+        to_room: &mut Outbox,
+        to_browser: &mut Outbox,
+    ) -> Option<Time> {
+        let route = self.attendance.server;
+        self.attendance.handle_timeout(now);
+        while let Some((_, hello)) = self.attendance.outbox.next_datagram() {
+            to_room.send(route, |out| out.extend(hello));
+        }
+        while let Some(event) = self.attendance.outbox.events.pop_front() {
+            self.pass_on_event(event);
+        }
+        let hello = self.attendance.poll_timeout()?;
+        let Some(ssrc) = self.attendance.ssrc() else { return Some(hello) };
+
+        self.topics.handle_timeout(now);
+        while let Some(datagram) = self.topics.poll_transmit() {
+            to_room.send(route, |out| out.extend(datagram));
+        }
+        while let Some((topic, payload)) = self.topics.poll_payload() {
+            self.pass_on_payload(now, topic, payload.marker, payload.data);
+        }
+        let pieces = self.move_pieces(now);
+        if self.next_status <= now {
+            self.tell_status(now, ssrc);
+        }
+        let voice = self.voice.as_mut().filter(|voice| voice.is_alive()).map(|voice| {
+            if voice.due <= now {
+                voice.turn(now, (ssrc, route), to_room, to_browser);
+            }
+            voice.due
+        });
+        [Some(hello), Some(self.next_status), self.topics.poll_timeout(), pieces, voice]
+            .into_iter()
+            .flatten()
+            .min()
+    }
+
+    fn pass_on_event(&mut self, event: Event) {
+        match event {
+            Event::Failed(why) => {
+                let text = self.attendance.refusal.take().unwrap_or(why);
+                self.tell(&json!({ "type": "refused", "text": text }));
+            }
+            Event::Notice(Notice::Present(_)) => {
+                let people = self
+                    .attendance
+                    .everybody()
+                    .map(|person| json!({ "ssrc": person.ssrc.0, "name": person.name }));
+                self.tell(&json!({ "type": "people", "people": Value::from_iter(people) }));
+            }
+            Event::Notice(notice @ Notice::Muted { .. }) => {
+                self.tell(&json!({ "type": "notice", "text": notice.to_string() }))
+            }
+            _ => {}
+        }
+    }
+
+    fn pass_on_payload(&mut self, now: Time, topic: Topic, marker: bool, payload: Vec<u8>) {
+        if topic == Topic::Picture {
+            if read_piece(&payload).0 {
+                self.pieces.clear();
+            }
+            return self.pieces.push_back((marker, payload));
+        }
+        let (stamp, body) =
+            (self.stamp(now, topic), serde_json::from_slice::<Value>(&payload).unwrap_or_default());
+        let message =
+            json!({ "type": topic.name(), "stamp": stamp, "body": body }).to_string().into();
+        self.to_page.push(Letter { message, can_wait: topic == Topic::Chat });
+    }
+
+    /// A count and a time in milliseconds, from which the page works out loss and jitter.
+    fn stamp(&mut self, now: Time, topic: Topic) -> [u32; 2] {
+        let count = &mut self.counts[topic as usize - 1];
+        *count = count.wrapping_add(1);
+        [*count, (now - Time::ZERO).as_millis() as u32]
+    }
+
+    fn move_pieces(&mut self, now: Time) -> Option<Time> {
+        while let Some((is_last, piece)) = self.pieces.pop_front_if(|_| self.download.take(now)) {
+            let [count, millis] = self.stamp(now, Topic::Picture).map(u32::to_be_bytes);
+            let message = [&count[..], &millis, &[is_last.into()], &piece].concat().into();
+            self.to_page.push(Letter { message, can_wait: true });
+        }
+        let has_room =
+            self.topics.get(Topic::Picture).is_some_and(|channel| channel.backlog() < PIECES_AHEAD);
+        while has_room && self.unasked > 0 && self.upload.take(now) {
+            self.unasked -= 1;
+            self.tell(&json!({ "type": "more" }));
+        }
+        let download = self.download.due().filter(|_| !self.pieces.is_empty());
+        Time::soonest(download, self.upload.due().filter(|_| has_room && self.unasked > 0))
+    }
+
+    fn tell_status(&mut self, now: Time, own: Ssrc) {
+        let (mut talking, mut voice) = (Vec::new(), Value::Null);
+        for person in self.attendance.everybody() {
+            let health @ Health { loss, jitter, buffer, .. } = person.health.unwrap_or_default();
+            talking.extend(health.is_talking().then_some(person.ssrc.0));
+            if let (true, Some((buffer, _))) = (person.ssrc == own, buffer) {
+                voice = json!({ "loss": loss, "jitter": jitter.as_millis() as u64, "buffer": buffer.as_millis() as u64 });
+            }
+        }
+        let message =
+            json!({ "type": "status", "talking": talking, "voice": voice }).to_string().into();
+        self.to_page.push(Letter { message, can_wait: false });
+        self.next_status = now + STATUS_INTERVAL;
+    }
+}

@@ -1,0 +1,165 @@
+//! A visitor's sound: WebRTC on one side, and the room's plain RTP on the other. Opus passes as it is.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Instant;
+
+use str0m::change::SdpOffer;
+use str0m::config::{CryptoProvider, DtlsCert};
+use str0m::format::Codec;
+use str0m::media::{Mid, Pt};
+use str0m::net::{Protocol, Receive};
+use str0m::rtp::{RtpPacket, RtpWrite};
+use str0m::{Candidate, Event, Input, Output, Rtc};
+
+use crate::base::time::Time;
+use crate::endpoint::call::{Outbox, Route};
+use crate::io::clock::Clock;
+use crate::wire::payload::Format;
+use crate::wire::rtp::{Header, Packet, Sequence, Ssrc, Timestamp};
+
+/// What all visitors' connections have in common.
+pub(super) struct Exchange {
+    clock: Clock,
+    crypto: Arc<CryptoProvider>,
+    certificate: DtlsCert,
+}
+
+impl Exchange {
+    pub fn new(clock: Clock) -> std::io::Result<Self> {
+        let crypto = str0m::crypto::from_feature_flags();
+        let certificate = crypto.dtls_provider.generate_certificate();
+        let certificate =
+            certificate.ok_or_else(|| std::io::Error::other("OpenSSL makes no certificate"))?;
+        Ok(Self { clock, crypto: crypto.into(), certificate })
+    }
+
+    /// Takes a browser's offer, and returns the answer too. We can be reached at `addresses`.
+    pub fn accept(
+        &self,
+        now: Time,
+        offer: &str,
+        addresses: &[SocketAddr],
+    ) -> Result<(Voice, String), String> {
+        let media = Vec::from_iter(offer.lines().filter(|line| line.starts_with("m=")));
+        if !matches!(media[..], [only] if only.starts_with("m=audio ")) {
+            return Err("an offer has one audio stream and nothing else".into());
+        }
+        let offer = SdpOffer::from_sdp_string(offer).map_err(|_| "the offer is no SDP")?;
+        let mut rtc = Rtc::builder()
+            .set_crypto_provider(self.crypto.clone())
+            .set_dtls_cert(self.certificate.clone())
+            .set_ice_lite(true)
+            .set_rtp_mode(true)
+            .clear_codecs()
+            .enable_opus(true, false)
+            .build(self.clock.instant(now));
+        for candidate in
+            addresses.iter().filter_map(|&address| Candidate::host(address, Protocol::Udp).ok())
+        {
+            rtc.add_local_candidate(candidate);
+        }
+        let answer = rtc.sdp_api().accept_offer(offer).map_err(|why| why.to_string())?;
+        let opus = rtc.codec_config().find(|params| params.spec().codec == Codec::Opus);
+        let payload_type = opus.ok_or("the offer has no Opus")?.pt();
+        let voice = Voice { rtc, clock: self.clock, payload_type, mid: None, sent: 0, due: now };
+        Ok((voice, answer.to_sdp_string()))
+    }
+}
+
+pub(super) struct Voice {
+    rtc: Rtc,
+    clock: Clock,
+    payload_type: Pt,
+    mid: Option<Mid>,
+    sent: u64,
+    pub due: Time,
+}
+
+impl Voice {
+    pub fn is_alive(&self) -> bool {
+        self.rtc.is_alive()
+    }
+
+    /// Returns whether the datagram was this connection's.
+    pub fn handle_datagram(
+        &mut self,
+        now: Time,
+        from: SocketAddr,
+        to: SocketAddr,
+        datagram: &[u8],
+    ) -> bool {
+        let Ok(receive) = Receive::new(Protocol::Udp, from, to, datagram) else { return false };
+        let input = Input::Receive(self.clock.instant(now), receive);
+        let is_ours = self.rtc.accepts(&input);
+        if is_ours {
+            let _a_bad_datagram_ends_nothing = self.rtc.handle_input(input);
+            self.due = now;
+        }
+        is_ours
+    }
+
+    /// Passes on a packet of the mix.
+    pub fn play(&mut self, now: Time, mix: &Packet<'_>) {
+        let Some(mid) = self.mid.filter(|_| self.rtc.is_connected()) else { return };
+        if let Some(stream) = self.rtc.direct_api().stream_tx_by_mid(mid, None) {
+            let (timestamp, sampled) = (mix.header.timestamp.0, self.clock.instant(now));
+            stream.write_rtp(RtpWrite::new(
+                self.payload_type,
+                self.sent.into(),
+                timestamp,
+                sampled,
+                mix.payload,
+            ));
+            (self.sent, self.due) = (self.sent + 1, now);
+        }
+    }
+
+    /// Does what is due. The browser's packets go `to_room`, as those of `member`.
+    pub fn turn(
+        &mut self,
+        now: Time,
+        member: (Ssrc, Route),
+        to_room: &mut Outbox,
+        to_browser: &mut Outbox,
+    ) {
+        let instant = self.clock.instant(now);
+        if self.rtc.handle_input(Input::Timeout(instant)).is_err() {
+            self.rtc.disconnect();
+        }
+        let due: Instant = loop {
+            match self.rtc.poll_output() {
+                Ok(Output::Timeout(due)) => break due,
+                Ok(Output::Transmit(transmit)) => {
+                    to_browser.send(Route::media(transmit.destination), |out| {
+                        out.extend(&*transmit.contents)
+                    });
+                }
+                Ok(Output::Event(Event::MediaAdded(media))) => self.mid = Some(media.mid),
+                Ok(Output::Event(Event::RtpPacket(packet)))
+                    if packet.header.payload_type == self.payload_type =>
+                {
+                    to_room.send(member.1, |out| write_as(member.0, &packet, out));
+                }
+                Ok(Output::Event(_)) => {}
+                Err(_) => return self.rtc.disconnect(),
+            }
+        };
+        self.due = now + (due - instant);
+    }
+}
+
+fn write_as(ssrc: Ssrc, packet: &RtpPacket, out: &mut Vec<u8>) {
+    let header = Header {
+        marker: packet.header.marker,
+        payload_type: Format::OPUS.payload_type,
+        sequence: Sequence(packet.header.sequence_number),
+        timestamp: Timestamp(packet.header.timestamp),
+        ssrc,
+    };
+    match packet.header.ext_vals.audio_level {
+        Some(level) => header.write_with_level(level.unsigned_abs(), out),
+        None => header.write(out),
+    }
+    out.extend(&*packet.payload);
+}

@@ -1,0 +1,7 @@
+//! What every layer uses: time, errors, addresses and rate limits.
+
+pub(crate) mod error;
+pub(crate) mod text;
+pub(crate) mod time;
+pub(crate) mod token_bucket;
+pub(crate) mod trace;

@@ -1,0 +1,168 @@
+//! Who the peer of a two-party call is, and when another may take its place.
+
+use std::collections::VecDeque;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use crate::base::time::{Time, duration_of};
+use crate::media::playout::{Audio, Held};
+use crate::wire::rtcp::Compound;
+use crate::wire::rtp::{Header, Ssrc};
+
+const SILENCE_BEFORE_TAKEOVER: Duration = Duration::from_secs(2);
+/// The peer's own stream, from a new address, is followed after less silence than that.
+const SILENCE_BEFORE_MOVE: Duration = Duration::from_millis(500);
+/// How far its timestamps may then be from where the clock says that they should be.
+const SAME_STREAM: Duration = Duration::from_millis(250);
+const STRANGERS_REMEMBERED: usize = 16;
+
+/// Every `conf second` has the same SSRC, so the address is part of a source's identity.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Source {
+    pub address: SocketAddr,
+    pub ssrc: Ssrc,
+}
+
+pub(crate) enum Admission {
+    /// The first audio of the call.
+    Opens,
+    Peer,
+    /// The peer, at a new address.
+    Moved,
+    /// This source replaces the peer. Its previous packet comes with the news.
+    TakesOver(Held),
+    Stranger,
+}
+
+pub(crate) struct Handshake {
+    dialled: Option<IpAddr>,
+    /// The peer's last block. The wait for a long one is no silence.
+    block: Duration,
+    peer: Option<(Source, Time)>,
+    /// The peer's last audio, and when it came.
+    last_audio: Option<(Header, Time)>,
+    /// Where the peer's RTCP has come from.
+    peer_control: Option<SocketAddr>,
+    /// The last packet of each source that would take over.
+    challengers: VecDeque<(Source, Held)>,
+    /// Newest first, each with the time at which it was first seen.
+    strangers: VecDeque<(SocketAddr, Time)>,
+}
+
+impl Handshake {
+    pub fn new(dialled: Option<IpAddr>) -> Self {
+        Self {
+            dialled,
+            block: Duration::ZERO,
+            peer: None,
+            last_audio: None,
+            peer_control: None,
+            challengers: VecDeque::new(),
+            strangers: VecDeque::new(),
+        }
+    }
+
+    pub fn peer(&self) -> Option<Source> {
+        self.peer.map(|(source, _)| source)
+    }
+
+    /// Any RTP packet shows that the peer is live. Returns whether `source` is the peer.
+    pub fn hear(&mut self, now: Time, source: Source) -> bool {
+        let is_peer = self.peer() == Some(source);
+        if is_peer {
+            self.peer = Some((source, now));
+        }
+        is_peer
+    }
+
+    pub fn admit(&mut self, now: Time, source: Source, audio: &Audio<'_>) -> Admission {
+        let admission = self.decide(now, source, audio);
+        if !matches!(admission, Admission::Stranger) {
+            (self.block, self.last_audio) = (audio.length().duration(), Some((audio.header, now)));
+        }
+        admission
+    }
+
+    fn decide(&mut self, now: Time, source: Source, audio: &Audio<'_>) -> Admission {
+        if self.hear(now, source) {
+            return Admission::Peer;
+        }
+        let Some((peer, heard)) = self.peer else {
+            self.peer = Some((source, now));
+            return Admission::Opens;
+        };
+        let spoke_beside_peer = self
+            .strangers
+            .iter()
+            .any(|&(address, since)| address == source.address && since + SAME_STREAM < heard);
+        if now - heard >= SILENCE_BEFORE_MOVE.max(self.block * 2)
+            && !spoke_beside_peer
+            && self.continues(now, audio)
+        {
+            let dialled = self.dialled.map(|dialled| {
+                if dialled == peer.address.ip() { source.address.ip() } else { dialled }
+            });
+            *self = Self { peer: Some((source, now)), ..Self::new(dialled) };
+            return Admission::Moved;
+        }
+        // The host that was dialled goes before one that merely answered sooner.
+        let is_dialled = |source: Source| self.dialled == Some(source.address.ip());
+        if now - heard >= SILENCE_BEFORE_TAKEOVER.max(self.block * 2)
+            || (is_dialled(source) && !is_dialled(peer))
+        {
+            // It takes two packets: one stray packet moves nothing.
+            let known = self.challengers.iter().position(|(challenger, _)| *challenger == source);
+            if let Some((_, held)) = known.and_then(|index| self.challengers.remove(index))
+                && held.is_followed_by(audio)
+            {
+                *self = Self { peer: Some((source, now)), ..Self::new(self.dialled) };
+                return Admission::TakesOver(held);
+            }
+            self.challengers.truncate(STRANGERS_REMEMBERED - 1);
+            self.challengers.push_front((source, Held::new(audio)));
+        }
+        if source.address != peer.address
+            && self.strangers.iter().all(|&(address, _)| address != source.address)
+        {
+            self.strangers.truncate(STRANGERS_REMEMBERED - 1);
+            self.strangers.push_front((source.address, now));
+        }
+        Admission::Stranger
+    }
+
+    /// Whether `audio` is what the peer would be sending by now.
+    fn continues(&self, now: Time, audio: &Audio<'_>) -> bool {
+        self.last_audio.is_some_and(|(last, came)| {
+            let ticks = audio.header.timestamp.since(last.timestamp).max(0) as u64;
+            audio.header.ssrc == last.ssrc
+                && audio.header.sequence.since(last.sequence) > 0
+                && duration_of(ticks, audio.format.clock_rate()).abs_diff(now - came) < SAME_STREAM
+        })
+    }
+
+    /// The SSRC under which `compound` speaks for the peer, if it does.
+    ///
+    /// The peer's first RTCP may come from any port, as it does through a NAT, except from the
+    /// ports of another program on its host.
+    pub fn vouch_for(&mut self, from: SocketAddr, compound: Compound<'_>) -> Option<Ssrc> {
+        let Some(peer) = self.peer() else {
+            let dialled = self.dialled?;
+            return compound.sender().filter(|_| dialled.is_multicast() || dialled == from.ip());
+        };
+        let owns_port = |rtp: &SocketAddr| {
+            rtp.ip() == from.ip() && matches!(from.port().checked_sub(rtp.port()), Some(0 | 1))
+        };
+        let elsewhere = match self.peer_control {
+            Some(known) => known == from,
+            None => {
+                peer.address.ip() == from.ip()
+                    && !self.strangers.iter().any(|(address, _)| owns_port(address))
+            }
+        };
+        if !(owns_port(&peer.address) || elsewhere) || !compound.is_from(peer.ssrc) {
+            return None;
+        }
+        self.peer_control = Some(from);
+        Some(peer.ssrc)
+    }
+}

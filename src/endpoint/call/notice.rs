@@ -1,0 +1,192 @@
+//! What happens in a conference, to a call or to a sound device, each as a line of the log.
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use super::{Port, Route};
+use crate::wire::payload::Format;
+use crate::wire::rtp::Ssrc;
+use crate::wire::secure::Refusal;
+
+/// Names are other people's text.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Notice {
+    Joined {
+        name: String,
+        route: Route,
+        ssrc: Ssrc,
+        format: Format,
+    },
+    Refused {
+        name: String,
+        route: Route,
+        reason: String,
+    },
+    Moved {
+        name: String,
+        route: Route,
+    },
+    Left(String),
+    TimedOut(String),
+    Removed(String),
+    /// Everybody's name, our own included.
+    Present(Vec<String>),
+    Welcomed {
+        route: Route,
+        ssrc: Ssrc,
+        again: bool,
+    },
+    Muted {
+        silenced: bool,
+        deafened: bool,
+    },
+    Said {
+        name: String,
+        text: String,
+    },
+    /// Who has put up a new picture.
+    Shared(String),
+    /// Our own message, which the room has refused.
+    NotPassedOn {
+        why: String,
+        text: String,
+    },
+    /// Our own message, which the room had not acknowledged when we left.
+    Unconfirmed(String),
+    FellBackToTcp,
+    MulticastUnheard(SocketAddr),
+    ServerLost,
+    ServerBack,
+    /// In the middle of a private call.
+    KeyRefused {
+        by: SocketAddr,
+        refusal: Refusal,
+    },
+    /// A private call has come to an end without a key.
+    KeyOffered(SocketAddr),
+    Collision {
+        old: Ssrc,
+        new: Ssrc,
+    },
+    NoAnswer(SocketAddr),
+    /// What is wrong with the input file.
+    DamagedInput(String),
+    /// This and the next three name a device, as in `the microphone "default"`.
+    DeviceAway {
+        device: String,
+        cause: String,
+        patience: Duration,
+    },
+    DeviceBack(String),
+    LastingXruns(String),
+    DigitalSilence(String),
+}
+
+impl fmt::Display for Notice {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let way = |route: &Route| match route.port {
+            Port::Stream => format!("{} over TCP", route.remote),
+            Port::Web => format!("{} in a browser", route.remote),
+            _ => format!("{} over UDP", route.remote),
+        };
+        match self {
+            Self::Joined { name, route, ssrc, format } => {
+                write!(f, "{name} joined from {}, with {format} and SSRC {}", way(route), ssrc.0)
+            }
+            Self::Refused { name, route, reason } => {
+                write!(f, "{name} was refused from {}: {reason}", way(route))
+            }
+            Self::Moved { name, route } => write!(f, "{name} moved to {}", way(route)),
+            Self::Left(name) => write!(f, "{name} left"),
+            Self::TimedOut(name) => write!(f, "{name} timed out and was dropped"),
+            Self::Removed(name) => write!(f, "{name} was removed"),
+            Self::Present(names) => {
+                write!(f, "Participants ({}): {}", names.len(), names.join(", "))
+            }
+            Self::Welcomed { route, ssrc, again } => {
+                write!(
+                    f,
+                    "{} {} with SSRC {}",
+                    if *again { "Rejoined" } else { "Joined" },
+                    way(route),
+                    ssrc.0
+                )
+            }
+            Self::Muted { silenced, deafened } => f.write_str(match (silenced, deafened) {
+                (true, true) => "The operator has muted you both ways",
+                (true, false) => "The operator has muted you: nobody hears you",
+                (false, true) => "The operator has muted the room for you",
+                (false, false) => "You are no longer muted",
+            }),
+            Self::Said { name, text } => write!(f, "<{name}> {text}"),
+            Self::Shared(name) => write!(f, "{name} shared a picture"),
+            Self::NotPassedOn { why, text } => write!(f, "not sent, since {why}: {text}"),
+            Self::Unconfirmed(text) => write!(f, "perhaps not sent: {text}"),
+            Self::FellBackToTcp => f.write_str("no answer over UDP, so falling back to TCP"),
+            Self::MulticastUnheard(group) => {
+                write!(f, "nothing comes from {group}, so the server will send by unicast")
+            }
+            Self::ServerLost => f.write_str("the server has gone; trying to rejoin"),
+            Self::ServerBack => f.write_str("The server is back"),
+            Self::KeyRefused { by, refusal } => {
+                write!(f, "{by} now refuses: {}; still trying", refusal.text())
+            }
+            Self::KeyOffered(from) => {
+                write!(f, "ignoring {from}, which calls with a key; --key-file gives this end one")
+            }
+            Self::Collision { old, new } => {
+                write!(f, "SSRC {} is in use by another member; changed to {}", old.0, new.0)
+            }
+            Self::NoAnswer(to) => {
+                let option =
+                    if to.ip().is_multicast() { format!(" -m{}", to.ip()) } else { String::new() };
+                write!(
+                    f,
+                    "no answer from {to} yet; still calling. Check that `conf first{option}` runs there, with \
+                     the same -p, and that no firewall blocks UDP port {}",
+                    to.port()
+                )
+            }
+            Self::DamagedInput(what) => f.write_str(what),
+            Self::DeviceAway { device, cause, patience } => {
+                write!(
+                    f,
+                    "{device} is away: {cause}. The call goes on, and waits {} s for it",
+                    patience.as_secs()
+                )
+            }
+            Self::DeviceBack(device) => write!(f, "Sound is back on {device}"),
+            Self::LastingXruns(device) => write!(
+                f,
+                "{device} keeps losing sound (xruns), since conf does not get the CPU in time. Close busy \
+                 programs, install rtkit for real-time priority, or give PipeWire a longer quantum"
+            ),
+            Self::DigitalSilence(device) => write!(
+                f,
+                "{device} gives only digital silence. Is it muted, or the wrong one? `conf devices --test` \
+                 shows its level"
+            ),
+        }
+    }
+}
+
+impl Notice {
+    pub fn is_warning(&self) -> bool {
+        matches!(
+            self,
+            Self::FellBackToTcp
+                | Self::MulticastUnheard(_)
+                | Self::ServerLost
+                | Self::Unconfirmed(_)
+                | Self::NotPassedOn { .. }
+                | Self::KeyRefused { .. }
+                | Self::KeyOffered(_)
+                | Self::NoAnswer(_)
+                | Self::DamagedInput(_)
+                | Self::DeviceAway { .. }
+                | Self::LastingXruns(_)
+                | Self::DigitalSilence(_)
+        )
+    }
+}

@@ -1,0 +1,140 @@
+//! Loss and jitter of one source, as RFC 3550 §6.4.1 defines them.
+
+use std::time::Duration;
+
+use crate::base::time::Time;
+use crate::endpoint::Health;
+use crate::wire::rtcp::ReportBlock;
+use crate::wire::rtp::{Header, Sequence, Ssrc, Timestamp};
+
+/// A jump ahead of up to this many packets is loss; a longer one is a new numbering (§A.1).
+const LONGEST_DROPOUT: i64 = 3000;
+
+pub(crate) struct Reception {
+    /// Sequence numbers here count their wraps.
+    first: i64,
+    highest: i64,
+    received: i64,
+    /// Expected and received at the previous report.
+    reported: (i64, i64),
+    /// In seconds.
+    jitter: f64,
+    previous: Option<(Time, Timestamp, u32)>,
+    /// How far the timestamp moved last.
+    step: i64,
+    /// Seconds more than the first packet took, and the least of that since it was last asked for.
+    transit: f64,
+    least_transit: Option<f64>,
+}
+
+impl Reception {
+    pub fn new(first: Sequence) -> Self {
+        let first = i64::from(first.0);
+        Self {
+            first,
+            highest: first,
+            received: 0,
+            reported: (0, 0),
+            jitter: 0.0,
+            previous: None,
+            step: 0,
+            transit: 0.0,
+            least_transit: None,
+        }
+    }
+
+    /// How far `sequence` is ahead of the highest so far.
+    pub fn lead(&self, sequence: Sequence) -> i64 {
+        sequence.since(Sequence(self.highest as u16))
+    }
+
+    pub fn extend(&self, sequence: Sequence) -> i64 {
+        self.highest + self.lead(sequence)
+    }
+
+    pub fn count(&mut self, sequence: Sequence) {
+        let extended = self.extend(sequence);
+        self.first = self.first.min(extended);
+        self.highest = self.highest.max(extended);
+        self.received += 1;
+    }
+
+    /// The stream has jumped to `sequence`, which is yet to be counted.
+    pub fn jump_to(&mut self, sequence: Sequence) {
+        if !(1..=LONGEST_DROPOUT).contains(&self.lead(sequence)) {
+            *self = Self { jitter: self.jitter, transit: self.transit, ..Self::new(sequence) };
+        }
+        self.previous = None;
+    }
+
+    /// Updates the jitter with a packet whose timestamp tells when it was sent.
+    pub fn time(&mut self, arrival: Time, header: &Header, clock_rate: u32) {
+        let timestamp = header.timestamp;
+        let previous = self.previous.replace((arrival, timestamp, clock_rate));
+        if let Some((arrived, stamped, _)) = previous.filter(|&(.., rate)| rate == clock_rate) {
+            let step = timestamp.since(stamped);
+            // A marked jump may be a new source behind the same SSRC, as after a transfer.
+            if std::mem::replace(&mut self.step, step) != step && header.marker {
+                return;
+            }
+            let sent_apart = step as f64 / f64::from(clock_rate);
+            let difference = (arrival - arrived).as_secs_f64() - sent_apart;
+            self.jitter += (difference.abs() - self.jitter) / 16.0;
+            self.transit += difference;
+            self.least_transit =
+                Some(self.least_transit.map_or(self.transit, |least| least.min(self.transit)));
+        }
+    }
+
+    pub fn take_least_transit(&mut self) -> Option<f64> {
+        self.least_transit.take()
+    }
+
+    /// Counts a packet whose number belongs nowhere.
+    pub fn count_stray(&mut self) {
+        self.received += 1;
+    }
+
+    pub fn received(&self) -> i64 {
+        self.received
+    }
+
+    /// Duplicates count against it.
+    pub fn lost(&self) -> i64 {
+        self.highest - self.first + 1 - self.received
+    }
+
+    /// In seconds.
+    pub fn jitter(&self) -> f64 {
+        self.jitter
+    }
+
+    pub fn health(&self, round_trip: Option<Duration>) -> Health {
+        let loss = self.lost().max(0) as f32 / (self.highest - self.first + 1) as f32;
+        Health {
+            loss,
+            jitter: Duration::try_from_secs_f64(self.jitter).unwrap_or_default(),
+            round_trip,
+            ..Health::default()
+        }
+    }
+
+    /// A block on the time since the previous one; none if nothing has come since (§6.4).
+    pub fn report(&mut self, ssrc: Ssrc) -> Option<ReportBlock> {
+        let expected = self.highest - self.first + 1;
+        let (newly_expected, newly_received) =
+            (expected - self.reported.0, self.received - self.reported.1);
+        self.reported = (expected, self.received);
+        let clock_rate = self.previous.map_or(0, |(.., rate)| rate);
+        (newly_received > 0).then(|| ReportBlock {
+            ssrc,
+            fraction_lost: (256 * (newly_expected - newly_received).max(0) / newly_expected.max(1))
+                as u8,
+            cumulative_lost: self.lost().clamp(i32::MIN.into(), i32::MAX.into()) as i32,
+            highest_sequence: self.highest as u32,
+            jitter: (self.jitter * f64::from(clock_rate)) as u32,
+            last_report: 0,
+            delay_since_last_report: 0,
+        })
+    }
+}

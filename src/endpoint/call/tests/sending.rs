@@ -1,0 +1,243 @@
+//! The sender's rate, and its cleaning of the microphone.
+
+use super::*;
+use crate::io::impair::{Impairment, Link};
+use crate::media::dsp::{Cleaner, Cleaning};
+use crate::session::rate::Thresholds;
+use crate::testing::measure::{decibels, rms};
+
+/// Syllables of a buzzing vowel, whose pitch and resonance wander.
+fn babble(rate: u32, seed: u64) -> impl Iterator<Item = f32> {
+    let (mut random, mut phase, mut ring) = (fastrand::Rng::with_seed(seed), 0.0, [0.0f32; 2]);
+    let (length, mut pitch, mut resonance, mut level) = (rate as usize / 5, 0.0, 0.0, 0.0);
+    (0..).map(move |n| {
+        if n % length == 0 {
+            pitch = (100.0 + 120.0 * random.f32()) / rate as f32;
+            resonance = std::f32::consts::TAU * (400.0 + 1600.0 * random.f32()) / rate as f32;
+            level =
+                if random.f32() < 0.2 { 0.0 } else { resonance.sin() * (0.3 + 0.3 * random.f32()) };
+        }
+        phase = (phase + pitch) % 1.0;
+        let pulse = f32::from(phase < pitch) + 0.05 * (random.f32() - 0.5);
+        let damping = 1.0 - 600.0 / rate as f32;
+        ring = [
+            pulse * level + 2.0 * damping * resonance.cos() * ring[0] - damping * damping * ring[1],
+            ring[0],
+        ];
+        ring[0] * (std::f32::consts::PI * (n % length) as f32 / length as f32).sin()
+    })
+}
+
+/// What one second of an Opus call sent and lost, and how long its last packet was.
+struct Second {
+    wire_bits: usize,
+    packets: usize,
+    lost: usize,
+    frames: usize,
+}
+
+impl std::fmt::Debug for Second {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}k-{}", self.wire_bits / 1000, self.lost)
+    }
+}
+
+/// `network` gives the way from second to first in each second.
+fn opus_call(seconds: u64, network: impl Fn(u64) -> Impairment) -> Vec<Second> {
+    let adaptive = |role| {
+        let mut config = config(role, 100);
+        config.sending.adaptation = Some(Thresholds::default());
+        Session::new(config, at(0))
+    };
+    let mut ends =
+        [Role::First, Role::Second { to: media(FIRST), format: Format::OPUS, frames: 960 }]
+            .map(adaptive);
+    let mut links =
+        [Impairment { delay: Duration::from_millis(20), ..Impairment::default() }, network(0)]
+            .map(Link::<(Port, Vec<u8>, usize)>::new);
+    let (mut speech, mut recorded, mut log) = (babble(48000, 1), Vec::new(), Vec::<Second>::new());
+    for millis in 0..1000 * seconds {
+        let now = at(millis);
+        if millis % 1000 == 0 {
+            links[1].impairment = network(millis / 1000);
+            log.push(Second { wire_bits: 0, packets: 0, lost: 0, frames: 0 });
+        }
+        recorded.extend(speech.by_ref().take(48));
+        let (_, frames) = ends[1].capture_block().unwrap();
+        if recorded.len() >= frames {
+            ends[1].handle_capture(now, &mut recorded.drain(..frames).collect::<Vec<_>>());
+        }
+        for (this, peer) in [(0, SECOND), (1, FIRST)] {
+            while let Some((port, datagram, second)) = links[1 - this].receive(now) {
+                if port == Port::Media {
+                    log[second].lost -= 1;
+                }
+                ends[this].handle_datagram(
+                    now,
+                    if port == Port::Media { media(peer) } else { control(peer) },
+                    &datagram,
+                );
+            }
+            ends[this].handle_timeout(now);
+            while let Some((route, datagram)) = ends[this].poll_transmit() {
+                let index = log.len() - 1;
+                if route.port == Port::Media {
+                    let second = &mut log[index];
+                    *second = Second {
+                        wire_bits: second.wire_bits + 8 * (28 + datagram.len()),
+                        packets: second.packets + 1,
+                        lost: second.lost + 1,
+                        frames,
+                    };
+                }
+                links[this].send(now, datagram.len(), (route.port, datagram.to_vec(), index));
+            }
+            while ends[this].poll_event().is_some() {}
+        }
+    }
+    log.pop();
+    log
+}
+
+fn loss(seconds: &[Second]) -> f32 {
+    seconds.iter().map(|second| second.lost).sum::<usize>() as f32
+        / seconds.iter().map(|second| second.packets).sum::<usize>() as f32
+}
+
+fn wire_rate(seconds: &[Second]) -> usize {
+    seconds.iter().map(|second| second.wire_bits).sum::<usize>() / seconds.len()
+}
+
+#[test]
+fn through_a_bottleneck_that_falls_and_comes_back_loss_settles_and_does_not_swing() {
+    for (fall, narrow) in [(10, 24_000), (13, 24_000), (11, 22_000), (12, 27_000)] {
+        let log = opus_call(150, |second| {
+            let rate = Some(if (fall..90).contains(&second) { narrow } else { 64_000 });
+            Impairment { rate, delay: Duration::from_millis(20), ..Impairment::default() }
+        });
+        let fall = fall as usize;
+        assert!(loss(&log[..fall]) == 0.0 && loss(&log[fall..fall + 2]) > 0.1);
+        assert!(log[fall + 10..].windows(5).all(|window| loss(window) < 0.02), "{log:?}");
+        assert!(
+            (17_000..narrow as usize).contains(&wire_rate(&log[fall + 10..90]))
+                && log[50].frames > 960,
+            "{log:?}"
+        );
+        assert!(
+            wire_rate(&log[135..]) > wire_rate(&log[..fall]) * 9 / 10 && log[135].frames == 960,
+            "{log:?}"
+        );
+    }
+}
+
+#[test]
+fn jitter_and_loss_that_is_not_congestion_leave_the_rate_alone() {
+    let log = opus_call(60, |_| Impairment {
+        loss: 0.04,
+        jitter: Duration::from_millis(60),
+        seed: 1,
+        ..Impairment::default()
+    });
+    assert!(wire_rate(&log[10..]) > 40_000, "{log:?}");
+}
+
+/// What is sent for `near` while `far` plays into a room: 45 ms away, and ringing for 100 ms.
+fn through_room(rate: u32, cleaning: Cleaning, far: &[f32], near: &[f32]) -> (Vec<f32>, Vec<f32>) {
+    let (mut random, millis) =
+        (fastrand::Rng::with_seed(3), |count: usize| count * rate as usize / 1000);
+    let reflections: Vec<(usize, f32)> = (0..60)
+        .map(|n| {
+            (
+                millis(45) + n * millis(100) / 60 + random.usize(..millis(1)),
+                if n == 0 { 0.6 } else { 0.3 * (random.f32() - 0.5) * 0.93f32.powi(n as i32) },
+            )
+        })
+        .collect();
+    let echo = |at: usize| {
+        reflections
+            .iter()
+            .filter_map(|&(delay, gain)| Some(gain * far[at.checked_sub(delay)?]))
+            .sum::<f32>()
+    };
+    let recorded: Vec<f32> =
+        near.iter().enumerate().map(|(at, sample)| sample + echo(at)).collect();
+    let (mut cleaner, mut sent) = (Cleaner::new(cleaning, rate).unwrap(), recorded.clone());
+    for (played, block) in far.chunks(millis(16)).zip(sent.chunks_mut(millis(16))) {
+        cleaner.hear(rate, played);
+        cleaner.clean(block);
+    }
+    (recorded, sent)
+}
+
+/// How alike two sounds rise and fall, at the best of a few delays.
+fn likeness_of_envelopes(rate: u32, a: &[f32], b: &[f32]) -> f32 {
+    let envelope = |sound: &[f32]| {
+        let levels: Vec<f32> = sound.chunks_exact(rate as usize / 50).map(rms).collect();
+        let mean = levels.iter().sum::<f32>() / levels.len() as f32;
+        levels.into_iter().map(|level| level - mean).collect::<Vec<_>>()
+    };
+    let likeness = |delay: usize| {
+        let (a, b) = (envelope(a), envelope(&b[delay * rate as usize / 200..]));
+        a.iter().zip(&b).map(|(a, b)| a * b).sum::<f32>() / (rms(&a) * rms(&b) * b.len() as f32)
+    };
+    (0..10).map(likeness).fold(0.0, f32::max)
+}
+
+#[test]
+fn echo_falls_by_30_db_and_a_near_voice_gets_through_it() {
+    for rate in [8000, 44100, 48000] {
+        let second = rate as usize;
+        let far: Vec<f32> = babble(rate, 1).take(14 * second).collect();
+        let near: Vec<f32> =
+            std::iter::repeat_n(0.0, 9 * second).chain(babble(rate, 2)).take(14 * second).collect();
+        let (recorded, sent) =
+            through_room(rate, Cleaning { echo: true, noise: false }, &far, &near);
+        let removed =
+            decibels(rms(&recorded[4 * second..9 * second]) / rms(&sent[4 * second..9 * second]));
+        let kept = decibels(rms(&sent[9 * second..]) / rms(&near[9 * second..]));
+        let likeness = likeness_of_envelopes(rate, &near[9 * second..], &sent[9 * second..]);
+        assert!(
+            removed > 30.0 && kept > -6.0 && likeness > 0.7,
+            "{rate} Hz: {removed} dB removed, {kept} dB kept, {likeness}"
+        );
+    }
+}
+
+#[test]
+fn steady_noise_falls_and_the_voice_stays() {
+    let mut random = fastrand::Rng::with_seed(1);
+    let voice: Vec<f32> =
+        std::iter::repeat_n(0.0, 64_000).chain(babble(16000, 2)).take(128_000).collect();
+    let noisy: Vec<f32> = voice.iter().map(|sample| sample + 0.02 * (random.f32() - 0.5)).collect();
+    let (_, sent) =
+        through_room(16000, Cleaning { echo: false, noise: true }, &vec![0.0; 128_000], &noisy);
+    assert!(decibels(rms(&sent[32_000..64_000]) / rms(&noisy[32_000..64_000])) < -10.0);
+    assert!(decibels(rms(&sent[64_000..]) / rms(&voice[64_000..])) > -3.0);
+}
+
+#[test]
+fn a_session_cancels_the_echo_of_what_it_plays() {
+    let mut config = config(Role::First, 40);
+    config.sending.cleaning.echo = true;
+    let (mut session, mut speech, mut room) =
+        (Session::new(config, at(0)), babble(44100, 1), vec![0.0; 4410]);
+    let (mut encoder, mut loudest) =
+        (crate::media::codec::Encoder::new(Format::L16, Default::default()), 0f32);
+    for n in 0..800 {
+        let (now, mut payload) = (at(10 * n), Vec::new());
+        encoder.encode(&speech.by_ref().take(441).collect::<Vec<_>>(), &mut payload);
+        session.handle_datagram(
+            now,
+            media(SECOND),
+            &Rtp::block(0).numbered(n, 441 * n).carrying(11, &payload).bytes(),
+        );
+        let sound = session.play(Request::new(playout::Need::Now, now));
+        room.extend(
+            sound.map_or(&[0.0; 441][..], |sound| sound.samples).iter().map(|sample| sample / 2.0),
+        );
+        let mut block: Vec<f32> = room.drain(..441).collect();
+        session.handle_capture(now, &mut block);
+        loudest = if n < 400 { 0.0 } else { loudest.max(rms(&block)) };
+    }
+    assert!(decibels(loudest) < -50.0, "{}", decibels(loudest));
+}

@@ -1,0 +1,157 @@
+//! What a program chooses for a channel.
+
+use std::io::{self, ErrorKind};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::Duration;
+
+use crate::media::playout::Statistic;
+use crate::session::rate::Thresholds;
+use crate::wire::rtp::PayloadType;
+
+const LARGEST_DATAGRAM: usize = 65_507;
+const LONGEST_TIME: Duration = Duration::from_secs(3600);
+
+/// A channel's addresses, clock and constants. Begin with [`to`](Self::to) or [`at`](Self::at), and
+/// change what you need.
+///
+/// ```
+/// use std::time::Duration;
+///
+/// let mut video = conf::Settings::to("226.0.0.100:5004".parse().unwrap(), 90_000);
+/// video.bitrate = 2_000_000;
+/// video.max_delay = Duration::from_millis(300);
+/// ```
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Settings {
+    /// Where a [`Runner`](crate::Runner) binds for unicast. RTCP has the next port, and port 0
+    /// takes any free pair.
+    pub local: SocketAddr,
+    /// The host or the multicast group to send to. With `None`, everything goes to each participant
+    /// who has been heard, so anyone who reaches `local` can ask for the stream.
+    pub remote: Option<SocketAddr>,
+    /// Whether RTCP is sent to and from the RTP port (RFC 5761), and not the next. Off by default.
+    pub multiplex: bool,
+    /// For multicast through a [`Runner`](crate::Runner): the interface, by name or address. By
+    /// default the routing table chooses.
+    pub interface: Option<String>,
+    /// For multicast through a [`Runner`](crate::Runner): the most hops. 1 by default.
+    pub ttl: u8,
+    /// Ticks of the RTP timestamp in a second.
+    pub clock_rate: u32,
+    /// Of what is sent: 0 to 63, or 96 to 127. 96 by default. Any type is received.
+    pub payload_type: u8,
+    /// Whether each payload is repeated until every participant has acknowledged it, as chat and
+    /// files need. All ends must agree on this. Off by default.
+    ///
+    /// Such payloads leave at a pace that keeps the network's queues short, carry the timestamp of
+    /// that moment, and are handed over as soon as they are in order.
+    pub reliable: bool,
+    /// The bits a second of the whole session, of which reports take 5%. 64,000 by default.
+    pub bitrate: u32,
+    /// The mean time between reports, while the group is small. 1 s by default.
+    pub report_interval: Duration,
+    /// How reports become [`Advice`](crate::Advice).
+    pub thresholds: Thresholds,
+    /// The share of packets that playout need not wait for. 0.002 by default.
+    pub late_share: f32,
+    /// How far back that share is counted. 30 s by default.
+    pub memory: Duration,
+    /// The least that playout lets the fastest packets wait. 10 ms by default.
+    pub min_delay: Duration,
+    /// The most that any payload waits, also to be in step with another channel. 2 s by default.
+    pub max_delay: Duration,
+    /// Of RTP, with its header.
+    pub(crate) largest_packet: usize,
+    /// Where the one sender of a reliable channel had got to on an earlier one.
+    pub(crate) first_index: Option<u32>,
+}
+
+impl Settings {
+    /// For a channel to a host, or on a multicast group.
+    ///
+    /// ```
+    /// let settings = conf::Settings::to("[2001:db8::7]:5004".parse().unwrap(), 8000);
+    /// assert_eq!(settings.local.to_string(), "[::]:0");
+    /// ```
+    pub fn to(remote: SocketAddr, clock_rate: u32) -> Self {
+        let any: IpAddr = if remote.is_ipv4() {
+            Ipv4Addr::UNSPECIFIED.into()
+        } else {
+            Ipv6Addr::UNSPECIFIED.into()
+        };
+        Self { remote: Some(remote), ..Self::at((any, 0).into(), clock_rate) }
+    }
+
+    /// For a channel that waits for others, and sends to all who come.
+    ///
+    /// ```
+    /// let settings = conf::Settings::at("0.0.0.0:5004".parse().unwrap(), 8000);
+    /// assert_eq!(settings.remote, None);
+    /// ```
+    pub fn at(local: SocketAddr, clock_rate: u32) -> Self {
+        let Statistic { memory, rare } = Statistic::default();
+        Self {
+            local,
+            remote: None,
+            multiplex: false,
+            interface: None,
+            ttl: 1,
+            clock_rate,
+            payload_type: 96,
+            reliable: false,
+            bitrate: 64_000,
+            report_interval: Duration::from_secs(1),
+            thresholds: Thresholds::default(),
+            late_share: 1.0 / rare as f32,
+            memory,
+            min_delay: Duration::from_millis(10),
+            max_delay: Duration::from_secs(2),
+            largest_packet: LARGEST_DATAGRAM,
+            first_index: None,
+        }
+    }
+
+    pub(crate) fn check(&self) -> io::Result<()> {
+        let Thresholds { weight, upper, lower, congested, normal } = self.thresholds;
+        let shares = [weight, upper, lower, congested, normal, self.late_share];
+        let times = [self.report_interval, self.memory, self.max_delay];
+        let rules = [
+            (self.clock_rate > 0 && self.bitrate > 0, "clock_rate and bitrate are above 0"),
+            (
+                self.payload_type < 128 && !PayloadType(self.payload_type).collides_with_rtcp(),
+                "payload_type is 0 to 63, or 96 to 127",
+            ),
+            (
+                self.local.port() < u16::MAX,
+                "the local port is below 65535, since RTCP has the next",
+            ),
+            (
+                self.remote.is_none_or(|remote| (1..u16::MAX).contains(&remote.port())),
+                "the remote port is 1 to 65534",
+            ),
+            (
+                self.remote.is_none_or(|remote| remote.is_ipv4() == self.local.is_ipv4()),
+                "local and remote are of one family",
+            ),
+            (!self.local.ip().is_multicast(), "a multicast group is given as remote"),
+            (
+                shares.iter().all(|share| (0.0..=1.0).contains(share)),
+                "thresholds and late_share are 0 to 1",
+            ),
+            (lower <= upper, "the lower threshold is at most the upper"),
+            (self.min_delay <= self.max_delay, "min_delay is at most max_delay"),
+            (
+                self.report_interval >= Duration::from_millis(10),
+                "report_interval is at least 10 ms",
+            ),
+            (times.iter().all(|&time| time <= LONGEST_TIME), "no time is over an hour"),
+        ];
+        let Some((_, rule)) = rules.into_iter().find(|(holds, _)| !holds) else { return Ok(()) };
+        Err(io::Error::new(ErrorKind::InvalidInput, format!("the settings break a rule: {rule}")))
+    }
+
+    pub(super) fn statistic(&self) -> Statistic {
+        Statistic { memory: self.memory, rare: self.late_share.recip().round().max(1.0) as usize }
+    }
+}

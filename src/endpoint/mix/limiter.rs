@@ -1,0 +1,74 @@
+//! Turning a mix down just enough that it does not clip.
+
+use crate::media::dsp::apply_ramp;
+
+/// A lossy codec overshoots, so a mix stays this far below full scale.
+const CEILING: f32 = 0.85;
+/// How much of the gain comes back in a second.
+const RELEASE: f32 = 0.4;
+
+pub(crate) struct Limiter {
+    gain: f32,
+}
+
+impl Default for Limiter {
+    fn default() -> Self {
+        Self { gain: 1.0 }
+    }
+}
+
+impl Limiter {
+    /// A lone voice may use the full scale, as it did when it was sent.
+    pub fn apply(&mut self, mix: &mut [f32], rate: u32, voices: usize) {
+        let ceiling = if voices > 1 { CEILING } else { 1.0 };
+        let peak = mix.iter().fold(0.0, |peak, sample| sample.abs().max(peak));
+        let gain =
+            (self.gain + RELEASE * mix.len() as f32 / rate as f32).min(ceiling / peak).min(1.0);
+        // The gain must be down by the first sample that the old one would let through too loud.
+        let turn =
+            mix.iter().position(|sample| sample.abs() * self.gain > ceiling).unwrap_or(mix.len());
+        let (moving, settled) = mix.split_at_mut(turn);
+        if (self.gain, gain) != (1.0, 1.0) {
+            apply_ramp(moving, self.gain, gain);
+            apply_ramp(settled, gain, gain);
+        }
+        self.gain = gain;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::media::dsp::Tone;
+    use crate::testing::measure::level_at;
+
+    fn limited(tones: &[f64]) -> Vec<f32> {
+        let (mut mix, mut limiter) = (vec![0.0; 16000], Limiter::default());
+        for &hertz in tones {
+            mix.iter_mut()
+                .zip(Tone::new(hertz, 8000))
+                .for_each(|(sum, sample)| *sum += 1.98 * sample);
+        }
+        mix.chunks_mut(160).for_each(|block| limiter.apply(block, 8000, tones.len()));
+        mix
+    }
+
+    #[test]
+    fn a_lone_voice_keeps_its_level() {
+        assert!(
+            limited(&[440.0])
+                .into_iter()
+                .eq(Tone::new(440.0, 8000).take(16000).map(|sample| 1.98 * sample))
+        );
+    }
+
+    #[test]
+    fn four_loud_voices_neither_clip_nor_distort() {
+        let tones = [310.0, 470.0, 730.0, 1130.0];
+        let mix = limited(&tones);
+        assert!(mix.iter().all(|sample| sample.abs() <= CEILING + 1e-6));
+        let in_tones: f32 =
+            tones.iter().map(|&hertz| level_at(&mix[8000..], hertz, 8000).powi(2) / 2.0).sum();
+        assert!(in_tones / crate::media::dsp::power(&mix[8000..]) > 0.995);
+    }
+}

@@ -1,0 +1,149 @@
+//! One source of a mix: its playout, cut into the mix's frames at each rate that is wanted.
+
+use std::time::Duration;
+
+use crate::base::time::{Time, duration_of};
+use crate::endpoint::Health;
+use crate::endpoint::call::{Event, Meter, Outbox, Receiver, Reception};
+use crate::media::codec::noise_level;
+use crate::media::dsp::{Resampler, power};
+use crate::media::playout::{Audio, Need, Request, Settings};
+use crate::session::members::Received;
+use crate::wire::rtp::Ssrc;
+
+/// The source's sound at one rate.
+struct Lane {
+    rate: u32,
+    resampler: Resampler,
+    samples: Vec<f32>,
+    /// How many of them make the current frame.
+    frame: usize,
+}
+
+pub(crate) struct Talker {
+    pub receiver: Receiver,
+    meter: Option<Meter>,
+    lanes: Vec<Lane>,
+    pulled: Vec<f32>,
+    /// The mean square, falling slowly after a peak.
+    loudness: f32,
+    last_audible: Time,
+}
+
+impl Talker {
+    pub fn new(
+        settings: Settings,
+        measured: bool,
+        now: Time,
+        first: &Audio<'_>,
+        outbox: &mut Outbox,
+    ) -> Self {
+        let receiver = Receiver::new(settings, now, first, &mut |mark| outbox.mark(mark));
+        Self {
+            receiver,
+            meter: measured.then(|| Meter::new(now)),
+            lanes: Vec::new(),
+            pulled: Vec::new(),
+            loudness: 0.0,
+            last_audible: now,
+        }
+    }
+
+    /// Moves on to the frame that is due at `deadline`, for each (rate, frames) in `wanted`.
+    pub fn advance(&mut self, deadline: Time, wanted: &[(u32, usize)], outbox: &mut Outbox) {
+        self.lanes.retain(|lane| wanted.iter().any(|&(rate, _)| rate == lane.rate));
+        self.lanes.iter_mut().for_each(|lane| drop(lane.samples.drain(..lane.frame)));
+        let backlog = self.lanes.first().map_or(Duration::ZERO, Lane::backlog);
+        for &(rate, frame) in wanted {
+            match self.lanes.iter_mut().find(|lane| lane.rate == rate) {
+                Some(lane) => lane.frame = frame,
+                None => {
+                    // A new lane starts level with the others.
+                    let samples = vec![0.0; crate::base::time::frames_in(backlog, rate) as usize];
+                    self.lanes.push(Lane { rate, resampler: Resampler::default(), samples, frame });
+                }
+            }
+        }
+        while self.lanes.iter().any(|lane| lane.samples.len() < lane.frame) {
+            // Sound is needed when the frame that it falls in is, which is up to a frame before its turn.
+            let lane = &self.lanes[0];
+            let deadline = deadline + lane.backlog() - duration_of(lane.frame as u64, lane.rate);
+            let request = Request::new(Need::Now, deadline);
+            let Some(rate) = self
+                .receiver
+                .playout
+                .pull(request, &mut self.pulled, &mut |mark| outbox.mark(mark))
+            else {
+                self.lanes
+                    .iter_mut()
+                    .for_each(|lane| lane.samples.resize(lane.samples.len().max(lane.frame), 0.0));
+                break;
+            };
+            for lane in &mut self.lanes {
+                lane.resampler.retune(rate, lane.rate, &mut lane.samples);
+                lane.resampler.push(&self.pulled, &mut lane.samples);
+            }
+        }
+        let frame = self.lanes.first().map_or(0.0, |lane| power(&lane.samples[..lane.frame]));
+        self.loudness = frame.max(self.loudness * 0.7);
+        if self.is_audible() {
+            self.last_audible = deadline;
+        }
+    }
+
+    /// The current frame.
+    pub fn sound(&self, rate: u32) -> &[f32] {
+        self.lanes
+            .iter()
+            .find(|lane| lane.rate == rate)
+            .map_or(&[], |lane| &lane.samples[..lane.frame])
+    }
+
+    /// In decibels below full scale.
+    pub fn level(&self) -> u8 {
+        noise_level(self.loudness)
+    }
+
+    pub fn is_audible(&self) -> bool {
+        self.level() <= Health::TALKING
+    }
+
+    /// Not counting the time for which sound waits in the buffer.
+    pub fn silent_for(&self, now: Time) -> Duration {
+        now - (self.last_audible + self.receiver.playout.levels().1.duration())
+    }
+
+    /// Gives statistics if they are due.
+    pub fn measure(
+        &mut self,
+        now: Time,
+        ssrc: Ssrc,
+        round_trip: Option<Duration>,
+        outbox: &mut Outbox,
+    ) {
+        if let Some(meter) = self.meter.as_mut().filter(|meter| meter.due <= now) {
+            outbox.events.push_back(Event::Statistics(meter.read(
+                now,
+                ssrc,
+                &mut self.receiver,
+                round_trip,
+            )));
+        }
+    }
+
+    pub fn health(&self, round_trip: Option<Duration>) -> Health {
+        Health { level: Some(self.level()), ..self.receiver.health(round_trip) }
+    }
+}
+
+impl Received for Talker {
+    fn reception(&mut self) -> &mut Reception {
+        &mut self.receiver.reception
+    }
+}
+
+impl Lane {
+    fn backlog(&self) -> Duration {
+        duration_of(self.samples.len() as u64, self.rate)
+    }
+}

@@ -1,0 +1,215 @@
+//! The keys of an end that waits: a link for each caller who has proved to know the shared key.
+
+use std::collections::{HashMap, VecDeque};
+use std::time::Duration;
+
+use super::handshake::{Genuine, Message};
+use super::link::Link;
+use super::{Key, Side};
+use crate::base::time::Time;
+use crate::base::token_bucket::Allowance;
+use crate::endpoint::call::{Event, Notice, Outbox, Port, Route};
+use crate::endpoint::room::is_control;
+use crate::wire::rtp::Packet;
+use crate::wire::secure::{Envelope, LinkId, Refusal};
+
+const MOST_PENDING: usize = 256;
+const FORGOTTEN_AFTER: Duration = Duration::from_secs(60);
+const REFUSED_REMEMBERED: usize = 16;
+
+/// A knock that has been answered. It may have been a recording.
+struct Pending {
+    knock: Message,
+    answer: Message,
+    link: Link,
+}
+
+struct Known {
+    link: Link,
+    /// Where it last spoke from, over UDP and over TCP.
+    routes: [Option<Route>; 2],
+}
+
+pub(super) struct Callee {
+    key: Key,
+    most_links: usize,
+    pending: VecDeque<Pending>,
+    known: HashMap<LinkId, Known>,
+    by_route: HashMap<Route, LinkId>,
+    /// Each answer takes two multiplications on the curve.
+    answers: Allowance,
+    refusals: Allowance,
+    /// Those whose refusal has been reported.
+    refused: VecDeque<Route>,
+}
+
+impl Callee {
+    pub fn new(key: Key, most_links: usize) -> Self {
+        Self {
+            key,
+            most_links,
+            pending: VecDeque::new(),
+            known: HashMap::new(),
+            by_route: HashMap::new(),
+            answers: Allowance::new(20, 500),
+            refusals: Allowance::new(20, 200),
+            refused: VecDeque::new(),
+        }
+    }
+
+    fn handle_knock(&mut self, now: Time, route: Route, knock: &Message, outbox: &mut Outbox) {
+        let mut answer = self
+            .pending
+            .iter()
+            .find(|pending| pending.knock == *knock)
+            .map(|pending| pending.answer);
+        if answer.is_none() {
+            let Some(genuine) = Genuine::check(&self.key, knock) else {
+                self.report(route, "the key is wrong", outbox);
+                return self.refuse(now, route, Refusal::WrongKey, outbox);
+            };
+            if let Some((message, link)) =
+                self.answers.take(now).then(|| genuine.answer(now)).flatten()
+            {
+                self.pending.truncate(MOST_PENDING - 1);
+                self.pending.push_front(Pending { knock: *knock, answer: message, link });
+                answer = Some(message);
+            }
+        }
+        answer
+            .iter()
+            .for_each(|answer| outbox.send(route, |out| Envelope::Answer(answer).write(out)));
+    }
+
+    /// Only a sealed message names its link, so only that can open one, or move it to a new address.
+    fn handle_sealed(
+        &mut self,
+        now: Time,
+        route: Route,
+        id: LinkId,
+        datagram: &[u8],
+        plain: &mut Vec<u8>,
+    ) -> Option<bool> {
+        if let Some(known) = self.known.get_mut(&id) {
+            if !known.link.open(now, datagram, plain) {
+                return Some(false);
+            }
+        } else {
+            let index = self.pending.iter().position(|pending| pending.link.id == id)?;
+            if !self.pending[index].link.open(now, datagram, plain) {
+                return Some(false);
+            }
+            self.make_room(now);
+            self.known
+                .insert(id, Known { link: self.pending.remove(index)?.link, routes: [None; 2] });
+        }
+        self.bind(route, id);
+        Some(true)
+    }
+
+    fn bind(&mut self, route: Route, id: LinkId) {
+        let Some(known) = self.known.get_mut(&id) else { return };
+        let before = known.routes[usize::from(route.port == Port::Stream)].replace(route);
+        before.iter().for_each(|before| _ = self.by_route.remove(before));
+        if let Some(replaced) = self.by_route.remove(&route) {
+            self.forget(replaced);
+        }
+        self.by_route.insert(route, id);
+    }
+
+    fn make_room(&mut self, now: Time) {
+        while let Some(Known { link, .. }) =
+            self.known.values().min_by_key(|known| known.link.heard)
+            && (self.known.len() >= self.most_links || link.heard < Some(now - FORGOTTEN_AFTER))
+        {
+            self.forget(link.id);
+        }
+    }
+
+    fn forget(&mut self, id: LinkId) {
+        let routes = self.known.remove(&id).into_iter().flat_map(|known| known.routes).flatten();
+        routes.for_each(|route| _ = self.by_route.remove(&route));
+    }
+
+    fn link_at(&mut self, route: Route) -> Option<&mut Link> {
+        Some(&mut self.known.get_mut(self.by_route.get(&route)?)?.link)
+    }
+
+    /// A caller without a key is told to get one, and one whose link is not known here to knock again.
+    fn handle_stranger(&mut self, now: Time, route: Route, datagram: &[u8], outbox: &mut Outbox) {
+        let rtp = Packet::parse(datagram).ok().filter(|packet| packet.plain);
+        // SRTP looks like RTP, but for the numbering that a plain call starts with.
+        if is_control(datagram)
+            || rtp.is_some_and(|packet| {
+                packet.header.sequence.0 == 0 && packet.header.timestamp.0 == 0
+            })
+        {
+            self.report(route, "they have no key", outbox);
+        }
+        if is_control(datagram) || rtp.is_some() {
+            self.refuse(now, route, Refusal::KeyNeeded, outbox);
+        }
+    }
+
+    fn refuse(&mut self, now: Time, route: Route, refusal: Refusal, outbox: &mut Outbox) {
+        if self.refusals.take(now) {
+            outbox.send(route, |out| Envelope::Refusal(refusal).write(out));
+        }
+    }
+
+    fn report(&mut self, route: Route, reason: &str, outbox: &mut Outbox) {
+        if !self.refused.contains(&route) {
+            self.refused.truncate(REFUSED_REMEMBERED - 1);
+            self.refused.push_front(route);
+            outbox.events.push_back(Event::Notice(Notice::Refused {
+                name: "A caller".into(),
+                route,
+                reason: reason.into(),
+            }));
+        }
+    }
+}
+
+impl Side for Callee {
+    fn receive(
+        &mut self,
+        now: Time,
+        route: Route,
+        datagram: &[u8],
+        plain: &mut Vec<u8>,
+        outbox: &mut Outbox,
+    ) -> bool {
+        match Envelope::parse(datagram) {
+            Some(Envelope::Knock(knock)) => knock
+                .try_into()
+                .into_iter()
+                .for_each(|knock| self.handle_knock(now, route, knock, outbox)),
+            Some(Envelope::Sealed { link, .. }) => {
+                match self.handle_sealed(now, route, link, datagram, plain) {
+                    Some(true) if plain.is_empty() => {
+                        self.send(route, &[], outbox);
+                        return true;
+                    }
+                    Some(is_genuine) => return is_genuine,
+                    None => self.refuse(now, route, Refusal::KeyNeeded, outbox),
+                }
+            }
+            Some(Envelope::Answer(_) | Envelope::Refusal(_)) => {}
+            None => {
+                if let Some(link) = self.link_at(route) {
+                    if link.open(now, datagram, plain) {
+                        return true;
+                    } else if !link.is_out_of_step(now, datagram) {
+                        return false;
+                    }
+                }
+                self.handle_stranger(now, route, datagram, outbox);
+            }
+        }
+        false
+    }
+
+    fn send(&mut self, route: Route, plain: &[u8], outbox: &mut Outbox) {
+        self.link_at(route).into_iter().for_each(|link| link.send(route, plain, outbox));
+    }
+}

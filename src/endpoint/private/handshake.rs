@@ -1,0 +1,81 @@
+//! From the shared key to fresh keys for one call, by Noise's NNpsk0.
+//!
+//! The knock shows that the caller knows the key, or has recorded somebody who does. The answer
+//! holds new SRTP keys, which only the true caller can read.
+
+use snow::resolvers::{DefaultResolver, FallbackResolver, RingResolver};
+use snow::{Builder, HandshakeState};
+
+use super::key::{Key, random_bytes};
+use super::link::{Link, MASTER_SIZE};
+use crate::base::time::Time;
+use crate::wire::secure::{HANDSHAKE_PAYLOAD, HANDSHAKE_SIZE};
+
+const PROTOCOL: &str = "Noise_NNpsk0_25519_AESGCM_SHA256";
+const PROLOGUE: &[u8] = b"conf 1";
+
+pub(super) type Message = [u8; HANDSHAKE_SIZE];
+/// The link's id, and then the SRTP master key and salt of the caller and of the callee.
+type Secrets = [u8; HANDSHAKE_PAYLOAD];
+
+fn builder(key: &Key) -> Option<Builder<'_>> {
+    let resolver = FallbackResolver::new(Box::new(RingResolver), Box::new(DefaultResolver));
+    Builder::with_resolver(PROTOCOL.parse().ok()?, Box::new(resolver))
+        .prologue(PROLOGUE)
+        .ok()?
+        .psk(0, &key.0)
+        .ok()
+}
+
+fn link(now: Time, state: HandshakeState, secrets: &Secrets) -> Option<Link> {
+    let (&id, masters) = secrets.split_first_chunk()?;
+    let (of_caller, of_callee) = masters.split_at(MASTER_SIZE);
+    let (ours, theirs) =
+        if state.is_initiator() { (of_caller, of_callee) } else { (of_callee, of_caller) };
+    Link::new(
+        now,
+        u64::from_be_bytes(id),
+        state.into_stateless_transport_mode().ok()?,
+        ours,
+        theirs,
+    )
+}
+
+/// A caller's half.
+pub(super) struct Knock {
+    state: HandshakeState,
+    pub message: Message,
+}
+
+impl Knock {
+    pub fn new(key: &Key) -> Option<Self> {
+        let (mut state, mut message) = (builder(key)?.build_initiator().ok()?, [0; _]);
+        // As long as its answer, so that no forged sender address gains anything.
+        state.write_message(&Secrets::from([0; _]), &mut message).ok()?;
+        Some(Self { state, message })
+    }
+
+    /// A forged answer leaves `knock` to wait for the true one.
+    pub fn finish(knock: &mut Option<Self>, now: Time, answer: &[u8]) -> Option<Link> {
+        let (answer, mut secrets) = (<&Message>::try_from(answer).ok()?, [0; _]);
+        knock.as_mut()?.state.read_message(answer, &mut secrets).ok()?;
+        link(now, knock.take()?.state, &secrets)
+    }
+}
+
+/// A knock that was made with the right key.
+pub(super) struct Genuine(HandshakeState);
+
+impl Genuine {
+    /// This is cheap: the curve comes in only with the answer.
+    pub fn check(key: &Key, knock: &Message) -> Option<Self> {
+        let mut state = builder(key)?.build_responder().ok()?;
+        state.read_message(knock, &mut Secrets::from([0; _])).ok().map(|_| Self(state))
+    }
+
+    pub fn answer(mut self, now: Time) -> Option<(Message, Link)> {
+        let (secrets, mut message) = (random_bytes().ok()?, [0; _]);
+        self.0.write_message(&secrets, &mut message).ok()?;
+        Some((message, link(now, self.0, &secrets)?))
+    }
+}

@@ -1,0 +1,222 @@
+//! Private calls: any endpoint, behind keys. Nothing passes in the clear, in either direction.
+
+mod callee;
+mod caller;
+mod handshake;
+mod key;
+mod link;
+#[cfg(test)]
+mod tests;
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use callee::Callee;
+use caller::Caller;
+pub(crate) use key::{Key, random_bytes};
+
+use crate::base::time::Time;
+use crate::endpoint::call::{Event, Outbox, Port, Route, Sound};
+use crate::endpoint::{Command, Endpoint, Health, Participant};
+use crate::media::playout::Request;
+
+/// The part that an end has in the handshake.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Part {
+    Caller { to: Route, may_try_tcp: bool },
+    Callee { most_callers: usize },
+}
+
+/// What the two parts have in common.
+trait Side {
+    /// Whether the call may begin.
+    fn is_ready(&self) -> bool {
+        true
+    }
+
+    /// Returns whether the datagram was genuine and new, and if so puts its content in `plain`.
+    fn receive(
+        &mut self,
+        now: Time,
+        route: Route,
+        datagram: &[u8],
+        plain: &mut Vec<u8>,
+        outbox: &mut Outbox,
+    ) -> bool;
+
+    fn send(&mut self, route: Route, plain: &[u8], outbox: &mut Outbox);
+
+    fn handle_timeout(&mut self, _now: Time, _outbox: &mut Outbox) -> Result<(), String> {
+        Ok(())
+    }
+
+    fn poll_timeout(&self) -> Option<Time> {
+        None
+    }
+}
+
+type Begin = Box<dyn FnOnce(Time) -> Box<dyn Endpoint>>;
+
+pub(crate) struct Private {
+    side: Box<dyn Side>,
+    /// A caller begins only when it has its keys, so that none of its sound or its time is lost.
+    begin: Option<Begin>,
+    inner: Option<Box<dyn Endpoint>>,
+    own_address: Option<SocketAddr>,
+    outbox: Outbox,
+    plain: Vec<u8>,
+    ignored: u64,
+}
+
+impl Private {
+    pub fn new(
+        key: Key,
+        part: Part,
+        now: Time,
+        begin: impl FnOnce(Time) -> Box<dyn Endpoint> + 'static,
+    ) -> Self {
+        let side: Box<dyn Side> = match part {
+            Part::Caller { to, may_try_tcp } => Box::new(Caller::new(key, to, may_try_tcp, now)),
+            Part::Callee { most_callers } => Box::new(Callee::new(key, most_callers)),
+        };
+        let mut private = Self {
+            side,
+            begin: Some(Box::new(begin)),
+            inner: None,
+            own_address: None,
+            outbox: Outbox::default(),
+            plain: Vec::new(),
+            ignored: 0,
+        };
+        private.begin_if_ready(now);
+        private
+    }
+
+    fn begin_if_ready(&mut self, now: Time) {
+        if let Some(begin) = self.begin.take_if(|_| self.side.is_ready()) {
+            self.inner = Some(begin(now));
+        }
+    }
+
+    fn pass_on(&mut self, call: impl FnOnce(&mut dyn Endpoint)) {
+        if let Some(inner) = &mut self.inner {
+            call(inner.as_mut());
+        }
+    }
+}
+
+impl Endpoint for Private {
+    fn set_own_address(&mut self, address: SocketAddr) {
+        self.own_address = Some(address);
+    }
+
+    fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) -> bool {
+        // A visitor of the page has TLS and DTLS, which end in this process.
+        if let (Port::Web, Some(inner)) = (route.port, &mut self.inner) {
+            return inner.handle_datagram(now, route, datagram);
+        }
+        if self.own_address == Some(route.remote)
+            || !self.side.receive(now, route, datagram, &mut self.plain, &mut self.outbox)
+        {
+            self.ignored += 1;
+            return false;
+        }
+        self.begin_if_ready(now);
+        self.plain.is_empty()
+            || self
+                .inner
+                .as_mut()
+                .is_some_and(|inner| inner.handle_datagram(now, route, &self.plain))
+    }
+
+    fn handle_disconnect(&mut self, now: Time, route: Route) {
+        self.pass_on(|inner| inner.handle_disconnect(now, route));
+    }
+
+    fn capture_block(&self) -> Option<(u32, usize)> {
+        self.inner.as_ref()?.capture_block()
+    }
+
+    fn handle_capture(&mut self, now: Time, block: &mut [f32]) {
+        self.pass_on(|inner| inner.handle_capture(now, block));
+    }
+
+    fn handle_capture_gap(&mut self, now: Time, frames: u64) {
+        self.pass_on(|inner| inner.handle_capture_gap(now, frames));
+    }
+
+    fn handle_output_stall(&mut self) {
+        self.pass_on(|inner| inner.handle_output_stall());
+    }
+
+    fn handle_timeout(&mut self, now: Time) {
+        self.pass_on(|inner| inner.handle_timeout(now));
+        if !self.is_over()
+            && let Err(why) = self.side.handle_timeout(now, &mut self.outbox)
+        {
+            self.begin = None;
+            self.outbox.events.push_back(Event::Failed(why));
+        }
+    }
+
+    fn handle_command(&mut self, now: Time, command: Command) {
+        self.pass_on(|inner| inner.handle_command(now, command));
+    }
+
+    fn say(&mut self, now: Time, text: &str) {
+        self.pass_on(|inner| inner.say(now, text));
+    }
+
+    fn hang_up(&mut self, now: Time) {
+        self.begin = None;
+        self.pass_on(|inner| inner.hang_up(now));
+    }
+
+    fn play(&mut self, request: Request) -> Option<Sound<'_>> {
+        self.inner.as_mut()?.play(request)
+    }
+
+    fn at_hand(&self) -> Duration {
+        self.inner.as_ref().map_or(Duration::ZERO, |inner| inner.at_hand())
+    }
+
+    fn is_crowded(&self) -> bool {
+        self.inner.as_ref().is_some_and(|inner| inner.is_crowded())
+    }
+
+    fn poll_timeout(&self) -> Option<Time> {
+        let of_inner = self.inner.as_ref().and_then(|inner| inner.poll_timeout());
+        Time::soonest(of_inner, self.side.poll_timeout().filter(|_| !self.is_over()))
+    }
+
+    fn poll_transmit(&mut self) -> Option<(Route, &[u8])> {
+        while let Some((route, plain)) = self.inner.as_mut().and_then(|inner| inner.poll_transmit())
+        {
+            match route.port {
+                Port::Web => self.outbox.send(route, |out| out.extend(plain)),
+                _ => self.side.send(route, plain, &mut self.outbox),
+            }
+        }
+        self.outbox.next_datagram()
+    }
+
+    fn poll_event(&mut self) -> Option<Event> {
+        self.outbox.events.pop_front().or_else(|| self.inner.as_mut()?.poll_event())
+    }
+
+    fn is_over(&self) -> bool {
+        self.inner.as_ref().map_or(self.begin.is_none(), |inner| inner.is_over())
+    }
+
+    fn ignored(&self) -> u64 {
+        self.ignored + self.inner.as_ref().map_or(0, |inner| inner.ignored())
+    }
+
+    fn participants(&self) -> Vec<Participant> {
+        self.inner.as_ref().map(|inner| inner.participants()).unwrap_or_default()
+    }
+
+    fn own_health(&self) -> Option<Health> {
+        self.inner.as_ref()?.own_health()
+    }
+}

@@ -1,0 +1,331 @@
+//! A client's side of the membership: a hello every second, and what the answers tell.
+//!
+//! `conf join`, a visitor of the page and a library program all stay in a room by this.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use super::member::from_status;
+use super::protocol::{Changes, Hello, Message, Welcome, is_control};
+use super::roster::Names;
+use super::topic::{Topic, sender_of};
+use crate::base::time::Time;
+use crate::endpoint::call::{Event, Notice, Outbox, Port, Route};
+use crate::endpoint::{Health, Participant};
+use crate::wire::payload::Format;
+use crate::wire::rtp::{Packet, Ssrc};
+
+const HELLO_INTERVAL: Duration = Duration::from_secs(1);
+/// While there is no answer, or no sound, which may mean that our address has changed.
+const QUICK_INTERVAL: Duration = Duration::from_millis(250);
+const TCP_AFTER: Duration = Duration::from_millis(1500);
+const GIVE_UP_AFTER: Duration = Duration::from_secs(5);
+const LOST_AFTER: Duration = Duration::from_secs(3);
+const GROUP_PATIENCE: Duration = Duration::from_millis(1500);
+const MOST_VOLUMES: usize = 32;
+
+/// What a client asks of a room.
+pub(crate) struct Wishes {
+    pub name: String,
+    /// It must not be guessed.
+    pub token: u128,
+    pub format: Format,
+    pub multicast: bool,
+    /// Whether to get everybody's levels and statistics.
+    pub watch: bool,
+    pub topics: &'static [Topic],
+}
+
+/// What a datagram from the room is.
+pub(crate) enum Arrival {
+    /// A new stay begins, under this SSRC.
+    Admission(Ssrc),
+    Audio,
+    Topic(Topic),
+    /// It has been dealt with.
+    Other,
+}
+
+/// One stay in the room, under one SSRC.
+struct Stay {
+    ssrc: Ssrc,
+    mix_ssrc: Ssrc,
+    names: Names,
+    /// The group that the mix comes to, and when it last did.
+    group: Option<(SocketAddr, Time)>,
+}
+
+pub(crate) struct Attendance {
+    /// By the way that answered last.
+    pub server: Route,
+    pub outbox: Outbox,
+    /// Whether the operator has silenced us, and deafened us.
+    pub muted: (bool, bool),
+    /// The server's own words.
+    pub refusal: Option<String>,
+    may_search: bool,
+    /// Whether hellos go by UDP and by TCP, since the way in use has fallen silent.
+    searching: bool,
+    hello: Hello,
+    stay: Option<Stay>,
+    started: Time,
+    said_hello: Option<Time>,
+    answered: Option<Time>,
+    heard_mix: Time,
+    lost: bool,
+    over: bool,
+    healths: Vec<(Ssrc, Health)>,
+}
+
+impl Attendance {
+    /// If UDP is the way to the `server` and gets no answer, TCP is tried too.
+    pub fn new(now: Time, server: Route, wishes: Wishes) -> Self {
+        let Wishes { name, token, format, multicast, watch, topics } = wishes;
+        let hello = Hello {
+            name,
+            token: format!("{token:032x}"),
+            payload_type: format.payload_type.0,
+            format: format.to_string(),
+            multicast,
+            watch,
+            channels: topics.iter().map(|topic| topic.name().into()).collect(),
+            ..Hello::default()
+        };
+        Self {
+            server,
+            outbox: Outbox::default(),
+            muted: (false, false),
+            refusal: None,
+            may_search: server.port == Port::Media,
+            searching: false,
+            hello,
+            stay: None,
+            started: now,
+            said_hello: None,
+            answered: None,
+            heard_mix: now,
+            lost: false,
+            over: false,
+            healths: Vec::new(),
+        }
+    }
+
+    pub fn ssrc(&self) -> Option<Ssrc> {
+        self.stay.as_ref().map(|stay| stay.ssrc)
+    }
+
+    pub fn is_over(&self) -> bool {
+        self.over
+    }
+
+    /// In the order of arrival, ourselves included.
+    pub fn everybody(&self) -> impl Iterator<Item = Participant> {
+        self.stay.iter().flat_map(|stay| &stay.names.members).map(|(ssrc, name)| {
+            let known = self.healths.iter().find(|(known, _)| known == ssrc && !self.lost);
+            let health = known.map(|&(_, health)| health);
+            Participant {
+                ssrc: *ssrc,
+                name: name.clone(),
+                health,
+                silenced: false,
+                deafened: false,
+            }
+        })
+    }
+
+    /// `None` if it is not the room's.
+    pub fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) -> Option<Arrival> {
+        let from_server =
+            route == self.server || (self.searching && route.remote == self.server.remote);
+        if self.over {
+            None
+        } else if from_server && is_control(datagram) {
+            let before = self.stay.as_ref().map(|stay| (stay.ssrc, stay.mix_ssrc));
+            self.handle_message(now, route, Message::parse(datagram).ok()?);
+            let new = self.stay.as_ref().filter(|stay| before != Some((stay.ssrc, stay.mix_ssrc)));
+            Some(new.map_or(Arrival::Other, |stay| Arrival::Admission(stay.ssrc)))
+        } else {
+            self.sort_media(now, route, datagram)
+        }
+    }
+
+    pub fn handle_disconnect(&mut self, route: Route) {
+        if route == self.server && !self.over {
+            self.lose_server();
+        }
+    }
+
+    pub fn handle_timeout(&mut self, now: Time) {
+        if self.over {
+            return;
+        }
+        if self.stay.is_none() && now - self.started >= GIVE_UP_AFTER {
+            let (ways, at) =
+                (if self.may_search { "UDP or TCP" } else { "TCP" }, self.server.remote);
+            return self.fail(format!(
+                "no room answers at {at} over {ways}; is `conf serve` running there?"
+            ));
+        }
+        if now < self.next_hello() {
+            return;
+        }
+        if self.silence() > LOST_AFTER {
+            self.lose_server();
+        }
+        let answered = self.answered.unwrap_or(now);
+        let unheard = self
+            .stay
+            .as_mut()
+            .and_then(|stay| stay.group.take_if(|(_, heard)| answered - *heard > GROUP_PATIENCE));
+        if let Some((group, _)) = unheard {
+            self.hello.multicast = false;
+            self.notify(Notice::MulticastUnheard(group));
+        }
+        self.say_hello(now);
+    }
+
+    pub fn poll_timeout(&self) -> Option<Time> {
+        (!self.over).then(|| self.next_hello())
+    }
+
+    pub fn set_volume(&mut self, now: Time, ssrc: Ssrc, percent: u8) {
+        self.hello.volumes.retain(|(other, _)| *other != ssrc.0);
+        self.hello.volumes.truncate(MOST_VOLUMES - 1);
+        self.hello.volumes.splice(..0, (percent != 100).then_some((ssrc.0, percent)));
+        self.say_hello(now);
+    }
+
+    pub fn leave(&mut self) {
+        if !std::mem::replace(&mut self.over, true) && self.answered.is_some() {
+            let message = Message::Leave { token: self.hello.token.clone() };
+            self.outbox.send(self.server, |out| message.write(out));
+        }
+    }
+
+    pub fn notify(&mut self, notice: Notice) {
+        self.outbox.events.push_back(Event::Notice(notice));
+    }
+
+    fn next_hello(&self) -> Time {
+        let Some(said) = self.said_hello else { return self.started };
+        let all_is_well = self.stay.is_some() && self.answered >= Some(said - HELLO_INTERVAL);
+        if all_is_well {
+            (said + HELLO_INTERVAL).min(said.max(self.heard_mix) + QUICK_INTERVAL)
+        } else {
+            said + QUICK_INTERVAL
+        }
+    }
+
+    /// Only silence that lasts through our own hellos counts, not a stall of this process.
+    fn silence(&self) -> Duration {
+        let heard = self.heard_mix.max(self.answered.unwrap_or(self.started));
+        self.said_hello.map_or(Duration::ZERO, |said| said - heard)
+    }
+
+    fn say_hello(&mut self, now: Time) {
+        self.searching = self.may_search && self.silence() >= TCP_AFTER;
+        self.said_hello = Some(now);
+        (self.hello.ssrc, self.hello.roster) =
+            self.stay.as_ref().map_or((None, 0), |stay| (Some(stay.ssrc.0), stay.names.version));
+        let message = Message::Hello(self.hello.clone());
+        let ports: &[Port] =
+            if self.searching { &[Port::Media, Port::Stream] } else { &[self.server.port] };
+        for &port in ports {
+            self.outbox.send(Route { port, ..self.server }, |out| message.write(out));
+        }
+    }
+
+    fn fail(&mut self, why: String) {
+        self.over = true;
+        self.outbox.events.push_back(Event::Failed(why));
+    }
+
+    fn lose_server(&mut self) {
+        if self.stay.is_some() && !std::mem::replace(&mut self.lost, true) {
+            self.notify(Notice::ServerLost);
+        }
+    }
+
+    fn handle_message(&mut self, now: Time, route: Route, message: Message) {
+        (self.answered, self.searching) = (Some(now), false);
+        if std::mem::replace(&mut self.server, route) != route && route.port == Port::Stream {
+            self.notify(Notice::FellBackToTcp);
+        }
+        match message {
+            Message::Challenge { cookie } if cookie != self.hello.cookie && cookie.len() <= 64 => {
+                self.hello.cookie = cookie;
+                self.say_hello(now);
+            }
+            Message::Welcome(welcome) => self.handle_welcome(now, welcome),
+            Message::Refused { text, .. } => {
+                self.fail(format!("{} refuses: {text}", route.remote));
+                self.refusal = Some(text);
+            }
+            Message::Roster(page) => self.handle_roster(now, page),
+            Message::Status { members } => {
+                self.healths = members.into_iter().map(from_status).collect()
+            }
+            Message::Closed => self.lose_server(),
+            Message::Challenge { .. } | Message::Hello(_) | Message::Leave { .. } => {}
+        }
+    }
+
+    fn handle_welcome(&mut self, now: Time, welcome: Welcome) {
+        let Welcome { ssrc, mix_ssrc, group, cookie, silenced, deafened, .. } = welcome;
+        let (ssrc, mix_ssrc, was_lost) =
+            (Ssrc(ssrc), Ssrc(mix_ssrc), std::mem::take(&mut self.lost));
+        self.hello.cookie = cookie.chars().take(64).collect();
+        if self.stay.as_ref().is_none_or(|stay| (stay.ssrc, stay.mix_ssrc) != (ssrc, mix_ssrc)) {
+            self.notify(Notice::Welcomed { route: self.server, ssrc, again: self.stay.is_some() });
+            self.stay = Some(Stay { ssrc, mix_ssrc, names: Names::default(), group: None });
+        } else if was_lost {
+            self.notify(Notice::ServerBack);
+        }
+        if std::mem::replace(&mut self.muted, (silenced, deafened)) != self.muted {
+            self.notify(Notice::Muted { silenced, deafened });
+        }
+        if let Some(stay) =
+            self.stay.as_mut().filter(|stay| stay.group.map(|(known, _)| known) != group)
+        {
+            stay.group = group.map(|group| (group, now));
+            self.outbox.events.extend(group.map(Event::Listen));
+        }
+    }
+
+    fn handle_roster(&mut self, now: Time, page: Changes) {
+        let Some(stay) = self.stay.as_mut().filter(|stay| stay.ssrc.0 == page.ssrc) else { return };
+        let more = page.more;
+        if !stay.names.apply(page) {
+            return;
+        }
+        if more {
+            return self.say_hello(now);
+        }
+        self.hello
+            .volumes
+            .retain(|(ssrc, _)| stay.names.members.iter().any(|(member, _)| member.0 == *ssrc));
+        let names = stay.names.members.iter().map(|(_, name)| name.clone()).collect();
+        self.notify(Notice::Present(names));
+    }
+
+    fn sort_media(&mut self, now: Time, route: Route, datagram: &[u8]) -> Option<Arrival> {
+        let (stay, sender) = (self.stay.as_mut()?, sender_of(datagram)?);
+        let mix = Packet::parse(datagram).ok().filter(|_| sender == stay.mix_ssrc);
+        match (route.port, mix, &mut stay.group) {
+            (Port::Group, Some(packet), Some((_, heard))) => {
+                *heard = now;
+                // A packet with our own voice in it has a twin without, by unicast.
+                if packet.sources().any(|source| source == stay.ssrc) {
+                    return Some(Arrival::Other);
+                }
+            }
+            _ if route != self.server => return None,
+            _ => {}
+        }
+        if mix.is_some() {
+            self.heard_mix = now;
+        }
+        let topic = Topic::ALL.into_iter().find(|topic| topic.downward(stay.ssrc) == sender);
+        (sender == stay.mix_ssrc).then_some(Arrival::Audio).or(topic.map(Arrival::Topic))
+    }
+}

@@ -1,0 +1,317 @@
+//! The server's side of chat, pointers and the picture: it checks what a member sends, puts their
+//! name to it, and passes it on.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::rc::Rc;
+use std::time::Duration;
+
+use serde_json::json;
+
+use super::chat::{Line, check_text};
+use super::member::Member;
+use super::picture::{Pieces, add_part, check_picture, read_piece};
+use super::protocol::LARGEST_MESSAGE;
+use super::topic::{TOPIC_BITS, Topic, Topics};
+use crate::base::time::Time;
+use crate::base::token_bucket::Allowance;
+use crate::endpoint::call::{Event, Identity, Outbox, Route};
+use crate::endpoint::channel::Payload;
+use crate::wire::rtp::Ssrc;
+
+const REMEMBERED: usize = 256;
+const MOST_UPLOADS: usize = 4;
+/// An upload that has been still for so long gives way to another.
+const STALLED: Duration = Duration::from_secs(10);
+/// Pieces that a member's channel is given ahead. A new picture waits for no more than these.
+const PIECES_AHEAD: usize = 64;
+
+/// One member's channels.
+struct Desk {
+    name: String,
+    route: Route,
+    topics: Topics,
+    due: Option<Time>,
+    messages: Allowance,
+    moves: Allowance,
+    pictures: Allowance,
+    /// The picture that they are sending, and when its last piece came.
+    upload: Option<(Vec<u8>, Time)>,
+    has_begun_one: bool,
+    download: Pieces,
+}
+
+impl Desk {
+    /// What does not fit the channel of a member who has stopped answering is dropped.
+    fn send(&mut self, now: Time, topic: Topic, marker: bool, payload: &[u8]) {
+        let _is_full = self.topics.send(now, topic, marker, payload);
+        self.due = Some(now);
+    }
+
+    fn attend(&mut self, now: Time, pieces: &mut Allowance, outbox: &mut Outbox) {
+        let mut next_piece = None;
+        while !self.download.is_done()
+            && self
+                .topics
+                .get(Topic::Picture)
+                .is_some_and(|channel| channel.backlog() < PIECES_AHEAD)
+        {
+            let Some((is_last, piece)) = pieces.take(now).then(|| self.download.next()).flatten()
+            else {
+                next_piece = Some(pieces.next());
+                break;
+            };
+            self.send(now, Topic::Picture, is_last, &piece);
+        }
+        self.topics.handle_timeout(now);
+        while let Some(datagram) = self.topics.poll_transmit() {
+            outbox.send(self.route, |out| out.extend(datagram));
+        }
+        self.due = Time::soonest(self.topics.poll_timeout(), next_piece);
+    }
+}
+
+pub(super) struct Board {
+    desks: BTreeMap<Ssrc, Desk>,
+    picture: Rc<[u8]>,
+    /// The tokens of those who have gone, and how far their chat had got, so that none is passed on twice.
+    bookmarks: VecDeque<(String, u32)>,
+    /// Of the whole room, since each is sent to everybody and the mix must keep its time.
+    messages: Allowance,
+    moves: Allowance,
+    pieces: Allowance,
+    /// No desk is due before this.
+    due: Option<Time>,
+}
+
+impl Board {
+    pub fn new() -> Self {
+        Self {
+            desks: BTreeMap::new(),
+            picture: Rc::default(),
+            bookmarks: VecDeque::new(),
+            messages: Allowance::new(40, 20),
+            moves: Allowance::new(50, 250),
+            pieces: Allowance::new(PIECES_AHEAD, 4000),
+            due: None,
+        }
+    }
+
+    /// `wanted` are the names of topics. A latecomer gets the picture.
+    pub fn seat(
+        &mut self,
+        now: Time,
+        member: &Member,
+        wanted: &[String],
+        identity: &Identity,
+        seed: u64,
+    ) {
+        let topics = Vec::from_iter(
+            Topic::ALL.into_iter().filter(|topic| wanted.iter().any(|name| name == topic.name())),
+        );
+        let mut desk = Desk {
+            name: member.name.clone(),
+            route: member.route,
+            topics: Topics::new(now, &topics, identity, |topic| topic.downward(member.ssrc), seed),
+            due: Some(now),
+            messages: Allowance::new(10, 2),
+            moves: Allowance::new(20, 40),
+            pictures: Allowance::new(3, 1),
+            upload: None,
+            has_begun_one: false,
+            download: Pieces::of(self.picture.clone()),
+        };
+        let bookmark = self.bookmarks.iter().find(|(token, _)| *token == member.token);
+        if let Some((chat, &(_, index))) = desk.topics.get(Topic::Chat).zip(bookmark) {
+            chat.resume_at(index);
+        }
+        self.desks.insert(member.ssrc, desk);
+        self.due = Some(now);
+    }
+
+    pub fn unseat(&mut self, member: &Member) {
+        if let Some(index) = self
+            .desks
+            .remove(&member.ssrc)
+            .and_then(|mut desk| desk.topics.get(Topic::Chat)?.next_index())
+        {
+            self.bookmarks.truncate(REMEMBERED - 1);
+            self.bookmarks.push_front((member.token.clone(), index));
+        }
+        self.due.take_if(|_| self.desks.is_empty());
+    }
+
+    /// Follows a member to their address. Their pointer waits as long as their `voice` does.
+    pub fn update(&mut self, member: &Member, voice: Duration) {
+        if let Some(desk) = self.desks.get_mut(&member.ssrc) {
+            desk.route = member.route;
+            desk.topics
+                .get(Topic::Pointer)
+                .into_iter()
+                .for_each(|channel| channel.set_min_delay(voice));
+        }
+    }
+
+    /// Returns whether it was a member's.
+    pub fn handle_datagram(
+        &mut self,
+        now: Time,
+        route: Route,
+        sender: Ssrc,
+        datagram: &[u8],
+        outbox: &mut Outbox,
+    ) -> bool {
+        let member = Ssrc(sender.0 & !TOPIC_BITS);
+        let topic = Topic::ALL.into_iter().find(|topic| topic.upward(member) == sender);
+        let Some((topic, desk)) = topic.zip(self.desks.get_mut(&member)) else { return false };
+        let is_taken = desk.route == route
+            && datagram.len() <= LARGEST_MESSAGE
+            && (topic != Topic::Pointer || desk.moves.take(now))
+            && desk.topics.handle_datagram(now, topic, datagram);
+        if is_taken {
+            (desk.due, self.due) = (Some(now), Some(now));
+            // At once, since their goodbye may be the next datagram.
+            self.collect(now, member, outbox);
+        }
+        is_taken
+    }
+
+    pub fn handle_timeout(&mut self, now: Time, outbox: &mut Outbox) {
+        if self.due.is_none_or(|due| now < due) {
+            return;
+        }
+        let is_due = |desk: &Desk| desk.due.is_some_and(|due| due <= now);
+        for member in Vec::from_iter(
+            self.desks.iter().filter(|(_, desk)| is_due(desk)).map(|(&member, _)| member),
+        ) {
+            self.desks.entry(member).and_modify(|desk| desk.attend(now, &mut self.pieces, outbox));
+            self.collect(now, member, outbox);
+        }
+        self.due = self.desks.values().filter_map(|desk| desk.due).min();
+    }
+
+    pub fn poll_timeout(&self) -> Option<Time> {
+        self.due
+    }
+
+    /// Passes on a message, unless it breaks a rule.
+    pub fn say(
+        &mut self,
+        now: Time,
+        ssrc: Ssrc,
+        name: &str,
+        text: &[u8],
+        outbox: &mut Outbox,
+    ) -> Result<(), String> {
+        let text = check_text(text)?.into();
+        if self.desks.get_mut(&ssrc).is_some_and(|desk| !desk.messages.take(now)) {
+            return Err("you may send 10 messages at once, and then 2 a second".into());
+        }
+        if !self.messages.take(now) {
+            return Err("the room takes 20 messages a second".into());
+        }
+        self.announce(now, Line::Said { ssrc: ssrc.0, name: name.into(), text }, outbox);
+        Ok(())
+    }
+
+    fn announce(&mut self, now: Time, line: Line, outbox: &mut Outbox) {
+        let payload = line.to_bytes();
+        self.desks.values_mut().for_each(|desk| desk.send(now, Topic::Chat, false, &payload));
+        outbox.events.push_back(Event::Notice(line.into()));
+        self.due = Some(now);
+    }
+
+    /// Acts on what a member's channels have handed over.
+    fn collect(&mut self, now: Time, member: Ssrc, outbox: &mut Outbox) {
+        while let Some(desk) = self.desks.get_mut(&member)
+            && let Some((topic, payload)) = desk.topics.poll_payload()
+        {
+            let name = desk.name.clone();
+            let refusal = match topic {
+                Topic::Chat => self
+                    .say(now, member, &name, &payload.data, outbox)
+                    .err()
+                    .map(|why| Line::refusal(&why, &payload.data)),
+                Topic::Picture => self
+                    .take_piece(now, member, &payload, outbox)
+                    .err()
+                    .map(|why| Line::refusal(&why, &[])),
+                Topic::Pointer => {
+                    self.point(now, member, &name, &payload.data);
+                    None
+                }
+            };
+            if let Some((line, desk)) = refusal.zip(self.desks.get_mut(&member)) {
+                desk.send(now, Topic::Chat, false, &line.to_bytes());
+            }
+        }
+    }
+
+    fn point(&mut self, now: Time, member: Ssrc, name: &str, payload: &[u8]) {
+        let Ok(at) = serde_json::from_slice::<Option<[f64; 2]>>(payload) else { return };
+        if at.iter().flatten().all(|share| (0.0..=1.0).contains(share)) && self.moves.take(now) {
+            let payload = json!({ "ssrc": member.0, "name": name, "at": at }).to_string();
+            for (_, desk) in self.desks.iter_mut().filter(|(other, _)| **other != member) {
+                if desk.topics.get(Topic::Pointer).is_some() {
+                    desk.send(now, Topic::Pointer, false, payload.as_bytes());
+                }
+            }
+        }
+    }
+
+    /// After a refusal, the rest of that picture is passed over.
+    fn take_piece(
+        &mut self,
+        now: Time,
+        member: Ssrc,
+        piece: &Payload,
+        outbox: &mut Outbox,
+    ) -> Result<(), String> {
+        let (begins, part) = read_piece(&piece.data);
+        let is_crowded = begins && self.other_uploads(now, member) >= MOST_UPLOADS;
+        let Some(desk) = self.desks.get_mut(&member) else { return Ok(()) };
+        // They were dropped in the middle of it, and have come back.
+        if !std::mem::replace(&mut desk.has_begun_one, true) && !begins {
+            return Err("the start of your picture was lost; share it again".into());
+        }
+        let mut file = match desk.upload.take() {
+            _ if is_crowded => return Err("too many pictures are coming at once; try again".into()),
+            _ if begins && !desk.pictures.take(now) => {
+                return Err("you may share one picture a second".into());
+            }
+            _ if begins => Vec::new(),
+            Some((file, _)) => file,
+            None => return Ok(()),
+        };
+        add_part(&mut file, part)?;
+        if !piece.marker {
+            desk.upload = Some((file, now));
+            return Ok(());
+        }
+        let line = Line::Shared {
+            ssrc: member.0,
+            name: desk.name.clone(),
+            shared: check_picture(&file)?.into(),
+        };
+        self.picture = file.into();
+        self.desks.values_mut().for_each(|desk| desk.download = Pieces::of(self.picture.clone()));
+        self.announce(now, line, outbox);
+        Ok(())
+    }
+
+    /// Drops those that have stalled, and counts the rest.
+    fn other_uploads(&mut self, now: Time, member: Ssrc) -> usize {
+        let mut count = 0;
+        for (_, desk) in self.desks.iter_mut().filter(|(other, _)| **other != member) {
+            if desk.upload.take_if(|(_, last)| now - *last > STALLED).is_some() {
+                desk.send(
+                    now,
+                    Topic::Chat,
+                    false,
+                    &Line::refusal("your picture has stopped coming", &[]).to_bytes(),
+                );
+            }
+            count += usize::from(desk.upload.is_some());
+        }
+        count
+    }
+}

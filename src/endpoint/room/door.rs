@@ -1,0 +1,139 @@
+//! Who may come into a room. Nothing is kept of a stranger until they are let in.
+
+use std::collections::{HashMap, VecDeque};
+use std::hash::{Hash, Hasher};
+
+use siphasher::sip::SipHasher24;
+
+use super::member::Member;
+use super::protocol::{Hello, Message, check_name};
+use crate::base::time::Time;
+use crate::base::token_bucket::Allowance;
+use crate::endpoint::call::Route;
+use crate::wire::payload::{Format, Mapping};
+use crate::wire::rtp::Ssrc;
+
+/// A cookie is good in the period in which it was made, and in the next.
+const COOKIE_PERIOD: u64 = 60;
+const REMEMBERED: usize = 256;
+/// A full room may come back twice over at once, and after that so many may come each second.
+const JOINS_PER_SECOND: u32 = 20;
+
+pub(super) struct Refusal {
+    reason: &'static str,
+    pub text: String,
+}
+
+impl Refusal {
+    pub fn new(reason: &'static str, text: impl ToString) -> Self {
+        Self { reason, text: text.to_string().chars().take(200).collect() }
+    }
+
+    pub fn removed() -> Self {
+        Self::new("removed", "the operator has removed you")
+    }
+
+    pub fn write(self, out: &mut Vec<u8>) {
+        Message::Refused { reason: self.reason.into(), text: self.text }.write(out);
+    }
+}
+
+pub(super) struct Door {
+    secret: u128,
+    most_guests: usize,
+    /// In lower case.
+    names: HashMap<String, Ssrc>,
+    /// Names whose last bearer left while silenced or deafened, and which of the two.
+    muted: VecDeque<(String, (bool, bool))>,
+    /// Tokens whose hellos are over, and whether that is because they were removed.
+    gone: VecDeque<(String, bool)>,
+    joins: Allowance,
+}
+
+impl Door {
+    pub fn new(secret: u128, most_guests: usize) -> Self {
+        Self {
+            secret,
+            most_guests,
+            names: HashMap::new(),
+            muted: VecDeque::new(),
+            gone: VecDeque::new(),
+            joins: Allowance::new(2 * most_guests + 20, JOINS_PER_SECOND),
+        }
+    }
+
+    /// A number that nobody without the secret can work out.
+    pub fn keyed(&self, value: impl Hash) -> u64 {
+        let mut hasher = SipHasher24::new_with_key(&self.secret.to_le_bytes());
+        value.hash(&mut hasher);
+        hasher.finish()
+    }
+
+    /// What only somebody who can receive at `route` gets to know, and whether `shown` is that.
+    pub fn cookie(&self, now: Time, route: Route, shown: &str) -> (String, bool) {
+        let of = |period: u64| format!("{:016x}", self.keyed((route, period)));
+        let period = (now - Time::ZERO).as_secs() / COOKIE_PERIOD;
+        let current = of(period);
+        let is_good = shown == current || shown == of(period.wrapping_sub(1));
+        (current, is_good)
+    }
+
+    /// The newcomer's format, or why not. `None` for a hello that was overtaken by its own goodbye.
+    pub fn consider(
+        &mut self,
+        now: Time,
+        hello: &Hello,
+        guests: usize,
+    ) -> Option<Result<Format, Refusal>> {
+        match self.gone.iter().find(|(token, _)| *token == hello.token) {
+            Some((_, removed)) => removed.then(|| Err(Refusal::removed())),
+            None => Some(self.judge(now, hello, guests)),
+        }
+    }
+
+    fn judge(&mut self, now: Time, hello: &Hello, guests: usize) -> Result<Format, Refusal> {
+        check_name(&hello.name).map_err(|why| Refusal::new("name", why))?;
+        let mapping = Mapping::parse(&hello.payload_type.to_string(), &hello.format)
+            .map_err(|why| Refusal::new("format", why))?;
+        let format = mapping
+            .format()
+            .ok_or_else(|| Refusal::new("format", format!("{mapping} is not a codec")))?;
+        if self.bearer_of(&hello.name).is_some() {
+            Err(Refusal::new("taken", format!("the name {} is taken", hello.name)))
+        } else if guests >= self.most_guests {
+            Err(Refusal::new("full", format!("the room is full; it takes {guests}")))
+        } else if !self.joins.take(now) {
+            Err(Refusal::new("busy", "too many are joining at once; try again"))
+        } else {
+            Ok(format)
+        }
+    }
+
+    pub fn bearer_of(&self, name: &str) -> Option<Ssrc> {
+        self.names.get(&name.to_lowercase()).copied()
+    }
+
+    /// The operator's muting outlasts a rejoin.
+    pub fn note_arrival(&mut self, member: &mut Member) {
+        let name = member.name.to_lowercase();
+        let index = self.muted.iter().position(|(muted, _)| *muted == name);
+        (member.silenced, member.deafened) =
+            index.and_then(|index| self.muted.remove(index)).unwrap_or_default().1;
+        self.names.insert(name, member.ssrc);
+    }
+
+    pub fn note_departure(&mut self, member: &Member) {
+        let name = member.name.to_lowercase();
+        self.names.remove(&name);
+        if member.silenced || member.deafened {
+            self.muted.truncate(REMEMBERED - 1);
+            self.muted.push_front((name, (member.silenced, member.deafened)));
+        }
+    }
+
+    /// No hello with this token gets in again.
+    pub fn bar(&mut self, token: String, removed: bool) {
+        self.gone.truncate(REMEMBERED - 1);
+        self.gone.push_front((token, removed));
+    }
+}

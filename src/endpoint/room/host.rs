@@ -1,0 +1,156 @@
+//! `conf serve`: a room, and its operator as one more member who needs no network.
+
+use std::net::Ipv4Addr;
+
+use super::server::{Server, Settings};
+use crate::base::time::Time;
+use crate::endpoint::call::{Config, Event, Identity, Port, Role, Route, Sending, Session, Sound};
+use crate::endpoint::{Command, Endpoint, Participant};
+use crate::media::playout::Request;
+use crate::wire::payload::{Format, Mapping, PayloadMap};
+use crate::wire::rtcp::Item;
+
+/// With so many members, waking for each datagram would be most of the work.
+const CROWD: usize = 32;
+
+pub(crate) struct Host {
+    server: Server,
+    operator: Option<Session>,
+    name: Option<String>,
+    until: Option<Time>,
+    over: bool,
+    ignored: u64,
+    passing: Vec<u8>,
+}
+
+impl Host {
+    /// `operator_rate` is that of the operator's sound, if they take part.
+    pub fn new(settings: Settings, config: Config, operator_rate: Option<u32>, now: Time) -> Self {
+        let (mut server, until) =
+            (Server::new(settings, &config), config.duration.map(|duration| now + duration));
+        let name = config
+            .identity
+            .items
+            .iter()
+            .find(|(item, _)| *item == Item::Name)
+            .map(|(_, name)| name.clone());
+        let operator = operator_rate.map(|rate| {
+            let (to, format) = (
+                Route { port: Port::Local, remote: (Ipv4Addr::LOCALHOST, 0).into() },
+                Format::L16.at_rate(rate),
+            );
+            let ssrc = server.admit_operator(now, name.as_deref(), to, format);
+            let config = Config {
+                role: Role::Second { to, format, frames: rate as usize / 100 },
+                identity: Identity { ssrc, ..config.identity },
+                payloads: PayloadMap::new(vec![Mapping::Audio(format)]),
+                sending: Sending { tell_level: true, ..config.sending },
+                duration: None,
+                statistics: false,
+                ..config
+            };
+            Session::new(config, now)
+        });
+        Self { server, operator, name, until, over: false, ignored: 0, passing: Vec::new() }
+    }
+
+    /// Carries datagrams between the operator and the room.
+    fn shuttle(&mut self, now: Time) {
+        let Some(operator) = &mut self.operator else { return };
+        while let Some((route, datagram)) = operator.poll_transmit() {
+            self.server.handle_datagram(now, route, datagram);
+        }
+        while let Some(route) = self.server.outbox.take_local(&mut self.passing) {
+            operator.handle_datagram(now, route, &self.passing);
+        }
+    }
+}
+
+impl Endpoint for Host {
+    fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) -> bool {
+        let used = !self.over && self.server.handle_datagram(now, route, datagram);
+        self.ignored += u64::from(!used);
+        used
+    }
+
+    fn handle_disconnect(&mut self, now: Time, route: Route) {
+        self.server.handle_disconnect(now, route);
+    }
+
+    fn capture_block(&self) -> Option<(u32, usize)> {
+        self.operator.as_ref()?.capture_block()
+    }
+
+    fn handle_capture(&mut self, now: Time, block: &mut [f32]) {
+        self.operator.iter_mut().for_each(|operator| operator.handle_capture(now, block));
+        self.shuttle(now);
+    }
+
+    fn handle_capture_gap(&mut self, now: Time, frames: u64) {
+        self.operator.iter_mut().for_each(|operator| operator.handle_capture_gap(now, frames));
+    }
+
+    fn handle_output_stall(&mut self) {
+        self.operator.iter_mut().for_each(Session::handle_output_stall);
+    }
+
+    fn handle_timeout(&mut self, now: Time) {
+        if self.until.is_some_and(|until| until <= now) {
+            self.hang_up(now);
+        }
+        if !self.over {
+            self.server.handle_timeout(now);
+            self.shuttle(now);
+        }
+    }
+
+    fn handle_command(&mut self, now: Time, command: Command) {
+        self.server.handle_command(now, command);
+    }
+
+    fn say(&mut self, now: Time, text: &str) {
+        self.server.say(now, self.name.as_deref().unwrap_or("operator"), text);
+    }
+
+    fn hang_up(&mut self, now: Time) {
+        if !std::mem::replace(&mut self.over, true) {
+            self.server.close();
+            self.operator.iter_mut().for_each(|operator| operator.hang_up(now));
+        }
+    }
+
+    fn play(&mut self, request: Request) -> Option<Sound<'_>> {
+        self.operator.as_mut()?.play(request)
+    }
+
+    fn is_crowded(&self) -> bool {
+        self.server.population() >= CROWD
+    }
+
+    fn poll_timeout(&self) -> Option<Time> {
+        Time::soonest(self.until, self.server.poll_timeout()).filter(|_| !self.over)
+    }
+
+    fn poll_transmit(&mut self) -> Option<(Route, &[u8])> {
+        self.server.outbox.next_datagram()
+    }
+
+    fn poll_event(&mut self) -> Option<Event> {
+        // Of the operator's own call with the room, the driver needs only the start.
+        let of_operator = std::iter::from_fn(|| self.operator.as_mut()?.poll_event())
+            .find(|event| matches!(event, Event::Sending { .. }));
+        of_operator.or_else(|| self.server.outbox.events.pop_front())
+    }
+
+    fn is_over(&self) -> bool {
+        self.over
+    }
+
+    fn ignored(&self) -> u64 {
+        self.ignored
+    }
+
+    fn participants(&self) -> Vec<Participant> {
+        self.server.participants()
+    }
+}

@@ -1,0 +1,162 @@
+//! A room's control messages: one JSON object in a datagram. `docs/room-protocol.md` is their manual.
+
+use std::net::SocketAddr;
+
+use serde::{Deserialize, Serialize};
+
+pub(super) const VERSION: u32 = 1;
+/// Every message fits a datagram that no network fragments.
+pub(super) const LARGEST_MESSAGE: usize = 1200;
+const LONGEST_NAME: usize = 64;
+
+/// `{` cannot begin RTP or RTCP, whose first byte is 128 or more.
+pub(crate) fn is_control(datagram: &[u8]) -> bool {
+    datagram.first() == Some(&b'{')
+}
+
+pub(crate) fn check_name(name: &str) -> Result<(), String> {
+    let fits = (1..=LONGEST_NAME).contains(&name.len())
+        && name.trim() == name
+        && !name.contains(char::is_control);
+    fits.then_some(()).ok_or_else(|| format!("a name is 1 to {LONGEST_NAME} bytes, with no control character and no space at either end"))
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Hello {
+    pub name: String,
+    /// The guest's secret, by which it is known at a new address.
+    pub token: String,
+    pub payload_type: u8,
+    /// As in SDP's `rtpmap`.
+    pub format: String,
+    #[serde(default)]
+    pub cookie: String,
+    /// The SSRC that `roster` was received under.
+    #[serde(default)]
+    pub ssrc: Option<u32>,
+    #[serde(default)]
+    pub roster: u64,
+    #[serde(default)]
+    pub multicast: bool,
+    #[serde(default)]
+    pub watch: bool,
+    /// SSRCs and percentages.
+    #[serde(default)]
+    pub volumes: Vec<(u32, u8)>,
+    /// The names of topics.
+    #[serde(default)]
+    pub channels: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Welcome {
+    pub ssrc: u32,
+    pub mix_ssrc: u32,
+    /// For RTP and RTCP, both ways.
+    pub port: u16,
+    pub group: Option<SocketAddr>,
+    pub cookie: String,
+    /// Whether the operator lets nobody hear them, and lets them hear nobody.
+    #[serde(default)]
+    pub silenced: bool,
+    #[serde(default)]
+    pub deafened: bool,
+}
+
+/// A member who has come, or without a name, gone.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Change {
+    pub ssrc: u32,
+    pub name: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Changes {
+    /// The receiver's.
+    pub ssrc: u32,
+    pub from: u64,
+    pub to: u64,
+    pub more: bool,
+    pub changes: Vec<Change>,
+}
+
+/// SSRC, level, buffer, target, loss in thousandths, jitter and round trip. Times are milliseconds.
+pub(super) type Status = (u32, Option<u8>, Option<u16>, Option<u16>, u16, u16, Option<u16>);
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "lowercase")]
+pub(super) enum Message {
+    Hello(Hello),
+    Leave { token: String },
+    Challenge { cookie: String },
+    Welcome(Welcome),
+    Refused { reason: String, text: String },
+    Roster(Changes),
+    Status { members: Vec<Status> },
+    Closed,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Envelope<M> {
+    conf: u32,
+    #[serde(flatten)]
+    message: M,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Unreadable {
+    Malformed,
+    Version(u32),
+}
+
+impl Message {
+    pub fn parse(datagram: &[u8]) -> Result<Self, Unreadable> {
+        #[derive(Deserialize)]
+        struct Anything {}
+
+        if datagram.len() > LARGEST_MESSAGE {
+            return Err(Unreadable::Malformed);
+        }
+        match serde_json::from_slice(datagram) {
+            // A refusal reads the same in every version.
+            Ok(
+                Envelope { conf: VERSION, message }
+                | Envelope { message: message @ Self::Refused { .. }, .. },
+            ) => Ok(message),
+            _ => match serde_json::from_slice::<Envelope<Anything>>(datagram) {
+                Ok(Envelope { conf, .. }) if conf != VERSION => Err(Unreadable::Version(conf)),
+                _ => Err(Unreadable::Malformed),
+            },
+        }
+    }
+
+    pub fn write(&self, out: &mut Vec<u8>) {
+        serde_json::to_writer(out, &Envelope { conf: VERSION, message: self })
+            .expect("these types always serialise");
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_manuals_examples_are_messages() {
+        let manual = include_str!("../../../docs/room-protocol.md");
+        let examples: Vec<_> =
+            manual.lines().map(str::trim).filter(|line| line.starts_with("{\"conf\"")).collect();
+        assert!(examples.len() >= 8);
+        for example in examples {
+            let (message, mut written) = (Message::parse(example.as_bytes()).unwrap(), Vec::new());
+            message.write(&mut written);
+            assert_eq!(Message::parse(&written), Ok(message));
+        }
+    }
+
+    #[test]
+    fn another_version_is_told_from_nonsense() {
+        assert_eq!(Message::parse(br#"{"conf":2,"type":"knock"}"#), Err(Unreadable::Version(2)));
+        assert_eq!(Message::parse(br#"{"conf":1,"type":"knock"}"#), Err(Unreadable::Malformed));
+        assert_eq!(Message::parse(br#"{"conf":1,"type":"closed","new":[]}"#), Ok(Message::Closed));
+    }
+}

@@ -1,0 +1,393 @@
+//! Chat, pointers and the picture.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use serde_json::Value;
+
+use super::super::picture::{Pieces, read_piece};
+use super::super::topic::Topics;
+use super::*;
+use crate::base::time::Time;
+use crate::endpoint::call::{Event, Sound};
+use crate::endpoint::{Endpoint, Participant};
+use crate::io::impair::Impairment;
+use crate::media::playout::Request;
+
+const MS: Duration = Duration::from_millis(1);
+
+/// What a test gives a client to send, and what that has got.
+#[derive(Default)]
+struct Mail {
+    outgoing: Vec<(Topic, bool, Vec<u8>)>,
+    messages: Vec<(Time, Value)>,
+    file: Vec<u8>,
+    pictures: Vec<(Time, Vec<u8>)>,
+}
+
+/// A member with all topics, and no sound.
+struct Client {
+    attendance: Attendance,
+    topics: Topics,
+    mail: Rc<RefCell<Mail>>,
+}
+
+impl Endpoint for Client {
+    fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) -> bool {
+        match self.attendance.handle_datagram(now, route, datagram) {
+            Some(Arrival::Admission(ssrc)) => self.topics.restart(now, ssrc),
+            Some(Arrival::Topic(topic)) => drop(self.topics.handle_datagram(now, topic, datagram)),
+            _ => {}
+        }
+        true
+    }
+
+    fn handle_timeout(&mut self, now: Time) {
+        let mail = &mut *self.mail.borrow_mut();
+        let taken = mail
+            .outgoing
+            .iter()
+            .take_while(|(topic, marker, data)| {
+                self.topics.send(now, *topic, *marker, data).is_ok()
+            })
+            .count();
+        mail.outgoing.drain(..taken);
+        self.attendance.handle_timeout(now);
+        self.topics.handle_timeout(now);
+        while let Some((topic, payload)) = self.topics.poll_payload() {
+            if topic != Topic::Picture {
+                mail.messages.push((now, serde_json::from_slice(&payload.data).unwrap()));
+                continue;
+            }
+            let (begins, part) = read_piece(&payload.data);
+            mail.file.splice(if begins { 0 } else { mail.file.len() }.., part.iter().copied());
+            mail.pictures.extend(payload.marker.then(|| (now, mail.file.clone())));
+        }
+    }
+
+    fn poll_timeout(&self) -> Option<Time> {
+        Time::soonest(self.attendance.poll_timeout(), self.topics.poll_timeout())
+    }
+
+    fn poll_transmit(&mut self) -> Option<(Route, &[u8])> {
+        let server = self.attendance.server;
+        self.attendance
+            .outbox
+            .next_datagram()
+            .or_else(|| Some((server, self.topics.poll_transmit()?)))
+    }
+
+    fn capture_block(&self) -> Option<(u32, usize)> {
+        None
+    }
+    fn handle_capture(&mut self, _: Time, _: &mut [f32]) {}
+    fn handle_capture_gap(&mut self, _: Time, _: u64) {}
+    fn handle_output_stall(&mut self) {}
+    fn handle_command(&mut self, _: Time, _: Command) {}
+    fn hang_up(&mut self, _: Time) {}
+    fn play(&mut self, _: Request) -> Option<Sound<'_>> {
+        None
+    }
+    fn poll_event(&mut self) -> Option<Event> {
+        None
+    }
+    fn is_over(&self) -> bool {
+        false
+    }
+    fn ignored(&self) -> u64 {
+        0
+    }
+    fn participants(&self) -> Vec<Participant> {
+        Vec::new()
+    }
+}
+
+impl Room {
+    fn add_client(&mut self, n: usize) -> (usize, Rc<RefCell<Mail>>) {
+        let (now, name, mail) = (self.world.now, format!("c{n}"), Rc::<RefCell<Mail>>::default());
+        let topics = Topics::new(
+            now,
+            &Topic::ALL,
+            &config(&name, SERVER, Format::PCMA).identity,
+            |_| Ssrc(0),
+            n as u64,
+        );
+        let wishes = Wishes {
+            name,
+            token: 1000 + n as u128,
+            format: Format::PCMA,
+            multicast: false,
+            watch: false,
+            topics: &Topic::ALL,
+        };
+        let attendance = Attendance::new(now, Route::media(SERVER.parse().unwrap()), wishes);
+        let node =
+            self.world.add(address(100 + n), Client { attendance, topics, mail: mail.clone() });
+        self.world.run(0.3);
+        (node, mail)
+    }
+
+    fn say(&mut self, node: usize, text: &str) {
+        let now = self.world.now;
+        self.world[node].endpoint.say(now, text);
+    }
+
+    fn chat_at(&self, node: usize, prefix: &str) -> Vec<String> {
+        self.world[node].log().into_iter().filter(|line| line.starts_with(prefix)).collect()
+    }
+}
+
+/// It has the head of a GIF file, and no more is looked at.
+fn picture(size: usize, side: u16) -> Vec<u8> {
+    let mut random = fastrand::Rng::with_seed(size as u64);
+    let head = [&b"GIF89a"[..], &side.to_le_bytes(), &side.to_le_bytes()].concat();
+    head.into_iter().chain(std::iter::repeat_with(|| random.u8(..))).take(size).collect()
+}
+
+fn share(mail: &RefCell<Mail>, file: &[u8]) {
+    mail.borrow_mut()
+        .outgoing
+        .extend(Pieces::of(file.into()).map(|(is_last, piece)| (Topic::Picture, is_last, piece)));
+}
+
+fn fields(mail: &RefCell<Mail>, name: &str) -> Vec<String> {
+    mail.borrow()
+        .messages
+        .iter()
+        .filter_map(|(_, message)| Some(message.get(name)?.to_string()))
+        .collect()
+}
+
+#[test]
+fn under_10_percent_loss_no_message_is_lost_doubled_or_reordered() {
+    let mut room = Room::of_three();
+    let nodes = [vec![room.server], room.guests.clone()].concat();
+    for (&node, seed) in nodes.iter().zip(0..) {
+        room.world[node].link.impairment = Impairment {
+            loss: 0.1,
+            duplicate: 0.05,
+            delay: 30 * MS,
+            jitter: 40 * MS,
+            seed,
+            ..Impairment::default()
+        };
+    }
+    for number in 0..100 {
+        nodes.iter().for_each(|&node| room.say(node, &format!("{number}")));
+        room.world.run(0.6);
+    }
+    room.world.run(5.0);
+    for &node in &nodes {
+        assert_eq!(room.chat_at(node, "<"), room.chat_at(room.server, "<"));
+        for name in ["op", "g0", "g1", "g2"] {
+            assert_eq!(
+                room.chat_at(node, &format!("<{name}>")),
+                Vec::from_iter((0..100).map(|number| format!("<{name}> {number}")))
+            );
+        }
+    }
+}
+
+#[test]
+fn what_is_said_while_the_server_is_away_arrives_when_it_is_back() {
+    let mut room = Room::new(settings(), &[Format::PCMA]);
+    room.say(room.guests[0], "before the welcome");
+    room.world.run(1.0);
+    room.world.kill(room.server);
+    room.say(room.guests[0], "meanwhile");
+    room.world.run(4.0);
+    room.start_server(Settings { secret: 2, ..settings() }, None);
+    room.world.run(2.0);
+    assert_eq!(room.chat_at(room.guests[0], "<"), ["<g0> before the welcome", "<g0> meanwhile"]);
+}
+
+#[test]
+fn a_guest_who_is_dropped_and_rejoins_has_each_message_passed_on_once() {
+    let mut room = Room::new(settings(), &[Format::PCMA]);
+    let (guest, server) = (room.guests[0], room.server);
+    room.world.run(1.0);
+    // The first's receipt is lost, then the second itself, so the third is held at the server.
+    for (text, losses) in [("1", [0.0, 1.0]), ("2", [1.0, 0.0]), ("3", [0.0, 1.0])] {
+        [guest, server]
+            .into_iter()
+            .zip(losses)
+            .for_each(|(node, loss)| room.world[node].link.impairment.loss = loss);
+        room.say(guest, text);
+        room.world.run(0.02);
+    }
+    room.world[guest].blocked = vec![Port::Media, Port::Stream];
+    room.world.run(7.0);
+    (room.world[guest].blocked, room.world[server].link.impairment.loss) = (Vec::new(), 0.0);
+    room.world.run(2.0);
+    assert_eq!(
+        (room.chat_at(server, "<"), room.world[guest].logged("Rejoined")),
+        (["<g0> 1", "<g0> 2", "<g0> 3"].map(String::from).into(), 1)
+    );
+
+    room.say(guest, "bye");
+    let now = room.world.now;
+    room.world[guest].endpoint.hang_up(now);
+    room.world.run(0.1);
+    assert_eq!(room.chat_at(guest, "perhaps"), ["perhaps not sent: bye"]);
+}
+
+#[test]
+fn a_message_that_breaks_a_rule_comes_back_with_the_rule() {
+    let mut room = Room::of_three();
+    let (writer, reader) = (room.guests[0], room.guests[1]);
+    ["\x1b[2J", " ", &"é".repeat(251)].iter().for_each(|text| room.say(writer, text));
+    (0..12).for_each(|number| room.say(writer, &format!("{number}")));
+    room.world.run(0.4);
+    assert_eq!(
+        room.world[writer].logged("not sent, since a message is one line of 1 to 500 bytes"),
+        3
+    );
+    assert_eq!(
+        room.chat_at(writer, "not sent, since you"),
+        [10, 11].map(|n| format!(
+            "not sent, since you may send 10 messages at once, and then 2 a second: {n}"
+        ))
+    );
+    assert_eq!((room.chat_at(reader, "<").len(), room.world[reader].logged("not sent")), (10, 0));
+}
+
+#[test]
+fn a_picture_reaches_everybody_through_loss_and_latecomers_too() {
+    let mut room = Room::new(settings(), &[Format::PCMA]);
+    let [(sharer, shared), (_, watching)] = [0, 1].map(|n| room.add_client(n));
+    for node in [sharer, room.server] {
+        room.world[node].link.impairment =
+            Impairment { loss: 0.1, delay: 10 * MS, jitter: 4 * MS, ..Impairment::default() };
+    }
+    let file = picture(300_000, 640);
+    share(&shared, &picture(1000, 8));
+    share(&shared, &file);
+    room.world.run(12.0);
+    let (_, late) = room.add_client(2);
+    room.world.run(8.0);
+    for (mail, count) in [(&shared, 2), (&watching, 2), (&late, 1)] {
+        let pictures = &mail.borrow().pictures;
+        assert!(pictures.len() == count && pictures[count - 1].1 == file, "{}", pictures.len());
+    }
+    assert_eq!(
+        (
+            room.world[room.guests[0]].logged("c0 shared a picture"),
+            fields(&watching, "shared").len()
+        ),
+        (2, 2)
+    );
+}
+
+#[test]
+fn a_picture_that_breaks_a_rule_is_refused_and_the_old_one_stays() {
+    let mut room = Room::new(settings(), &[]);
+    let (_, mail) = room.add_client(0);
+    for file in [
+        picture(2000, 8),
+        b"<svg onload='alert(1)'/>".into(),
+        picture(2000, 9000),
+        picture((4 << 20) + 1, 8),
+    ] {
+        share(&mail, &file);
+        room.world.run(6.0);
+    }
+    let refusals = fields(&mail, "refused");
+    assert!(
+        refusals.len() == 3
+            && refusals
+                .iter()
+                .zip(["PNG, JPEG", "8192 pixels", "4 MB"])
+                .all(|(why, words)| why.contains(words)),
+        "{refusals:?}"
+    );
+    assert_eq!(mail.borrow().pictures.len(), 1);
+}
+
+/// The server's one link carries the mix and the picture. Sent at once, this would fill it for seconds.
+#[test]
+fn a_picture_on_a_narrow_link_leaves_the_sound_alone() {
+    let links = [
+        (400_000, 0, 150_000),
+        (2_000_000, 0, 1_000_000),
+        (8_000_000, 0, 3_000_000),
+        (8_000_000, 30, 500_000),
+    ];
+    for (rate, jitter, size) in links {
+        let mut room = Room::new(settings(), &[Format::PCMA; 2]);
+        let (_, mail) = room.add_client(0);
+        room.world[room.server].link.impairment = Impairment {
+            jitter: jitter * MS,
+            rate: Some(rate),
+            delay: 15 * MS,
+            ..Impairment::default()
+        };
+        let (listener, file) = (room.guests[1], picture(size, 640));
+        room.world.run(5.0);
+        share(&mail, &file);
+        let (began, mut least) = (room.world.now, f32::MAX);
+        let buffer =
+            |room: &Room| room.world[listener].endpoint.own_health().unwrap().buffer.unwrap().1;
+        let (calm, mut longest) = (buffer(&room), Duration::ZERO);
+        while mail.borrow().pictures.is_empty() {
+            assert!(room.world.now - began < Duration::from_secs(15));
+            room.world.run(0.1);
+            least = least.min(crate::testing::measure::rms(&room.world[listener].recent(100 * MS)));
+            longest = longest.max(buffer(&room));
+        }
+        let loss = room.world[listener].endpoint.own_health().unwrap().loss;
+        assert!(loss == 0.0 && least > 0.9 * LEVEL / 2f32.sqrt(), "{rate}: {loss} {least}");
+        assert!(longest < calm + 45 * MS, "{rate}: {calm:?} {longest:?}");
+    }
+}
+
+#[test]
+fn pointers_reach_the_others_under_a_name_and_nonsense_does_not() {
+    let mut room = Room::new(settings(), &[]);
+    let [(_, pointing), (_, watching)] = [0, 1].map(|n| room.add_client(n));
+    for place in ["[0.25,1]", "[2,0]", "[0.5]", "<b>", "null"] {
+        pointing.borrow_mut().outgoing.push((Topic::Pointer, false, place.into()));
+        room.world.run(0.05);
+    }
+    assert_eq!(
+        (fields(&watching, "at"), fields(&watching, "name")),
+        (vec!["[0.25,1.0]".into(), "null".into()], vec!["\"c0\"".into(); 2])
+    );
+    assert!(pointing.borrow().messages.is_empty());
+}
+
+#[test]
+fn a_pointer_waits_at_the_server_as_long_as_its_owners_voice() {
+    let mut room = Room::new(settings(), &[]);
+    let slow = Config {
+        playout: playout::Settings::new(Delay::Fixed(200 * MS)),
+        ..config("op", SERVER, Format::PCMA)
+    };
+    room.world.kill(room.server);
+    room.server =
+        room.world.add(SERVER.parse().unwrap(), Host::new(settings(), slow, None, room.world.now));
+    let [(node, pointing), (_, watching)] = [0, 1].map(|n| room.add_client(n));
+    let (ssrc, from) = (room.ssrc("c0"), room.world[node].address);
+    for count in 0..150u16 {
+        let (sequence, timestamp) = (
+            crate::wire::rtp::Sequence(count),
+            crate::wire::rtp::Timestamp(160 * u32::from(count)),
+        );
+        let mut bytes = Vec::new();
+        crate::wire::rtp::Header {
+            marker: false,
+            payload_type: Format::PCMA.payload_type,
+            sequence,
+            timestamp,
+            ssrc,
+        }
+        .write(&mut bytes);
+        bytes.extend([0x2a; 160]);
+        room.world.inject(&Datagram { from, to: Route::media(SERVER.parse().unwrap()), bytes });
+        room.world.run(0.02);
+    }
+    let sent = room.world.now;
+    pointing.borrow_mut().outgoing.push((Topic::Pointer, false, "[0,0]".into()));
+    room.world.run(0.5);
+    let waited = watching.borrow().messages[0].0 - sent;
+    assert!(waited.abs_diff(200 * MS) < 20 * MS, "{waited:?}");
+}

@@ -1,0 +1,106 @@
+//! The endpoint of `conf devices --test`: it beeps, listens, and has no peer.
+
+use std::net::{Ipv4Addr, SocketAddr};
+
+use crate::base::time::Time;
+use crate::endpoint::call::{Event, Port, Route, Sound};
+use crate::endpoint::{Command, Endpoint, Participant};
+use crate::media::dsp::{Tone, apply_ramp};
+use crate::media::playout::Request;
+use crate::wire::payload::Format;
+
+const FORMAT: Format = Format::L16;
+const FRAMES: usize = FORMAT.rate as usize / 50;
+/// In blocks. The tone pauses, so that the level between beeps is the voice's own.
+const BEEP: u32 = 25;
+const CYCLE: u32 = 100;
+const VOLUME: f32 = 0.3;
+
+pub(crate) struct SoundCheck {
+    until: Option<Time>,
+    has_started: bool,
+    is_over: bool,
+    tone: Tone,
+    blocks: u32,
+    gain: f32,
+    samples: Vec<f32>,
+}
+
+impl SoundCheck {
+    pub fn new(until: Option<Time>) -> Self {
+        let tone = Tone::new(440.0, FORMAT.rate);
+        Self {
+            until,
+            has_started: false,
+            is_over: false,
+            tone,
+            blocks: 0,
+            gain: 0.0,
+            samples: Vec::new(),
+        }
+    }
+}
+
+impl Endpoint for SoundCheck {
+    fn handle_datagram(&mut self, _now: Time, _route: Route, _datagram: &[u8]) -> bool {
+        false
+    }
+
+    fn capture_block(&self) -> Option<(u32, usize)> {
+        (!self.is_over).then_some((FORMAT.rate, FRAMES))
+    }
+
+    fn handle_capture(&mut self, _now: Time, _block: &mut [f32]) {}
+
+    fn handle_capture_gap(&mut self, _now: Time, _frames: u64) {}
+
+    fn handle_output_stall(&mut self) {}
+
+    fn handle_timeout(&mut self, now: Time) {
+        self.is_over |= self.until.is_some_and(|until| until <= now);
+    }
+
+    fn handle_command(&mut self, _now: Time, _command: Command) {}
+
+    fn hang_up(&mut self, _now: Time) {
+        self.is_over = true;
+    }
+
+    fn play(&mut self, _request: Request) -> Option<Sound<'_>> {
+        self.samples.clear();
+        self.samples.extend(self.tone.by_ref().take(FRAMES));
+        let gain = if self.blocks < BEEP { VOLUME } else { 0.0 };
+        apply_ramp(&mut self.samples, std::mem::replace(&mut self.gain, gain), gain);
+        self.blocks = (self.blocks + 1) % CYCLE;
+        Some(Sound { rate: FORMAT.rate, samples: &self.samples })
+    }
+
+    fn poll_timeout(&self) -> Option<Time> {
+        self.until.filter(|_| !self.is_over)
+    }
+
+    fn poll_transmit(&mut self) -> Option<(Route, &[u8])> {
+        None
+    }
+
+    fn poll_event(&mut self) -> Option<Event> {
+        let to = Route { port: Port::Local, remote: SocketAddr::from((Ipv4Addr::LOCALHOST, 0)) };
+        (!std::mem::replace(&mut self.has_started, true)).then_some(Event::Sending {
+            to,
+            format: FORMAT,
+            frames: FRAMES,
+        })
+    }
+
+    fn is_over(&self) -> bool {
+        self.is_over
+    }
+
+    fn ignored(&self) -> u64 {
+        0
+    }
+
+    fn participants(&self) -> Vec<Participant> {
+        Vec::new()
+    }
+}

@@ -1,0 +1,374 @@
+//! Playback: the loop fills a ring, and the callback empties it.
+//!
+//! The loop keeps two periods of sound in the ring. Below that it asks for the next block. It
+//! takes a substitute only if the ring is still short just before the next callback.
+//!
+//! With a fixed delay the ring also takes blocks early, as a reserve. That adds no delay, since
+//! they would otherwise wait in the jitter buffer. It covers a sudden long period, and spares
+//! the callback from waking the loop.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use cpal::traits::DeviceTrait;
+use cpal::{FromSample, OutputCallbackInfo, Sample};
+use mio::Waker;
+use rtrb::{Consumer, Producer, RingBuffer};
+
+use super::host::{Device, Preference};
+use super::stream::{Callback, ErrorCallback, Opened, Reporter};
+use super::supervisor::Supervisor;
+use super::xrun::{DeviceClock, Timing};
+use super::{Direction, SAFE_PERIOD, SHORT_PERIOD, with_sample_type};
+use crate::base::error::Result;
+use crate::base::time::{Time, duration_of, frames_in};
+use crate::endpoint::call::{Notice, Sound};
+use crate::io::audio::{Latency, Output};
+use crate::io::clock::Clock;
+use crate::media::dsp::Resampler;
+use crate::media::pace::{Demand, PlayoutClock};
+use crate::media::playout::{Need, Request};
+
+/// PipeWire's longest usual quantum, 2048 frames at 48 kHz, and the wait for a packet.
+const RESERVE: Duration = Duration::from_millis(70);
+/// How long before a callback the ring must hold its sound.
+const MARGIN: Duration = Duration::from_millis(10);
+/// Callbacks vary in length. The period is the longest of them within so long.
+const PERIOD_MEMORY: Duration = Duration::from_secs(1);
+
+/// What the callback and the loop share besides the samples.
+#[derive(Default)]
+struct Shared {
+    /// In nanoseconds. Frame n of the ring is heard n sample periods after this.
+    epoch: AtomicU64,
+    has_run_dry: AtomicBool,
+    /// The callback wakes the loop when the ring holds fewer frames than this.
+    wake_level: AtomicUsize,
+}
+
+/// The callback's end of the ring.
+struct Player {
+    samples: Consumer<f32>,
+    shared: Arc<Shared>,
+    reporter: Reporter,
+    taken: u64,
+    was_full: bool,
+    channels: usize,
+    rate: u32,
+}
+
+impl Player {
+    fn play<S: Sample + FromSample<f32>>(&mut self, data: &mut [S], info: &OutputCallbackInfo) {
+        let at = self.reporter.clock.now();
+        let frames = data.len() / self.channels;
+        let ready = self.samples.slots().min(frames);
+        if ready > 0 {
+            let latency = info.timestamp().playback.duration_since(info.timestamp().callback);
+            let epoch =
+                (at + latency - Time::ZERO).saturating_sub(duration_of(self.taken, self.rate));
+            self.shared.epoch.store(epoch.as_nanos() as u64, Relaxed);
+        }
+        let mut samples = self.samples.read_chunk(ready).into_iter().flatten();
+        for frame in data.chunks_exact_mut(self.channels) {
+            // Full scale itself would wrap in the 24-bit formats.
+            frame.fill(S::from_sample(
+                samples.next().unwrap_or(0.0).clamp(-1.0, 1.0 - f32::EPSILON),
+            ));
+        }
+        drop(samples);
+        if std::mem::replace(&mut self.was_full, ready == frames && frames > 0) && ready < frames {
+            self.shared.has_run_dry.store(true, Relaxed);
+        }
+        self.taken += ready as u64;
+        let wake = self.samples.slots() < self.shared.wake_level.load(Relaxed).max(2 * frames);
+        self.reporter.report(Callback { at, frames }, wake);
+    }
+}
+
+/// The loop's end of the ring, and what it knows of this stream.
+struct Ring {
+    samples: Producer<f32>,
+    shared: Arc<Shared>,
+    rate: u32,
+    resampler: Resampler,
+    /// Sound that has not fitted in the ring yet.
+    pending: Vec<f32>,
+    pushed: u64,
+    /// Where in the ring the first block starts.
+    first_frame: Option<u64>,
+    /// Whether playout knows that the stream has started.
+    is_announced: bool,
+    clock: DeviceClock,
+    last_callback: Time,
+    last_frames: usize,
+    /// In frames, and when a callback was last that long.
+    period: usize,
+    period_seen: Time,
+    /// The longest callback since then.
+    next_period: usize,
+    /// The longest callback of all.
+    max_period: usize,
+}
+
+fn build(
+    device: &Device,
+    reporter: Reporter,
+    on_error: ErrorCallback,
+) -> Result<(cpal::Stream, Ring), cpal::Error> {
+    let rate = device.config.sample_rate;
+    let (producer, consumer) = RingBuffer::new(2 * rate as usize);
+    let shared = Arc::<Shared>::default();
+    let channels = device.config.channels.into();
+    let mut player = Player {
+        samples: consumer,
+        shared: shared.clone(),
+        reporter,
+        taken: 0,
+        was_full: false,
+        channels,
+        rate,
+    };
+    let stream = with_sample_type!(device.sample_format, S => {
+        let on_data = move |data: &mut [S], info: &_| player.play(data, info);
+        device.inner.build_output_stream(device.config, on_data, on_error, None)
+    })?;
+    let ring = Ring {
+        samples: producer,
+        shared,
+        rate,
+        resampler: Resampler::default(),
+        pending: Vec::new(),
+        pushed: 0,
+        first_frame: None,
+        is_announced: false,
+        clock: DeviceClock::default(),
+        last_callback: Time::ZERO,
+        last_frames: 0,
+        period: 0,
+        period_seen: Time::ZERO,
+        next_period: 0,
+        max_period: 0,
+    };
+    Ok((stream, ring))
+}
+
+impl Ring {
+    /// Returns whether the device has gone without sound for a while before it.
+    fn handle_callback(&mut self, Callback { at, frames }: Callback) -> bool {
+        self.last_callback = at;
+        self.last_frames = frames;
+        self.max_period = self.max_period.max(frames);
+        self.next_period = self.next_period.max(frames);
+        if frames >= self.period || at - self.period_seen > PERIOD_MEMORY {
+            self.period = std::mem::take(&mut self.next_period);
+            self.period_seen = at;
+        }
+        matches!(self.clock.callback(at, self.duration(frames)), Timing::Lost(_))
+    }
+
+    fn duration(&self, frames: usize) -> Duration {
+        duration_of(frames as u64, self.rate)
+    }
+
+    /// Tops up the ring, and returns how many frames the callback has yet to take.
+    fn feed(&mut self) -> usize {
+        let fitted = self.samples.push_partial_slice(&self.pending).0.len();
+        self.pending.drain(..fitted);
+        self.pushed += fitted as u64;
+        self.level() + self.pending.len()
+    }
+
+    fn level(&self) -> usize {
+        self.samples.buffer().capacity() - self.samples.slots()
+    }
+
+    fn when_heard(&self, frame: u64) -> Time {
+        Time::ZERO
+            + Duration::from_nanos(self.shared.epoch.load(Relaxed))
+            + duration_of(frame, self.rate)
+    }
+
+    /// When the first block was heard, once the callback has taken some of it.
+    fn first_heard(&self) -> Option<Time> {
+        let taken = self.pushed - self.level() as u64;
+        self.first_frame.filter(|&first| taken > first).map(|first| self.when_heard(first))
+    }
+
+    fn margin(&self) -> Duration {
+        MARGIN.min(self.duration(self.period))
+    }
+
+    /// When a ring that is too short for the next callback must be filled.
+    fn last_moment(&self) -> Option<Time> {
+        (self.level() < self.period)
+            .then(|| self.last_callback + self.duration(self.last_frames) - self.margin())
+    }
+
+    fn request(&mut self, now: Time, reserve: Duration) -> Option<Request> {
+        let queued = self.feed();
+        let usual = 2 * self.period;
+        self.shared.wake_level.store(usual, Relaxed);
+        let request = Request {
+            need: if self.last_moment().is_some_and(|moment| moment <= now) {
+                Need::Now
+            } else {
+                Need::Soon
+            },
+            deadline: self.last_callback + self.duration(queued) - self.margin(),
+            // Measured from the longest period, so that playout drops nothing when the period shrinks.
+            reserve: self.duration(queued.saturating_sub(2 * self.max_period)),
+        };
+        (queued < usual.max(frames_in(reserve, self.rate) as usize)).then_some(request)
+    }
+
+    fn write(&mut self, sound: &Sound<'_>) {
+        if self.first_frame.is_none() {
+            // Filling the ring with sound instead would take that much out of the jitter buffer.
+            self.pending.resize(2 * self.period, 0.0);
+            self.first_frame = Some(self.pending.len() as u64);
+        }
+        self.resampler.retune(sound.rate, self.rate, &mut self.pending);
+        self.resampler.push(sound.samples, &mut self.pending);
+        self.feed();
+    }
+}
+
+pub(crate) struct Speaker {
+    supervisor: Supervisor<Ring>,
+    reserve: Duration,
+    preference: Preference,
+    /// Keeps playout going while the device is away, so that the delay stays as it was.
+    stand_in: Option<PlayoutClock>,
+    /// When a missing block will need its substitute.
+    timer: Option<Time>,
+    /// Whether the call had nothing to play when sound was last needed. Running dry then is no underrun.
+    is_idle: bool,
+    /// When the first block was heard, and when the last one will have been.
+    first_heard: Option<Time>,
+    last_heard: Option<Time>,
+}
+
+impl Speaker {
+    pub fn new(
+        name: Option<&str>,
+        latency: Latency,
+        waker: &Arc<Waker>,
+        clock: Clock,
+    ) -> Result<Self> {
+        let (period, reserve) = match latency {
+            Latency::Least => (SHORT_PERIOD, Duration::ZERO),
+            Latency::Safe => (SAFE_PERIOD, RESERVE),
+        };
+        Ok(Self {
+            supervisor: Supervisor::new(Direction::Output, name, build, waker, clock)?,
+            reserve,
+            preference: Preference { rate: 0, period },
+            stand_in: None,
+            timer: None,
+            is_idle: true,
+            first_heard: None,
+            last_heard: None,
+        })
+    }
+
+    /// Returns whether the device has lost time since the last call.
+    fn watch(&mut self, now: Time) -> Result<bool> {
+        let mut was_late = self.supervisor.take_xrun();
+        self.supervisor
+            .poll(now, |stream, callback| was_late |= stream.ring.handle_callback(callback))?;
+        if self.supervisor.is_away() != self.stand_in.is_some() {
+            self.stand_in = self.supervisor.is_away().then(PlayoutClock::default);
+        }
+        let Some(stream) = self.supervisor.running() else { return Ok(false) };
+        self.first_heard = self.first_heard.or_else(|| stream.ring.first_heard());
+        let has_run_dry = stream.ring.shared.has_run_dry.swap(false, Relaxed);
+        let is_new = !std::mem::replace(&mut stream.ring.is_announced, true);
+        if was_late || (has_run_dry && !self.is_idle) {
+            self.supervisor.count_xrun(now);
+            // A short period saves delay only on a host that runs the callback in time.
+            if self.supervisor.xruns.has_had(2) {
+                self.preference.period = SAFE_PERIOD;
+                self.supervisor.prefer(self.preference);
+            }
+        }
+        Ok(was_late || has_run_dry || is_new)
+    }
+}
+
+impl Output for Speaker {
+    /// A sound server converts from the call's rate, so that conf need not.
+    fn prepare(&mut self, rate: u32) {
+        self.preference.rate = self.preference.rate.max(rate);
+        self.supervisor.prefer(self.preference);
+    }
+
+    fn poll(&mut self, now: Time) -> Result<Option<Demand>> {
+        if self.watch(now)? {
+            return Ok(Some(Demand::Stalled(Duration::ZERO)));
+        }
+        if let Some(stand_in) = &mut self.stand_in {
+            return Ok(stand_in.poll(now));
+        }
+        let request =
+            self.supervisor.running().and_then(|stream| stream.ring.request(now, self.reserve));
+        self.timer = self.supervisor.running().and_then(|stream| stream.ring.last_moment());
+        self.is_idle |= request.is_some_and(|request| request.need == Need::Now);
+        Ok(request.map(Demand::Block))
+    }
+
+    fn write(&mut self, now: Time, sound: &Sound<'_>) -> Result<()> {
+        self.is_idle = false;
+        if let Some(stand_in) = &mut self.stand_in {
+            stand_in.advance(now, sound.duration());
+            self.first_heard.get_or_insert(now);
+        } else if let Some(stream) = self.supervisor.running() {
+            stream.ring.write(sound);
+            if sound.rate > stream.rate {
+                self.prepare(sound.rate);
+            }
+        }
+        Ok(())
+    }
+
+    fn deadline(&self, now: Time, at_hand: Duration) -> Option<Time> {
+        let stand_in = self.stand_in.as_ref().and_then(|stand_in| stand_in.deadline(now, at_hand));
+        [
+            self.supervisor.deadline(),
+            stand_in,
+            self.timer.filter(|&timer| timer > now),
+            self.last_heard,
+        ]
+        .into_iter()
+        .flatten()
+        .min()
+    }
+
+    fn finish(&mut self, now: Time) -> Result<Option<Duration>> {
+        let mut end = now;
+        // A stream that has not played, or has gone, has nothing to play out.
+        if self.supervisor.running().is_some_and(|stream| stream.ring.first_frame.is_some()) {
+            self.is_idle = true;
+            self.watch(now)?;
+        }
+        if let Some(Opened { ring, .. }) =
+            self.supervisor.running().filter(|stream| stream.ring.first_frame.is_some())
+        {
+            std::mem::take(&mut ring.resampler).finish(&mut ring.pending);
+            if ring.feed() > 0 {
+                return Ok(None);
+            }
+            self.first_heard = self.first_heard.or_else(|| ring.first_heard());
+            end = *self.last_heard.get_or_insert(ring.when_heard(ring.pushed));
+        }
+        Ok((now >= end).then(|| end - self.first_heard.unwrap_or(end)))
+    }
+
+    fn poll_notice(&mut self) -> Option<Notice> {
+        self.supervisor.notices.pop_front()
+    }
+
+    fn underruns(&self) -> Option<u64> {
+        Some(self.supervisor.xruns.total)
+    }
+}

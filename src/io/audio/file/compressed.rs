@@ -1,0 +1,158 @@
+//! Reading the formats that symphonia takes apart: FLAC, MP3, Ogg, M4A, AIFF and ADPCM.
+
+use std::io;
+
+use symphonia::core::codecs::audio::well_known::CODEC_ID_OPUS;
+use symphonia::core::codecs::audio::{AudioCodecParameters, AudioDecoder, AudioDecoderOptions};
+use symphonia::core::errors::Error;
+use symphonia::core::formats::probe::Hint;
+use symphonia::core::formats::{FormatOptions, FormatReader, TrackType};
+use symphonia::core::io::{MediaSource, MediaSourceStream};
+use symphonia::core::meta::MetadataOptions;
+use symphonia::core::packet::Packet;
+
+use super::{Decode, Piece, checked_rate};
+use crate::base::error::invalid;
+use crate::media::codec::Decoder;
+use crate::media::dsp::downmix;
+use crate::wire::payload::Format;
+
+/// Players pass over a damaged frame. So many in a row mean that this is not audio.
+const MOST_DAMAGED_FRAMES: usize = 16;
+
+enum Codec {
+    Symphonia(Box<dyn AudioDecoder>),
+    /// symphonia has no Opus decoder. `pre_skip` frames at the start are not part of the sound (RFC 7845 §4.2).
+    Opus {
+        decoder: Decoder,
+        pre_skip: usize,
+    },
+}
+
+struct Track {
+    id: u32,
+    codec: Codec,
+    /// Frames that the header promises and that have not come yet.
+    remaining: Option<u64>,
+}
+
+pub(super) struct CompressedReader {
+    container: Box<dyn FormatReader>,
+    track: Track,
+    interleaved: Vec<f32>,
+}
+
+fn new_decoder(parameters: &AudioCodecParameters) -> io::Result<Box<dyn AudioDecoder>> {
+    let decoder = symphonia::default::get_codecs()
+        .make_audio_decoder(parameters, &AudioDecoderOptions::default());
+    decoder.map_err(|error| invalid(format!("conf cannot decode its sound ({error})")))
+}
+
+impl Track {
+    fn first_in(container: &dyn FormatReader) -> io::Result<Self> {
+        let track = container.default_track(TrackType::Audio);
+        let parameters = track.and_then(|track| track.codec_params.as_ref()?.audio());
+        let (track, parameters) =
+            track.zip(parameters).ok_or_else(|| invalid("it holds no audio"))?;
+        let codec = match parameters.codec {
+            CODEC_ID_OPUS
+                if parameters.channels.as_ref().is_some_and(|channels| channels.count() > 2) =>
+            {
+                return Err(invalid("it is Opus with more than two channels"));
+            }
+            CODEC_ID_OPUS => Codec::Opus {
+                decoder: Decoder::new(Format::OPUS, false),
+                pre_skip: track.delay.unwrap_or(0) as usize,
+            },
+            _ => Codec::Symphonia(new_decoder(parameters)?),
+        };
+        Ok(Self { id: track.id, codec, remaining: track.num_frames })
+    }
+
+    /// Appends the packet's sound and returns its rate, unless the packet is damaged.
+    fn decode(
+        &mut self,
+        packet: &Packet,
+        interleaved: &mut Vec<f32>,
+        out: &mut Vec<f32>,
+    ) -> io::Result<Option<u32>> {
+        match &mut self.codec {
+            Codec::Opus { decoder, pre_skip } => {
+                if Format::OPUS.frames_in(&packet.data).is_none() {
+                    return Ok(None);
+                }
+                interleaved.clear();
+                decoder.decode(&packet.data, interleaved);
+                let end = interleaved.len().saturating_sub(packet.trim_end.get() as usize);
+                let start = end.min(*pre_skip);
+                *pre_skip -= start;
+                out.extend(&interleaved[start..end]);
+                Ok(Some(Format::OPUS.rate))
+            }
+            Codec::Symphonia(decoder) => {
+                if decoder.decode(packet).is_err() {
+                    // A decoder keeps to its first rate and channels, and joined files may not.
+                    *decoder = new_decoder(decoder.codec_params())?;
+                    if decoder.decode(packet).is_err() {
+                        return Ok(None);
+                    }
+                }
+                let audio = decoder.last_decoded();
+                audio.copy_to_vec_interleaved(interleaved);
+                let frames = interleaved.chunks_exact(audio.spec().channels().count().max(1));
+                out.extend(frames.map(|frame| downmix(frame.iter().copied())));
+                checked_rate(audio.spec().rate()).map(Some)
+            }
+        }
+    }
+}
+
+impl CompressedReader {
+    /// `kind` is what the file's first bytes say that it is.
+    pub fn new(source: Box<dyn MediaSource>, kind: &str) -> io::Result<Self> {
+        let stream = MediaSourceStream::new(source, Default::default());
+        let container = symphonia::default::get_probe()
+            .probe(&Hint::new(), stream, FormatOptions::default(), MetadataOptions::default())
+            .map_err(|error| invalid(format!("it is not valid {kind} ({error})")))?;
+        Ok(Self { track: Track::first_in(&*container)?, container, interleaved: Vec::new() })
+    }
+}
+
+impl Decode for CompressedReader {
+    fn read(&mut self, out: &mut Vec<f32>) -> io::Result<Piece> {
+        let mut damaged = 0;
+        while damaged < MOST_DAMAGED_FRAMES {
+            let mut packet = match self.container.next_packet() {
+                Ok(Some(packet)) if packet.track_id == self.track.id => packet,
+                Ok(Some(_)) => continue,
+                Ok(None) if self.track.remaining.is_none_or(|frames| frames == 0) => {
+                    return Ok(Piece::End);
+                }
+                Ok(None) => return Err(io::ErrorKind::UnexpectedEof.into()),
+                // Ogg files may be chained.
+                Err(Error::ResetRequired) => {
+                    self.track = Track::first_in(&*self.container)?;
+                    continue;
+                }
+                Err(Error::IoError(error)) => return Err(error),
+                Err(error) => return Err(invalid(error.to_string())),
+            };
+            // MP3 files joined end to end go on past the length that the first one states.
+            if self.track.remaining == Some(0) {
+                packet.trim_end = Default::default();
+            }
+            let before = out.len();
+            match self.track.decode(&packet, &mut self.interleaved, out)? {
+                Some(rate) => {
+                    self.track.remaining = self
+                        .track
+                        .remaining
+                        .map(|frames| frames.saturating_sub((out.len() - before) as u64));
+                    return Ok(Piece::Samples(rate));
+                }
+                None => damaged += 1,
+            }
+        }
+        Err(invalid("its frames are damaged"))
+    }
+}

@@ -1,0 +1,211 @@
+//! Audio files, streamed in and out.
+
+mod compressed;
+mod pipe;
+#[cfg(test)]
+mod tests;
+mod wav;
+mod writer;
+
+use std::fs::File;
+use std::io::{self, Cursor, Read};
+use std::ops::RangeInclusive;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use compressed::CompressedReader;
+use symphonia::core::io::ReadOnlySource;
+pub(crate) use writer::WavWriter;
+
+use super::Signal;
+use crate::base::error::{Error, Result, invalid};
+use crate::media::dsp::Resampler;
+
+const ID3V1_SIZE: u64 = 128;
+const RATES: RangeInclusive<u32> = 1000..=768_000;
+
+/// What one read of a file gave.
+enum Piece {
+    /// Mono samples at this rate.
+    Samples(u32),
+    /// A pipe has nothing just now.
+    Pending,
+    End,
+}
+
+trait Decode: Send {
+    /// Appends the next few samples. `UnexpectedEof` says that the file was cut short.
+    fn read(&mut self, out: &mut Vec<f32>) -> io::Result<Piece>;
+}
+
+fn checked_rate(rate: u32) -> io::Result<u32> {
+    let (lowest, highest) = (RATES.start(), RATES.end());
+    let error = || invalid(format!("its rate is {rate} Hz, not within {lowest} to {highest}"));
+    RATES.contains(&rate).then_some(rate).ok_or_else(error)
+}
+
+/// An ID3v1 tag after a FLAC stream would spoil its last frame.
+fn ends_in_tag(file: &File, size: u64) -> bool {
+    let mut mark = [0; 3];
+    size >= ID3V1_SIZE
+        && file.read_exact_at(&mut mark, size - ID3V1_SIZE).is_ok()
+        && &mark == b"TAG"
+}
+
+/// The first twelve bytes after any ID3v2 tags, which programs put before every kind of file.
+fn first_bytes(file: &mut impl Read) -> io::Result<Vec<u8>> {
+    let mut magic = Vec::new();
+    loop {
+        file.take(10 - magic.len() as u64).read_to_end(&mut magic)?;
+        let [b'I', b'D', b'3', _, _, flags, ref size @ ..] = magic[..] else { break };
+        let size = size.iter().fold(0, |size, &byte| size << 7 | u64::from(byte & 0x7f));
+        let footer = if flags & 0x10 != 0 { 10 } else { 0 };
+        io::copy(&mut file.take(size + footer), &mut io::sink())?;
+        magic.clear();
+    }
+    file.take(2).read_to_end(&mut magic)?;
+    Ok(magic)
+}
+
+/// Knows the kind of file by its first bytes.
+fn decoder_for(path: &Path) -> io::Result<Box<dyn Decode>> {
+    let file = File::open(path)?;
+    let metadata = file.metadata()?;
+    let size = metadata.is_file().then_some(metadata.len());
+    let audio_end = size.filter(|&size| ends_in_tag(&file, size)).map(|size| size - ID3V1_SIZE);
+    let mut file = file.take(u64::MAX);
+    let magic = first_bytes(&mut file)?;
+    if let Some(end) = audio_end.filter(|_| !magic.starts_with(b"R")) {
+        file.set_limit(end.saturating_sub(u64::MAX - file.limit()));
+    }
+    let whole = Cursor::new(magic.clone()).chain(file);
+    let named_mp3 = path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("mp3"));
+    let other =
+        |kind| invalid(format!("it is {kind}, and conf reads WAV, AIFF, FLAC, MP3, Ogg and M4A"));
+    // These formats are read by seeking, or at least from their start again.
+    let reopened = |kind| match size {
+        Some(_) => CompressedReader::new(Box::new(File::open(path)?), kind),
+        None => {
+            Err(invalid(format!("it is {kind}, which conf reads from a file but not from a pipe")))
+        }
+    };
+    let streamed =
+        |source, kind| CompressedReader::new(Box::new(ReadOnlySource::new(source)), kind);
+    let decoder: Box<dyn Decode> = match &magic[..] {
+        [] => return Err(invalid("it is empty")),
+        [b'R', b'I', b'F', b'F', ..] | [b'R', b'F', b'6', b'4', ..] => {
+            match wav::WavReader::new(whole, size) {
+                Err(error) if error.kind() == io::ErrorKind::Unsupported => {
+                    Box::new(reopened("ADPCM WAV")?)
+                }
+                reader => Box::new(reader?),
+            }
+        }
+        [b'R', b'I', b'F', b'X', ..] => return Err(other("big-endian RIFX")),
+        [b'O', b'g', b'g', b'S', ..] => Box::new(streamed(whole, "Ogg Opus or Vorbis")?),
+        [b'F', b'O', b'R', b'M', ..] => Box::new(reopened("AIFF")?),
+        [b'.', b's', b'n', b'd', ..] => return Err(other("Sun AU")),
+        [_, _, _, _, b'f', b't', b'y', b'p', ..] => Box::new(reopened("M4A")?),
+        [0xff, 0xf0 | 0xf1 | 0xf8 | 0xf9, ..] => Box::new(streamed(whole, "AAC")?),
+        [0xff, 0xf4 | 0xf5 | 0xfc | 0xfd, ..] => return Err(other("MP2")),
+        [b'f', b'L', b'a', b'C', ..] | [0xff, 0xe0..=0xfb, ..] => {
+            Box::new(streamed(whole, "FLAC or MP3")?)
+        }
+        _ if named_mp3 => Box::new(streamed(whole, "FLAC or MP3")?),
+        _ => return Err(other("no known kind of audio file")),
+    };
+    if size.is_some() { Ok(decoder) } else { Ok(Box::new(pipe::ReadAhead::new(decoder)?)) }
+}
+
+/// A file at whatever rate the call wants, and silence after it.
+pub(crate) struct FileSignal {
+    path: PathBuf,
+    /// `None` after the end.
+    decoder: Option<Box<dyn Decode>>,
+    /// Samples as the file has them, and their rate.
+    decoded: (Vec<f32>, u32),
+    resampler: Resampler,
+    converted: Vec<f32>,
+    warning: Option<String>,
+}
+
+impl FileSignal {
+    pub fn open(path: &Path) -> Result<Self> {
+        let decoder =
+            decoder_for(path).map_err(|cause| Error::Read { path: path.into(), cause })?;
+        let mut signal = Self {
+            path: path.into(),
+            decoder: Some(decoder),
+            decoded: (Vec::new(), *RATES.start()),
+            resampler: Resampler::default(),
+            converted: Vec::new(),
+            warning: None,
+        };
+        // A file that cannot be decoded should fail now, not when the call has begun.
+        signal.decode()?;
+        Ok(signal)
+    }
+
+    /// Returns whether there may be more right away.
+    fn decode(&mut self) -> Result<bool> {
+        let Some(decoder) = &mut self.decoder else { return Ok(false) };
+        match decoder.read(&mut self.decoded.0) {
+            Ok(Piece::Samples(rate)) => {
+                self.decoded.1 = rate;
+                return Ok(true);
+            }
+            Ok(Piece::Pending) => return Ok(false),
+            Ok(Piece::End) => {}
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
+                self.warning =
+                    Some(format!("{} holds less than its header says", self.path.display()));
+            }
+            Err(cause) => return Err(Error::Read { path: self.path.clone(), cause }),
+        }
+        self.decoder = None;
+        self.resampler.finish(&mut self.converted);
+        Ok(false)
+    }
+
+    /// Converts beyond `frames`, so that the end is known when the last sample goes out.
+    fn convert(&mut self, rate: u32, frames: usize) -> Result<()> {
+        while self.converted.len() <= frames && (!self.decoded.0.is_empty() || self.decode()?) {
+            self.resampler.retune(self.decoded.1, rate, &mut self.converted);
+            self.resampler.push(&self.decoded.0, &mut self.converted);
+            self.decoded.0.clear();
+        }
+        Ok(())
+    }
+}
+
+impl Signal for FileSignal {
+    fn fill(&mut self, rate: u32, block: &mut [f32]) -> Result<()> {
+        self.convert(rate, block.len())?;
+        block.fill(0.0);
+        // A pipe that lags gets whole blocks of silence, rather than a hole in each.
+        if self.converted.len() >= block.len() || self.decoder.is_none() {
+            let frames = self.converted.len().min(block.len());
+            block[..frames].copy_from_slice(&self.converted[..frames]);
+            self.converted.drain(..frames);
+        }
+        Ok(())
+    }
+
+    fn skip(&mut self, rate: u32, mut frames: u64) -> Result<()> {
+        while frames > 0 {
+            self.convert(rate, 0)?;
+            let skipped = frames.min(self.converted.len() as u64);
+            self.converted.drain(..skipped as usize);
+            frames = if skipped == 0 { 0 } else { frames - skipped };
+        }
+        Ok(())
+    }
+
+    fn has_ended(&self) -> bool {
+        self.decoder.is_none() && self.converted.is_empty()
+    }
+
+    fn take_warning(&mut self) -> Option<String> {
+        self.warning.take()
+    }
+}

@@ -1,0 +1,134 @@
+//! Inputs and outputs that keep time by the system's clock.
+
+use std::time::Duration;
+
+use super::file::WavWriter;
+use super::{Input, Output};
+use crate::base::error::Result;
+use crate::base::time::{Time, duration_of};
+use crate::endpoint::call::{Notice, Sound};
+use crate::media::dsp::Tone;
+use crate::media::pace::{Demand, PlayoutClock, RecordingClock, Supply};
+
+/// Sound that is there whenever it is asked for.
+pub(crate) trait Signal {
+    fn fill(&mut self, rate: u32, block: &mut [f32]) -> Result<()>;
+
+    /// Passes over `frames`, if that makes any difference.
+    fn skip(&mut self, _rate: u32, _frames: u64) -> Result<()> {
+        Ok(())
+    }
+
+    fn has_ended(&self) -> bool {
+        false
+    }
+
+    fn take_warning(&mut self) -> Option<String> {
+        None
+    }
+}
+
+pub(super) struct Silence;
+
+impl Signal for Silence {
+    fn fill(&mut self, _rate: u32, block: &mut [f32]) -> Result<()> {
+        block.fill(0.0);
+        Ok(())
+    }
+}
+
+pub(super) struct ToneSignal {
+    hertz: f64,
+    tone: Option<(u32, Tone)>,
+}
+
+impl ToneSignal {
+    pub fn new(hertz: f64) -> Self {
+        Self { hertz, tone: None }
+    }
+}
+
+impl Signal for ToneSignal {
+    fn fill(&mut self, rate: u32, block: &mut [f32]) -> Result<()> {
+        self.tone.take_if(|(made_for, _)| *made_for != rate);
+        // A tone that the rate cannot carry is filtered out, not folded down to another pitch.
+        let hertz = if self.hertz < f64::from(rate) / 2.0 { self.hertz } else { 0.0 };
+        let (_, tone) = self.tone.get_or_insert_with(|| (rate, Tone::new(hertz, rate)));
+        block.iter_mut().zip(tone).for_each(|(sample, value)| *sample = value);
+        Ok(())
+    }
+}
+
+/// A signal, handed out at the pace of a microphone.
+pub(crate) struct Paced<S> {
+    signal: S,
+    clock: Option<RecordingClock>,
+    block: Duration,
+}
+
+impl<S> Paced<S> {
+    pub fn new(signal: S) -> Self {
+        Self { signal, clock: None, block: Duration::ZERO }
+    }
+}
+
+impl<S: Signal> Input for Paced<S> {
+    fn poll(&mut self, now: Time, rate: u32, block: &mut [f32]) -> Result<Option<Supply>> {
+        self.block = duration_of(block.len() as u64, rate);
+        let supply = self.clock.get_or_insert(RecordingClock::new(now)).poll(now, self.block);
+        match supply {
+            Some(Supply::Block) => self.signal.fill(rate, block)?,
+            Some(Supply::Gap(blocks)) => self.signal.skip(rate, blocks * block.len() as u64)?,
+            None => {}
+        }
+        Ok(supply)
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        self.clock.as_ref().map(|clock| clock.deadline(self.block))
+    }
+
+    fn has_ended(&self) -> bool {
+        self.signal.has_ended()
+    }
+
+    fn poll_notice(&mut self) -> Option<Notice> {
+        self.signal.take_warning().map(Notice::DamagedInput)
+    }
+}
+
+/// Takes sound at the pace of a speaker, into a file or into nothing.
+pub(super) struct Recorder {
+    file: Option<WavWriter>,
+    clock: PlayoutClock,
+}
+
+impl Recorder {
+    pub fn new(file: Option<WavWriter>) -> Self {
+        Self { file, clock: PlayoutClock::default() }
+    }
+}
+
+impl Output for Recorder {
+    fn poll(&mut self, now: Time) -> Result<Option<Demand>> {
+        let demand = self.clock.poll(now);
+        if let (Some(Demand::Stalled(silence)), Some(file)) = (demand, &mut self.file) {
+            file.write_silence(silence)?;
+        }
+        Ok(demand)
+    }
+
+    fn write(&mut self, now: Time, sound: &Sound<'_>) -> Result<()> {
+        self.clock.advance(now, sound.duration());
+        self.file.as_mut().map_or(Ok(()), |file| file.write(sound))
+    }
+
+    fn deadline(&self, now: Time, at_hand: Duration) -> Option<Time> {
+        self.clock.deadline(now, at_hand)
+    }
+
+    fn finish(&mut self, now: Time) -> Result<Option<Duration>> {
+        self.file.take().map(WavWriter::close).transpose()?;
+        Ok(self.clock.finish(now))
+    }
+}

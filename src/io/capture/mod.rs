@@ -1,0 +1,199 @@
+//! Files of captured packets: rtpdump, its text, pcap and pcapng, plain or in gzip.
+
+mod census;
+mod dump;
+mod frames;
+mod pcap;
+mod pcapng;
+mod rtpdump;
+mod rtpdump_text;
+mod tcp;
+#[cfg(test)]
+mod tests;
+mod tunnel;
+
+use std::cell::Cell;
+use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader, Read, Seek};
+use std::net::SocketAddr;
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+use std::{env, process};
+
+pub(crate) use census::Census;
+pub(crate) use dump::Dump;
+use flate2::bufread::MultiGzDecoder;
+use frames::Frames;
+
+use crate::base::error::{Error, Result, invalid};
+use crate::endpoint::call::Port;
+
+/// gzip may unpack to so many times its size, and to this much in any case. A call of pure silence packs 40 times.
+const MAX_EXPANSION: u64 = 200;
+const ALWAYS_UNPACKED: u64 = 16 << 20;
+const BUFFER_SIZE: usize = 1 << 16;
+
+/// One captured UDP datagram, or a packet or a message out of TCP.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Record<'a> {
+    /// Its place in the file from 1, as Wireshark counts.
+    pub number: u64,
+    /// Since 1970, or in some files since the capture began.
+    pub time: Duration,
+    pub from: Option<SocketAddr>,
+    pub to: Option<SocketAddr>,
+    /// Which of a session's ports it came to, if the file says. Then it is no other traffic.
+    pub port: Option<Port>,
+    /// What was kept of it.
+    pub data: &'a [u8],
+    /// Its size on the wire.
+    pub size: usize,
+    /// RTSP's channel, for a packet inside its connection.
+    pub channel: Option<u8>,
+    /// Of the header, the file has only the marker, the sequence number and the timestamp.
+    pub is_numbers_only: bool,
+}
+
+/// What there is to say about a file, besides its records.
+#[derive(Debug, Default)]
+pub(crate) struct Reading {
+    /// Each is the end of a sentence about the file.
+    pub warnings: Vec<String>,
+    /// For a file of whole frames.
+    pub census: Option<Census>,
+}
+
+type Visit<'a> = &'a mut dyn FnMut(&Record<'_>);
+
+/// A capture that can be read as often as needed, each time as a stream.
+pub(crate) struct Capture {
+    path: PathBuf,
+    file: File,
+    /// Set to end a reading early.
+    is_cancelled: Cell<bool>,
+}
+
+impl Capture {
+    /// `-` is standard input.
+    pub fn open(path: &Path) -> Result<Self> {
+        let open = || {
+            let mut file = if path == "-" {
+                io::stdin().as_fd().try_clone_to_owned()?.into()
+            } else {
+                File::open(path)?
+            };
+            if file.rewind().is_ok() {
+                return Ok(file);
+            }
+            // A pipe can be read only once.
+            let spare = env::temp_dir().join(format!("conf-capture-{}", process::id()));
+            let mut copy = File::create_new(&spare)?;
+            fs::remove_file(spare)?;
+            io::copy(&mut file, &mut copy).map(|_| copy)
+        };
+        Ok(Self {
+            path: path.into(),
+            is_cancelled: Cell::new(false),
+            file: open().map_err(|cause| Error::Read { path: path.into(), cause })?,
+        })
+    }
+
+    /// The file from its start, unpacked.
+    pub fn bytes(&self) -> io::Result<impl BufRead> {
+        (&self.file).rewind()?;
+        let mut file = BufReader::with_capacity(BUFFER_SIZE, &self.file);
+        let mut allowed = u64::MAX;
+        let source: Box<dyn Read> = if file.fill_buf()?.starts_with(&[0x1f, 0x8b]) {
+            allowed =
+                ALWAYS_UNPACKED.max(self.file.metadata()?.len().saturating_mul(MAX_EXPANSION));
+            Box::new(MultiGzDecoder::new(file))
+        } else {
+            Box::new(file)
+        };
+        self.is_cancelled.set(false);
+        Ok(BufReader::with_capacity(
+            BUFFER_SIZE,
+            Limited { source, allowed, is_cancelled: &self.is_cancelled },
+        ))
+    }
+
+    pub fn failure(&self, cause: io::Error) -> Error {
+        Error::Read { path: self.path.clone(), cause }
+    }
+
+    pub fn read(&self, visit: impl FnMut(&Record<'_>)) -> Result<Reading> {
+        self.bytes().and_then(|bytes| read(bytes, visit)).map_err(|cause| self.failure(cause))
+    }
+
+    /// Visits each record until that fails.
+    pub fn try_read(&self, mut visit: impl FnMut(&Record<'_>) -> Result<()>) -> Result<Reading> {
+        let mut outcome = Ok(());
+        let reading = self.read(|record| {
+            if outcome.is_ok() {
+                outcome = visit(record);
+                self.is_cancelled.set(outcome.is_err());
+            }
+        });
+        outcome.and(reading)
+    }
+}
+
+struct Limited<'a> {
+    source: Box<dyn Read + 'a>,
+    allowed: u64,
+    is_cancelled: &'a Cell<bool>,
+}
+
+impl Read for Limited<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let size = if self.is_cancelled.get() { 0 } else { self.source.read(buffer)? };
+        self.allowed = self.allowed.checked_sub(size as u64).ok_or_else(|| {
+            let why = format!("it unpacks to over {MAX_EXPANSION} times its size; if that is right, gunzip it first");
+            io::Error::new(io::ErrorKind::FileTooLarge, why)
+        })?;
+        Ok(size)
+    }
+}
+
+/// Knows the kind of file by its first bytes. Damage after the file's header is no error.
+pub(crate) fn read(
+    mut source: impl BufRead,
+    mut visit: impl FnMut(&Record<'_>),
+) -> io::Result<Reading> {
+    let visit = &mut visit;
+    let mut frames = None::<Frames>;
+    let records = match source.fill_buf()? {
+        [] => return Err(invalid("it is empty")),
+        [0x1f, 0x8b, ..] => return Err(invalid("it is packed with gzip twice; gunzip it first")),
+        [0x28, 0xb5, 0x2f, 0xfd, ..] => {
+            return Err(invalid("it is packed with zstd; unzstd it first"));
+        }
+        [b'#', b'!', b'r', b't', b'p', ..] | [b'#', b'!', b'R', b'T', b'P', ..] => {
+            rtpdump::read(source, visit)
+        }
+        [0xa1, 0xb2, ..] | [_, _, 0xb2, 0xa1, ..] => {
+            pcap::read(source, frames.insert(Frames::default()), visit)
+        }
+        [0x0a, 0x0d, 0x0d, 0x0a, ..] => {
+            pcapng::read(source, frames.insert(Frames::default()), visit)
+        }
+        _ => rtpdump_text::read(source, visit),
+    };
+    let is_cut = |error: &io::Error| error.kind() == io::ErrorKind::UnexpectedEof;
+    let damage = match records {
+        Ok(Ok(())) => None,
+        Ok(Err(error)) if is_cut(&error) => Some("is cut short".into()),
+        Ok(Err(error)) if error.kind() != io::ErrorKind::FileTooLarge => {
+            Some(format!("is damaged ({error})"))
+        }
+        Err(error) if is_cut(&error) => return Err(invalid("it is cut short within its header")),
+        Ok(Err(error)) | Err(error) => return Err(error),
+    };
+    let mut reading = frames.map(|frames| frames.finish(visit)).transpose()?.unwrap_or_default();
+    reading.warnings.extend(damage.map(|damage| format!("{damage}; what came before is shown")));
+    Ok(reading)
+}
+
+/// The outer result is the header's, the inner the records'.
+type Outcome = io::Result<io::Result<()>>;

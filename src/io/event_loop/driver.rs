@@ -1,0 +1,229 @@
+//! One turn of a call: datagrams, sound and events move between its parts.
+
+use std::time::Duration;
+
+use mio::Token;
+
+use super::{Call, Observer, Summary, Switches};
+use crate::base::error::{Error, Result};
+use crate::base::time::Time;
+use crate::endpoint::call::{Event, Port, Sound, Xruns};
+use crate::media::codec::noise_level;
+use crate::media::dsp::power;
+use crate::media::pace::{Demand, LONGEST_DOZE, Supply};
+use crate::media::playout::{Need, Request};
+
+/// How many datagrams a turn may bring while their socket goes unwatched: in a call, and in a crowd.
+const TRICKLE: usize = 8;
+const CROWD_BATCH: usize = 512;
+/// In a crowd, datagrams are gathered for this long.
+const GATHERING: Duration = Duration::from_millis(2);
+
+pub(super) struct Driver<'a> {
+    pub call: Call,
+    observer: &'a mut dyn Observer,
+    summary: Summary,
+    started: bool,
+    played_out: bool,
+    first_played: Option<Time>,
+    switches: Switches,
+    /// When the observer wants its next turn.
+    attention: Option<Time>,
+    block: Vec<f32>,
+}
+
+impl<'a> Driver<'a> {
+    pub fn new(call: Call, observer: &'a mut dyn Observer) -> Self {
+        Self {
+            call,
+            observer,
+            summary: Summary::default(),
+            started: false,
+            played_out: false,
+            first_played: None,
+            switches: Switches::default(),
+            attention: None,
+            block: Vec::new(),
+        }
+    }
+
+    /// Does all that is due. Returns whether the call has ended.
+    pub fn turn(&mut self, now: Time) -> Result<bool> {
+        // Packets go before substitutes: one that has come is not missing, however late this turn is.
+        self.play(now, Need::Soon)?;
+        let Call { endpoint, wire, annex, .. } = &mut self.call;
+        wire.receive(now, |arrival, route, bytes| endpoint.handle_datagram(arrival, route, bytes))?;
+        while let Some(route) = wire.transport.next_closed() {
+            endpoint.handle_disconnect(now, route);
+        }
+        annex.iter_mut().for_each(|annex| annex.receive(now, &mut **endpoint));
+        self.record(now)?;
+        self.call.endpoint.handle_timeout(now);
+        self.attention = self.observer.attend(now, &mut *self.call.endpoint, &mut self.switches);
+        self.flush(now)?;
+        self.play(now, Need::Now)?;
+        self.flush(now)?;
+        Ok(self.played_out && self.call.wire.deadline().is_none())
+    }
+
+    pub fn note_ready(&mut self, token: Token) {
+        self.call.wire.transport.note_ready(token);
+        self.call.annex.iter_mut().for_each(|annex| annex.note_ready(token));
+    }
+
+    pub fn deadline(&self, now: Time) -> Option<Time> {
+        let Call { endpoint, wire, input, output, throttle, annex, .. } = &self.call;
+        let deadlines = [
+            wire.transport.deadline(now),
+            throttle.deadline(),
+            endpoint.poll_timeout(),
+            endpoint.capture_block().and(input.deadline()),
+            output.deadline(now, endpoint.at_hand()).filter(|_| !self.played_out),
+            wire.deadline(),
+            self.attention,
+            annex.as_ref().and_then(|annex| annex.deadline(now)),
+        ];
+        deadlines.into_iter().flatten().min()
+    }
+
+    /// The timeout to wait for, and how brisk a flow of packets can wait that long unwatched.
+    pub fn doze(&self, timeout: Option<Duration>) -> (Option<Duration>, usize) {
+        let Call { endpoint, wire, input, .. } = &self.call;
+        let has_microphone = input.overruns().is_some();
+        match timeout.filter(|_| !self.observer.shows_each_packet() && !wire.is_recorded()) {
+            Some(timeout) if endpoint.is_crowded() => (Some(timeout.min(GATHERING)), CROWD_BATCH),
+            // A microphone's callback will wake the loop sooner than its timeout.
+            Some(timeout)
+                if (timeout <= LONGEST_DOZE || has_microphone) && !endpoint.at_hand().is_zero() =>
+            {
+                (Some(timeout.min(LONGEST_DOZE)), TRICKLE)
+            }
+            _ => (timeout, 0),
+        }
+    }
+
+    /// Says goodbye if that is still to do, and waits for nothing.
+    pub fn close(mut self, now: Time) -> Result<Summary> {
+        self.call.endpoint.hang_up(now);
+        self.flush(now)?;
+        self.call.wire.release(now, Time::ZERO + Duration::MAX, self.observer)?;
+        if !self.played_out {
+            self.call.output.finish(now)?;
+            self.summary.measured = now - self.first_played.unwrap_or(now);
+        }
+        Ok(Summary { ignored: self.call.endpoint.ignored(), xruns: self.xruns(), ..self.summary })
+    }
+
+    fn xruns(&self) -> Xruns {
+        Xruns { overruns: self.call.input.overruns(), underruns: self.call.output.underruns() }
+    }
+
+    fn record(&mut self, now: Time) -> Result<()> {
+        let Call { endpoint, input, input_gain, ends_with_input, .. } = &mut self.call;
+        while let Some((rate, frames)) = endpoint.capture_block() {
+            self.block.resize(frames, 0.0);
+            match input.poll(now, rate, &mut self.block)? {
+                Some(Supply::Block) => {
+                    if *input_gain != 1.0 {
+                        self.block
+                            .iter_mut()
+                            .for_each(|sample| *sample = (*sample * *input_gain).clamp(-1.0, 1.0));
+                    }
+                    self.switches.level = self.attention.map(|_| noise_level(power(&self.block)));
+                    if self.switches.microphone_muted {
+                        self.block.fill(0.0);
+                    }
+                    endpoint.handle_capture(now, &mut self.block);
+                }
+                Some(Supply::Gap(blocks)) => {
+                    endpoint.handle_capture_gap(now, blocks * frames as u64)
+                }
+                None => break,
+            }
+            if *ends_with_input && input.has_ended() {
+                endpoint.hang_up(now);
+            }
+        }
+        Ok(())
+    }
+
+    fn play(&mut self, now: Time, at_most: Need) -> Result<()> {
+        let Call { endpoint, output, .. } = &mut self.call;
+        while self.started && !endpoint.is_over() {
+            match output.poll(now)? {
+                Some(Demand::Block(request)) => {
+                    let need = request.need.min(at_most);
+                    let Some(sound) = endpoint.play(Request { need, ..request }) else { break };
+                    self.first_played.get_or_insert(now);
+                    self.summary.played += sound.duration();
+                    if self.switches.speaker_muted {
+                        self.block.clear();
+                        self.block.resize(sound.samples.len(), 0.0);
+                    }
+                    let samples =
+                        if self.switches.speaker_muted { &self.block } else { sound.samples };
+                    output.write(now, &Sound { samples, ..sound })?;
+                }
+                Some(Demand::Stalled(_)) => endpoint.handle_output_stall(),
+                None => break,
+            }
+        }
+        if endpoint.is_over()
+            && !self.played_out
+            && let Some(measured) = output.finish(now)?
+        {
+            endpoint.hang_up(now);
+            (self.summary.measured, self.played_out) = (measured, true);
+        }
+        Ok(())
+    }
+
+    /// Sends and shows what the endpoint has queued.
+    fn flush(&mut self, now: Time) -> Result<()> {
+        let xruns = self.xruns();
+        let Call { endpoint, wire, input, output, throttle, annex, .. } = &mut self.call;
+        while let Some((route, datagram)) = endpoint.poll_transmit() {
+            match annex {
+                Some(annex) if route.port == Port::Web => annex.deliver(now, route, datagram),
+                _ => wire.send(now, route, datagram, self.observer)?,
+            }
+        }
+        annex.iter_mut().for_each(|annex| annex.send(now));
+        wire.release(now, now, self.observer)?;
+        if let Some(address) = wire.transport.moved_to.take() {
+            endpoint.set_own_address(address);
+        }
+        while let Some((event, left_out)) = throttle.release(now) {
+            if left_out > 0 {
+                self.observer.warn(format!("{left_out} lines came too fast, and were left out"));
+            }
+            self.observer.notice(&event)?;
+        }
+        while let Some(notice) = input.poll_notice().or_else(|| output.poll_notice()) {
+            self.observer.notice(&Event::Notice(notice))?;
+        }
+        while let Some(event) = endpoint.poll_event() {
+            let Some(mut event) = throttle.pass(now, event) else { continue };
+            match &mut event {
+                Event::Statistics(statistics) => statistics.xruns = xruns,
+                Event::Sending { to, format, .. } => {
+                    self.started = true;
+                    output.prepare(format.rate);
+                    wire.transport
+                        .source_for(*to)
+                        .into_iter()
+                        .for_each(|address| endpoint.set_own_address(address));
+                }
+                // Without the group, the room falls back to unicast.
+                Event::Listen(group) => wire
+                    .transport
+                    .listen_to(*group)
+                    .unwrap_or_else(|error| self.observer.warn(error.to_string())),
+                Event::Failed(why) => return Err(Error::Ended(why.clone())),
+                _ => {}
+            }
+            self.observer.notice(&event)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,172 @@
+//! The loop that joins an endpoint to the world. It is the only place that waits.
+
+mod driver;
+mod throttle;
+mod wire;
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use driver::Driver;
+use mio::{Events, Poll, Token, Waker};
+pub(crate) use throttle::Throttle;
+pub(crate) use wire::Wire;
+
+use crate::base::error::Result;
+use crate::base::time::Time;
+use crate::endpoint::Endpoint;
+use crate::endpoint::call::{Event, Route, Xruns};
+use crate::io::audio::{Input, Output};
+use crate::io::clock::Clock;
+
+const WAKER: Token = Token(usize::MAX - 1);
+/// Signals this close together are one request: `timeout` signals a process and then its group.
+const ONE_REQUEST: Duration = Duration::from_millis(100);
+
+/// Whoever is told what happens in a call.
+pub(crate) trait Observer {
+    fn notice(&mut self, event: &Event) -> Result<()>;
+    fn warn(&mut self, warning: String);
+
+    fn shows_each_packet(&self) -> bool {
+        false
+    }
+
+    /// A live view's turn. Returns when it wants its next.
+    fn attend(
+        &mut self,
+        _now: Time,
+        _endpoint: &mut dyn Endpoint,
+        _switches: &mut Switches,
+    ) -> Option<Time> {
+        None
+    }
+}
+
+/// Sockets besides the endpoint's own, whose users reach it at [`Port::Web`](crate::endpoint::call::Port::Web).
+pub(crate) trait Annex {
+    /// Before each wait.
+    fn watch(&mut self) -> io::Result<()>;
+    fn note_ready(&mut self, token: Token);
+    /// Reads its sockets, and gives the endpoint what is for it.
+    fn receive(&mut self, now: Time, endpoint: &mut dyn Endpoint);
+    /// Takes a datagram from the endpoint.
+    fn deliver(&mut self, now: Time, route: Route, datagram: &[u8]);
+    /// Writes to its sockets.
+    fn send(&mut self, now: Time);
+    fn deadline(&self, now: Time) -> Option<Time>;
+}
+
+/// The user's own microphone and speaker.
+#[derive(Default)]
+pub(crate) struct Switches {
+    pub microphone_muted: bool,
+    pub speaker_muted: bool,
+    /// Of the last block recorded, in decibels below full scale, while somebody watches.
+    pub level: Option<u8>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Summary {
+    /// The duration of all that was played.
+    pub played: Duration,
+    /// How long playing it took.
+    pub measured: Duration,
+    pub ignored: u64,
+    pub xruns: Xruns,
+}
+
+/// Everything that one end of a call is made of.
+pub(crate) struct Call {
+    pub endpoint: Box<dyn Endpoint>,
+    pub wire: Wire,
+    pub input: Box<dyn Input>,
+    pub output: Box<dyn Output>,
+    /// The factor by which the input is amplified.
+    pub input_gain: f32,
+    pub ends_with_input: bool,
+    pub throttle: Throttle,
+    pub annex: Option<Box<dyn Annex>>,
+}
+
+/// Ends a call from another thread. The first request hangs up; a later one waits for nothing.
+#[derive(Clone)]
+pub(crate) struct HangUp {
+    requested: Arc<AtomicBool>,
+    waker: Arc<Waker>,
+}
+
+impl HangUp {
+    pub fn request(&self) {
+        self.requested.store(true, Relaxed);
+        let _loop_has_gone = self.waker.wake();
+    }
+}
+
+pub(crate) struct EventLoop {
+    poll: Poll,
+    hang_up: HangUp,
+    pub clock: Clock,
+}
+
+impl EventLoop {
+    pub fn new() -> io::Result<Self> {
+        let poll = Poll::new()?;
+        let waker = Arc::new(Waker::new(poll.registry(), WAKER)?);
+        Ok(Self {
+            poll,
+            hang_up: HangUp { requested: Arc::default(), waker },
+            clock: Clock::start(),
+        })
+    }
+
+    #[cfg(feature = "web")]
+    pub fn registry(&self) -> &mio::Registry {
+        self.poll.registry()
+    }
+
+    pub fn waker(&self) -> &Arc<Waker> {
+        &self.hang_up.waker
+    }
+
+    pub fn hang_up(&self) -> HangUp {
+        self.hang_up.clone()
+    }
+
+    /// Runs the call to its end. The peer gets a BYE even when that end is an error.
+    pub fn run(mut self, call: Call, observer: &mut dyn Observer) -> Result<Summary> {
+        let mut driver = Driver::new(call, observer);
+        let outcome = self.turn_until_done(&mut driver);
+        let closed = driver.close(self.clock.now());
+        outcome.and(closed)
+    }
+
+    fn turn_until_done(&mut self, driver: &mut Driver<'_>) -> Result<()> {
+        let (mut events, mut first_request) = (Events::with_capacity(256), None);
+        loop {
+            let now = self.clock.now();
+            let mut impatient = false;
+            if self.hang_up.requested.swap(false, Relaxed) {
+                driver.call.endpoint.hang_up(now);
+                impatient = now - *first_request.get_or_insert(now) > ONE_REQUEST;
+            }
+            if driver.turn(now)? || impatient {
+                return Ok(());
+            }
+            let timeout = driver.deadline(now).map(|deadline| deadline - self.clock.now());
+            let (timeout, unwatched) = driver.doze(timeout);
+            driver.call.wire.transport.watch(self.poll.registry(), unwatched)?;
+            driver.call.annex.iter_mut().try_for_each(|annex| annex.watch())?;
+            match self.poll.poll(&mut events, timeout) {
+                Ok(()) => events.iter().for_each(|event| driver.note_ready(event.token())),
+                // The process was stopped and continued: what came meanwhile goes before the timers.
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {
+                    driver.call.wire.transport.note_all_ready();
+                }
+                Err(error) => return Err(error.into()),
+            }
+        }
+    }
+}

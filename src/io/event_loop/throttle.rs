@@ -1,0 +1,80 @@
+//! Keeps others from flooding the log.
+
+use crate::base::time::Time;
+use crate::base::token_bucket::Allowance;
+use crate::endpoint::call::{Event, Notice};
+
+/// Lines of one kind.
+struct Lane {
+    allowance: Allowance,
+    /// The newest that had to wait, and how many it has displaced.
+    held: Option<(Event, u64)>,
+}
+
+pub(crate) struct Throttle {
+    /// Apart, so that strangers cannot crowd out the news of those who take part.
+    refusals: Lane,
+    news: Lane,
+    chat: Lane,
+}
+
+impl Throttle {
+    /// All of so many `participants` may come and go at once.
+    pub fn new(participants: usize) -> Self {
+        let lane = |at_once, per_second| Lane {
+            allowance: Allowance::new(at_once, per_second),
+            held: None,
+        };
+        // Chat has room for all that a server passes on, and for the backlog of an outage.
+        Self { refusals: lane(10, 1), news: lane(50 + 2 * participants, 1), chat: lane(1024, 25) }
+    }
+
+    /// Returns the event, unless it must wait.
+    pub(super) fn pass(&mut self, now: Time, event: Event) -> Option<Event> {
+        let lane = match event {
+            Event::Notice(Notice::Refused { .. }) | Event::Unplayable { .. } => &mut self.refusals,
+            Event::Notice(
+                Notice::Said { .. } | Notice::NotPassedOn { .. } | Notice::Unconfirmed(_),
+            ) => &mut self.chat,
+            Event::Notice(_) | Event::Described(..) | Event::TakenOver(_) => &mut self.news,
+            _ => return Some(event),
+        };
+        if lane.held.is_none() && lane.allowance.take(now) {
+            return Some(event);
+        }
+        lane.held = Some((event, lane.held.as_ref().map_or(0, |(_, displaced)| displaced + 1)));
+        None
+    }
+
+    /// An event whose turn has come, and how many were left out before it.
+    pub(super) fn release(&mut self, now: Time) -> Option<(Event, u64)> {
+        [&mut self.refusals, &mut self.news, &mut self.chat]
+            .into_iter()
+            .find_map(|lane| lane.held.take_if(|_| lane.allowance.take(now)))
+    }
+
+    pub(super) fn deadline(&self) -> Option<Time> {
+        [&self.refusals, &self.news, &self.chat]
+            .into_iter()
+            .filter(|lane| lane.held.is_some())
+            .map(|lane| lane.allowance.next())
+            .min()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn a_flood_is_counted_and_its_last_line_is_shown() {
+        let (mut throttle, left) =
+            (Throttle::new(0), |n: u32| Event::Notice(Notice::Left(n.to_string())));
+        assert_eq!((0..1000).filter_map(|n| throttle.pass(Time::ZERO, left(n))).count(), 50);
+        let due = Time::ZERO + Duration::from_secs(1);
+        assert_eq!((throttle.release(Time::ZERO), throttle.deadline()), (None, Some(due)));
+        assert_eq!((throttle.release(due), throttle.deadline()), (Some((left(999), 949)), None));
+    }
+}

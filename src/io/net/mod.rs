@@ -1,0 +1,142 @@
+//! Sockets: UDP, and TCP for networks that block it.
+
+mod address;
+mod interface;
+mod open;
+mod rivals;
+mod socket;
+mod stream;
+mod streams;
+
+use std::io;
+use std::net::SocketAddr;
+
+pub(crate) use address::Target;
+pub(crate) use interface::is_broadcast;
+use mio::{Registry, Token};
+pub(crate) use open::{Settings, attend_group, bind_alone, dial, listen, serve, visit};
+
+#[cfg(feature = "web")]
+pub(crate) use {interface::own_addresses, open::bind_everywhere};
+
+use socket::Socket;
+use streams::Streams;
+
+use crate::base::error::Result;
+use crate::base::time::Time;
+use crate::endpoint::call::{Port, Route};
+
+/// The largest UDP payload that crosses an Ethernet whole, by the destination's family.
+pub(crate) fn largest_unfragmented(to: SocketAddr) -> usize {
+    1500 - 8 - if to.is_ipv4() { 20 } else { 40 }
+}
+
+/// An end's sockets.
+#[derive(Default)]
+pub(crate) struct Transport {
+    /// Those for RTP come first, so that a BYE is read after the audio that came before it.
+    /// Those bound to a group come after those that can send.
+    sockets: Vec<Socket>,
+    streams: Streams,
+    /// For a group that is joined during the call.
+    interface: Option<String>,
+    /// For sockets that are bound to one address: how to open them anew, and when that may next be tried.
+    dialled: Option<(Settings, Time)>,
+    /// Their new address, for the driver to take.
+    pub moved_to: Option<SocketAddr>,
+}
+
+impl Transport {
+    pub fn with_tcp_listener(self, port: u16, participants: usize) -> Result<Self> {
+        Ok(Self { streams: Streams::listening(port, participants)?, ..self })
+    }
+
+    pub fn connected(to: SocketAddr) -> Result<Self> {
+        Ok(Self { streams: Streams::connected(to)?, ..Self::default() })
+    }
+
+    /// Has the poll watch the sockets, but for those whose last turn read no more than `unwatched`.
+    ///
+    /// When the loop comes by soon anyway, a steady flow of RTP need not wake it. That halves the
+    /// cost of a call, and the kernel keeps the times.
+    pub fn watch(&mut self, registry: &Registry, unwatched: usize) -> io::Result<()> {
+        let mut sockets = self.sockets.iter_mut().enumerate();
+        sockets.try_for_each(|(index, socket)| socket.watch(registry, Token(index), unwatched))?;
+        self.streams.watch(registry)
+    }
+
+    pub fn note_ready(&mut self, token: Token) {
+        match self.sockets.get_mut(token.0) {
+            Some(socket) => socket.readable = true,
+            None => self.streams.note_ready(token),
+        }
+    }
+
+    pub fn note_all_ready(&mut self) {
+        self.sockets.iter_mut().for_each(|socket| socket.readable = true);
+        self.streams.note_all_ready();
+    }
+
+    /// Of RTP, over UDP.
+    pub fn local_address(&self) -> Option<SocketAddr> {
+        self.sockets.first().map(|socket| socket.local)
+    }
+
+    pub fn deadline(&self, now: Time) -> Option<Time> {
+        self.sockets
+            .iter()
+            .any(|socket| socket.readable)
+            .then_some(now)
+            .or(self.streams.deadline(now))
+    }
+
+    /// Hands on the packets that wait, each with its time of arrival and a way to learn where it
+    /// came to. `handle` says whether a packet was of use.
+    pub fn receive(
+        &mut self,
+        now: Time,
+        buffer: &mut [u8],
+        mut handle: impl FnMut(Time, Route, &dyn Fn() -> SocketAddr, &[u8]) -> bool,
+    ) {
+        for socket in &mut self.sockets {
+            socket.receive(now, buffer, &mut |arrival, route, socket, datagram| {
+                handle(arrival, route, &|| socket.local_for(route.remote), datagram);
+            });
+        }
+        self.streams.receive(now, buffer, |remote, local, packet| {
+            handle(now, Route { port: Port::Stream, remote }, &|| local, packet)
+        });
+    }
+
+    pub fn next_closed(&mut self) -> Option<Route> {
+        self.streams.next_closed().map(|remote| Route { port: Port::Stream, remote })
+    }
+
+    pub fn send(&mut self, now: Time, route: Route, datagram: &[u8]) -> io::Result<()> {
+        if route.port == Port::Stream {
+            self.streams.send(now, route.remote, datagram);
+            return Ok(());
+        }
+        let socket = self.socket_for(route).ok_or(io::ErrorKind::AddrNotAvailable)?;
+        let sent = self.sockets[socket].send(route.remote, datagram);
+        if sent.is_err() {
+            self.redial(now, route);
+        }
+        sent
+    }
+
+    /// The address that what we send along `route` comes from.
+    pub fn source_for(&self, route: Route) -> Option<SocketAddr> {
+        match route.port {
+            Port::Stream => self.streams.local_address(route.remote),
+            _ => self.socket_for(route).map(|socket| self.sockets[socket].local_for(route.remote)),
+        }
+    }
+
+    fn socket_for(&self, route: Route) -> Option<usize> {
+        let family = route.remote.is_ipv4();
+        self.sockets
+            .iter()
+            .position(|socket| socket.port == route.port && socket.local.is_ipv4() == family)
+    }
+}

@@ -1,0 +1,166 @@
+//! One TCP connection that carries packets, and drops its own stale ones rather than fall behind.
+
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind, Read};
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use mio::net::TcpStream;
+use nix::libc::{MSG_EOR, MSG_NOSIGNAL};
+use socket2::SockRef;
+
+use crate::base::time::Time;
+use crate::base::token_bucket::Allowance;
+use crate::wire::framing;
+
+/// A packet that has waited this long is of no more use to a listener.
+const STALE: Duration = Duration::from_millis(200);
+const MOST_QUEUED: usize = 64;
+/// So little of a flood is read at once that others get their turn.
+const MOST_AT_ONCE: usize = 8192;
+
+pub(super) struct Stream {
+    pub tcp: TcpStream,
+    pub local: SocketAddr,
+    opened: Time,
+    /// When it last brought a packet that was of use.
+    pub used: Option<Time>,
+    /// For all other packets. A connection that outruns it is closed.
+    junk: Allowance,
+    reader: framing::Reader,
+    /// Newest first.
+    queue: VecDeque<(Time, Vec<u8>)>,
+    /// The rest of a packet that has been begun, and so must be finished.
+    begun: Vec<u8>,
+    /// The kernel tells of an error once, and after that only of the end.
+    failure: Option<io::Error>,
+}
+
+impl Stream {
+    pub fn new(tcp: TcpStream, now: Time) -> io::Result<Self> {
+        tcp.set_nodelay(true)?;
+        // What the kernel holds cannot be dropped when it goes stale, so it gets little.
+        SockRef::from(&tcp).set_tcp_notsent_lowat(1024)?;
+        Ok(Self {
+            local: tcp.local_addr()?,
+            tcp,
+            opened: now,
+            used: None,
+            junk: Allowance::new(2000, 2000),
+            reader: framing::Reader::default(),
+            queue: VecDeque::new(),
+            begun: Vec::new(),
+            failure: None,
+        })
+    }
+
+    pub fn last_sign(&self) -> Time {
+        self.used.unwrap_or(self.opened)
+    }
+
+    /// Hands on each whole packet, to learn whether it was of use. Returns whether more may be
+    /// waiting; the end is an error.
+    pub fn receive(
+        &mut self,
+        now: Time,
+        buffer: &mut [u8],
+        mut handle: impl FnMut(&[u8]) -> bool,
+    ) -> io::Result<bool> {
+        let (mut room, mut floods) = (buffer.len().min(MOST_AT_ONCE), false);
+        while room > 0 && !floods {
+            let size = match self.tcp.read(&mut buffer[..room]) {
+                Ok(0) => {
+                    return Err(self.failure.take().unwrap_or(ErrorKind::UnexpectedEof.into()));
+                }
+                Ok(size) => size,
+                Err(error) if is_not_yet(&error) => return Ok(false),
+                Err(error) if error.kind() == ErrorKind::Interrupted => 0,
+                Err(error) => return Err(error),
+            };
+            room -= size;
+            self.reader.read(&buffer[..size], |packet| match handle(packet) {
+                true => self.used = Some(now),
+                false => floods |= !self.junk.take(now),
+            });
+        }
+        if floods { Err(ErrorKind::QuotaExceeded.into()) } else { Ok(true) }
+    }
+
+    /// Returns whether the connection is still sound.
+    pub fn send(&mut self, now: Time, packet: &[u8]) -> bool {
+        if self.begun.is_empty() && self.queue.is_empty() {
+            framing::write(packet, &mut self.begun);
+        } else {
+            let mut frame = Vec::new();
+            framing::write(packet, &mut frame);
+            self.queue.truncate(MOST_QUEUED - 1);
+            self.queue.push_front((now, frame));
+        }
+        self.flush(now)
+    }
+
+    /// Returns whether the connection is still sound. If not, reading tells why, after all that had come.
+    pub fn flush(&mut self, now: Time) -> bool {
+        while self.queue.pop_back_if(|(queued, _)| now - *queued > STALE).is_some() {}
+        while self.failure.is_none() {
+            if self.begun.is_empty() {
+                let Some((_, next)) = self.queue.pop_back() else { break };
+                self.begun = next;
+            }
+            // Without the end of a record, the kernel would add to its last segment past the limit.
+            match SockRef::from(&self.tcp).send_with_flags(&self.begun, MSG_EOR | MSG_NOSIGNAL) {
+                Ok(written) => drop(self.begun.drain(..written)),
+                Err(error) if is_not_yet(&error) => break,
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) => self.failure = Some(error),
+            }
+        }
+        self.failure.is_none()
+    }
+}
+
+/// The socket is not ready, or is still connecting.
+fn is_not_yet(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::NotConnected)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn connected() -> (Stream, Stream) {
+        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let ends = [
+            std::net::TcpStream::connect(listener.local_addr().unwrap()).unwrap(),
+            listener.accept().unwrap().0,
+        ];
+        let stream = |tcp: std::net::TcpStream| {
+            tcp.set_nonblocking(true).unwrap();
+            Stream::new(TcpStream::from_std(tcp), Time::ZERO).unwrap()
+        };
+        ends.map(stream).into()
+    }
+
+    #[test]
+    fn a_stalled_reader_costs_a_bounded_queue_and_then_gets_whole_fresh_packets() {
+        let (mut sender, mut receiver) = connected();
+        let at = |n: u32| Time::ZERO + Duration::from_millis(20) * n;
+        for n in 0..5000u32 {
+            assert!(sender.send(at(n), &n.to_be_bytes().repeat(250)));
+            assert!(sender.queue.len() <= 11);
+        }
+        let (mut received, start) = (Vec::new(), std::time::Instant::now());
+        while received.last() != Some(&4999) {
+            assert!(start.elapsed().as_secs() < 60);
+            assert!(sender.flush(at(4999)));
+            // A small buffer cuts packets anywhere.
+            let read = receiver.receive(at(4999), &mut [0; 777], |packet| {
+                assert_eq!(packet, packet[..4].repeat(250));
+                received.push(u32::from_be_bytes(packet[..4].try_into().unwrap()));
+                true
+            });
+            read.unwrap();
+        }
+        assert!(received.is_sorted() && received.len() < 2500, "{}", received.len());
+    }
+}

@@ -1,0 +1,274 @@
+//! An end's TCP listeners and connections.
+
+use std::collections::{HashMap, VecDeque};
+use std::io::{self, ErrorKind};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::Duration;
+
+use mio::net::{TcpListener, TcpStream};
+use mio::{Interest, Registry, Token};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use socket2::{Domain, SockRef, Socket, Type};
+
+use super::stream::Stream;
+use crate::base::error::{Error, Result};
+use crate::base::time::Time;
+
+/// Tokens below this are the UDP sockets'.
+const LISTENERS: Token = Token(100);
+/// Besides one for each participant, there is room for so many connections of strangers.
+const MOST_STRANGERS: usize = 256;
+/// A connection that has brought nothing of use is closed after this long.
+const PROBATION: Duration = Duration::from_secs(10);
+/// So many connections are accepted, and read, in one turn, so that the loop keeps its deadlines.
+const MOST_AT_ONCE: usize = 64;
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
+/// TCP's retransmission timer doubles until it far outlasts an outage. So a caller gives up a
+/// connection that has been stuck for this long, and dials again.
+const STUCK: Duration = Duration::from_millis(1500);
+const REDIAL_INTERVAL: Duration = Duration::from_millis(200);
+
+struct Connection {
+    token: Token,
+    stream: Stream,
+    /// Whether it is in the queue of those to be read.
+    is_ready: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Streams {
+    listeners: Vec<TcpListener>,
+    listeners_watched: bool,
+    callers_wait: bool,
+    most_connections: usize,
+    next_sweep: Option<Time>,
+    /// For a caller, when a packet for an address without a connection may next open one.
+    next_dial: Option<Time>,
+    connections: HashMap<SocketAddr, Connection>,
+    addresses: HashMap<Token, SocketAddr>,
+    opened: usize,
+    /// Connections that the poll does not know yet, that it has woken for, and whose peer has left.
+    unwatched: Vec<SocketAddr>,
+    ready: VecDeque<SocketAddr>,
+    closed: Vec<SocketAddr>,
+}
+
+impl Streams {
+    pub fn listening(port: u16, participants: usize) -> Result<Self> {
+        let listen = |address: SocketAddr| {
+            let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+            socket.set_reuse_address(true)?;
+            socket.set_nonblocking(true)?;
+            if address.is_ipv6() {
+                socket.set_only_v6(true)?;
+            }
+            socket.bind(&address.into())?;
+            socket.listen(1024).map(|()| TcpListener::from_std(socket.into()))
+        };
+        let address = (Ipv4Addr::UNSPECIFIED, port).into();
+        let v4 = listen(address).map_err(|cause| Error::Bind { address, cause })?;
+        let listeners =
+            [v4].into_iter().chain(listen((Ipv6Addr::UNSPECIFIED, port).into())).collect();
+        let most_connections = (participants + MOST_STRANGERS).min(spare_descriptors()?);
+        Ok(Self { listeners, most_connections, ..Self::default() })
+    }
+
+    /// One connection, made before the call begins.
+    pub fn connected(to: SocketAddr) -> Result<Self> {
+        let mut streams = Self::on_demand();
+        let connect = |streams: &mut Self| {
+            let tcp = std::net::TcpStream::connect_timeout(&to, CONNECT_TIMEOUT)?;
+            tcp.set_nonblocking(true)?;
+            streams.add(Time::ZERO, to, TcpStream::from_std(tcp))
+        };
+        connect(&mut streams).map_err(|cause| Error::Connect { to, cause })?;
+        Ok(streams)
+    }
+
+    pub fn on_demand() -> Self {
+        Self { next_dial: Some(Time::ZERO), ..Self::default() }
+    }
+
+    pub fn watch(&mut self, registry: &Registry) -> io::Result<()> {
+        if !std::mem::replace(&mut self.listeners_watched, true) {
+            self.listeners.iter_mut().try_for_each(|listener| {
+                registry.register(listener, LISTENERS, Interest::READABLE)
+            })?;
+        }
+        while let Some(address) = self.unwatched.pop() {
+            if let Some(Connection { token, stream, .. }) = self.connections.get_mut(&address)
+                && registry
+                    .register(&mut stream.tcp, *token, Interest::READABLE | Interest::WRITABLE)
+                    .is_err()
+            {
+                self.close(address);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn note_ready(&mut self, token: Token) {
+        self.callers_wait |= token == LISTENERS;
+        if let Some(&address) = self.addresses.get(&token) {
+            self.enqueue(address);
+        }
+    }
+
+    pub fn note_all_ready(&mut self) {
+        Vec::from_iter(self.connections.keys().copied())
+            .into_iter()
+            .for_each(|address| self.enqueue(address));
+    }
+
+    pub fn deadline(&self, now: Time) -> Option<Time> {
+        let has_work = self.callers_wait || !self.ready.is_empty() || !self.closed.is_empty();
+        has_work.then_some(now).or(self.next_sweep)
+    }
+
+    /// `handle` gets the remote and the local address, and a packet. It says whether that was of use.
+    pub fn receive(
+        &mut self,
+        now: Time,
+        buffer: &mut [u8],
+        mut handle: impl FnMut(SocketAddr, SocketAddr, &[u8]) -> bool,
+    ) {
+        for _ in 0..self.ready.len().min(MOST_AT_ONCE) {
+            let Some(remote) = self.ready.pop_front() else { break };
+            let Some(Connection { stream, is_ready, .. }) = self.connections.get_mut(&remote)
+            else {
+                continue;
+            };
+            let local = stream.local;
+            *is_ready = false;
+            let read = stream.receive(now, buffer, |packet| handle(remote, local, packet));
+            match read.map(|more| !stream.flush(now) || more) {
+                Ok(true) => self.enqueue(remote),
+                Ok(false) => {}
+                Err(error) => {
+                    let is_goodbye = match error.kind() {
+                        ErrorKind::UnexpectedEof | ErrorKind::ConnectionRefused => true,
+                        // A reset after a silence is the trace of a caller who has dialled again.
+                        ErrorKind::ConnectionReset | ErrorKind::BrokenPipe => {
+                            now - stream.last_sign() < STUCK / 2
+                        }
+                        _ => false,
+                    };
+                    self.closed.extend(is_goodbye.then_some(remote));
+                    self.close(remote);
+                }
+            }
+        }
+        if self.callers_wait {
+            self.accept(now);
+        }
+        if self.next_sweep.is_some_and(|sweep| sweep <= now) {
+            self.sweep(now);
+        }
+    }
+
+    pub fn next_closed(&mut self) -> Option<SocketAddr> {
+        self.closed.pop()
+    }
+
+    /// A connection that fails is found by the next read, which still gets what had come.
+    pub fn send(&mut self, now: Time, to: SocketAddr, packet: &[u8]) {
+        if self.next_dial.is_some_and(|next| next <= now) && !self.connections.contains_key(&to) {
+            self.next_dial = Some(now + REDIAL_INTERVAL);
+            let _tried_again_with_the_next =
+                TcpStream::connect(to).and_then(|tcp| self.add(now, to, tcp));
+        }
+        if self
+            .connections
+            .get_mut(&to)
+            .is_some_and(|connection| !connection.stream.send(now, packet))
+        {
+            self.enqueue(to);
+        }
+    }
+
+    pub fn local_address(&self, remote: SocketAddr) -> Option<SocketAddr> {
+        self.connections.get(&remote).map(|connection| connection.stream.local)
+    }
+
+    fn enqueue(&mut self, address: SocketAddr) {
+        if self
+            .connections
+            .get_mut(&address)
+            .is_some_and(|connection| !std::mem::replace(&mut connection.is_ready, true))
+        {
+            self.ready.push_back(address);
+        }
+    }
+
+    /// Readiness is edge-triggered, so callers are taken to wait until a listener says otherwise.
+    fn accept(&mut self, now: Time) {
+        self.callers_wait = false;
+        for index in 0..self.listeners.len() {
+            let is_drained = (0..MOST_AT_ONCE).any(|_| match self.listeners[index].accept() {
+                Ok((tcp, remote)) => {
+                    if self.make_room(now) && self.add(now, remote, tcp).is_ok() {
+                        self.next_sweep.get_or_insert(now + PROBATION);
+                    }
+                    false
+                }
+                Err(error) => {
+                    !matches!(error.kind(), ErrorKind::Interrupted | ErrorKind::ConnectionAborted)
+                }
+            });
+            self.callers_wait |= !is_drained;
+        }
+    }
+
+    /// The oldest stranger gives way to a newcomer. A connection that is in use never does.
+    fn make_room(&mut self, now: Time) -> bool {
+        if self.connections.len() >= self.most_connections {
+            let idle = self.connections.iter().filter(|(_, Connection { stream, .. })| {
+                stream.used.is_none_or(|used| now - used > STUCK)
+            });
+            let Some((&oldest, _)) =
+                idle.min_by_key(|(_, connection)| (connection.stream.used, connection.token))
+            else {
+                return false;
+            };
+            self.close(oldest);
+        }
+        true
+    }
+
+    fn sweep(&mut self, now: Time) {
+        let strangers =
+            self.connections.iter().filter(|(_, connection)| connection.stream.used.is_none());
+        let (over, waiting): (Vec<_>, Vec<_>) = strangers
+            .map(|(&address, connection)| (connection.stream.last_sign() + PROBATION, address))
+            .partition(|&(end, _)| end <= now);
+        over.into_iter().for_each(|(_, address)| self.close(address));
+        self.next_sweep = waiting.into_iter().min().map(|(end, _)| end.max(now + PROBATION / 10));
+    }
+
+    fn add(&mut self, now: Time, remote: SocketAddr, tcp: TcpStream) -> io::Result<()> {
+        SockRef::from(&tcp).set_tcp_user_timeout(self.next_dial.map(|_| STUCK))?;
+        let stream = Stream::new(tcp, now)?;
+        self.close(remote);
+        self.opened += 1;
+        let token = Token(LISTENERS.0 + self.opened);
+        self.connections.insert(remote, Connection { token, stream, is_ready: false });
+        self.addresses.insert(token, remote);
+        self.unwatched.retain(|&other| other != remote);
+        self.unwatched.push(remote);
+        Ok(())
+    }
+
+    fn close(&mut self, remote: SocketAddr) {
+        if let Some(connection) = self.connections.remove(&remote) {
+            self.addresses.remove(&connection.token);
+        }
+    }
+}
+
+/// The usual limit of 1024 open files is there for `select`, which nothing here uses.
+fn spare_descriptors() -> io::Result<usize> {
+    const FOR_ALL_ELSE: usize = 64;
+    let (usual, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    let granted = setrlimit(Resource::RLIMIT_NOFILE, most, most).map_or(usual, |()| most);
+    Ok(usize::try_from(granted).unwrap_or(usize::MAX).saturating_sub(FOR_ALL_ELSE))
+}

@@ -1,0 +1,102 @@
+//! The statistics log: a line of JSON a second for each source.
+
+use std::fs::File;
+use std::io::{self, BufRead, Write};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use crate::base::error::{Error, Result, invalid};
+use crate::base::text::Lines;
+use crate::base::time::Time;
+use crate::endpoint::call::Statistics;
+
+/// Fields may be added within a version. None is ever removed or given another meaning.
+const VERSION: u64 = 1;
+
+/// `wall_clock` is the time since 1970 at [`Time::ZERO`].
+pub(crate) fn line(statistics: &Statistics, wall_clock: Duration) -> Value {
+    let rounded = |value: f64, per_unit: f64| (value * per_unit).round() / per_unit;
+    let millis = |duration: Duration| rounded(duration.as_secs_f64() * 1e3, 10.0);
+    let Statistics { packets, lost, added, removed, .. } = *statistics;
+    json!({
+        "version": VERSION,
+        "time": rounded(wall_clock.saturating_add(statistics.time - Time::ZERO).as_secs_f64(), 1e3),
+        "ssrc": statistics.ssrc.0,
+        "codec": statistics.format.to_string(),
+        "packets": packets,
+        "lost": lost,
+        "loss": rounded(lost.max(0) as f64 / (packets + lost.max(0)).max(1) as f64, 1e4),
+        "jitter_ms": millis(statistics.jitter),
+        "round_trip_ms": statistics.round_trip.map(millis),
+        "buffer_ms": millis(statistics.buffer),
+        "target_ms": millis(statistics.target),
+        "concealed_ms": millis(statistics.concealed),
+        "stretched_ms": millis(added + removed),
+        "added_ms": millis(added),
+        "removed_ms": millis(removed),
+        "drift_ppm": statistics.drift.map(|drift| rounded(drift, 10.0)),
+        "bitrate": statistics.bitrate.round() as u64,
+        "overruns": statistics.xruns.overruns,
+        "underruns": statistics.xruns.underruns,
+    })
+}
+
+pub(crate) struct StatsLog {
+    path: PathBuf,
+    file: File,
+    wall_clock: Duration,
+}
+
+impl StatsLog {
+    pub fn create(path: &Path, wall_clock: Duration) -> Result<Self> {
+        let file = File::create(path).map_err(|cause| Error::Write { path: path.into(), cause })?;
+        Ok(Self { path: path.into(), file, wall_clock })
+    }
+
+    pub fn write(&mut self, statistics: &Statistics) -> Result<()> {
+        let text = format!("{}\n", line(statistics, self.wall_clock));
+        self.file
+            .write_all(text.as_bytes())
+            .map_err(|cause| Error::Write { path: self.path.clone(), cause })
+    }
+}
+
+/// Whether the first line that is not blank looks like JSON.
+pub(crate) fn is_log(source: impl BufRead) -> io::Result<bool> {
+    let mut lines = Lines::new(source.take(1 << 16))?;
+    let first = std::iter::from_fn(|| lines.read().ok()?).find(|(line, _)| !line.is_empty());
+    Ok(first.is_some_and(|(line, _)| line.starts_with('{')))
+}
+
+/// Visits each line. Returns a warning if some were not statistics.
+pub(crate) fn read(
+    source: impl BufRead,
+    mut visit: impl FnMut(&Value),
+) -> io::Result<Option<String>> {
+    let (mut lines, mut good, mut bad) = (Lines::new(source)?, 0, Vec::new());
+    while let Some((line, _)) = lines.read()? {
+        let value = serde_json::from_str::<Value>(&line).unwrap_or_default();
+        match value["version"].as_u64() {
+            Some(VERSION) if value["ssrc"].is_u64() && value["time"].is_number() => {
+                good += 1;
+                visit(&value);
+            }
+            Some(version) if version > VERSION => {
+                return Err(invalid(format!(
+                    "line {} is of version {version}, from a newer conf",
+                    lines.number
+                )));
+            }
+            _ if line.is_empty() || bad.len() > 3 => {}
+            _ => bad.push(lines.number.to_string()),
+        }
+    }
+    if good == 0 {
+        return Err(invalid("it is JSON, but not a log from --stats"));
+    }
+    bad.iter_mut().skip(3).for_each(|more| *more = "more".into());
+    Ok((!bad.is_empty())
+        .then(|| format!("has cut or damaged lines ({}), which are left out", bad.join(", "))))
+}

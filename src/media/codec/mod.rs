@@ -1,0 +1,122 @@
+//! Encoders and decoders: from samples to payloads and back.
+//!
+//! Inside conf, audio is mono `f32` in -1..1, which holds 16-bit samples exactly.
+
+mod noise;
+mod opus;
+mod pcm;
+#[cfg(test)]
+mod tests;
+
+use audio_codec::g722::{G722Decoder, G722Encoder};
+use audio_codec::{Decoder as _, Encoder as _};
+pub(crate) use noise::{ComfortNoise, noise_level};
+pub(crate) use opus::{BITRATES, Quality};
+pub(crate) use pcm::{from_a_law, from_mu_law, from_offset_byte};
+
+use crate::media::dsp::{from_i16, to_i16};
+use crate::wire::payload::{Encoding, Format};
+
+/// G.722 works on 16-bit samples, so many at a time.
+const G722_PIECE: usize = 320;
+
+/// Turns one stream's blocks into payloads.
+pub(crate) struct Encoder(EncoderState);
+
+enum EncoderState {
+    Pcm(Format),
+    G722(Box<G722Encoder>),
+    Opus(opus::Encoder),
+}
+
+impl Encoder {
+    pub fn new(format: Format, quality: Quality) -> Self {
+        Self(match format.encoding {
+            Encoding::G722 => EncoderState::G722(Box::default()),
+            Encoding::Opus => EncoderState::Opus(opus::Encoder::new(quality)),
+            _ => EncoderState::Pcm(format),
+        })
+    }
+
+    pub fn tune(&mut self, quality: Quality) {
+        if let EncoderState::Opus(encoder) = &mut self.0 {
+            encoder.tune(quality);
+        }
+    }
+
+    /// Appends the payload. The block has a length that [`Format::block_frames`] allows.
+    pub fn encode(&mut self, block: &[f32], out: &mut Vec<u8>) {
+        match &mut self.0 {
+            EncoderState::Pcm(format) => pcm::encode(*format, block, out),
+            EncoderState::Opus(encoder) => encoder.encode(block, out),
+            EncoderState::G722(encoder) => {
+                let (mut samples, mut bytes) = ([0; G722_PIECE], [0; G722_PIECE]);
+                for piece in block.chunks(G722_PIECE) {
+                    samples.iter_mut().zip(piece).for_each(|(to, &from)| *to = to_i16(from));
+                    let size = encoder.encode_into(&samples[..piece.len()], &mut bytes);
+                    out.extend(&bytes[..size.unwrap_or(0)]);
+                }
+            }
+        }
+    }
+}
+
+/// Turns one stream's payloads, in their order, into samples.
+pub(crate) struct Decoder {
+    format: Format,
+    state: DecoderState,
+}
+
+enum DecoderState {
+    Pcm,
+    G722(Box<G722Decoder>),
+    Opus(opus::Decoder),
+}
+
+impl Decoder {
+    /// `deep` chooses Opus's neural concealment.
+    pub fn new(format: Format, deep: bool) -> Self {
+        let state = match format.encoding {
+            Encoding::G722 => DecoderState::G722(Box::default()),
+            Encoding::Opus => DecoderState::Opus(opus::Decoder::new(deep)),
+            _ => DecoderState::Pcm,
+        };
+        Self { format, state }
+    }
+
+    pub fn format(&self) -> Format {
+        self.format
+    }
+
+    /// Appends as many samples as [`Format::frames_in`] says.
+    pub fn decode(&mut self, payload: &[u8], out: &mut Vec<f32>) {
+        match &mut self.state {
+            DecoderState::Pcm => pcm::decode(self.format, payload, out),
+            DecoderState::Opus(decoder) => decoder.decode(payload, out),
+            DecoderState::G722(decoder) => {
+                let mut samples = [0; G722_PIECE];
+                for piece in payload.chunks(G722_PIECE / 2) {
+                    let count = decoder.decode_into(piece, &mut samples).unwrap_or(0);
+                    out.extend(samples[..count].iter().copied().map(from_i16));
+                }
+            }
+        }
+    }
+
+    /// Decodes ahead of its turn, if the format allows that.
+    pub fn peek(&mut self, payload: &[u8], out: &mut Vec<f32>) -> bool {
+        let is_stateless = matches!(self.state, DecoderState::Pcm);
+        if is_stateless {
+            self.decode(payload, out);
+        }
+        is_stateless
+    }
+
+    /// Appends `frames` of the codec's own concealment, if it has one. `next` is the payload that
+    /// follows them directly.
+    pub fn conceal(&mut self, frames: usize, next: Option<&[u8]>, out: &mut Vec<f32>) {
+        if let DecoderState::Opus(decoder) = &mut self.state {
+            decoder.conceal(frames, next, out);
+        }
+    }
+}

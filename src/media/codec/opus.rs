@@ -1,0 +1,102 @@
+//! Opus (RFC 6716, RFC 7587), through libopus.
+
+use std::ops::RangeInclusive;
+
+use opusic_c::{Application, Bitrate, Channels, InbandFec, SampleRate};
+
+use crate::wire::payload::opus::{BLOCKS, frames_in};
+
+pub(crate) const BITRATES: RangeInclusive<u32> = 6000..=510_000;
+/// 120 ms at the highest bitrate.
+const LARGEST_PACKET: usize = 7680;
+/// The decoder complexity that turns on neural concealment and speech enhancement.
+const DEEP: u8 = 7;
+const ALLOCATES: &str = "libopus fails only for want of memory";
+
+/// What an Opus encoder aims for. Other codecs have no choice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Quality {
+    /// Bits a second, without headers.
+    pub bitrate: u32,
+    /// In percent. The more, the more of the bitrate goes to repeating the previous packet (FEC).
+    pub expected_loss: u8,
+    /// Whether every packet has the same size, as a narrow link needs.
+    pub steady: bool,
+    /// From 0 to 10.
+    pub effort: u8,
+}
+
+impl Default for Quality {
+    fn default() -> Self {
+        Self { bitrate: 32000, expected_loss: 10, steady: false, effort: 9 }
+    }
+}
+
+impl Quality {
+    /// A mixer runs several encoders. Half the effort is hardly heard.
+    pub fn for_mixer(self) -> Self {
+        Self { effort: 5, ..self }
+    }
+}
+
+pub(super) struct Encoder(opusic_c::Encoder);
+
+impl Encoder {
+    pub fn new(quality: Quality) -> Self {
+        let encoder =
+            opusic_c::Encoder::new(Channels::Mono, SampleRate::Hz48000, Application::Voip);
+        let mut encoder = Self(encoder.expect(ALLOCATES));
+        encoder.tune(quality);
+        encoder
+    }
+
+    pub fn tune(&mut self, Quality { bitrate, expected_loss, steady, effort }: Quality) {
+        let fec = if expected_loss > 0 { InbandFec::Mode1 } else { InbandFec::Off };
+        let tuned = (self.0.set_bitrate(Bitrate::Value(bitrate)))
+            .and(self.0.set_complexity(effort))
+            .and(self.0.set_vbr(!steady))
+            .and(self.0.set_inband_fec(fec))
+            .and(self.0.set_packet_loss(expected_loss));
+        debug_assert!(tuned.is_ok());
+    }
+
+    /// `samples` must be one of [`BLOCKS`] long.
+    pub fn encode(&mut self, samples: &[f32], out: &mut Vec<u8>) {
+        let start = out.len();
+        out.resize(start + LARGEST_PACKET, 0);
+        let size = self.0.encode_float_to_slice(samples, &mut out[start..]);
+        debug_assert!(size.is_ok());
+        out.truncate(start + size.unwrap_or(0));
+    }
+}
+
+pub(super) struct Decoder(opusic_c::Decoder);
+
+impl Decoder {
+    pub fn new(deep: bool) -> Self {
+        let mut decoder =
+            opusic_c::Decoder::new(Channels::Mono, SampleRate::Hz48000).expect(ALLOCATES);
+        let chosen = decoder.set_complexity(if deep { DEEP } else { 0 });
+        debug_assert!(chosen.is_ok());
+        Self(decoder)
+    }
+
+    /// A damaged packet is concealed like a lost one.
+    pub fn decode(&mut self, payload: &[u8], out: &mut Vec<f32>) {
+        let (start, frames) = (out.len(), frames_in(payload).unwrap_or(0));
+        out.resize(start + frames, 0.0);
+        if self.0.decode_float_to_slice(payload, &mut out[start..], false).is_err() {
+            out.truncate(start);
+            self.conceal(frames, None, out);
+        }
+    }
+
+    /// Makes up `frames`. The end of them comes from the FEC in the `next` packet, if it has any.
+    pub fn conceal(&mut self, frames: usize, next: Option<&[u8]>, out: &mut Vec<f32>) {
+        let start = out.len();
+        out.resize(start + frames.next_multiple_of(BLOCKS[0]), 0.0);
+        let _silence_will_do =
+            self.0.decode_float_to_slice(next.unwrap_or(&[]), &mut out[start..], next.is_some());
+        out.truncate(start + frames);
+    }
+}

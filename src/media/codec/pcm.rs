@@ -1,0 +1,97 @@
+//! The formats in which each sample stands alone: L8, L16, L24 and G.711.
+
+use std::iter::repeat_n;
+
+use audio_codec::pcma::{PcmaDecoder, PcmaEncoder};
+use audio_codec::pcmu::{PcmuDecoder, PcmuEncoder};
+
+use super::{Encoding, Format};
+use crate::media::dsp::{downmix, from_i16, to_i16};
+
+pub(crate) fn from_offset_byte(byte: u8) -> f32 {
+    f32::from(byte) / 128.0 - 1.0
+}
+
+pub(crate) fn from_mu_law(byte: u8) -> f32 {
+    expand(PcmuDecoder::new(), byte)
+}
+
+pub(crate) fn from_a_law(byte: u8) -> f32 {
+    expand(PcmaDecoder::new(), byte)
+}
+
+/// Three bytes, signed, most significant first (RFC 3190 §4).
+fn from_l24([high, middle, low]: [u8; 3]) -> f32 {
+    i32::from_be_bytes([high, middle, low, 0]) as f32 / -(i32::MIN as f32)
+}
+
+fn to_l24(sample: f32) -> [u8; 3] {
+    let [high, middle, low, _] =
+        ((sample * -(i32::MIN as f32)) as i32).saturating_add(128).to_be_bytes();
+    [high, middle, low]
+}
+
+fn expand(mut law: impl audio_codec::Decoder, byte: u8) -> f32 {
+    let mut sample = [0];
+    law.decode_into(&[byte], &mut sample).map_or(0.0, |_| from_i16(sample[0]))
+}
+
+fn compress(mut law: impl audio_codec::Encoder, sample: f32) -> u8 {
+    let mut byte = [0];
+    law.encode_into(&[to_i16(sample)], &mut byte).map_or(0, |_| byte[0])
+}
+
+pub(super) fn encode(format: Format, block: &[f32], out: &mut Vec<u8>) {
+    let channels = format.channels.into();
+    match format.encoding {
+        Encoding::L16 => spread(block, channels, out, |sample| to_i16(sample).to_be_bytes()),
+        Encoding::L24 => spread(block, channels, out, to_l24),
+        Encoding::Pcmu => {
+            spread(block, channels, out, |sample| [compress(PcmuEncoder::new(), sample)])
+        }
+        Encoding::Pcma => {
+            spread(block, channels, out, |sample| [compress(PcmaEncoder::new(), sample)])
+        }
+        // Rounding keeps a faint hiss at 128, where truncation would rattle down to 127.
+        _ => spread(block, channels, out, |sample| [(sample * 128.0 + 128.5) as u8]),
+    }
+}
+
+pub(super) fn decode(format: Format, payload: &[u8], out: &mut Vec<f32>) {
+    let channels = format.channels.into();
+    match format.encoding {
+        Encoding::L16 => gather(payload, channels, out, |pair| from_i16(i16::from_be_bytes(pair))),
+        Encoding::L24 => gather(payload, channels, out, from_l24),
+        Encoding::Pcmu => gather(payload, channels, out, |[byte]| from_mu_law(byte)),
+        Encoding::Pcma => gather(payload, channels, out, |[byte]| from_a_law(byte)),
+        _ => gather(payload, channels, out, |[byte]| from_offset_byte(byte)),
+    }
+}
+
+fn spread<const N: usize>(
+    block: &[f32],
+    channels: usize,
+    out: &mut Vec<u8>,
+    encode: impl Fn(f32) -> [u8; N],
+) {
+    match channels {
+        1 => out.extend(block.iter().flat_map(|&sample| encode(sample))),
+        _ => out
+            .extend(block.iter().flat_map(|&sample| repeat_n(encode(sample), channels)).flatten()),
+    }
+}
+
+fn gather<const N: usize>(
+    payload: &[u8],
+    channels: usize,
+    out: &mut Vec<f32>,
+    decode: impl Fn([u8; N]) -> f32,
+) {
+    let samples = payload.as_chunks().0;
+    match channels {
+        1 => out.extend(samples.iter().copied().map(decode)),
+        _ => out.extend(
+            samples.chunks_exact(channels).map(|frame| downmix(frame.iter().copied().map(&decode))),
+        ),
+    }
+}

@@ -1,0 +1,94 @@
+use super::*;
+use crate::media::dsp::Tone;
+use crate::testing::measure::{decibels, purity, rms};
+use crate::wire::payload::{Mapping, PayloadMap};
+
+fn encoded(format: Format, samples: &[f32]) -> Vec<u8> {
+    let mut payload = Vec::new();
+    Encoder::new(format, Quality::default()).encode(samples, &mut payload);
+    payload
+}
+
+fn decoded(format: Format, payload: &[u8]) -> Vec<f32> {
+    let mut samples = Vec::new();
+    Decoder::new(format, false).decode(payload, &mut samples);
+    samples
+}
+
+#[test]
+fn l8_is_offset_rounded_and_clipped() {
+    let samples = [0.0, -0.001, 0.001, -1.0, 0.5, 1.0, 3.0, -3.0];
+    assert_eq!(encoded(Format::L8, &samples), [128, 128, 128, 0, 192, 255, 255, 0]);
+}
+
+#[test]
+fn l16_is_big_endian() {
+    assert_eq!(encoded(Format::L16, &[from_i16(0x1234), -1.0]), [0x12, 0x34, 0x80, 0]);
+}
+
+#[test]
+fn stereo_is_copied_out_and_averaged_in() {
+    assert_eq!(encoded(Format::L16_STEREO, &[0.5]), [0x40, 0, 0x40, 0]);
+    assert_eq!(decoded(Format::L16_STEREO, &[0x40, 0, 0, 0]), [0.25]);
+}
+
+#[test]
+fn every_value_survives_the_round_trip() {
+    let payload: Vec<u8> = (0..=u16::MAX).flat_map(u16::to_be_bytes).collect();
+    for format in [Format::L8, Format::L16, Format::PCMU] {
+        let samples = decoded(format, &payload);
+        assert!(decoded(format, &encoded(format, &samples)) == samples, "{format}");
+    }
+}
+
+#[test]
+fn every_format_carries_a_tone_and_knows_its_silence() {
+    for format in PayloadMap::default().mappings().filter_map(Mapping::format) {
+        let frames = format.rate as usize / 50;
+        let (mut encoder, mut decoder) =
+            (Encoder::new(format, Quality::default()), Decoder::new(format, false));
+        let (tone, mut heard) =
+            (Vec::from_iter(Tone::new(400.0, format.rate).take(10 * frames)), Vec::new());
+        for block in tone.chunks(frames) {
+            let mut payload = Vec::new();
+            encoder.encode(block, &mut payload);
+            assert_eq!(format.frames_in(&payload), Some(frames), "{format}");
+            decoder.decode(&payload, &mut heard);
+        }
+        assert!(
+            heard.len() == tone.len() && purity(&heard[5 * frames..], 400.0, format.rate) > 0.95,
+            "{format}"
+        );
+        let size = format.payload_size(frames).unwrap_or(1);
+        assert!(
+            rms(&decoded(format, &vec![format.encoding.silent_byte(); size])) < 0.001,
+            "{format}"
+        );
+    }
+}
+
+#[test]
+fn comfort_noise_has_the_level_and_the_colour_it_is_given() {
+    for (payload, correlation) in [(&[40][..], 0.0), (&[40, 13], 0.9), (&[40, 13, 200], 0.9)] {
+        let (mut noise, mut samples) = (ComfortNoise::default(), vec![0.0; 80_000]);
+        noise.describe(payload);
+        noise.fill(&mut samples);
+        let power = rms(&samples).powi(2);
+        let lagged = samples.windows(2).map(|pair| pair[0] * pair[1]).sum::<f32>() / 80_000.0;
+        assert!((decibels(rms(&samples)) + 40.0).abs() < 0.5 && noise_level(power) == 40);
+        assert!((lagged / power - correlation).abs() < 0.02);
+    }
+    assert_eq!(noise_level(0.0), 127);
+}
+
+proptest::proptest! {
+    #[test]
+    fn any_payload_decodes_to_as_many_frames_as_it_claims(payload in proptest::collection::vec(0..=255u8, 0..400)) {
+        for format in PayloadMap::default().mappings().filter_map(Mapping::format) {
+            if let Some(frames) = format.frames_in(&payload) {
+                let samples = decoded(format, &payload);
+                proptest::prop_assert!(samples.len() == frames && samples.iter().all(|sample| sample.is_finite()));
+            }
+        }
+    }
+}

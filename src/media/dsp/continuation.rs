@@ -1,0 +1,172 @@
+//! Making up sound that is missing, from the sound beside it.
+//!
+//! A linear predictor takes the resonances out of the last few milliseconds. What is left, the
+//! pulses of the voice, is repeated at their period and sent through the predictor again. The
+//! result joins the real sound without a seam, so no audio has to be held back for a cross-fade.
+
+use super::pitch::{best_period, periods};
+use super::power;
+
+const MOST_ORDER: usize = 32;
+/// In milliseconds: the sound that the predictor is fitted to, and that the period is sought in.
+const FITTED: usize = 20;
+const COMPARED: usize = 10;
+/// In milliseconds: how long the sound holds its level, and how long it then takes to fade.
+const HOLD: f32 = 10.0;
+const FADE: f32 = 190.0;
+/// Sound that repeats less than the first is taken for noise; more than the second, for a voice.
+const VOICING: (f32, f32) = (0.3, 0.7);
+const FASTEST_DECAY: f32 = 0.6;
+
+pub(crate) struct Continuation {
+    rate: u32,
+    order: usize,
+    predictor: [f32; MOST_ORDER],
+    /// The last samples, newest first.
+    memory: [f32; MOST_ORDER],
+    /// One period of what the predictor could not predict.
+    pulses: Vec<f32>,
+    /// The shares of the pulses, and of noise drawn from them.
+    mix: (f32, f32),
+    /// What each period keeps of the one before.
+    decay: f32,
+    gain: f32,
+    made: usize,
+    random: fastrand::Rng,
+    errors: [Vec<f64>; 2],
+}
+
+impl Default for Continuation {
+    fn default() -> Self {
+        Self {
+            rate: 1,
+            order: 0,
+            predictor: [0.0; _],
+            memory: [0.0; _],
+            pulses: Vec::new(),
+            mix: (0.0, 0.0),
+            decay: 0.0,
+            gain: 0.0,
+            made: 0,
+            random: fastrand::Rng::with_seed(0),
+            errors: Default::default(),
+        }
+    }
+}
+
+impl Continuation {
+    /// Prepares to carry on from the end of `past`, of which 40 ms are plenty.
+    pub fn start(&mut self, rate: u32, past: &[f32]) {
+        let millis = |count: usize| count * rate as usize / 1000;
+        let order = (8 + millis(1)).min(MOST_ORDER).min(past.len() / 4);
+        (self.rate, self.order, self.made, self.gain) = (rate, order, 0, 1.0);
+        self.fit(&past[past.len().saturating_sub(millis(FITTED))..]);
+        self.memory.iter_mut().zip(past.iter().rev()).for_each(|(kept, &sample)| *kept = sample);
+
+        let window = millis(COMPARED).min(past.len() / 3);
+        let (start, periods) = (past.len() - window, periods(rate));
+        let candidates = *periods.start()..=start.min(*periods.end()).min(past.len() - order);
+        let period =
+            best_period(rate, candidates, &past[start..], |period| &past[start - period..]);
+        self.pulses.clear();
+        let Some(period) = period else { return };
+        self.pulses.extend((past.len() - period.frames..past.len()).map(|at| {
+            let predicted: f32 = self.predictor[..order]
+                .iter()
+                .zip(past[..at].iter().rev())
+                .map(|(a, b)| a * b)
+                .sum();
+            past[at] - predicted
+        }));
+        let voiced = ((period.likeness - VOICING.0) / (VOICING.1 - VOICING.0)).clamp(0.0, 1.0);
+        self.mix = (voiced.sqrt(), (1.0 - voiced).sqrt());
+        // A sound that was dying away goes on dying.
+        let earlier = power(&past[start - period.frames..][..window]);
+        self.decay = (power(&past[start..]) / (earlier + 1e-12)).sqrt().clamp(FASTEST_DECAY, 1.0);
+    }
+
+    /// Burg's method, which needs no window and always gives a stable filter.
+    fn fit(&mut self, sound: &[f32]) {
+        let [forward, backward] = &mut self.errors;
+        for errors in [&mut *forward, &mut *backward] {
+            errors.clear();
+            errors.extend(sound.iter().map(|&sample| f64::from(sample)));
+        }
+        // A floor 50 dB down keeps a pure tone from making the filter ring for ever.
+        let floor = 1e-12 + f64::from(1e-5 * power(sound)) * sound.len() as f64;
+        let mut predictor = [0.0; MOST_ORDER];
+        for stage in 0..self.order {
+            let pairs = || forward[stage + 1..].iter().zip(backward.iter());
+            let energy: f64 = pairs().map(|(f, b)| f * f + b * b).sum();
+            let reflection = 2.0 * pairs().map(|(f, b)| f * b).sum::<f64>() / (energy + floor);
+            for (f, b) in forward[stage + 1..].iter_mut().zip(backward.iter_mut()) {
+                (*f, *b) = (*f - reflection * *b, *b - reflection * *f);
+            }
+            let lower = predictor;
+            (0..stage).for_each(|index| predictor[index] -= reflection * lower[stage - 1 - index]);
+            predictor[stage] = reflection;
+        }
+        self.predictor = predictor.map(|coefficient| coefficient as f32);
+    }
+
+    /// The next samples. They fade to silence.
+    pub fn fill(&mut self, out: &mut [f32]) {
+        for sample in out {
+            let millis = self.made as f32 * 1e3 / self.rate as f32;
+            let envelope = (1.0 - (millis - HOLD) / FADE).clamp(0.0, 1.0);
+            if envelope == 0.0 || self.pulses.is_empty() {
+                *sample = 0.0;
+                continue;
+            }
+            let phase = self.made % self.pulses.len();
+            if phase == 0 {
+                self.gain *= self.decay;
+            }
+            let noise = self.pulses[self.random.usize(..self.pulses.len())];
+            let excitation = self.gain * (self.mix.0 * self.pulses[phase] + self.mix.1 * noise);
+            let predicted: f32 =
+                self.predictor[..self.order].iter().zip(&self.memory).map(|(a, b)| a * b).sum();
+            self.memory.copy_within(..MOST_ORDER - 1, 1);
+            self.memory[0] = (predicted + excitation).clamp(-1.0, 1.0);
+            *sample = self.memory[0] * envelope;
+            self.made += 1;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::media::dsp::Tone;
+    use crate::testing::measure::{decibels, rms};
+
+    #[test]
+    fn a_vowel_goes_on_and_then_fades() {
+        for rate in [8000, 16000, 44100] {
+            let harmonics =
+                Tone::new(125.0, rate).zip(Tone::new(500.0, rate)).zip(Tone::new(1250.0, rate));
+            let vowel: Vec<f32> = harmonics
+                .map(|((a, b), c)| 0.6 * a + 0.4 * b + 0.2 * c)
+                .take(rate as usize)
+                .collect();
+            let (block, mut continuation) = (rate as usize / 50, Continuation::default());
+            let (past, future) = vowel.split_at(2 * block);
+            let mut made = vec![0.0; 12 * block];
+            continuation.start(rate, past);
+            continuation.fill(&mut made);
+            let error: Vec<f32> = made[..block].iter().zip(future).map(|(a, b)| a - b).collect();
+            assert!(decibels(rms(&error) / rms(past)) < -20.0, "{rate}");
+            assert_eq!(rms(&made[11 * block..]), 0.0);
+        }
+    }
+
+    proptest::proptest! {
+        #[test]
+        fn any_past_gives_sound_within_full_scale(past in proptest::collection::vec(-1.0..1.0f32, 0..400), rate in 5000..48000u32) {
+            let (mut continuation, mut made) = (Continuation::default(), [f32::NAN; 500]);
+            continuation.start(rate, &past);
+            continuation.fill(&mut made);
+            proptest::prop_assert!(made.iter().all(|sample| sample.abs() <= 1.0));
+        }
+    }
+}

@@ -1,0 +1,7 @@
+//! Sound, with no network: codecs, signal processing, the jitter buffer and mixing.
+
+pub(crate) mod buffer;
+pub(crate) mod codec;
+pub(crate) mod dsp;
+pub(crate) mod pace;
+pub(crate) mod playout;

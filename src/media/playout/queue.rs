@@ -1,0 +1,146 @@
+//! Playout of payloads that cannot be stretched or concealed: each whole, in order, at its time.
+//!
+//! As for sound, the *lag* is the time at which something plays, less its place in the stream.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use super::transit::{Statistic, Transits};
+use crate::base::time::{MediaTime, Time};
+use crate::wire::rtp::Timestamp;
+
+/// For the scheduler.
+const MARGIN: MediaTime = MediaTime::from_millis(3);
+/// So much lag to spare is left alone, since each change is itself jitter.
+const TOLERANCE: MediaTime = MediaTime::from_millis(5);
+/// The share by which playout runs fast to shed the rest.
+const HASTE: f32 = 0.05;
+const HOPELESS: MediaTime = MediaTime::from_millis(400);
+/// Past either of these, the oldest plays early.
+const MOST_PAYLOADS: usize = 4096;
+const MOST_BYTES: usize = 4 << 20;
+
+struct Waiting<T> {
+    arrival: Time,
+    place: MediaTime,
+    size: usize,
+    payload: T,
+}
+
+pub(crate) struct Queue<T> {
+    /// The least and the most that the fastest packets wait.
+    pub bounds: RangeInclusive<Duration>,
+    /// How much longer everything waits, to be in step with another stream.
+    pub extra: MediaTime,
+    clock_rate: u32,
+    transits: Transits,
+    /// The last timestamp, and its ticks since the first.
+    last: (Timestamp, i64),
+    /// By sequence numbers that count their wraps.
+    waiting: BTreeMap<i64, Waiting<T>>,
+    bytes: usize,
+    lag: Option<MediaTime>,
+    /// The number of the last payload that was played, and the lag that it had.
+    played: Option<(i64, MediaTime)>,
+}
+
+impl<T> Queue<T> {
+    pub fn new(
+        first: Timestamp,
+        clock_rate: u32,
+        statistic: Statistic,
+        bounds: RangeInclusive<Duration>,
+    ) -> Self {
+        Self {
+            bounds,
+            extra: MediaTime::ZERO,
+            clock_rate,
+            transits: Transits::new(statistic),
+            last: (first, 0),
+            waiting: BTreeMap::new(),
+            bytes: 0,
+            lag: None,
+            played: None,
+        }
+    }
+
+    pub fn place(&self, timestamp: Timestamp) -> MediaTime {
+        MediaTime::from_ticks(self.ticks(timestamp), self.clock_rate)
+    }
+
+    /// A duplicate is dropped, as is a payload whose successor has played.
+    pub fn insert(
+        &mut self,
+        now: Time,
+        number: i64,
+        timestamp: Timestamp,
+        size: usize,
+        payload: T,
+    ) {
+        let played = self.played.map(|(played, _)| played);
+        if self.waiting.contains_key(&number) || played == Some(number) {
+            return;
+        }
+        let (place, before) = (self.place(timestamp), self.place(self.last.0));
+        let newest = self.waiting.last_key_value().map(|(&newest, _)| newest).or(played);
+        self.last = (timestamp, self.ticks(timestamp));
+        self.transits.add(now, place, newest.is_some_and(|newest| number > newest + 1));
+        self.adapt((place - before).max(MediaTime::ZERO));
+        if played < Some(number) {
+            self.bytes += size;
+            self.waiting.insert(number, Waiting { arrival: now, place, size, payload });
+        }
+    }
+
+    /// How long the network needs the fastest packets to wait.
+    pub fn need(&self) -> Duration {
+        let Transits { rare_jitter, fastest, slowest, .. } = self.transits;
+        let jitter = if self.transits.is_informed() { rare_jitter } else { slowest - fastest };
+        (jitter + MARGIN).duration()
+    }
+
+    /// Without `extra`.
+    pub fn lag(&self) -> Option<MediaTime> {
+        self.lag
+    }
+
+    pub fn last_played_lag(&self) -> Option<MediaTime> {
+        self.played.map(|(_, lag)| lag)
+    }
+
+    pub fn due(&self) -> Option<Time> {
+        let (_, next) = self.waiting.first_key_value()?;
+        let is_full = self.waiting.len() > MOST_PAYLOADS || self.bytes > MOST_BYTES;
+        let planned = Time::ZERO + (next.place + self.lag? + self.extra).duration();
+        // Whatever its timestamp says, no payload holds up the others for longer than the bound.
+        let latest = next.arrival + if is_full { Duration::ZERO } else { *self.bounds.end() };
+        Some(planned.clamp(next.arrival, latest))
+    }
+
+    /// The next payload if it is due, and how many are missing before it.
+    pub fn pop(&mut self, now: Time) -> Option<(T, u32)> {
+        let due = self.due().filter(|&due| due <= now)?;
+        let (number, Waiting { place, size, payload, .. }) = self.waiting.pop_first()?;
+        self.bytes -= size;
+        let before = self.played.replace((number, MediaTime::from(due - Time::ZERO) - place));
+        Some((payload, before.map_or(0, |(before, _)| (number - before - 1) as u32)))
+    }
+
+    fn ticks(&self, timestamp: Timestamp) -> i64 {
+        self.last.1.saturating_add(timestamp.since(self.last.0))
+    }
+
+    /// The lag rises at once, and falls a little with each `step` of the stream.
+    fn adapt(&mut self, step: MediaTime) {
+        let wait = self.need().max(*self.bounds.start()).min(*self.bounds.end());
+        let wanted = self.transits.fastest + wait.into();
+        let lag = self.lag.unwrap_or(wanted).max(wanted);
+        let spare = lag - wanted.max(self.transits.slowest);
+        self.lag = Some(match spare {
+            _ if spare > HOPELESS => lag - spare,
+            _ if spare > TOLERANCE => lag - step.scaled(HASTE).min(spare),
+            _ => lag,
+        });
+    }
+}

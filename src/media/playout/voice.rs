@@ -1,0 +1,195 @@
+//! Making the sound: real blocks, what stands in for missing ones, and quiet.
+
+use crate::base::time::MediaTime;
+use crate::media::buffer::Block;
+use crate::media::codec::{ComfortNoise, Decoder};
+use crate::media::dsp::{Continuation, apply_ramp, cross_fade};
+use crate::wire::payload::{Encoding, Format};
+
+const SCRAP: MediaTime = MediaTime::from_millis(2);
+/// How long made-up sound takes to give way to a block that it did not lead into.
+const SEAM: MediaTime = MediaTime::from_millis(4);
+const EXACT_COPIES: i64 = 5;
+const FADING_COPIES: i64 = 3;
+/// When the decoder's concealment starts to fade, and how long that takes.
+const CODEC_FADE: (MediaTime, MediaTime) =
+    (MediaTime::from_millis(100), MediaTime::from_millis(100));
+/// How much of the past is kept, and how much of a later block is looked at, in milliseconds.
+const CONTEXT: usize = 40;
+
+/// What plays in place of a missing block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Concealment {
+    Silence,
+    /// The block before it.
+    Repeat,
+    /// A continuation of the sound before it, and of the sound after it if that has come.
+    Waveform,
+    /// The codec's own, where it has one, and else `Waveform`.
+    Best,
+    /// The codec's own, where it has one, and else `Repeat`.
+    Plain,
+}
+
+pub(super) struct Voice {
+    concealment: Concealment,
+    decoder: Decoder,
+    last_block: Vec<f32>,
+    /// The end of what has been played.
+    past: Vec<f32>,
+    /// How much has been concealed since the last real block.
+    concealed: MediaTime,
+    /// Whether the concealment so far ends where the next block begins.
+    joined: bool,
+    forward: Continuation,
+    backward: Continuation,
+    spare: Vec<f32>,
+    pub noise: ComfortNoise,
+}
+
+impl Voice {
+    pub fn new(concealment: Concealment, format: Format, frames: usize) -> Self {
+        Self {
+            concealment,
+            decoder: Decoder::new(format, concealment == Concealment::Best),
+            last_block: vec![0.0; frames],
+            past: Vec::new(),
+            concealed: MediaTime::ZERO,
+            joined: true,
+            forward: Continuation::default(),
+            backward: Continuation::default(),
+            spare: Vec::new(),
+            noise: ComfortNoise::default(),
+        }
+    }
+
+    pub fn format(&self) -> Format {
+        self.decoder.format()
+    }
+
+    pub fn rate(&self) -> u32 {
+        self.format().rate
+    }
+
+    pub fn length_of(&self, frames: usize) -> MediaTime {
+        MediaTime::from_frames(frames as i64, self.rate())
+    }
+
+    pub fn block_length(&self) -> MediaTime {
+        self.length_of(self.last_block.len())
+    }
+
+    pub fn past(&self) -> &[f32] {
+        &self.past
+    }
+
+    /// The shortest stretch that can be concealed well.
+    pub fn concealment_step(&self) -> MediaTime {
+        match self.method() {
+            Concealment::Waveform | Concealment::Silence => MediaTime::from_millis(5),
+            Concealment::Repeat => self.block_length(),
+            Concealment::Best | Concealment::Plain => MediaTime::from_millis(10),
+        }
+    }
+
+    /// `Best` and `Plain` only where the codec conceals.
+    fn method(&self) -> Concealment {
+        match (self.concealment, self.format().encoding == Encoding::Opus) {
+            (Concealment::Best, false) => Concealment::Waveform,
+            (Concealment::Plain, false) => Concealment::Repeat,
+            (method, _) => method,
+        }
+    }
+
+    /// Takes note of what has gone to the output.
+    pub fn remember(&mut self, sound: &[f32]) {
+        let room = CONTEXT * self.rate() as usize / 1000;
+        self.past.extend(&sound[sound.len().saturating_sub(room)..]);
+        self.past.drain(..self.past.len().saturating_sub(room));
+    }
+
+    /// Appends `block` from `cursor` on, and returns how long that is.
+    pub fn play(&mut self, block: &Block, cursor: MediaTime, out: &mut Vec<f32>) -> MediaTime {
+        if block.format != self.format() {
+            self.decoder = Decoder::new(block.format, self.concealment == Concealment::Best);
+            self.past.clear();
+            self.joined = true;
+        }
+        let start = out.len();
+        self.decoder.decode(&block.payload, out);
+        // A scrap at the end of a file would make a buzz of a substitute, and a flood of marks.
+        let frames = out.len() - start;
+        let is_scrap = block.span.length < SCRAP && frames < self.last_block.len();
+        self.last_block.drain(..if is_scrap { frames } else { self.last_block.len() });
+        self.last_block.extend(&out[start..]);
+        out.drain(start..start + (cursor - block.span.start).frames(self.rate()).min(frames));
+        if !self.joined {
+            let seam = SEAM.frames(self.rate()).min(out.len() - start);
+            self.spare.resize(seam, 0.0);
+            self.forward.fill(&mut self.spare);
+            cross_fade(&self.spare, &mut out[start..start + seam]);
+        }
+        (self.concealed, self.joined) = (MediaTime::ZERO, true);
+        block.span.end() - cursor
+    }
+
+    /// Fills the empty `out` with `length` of made-up sound, at most a block for `Repeat`.
+    /// `next` is the block that follows it directly.
+    pub fn conceal(&mut self, length: MediaTime, next: Option<&Block>, out: &mut Vec<f32>) {
+        let (frames, block) = (length.frames(self.rate()), self.block_length());
+        let next = next.filter(|next| next.format == self.format());
+        let fade = match self.method() {
+            Concealment::Silence => None,
+            Concealment::Repeat => {
+                out.extend(self.last_block.iter().take(frames));
+                Some((block * EXACT_COPIES, block * FADING_COPIES))
+            }
+            Concealment::Waveform => {
+                self.continue_waveform(frames, next, out);
+                None
+            }
+            Concealment::Best | Concealment::Plain => {
+                if next.is_some() || self.concealed < CODEC_FADE.0 + CODEC_FADE.1 {
+                    self.decoder.conceal(frames, next.map(|next| &next.payload[..]), out);
+                }
+                next.is_none().then_some(CODEC_FADE)
+            }
+        };
+        out.resize(frames, 0.0);
+        if let Some((start, span)) = fade.filter(|(start, _)| self.concealed >= *start) {
+            let gain = |concealed: MediaTime| (1.0 - (concealed - start).share_of(span)).max(0.0);
+            apply_ramp(out, gain(self.concealed), gain(self.concealed + length));
+        }
+        self.concealed = self.concealed + length;
+    }
+
+    fn continue_waveform(&mut self, frames: usize, next: Option<&Block>, out: &mut Vec<f32>) {
+        let rate = self.rate();
+        if self.concealed == MediaTime::ZERO {
+            self.forward.start(rate, &self.past);
+        }
+        out.resize(frames, 0.0);
+        self.forward.fill(out);
+        self.spare.clear();
+        self.joined = next.is_some_and(|next| self.decoder.peek(&next.payload, &mut self.spare));
+        if self.joined {
+            self.spare.truncate(CONTEXT * rate as usize / 1000);
+            self.spare.reverse();
+            self.backward.start(rate, &self.spare);
+            self.spare.resize(frames, 0.0);
+            self.backward.fill(&mut self.spare);
+            for (index, (early, late)) in out.iter_mut().zip(self.spare.iter().rev()).enumerate() {
+                *early += (late - *early) * (index as f32 + 0.5) / frames as f32;
+            }
+        }
+    }
+
+    /// Fills the empty `out` with `length` of the sender's pause.
+    pub fn rest(&mut self, length: MediaTime, out: &mut Vec<f32>) {
+        out.resize(length.frames(self.rate()), 0.0);
+        self.noise.fill(out);
+        // What was said before a pause must not come back as a substitute after it.
+        self.last_block.fill(0.0);
+        self.joined = true;
+    }
+}

@@ -1,0 +1,123 @@
+//! The three-state rule of Sousa and Freitas, "A Framework for the Development of Tolerant Real
+//! Time Applications": each receiver is congested, normal or unloaded, and their shares decide.
+
+use std::collections::BTreeMap;
+
+use crate::wire::rtp::Ssrc;
+
+/// How receivers' reports become [`Advice`]. All are shares, from 0 to 1.
+///
+/// Each receiver's loss L is smoothed, F = λL + (1 − λ)F, and makes it congested, normal or unloaded.
+///
+/// ```
+/// let mut settings = conf::Settings::to("226.0.0.100:5004".parse().unwrap(), 90_000);
+/// // Slow down only when half of the receivers lose over 15%.
+/// (settings.thresholds.congested, settings.thresholds.upper) = (0.5, 0.15);
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Thresholds {
+    /// λ: the weight of a new report in a receiver's smoothed loss. 0.4 by default.
+    pub weight: f32,
+    /// Above this loss a receiver is congested. 0.12 by default.
+    pub upper: f32,
+    /// Below this loss it is unloaded. 0.02 by default.
+    pub lower: f32,
+    /// Pd: so many congested receivers lower the rate. 0.1 by default.
+    pub congested: f32,
+    /// Pm: so many normal receivers hold it. 0.1 by default.
+    pub normal: f32,
+}
+
+impl Default for Thresholds {
+    fn default() -> Self {
+        Self { weight: 0.4, upper: 0.12, lower: 0.02, congested: 0.1, normal: 0.1 }
+    }
+}
+
+/// What a sender should do about its rate. [`Session::advice`](crate::Session::advice) gives it.
+///
+/// ```
+/// fn frames_a_second(advice: conf::Advice) -> u32 {
+///     if advice == conf::Advice::Lower { 15 } else { 30 }
+/// }
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Advice {
+    /// Too many receivers are congested.
+    Lower,
+    /// Enough receivers have some loss, or none has reported yet.
+    Hold,
+    /// The receivers have room for more.
+    Raise,
+}
+
+pub(crate) struct Rule {
+    thresholds: Thresholds,
+    losses: BTreeMap<Ssrc, f32>,
+}
+
+impl Rule {
+    pub fn new(thresholds: Thresholds) -> Self {
+        Self { thresholds, losses: BTreeMap::new() }
+    }
+
+    /// Returns the receiver's smoothed loss.
+    pub fn report(&mut self, receiver: Ssrc, loss: f32) -> f32 {
+        let smoothed = self.losses.entry(receiver).or_default();
+        *smoothed += self.thresholds.weight * (loss - *smoothed);
+        *smoothed
+    }
+
+    pub fn forget(&mut self, receiver: Ssrc) {
+        self.losses.remove(&receiver);
+    }
+
+    /// With no receiver, the rate holds.
+    pub fn advice(&self) -> Advice {
+        let Thresholds { upper, lower, congested, normal, .. } = self.thresholds;
+        let reaches = |share: f32, is_counted: &dyn Fn(f32) -> bool| {
+            let count = self.losses.values().filter(|&&loss| is_counted(loss)).count();
+            count > 0 && count as f32 >= share * self.losses.len() as f32
+        };
+        if reaches(congested, &|loss| loss > upper) {
+            Advice::Lower
+        } else if self.losses.is_empty() || reaches(normal, &|loss| (lower..=upper).contains(&loss))
+        {
+            Advice::Hold
+        } else {
+            Advice::Raise
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_shares_of_receivers_decide() {
+        let thresholds =
+            Thresholds { weight: 1.0, upper: 0.15, lower: 0.1, congested: 0.5, normal: 0.25 };
+        for (losses, advice) in [
+            (&[][..], Advice::Hold),
+            (&[0.2, 0.2, 0.0, 0.0], Advice::Lower),
+            (&[0.2, 0.12, 0.0, 0.0], Advice::Hold),
+            (&[0.2, 0.09, 0.0, 0.0], Advice::Raise),
+        ] {
+            let mut rule = Rule::new(thresholds);
+            losses.iter().zip(0..).for_each(|(&loss, ssrc)| _ = rule.report(Ssrc(ssrc), loss));
+            assert_eq!(rule.advice(), advice, "{losses:?}");
+        }
+    }
+
+    #[test]
+    fn loss_is_smoothed() {
+        let mut rule = Rule::new(Thresholds { weight: 0.25, ..Thresholds::default() });
+        assert_eq!(
+            [1.0, 1.0, 0.0].map(|loss| rule.report(Ssrc(1), loss)),
+            [0.25, 0.4375, 0.328125]
+        );
+    }
+}

@@ -1,0 +1,236 @@
+//! Running calls under a script of mishaps.
+//!
+//! Random bytes would seldom get past an SSRC or a cookie, so most steps bend a true datagram.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use crate::app::cli::fuzzing::plain_config;
+use crate::base::time::Time;
+use crate::endpoint::call::{Config, Port, Role, Route, Session};
+use crate::endpoint::private::{Key, Part, Private};
+use crate::endpoint::room::{self, Group, Guest, Host, Ways};
+use crate::endpoint::{Command, Endpoint};
+use crate::media::playout::{self, Concealment, Delay};
+use crate::testing::simulation::{Datagram, World};
+use crate::wire::payload::{Format, Mapping, PayloadMap};
+use crate::wire::rtp::Ssrc;
+
+const MOST_STEPS: usize = 48;
+const LONGEST_RUN: Duration = Duration::from_secs(8);
+
+/// Past its end, it is all zeros.
+pub(super) struct Script<'a>(pub &'a [u8]);
+
+impl<'a> Script<'a> {
+    pub fn byte(&mut self) -> u8 {
+        self.0.split_off_first().copied().unwrap_or(0)
+    }
+
+    pub fn bytes(&mut self) -> &'a [u8] {
+        let length = usize::from(self.byte()).min(self.0.len());
+        self.0.split_off(..length).unwrap_or_default()
+    }
+
+    pub fn pick<T: Clone>(&mut self, choices: &[T]) -> T {
+        choices[usize::from(self.byte()) % choices.len()].clone()
+    }
+
+    fn config(&mut self, to: SocketAddr, ssrc: u32) -> Config {
+        let format = self.pick(&[
+            Format::PCMA,
+            Format::L8,
+            Format::G722,
+            Format::OPUS,
+            Format::L16.at_rate(5001),
+        ]);
+        let frames = format.block_frames(Duration::from_millis(self.pick(&[20, 10, 60]))).unwrap();
+        let delays = [
+            Delay::Adaptive,
+            Delay::Fixed(Duration::ZERO),
+            Delay::Fixed(Duration::from_millis(100)),
+        ];
+        let mut playout = playout::Settings::new(self.pick(&delays));
+        playout.concealment = self.pick(&[Concealment::Waveform, Concealment::Plain]);
+        let mut config = plain_config(
+            Role::Second { to: Route::media(to), format, frames },
+            Duration::ZERO,
+            Some("c".into()),
+            Some("n".into()),
+        );
+        let switches = self.byte();
+        (config.identity.ssrc, config.sending.skip_silence, playout.reorder) =
+            (Ssrc(ssrc), switches & 1 != 0, switches & 2 != 0);
+        (config.sending.adaptation, config.sending.quality.effort) = (Some(Default::default()), 0);
+        Config {
+            playout,
+            payloads: PayloadMap::new(vec![Mapping::Audio(format)]),
+            statistics: true,
+            seed: ssrc.into(),
+            ..config
+        }
+    }
+
+    fn play(mut self, mut world: World, nodes: usize) {
+        (0..nodes).for_each(|node| world[node].tone = (440.0, 0.4));
+        world.tap = Some(Vec::new());
+        world.run(0.07);
+        for _ in 0..MOST_STEPS {
+            if self.0.is_empty() || world.now > Time::ZERO + LONGEST_RUN {
+                break;
+            }
+            self.step(&mut world, nodes);
+            world.run(0.004);
+        }
+        for node in 0..nodes {
+            assert!(world[node].heard.iter().all(|sample| sample.is_finite()));
+            assert!(world[node].endpoint.participants().len() <= MOST_STEPS + nodes);
+        }
+    }
+
+    fn step(&mut self, world: &mut World, nodes: usize) {
+        let (kind, now) = (self.byte(), world.now);
+        let node = &mut world[usize::from(kind >> 4) % nodes];
+        match kind & 15 {
+            0 => world.run(self.pick(&[0.02, 0.1, 0.3, 0.7, 2.1])),
+            1 => node.stopped ^= true,
+            2 => {
+                node.blocked = self.pick(&[
+                    vec![],
+                    vec![Port::Media],
+                    vec![Port::Media, Port::Stream, Port::Group],
+                ])
+            }
+            3 => node.address.set_port(self.pick(&[5004, 6000, 65534])),
+            4 => node.tone.1 = self.pick(&[0.0, 1.0]),
+            5 => {
+                let ssrc = node.endpoint.participants().first().map_or(Ssrc(0), |other| other.ssrc);
+                let commands = [
+                    Command::SetVolume(ssrc, 255),
+                    Command::Silence(ssrc, true),
+                    Command::Deafen(ssrc, true),
+                    Command::Remove(ssrc),
+                ];
+                node.endpoint.handle_command(now, self.pick(&commands));
+            }
+            7 => node.endpoint.say(now, &String::from_utf8_lossy(self.bytes())),
+            6 if self.byte() == 0 => node.endpoint.hang_up(now),
+            _ => {
+                let sent = world.tap.as_ref().unwrap();
+                let index = usize::from(self.byte()) % sent.len().max(1);
+                let Some(mut datagram) = sent
+                    .get(if kind & 16 == 0 { sent.len().wrapping_sub(1 + index) } else { index })
+                    .cloned()
+                else {
+                    return;
+                };
+                self.bend(kind, &mut datagram);
+                world.inject(&datagram);
+            }
+        }
+    }
+
+    pub fn bend(&mut self, kind: u8, Datagram { from, bytes, .. }: &mut Datagram) {
+        let at = usize::from(self.byte()).min(bytes.len());
+        match kind & 3 {
+            0 => {
+                bytes[at..].iter_mut().zip(self.bytes()).for_each(|(byte, change)| *byte ^= change)
+            }
+            1 => drop(bytes.splice(at.., self.bytes().iter().copied())),
+            2 => drop(bytes.splice(
+                at..(at + usize::from(self.byte())).min(bytes.len()),
+                self.bytes().iter().copied(),
+            )),
+            _ => bytes.resize(at * 64, self.byte()),
+        }
+        if kind & 128 != 0 {
+            from.set_port(self.pick(&[0, 1, 5005, 65535]));
+        }
+    }
+}
+
+fn address(host: u8) -> SocketAddr {
+    ([192, 0, 2, host], 5004).into()
+}
+
+type Begin = Box<dyn FnOnce(Time) -> Box<dyn Endpoint>>;
+
+fn later<E: Endpoint + 'static>(begin: impl FnOnce(Time) -> E + 'static) -> Begin {
+    Box::new(|now| Box::new(begin(now)))
+}
+
+fn call(script: &mut Script<'_>, multiplex: bool) -> Vec<Begin> {
+    let second = Config { multiplex, ..script.config(address(0), 1) };
+    let first = Config {
+        role: Role::First,
+        multiplex,
+        payloads: second.payloads.clone(),
+        ..script.config(address(0), 0)
+    };
+    [first, second].map(|config| later(|now| Session::new(config, now))).into()
+}
+
+fn conference(script: &mut Script<'_>, group: Option<(SocketAddr, Format)>) -> Vec<Begin> {
+    let (config, operator_rate) = (script.config(address(0), 0), script.pick(&[None, Some(8000)]));
+    let settings = room::Settings { most_members: 3, port: 5004, group, secret: 1 };
+    let mut ends: Vec<Begin> =
+        vec![later(move |now| Host::new(settings, config, operator_rate, now))];
+    for (token, name) in (1..).zip(["a", "b"]) {
+        let (config, ways) =
+            (script.config(address(0), 0), script.pick(&[Ways::UdpOrTcp, Ways::Tcp]));
+        ends.push(later(move |now| Guest::new(config, name.into(), token, ways, true, now)));
+    }
+    ends
+}
+
+fn play(script: Script<'_>, ends: Vec<Begin>, groups: &[SocketAddr]) {
+    let (mut world, nodes) = (World::default(), ends.len());
+    for (begin, host) in ends.into_iter().zip(0..) {
+        let node = world.add_boxed(address(host), begin(Time::ZERO));
+        world[node].groups = groups.into();
+    }
+    script.play(world, nodes);
+}
+
+/// A two-party call, or a group.
+pub fn session(input: &[u8]) {
+    let (mut script, groups) =
+        (Script(input), [5004, 5005].map(|port| ([226, 0, 0, 100], port).into()));
+    if script.byte() % 4 > 0 {
+        let ends = call(&mut script, false);
+        return play(script, ends, &[]);
+    }
+    let member = |host| {
+        let config = script.config(groups[0], 1);
+        later(move |now| Group::new(config, address(host), now))
+    };
+    let ends = [0, 1].map(member).into();
+    play(script, ends, &groups);
+}
+
+/// A room and its guests, and so both ends of its control protocol.
+pub fn room(input: &[u8]) {
+    let mut script = Script(input);
+    let group = script.pick(&[None, Some((([226, 0, 0, 100], 5006).into(), Format::PCMA))]);
+    let ends = conference(&mut script, group);
+    play(script, ends, &[]);
+}
+
+/// A call or a room behind keys.
+pub fn private(input: &[u8]) {
+    let mut script = Script(input);
+    let ends = if script.byte() % 2 == 0 {
+        call(&mut script, true)
+    } else {
+        conference(&mut script, None)
+    };
+    let behind_keys = |(index, begin): (usize, Begin)| {
+        let caller = Part::Caller { to: Route::media(address(0)), may_try_tcp: true };
+        let (key, part) = (
+            Key::parse(&"7".repeat(64)).unwrap(),
+            if index == 0 { Part::Callee { most_callers: 2 } } else { caller },
+        );
+        later(move |now| Private::new(key, part, now, begin))
+    };
+    play(script, ends.into_iter().enumerate().map(behind_keys).collect(), &[]);
+}

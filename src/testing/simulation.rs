@@ -1,0 +1,296 @@
+//! Any number of endpoints in virtual time, each with a microphone, a speaker and a link of its own.
+
+use std::collections::VecDeque;
+use std::f64::consts::TAU;
+use std::net::SocketAddr;
+use std::ops::{Index, IndexMut};
+use std::time::Duration;
+
+use crate::base::time::{Time, duration_of};
+use crate::endpoint::Endpoint;
+use crate::endpoint::call::{Event, Port, Route};
+use crate::io::impair::{Impairment, Link};
+use crate::media::pace::{Demand, PlayoutClock, RecordingClock, Supply};
+use crate::testing::measure::level_at;
+
+const RECORDING_KEPT: usize = 10;
+
+#[derive(Clone)]
+pub struct Datagram {
+    pub from: SocketAddr,
+    pub to: Route,
+    pub bytes: Vec<u8>,
+}
+
+pub struct Node {
+    pub endpoint: Box<dyn Endpoint>,
+    /// Of its RTP. Its RTCP has the next port.
+    pub address: SocketAddr,
+    pub groups: Vec<SocketAddr>,
+    /// The frequency and the amplitude of what the microphone hears.
+    pub tone: (f64, f32),
+    /// How much faster its sound card runs than true time.
+    pub drift: f64,
+    /// For what it sends.
+    pub link: Link<Datagram>,
+    /// Ports on which nothing gets in or out.
+    pub blocked: Vec<Port>,
+    /// A stopped process does nothing, and what comes waits for it.
+    pub stopped: bool,
+    /// The last seconds that the speaker played, and their rate.
+    pub heard: VecDeque<f32>,
+    pub rate: u32,
+    /// When the speaker's sound last rose from silence.
+    pub onset: Option<Time>,
+    /// But for marks and statistics.
+    pub events: Vec<Event>,
+    microphone: Option<RecordingClock>,
+    speaker: PlayoutClock,
+    phase: f64,
+    last_sound: Time,
+    inbox: Vec<(Time, Route, Vec<u8>)>,
+    block: Vec<f32>,
+}
+
+impl Node {
+    /// The amplitude of `hertz` in the last half second that the speaker played.
+    pub fn hears(&self, hertz: f64) -> f32 {
+        // In short pieces, since playout may cut or repeat a period between them.
+        let recent = self.recent(Duration::from_millis(500));
+        let pieces = recent.chunks_exact(self.rate as usize / 10);
+        let mut levels: Vec<_> = pieces.map(|piece| level_at(piece, hertz, self.rate)).collect();
+        levels.sort_by(f32::total_cmp);
+        levels.get(levels.len() / 2).copied().unwrap_or(0.0)
+    }
+
+    pub fn recent(&self, length: Duration) -> Vec<f32> {
+        let frames = (length.as_secs_f64() * f64::from(self.rate)) as usize;
+        self.heard.range(self.heard.len().saturating_sub(frames)..).copied().collect()
+    }
+
+    /// What it would have printed.
+    pub fn log(&self) -> Vec<String> {
+        let line = |event: &Event| match event {
+            Event::Notice(notice) => Some(notice.to_string()),
+            Event::Failed(why) => Some(why.clone()),
+            _ => None,
+        };
+        self.events.iter().filter_map(line).collect()
+    }
+
+    /// How many lines of its log have these words.
+    pub fn logged(&self, words: &str) -> usize {
+        self.log().iter().filter(|line| line.contains(words)).count()
+    }
+
+    fn on_card(&self, frames: usize, rate: u32) -> Duration {
+        duration_of(frames as u64, rate).div_f64(1.0 + self.drift)
+    }
+
+    fn deadline(&self, now: Time) -> Option<Time> {
+        let block = self.endpoint.capture_block().map(|(rate, frames)| self.on_card(frames, rate));
+        let recording =
+            self.microphone.as_ref().zip(block).map(|(clock, block)| clock.deadline(block));
+        let playing =
+            self.speaker.deadline(now, Duration::ZERO).filter(|_| !self.endpoint.is_over());
+        let waiting = self.inbox.first().map(|_| now);
+        let deadlines = [self.endpoint.poll_timeout(), recording, playing, waiting];
+        deadlines.into_iter().flatten().min().filter(|_| !self.stopped)
+    }
+
+    fn turn(&mut self, now: Time, tap: &mut Option<Vec<Datagram>>) {
+        for (arrival, route, bytes) in self.inbox.drain(..) {
+            self.endpoint.handle_datagram(arrival, route, &bytes);
+        }
+        self.record(now);
+        self.endpoint.handle_timeout(now);
+        self.play(now);
+        while let Some((to, bytes)) = self.endpoint.poll_transmit() {
+            let mut from = self.address;
+            from.set_port(from.port() + u16::from(to.port == Port::Control));
+            let (size, datagram) = (bytes.len(), Datagram { from, to, bytes: bytes.to_vec() });
+            tap.iter_mut().for_each(|tap| tap.push(datagram.clone()));
+            match to.port {
+                port if self.blocked.contains(&port) => {}
+                Port::Stream => self.link.send_safely(now, size, datagram),
+                _ => self.link.send(now, size, datagram),
+            }
+        }
+        while let Some(event) = self.endpoint.poll_event() {
+            match event {
+                Event::Mark(_) | Event::Statistics(_) => {}
+                Event::Listen(group) => self.groups = vec![group],
+                event => self.events.push(event),
+            }
+        }
+    }
+
+    fn record(&mut self, now: Time) {
+        while let Some((rate, frames)) = self.endpoint.capture_block() {
+            let length = self.on_card(frames, rate);
+            match self.microphone.get_or_insert(RecordingClock::new(now)).poll(now, length) {
+                Some(Supply::Block) => {
+                    let ((hertz, amplitude), phase) = (self.tone, &mut self.phase);
+                    self.block.clear();
+                    self.block.extend((0..frames).map(|_| {
+                        *phase = (*phase + hertz / f64::from(rate)).fract();
+                        if amplitude == 0.0 {
+                            0.0
+                        } else {
+                            amplitude * ((TAU * *phase) as f32).sin()
+                        }
+                    }));
+                    self.endpoint.handle_capture(now, &mut self.block);
+                }
+                Some(Supply::Gap(blocks)) => {
+                    self.endpoint.handle_capture_gap(now, blocks * frames as u64)
+                }
+                None => break,
+            }
+        }
+    }
+
+    fn play(&mut self, now: Time) {
+        while let Some(demand) = self.speaker.poll(now) {
+            let Demand::Block(request) = demand else {
+                self.endpoint.handle_output_stall();
+                continue;
+            };
+            let Some(sound) = self.endpoint.play(request) else { break };
+            let (rate, frames) = (sound.rate, sound.samples.len());
+            if let Some(index) = sound.samples.iter().position(|sample| sample.abs() > 0.05) {
+                if now - self.last_sound > Duration::from_millis(200) {
+                    self.onset = Some(now + duration_of(index as u64, rate));
+                }
+                self.last_sound = now;
+            }
+            self.heard.extend(sound.samples);
+            self.heard.drain(..self.heard.len().saturating_sub(RECORDING_KEPT * rate as usize));
+            self.rate = rate;
+            self.speaker.advance(now, self.on_card(frames, rate));
+        }
+    }
+
+    /// The port on which this node gets `datagram`, if it does.
+    fn port_for(&self, datagram: &Datagram) -> Option<Port> {
+        let to = datagram.to.remote;
+        let port = match to.port().checked_sub(self.address.port()) {
+            _ if self.groups.contains(&to) => Port::Group,
+            _ if to.ip() != self.address.ip() => return None,
+            Some(0) if datagram.to.port == Port::Stream => Port::Stream,
+            Some(0) => Port::Media,
+            Some(1) => Port::Control,
+            _ => return None,
+        };
+        (!self.blocked.contains(&port)).then_some(port)
+    }
+}
+
+#[derive(Default)]
+pub struct World {
+    pub now: Time,
+    /// Every datagram that is sent, for a test that asks.
+    pub tap: Option<Vec<Datagram>>,
+    nodes: Vec<Option<Box<Node>>>,
+}
+
+impl World {
+    /// Returns the node's number.
+    pub fn add(&mut self, address: SocketAddr, endpoint: impl Endpoint + 'static) -> usize {
+        self.add_boxed(address, Box::new(endpoint))
+    }
+
+    pub fn add_boxed(&mut self, address: SocketAddr, endpoint: Box<dyn Endpoint>) -> usize {
+        let seed = self.nodes.len() as u64;
+        self.nodes.push(Some(Box::new(Node {
+            endpoint,
+            address,
+            groups: Vec::new(),
+            tone: (0.0, 0.0),
+            drift: 0.0,
+            link: Link::new(Impairment { seed, ..Impairment::default() }),
+            blocked: Vec::new(),
+            stopped: false,
+            heard: VecDeque::new(),
+            rate: 8000,
+            onset: None,
+            events: Vec::new(),
+            microphone: None,
+            speaker: PlayoutClock::default(),
+            phase: 0.0,
+            last_sound: Time::ZERO,
+            inbox: Vec::new(),
+            block: Vec::new(),
+        })));
+        self.nodes.len() - 1
+    }
+
+    /// As `kill -9` does.
+    pub fn kill(&mut self, node: usize) {
+        self.nodes[node] = None;
+    }
+
+    /// Delivers a datagram from nowhere.
+    pub fn inject(&mut self, datagram: &Datagram) {
+        for node in self.nodes.iter_mut().flatten() {
+            if let Some(port) = node.port_for(datagram) {
+                node.inbox.push((
+                    self.now,
+                    Route { port, remote: datagram.from },
+                    datagram.bytes.clone(),
+                ));
+            }
+        }
+    }
+
+    pub fn run(&mut self, seconds: f64) {
+        let end = self.now + Duration::from_secs_f64(seconds);
+        // The test may have changed anything, so every node has a turn.
+        for node in self.nodes.iter_mut().flatten().filter(|node| !node.stopped) {
+            node.turn(self.now, &mut self.tap);
+        }
+        while let Some((due, index)) = self.next_step().filter(|&(due, _)| due <= end) {
+            self.now = self.now.max(due);
+            let (now, node) = (self.now, self.nodes[index].as_mut().unwrap());
+            match node.link.receive(now) {
+                Some(datagram) => self.inject(&datagram),
+                None => node.turn(now, &mut self.tap),
+            }
+        }
+        self.now = end;
+    }
+
+    fn next_step(&self) -> Option<(Time, usize)> {
+        let due = |node: &Node| Time::soonest(node.deadline(self.now), node.link.next_arrival());
+        self.nodes
+            .iter()
+            .enumerate()
+            .filter_map(|(index, node)| Some((due(node.as_ref()?)?, index)))
+            .min()
+    }
+
+    /// From the moment that a silent `talker` begins until `listener` plays it.
+    pub fn delay(&mut self, talker: usize, listener: usize) -> Duration {
+        self.run(0.5);
+        // The microphone is read in whole blocks, so the tone begins with the one under way.
+        let began = self[talker].microphone.as_ref().unwrap().deadline(Duration::ZERO);
+        (self[talker].tone, self[listener].onset) = ((1000.0, 0.5), None);
+        self.run(1.0);
+        self[talker].tone.1 = 0.0;
+        self[listener].onset.expect("the tone is heard") - began
+    }
+}
+
+impl Index<usize> for World {
+    type Output = Node;
+
+    fn index(&self, node: usize) -> &Node {
+        self.nodes[node].as_ref().unwrap()
+    }
+}
+
+impl IndexMut<usize> for World {
+    fn index_mut(&mut self, node: usize) -> &mut Node {
+        self.nodes[node].as_mut().unwrap()
+    }
+}

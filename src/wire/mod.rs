@@ -1,0 +1,9 @@
+//! Wire formats: bytes to values and back.
+
+pub(crate) mod framing;
+pub(crate) mod payload;
+pub(crate) mod red;
+pub(crate) mod rtcp;
+pub(crate) mod rtp;
+pub(crate) mod sdp;
+pub(crate) mod secure;

@@ -1,0 +1,323 @@
+//! What each payload type stands for.
+
+use std::fmt;
+use std::ops::RangeInclusive;
+
+use super::{Encoding, Format, Unplayable};
+use crate::wire::red::Blocks;
+use crate::wire::rtp::{Packet, PayloadType};
+
+pub(crate) const PCM_RATES: RangeInclusive<u32> = 5000..=48000;
+const CHANNELS: RangeInclusive<u8> = 1..=8;
+const FIRST_DYNAMIC: PayloadType = PayloadType(96);
+const EVENT_SIZE: usize = 4;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Mapping {
+    Audio(Format),
+    /// Comfort noise (RFC 3389), on a clock of this rate.
+    Noise(PayloadType, u32),
+    /// Telephone events (RFC 4733), on a clock of this rate.
+    Events(PayloadType, u32),
+    /// Redundant audio (RFC 2198), on a clock of this rate.
+    Redundant(PayloadType, u32),
+    Unplayable(Unplayable),
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum MappingError {
+    #[error("a payload type is a number from 0 to 127, but not 64 to 95, which RTCP needs")]
+    PayloadType,
+    #[error("expected NAME/RATE[/CHANNELS], such as PCMU/16000")]
+    Syntax,
+    #[error("{0} is not one of PCMU, PCMA, L8, L16, L24, G722, opus, red, CN and telephone-event")]
+    Unknown(String),
+    #[error("{0} runs at 5000 to 48000 Hz, with 1 to 8 channels")]
+    Range(&'static str),
+    #[error("this codec is always {0}")]
+    Fixed(Format),
+}
+
+impl Mapping {
+    pub const STATIC_NOISE: Self = Self::Noise(PayloadType(13), 8000);
+
+    /// From the two halves of an `rtpmap`, such as `96` and `L16/16000/2`.
+    pub fn parse(number: &str, description: &str) -> Result<Self, MappingError> {
+        Self::parse_any(number, description)?.1
+    }
+
+    /// The same, but a codec that conf lacks is no error.
+    pub fn describe(number: &str, description: &str) -> Result<Self, MappingError> {
+        let (named, playable) = Self::parse_any(number, description)?;
+        Ok(playable.unwrap_or(Self::Unplayable(named)))
+    }
+
+    /// Gives the type by its name alone, and as conf would play it.
+    fn parse_any(
+        number: &str,
+        description: &str,
+    ) -> Result<(Unplayable, Result<Self, MappingError>), MappingError> {
+        let payload_type = number.trim().parse().ok().map(PayloadType);
+        let payload_type = payload_type
+            .filter(|&number| number.0 < 128 && !number.collides_with_rtcp())
+            .ok_or(MappingError::PayloadType)?;
+        let (name, rate, channels) =
+            match description.split('/').map(str::trim).collect::<Vec<_>>()[..] {
+                [name, rate] => (name, rate.parse(), Ok(1)),
+                [name, rate, channels] => (name, rate.parse(), channels.parse()),
+                _ => return Err(MappingError::Syntax),
+            };
+        let (Ok(rate @ 1..), Ok(channels)) = (rate, channels) else {
+            return Err(MappingError::Syntax);
+        };
+        if name.is_empty() {
+            return Err(MappingError::Syntax);
+        }
+        let fixed = |format: Format| {
+            // G.722 is often given its sampling rate in place of its clock rate.
+            let fits = [format.clock_rate(), format.rate].contains(&rate)
+                && (1..=format.channels).contains(&channels);
+            fits.then_some(Self::Audio(Format { payload_type, ..format }))
+                .ok_or(MappingError::Fixed(format))
+        };
+        let playable = match Encoding::named(name) {
+            None if name.eq_ignore_ascii_case("CN") => Ok(Self::Noise(payload_type, rate)),
+            None if name.eq_ignore_ascii_case("telephone-event") => {
+                Ok(Self::Events(payload_type, rate))
+            }
+            None if name.eq_ignore_ascii_case("red") => Ok(Self::Redundant(payload_type, rate)),
+            None => Err(MappingError::Unknown(name.into())),
+            Some(Encoding::G722) => fixed(Format::G722),
+            Some(Encoding::Opus) => fixed(Format::OPUS),
+            Some(encoding) if PCM_RATES.contains(&rate) && CHANNELS.contains(&channels) => {
+                Ok(Self::Audio(Format { payload_type, encoding, rate, channels }))
+            }
+            Some(encoding) => Err(MappingError::Range(encoding.name())),
+        };
+        Ok((Unplayable::new(payload_type, name, rate, channels), playable))
+    }
+
+    pub fn payload_type(self) -> PayloadType {
+        match self {
+            Self::Audio(format) => format.payload_type,
+            Self::Noise(payload_type, _)
+            | Self::Events(payload_type, _)
+            | Self::Redundant(payload_type, _) => payload_type,
+            Self::Unplayable(unplayable) => unplayable.payload_type,
+        }
+    }
+
+    pub fn clock_rate(self) -> u32 {
+        match self {
+            Self::Audio(format) => format.clock_rate(),
+            Self::Noise(_, rate) | Self::Events(_, rate) | Self::Redundant(_, rate) => rate,
+            Self::Unplayable(unplayable) => unplayable.clock_rate,
+        }
+    }
+
+    /// The same type under SRTP.
+    pub fn encrypted(self) -> Unplayable {
+        let mut unplayable = match self {
+            Self::Unplayable(unplayable) => unplayable,
+            _ => {
+                let description = self.to_string();
+                let name = description.split('/').next().unwrap_or_default();
+                Unplayable::new(
+                    self.payload_type(),
+                    name,
+                    self.clock_rate(),
+                    self.format().map_or(1, |format| format.channels),
+                )
+            }
+        };
+        unplayable.is_encrypted = true;
+        unplayable
+    }
+
+    pub fn format(self) -> Option<Format> {
+        if let Self::Audio(format) = self { Some(format) } else { None }
+    }
+}
+
+/// As in SDP's `rtpmap`.
+impl fmt::Display for Mapping {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Audio(format) => format.fmt(f),
+            Self::Noise(_, rate) => write!(f, "CN/{rate}"),
+            Self::Events(_, rate) => write!(f, "telephone-event/{rate}"),
+            Self::Redundant(_, rate) => write!(f, "red/{rate}"),
+            Self::Unplayable(unplayable) => unplayable.fmt(f),
+        }
+    }
+}
+
+/// What a packet holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Content {
+    /// So many frames.
+    Audio(Format, usize),
+    Noise,
+    /// A telephone event (RFC 4733).
+    Event,
+    /// A keep-alive, or a payload that does not fit its format.
+    Other,
+    Unknown,
+}
+
+/// The payload types that a session knows: those that the user defined, and then the built-in ones.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct PayloadMap {
+    defined: Vec<Mapping>,
+}
+
+impl PayloadMap {
+    const BUILT_IN: [Mapping; 8] = [
+        Mapping::Audio(Format::L8),
+        Mapping::Audio(Format::L16),
+        Mapping::Audio(Format::PCMU),
+        Mapping::Audio(Format::PCMA),
+        Mapping::Audio(Format::G722),
+        Mapping::Audio(Format::L16_STEREO),
+        Mapping::Audio(Format::OPUS),
+        Mapping::STATIC_NOISE,
+    ];
+
+    /// Of two definitions of one type, the earlier holds.
+    pub fn new(defined: Vec<Mapping>) -> Self {
+        Self { defined }
+    }
+
+    pub fn redefine(&mut self, mapping: Mapping) {
+        self.defined.insert(0, mapping);
+    }
+
+    pub fn get(&self, payload_type: PayloadType) -> Option<Mapping> {
+        let mut all = self.defined.iter().chain(&Self::BUILT_IN).copied();
+        let known = all.find(|mapping| mapping.payload_type() == payload_type);
+        known.or_else(|| Unplayable::of_static(payload_type).map(Mapping::Unplayable))
+    }
+
+    /// These types, with `more` between them and the built-in ones.
+    pub fn with_fallback(&self, more: &[Mapping]) -> Self {
+        Self { defined: [&self.defined, more].concat() }
+    }
+
+    /// Why conf does not play this type, as a sentence without its full stop.
+    pub fn why_unplayable(&self, payload_type: PayloadType) -> String {
+        match self.get(payload_type) {
+            Some(Mapping::Unplayable(unplayable)) => unplayable.reason(),
+            Some(other) => format!(
+                "payload type {payload_type} is {other}, and holds no audio that conf knows"
+            ),
+            None => format!(
+                "payload type {payload_type} is unknown; if it is PCMU, PCMA, L8, L16, L24, G722 or opus, --rtpmap defines it"
+            ),
+        }
+    }
+
+    /// Takes a packet of redundant audio apart. Any other is one block.
+    pub fn blocks<'a>(&self, packet: &Packet<'a>) -> Blocks<'a> {
+        let is_redundant =
+            matches!(self.get(packet.header.payload_type), Some(Mapping::Redundant(..)));
+        is_redundant.then(|| Blocks::parse(*packet)).flatten().unwrap_or(Blocks::plain(*packet))
+    }
+
+    pub fn mappings(&self) -> impl Iterator<Item = Mapping> {
+        let all = self.defined.iter().chain(&Self::BUILT_IN).copied();
+        all.filter(|&mapping| {
+            !matches!(mapping, Mapping::Unplayable(_))
+                && self.get(mapping.payload_type()) == Some(mapping)
+        })
+    }
+
+    /// By number, by name, or by name and rate as in `L16/44100/2`.
+    pub fn find(&self, wanted: &str) -> Option<Format> {
+        let stereo = wanted.to_lowercase().strip_suffix("stereo").map(str::to_owned);
+        let encoding =
+            Encoding::named(stereo.as_deref().unwrap_or(wanted).trim_end_matches([' ', '-', '_']));
+        self.mappings().filter_map(Mapping::format).find(|&format| {
+            let number = format.payload_type.to_string();
+            (encoding == Some(format.encoding) && (stereo.is_none() || format.channels == 2))
+                || wanted.parse() == Ok(format.payload_type.0)
+                || Mapping::parse(&number, wanted) == Ok(Mapping::Audio(format))
+        })
+    }
+
+    /// The type for comfort noise on this clock, if the user has defined one.
+    pub fn defined_noise(&self, clock_rate: u32) -> Option<PayloadType> {
+        let fits =
+            |mapping: &&Mapping| matches!(mapping, Mapping::Noise(_, rate) if *rate == clock_rate);
+        self.defined.iter().find(fits).map(|mapping| mapping.payload_type())
+    }
+
+    /// `current` is the payload type of the stream's audio so far.
+    pub fn content(&self, packet: &Packet<'_>, current: Option<PayloadType>) -> Content {
+        let (payload_type, size) = (packet.header.payload_type, packet.payload.len());
+        // Phones put telephone events on any dynamic type, ours included.
+        let is_event = payload_type >= FIRST_DYNAMIC
+            && current != Some(payload_type)
+            && (size == EVENT_SIZE || (size == 2 * EVENT_SIZE && current.is_some()));
+        match self.get(payload_type) {
+            Some(Mapping::Noise(..)) => Content::Noise,
+            Some(Mapping::Events(..)) => Content::Event,
+            _ if is_event => Content::Event,
+            Some(Mapping::Audio(format)) => format
+                .frames_in(packet.payload)
+                .map_or(Content::Other, |frames| Content::Audio(format, frames)),
+            None | Some(Mapping::Unplayable(_)) if !packet.payload.is_empty() => Content::Unknown,
+            _ => Content::Other,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_format_is_found_by_number_or_name() {
+        let map = PayloadMap::new(vec![Mapping::parse("96", "pcma/16000").unwrap()]);
+        for (wanted, payload_type) in [
+            ("0", 0),
+            ("pcmu", 0),
+            ("G.722", 9),
+            ("L8", 100),
+            ("L16", 11),
+            ("L16-stereo", 10),
+            ("L16/44100/2", 10),
+            ("Opus", 111),
+            ("PCMA", 96),
+            ("PCMA/8000", 8),
+        ] {
+            assert_eq!(
+                map.find(wanted).map(|format| format.payload_type.0),
+                Some(payload_type),
+                "{wanted}"
+            );
+        }
+        assert!(["13", "42", "GSM", "", "stereo"].iter().all(|wanted| map.find(wanted).is_none()));
+    }
+
+    #[test]
+    fn a_definition_replaces_a_built_in_one() {
+        let map = PayloadMap::new(vec![Mapping::parse("100", "telephone-event/8000").unwrap()]);
+        assert_eq!((map.find("100"), map.find("L8")), (None, None));
+    }
+
+    #[test]
+    fn each_bad_definition_has_its_error() {
+        for (number, description, error) in [
+            ("128", "L8/8000", MappingError::PayloadType),
+            ("72", "L8/8000", MappingError::PayloadType),
+            ("96", "L8", MappingError::Syntax),
+            ("96", "CN/0", MappingError::Syntax),
+            ("96", "GSM/8000", MappingError::Unknown("GSM".into())),
+            ("96", "L16/4999", MappingError::Range("L16")),
+            ("96", "L16/8000/0", MappingError::Range("L16")),
+            ("96", "G722/44100", MappingError::Fixed(Format::G722)),
+        ] {
+            assert_eq!(Mapping::parse(number, description), Err(error));
+        }
+    }
+}
