@@ -24,8 +24,8 @@ fn main() {
     let seconds = Duration::from_secs(
         std::env::args().find_map(|argument| argument.parse().ok()).unwrap_or(30),
     );
-    let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
-    setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files).unwrap();
+    let (_, max_files) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
+    setrlimit(Resource::RLIMIT_NOFILE, max_files, max_files).unwrap();
     let is_asked = |part: &str| std::env::args().any(|argument| argument == part);
     if !is_asked("delay") {
         load(seconds);

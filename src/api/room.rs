@@ -9,7 +9,7 @@ use crate::base::time::Time;
 use crate::endpoint::call::{Event, Route};
 use crate::endpoint::channel::Settings;
 use crate::endpoint::private::random_bytes;
-use crate::endpoint::room::{Arrival, Attendance, Topic, Wishes, nowhere};
+use crate::endpoint::room::{Arrival, JoinRequest, RoomClient, Topic, nowhere};
 use crate::io::net::Transport;
 use crate::wire::payload::Format;
 
@@ -54,7 +54,7 @@ impl Room {
 
 pub(super) struct Seat {
     pub room: Room,
-    attendance: Attendance,
+    client: RoomClient,
 }
 
 impl Seat {
@@ -73,7 +73,7 @@ impl Seat {
             pointer: session.add_channel(now, Topic::Pointer.settings())?,
             picture: session.add_channel(now, Topic::Picture.settings())?,
         };
-        let wishes = Wishes {
+        let request = JoinRequest {
             name: name.into(),
             token,
             format,
@@ -81,26 +81,23 @@ impl Seat {
             watch: false,
             topics: &Topic::ALL,
         };
-        Ok(Self {
-            room,
-            attendance: Attendance::new(session.time(now), Route::media(server), wishes),
-        })
+        Ok(Self { room, client: RoomClient::new(session.time(now), Route::media(server), request) })
     }
 
     pub fn is_waiting(&self) -> bool {
-        self.attendance.ssrc().is_none()
+        self.client.ssrc().is_none()
     }
 
     pub fn names(&self) -> Vec<String> {
-        self.attendance.everybody().map(|person| person.name).collect()
+        self.client.everybody().map(|person| person.name).collect()
     }
 
     pub fn route(&self) -> Route {
-        self.attendance.server
+        self.client.server
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {
-        self.attendance.poll_timeout()
+        self.client.poll_timeout()
     }
 
     pub fn handle_datagram(
@@ -111,7 +108,7 @@ impl Seat {
         datagram: &[u8],
     ) {
         let channels = self.room.channels();
-        let channel = match self.attendance.handle_datagram(now, route, datagram) {
+        let channel = match self.client.handle_datagram(now, route, datagram) {
             Some(Arrival::Audio) => self.room.audio,
             Some(Arrival::Topic(topic)) => channels[topic as usize],
             Some(Arrival::Admission(ssrc)) => {
@@ -131,11 +128,11 @@ impl Seat {
 
     /// Keeps up the hellos. Fails with the room's refusal.
     pub fn attend(&mut self, now: Time, transport: &mut Transport) -> Result<(), String> {
-        self.attendance.handle_timeout(now);
-        while let Some((route, hello)) = self.attendance.outbox.next_datagram() {
+        self.client.handle_timeout(now);
+        while let Some((route, hello)) = self.client.outbox.next_datagram() {
             let _counts_as_lost = transport.send(now, route, hello);
         }
-        self.attendance.outbox.events.drain(..).try_for_each(|event| match event {
+        self.client.outbox.events.drain(..).try_for_each(|event| match event {
             Event::Failed(why) => Err(why),
             _ => Ok(()),
         })

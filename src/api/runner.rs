@@ -100,7 +100,7 @@ impl Runner {
                     interface: settings.interface.clone(),
                     ttl: settings.ttl,
                 };
-                net::attend_group(&network, group, &mut drop).map(|(transport, _)| transport)
+                net::join_group(&network, group, &mut drop).map(|(transport, _)| transport)
             }
         };
         let transport = transport.map_err(to_io_error)?;
@@ -128,7 +128,7 @@ impl Runner {
     /// ```
     pub fn join(&mut self, server: SocketAddr) -> io::Result<Room> {
         let network = net::Settings { port: 0, interface: None, ttl: 1 };
-        let transport = net::visit(&network, server).map_err(to_io_error)?;
+        let transport = net::dial_room(&network, server).map_err(to_io_error)?;
         let seat = Seat::new(&mut self.session, server, &self.name)?;
         let room = seat.room;
         self.links.push(Link { channel: room.audio, transport, seat: Some(seat) });

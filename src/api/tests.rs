@@ -339,15 +339,15 @@ fn a_taken_ssrc_is_given_up() {
     let mut network = Network::group(2, |_| {});
     network.stream(0..100);
     let taken = network.played(1, 0)[0].1.ssrc;
-    let mut rival = Vec::new();
-    crate::wire::rtcp::write_report(&mut rival, crate::wire::rtp::Ssrc(taken), None, &[]);
+    let mut conflict = Vec::new();
+    crate::wire::rtcp::write_report(&mut conflict, crate::wire::rtp::Ssrc(taken), None, &[]);
     crate::wire::rtcp::write_description(
-        &mut rival,
+        &mut conflict,
         crate::wire::rtp::Ssrc(taken),
         &[(crate::wire::rtcp::Item::Cname, "rival".into())],
     );
     let Host { session, channels, .. } = &mut network.hosts[0];
-    session.handle_datagram(network.now, channels[0], address(host(9), 0), &rival);
+    session.handle_datagram(network.now, channels[0], address(host(9), 0), &conflict);
     network.stream(100..200);
     let (_, last) = *network.played(1, 0).last().unwrap();
     assert!(last.ssrc != taken && number(last) == 199);

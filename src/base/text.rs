@@ -3,7 +3,7 @@
 use std::io::{self, BufRead};
 
 /// The rest of a longer line is dropped. A datagram in hexadecimal fits.
-const LONGEST_LINE: usize = 1 << 18;
+const MAX_LINE: usize = 1 << 18;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Encoding {
@@ -59,7 +59,7 @@ impl<R: BufRead> Lines<R> {
             match (std::mem::replace(&mut self.after_return, unit == 0x0d), unit) {
                 (true, 0x0a) => {}
                 (_, 0x0a | 0x0d) => break true,
-                _ if units.len() < LONGEST_LINE => units.push(unit),
+                _ if units.len() < MAX_LINE => units.push(unit),
                 _ => {}
             }
         };

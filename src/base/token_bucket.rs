@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use crate::base::time::Time;
 
-pub(crate) struct Allowance {
+pub(crate) struct TokenBucket {
     interval: Duration,
     /// How far the spending may run ahead of the clock.
     credit: Duration,
     spent_until: Time,
 }
 
-impl Allowance {
+impl TokenBucket {
     /// So many `at_once`, and after that so many `per_second`.
     pub fn new(at_once: usize, per_second: u32) -> Self {
         let interval = Duration::from_secs(1) / per_second;
@@ -43,10 +43,10 @@ mod tests {
 
     #[test]
     fn a_flood_gets_the_burst_and_then_the_rate() {
-        let mut allowance = Allowance::new(10, 2);
+        let mut bucket = TokenBucket::new(10, 2);
         let mut taken_in = |seconds: std::ops::Range<u64>| {
             let millis = 1000 * seconds.start..1000 * seconds.end;
-            millis.filter(|&n| allowance.take(Time::ZERO + Duration::from_millis(n))).count()
+            millis.filter(|&n| bucket.take(Time::ZERO + Duration::from_millis(n))).count()
         };
         assert_eq!([taken_in(0..1), taken_in(1..11), taken_in(1000..1001)], [11, 20, 11]);
     }

@@ -46,12 +46,12 @@ pub(crate) trait Endpoint {
     fn play(&mut self, request: Request) -> Option<Sound<'_>>;
 
     /// The length of the next sound to play if that has come, and else zero.
-    fn at_hand(&self) -> Duration {
+    fn buffered(&self) -> Duration {
         Duration::ZERO
     }
 
     /// Whether datagrams come so thickly that they are better read in batches.
-    fn is_crowded(&self) -> bool {
+    fn wants_batched_reads(&self) -> bool {
         false
     }
 
@@ -71,7 +71,7 @@ pub(crate) trait Endpoint {
     fn participants(&self) -> Vec<Participant>;
 
     /// How a room's mix arrives here.
-    fn own_health(&self) -> Option<Health> {
+    fn own_stats(&self) -> Option<ReceptionStats> {
         None
     }
 }
@@ -90,7 +90,7 @@ pub(crate) enum Command {
 
 /// How one participant's stream arrives, here or at the server.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) struct Health {
+pub(crate) struct ReceptionStats {
     /// In decibels below full scale. `None` is silence.
     pub level: Option<u8>,
     /// What the buffer holds, and what it should.
@@ -101,7 +101,7 @@ pub(crate) struct Health {
     pub round_trip: Option<Duration>,
 }
 
-impl Health {
+impl ReceptionStats {
     /// A voice is louder than this many decibels below full scale.
     pub const TALKING: u8 = 50;
 
@@ -120,7 +120,7 @@ pub(crate) struct Participant {
     pub ssrc: Ssrc,
     /// Their own text, unchecked.
     pub name: String,
-    pub health: Option<Health>,
+    pub stats: Option<ReceptionStats>,
     pub silenced: bool,
     pub deafened: bool,
 }

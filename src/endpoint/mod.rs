@@ -8,4 +8,4 @@ pub(crate) mod private;
 pub(crate) mod room;
 pub(crate) mod sound_check;
 
-pub(crate) use interface::{Command, Endpoint, Health, Participant};
+pub(crate) use interface::{Command, Endpoint, Participant, ReceptionStats};

@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::base::time::{Time, duration_of};
 
 /// A packet that would wait longer at the bottleneck is dropped.
-const LONGEST_QUEUE: Duration = Duration::from_millis(200);
+const MAX_QUEUE: Duration = Duration::from_millis(200);
 const IP_AND_UDP: usize = 28;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -51,7 +51,7 @@ impl<T: Clone> Link<T> {
 
     /// `size` is that of the UDP payload.
     pub fn send(&mut self, now: Time, size: usize, packet: T) {
-        if self.busy_until - now > LONGEST_QUEUE {
+        if self.busy_until - now > MAX_QUEUE {
             return;
         }
         let now = self.pass_bottleneck(now, size);
@@ -71,7 +71,7 @@ impl<T: Clone> Link<T> {
     }
 
     /// Sends a packet that is never lost, and overtakes none.
-    pub fn send_safely(&mut self, now: Time, size: usize, packet: T) {
+    pub fn send_without_loss(&mut self, now: Time, size: usize, packet: T) {
         let now = self.pass_bottleneck(now, size);
         self.deliver_at(now + self.impairment.delay + self.impairment.jitter, packet);
     }

@@ -17,7 +17,7 @@ pub(crate) struct Block {
 }
 
 /// What lies at the cursor.
-pub(crate) enum Ahead<'a> {
+pub(crate) enum Upcoming<'a> {
     /// The cursor may be past its start, if a substitute ran into it.
     Block(&'a Block),
     /// So much is lost, and this block follows it directly.
@@ -69,15 +69,18 @@ impl Buffer {
         true
     }
 
-    pub fn ahead(&self) -> Ahead<'_> {
-        let Some(next) = self.blocks.front() else { return Ahead::Nothing };
+    pub fn ahead(&self) -> Upcoming<'_> {
+        let Some(next) = self.blocks.front() else { return Upcoming::Nothing };
         if next.span.start <= self.cursor {
-            Ahead::Block(next)
+            Upcoming::Block(next)
         } else if self.cursor < next.lost_until {
             let adjoins = next.lost_until >= next.span.start;
-            Ahead::Loss(next.lost_until.min(next.span.start) - self.cursor, adjoins.then_some(next))
+            Upcoming::Loss(
+                next.lost_until.min(next.span.start) - self.cursor,
+                adjoins.then_some(next),
+            )
         } else {
-            Ahead::Pause(next.span.start - self.cursor)
+            Upcoming::Pause(next.span.start - self.cursor)
         }
     }
 
@@ -129,10 +132,10 @@ mod tests {
         let mut kinds = String::new();
         for _ in 0..7 {
             kinds.push(match buffer.ahead() {
-                Ahead::Block(_) => 'B',
-                Ahead::Loss(..) => 'l',
-                Ahead::Pause(_) => 'p',
-                Ahead::Nothing => '-',
+                Upcoming::Block(_) => 'B',
+                Upcoming::Loss(..) => 'l',
+                Upcoming::Pause(_) => 'p',
+                Upcoming::Nothing => '-',
             });
             buffer.advance(BLOCK);
         }
@@ -153,7 +156,7 @@ mod tests {
                     }
                 } else {
                     let played = match buffer.ahead() {
-                        Ahead::Block(block) => Some(block.payload[0]),
+                        Upcoming::Block(block) => Some(block.payload[0]),
                         _ => None,
                     };
                     prop_assert_eq!(played, model.remove(&cursor));

@@ -7,10 +7,10 @@ use crate::media::playout::{Need, Request};
 
 /// A shorter hold-up is made up for. After a longer one, the audio it covered is given up, as a
 /// sound card would give it up.
-pub(crate) const LONGEST_CATCH_UP: Duration = Duration::from_millis(200);
+pub(crate) const MAX_CATCH_UP: Duration = Duration::from_millis(200);
 
 /// How long work that is not urgent may wait for the loop's next turn.
-pub(crate) const LONGEST_DOZE: Duration = Duration::from_millis(25);
+pub(crate) const MAX_BATCHED_WAIT: Duration = Duration::from_millis(25);
 
 /// What stands in for a speaker's latency: how long past its turn a block may still come.
 const OUTPUT_LATENCY: Duration = Duration::from_millis(3);
@@ -40,7 +40,7 @@ impl RecordingClock {
     pub fn poll(&mut self, now: Time, block: Duration) -> Option<Supply> {
         let overdue = (now - self.recorded_until).checked_sub(block)?;
         let missed = (overdue.as_nanos() / block.as_nanos()) as u32;
-        if overdue > LONGEST_CATCH_UP && missed > 0 {
+        if overdue > MAX_CATCH_UP && missed > 0 {
             self.recorded_until += block * missed;
             return Some(Supply::Gap(missed.into()));
         }
@@ -70,7 +70,7 @@ impl PlayoutClock {
             return Some(Demand::Block(Request::new(Need::Soon, now + OUTPUT_LATENCY)));
         };
         let overdue = now - *due;
-        if overdue > LONGEST_CATCH_UP {
+        if overdue > MAX_CATCH_UP {
             *due = now;
             return Some(Demand::Stalled(overdue));
         }
@@ -82,11 +82,11 @@ impl PlayoutClock {
         self.running.get_or_insert((now, now)).1 += played;
     }
 
-    /// A block that is `at_hand` loses nothing by waiting for the loop's next turn, and waking
+    /// A block that is `buffered` loses nothing by waiting for the loop's next turn, and waking
     /// costs more than all else in a call.
-    pub fn deadline(&self, now: Time, at_hand: Duration) -> Option<Time> {
+    pub fn deadline(&self, now: Time, buffered: Duration) -> Option<Time> {
         let (_, due) = self.running?;
-        Some(if now < due { due + at_hand.min(LONGEST_DOZE) } else { due + OUTPUT_LATENCY })
+        Some(if now < due { due + buffered.min(MAX_BATCHED_WAIT) } else { due + OUTPUT_LATENCY })
     }
 
     /// Once the last block has ended: the time from the start of the first until `now`.

@@ -112,7 +112,7 @@ impl Node {
             tap.iter_mut().for_each(|tap| tap.push(datagram.clone()));
             match to.port {
                 port if self.blocked.contains(&port) => {}
-                Port::Stream => self.link.send_safely(now, size, datagram),
+                Port::Stream => self.link.send_without_loss(now, size, datagram),
                 _ => self.link.send(now, size, datagram),
             }
         }

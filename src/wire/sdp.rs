@@ -12,7 +12,7 @@ use crate::base::text::Lines;
 use crate::wire::payload::{Encoding, Mapping, PayloadMap, Unplayable};
 use crate::wire::rtp::PayloadType;
 
-const MOST_LINES: u64 = 10_000;
+const MAX_LINES: u64 = 10_000;
 const MAX_TYPES: usize = 128;
 /// A session with more media than this has the rest passed over.
 const MAX_SECTIONS: usize = 64;
@@ -72,7 +72,7 @@ pub(crate) fn sections(source: impl BufRead) -> io::Result<(Vec<Section>, Option
     let mut has_media = false;
     let mut fault = None;
     while let Some((line, _)) =
-        lines.read()?.filter(|_| lines.number <= MOST_LINES && sections.len() < MAX_SECTIONS)
+        lines.read()?.filter(|_| lines.number <= MAX_LINES && sections.len() < MAX_SECTIONS)
     {
         let Some((kind, value)) = line.split_once('=') else { continue };
         let (attribute, detail) = value.split_once(':').unwrap_or((value, ""));

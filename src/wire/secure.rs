@@ -7,10 +7,10 @@ const MAGIC: [u8; 2] = [b'K', 1];
 pub(crate) type LinkId = u64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Envelope<'a> {
+pub(crate) enum SecurePacket<'a> {
     /// The two messages of the handshake.
-    Knock(&'a [u8]),
-    Answer(&'a [u8]),
+    Initiation(&'a [u8]),
+    Response(&'a [u8]),
     /// A room's control message, or with nothing in it a sign of life.
     Sealed {
         link: LinkId,
@@ -41,7 +41,7 @@ impl Refusal {
 /// A refusal is one of the room protocol's too, so that any client can show it.
 const REFUSAL: [&[u8]; 2] = [br#"{"conf":1,"type":"refused","reason":"key","text":""#, br#""}"#];
 
-impl<'a> Envelope<'a> {
+impl<'a> SecurePacket<'a> {
     pub fn parse(datagram: &'a [u8]) -> Option<Self> {
         if let Some(rest) = datagram.strip_prefix(REFUSAL[0]) {
             let text = rest.strip_suffix(REFUSAL[1])?;
@@ -49,8 +49,8 @@ impl<'a> Envelope<'a> {
             return all.find(|refusal| refusal.text().as_bytes() == text).map(Self::Refusal);
         }
         match datagram.strip_prefix(&MAGIC)?.split_first()? {
-            (1, message) => Some(Self::Knock(message)),
-            (2, message) => Some(Self::Answer(message)),
+            (1, message) => Some(Self::Initiation(message)),
+            (2, message) => Some(Self::Response(message)),
             (3, rest) => {
                 let (&link, rest) = rest.split_first_chunk()?;
                 let (&counter, ciphertext) = rest.split_first_chunk()?;
@@ -67,8 +67,8 @@ impl<'a> Envelope<'a> {
     pub fn write(self, out: &mut Vec<u8>) {
         let mut write = |parts: &[&[u8]]| parts.iter().for_each(|part| out.extend(*part));
         match self {
-            Self::Knock(message) => write(&[&MAGIC, &[1], message]),
-            Self::Answer(message) => write(&[&MAGIC, &[2], message]),
+            Self::Initiation(message) => write(&[&MAGIC, &[1], message]),
+            Self::Response(message) => write(&[&MAGIC, &[2], message]),
             Self::Sealed { link, counter, ciphertext } => {
                 write(&[&MAGIC, &[3], &link.to_be_bytes(), &counter.to_be_bytes(), ciphertext])
             }
@@ -77,8 +77,8 @@ impl<'a> Envelope<'a> {
     }
 
     /// Whether this is a knock of the one size that knocks have.
-    pub fn is_knock(datagram: &[u8]) -> bool {
-        matches!(Envelope::parse(datagram), Some(Envelope::Knock(message)) if message.len() == HANDSHAKE_SIZE)
+    pub fn is_initiation(datagram: &[u8]) -> bool {
+        matches!(SecurePacket::parse(datagram), Some(SecurePacket::Initiation(message)) if message.len() == HANDSHAKE_SIZE)
     }
 }
 

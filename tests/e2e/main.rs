@@ -5,13 +5,13 @@ mod captures;
 mod command_line;
 mod conferences;
 mod files;
-mod hardships;
 mod library;
 mod live_view;
 mod namespaces;
 mod outside_readers;
 mod peers;
 mod private;
+mod stress;
 #[allow(dead_code, unused_imports, reason = "shared with the sound tests")]
 mod support;
 mod tcp;

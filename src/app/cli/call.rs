@@ -6,8 +6,8 @@ use super::Failure;
 use super::args::{CallOptions, First, Second};
 use super::keys::MULTICAST;
 use super::run::{Kind, Plan, user_name};
-use crate::app::ui::{Console, Viewer};
-use crate::endpoint::call::{Port, Role, Route, Session};
+use crate::app::ui::{Console, ViewSettings};
+use crate::endpoint::call::{Call, Port, Role, Route};
 use crate::endpoint::private::{Key, Part};
 use crate::io::event_loop::{EventLoop, Observer};
 use crate::io::net::{self, Transport};
@@ -15,7 +15,7 @@ use crate::wire::payload::{Format, Mapping, PayloadMap};
 use crate::wire::rtp::PayloadType;
 
 /// The peer, and those who wait to take over from it.
-const MOST_CALLERS: usize = 16;
+const MAX_CALLERS: usize = 16;
 
 pub(super) fn first(first: &First, console: &mut Console) -> Result<(), Failure> {
     let options = &first.call;
@@ -109,13 +109,13 @@ fn run(
         ),
         Role::Second { .. } => (format!("conf second {address}"), None),
     };
-    let viewer = options.ui.then(|| Viewer {
+    let view = options.ui.then(|| ViewSettings {
         title,
         name: Some(options.name.clone().unwrap_or_else(user_name)),
-        ..Viewer::default()
+        ..ViewSettings::default()
     });
     let part = match role {
-        Role::First => Part::Callee { most_callers: MOST_CALLERS },
+        Role::First => Part::Callee { max_callers: MAX_CALLERS },
         Role::Second { to, .. } => Part::Caller { to, may_try_tcp: false },
     };
     let privacy = key.map(|key| (key, part));
@@ -126,14 +126,14 @@ fn run(
         payloads,
         transport,
         address,
-        viewer,
+        view,
         greeting,
         privacy,
-        annex: None,
+        http_server: None,
         capacity: 1,
     };
     plan.run(EventLoop::new()?, console, move |mut config, _, now| {
         config.sending.redundancy = redundancy;
-        Box::new(Session::new(config, now).expect_answer(now))
+        Box::new(Call::new(config, now).expect_answer(now))
     })
 }

@@ -6,10 +6,10 @@ use super::Failure;
 use super::args::{self, CallOptions};
 use super::keys::MULTICAST;
 use super::run::{Kind, Plan, user_name};
-use crate::app::ui::{Console, Viewer};
+use crate::app::ui::{Console, ViewSettings};
 use crate::endpoint::call::{Port, Role, Route};
 use crate::endpoint::private::{Part, random_bytes};
-use crate::endpoint::room::{self, Group, Guest, Host, Ways};
+use crate::endpoint::room::{self, Group, Guest, Host, Transports};
 use crate::io::audio::{InputChoice, OutputChoice};
 use crate::io::event_loop::{EventLoop, Observer};
 use crate::io::net;
@@ -31,11 +31,11 @@ pub(super) fn serve(serve: &args::Serve, console: &mut Console) -> Result<(), Fa
     let transport =
         net::serve(&options.network(), group, serve.max, &mut |text| console.warn(text))?;
     let event_loop = EventLoop::new()?;
-    let (annex, pinned) = super::page::open(serve, key.as_ref(), &event_loop)?.unzip();
+    let (http_server, pinned) = super::page::open(serve, key.as_ref(), &event_loop)?.unzip();
     let takes_part = options.sound(Kind::Server) != (InputChoice::Silence, OutputChoice::Discard);
     let name = takes_part.then(|| options.name.clone().unwrap_or_else(|| "operator".into()));
     let settings = room::Settings {
-        most_members: serve.max,
+        max_members: serve.max,
         port,
         group: group.map(|group| (group, format)),
         secret: secret()?,
@@ -49,7 +49,7 @@ pub(super) fn serve(serve: &args::Serve, console: &mut Console) -> Result<(), Fa
         payloads,
         transport,
         address: (Ipv4Addr::UNSPECIFIED, port).into(),
-        viewer: Some(Viewer {
+        view: Some(ViewSettings {
             title: format!("conf serve, port {port}"),
             name,
             pinned: pinned.unwrap_or_default(),
@@ -58,9 +58,9 @@ pub(super) fn serve(serve: &args::Serve, console: &mut Console) -> Result<(), Fa
         }),
         greeting: Some(format!("Serving a room on port {port}, over UDP and TCP{to_group}")),
         // Some have just left, and some are about to be told that the room is full.
-        privacy: key.map(|key| (key, Part::Callee { most_callers: 2 * serve.max + 16 })),
+        privacy: key.map(|key| (key, Part::Callee { max_callers: 2 * serve.max + 16 })),
         capacity: serve.max,
-        annex,
+        http_server,
     };
     plan.run(event_loop, console, move |config, _, now| {
         Box::new(Host::new(settings, config, takes_part.then_some(format.rate), now))
@@ -88,22 +88,22 @@ pub(super) fn join(join: &args::Join, console: &mut Console) -> Result<(), Failu
             .key(None, console)?
             .map(|key| (key, Part::Caller { to, may_try_tcp: true })),
         capacity: 100,
-        annex: None,
+        http_server: None,
         payloads,
-        transport: net::visit(&options.network(), address)?,
+        transport: net::dial_room(&options.network(), address)?,
         address,
-        viewer: Some(Viewer {
+        view: Some(ViewSettings {
             title: format!("conf join {address}"),
             name: Some(name.clone()),
             has_chat: true,
-            ..Viewer::default()
+            ..ViewSettings::default()
         }),
         greeting: Some(format!("Asking {address} to let {name} in")),
     };
-    let ways = if join.tcp { Ways::Tcp } else { Ways::UdpOrTcp };
+    let transports = if join.tcp { Transports::Tcp } else { Transports::UdpOrTcp };
     let token = secret()?;
     plan.run(EventLoop::new()?, console, move |config, watch, now| {
-        Box::new(Guest::new(config, name, token, ways, watch, now))
+        Box::new(Guest::new(config, name, token, transports, watch, now))
     })
 }
 
@@ -118,7 +118,7 @@ pub(super) fn group(group: &args::Group, console: &mut Console) -> Result<(), Fa
     }
     let address = SocketAddr::new(group.group, options.port);
     let (transport, own_address) =
-        net::attend_group(&options.network(), address, &mut |text| console.warn(text))?;
+        net::join_group(&options.network(), address, &mut |text| console.warn(text))?;
     let plan = Plan {
         options,
         kind: Kind::Conference,
@@ -126,15 +126,15 @@ pub(super) fn group(group: &args::Group, console: &mut Console) -> Result<(), Fa
         payloads,
         transport,
         address,
-        viewer: Some(Viewer {
+        view: Some(ViewSettings {
             title: format!("conf group {address}"),
             name: Some(name),
-            ..Viewer::default()
+            ..ViewSettings::default()
         }),
         greeting: None,
         privacy: None,
         capacity: 100,
-        annex: None,
+        http_server: None,
     };
     let adaptation = options.adapt.and_then(|asked| asked.0);
     plan.run(EventLoop::new()?, console, move |mut config, _, now| {

@@ -12,9 +12,9 @@ use super::run::plain_config;
 use crate::app::ui::Console;
 use crate::base::error::{Error, Result};
 use crate::base::trace::Mark;
-use crate::endpoint::call::{Event, Role, Route, Session};
+use crate::endpoint::call::{Call, Event, Role, Route};
 use crate::io::audio::{InputChoice, Latency, OutputChoice, Paced, Signal};
-use crate::io::event_loop::{Call, EventLoop, Observer, Throttle, Wire};
+use crate::io::event_loop::{EventLoop, Network, Observer, Parts, Throttle};
 use crate::io::impair::Impairment;
 use crate::io::net;
 use crate::media::playout::Delay;
@@ -42,15 +42,15 @@ pub(super) fn run(output: Option<PathBuf>, console: &mut Console) -> Result<(), 
     (config.playout.delay, config.duration) = (Delay::Fixed(BUFFER), Some(2 * LENGTH));
     let transport = net::bind_alone((Ipv4Addr::LOCALHOST, 0).into())?;
     let to = transport.local_address().expect("a pair of sockets has been bound");
-    let first = Call {
-        endpoint: Box::new(Session::new(config, clock.now())),
-        wire: Wire::new(transport, None, None),
+    let first = Parts {
+        endpoint: Box::new(Call::new(config, clock.now())),
+        network: Network::new(transport, None, None),
         input: InputChoice::Silence.open(None, Latency::Safe, waker, clock)?,
         input_gain: 1.0,
         output: OutputChoice::File(heard.clone()).open(Latency::Safe, waker, clock)?,
         ends_with_input: false,
         throttle: Throttle::new(0),
-        annex: None,
+        http_server: None,
     };
 
     console
@@ -87,15 +87,15 @@ fn play_tune(event_loop: EventLoop, to: SocketAddr) -> Result<()> {
     let role = Role::Second { to: Route::media(to), format: Format::L8, frames: 128 };
     let mut config = plain_config(role, clock.wall_clock, None, None);
     config.duration = Some(LENGTH);
-    let second = Call {
-        endpoint: Box::new(Session::new(config, clock.now())),
-        wire: Wire::new(net::dial(&ANY_PORT, to, &mut drop)?, Some(BAD_LINK), None),
+    let second = Parts {
+        endpoint: Box::new(Call::new(config, clock.now())),
+        network: Network::new(net::dial(&ANY_PORT, to, &mut drop)?, Some(BAD_LINK), None),
         input: Box::new(Paced::new(Tune { frame: 0 })),
         input_gain: 1.0,
         output: OutputChoice::Discard.open(Latency::Safe, waker, clock)?,
         ends_with_input: false,
         throttle: Throttle::new(0),
-        annex: None,
+        http_server: None,
     };
     event_loop.run(second, &mut Unwatched).map(drop)
 }

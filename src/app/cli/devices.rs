@@ -11,7 +11,7 @@ use crate::endpoint::Endpoint;
 use crate::endpoint::call::Event;
 use crate::endpoint::sound_check::SoundCheck;
 use crate::io::audio::{Direction, InputChoice, Latency, OutputChoice, list_devices};
-use crate::io::event_loop::{Call, EventLoop, Observer, Switches, Throttle, Wire};
+use crate::io::event_loop::{EventLoop, Network, Observer, Parts, Switches, Throttle};
 use crate::io::net::Transport;
 
 /// How long a test lasts where nobody can press Ctrl-C.
@@ -56,15 +56,15 @@ fn test(options: &Devices, console: &mut Console) -> Result<(), Failure> {
     let input = input.open(options.microphone.input_channel, Latency::Safe, waker, clock)?;
     let output = output.open(Latency::Safe, waker, clock)?;
     let duration = options.duration.or((!console.is_terminal()).then_some(UNATTENDED));
-    let call = Call {
+    let call = Parts {
         endpoint: Box::new(SoundCheck::new(duration.map(|duration| clock.now() + duration))),
-        wire: Wire::new(Transport::default(), None, None),
+        network: Network::new(Transport::default(), None, None),
         input,
         output,
         input_gain: options.microphone.factor(),
         ends_with_input: false,
         throttle: Throttle::new(0),
-        annex: None,
+        http_server: None,
     };
     signals::hang_up(vec![event_loop.hang_up()])?;
     console.say("The speaker beeps every 2 s. Speak: a voice should reach -30 to -15 dB.");
@@ -91,7 +91,7 @@ impl Observer for Meter<'_> {
         self.console.warn(warning);
     }
 
-    fn attend(&mut self, now: Time, _: &mut dyn Endpoint, switches: &mut Switches) -> Option<Time> {
+    fn update(&mut self, now: Time, _: &mut dyn Endpoint, switches: &mut Switches) -> Option<Time> {
         self.loudest = self.loudest.into_iter().chain(switches.level.take()).min();
         if now >= self.due {
             self.due = now + self.interval;

@@ -2,10 +2,10 @@
 
 use super::{Failure, args};
 use crate::endpoint::private::Key;
-use crate::io::event_loop::{Annex, EventLoop};
+use crate::io::event_loop::{EventLoop, HttpServer};
 
 /// Its sockets, and the lines that tell a visitor where to go.
-type Page = (Box<dyn Annex>, Vec<String>);
+type Page = (Box<dyn HttpServer>, Vec<String>);
 
 #[cfg(feature = "web")]
 pub(super) fn open(

@@ -9,7 +9,7 @@ use nix::unistd::{User, gethostname, getuid};
 use super::args::{CallOptions, MicrophoneOptions, PlayoutOptions};
 use super::types::SdpOut;
 use super::{Failure, files, signals};
-use crate::app::ui::{Console, Live, Viewer};
+use crate::app::ui::{Console, Live, ViewSettings};
 use crate::base::error::Error;
 use crate::base::time::Time;
 use crate::endpoint::Endpoint;
@@ -17,11 +17,11 @@ use crate::endpoint::call::{Config, Event, Identity, Role, Sending};
 use crate::endpoint::private::{Key, Part, Private};
 use crate::io::audio::{InputChoice, Latency, OutputChoice};
 use crate::io::capture::Dump;
-use crate::io::event_loop::{Annex, Call, EventLoop, Observer, Switches, Throttle, Wire};
+use crate::io::event_loop::{EventLoop, HttpServer, Network, Observer, Parts, Switches, Throttle};
 use crate::io::net::{self, Transport};
 use crate::io::stats_log::StatsLog;
 use crate::media::codec::Quality;
-use crate::media::dsp::Cleaning;
+use crate::media::dsp::Filtering;
 use crate::media::playout::{self, Delay};
 use crate::session::rate::Thresholds;
 use crate::wire::payload::PayloadMap;
@@ -50,12 +50,12 @@ pub(super) struct Plan<'a> {
     /// Where the call is, as far as that is known yet.
     pub address: SocketAddr,
     /// Whose live view to show, if there is a terminal for it.
-    pub viewer: Option<Viewer>,
+    pub view: Option<ViewSettings>,
     pub greeting: Option<String>,
     pub privacy: Option<(Key, Part)>,
     /// How many others may take part.
     pub capacity: usize,
-    pub annex: Option<Box<dyn Annex>>,
+    pub http_server: Option<Box<dyn HttpServer>>,
 }
 
 impl Plan<'_> {
@@ -98,11 +98,11 @@ impl Plan<'_> {
         if options.trace {
             console.start_trace();
         }
-        let pinned = self.viewer.as_ref().map(|viewer| viewer.pinned.clone()).unwrap_or_default();
+        let pinned = self.view.as_ref().map(|view| view.pinned.clone()).unwrap_or_default();
         let live = self
-            .viewer
+            .view
             .filter(|_| !options.trace && !options.no_ui)
-            .and_then(|viewer| Live::open(viewer, waker, console));
+            .and_then(|view| Live::open(view, waker, console));
         if options.ui && live.is_none() {
             console.warn("--ui needs a terminal, so there will be plain lines".into());
         }
@@ -114,20 +114,20 @@ impl Plan<'_> {
         let is_watched = live.is_some();
         pinned.iter().filter(|_| !is_watched).for_each(|line| console.say(line));
         let begin = move |now| make(config, is_watched, now);
-        let call = Call {
+        let call = Parts {
             endpoint: match self.privacy {
                 Some((key, part)) => Box::new(Private::new(key, part, clock.now(), begin)),
                 None => begin(clock.now()),
             },
-            wire: Wire::new(self.transport, options.impair, dump),
+            network: Network::new(self.transport, options.impair, dump),
             input,
             output,
             input_gain: options.microphone.factor(),
             ends_with_input: options.hang_up,
             throttle: Throttle::new(self.capacity),
-            annex: self.annex,
+            http_server: self.http_server,
         };
-        let outcome = event_loop.run(call, &mut Watchers { console, live, sdp, stats });
+        let outcome = event_loop.run(call, &mut Observers { console, live, sdp, stats });
         console.leave_screen();
         console.summarise(&outcome?);
         Ok(())
@@ -143,7 +143,7 @@ impl Plan<'_> {
         config.sending = Sending {
             quality: Quality { bitrate: options.bitrate.unwrap_or(quality.bitrate), ..quality },
             skip_silence: options.vad,
-            cleaning: Cleaning {
+            filtering: Filtering {
                 echo: options.echo_cancel
                     || (is_conference && has_devices && !options.no_echo_cancel),
                 noise: options.denoise,
@@ -207,14 +207,14 @@ pub(super) fn user_name() -> String {
     User::from_uid(getuid()).ok().flatten().map_or_else(|| getuid().to_string(), |user| user.name)
 }
 
-struct Watchers<'a> {
+struct Observers<'a> {
     console: &'a mut Console,
     live: Option<Live>,
     sdp: Option<SdpOut<'a>>,
     stats: Option<StatsLog>,
 }
 
-impl Observer for Watchers<'_> {
+impl Observer for Observers<'_> {
     fn notice(&mut self, event: &Event) -> Result<(), Error> {
         if let (Some(sdp), &Event::Sending { to, format, frames }) = (&self.sdp, event) {
             sdp.describe(to.remote, format, frames)?;
@@ -233,13 +233,13 @@ impl Observer for Watchers<'_> {
         self.console.shows_each_packet()
     }
 
-    fn attend(
+    fn update(
         &mut self,
         now: Time,
         endpoint: &mut dyn Endpoint,
         switches: &mut Switches,
     ) -> Option<Time> {
-        Some(self.live.as_mut()?.attend(now, endpoint, switches, self.console))
+        Some(self.live.as_mut()?.update(now, endpoint, switches, self.console))
     }
 }
 

@@ -16,7 +16,7 @@ pub(crate) const MEASURES: [&str; 9] = [
 ];
 
 /// Beyond this many points, neighbours are merged. A plot has no more pixels.
-const MOST_POINTS: usize = 1024;
+const MAX_POINTS: usize = 1024;
 
 #[derive(Clone, Copy, Default)]
 struct Mean {
@@ -79,7 +79,7 @@ impl History {
             Some(last) if last.time.count < self.stride => *last = last.merged(&point),
             _ => self.points.push(point),
         }
-        if self.points.len() > MOST_POINTS {
+        if self.points.len() > MAX_POINTS {
             self.points = self
                 .points
                 .chunks(2)

@@ -6,7 +6,7 @@ use crate::wire::rtp::Sequence;
 /// A packet from further back than this is a stray.
 pub(super) const DUPLICATE_MEMORY: i64 = 4096;
 /// A packet this far ahead is believed only if the next one follows it.
-const LONGEST_STEP: i64 = 256;
+const MAX_STEP: i64 = 256;
 
 pub(crate) struct Numbering {
     pub(super) reception: Reception,
@@ -39,7 +39,7 @@ impl Numbering {
     pub(super) fn count(&mut self, sequence: Sequence) -> u8 {
         let mut in_sequence = 0;
         match self.stray.take() {
-            Some(stray) if (1..=LONGEST_STEP).contains(&sequence.since(stray)) => {
+            Some(stray) if (1..=MAX_STEP).contains(&sequence.since(stray)) => {
                 let before = (self.packets(), self.lost());
                 self.reception.jump_to(stray);
                 if self.reception.received() == 0 {
@@ -54,7 +54,7 @@ impl Numbering {
             }
             None => {}
         }
-        if (1 - DUPLICATE_MEMORY..=LONGEST_STEP).contains(&self.reception.lead(sequence)) {
+        if (1 - DUPLICATE_MEMORY..=MAX_STEP).contains(&self.reception.lead(sequence)) {
             in_sequence += u8::from(self.place(sequence));
         } else {
             self.stray = Some(sequence);

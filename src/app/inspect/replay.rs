@@ -10,7 +10,7 @@ use crate::base::error::Result;
 use crate::base::time::{Time, duration_of};
 use crate::base::trace::Mark;
 use crate::endpoint::Endpoint;
-use crate::endpoint::call::{Config, Event, Route, Session, Sound, Statistics};
+use crate::endpoint::call::{Call, Config, Event, Route, Sound, Statistics};
 use crate::io::capture::{Capture, Record};
 use crate::media::pace::{Demand, PlayoutClock};
 use crate::media::playout::Delay;
@@ -19,7 +19,7 @@ use crate::wire::rtp::{Header, Packet, Timestamp};
 /// A capture's clock has jumped if it runs so much further than the stream's own.
 const CLOCK_JUMP: Duration = Duration::from_secs(10);
 /// A longer silence is cut to this.
-const LONGEST_SILENCE: Duration = Duration::from_secs(600);
+const MAX_SILENCE: Duration = Duration::from_secs(600);
 
 pub(crate) trait Listener {
     fn mark(&mut self, _mark: Mark) {}
@@ -53,7 +53,7 @@ pub(crate) fn replay(
         // No pause outlasts such a buffer, so none is taken for loss.
         config.playout.delay = Delay::Fixed(MAX_PAUSE + CLOCK_JUMP);
     }
-    let session = Session::new(config, Time::ZERO);
+    let session = Call::new(config, Time::ZERO);
     let mut player = Player {
         session,
         speaker: PlayoutClock::default(),
@@ -141,14 +141,14 @@ impl CaptureClock {
         let claimed = duration_of(timestamp.since(stamped).max(0) as u64, self.clock_rate);
         let waited = time.saturating_sub(captured);
         let jumped = waited > claimed + CLOCK_JUMP || captured.saturating_sub(time) > CLOCK_JUMP;
-        self.now += if jumped { claimed.min(CLOCK_JUMP) } else { waited.min(LONGEST_SILENCE) };
+        self.now += if jumped { claimed.min(CLOCK_JUMP) } else { waited.min(MAX_SILENCE) };
         self.previous = Some((if jumped { time } else { captured.max(time) }, timestamp));
         self.now
     }
 }
 
 struct Player<'a> {
-    session: Session,
+    session: Call,
     speaker: PlayoutClock,
     now: Time,
     began: Duration,

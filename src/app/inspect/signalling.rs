@@ -119,12 +119,12 @@ impl Signalling {
 /// A camera may give one number to its video and to its audio.
 fn unambiguous(sections: &[Section]) -> Rc<[Mapping]> {
     let all: Vec<_> = sections.iter().flat_map(Section::mappings).collect();
-    let rival = |mapping: &Mapping| {
+    let conflict = |mapping: &Mapping| {
         all.iter()
             .find(|other| {
                 other.payload_type() == mapping.payload_type() && other.format().is_none()
             })
             .copied()
     };
-    all.iter().map(|mapping| rival(mapping).unwrap_or(*mapping)).collect()
+    all.iter().map(|mapping| conflict(mapping).unwrap_or(*mapping)).collect()
 }

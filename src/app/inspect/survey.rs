@@ -14,7 +14,7 @@ use crate::wire::rtcp::{self, Compound, Item};
 use crate::wire::rtp::{HEADER_SIZE, Packet, Ssrc, is_media};
 
 /// Past this many would-be streams, those that have not proved to be RTP are forgotten.
-const MOST_CANDIDATES: usize = 10_000;
+const MAX_CANDIDATES: usize = 10_000;
 const MAX_STREAMS: usize = 50_000;
 
 /// What RTCP says about a source.
@@ -68,7 +68,7 @@ impl Survey {
             return;
         }
         let Ok(packet) = Packet::parse(restored(record, payloads, &mut self.spare)) else { return };
-        if self.candidates >= MOST_CANDIDATES {
+        if self.candidates >= MAX_CANDIDATES {
             self.candidates = 0;
             self.streams.retain(|_, stream| stream.evidence > 0);
             self.kept = self.streams.len();

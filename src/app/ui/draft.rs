@@ -1,7 +1,7 @@
 //! A line of chat while it is typed.
 
 use super::terminal::Key;
-use crate::endpoint::room::LONGEST_TEXT;
+use crate::endpoint::room::MAX_TEXT;
 
 const BACKSPACE: [u8; 2] = [0x08, 0x7f];
 const CTRL_U: u8 = 0x15;
@@ -36,12 +36,12 @@ impl Draft {
                 *bytes = text.into();
             }
             // What is too long for a message goes on in the next.
-            Key::Character(byte @ (b' '..0x80 | 0xc0..)) if bytes.len() + 4 > LONGEST_TEXT => {
+            Key::Character(byte @ (b' '..0x80 | 0xc0..)) if bytes.len() + 4 > MAX_TEXT => {
                 *bytes = vec![byte];
                 return Some(text);
             }
             Key::Character(b'\t') => bytes.push(b' '),
-            Key::Character(byte @ b' '..) if bytes.len() < LONGEST_TEXT => bytes.push(byte),
+            Key::Character(byte @ b' '..) if bytes.len() < MAX_TEXT => bytes.push(byte),
             _ => {}
         }
         None
@@ -63,8 +63,7 @@ mod tests {
         assert_eq!(sent("olá\x7fa\n\n oops\x15q\t東\x01\n"), ["ola", "q 東"]);
         let long = sent(&format!("{}\n", "é東".repeat(300)));
         assert!(
-            long.iter().all(|line| line.len() <= LONGEST_TEXT)
-                && long.concat() == "é東".repeat(300)
+            long.iter().all(|line| line.len() <= MAX_TEXT) && long.concat() == "é東".repeat(300)
         );
     }
 }

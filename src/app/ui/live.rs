@@ -11,7 +11,7 @@ use super::draft::Draft;
 use super::screen::Screen;
 use super::terminal::{Key, Terminal};
 use crate::base::time::Time;
-use crate::endpoint::{Command, Endpoint, Health, Participant};
+use crate::endpoint::{Command, Endpoint, Participant, ReceptionStats};
 use crate::io::event_loop::Switches;
 use crate::wire::rtp::Ssrc;
 
@@ -29,7 +29,7 @@ const OPERATOR_KEYS: [&str; 3] = ["u unheard by all", "d deaf to all", "X remove
 
 /// Whose view it is.
 #[derive(Default)]
-pub(crate) struct Viewer {
+pub(crate) struct ViewSettings {
     pub title: String,
     /// Lines that stay under the title. Without a view, they are printed once.
     pub pinned: Vec<String>,
@@ -54,7 +54,7 @@ impl Volume {
 
 pub(crate) struct Live {
     terminal: Terminal,
-    viewer: Viewer,
+    view: ViewSettings,
     selected: Option<Ssrc>,
     draft: Draft,
     /// By name, so that they outlast a rejoin.
@@ -65,12 +65,12 @@ pub(crate) struct Live {
 
 impl Live {
     /// `None` without a terminal.
-    pub fn open(viewer: Viewer, waker: &Arc<Waker>, console: &mut Console) -> Option<Self> {
+    pub fn open(view: ViewSettings, waker: &Arc<Waker>, console: &mut Console) -> Option<Self> {
         let terminal = Terminal::take(waker)?;
         console.enter_screen();
         Some(Self {
             terminal,
-            viewer,
+            view,
             selected: None,
             draft: Draft::default(),
             volumes: HashMap::new(),
@@ -80,7 +80,7 @@ impl Live {
     }
 
     /// Acts on the keys that were pressed and draws the view. Returns when to do so again.
-    pub fn attend(
+    pub fn update(
         &mut self,
         now: Time,
         endpoint: &mut dyn Endpoint,
@@ -100,26 +100,26 @@ impl Live {
             .into_iter()
             .map(|other| self.with_volume(now, other, endpoint))
             .collect();
-        let own = self.viewer.name.as_ref().map(|name| Participant {
+        let own = self.view.name.as_ref().map(|name| Participant {
             ssrc: Ssrc(0),
             name: format!("{name} (you)"),
-            health: Some(Health {
+            stats: Some(ReceptionStats {
                 level: switches.level,
-                ..endpoint.own_health().unwrap_or_default()
+                ..endpoint.own_stats().unwrap_or_default()
             }),
             silenced: switches.microphone_muted,
             deafened: false,
         });
         let (draft, mut keys) = (self.draft.text(), KEYS.to_vec());
-        keys.splice(1..1, CHAT_KEYS.into_iter().filter(|_| self.viewer.has_chat));
-        keys.extend(OPERATOR_KEYS.into_iter().filter(|_| self.viewer.is_operator));
+        keys.splice(1..1, CHAT_KEYS.into_iter().filter(|_| self.view.has_chat));
+        keys.extend(OPERATOR_KEYS.into_iter().filter(|_| self.view.is_operator));
         let selected =
             others.iter().position(|(other, _)| Some(other.ssrc) == self.selected).unwrap_or(0);
         // A key acts on who is shown as selected, not on whoever has taken that row since.
         self.selected = others.get(selected).map(|(other, _)| other.ssrc);
         let screen = Screen {
-            title: &self.viewer.title,
-            pinned: &self.viewer.pinned,
+            title: &self.view.title,
+            pinned: &self.view.pinned,
             own,
             speaker_muted: switches.speaker_muted,
             others: &others,
@@ -133,7 +133,7 @@ impl Live {
         if frame != self.frame && console.draw(&frame) {
             self.frame = frame;
         }
-        now + if others.is_empty() && self.viewer.name.is_none() { IDLE_REDRAW } else { REDRAW }
+        now + if others.is_empty() && self.view.name.is_none() { IDLE_REDRAW } else { REDRAW }
     }
 
     /// A volume follows its participant to a new name, or to a new SSRC.
@@ -160,7 +160,7 @@ impl Live {
             _ if self.draft.text().is_some() => {
                 self.draft.press(key).iter().for_each(|text| endpoint.say(now, text))
             }
-            Key::Character(b'c' | b'\r' | b'\n') if self.viewer.has_chat => self.draft.open(),
+            Key::Character(b'c' | b'\r' | b'\n') if self.view.has_chat => self.draft.open(),
             Key::Character(b'q') => endpoint.hang_up(now),
             Key::Character(b'm') => switches.microphone_muted ^= true,
             Key::Character(b's') => switches.speaker_muted ^= true,
@@ -186,13 +186,13 @@ impl Live {
                 self.selected = Some(others[index.saturating_sub(1)].ssrc)
             }
             Key::Down | Key::Character(b'j') => self.selected = Some(others.get(index + 1)?.ssrc),
-            Key::Character(b'u') if self.viewer.is_operator => {
+            Key::Character(b'u') if self.view.is_operator => {
                 return Some(Command::Silence(ssrc, !silenced));
             }
-            Key::Character(b'd') if self.viewer.is_operator => {
+            Key::Character(b'd') if self.view.is_operator => {
                 return Some(Command::Deafen(ssrc, !deafened));
             }
-            Key::Character(b'X') if self.viewer.is_operator => return Some(Command::Remove(ssrc)),
+            Key::Character(b'X') if self.view.is_operator => return Some(Command::Remove(ssrc)),
             Key::Character(b' ') => *muted ^= true,
             Key::Left | Key::Character(b'-') => {
                 (*percent, *muted) = (percent.saturating_sub(VOLUME_STEP), false)

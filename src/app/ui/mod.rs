@@ -12,7 +12,7 @@ mod terminal;
 mod text;
 
 pub(crate) use console::Console;
-pub(crate) use live::{Live, Viewer};
+pub(crate) use live::{Live, ViewSettings};
 pub(crate) use spool::Urgency;
 pub(crate) use terminal::rescue_terminal;
 pub(crate) use text::{json_text, printable};

@@ -5,7 +5,7 @@ use std::time::Duration;
 use unicode_width::UnicodeWidthChar;
 
 use super::printable;
-use crate::endpoint::{Health, Participant};
+use crate::endpoint::{Participant, ReceptionStats};
 
 const BOLD: &str = "\x1b[1m";
 const FAINT: &str = "\x1b[2m";
@@ -104,9 +104,9 @@ impl Columns {
     }
 
     fn row(&self, participant: &Participant, selected: bool, note: &str) -> String {
-        let health = participant.health.unwrap_or_default();
-        let talks = health.is_talking() && !participant.silenced;
-        let level = health.level.map_or(0.0, |level| 1.0 - f32::from(level) / METER_RANGE);
+        let stats = participant.stats.unwrap_or_default();
+        let talks = stats.is_talking() && !participant.silenced;
+        let level = stats.level.map_or(0.0, |level| 1.0 - f32::from(level) / METER_RANGE);
         let mut line = Line::new(self.width)
             .add(BOLD, if selected { "› " } else { "  " })
             .add(GREEN, if talks { "● " } else { "  " })
@@ -117,14 +117,14 @@ impl Columns {
         if let Some(width) = self.buffer {
             // Half full is on target.
             let share =
-                health.buffer.map_or(0.0, |(buffer, target)| buffer.div_duration_f32(target) / 2.0);
+                stats.buffer.map_or(0.0, |(buffer, target)| buffer.div_duration_f32(target) / 2.0);
             line = line
                 .bar(CYAN, if share.is_nan() { 0.0 } else { share }, width)
-                .add("", &format!("{} ", millis(health.buffer.map(|(buffer, _)| buffer), 7)));
+                .add("", &format!("{} ", millis(stats.buffer.map(|(buffer, _)| buffer), 7)));
         }
         if self.figures {
-            line = match participant.health.filter(Health::is_measured) {
-                Some(Health { loss, jitter, round_trip, .. }) => line
+            line = match participant.stats.filter(ReceptionStats::is_measured) {
+                Some(ReceptionStats { loss, jitter, round_trip, .. }) => line
                     .add(if loss >= 0.05 { RED } else { "" }, &format!("{:5.1}%", 100.0 * loss))
                     .add("", &format!("{}{}", millis(Some(jitter), 8), millis(round_trip, 8))),
                 None => line.cell("", "", 22),
@@ -253,8 +253,8 @@ mod tests {
         #[test]
         fn any_screen_fits_and_shows_the_selected(width in 0..200usize, height in 0..60usize, count in 1..80usize, name in ".{0,40}") {
             let buffer = Some((Duration::ZERO, Duration::ZERO));
-            let health = Some(Health { level: Some(3), buffer, loss: 1.0, jitter: Duration::MAX, round_trip: None });
-            let participant = Participant { ssrc: Ssrc(1), name: format!("\x1b[2J東京{name}"), health, silenced: false, deafened: true };
+            let stats = Some(ReceptionStats { level: Some(3), buffer, loss: 1.0, jitter: Duration::MAX, round_trip: None });
+            let participant = Participant { ssrc: Ssrc(1), name: format!("\x1b[2J東京{name}"), stats, silenced: false, deafened: true };
             let (others, log) = (vec![(participant.clone(), 50); count], vec!["news".into(); 9]);
             let screen = Screen { title: "t", pinned: &[], own: Some(participant), speaker_muted: true, others: &others, selected: count - 1, log: &log, draft: Some(&name), keys: &["q quit"] };
             let lines: Vec<_> = screen.lines(width, height).iter().map(|line| without_styles(line)).collect();

@@ -11,9 +11,9 @@ use std::thread;
 use std::time::Duration;
 
 /// Hours of trace. Past this, new text is dropped.
-const MOST_QUEUED: usize = 1 << 20;
+const MAX_QUEUED: usize = 1 << 20;
 /// How long a stalled reader may hold up the exit.
-const LONGEST_FLUSH: Duration = Duration::from_millis(500);
+const MAX_FLUSH: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
 struct Queue {
@@ -77,13 +77,13 @@ impl Spool {
 
     pub fn write(&self, text: &str) {
         let must_wait =
-            |queue: &mut Queue| self.1 == Urgency::Patient && queue.text.len() >= MOST_QUEUED;
+            |queue: &mut Queue| self.1 == Urgency::Patient && queue.text.len() >= MAX_QUEUED;
         let mut queue = self
             .0
             .changed
             .wait_while(self.0.lock(), must_wait)
             .unwrap_or_else(PoisonError::into_inner);
-        if queue.text.len() < MOST_QUEUED {
+        if queue.text.len() < MAX_QUEUED {
             queue.text.extend(text.as_bytes());
         }
         drop(queue);
@@ -96,7 +96,7 @@ impl Drop for Spool {
         let mut queue = self.0.lock();
         queue.closed = true;
         self.0.changed.notify_all();
-        let patience = if self.1 == Urgency::Patient { Duration::MAX } else { LONGEST_FLUSH };
+        let patience = if self.1 == Urgency::Patient { Duration::MAX } else { MAX_FLUSH };
         drop(self.0.changed.wait_timeout_while(queue, patience, |queue| !queue.flushed));
     }
 }

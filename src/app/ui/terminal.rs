@@ -107,7 +107,7 @@ fn parse(mut bytes: &[u8]) -> Vec<Key> {
             [0x1b, b'[' | b'O', rest @ ..] => {
                 let end = rest.iter().position(|&byte| byte >= b'@');
                 let arrow =
-                    end.and_then(|end| b"ABDC".iter().position(|&letter| letter == rest[end]));
+                    end.and_then(|end| b"ABDC".iter().position(|&queued| queued == rest[end]));
                 keys.extend(arrow.map(|arrow| [Key::Up, Key::Down, Key::Left, Key::Right][arrow]));
                 end.map_or(&[], |end| &rest[end + 1..])
             }

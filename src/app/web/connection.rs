@@ -7,24 +7,24 @@ use rustls::ServerConnection;
 use tungstenite::Message;
 use tungstenite::protocol::{Role, WebSocketConfig, WebSocketContext};
 
-use super::gate::Gate;
+use super::access::AccessControl;
 use super::http::{self, Response};
 
 const TLS_HANDSHAKE: u8 = 22;
 /// An offer is the longest.
-const LONGEST_MESSAGE: usize = 16 << 10;
+const MAX_MESSAGE: usize = 16 << 10;
 /// A browser that has left so much unread is given up.
-const MOST_UNSENT: usize = 2 << 20;
+const MAX_UNSENT: usize = 2 << 20;
 /// So much is read in one turn, so that the loop keeps its deadlines.
 const RATION: usize = 32 << 10;
 
 /// It would block once its ration is spent, however the bytes are framed.
-struct Rationed {
+struct Limited {
     tcp: TcpStream,
     left: usize,
 }
 
-impl Read for Rationed {
+impl Read for Limited {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let size =
             if self.left == 0 { Err(ErrorKind::WouldBlock.into()) } else { self.tcp.read(buffer) }?;
@@ -33,7 +33,7 @@ impl Read for Rationed {
     }
 }
 
-impl Write for Rationed {
+impl Write for Limited {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.tcp.write(bytes)
     }
@@ -55,7 +55,7 @@ enum State {
 }
 
 pub(super) struct Connection {
-    socket: Rationed,
+    socket: Limited,
     tls: Option<Box<ServerConnection>>,
     state: State,
     /// Whether the network has yet to take what was last sent.
@@ -64,12 +64,7 @@ pub(super) struct Connection {
 
 impl Connection {
     pub fn new(tcp: TcpStream) -> Self {
-        Self {
-            socket: Rationed { tcp, left: 0 },
-            tls: None,
-            state: State::New,
-            is_congested: false,
-        }
+        Self { socket: Limited { tcp, left: 0 }, tls: None, state: State::New, is_congested: false }
     }
 
     /// Whether the last turn left something to read.
@@ -78,10 +73,14 @@ impl Connection {
     }
 
     /// Goes as far as it can without waiting. An error is the end, also where all went well.
-    pub fn advance(&mut self, gate: &Gate, messages: &mut Vec<Message>) -> io::Result<()> {
+    pub fn advance(
+        &mut self,
+        access: &AccessControl,
+        messages: &mut Vec<Message>,
+    ) -> io::Result<()> {
         self.socket.left = RATION;
         loop {
-            match self.step(gate, messages) {
+            match self.step(access, messages) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(()),
                 Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
                 _ => {}
@@ -106,14 +105,14 @@ impl Connection {
         })
     }
 
-    fn step(&mut self, gate: &Gate, messages: &mut Vec<Message>) -> io::Result<()> {
+    fn step(&mut self, access: &AccessControl, messages: &mut Vec<Message>) -> io::Result<()> {
         let Self { socket, tls, state, .. } = self;
         match state {
             State::New => {
                 let mut first = [0];
                 socket.tcp.peek(&mut first)?;
                 // Plain HTTP on a secure port is sent on to HTTPS.
-                if let Some(ours) = gate.tls.as_ref().filter(|_| first == [TLS_HANDSHAKE]) {
+                if let Some(ours) = access.tls.as_ref().filter(|_| first == [TLS_HANDSHAKE]) {
                     *tls = Some(
                         ServerConnection::new(ours.config.clone())
                             .map_err(io::Error::other)?
@@ -128,7 +127,7 @@ impl Connection {
                 request.extend(
                     buffer.get(..size).filter(|_| size > 0).ok_or(ErrorKind::UnexpectedEof)?,
                 );
-                if let Some(response) = http::answer(request, tls.is_some(), gate) {
+                if let Some(response) = http::answer(request, tls.is_some(), access) {
                     *state = State::Answering(response);
                 }
             }
@@ -146,9 +145,9 @@ impl Connection {
             State::Answering(_) => {
                 let config = WebSocketConfig::default()
                     .read_buffer_size(4096)
-                    .max_write_buffer_size(MOST_UNSENT)
-                    .max_message_size(Some(LONGEST_MESSAGE))
-                    .max_frame_size(Some(LONGEST_MESSAGE));
+                    .max_write_buffer_size(MAX_UNSENT)
+                    .max_message_size(Some(MAX_MESSAGE))
+                    .max_frame_size(Some(MAX_MESSAGE));
                 *state = State::Socket(WebSocketContext::new(Role::Server, Some(config)).into());
             }
             State::Socket(context) => {
@@ -163,7 +162,7 @@ impl Connection {
 }
 
 fn through<T>(
-    socket: &mut Rationed,
+    socket: &mut Limited,
     tls: &mut Option<Box<ServerConnection>>,
     act: impl FnOnce(&mut dyn Stream) -> T,
 ) -> T {

@@ -1,8 +1,8 @@
 //! The little HTTP that one page needs: its files, and the way to a WebSocket.
 
-use super::gate::Gate;
+use super::access::AccessControl;
 
-const LONGEST_REQUEST: usize = 16 << 10;
+const MAX_REQUEST: usize = 16 << 10;
 const SOCKET: &str = "/room";
 /// Only our own files run, so that no name or message can, even if it were taken for markup.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' blob:; \
@@ -51,12 +51,12 @@ impl Response {
 }
 
 /// `None` while more of the request is to come.
-pub(super) fn answer(bytes: &[u8], is_encrypted: bool, gate: &Gate) -> Option<Response> {
+pub(super) fn answer(bytes: &[u8], is_encrypted: bool, access: &AccessControl) -> Option<Response> {
     let mut headers = [httparse::EMPTY_HEADER; 64];
     let mut request = httparse::Request::new(&mut headers);
     match request.parse(bytes) {
-        Ok(httparse::Status::Complete(_)) => Some(route(&request, is_encrypted, gate)),
-        Ok(httparse::Status::Partial) if bytes.len() <= LONGEST_REQUEST => None,
+        Ok(httparse::Status::Complete(_)) => Some(route(&request, is_encrypted, access)),
+        Ok(httparse::Status::Partial) if bytes.len() <= MAX_REQUEST => None,
         Ok(httparse::Status::Partial) | Err(httparse::Error::TooManyHeaders) => Some(
             Response::refusal("431 Request Header Fields Too Large", "The request is too long."),
         ),
@@ -64,18 +64,22 @@ pub(super) fn answer(bytes: &[u8], is_encrypted: bool, gate: &Gate) -> Option<Re
     }
 }
 
-fn route(request: &httparse::Request<'_, '_>, is_encrypted: bool, gate: &Gate) -> Response {
+fn route(
+    request: &httparse::Request<'_, '_>,
+    is_encrypted: bool,
+    access: &AccessControl,
+) -> Response {
     let header = |name: &str| {
         let found = request.headers.iter().find(|header| header.name.eq_ignore_ascii_case(name));
         found.and_then(|header| str::from_utf8(header.value).ok()).unwrap_or_default()
     };
     let (host, path) =
         (header("Host"), request.path.and_then(|path| path.split('?').next()).unwrap_or_default());
-    if !gate.is_our_host(host) {
+    if !access.is_our_host(host) {
         let why = "This server does not go by that name. Use its address, or start it with --web NAME:PORT.";
         return Response::refusal("421 Misdirected Request", why);
     }
-    if gate.tls.is_some() && !is_encrypted {
+    if access.tls.is_some() && !is_encrypted {
         return Response::new(
             "307 Temporary Redirect",
             &format!("Location: https://{host}/\r\n"),
@@ -84,7 +88,7 @@ fn route(request: &httparse::Request<'_, '_>, is_encrypted: bool, gate: &Gate) -
         );
     }
     match (request.method, path) {
-        (Some("GET"), SOCKET) if !gate.is_our_origin(header("Origin"), host) => {
+        (Some("GET"), SOCKET) if !access.is_our_origin(header("Origin"), host) => {
             Response::refusal("403 Forbidden", "Only this server's own page may connect.")
         }
         (Some("GET"), SOCKET) => {

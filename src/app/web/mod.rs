@@ -2,15 +2,15 @@
 //!
 //! To the room, a visitor is a client like any other, whose datagrams never leave the process.
 
+mod access;
 mod connection;
 mod flow;
-mod gate;
 mod http;
 mod site;
 #[cfg(test)]
 mod tests;
 mod tls;
 mod visitor;
-mod voice;
+mod webrtc;
 
 pub(crate) use site::{Settings, Site};

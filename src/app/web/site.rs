@@ -11,30 +11,30 @@ use mio::{Interest, Registry, Token};
 use serde_json::json;
 use tungstenite::Message;
 
+use super::access::{AccessControl, invitation_for};
 use super::connection::Connection;
-use super::gate::{Gate, invitation_for};
 use super::tls::Tls;
 use super::visitor::{Request, Visitor};
-use super::voice::{Exchange, Voice};
+use super::webrtc::{PeerConnection, WebRtcConfig};
 use crate::base::error::{Error, Result};
 use crate::base::time::Time;
-use crate::base::token_bucket::Allowance;
+use crate::base::token_bucket::TokenBucket;
 use crate::endpoint::Endpoint;
 use crate::endpoint::call::{Outbox, Port, Route};
 use crate::endpoint::private::{Key, random_bytes};
 use crate::io::clock::Clock;
-use crate::io::event_loop::Annex;
+use crate::io::event_loop::HttpServer;
 use crate::io::net::{self, Transport};
 
 /// Far above the tokens of the room's own connections.
 const LISTENER: Token = Token(usize::MAX / 2);
 /// Connections that are not in the room. The oldest gives way to a new one.
-const MOST_STRANGERS: usize = 256;
+const MAX_STRANGERS: usize = 256;
 const PROBATION: Duration = Duration::from_secs(10);
 /// A browser answers pings even from a tab that is asleep.
 const PING_INTERVAL: Duration = Duration::from_secs(2);
 const TIME_OUT: Duration = Duration::from_secs(8);
-const MOST_ACCEPTED_AT_ONCE: usize = 8;
+const MAX_ACCEPTED_AT_ONCE: usize = 8;
 
 pub(crate) struct Settings {
     pub address: SocketAddr,
@@ -45,7 +45,7 @@ pub(crate) struct Settings {
     pub key: Option<Key>,
 }
 
-struct Caller {
+struct Browser {
     connection: Connection,
     route: Route,
     local: SocketAddr,
@@ -53,13 +53,13 @@ struct Caller {
     opened: Time,
     heard: Time,
     pinged: Time,
-    messages: Allowance,
+    messages: TokenBucket,
     is_readable: bool,
     due: Time,
     has_ended: bool,
 }
 
-impl Caller {
+impl Browser {
     fn is_in_room(&self) -> bool {
         self.visitor.as_ref().is_some_and(|visitor| visitor.is_admitted() && !visitor.is_over())
     }
@@ -74,9 +74,9 @@ impl Caller {
         let due = self.visitor.as_mut().and_then(|visitor| visitor.turn(now, to_room, to_browsers));
         let (is_congested, pings) =
             (self.connection.is_congested, now - self.pinged >= PING_INTERVAL);
-        let letters = self.visitor.iter_mut().flat_map(|visitor| visitor.to_page.drain(..));
+        let outgoing = self.visitor.iter_mut().flat_map(|visitor| visitor.to_page.drain(..));
         let messages =
-            letters.filter(|letter| letter.can_wait || !is_congested).map(|letter| letter.message);
+            outgoing.filter(|queued| queued.can_wait || !is_congested).map(|queued| queued.message);
         self.has_ended |= self
             .connection
             .send(messages.chain(pings.then(|| Message::Ping(Vec::new().into()))))
@@ -97,16 +97,16 @@ impl Caller {
 pub(crate) struct Site {
     /// What a visitor needs to know.
     pub directions: Vec<String>,
-    gate: Gate,
-    exchange: Exchange,
+    access: AccessControl,
+    webrtc: WebRtcConfig,
     listener: TcpListener,
     /// For WebRTC, on the page's port number.
     udp: Transport,
     registry: Registry,
-    callers: BTreeMap<Token, Caller>,
-    callers_wait: bool,
+    browsers: BTreeMap<Token, Browser>,
+    can_accept: bool,
     /// A TLS handshake takes time from the mix.
-    accepts: Allowance,
+    accepts: TokenBucket,
     accepted: usize,
     to_room: Outbox,
     to_browsers: Outbox,
@@ -134,7 +134,7 @@ impl Site {
                 own.iter().map(ToString::to_string).chain(names.clone()).collect(),
             )?),
         };
-        let gate = Gate { names, tls, invitation: key.as_ref().map(invitation_for) };
+        let access = AccessControl { names, tls, invitation: key.as_ref().map(invitation_for) };
 
         let failure = |cause| Error::Page { address, cause };
         let mut listener = TcpListener::bind(address).map_err(failure)?;
@@ -146,14 +146,14 @@ impl Site {
 
         let numeric = SocketAddr::new(own.first().copied().unwrap_or(address.ip()), address.port());
         let host = name.map_or(numeric.to_string(), |name| format!("{name}:{}", address.port()));
-        let invitation = gate
+        let invitation = access
             .invitation
             .as_ref()
             .map(|invitation| format!("#invite={invitation}"))
             .unwrap_or_default();
         let mut directions =
-            vec![format!("The page is at {}://{host}/{invitation}", gate.scheme())];
-        let self_signed = gate.tls.as_ref().filter(|_| certificate.is_none());
+            vec![format!("The page is at {}://{host}/{invitation}", access.scheme())];
+        let self_signed = access.tls.as_ref().filter(|_| certificate.is_none());
         directions.extend(self_signed.map(|tls| {
             format!(
                 "Its certificate is self-signed, with the SHA-256 fingerprint {}",
@@ -162,14 +162,14 @@ impl Site {
         }));
         Ok(Self {
             directions,
-            gate,
-            exchange: Exchange::new(clock)?,
+            access,
+            webrtc: WebRtcConfig::new(clock)?,
             listener,
             udp,
             registry: registry.try_clone()?,
-            callers: BTreeMap::new(),
-            callers_wait: false,
-            accepts: Allowance::new(100, 200),
+            browsers: BTreeMap::new(),
+            can_accept: false,
+            accepts: TokenBucket::new(100, 200),
             accepted: 0,
             to_room: Outbox::default(),
             to_browsers: Outbox::default(),
@@ -179,29 +179,31 @@ impl Site {
 
     /// Readiness is edge-triggered, so callers are taken to wait until the listener says otherwise.
     fn accept(&mut self, now: Time) {
-        for _ in 0..MOST_ACCEPTED_AT_ONCE {
-            if !self.callers_wait || !self.accepts.take(now) {
+        for _ in 0..MAX_ACCEPTED_AT_ONCE {
+            if !self.can_accept || !self.accepts.take(now) {
                 return;
             }
             match self.listener.accept() {
                 Ok((tcp, remote)) => drop(self.add(now, tcp, remote)),
-                Err(error) => self.callers_wait = error.kind() != ErrorKind::WouldBlock,
+                Err(error) => self.can_accept = error.kind() != ErrorKind::WouldBlock,
             }
         }
     }
 
     fn add(&mut self, now: Time, mut tcp: TcpStream, remote: SocketAddr) -> io::Result<()> {
         let mut strangers = Vec::from_iter(
-            self.callers.values_mut().filter(|caller| !caller.is_in_room() && !caller.has_ended),
+            self.browsers
+                .values_mut()
+                .filter(|browser| !browser.is_in_room() && !browser.has_ended),
         );
-        if strangers.len() >= MOST_STRANGERS {
+        if strangers.len() >= MAX_STRANGERS {
             strangers[0].has_ended = true;
         }
         self.accepted += 1;
         let (token, local) = (Token(LISTENER.0 + self.accepted), tcp.local_addr()?);
         tcp.set_nodelay(true)?;
         self.registry.register(&mut tcp, token, Interest::READABLE | Interest::WRITABLE)?;
-        let caller = Caller {
+        let browser = Browser {
             connection: Connection::new(tcp),
             route: Route { port: Port::Web, remote },
             local: SocketAddr::new(local.ip().to_canonical(), local.port()),
@@ -210,40 +212,40 @@ impl Site {
             heard: now,
             pinged: now,
             // Above what a picture takes in both directions at once.
-            messages: Allowance::new(1000, 4000),
+            messages: TokenBucket::new(1000, 4000),
             is_readable: false,
             due: now + PING_INTERVAL,
             has_ended: false,
         };
-        self.callers.insert(token, caller);
+        self.browsers.insert(token, browser);
         Ok(())
     }
 
     fn read(&mut self, now: Time, token: Token) {
-        let Some(mut caller) = self.callers.remove(&token) else { return };
+        let Some(mut browser) = self.browsers.remove(&token) else { return };
         let mut messages = Vec::new();
-        let outcome = caller.connection.advance(&self.gate, &mut messages);
+        let outcome = browser.connection.advance(&self.access, &mut messages);
         let is_sound = messages.into_iter().all(|message| {
-            caller.messages.take(now) && self.handle_message(now, &mut caller, message).is_some()
+            browser.messages.take(now) && self.handle_message(now, &mut browser, message).is_some()
         });
-        caller.has_ended |= outcome.is_err() || !is_sound;
-        (caller.is_readable, caller.due) = (caller.connection.has_more(), now);
-        self.callers.insert(token, caller);
+        browser.has_ended |= outcome.is_err() || !is_sound;
+        (browser.is_readable, browser.due) = (browser.connection.has_more(), now);
+        self.browsers.insert(token, browser);
     }
 
     /// `None` for what our page would never send.
-    fn handle_message(&mut self, now: Time, caller: &mut Caller, message: Message) -> Option<()> {
-        caller.heard = now;
+    fn handle_message(&mut self, now: Time, browser: &mut Browser, message: Message) -> Option<()> {
+        browser.heard = now;
         let request = match message {
             Message::Text(text) => serde_json::from_str(&text).ok()?,
             Message::Binary(piece) => {
-                return caller.visitor.as_mut().map(|visitor| visitor.handle_piece(now, &piece));
+                return browser.visitor.as_mut().map(|visitor| visitor.handle_piece(now, &piece));
             }
             _ => return Some(()),
         };
-        match (request, &mut caller.visitor) {
-            (Request::Join { invitation, .. }, None) if !self.gate.admits(&invitation) => {
-                caller.refuse(
+        match (request, &mut browser.visitor) {
+            (Request::Join { invitation, .. }, None) if !self.access.admits(&invitation) => {
+                browser.refuse(
                     "this room is private; you need the invitation link that its server prints",
                 );
                 return None;
@@ -251,25 +253,26 @@ impl Site {
             (Request::Join { name, tab, .. }, None) => {
                 // A page that has lost its connection may know so before we do. A copy of a tab looks the same.
                 let tab = format!("{tab} {name}");
-                for other in self.callers.values_mut().filter(|other| {
+                for other in self.browsers.values_mut().filter(|other| {
                     other.visitor.as_ref().is_some_and(|visitor| visitor.tab == tab)
                 }) {
                     other.refuse("you have joined from another tab");
                 }
                 let token = u128::from_le_bytes(random_bytes().ok()?);
-                caller.visitor = Some(Visitor::new(
+                browser.visitor = Some(Visitor::new(
                     now,
-                    caller.route,
+                    browser.route,
                     name.chars().take(100).collect(),
                     tab,
                     token,
                 ));
             }
             (Request::Offer { sdp }, Some(visitor))
-                if visitor.is_admitted() && visitor.voice.is_none() =>
+                if visitor.is_admitted() && visitor.peer_connection.is_none() =>
             {
-                let (voice, sdp) = self.exchange.accept(now, &sdp, &ways_to(caller.local)).ok()?;
-                visitor.voice = Some(voice);
+                let (peer_connection, sdp) =
+                    self.webrtc.accept(now, &sdp, &candidates_for(browser.local)).ok()?;
+                visitor.peer_connection = Some(peer_connection);
                 visitor.tell(&json!({ "type": "answer", "sdp": sdp }));
             }
             (request, visitor) => visitor.as_mut()?.handle_request(now, request),
@@ -280,53 +283,63 @@ impl Site {
 
 /// Where a browser that has reached the page at `local` can send its sound. Some will not use
 /// loopback for that, and one at the far end of a tunnel cannot.
-fn ways_to(local: SocketAddr) -> Vec<SocketAddr> {
+fn candidates_for(local: SocketAddr) -> Vec<SocketAddr> {
     let others = if local.ip().is_loopback() { net::own_addresses(local.ip()) } else { Vec::new() };
     let others = others.into_iter().filter(|ip| !ip.is_loopback()).take(3);
     [local].into_iter().chain(others.map(|ip| SocketAddr::new(ip, local.port()))).collect()
 }
 
-impl Annex for Site {
+impl HttpServer for Site {
     fn watch(&mut self) -> io::Result<()> {
         self.udp.watch(&self.registry, 0)
     }
 
     fn note_ready(&mut self, token: Token) {
         self.udp.note_ready(token);
-        self.callers_wait |= token == LISTENER;
-        self.callers.entry(token).and_modify(|caller| caller.is_readable = true);
+        self.can_accept |= token == LISTENER;
+        self.browsers.entry(token).and_modify(|browser| browser.is_readable = true);
     }
 
     fn receive(&mut self, now: Time, room: &mut dyn Endpoint) {
         self.accept(now);
         for token in Vec::from_iter(
-            self.callers.iter().filter(|(_, caller)| caller.is_readable).map(|(&token, _)| token),
+            self.browsers
+                .iter()
+                .filter(|(_, browser)| browser.is_readable)
+                .map(|(&token, _)| token),
         ) {
             self.read(now, token);
         }
-        let (callers, to_room, to_browsers) =
-            (&mut self.callers, &mut self.to_room, &mut self.to_browsers);
+        let (browsers, to_room, to_browsers) =
+            (&mut self.browsers, &mut self.to_room, &mut self.to_browsers);
         self.udp.receive(now, &mut self.buffer, |arrival, route, local, datagram| {
             let local = local();
-            let takes =
-                |voice: &mut Voice| voice.handle_datagram(arrival, route.remote, local, datagram);
-            let owner = callers.values_mut().find_map(|caller| {
-                caller.visitor.as_mut()?.voice.as_mut().is_some_and(takes).then_some(caller)
+            let takes = |peer_connection: &mut PeerConnection| {
+                peer_connection.handle_datagram(arrival, route.remote, local, datagram)
+            };
+            let owner = browsers.values_mut().find_map(|browser| {
+                browser
+                    .visitor
+                    .as_mut()?
+                    .peer_connection
+                    .as_mut()
+                    .is_some_and(takes)
+                    .then_some(browser)
             });
-            owner.map(|caller| caller.turn(now, to_room, to_browsers)).is_some()
+            owner.map(|browser| browser.turn(now, to_room, to_browsers)).is_some()
         });
         self.send(now);
         while let Some((route, datagram)) = self.to_room.next_datagram() {
             room.handle_datagram(now, route, datagram);
         }
-        for (_, caller) in self.callers.extract_if(.., |_, caller| caller.has_ended) {
-            caller.visitor.iter().for_each(|_| room.handle_disconnect(now, caller.route));
+        for (_, browser) in self.browsers.extract_if(.., |_, browser| browser.has_ended) {
+            browser.visitor.iter().for_each(|_| room.handle_disconnect(now, browser.route));
         }
     }
 
     fn deliver(&mut self, now: Time, route: Route, datagram: &[u8]) {
-        if let Some(Caller { visitor: Some(visitor), due, .. }) =
-            self.callers.values_mut().rfind(|caller| caller.route == route)
+        if let Some(Browser { visitor: Some(visitor), due, .. }) =
+            self.browsers.values_mut().rfind(|browser| browser.route == route)
         {
             visitor.handle_room(now, datagram);
             *due = now;
@@ -334,8 +347,8 @@ impl Annex for Site {
     }
 
     fn send(&mut self, now: Time) {
-        for caller in self.callers.values_mut().filter(|caller| caller.due <= now) {
-            caller.turn(now, &mut self.to_room, &mut self.to_browsers);
+        for browser in self.browsers.values_mut().filter(|browser| browser.due <= now) {
+            browser.turn(now, &mut self.to_room, &mut self.to_browsers);
         }
         while let Some((route, datagram)) = self.to_browsers.next_datagram() {
             let _counts_as_lost = self.udp.send(now, route, datagram);
@@ -343,14 +356,13 @@ impl Annex for Site {
     }
 
     fn deadline(&self, now: Time) -> Option<Time> {
-        let of_callers = self
-            .callers
-            .values()
-            .map(|caller| if caller.is_readable || caller.has_ended { now } else { caller.due });
+        let of_callers = self.browsers.values().map(|browser| {
+            if browser.is_readable || browser.has_ended { now } else { browser.due }
+        });
         let others = [
             self.udp.deadline(now),
             self.to_room.has_datagram().then_some(now),
-            self.callers_wait.then(|| self.accepts.next()),
+            self.can_accept.then(|| self.accepts.next()),
         ];
         of_callers.chain(others.into_iter().flatten()).min()
     }

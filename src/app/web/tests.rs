@@ -1,22 +1,22 @@
 //! What a browser may ask for, and what it may not.
 
-use super::gate::{Gate, invitation_for};
+use super::access::{AccessControl, invitation_for};
 use super::http::answer;
 use super::tls::Tls;
-use super::voice::Exchange;
+use super::webrtc::WebRtcConfig;
 use crate::base::time::Time;
 use crate::endpoint::private::Key;
 use crate::io::clock::Clock;
 
-fn gate() -> Gate {
-    Gate { names: vec!["localhost".into()], tls: None, invitation: None }
+fn access() -> AccessControl {
+    AccessControl { names: vec!["localhost".into()], tls: None, invitation: None }
 }
 
-fn status(gate: &Gate, is_encrypted: bool, path: &str, host: &str, origin: &str) -> u16 {
+fn status(access: &AccessControl, is_encrypted: bool, path: &str, host: &str, origin: &str) -> u16 {
     let socket = "Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==";
     let request =
         format!("GET {path} HTTP/1.1\r\nhost: {host}\r\nOrigin: {origin}\r\n{socket}\r\n\r\n");
-    let response = answer(request.as_bytes(), is_encrypted, gate).unwrap();
+    let response = answer(request.as_bytes(), is_encrypted, access).unwrap();
     let status = str::from_utf8(&response.bytes[9..12]).unwrap().parse().unwrap();
     assert_eq!(response.upgrades, status == 101);
     status
@@ -38,24 +38,29 @@ fn only_our_own_names_and_our_own_page_are_served() {
         ("/room", "localhost:8080", "", 403),
         ("/room", "rebound.example", "http://rebound.example", 421),
     ] {
-        assert_eq!(status(&gate(), false, path, host, origin), expected, "{path} {host} {origin}");
+        assert_eq!(
+            status(&access(), false, path, host, origin),
+            expected,
+            "{path} {host} {origin}"
+        );
     }
 }
 
 #[test]
 fn with_a_certificate_nothing_is_served_in_the_clear() {
-    let gate = Gate { tls: Tls::self_signed(vec!["*.lab.example".into()]).ok(), ..gate() };
-    assert_eq!(status(&gate, true, "/room", "a.lab.example", "https://a.lab.example"), 101);
-    assert_eq!(status(&gate, true, "/room", "a.lab.example", "http://a.lab.example"), 403);
-    assert_eq!(status(&gate, false, "/room", "a.lab.example", "https://a.lab.example"), 307);
-    assert_eq!(status(&gate, true, "/", "other.example", ""), 421);
+    let access =
+        AccessControl { tls: Tls::self_signed(vec!["*.lab.example".into()]).ok(), ..access() };
+    assert_eq!(status(&access, true, "/room", "a.lab.example", "https://a.lab.example"), 101);
+    assert_eq!(status(&access, true, "/room", "a.lab.example", "http://a.lab.example"), 403);
+    assert_eq!(status(&access, false, "/room", "a.lab.example", "https://a.lab.example"), 307);
+    assert_eq!(status(&access, true, "/", "other.example", ""), 421);
 }
 
 #[test]
 fn a_request_that_never_ends_is_refused() {
     let begun = format!("GET / HTTP/1.1\r\nCookie: {}", "x".repeat(20_000));
-    assert!(answer(&begun.as_bytes()[..1000], false, &gate()).is_none());
-    assert!(answer(begun.as_bytes(), false, &gate()).unwrap().bytes.starts_with(b"HTTP/1.1 431"));
+    assert!(answer(&begun.as_bytes()[..1000], false, &access()).is_none());
+    assert!(answer(begun.as_bytes(), false, &access()).unwrap().bytes.starts_with(b"HTTP/1.1 431"));
 }
 
 /// Links that users have must work for good.
@@ -63,8 +68,8 @@ fn a_request_that_never_ends_is_refused() {
 fn an_invitation_follows_from_the_key_alone() {
     let invitation = invitation_for(&Key::parse(&"7".repeat(64)).unwrap());
     assert_eq!(invitation, "7647323e76d22cf54d4e6fd84e0ab2c1");
-    let gate = Gate { invitation: Some(invitation.clone()), ..gate() };
-    assert!(gate.admits(&invitation) && !gate.admits("") && !gate.admits(&invitation[1..]));
+    let access = AccessControl { invitation: Some(invitation.clone()), ..access() };
+    assert!(access.admits(&invitation) && !access.admits("") && !access.admits(&invitation[1..]));
 }
 
 const OFFER: &str = "v=0\no=- 1 2 IN IP4 127.0.0.1\ns=-\nt=0 0\na=group:BUNDLE 0\n\
@@ -78,13 +83,13 @@ const OFFER: &str = "v=0\no=- 1 2 IN IP4 127.0.0.1\ns=-\nt=0 0\na=group:BUNDLE 0
 
 #[test]
 fn an_offer_is_answered_with_opus_and_no_bent_one_causes_a_panic() {
-    let (exchange, ours) =
-        (Exchange::new(Clock::start()).unwrap(), ["192.0.2.1:8080".parse().unwrap()]);
+    let (webrtc, ours) =
+        (WebRtcConfig::new(Clock::start()).unwrap(), ["192.0.2.1:8080".parse().unwrap()]);
     let accept = |offer: &str| {
-        let (mut voice, answer) =
-            exchange.accept(Time::ZERO, &offer.replace('\n', "\r\n"), &ours)?;
+        let (mut peer_connection, answer) =
+            webrtc.accept(Time::ZERO, &offer.replace('\n', "\r\n"), &ours)?;
         let member = (crate::wire::rtp::Ssrc(8), crate::endpoint::call::Route::media(ours[0]));
-        voice.turn(Time::ZERO, member, &mut Default::default(), &mut Default::default());
+        peer_connection.turn(Time::ZERO, member, &mut Default::default(), &mut Default::default());
         Ok::<_, String>(answer)
     };
     let answer = accept(OFFER).unwrap();

@@ -13,7 +13,7 @@ use rustls::server::ParsedCertificate;
 use crate::base::error::{Error, Result, invalid};
 use crate::base::text::Lines;
 
-const LONGEST_FILE: u64 = 1 << 20;
+const MAX_FILE: u64 = 1 << 20;
 
 pub(super) struct Tls {
     pub config: Arc<ServerConfig>,
@@ -89,7 +89,7 @@ fn read_pem<T>(
     parse: impl Fn(&[u8]) -> Result<T, pem::Error>,
 ) -> Result<T> {
     let read = || {
-        let file = io::Read::take(std::fs::File::open(path)?, LONGEST_FILE);
+        let file = io::Read::take(std::fs::File::open(path)?, MAX_FILE);
         let (mut lines, mut text) = (Lines::new(io::BufReader::new(file))?, String::new());
         while let Some((line, _)) = lines.read()? {
             text += &(line + "\n");

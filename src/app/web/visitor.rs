@@ -10,19 +10,19 @@ use serde_json::{Value, json};
 use tungstenite::Message;
 
 use super::flow::Flow;
-use super::voice::Voice;
+use super::webrtc::PeerConnection;
 use crate::base::time::Time;
-use crate::endpoint::Health;
+use crate::endpoint::ReceptionStats;
 use crate::endpoint::call::{Event, Identity, Notice, Outbox, Route};
 use crate::endpoint::room::{
-    Arrival, Attendance, LARGEST_FILE, LONGEST_TEXT, PIECE_SIZE, Topic, Topics, Wishes, read_piece,
+    Arrival, JoinRequest, MAX_FILE, MAX_TEXT, PIECE_SIZE, RoomClient, Topic, Topics, read_piece,
 };
 use crate::wire::payload::Format;
 use crate::wire::rtp::{Packet, Ssrc};
 
 const STATUS_INTERVAL: Duration = Duration::from_millis(200);
 /// While so many pieces wait for a slow page, the room has to repeat the next.
-const MOST_PIECES: usize = 512;
+const MAX_PIECES: usize = 512;
 /// No more pieces are asked of the page while the room has yet to take so many.
 const PIECES_AHEAD: usize = 64;
 
@@ -53,16 +53,16 @@ pub(super) enum Request {
 }
 
 /// What cannot wait is not sent to a page that is behind.
-pub(super) struct Letter {
+pub(super) struct PageMessage {
     pub message: Message,
     pub can_wait: bool,
 }
 
 pub(super) struct Visitor {
     pub tab: String,
-    pub voice: Option<Voice>,
-    pub to_page: Vec<Letter>,
-    attendance: Attendance,
+    pub peer_connection: Option<PeerConnection>,
+    pub to_page: Vec<PageMessage>,
+    client: RoomClient,
     topics: Topics,
     /// How many payloads of each topic have been for the page.
     counts: [u32; Topic::ALL.len()],
@@ -76,7 +76,7 @@ pub(super) struct Visitor {
 impl Visitor {
     pub fn new(now: Time, route: Route, name: String, tab: String, token: u128) -> Self {
         let identity = Identity { ssrc: Ssrc(0), items: Vec::new(), wall_clock: Duration::ZERO };
-        let wishes = Wishes {
+        let request = JoinRequest {
             name,
             token,
             format: Format::OPUS,
@@ -86,9 +86,9 @@ impl Visitor {
         };
         Self {
             tab,
-            voice: None,
+            peer_connection: None,
             to_page: Vec::new(),
-            attendance: Attendance::new(now, route, wishes),
+            client: RoomClient::new(now, route, request),
             topics: Topics::new(now, &Topic::ALL, &identity, |_| Ssrc(0), token as u64),
             counts: [0; _],
             next_status: now,
@@ -100,15 +100,15 @@ impl Visitor {
     }
 
     pub fn is_admitted(&self) -> bool {
-        self.attendance.ssrc().is_some()
+        self.client.ssrc().is_some()
     }
 
     pub fn is_over(&self) -> bool {
-        self.attendance.is_over()
+        self.client.is_over()
     }
 
     pub fn tell(&mut self, message: &Value) {
-        self.to_page.push(Letter { message: message.to_string().into(), can_wait: true });
+        self.to_page.push(PageMessage { message: message.to_string().into(), can_wait: true });
     }
 
     /// The room judges what is said, and refuses in its own words.
@@ -116,7 +116,7 @@ impl Visitor {
         match request {
             Request::Say { text } => {
                 // Still too long to pass, but short enough to be read.
-                let text = &text[..text.floor_char_boundary(2 * LONGEST_TEXT)];
+                let text = &text[..text.floor_char_boundary(2 * MAX_TEXT)];
                 let _floods_are_dropped =
                     self.topics.send(now, Topic::Chat, false, text.as_bytes());
             }
@@ -140,19 +140,20 @@ impl Visitor {
     }
 
     pub fn handle_room(&mut self, now: Time, datagram: &[u8]) {
-        match self.attendance.handle_datagram(now, self.attendance.server, datagram) {
+        match self.client.handle_datagram(now, self.client.server, datagram) {
             Some(Arrival::Admission(ssrc)) => {
                 self.topics.restart(now, ssrc);
-                let limits =
-                    json!({ "text": LONGEST_TEXT, "file": LARGEST_FILE, "piece": PIECE_SIZE });
+                let limits = json!({ "text": MAX_TEXT, "file": MAX_FILE, "piece": PIECE_SIZE });
                 self.tell(&json!({ "type": "welcome", "ssrc": ssrc.0, "limits": limits }));
             }
             Some(Arrival::Audio) => {
-                if let (Some(voice), Ok(mix)) = (&mut self.voice, Packet::parse(datagram)) {
-                    voice.play(now, &mix);
+                if let (Some(peer_connection), Ok(mix)) =
+                    (&mut self.peer_connection, Packet::parse(datagram))
+                {
+                    peer_connection.play(now, &mix);
                 }
             }
-            Some(Arrival::Topic(Topic::Picture)) if self.pieces.len() >= MOST_PIECES => {}
+            Some(Arrival::Topic(Topic::Picture)) if self.pieces.len() >= MAX_PIECES => {}
             Some(Arrival::Topic(topic)) => drop(self.topics.handle_datagram(now, topic, datagram)),
             Some(Arrival::Other) | None => {}
         }
@@ -165,16 +166,16 @@ impl Visitor {
         to_room: &mut Outbox,
         to_browser: &mut Outbox,
     ) -> Option<Time> {
-        let route = self.attendance.server;
-        self.attendance.handle_timeout(now);
-        while let Some((_, hello)) = self.attendance.outbox.next_datagram() {
+        let route = self.client.server;
+        self.client.handle_timeout(now);
+        while let Some((_, hello)) = self.client.outbox.next_datagram() {
             to_room.send(route, |out| out.extend(hello));
         }
-        while let Some(event) = self.attendance.outbox.events.pop_front() {
+        while let Some(event) = self.client.outbox.events.pop_front() {
             self.pass_on_event(event);
         }
-        let hello = self.attendance.poll_timeout()?;
-        let Some(ssrc) = self.attendance.ssrc() else { return Some(hello) };
+        let hello = self.client.poll_timeout()?;
+        let Some(ssrc) = self.client.ssrc() else { return Some(hello) };
 
         self.topics.handle_timeout(now);
         while let Some(datagram) = self.topics.poll_transmit() {
@@ -187,13 +188,16 @@ impl Visitor {
         if self.next_status <= now {
             self.tell_status(now, ssrc);
         }
-        let voice = self.voice.as_mut().filter(|voice| voice.is_alive()).map(|voice| {
-            if voice.due <= now {
-                voice.turn(now, (ssrc, route), to_room, to_browser);
-            }
-            voice.due
-        });
-        [Some(hello), Some(self.next_status), self.topics.poll_timeout(), pieces, voice]
+        let peer_connection =
+            self.peer_connection.as_mut().filter(|peer_connection| peer_connection.is_alive()).map(
+                |peer_connection| {
+                    if peer_connection.due <= now {
+                        peer_connection.turn(now, (ssrc, route), to_room, to_browser);
+                    }
+                    peer_connection.due
+                },
+            );
+        [Some(hello), Some(self.next_status), self.topics.poll_timeout(), pieces, peer_connection]
             .into_iter()
             .flatten()
             .min()
@@ -202,12 +206,12 @@ impl Visitor {
     fn pass_on_event(&mut self, event: Event) {
         match event {
             Event::Failed(why) => {
-                let text = self.attendance.refusal.take().unwrap_or(why);
+                let text = self.client.refusal.take().unwrap_or(why);
                 self.tell(&json!({ "type": "refused", "text": text }));
             }
             Event::Notice(Notice::Present(_)) => {
                 let people = self
-                    .attendance
+                    .client
                     .everybody()
                     .map(|person| json!({ "ssrc": person.ssrc.0, "name": person.name }));
                 self.tell(&json!({ "type": "people", "people": Value::from_iter(people) }));
@@ -230,7 +234,7 @@ impl Visitor {
             (self.stamp(now, topic), serde_json::from_slice::<Value>(&payload).unwrap_or_default());
         let message =
             json!({ "type": topic.name(), "stamp": stamp, "body": body }).to_string().into();
-        self.to_page.push(Letter { message, can_wait: topic == Topic::Chat });
+        self.to_page.push(PageMessage { message, can_wait: topic == Topic::Chat });
     }
 
     /// A count and a time in milliseconds, from which the page works out loss and jitter.
@@ -244,7 +248,7 @@ impl Visitor {
         while let Some((is_last, piece)) = self.pieces.pop_front_if(|_| self.download.take(now)) {
             let [count, millis] = self.stamp(now, Topic::Picture).map(u32::to_be_bytes);
             let message = [&count[..], &millis, &[is_last.into()], &piece].concat().into();
-            self.to_page.push(Letter { message, can_wait: true });
+            self.to_page.push(PageMessage { message, can_wait: true });
         }
         let has_room =
             self.topics.get(Topic::Picture).is_some_and(|channel| channel.backlog() < PIECES_AHEAD);
@@ -257,17 +261,19 @@ impl Visitor {
     }
 
     fn tell_status(&mut self, now: Time, own: Ssrc) {
-        let (mut talking, mut voice) = (Vec::new(), Value::Null);
-        for person in self.attendance.everybody() {
-            let health @ Health { loss, jitter, buffer, .. } = person.health.unwrap_or_default();
-            talking.extend(health.is_talking().then_some(person.ssrc.0));
+        let (mut talking, mut peer_connection) = (Vec::new(), Value::Null);
+        for person in self.client.everybody() {
+            let stats @ ReceptionStats { loss, jitter, buffer, .. } =
+                person.stats.unwrap_or_default();
+            talking.extend(stats.is_talking().then_some(person.ssrc.0));
             if let (true, Some((buffer, _))) = (person.ssrc == own, buffer) {
-                voice = json!({ "loss": loss, "jitter": jitter.as_millis() as u64, "buffer": buffer.as_millis() as u64 });
+                peer_connection = json!({ "loss": loss, "jitter": jitter.as_millis() as u64, "buffer": buffer.as_millis() as u64 });
             }
         }
-        let message =
-            json!({ "type": "status", "talking": talking, "voice": voice }).to_string().into();
-        self.to_page.push(Letter { message, can_wait: false });
+        let message = json!({ "type": "status", "talking": talking, "voice": peer_connection })
+            .to_string()
+            .into();
+        self.to_page.push(PageMessage { message, can_wait: false });
         self.next_status = now + STATUS_INTERVAL;
     }
 }

@@ -3,9 +3,9 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::{Event, Notice, Port, Route, Session, Sound, State};
+use super::{Call, Event, Notice, Port, Route, Sound, State};
 use crate::base::time::Time;
-use crate::endpoint::{Command, Endpoint, Health, Participant};
+use crate::endpoint::{Command, Endpoint, Participant, ReceptionStats};
 use crate::media::codec::noise_level;
 use crate::media::dsp::{apply_gain, power};
 use crate::media::playout::Request;
@@ -13,7 +13,7 @@ use crate::wire::payload::Mapping;
 use crate::wire::rtcp::{Compound, Item};
 use crate::wire::rtp::Packet;
 
-impl Endpoint for Session {
+impl Endpoint for Call {
     fn set_own_address(&mut self, address: SocketAddr) {
         self.own_address = Some(address);
     }
@@ -27,7 +27,7 @@ impl Endpoint for Session {
             }
         };
         if !from_peer && self.receiver.is_none() {
-            self.handle_envelope(route, datagram);
+            self.handle_secure_packet(route, datagram);
         }
         self.answer_due.take_if(|_| from_peer);
         self.ignored += u64::from(!from_peer);
@@ -112,9 +112,9 @@ impl Endpoint for Session {
         Some(Sound { rate, samples: &self.samples })
     }
 
-    fn at_hand(&self) -> Duration {
+    fn buffered(&self) -> Duration {
         let receiver = self.receiver.as_ref().filter(|_| !self.is_over());
-        receiver.map_or(Duration::ZERO, |receiver| receiver.playout.at_hand().duration())
+        receiver.map_or(Duration::ZERO, |receiver| receiver.playout.buffered().duration())
     }
 
     fn poll_timeout(&self) -> Option<Time> {
@@ -159,7 +159,7 @@ impl Endpoint for Session {
                 || peer.address.to_string(),
                 |name| String::from_utf8_lossy(name).into(),
             ),
-            health: Some(Health { level, ..receiver.health(self.reports.round_trip()) }),
+            stats: Some(ReceptionStats { level, ..receiver.stats(self.reports.round_trip()) }),
             silenced: false,
             deafened: false,
         }]

@@ -144,7 +144,7 @@ impl Handshake {
     ///
     /// The peer's first RTCP may come from any port, as it does through a NAT, except from the
     /// ports of another program on its host.
-    pub fn vouch_for(&mut self, from: SocketAddr, compound: Compound<'_>) -> Option<Ssrc> {
+    pub fn authenticate_rtcp(&mut self, from: SocketAddr, compound: Compound<'_>) -> Option<Ssrc> {
         let Some(peer) = self.peer() else {
             let dialled = self.dialled?;
             return compound.sender().filter(|_| dialled.is_multicast() || dialled == from.ip());

@@ -30,7 +30,7 @@ use crate::media::playout::{self, Audio, Delay, Verdict};
 use crate::wire::payload::{Content, Format, Mapping, PayloadMap, SrtpDetector};
 use crate::wire::rtcp::Compound;
 use crate::wire::rtp::{Packet, PayloadType, Ssrc};
-use crate::wire::secure::Envelope;
+use crate::wire::secure::SecurePacket;
 
 /// How long audio that was overtaken by its sender's BYE is still taken in.
 const STRAGGLERS: Duration = Duration::from_millis(200);
@@ -39,7 +39,7 @@ const AFTERMATH: Duration = Duration::from_secs(3);
 /// A caller that has heard nothing for so long says so.
 const ANSWER_TIME: Duration = Duration::from_secs(3);
 /// Payloads up to this size are signalling, such as key presses, and not a codec that we lack.
-const LONGEST_SIGNAL: usize = 16;
+const MAX_SIGNAL: usize = 16;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Role {
@@ -101,7 +101,7 @@ enum State {
     Over,
 }
 
-pub(crate) struct Session {
+pub(crate) struct Call {
     config: Config,
     state: State,
     handshake: Handshake,
@@ -113,7 +113,7 @@ pub(crate) struct Session {
     /// A bit for each unknown payload type that has been reported.
     unknown_reported: u128,
     srtp: SrtpDetector,
-    knock_reported: bool,
+    key_offer_reported: bool,
     /// When to say that nobody has answered.
     answer_due: Option<Time>,
     ignored: u64,
@@ -122,7 +122,7 @@ pub(crate) struct Session {
     samples: Vec<f32>,
 }
 
-impl Session {
+impl Call {
     pub fn new(config: Config, now: Time) -> Self {
         let dialled = match config.role {
             Role::First => None,
@@ -139,7 +139,7 @@ impl Session {
             own_address: None,
             unknown_reported: 0,
             srtp: SrtpDetector::default(),
-            knock_reported: false,
+            key_offer_reported: false,
             answer_due: None,
             ignored: 0,
             peer_volume: 100,
@@ -223,7 +223,7 @@ impl Session {
             return false;
         }
         let Content::Audio(format, frames) = content else {
-            return self.handle_filler(now, source, packet, content);
+            return self.handle_non_audio(now, source, packet, content);
         };
         let from_peer =
             self.handle_audio(now, route, source, &Audio { header, format, frames, payload });
@@ -276,7 +276,7 @@ impl Session {
         true
     }
 
-    fn handle_filler(
+    fn handle_non_audio(
         &mut self,
         now: Time,
         source: Source,
@@ -286,13 +286,13 @@ impl Session {
         let Packet { header, payload, .. } = *packet;
         let from_peer = self.handshake.hear(now, source);
         if let Some(receiver) = self.receiver.as_mut().filter(|_| from_peer) {
-            receiver.handle_filler(packet, content);
+            receiver.handle_non_audio(packet, content);
             self.ignored += u64::from(content != Content::Noise);
         }
         let is_call = match self.receiver {
             // Random bytes often pass for RTP, but seldom for plain RTP.
             None => packet.plain,
-            Some(_) => from_peer && payload.len() > LONGEST_SIGNAL,
+            Some(_) => from_peer && payload.len() > MAX_SIGNAL,
         };
         if is_call && content == Content::Unknown {
             self.report_unplayable(source.address, header.payload_type, |payloads| {
@@ -307,7 +307,9 @@ impl Session {
         if self.is_own(route.remote, compound.sender(), route.port) {
             return false;
         }
-        let Some(peer) = self.handshake.vouch_for(route.remote, compound) else { return false };
+        let Some(peer) = self.handshake.authenticate_rtcp(route.remote, compound) else {
+            return false;
+        };
         let news = self.reports.receive(now, route, peer, compound, &mut self.outbox);
         let resumed = self.receiver.as_ref().and_then(|receiver| receiver.resumed);
         let is_telling = resumed.is_none_or(|resumed| now - resumed > AFTERMATH);
@@ -323,9 +325,9 @@ impl Session {
     }
 
     /// Before any audio has come, the other end may turn out to have a key.
-    fn handle_envelope(&mut self, route: Route, datagram: &[u8]) {
-        match (self.config.role, Envelope::parse(datagram)) {
-            (Role::Second { to, .. }, Some(Envelope::Refusal(refusal))) if route == to => {
+    fn handle_secure_packet(&mut self, route: Route, datagram: &[u8]) {
+        match (self.config.role, SecurePacket::parse(datagram)) {
+            (Role::Second { to, .. }, Some(SecurePacket::Refusal(refusal))) if route == to => {
                 self.state = State::Over;
                 self.outbox.events.push_back(Event::Failed(format!(
                     "{} refuses: {}",
@@ -334,8 +336,8 @@ impl Session {
                 )));
             }
             (Role::First, _)
-                if Envelope::is_knock(datagram)
-                    && !std::mem::replace(&mut self.knock_reported, true) =>
+                if SecurePacket::is_initiation(datagram)
+                    && !std::mem::replace(&mut self.key_offer_reported, true) =>
             {
                 self.outbox.events.push_back(Event::Notice(Notice::KeyOffered(route.remote)));
             }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::reception::Reception;
 use crate::base::time::{MediaTime, Time};
 use crate::base::trace::Mark;
-use crate::endpoint::Health;
+use crate::endpoint::ReceptionStats;
 use crate::media::playout::{Audio, OUTAGE, Playout, Settings, Verdict};
 use crate::wire::payload::{Content, Format, PayloadMap};
 use crate::wire::red::Blocks;
@@ -85,8 +85,8 @@ impl Receiver {
     }
 
     /// A packet that is not audio still uses up a sequence number.
-    pub fn handle_filler(&mut self, packet: &Packet<'_>, content: Content) {
-        if self.playout.insert_filler(packet.header.sequence) {
+    pub fn handle_non_audio(&mut self, packet: &Packet<'_>, content: Content) {
+        if self.playout.insert_non_audio(packet.header.sequence) {
             self.reception.count(packet.header.sequence);
             if content == Content::Noise {
                 self.playout.describe_noise(packet.payload);
@@ -108,12 +108,12 @@ impl Receiver {
         self.count(now, second);
     }
 
-    pub fn health(&self, round_trip: Option<Duration>) -> Health {
-        let level = if self.playout.has_run_dry() { MediaTime::ZERO } else { self.level };
+    pub fn stats(&self, round_trip: Option<Duration>) -> ReceptionStats {
+        let level = if self.playout.has_underrun() { MediaTime::ZERO } else { self.level };
         let target = self.playout.levels().1;
-        Health {
+        ReceptionStats {
             buffer: Some((level.duration(), target.duration())),
-            ..self.reception.health(round_trip)
+            ..self.reception.stats(round_trip)
         }
     }
 

@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use crate::base::time::Time;
-use crate::endpoint::Health;
+use crate::endpoint::ReceptionStats;
 use crate::wire::rtcp::ReportBlock;
 use crate::wire::rtp::{Header, Sequence, Ssrc, Timestamp};
 
 /// A jump ahead of up to this many packets is loss; a longer one is a new numbering (§A.1).
-const LONGEST_DROPOUT: i64 = 3000;
+const MAX_DROPOUT: i64 = 3000;
 
 pub(crate) struct Reception {
     /// Sequence numbers here count their wraps.
@@ -24,7 +24,7 @@ pub(crate) struct Reception {
     step: i64,
     /// Seconds more than the first packet took, and the least of that since it was last asked for.
     transit: f64,
-    least_transit: Option<f64>,
+    min_transit: Option<f64>,
 }
 
 impl Reception {
@@ -39,7 +39,7 @@ impl Reception {
             previous: None,
             step: 0,
             transit: 0.0,
-            least_transit: None,
+            min_transit: None,
         }
     }
 
@@ -61,7 +61,7 @@ impl Reception {
 
     /// The stream has jumped to `sequence`, which is yet to be counted.
     pub fn jump_to(&mut self, sequence: Sequence) {
-        if !(1..=LONGEST_DROPOUT).contains(&self.lead(sequence)) {
+        if !(1..=MAX_DROPOUT).contains(&self.lead(sequence)) {
             *self = Self { jitter: self.jitter, transit: self.transit, ..Self::new(sequence) };
         }
         self.previous = None;
@@ -81,13 +81,13 @@ impl Reception {
             let difference = (arrival - arrived).as_secs_f64() - sent_apart;
             self.jitter += (difference.abs() - self.jitter) / 16.0;
             self.transit += difference;
-            self.least_transit =
-                Some(self.least_transit.map_or(self.transit, |least| least.min(self.transit)));
+            self.min_transit =
+                Some(self.min_transit.map_or(self.transit, |least| least.min(self.transit)));
         }
     }
 
-    pub fn take_least_transit(&mut self) -> Option<f64> {
-        self.least_transit.take()
+    pub fn take_min_transit(&mut self) -> Option<f64> {
+        self.min_transit.take()
     }
 
     /// Counts a packet whose number belongs nowhere.
@@ -109,13 +109,13 @@ impl Reception {
         self.jitter
     }
 
-    pub fn health(&self, round_trip: Option<Duration>) -> Health {
+    pub fn stats(&self, round_trip: Option<Duration>) -> ReceptionStats {
         let loss = self.lost().max(0) as f32 / (self.highest - self.first + 1) as f32;
-        Health {
+        ReceptionStats {
             loss,
             jitter: Duration::try_from_secs_f64(self.jitter).unwrap_or_default(),
             round_trip,
-            ..Health::default()
+            ..ReceptionStats::default()
         }
     }
 

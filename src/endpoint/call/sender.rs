@@ -6,8 +6,8 @@ use super::outbox::{Outbox, Route};
 use crate::base::time::{Time, duration_of, frames_in};
 use crate::base::trace::Mark;
 use crate::media::codec::{Encoder, Quality, noise_level};
-use crate::media::dsp::{Cleaner, Cleaning, VoiceDetector, apply_gain, power};
-use crate::session::rate::{Budget, Feedback, Plan, Thresholds};
+use crate::media::dsp::{EchoNoiseFilter, Filtering, VoiceDetector, apply_gain, power};
+use crate::session::rate::{BitrateController, Feedback, Plan, Thresholds};
 use crate::wire::payload::{Encoding, Format};
 use crate::wire::red;
 use crate::wire::rtcp::{NtpTime, ReportBlock, SenderInfo};
@@ -21,7 +21,7 @@ pub(crate) struct Settings {
     pub quality: Quality,
     /// Whether to stop sending while nobody speaks.
     pub skip_silence: bool,
-    pub cleaning: Cleaning,
+    pub filtering: Filtering,
     /// Whether each packet tells its level, for a mixer.
     pub tell_level: bool,
     /// Of the first packet.
@@ -43,8 +43,8 @@ pub(crate) struct Sender {
     redundancy: Option<red::Encoder>,
     /// The block that was asked for. The budget may choose a longer one.
     asked_frames: usize,
-    budget: Option<Budget>,
-    cleaner: Option<Cleaner>,
+    controller: Option<BitrateController>,
+    filter: Option<EchoNoiseFilter>,
     detector: Option<VoiceDetector>,
     /// In a pause, when the last packet left.
     paused: Option<Time>,
@@ -75,12 +75,16 @@ impl Sender {
             encoder: Encoder::new(format, settings.quality),
             redundancy: settings.redundancy.map(red::Encoder::new),
             asked_frames: frames,
-            budget: settings.adaptation.filter(|_| format.encoding == Encoding::Opus).map(
+            controller: settings.adaptation.filter(|_| format.encoding == Encoding::Opus).map(
                 |thresholds| {
-                    Budget::new(now, thresholds, Plan { quality: settings.quality, frames })
+                    BitrateController::new(
+                        now,
+                        thresholds,
+                        Plan { quality: settings.quality, frames },
+                    )
                 },
             ),
-            cleaner: Cleaner::new(settings.cleaning, format.rate),
+            filter: EchoNoiseFilter::new(settings.filtering, format.rate),
             detector: settings.skip_silence.then(|| VoiceDetector::new(format.rate)),
             paused: None,
             lead_in: Vec::new(),
@@ -117,8 +121,10 @@ impl Sender {
             duration_of(block.jitter.into(), self.format.clock_rate()),
         );
         let feedback = Feedback { loss, jitter, round_trip };
-        if let Some(plan) =
-            self.budget.as_mut().and_then(|budget| budget.report(now, receiver, feedback))
+        if let Some(plan) = self
+            .controller
+            .as_mut()
+            .and_then(|controller| controller.report(now, receiver, feedback))
         {
             self.encoder.tune(plan.quality);
             self.frames = plan.frames;
@@ -135,12 +141,12 @@ impl Sender {
 
     /// Takes note of what goes to the speaker, and so may come back as echo.
     pub fn hear(&mut self, rate: u32, sound: &[f32]) {
-        self.cleaner.iter_mut().for_each(|cleaner| cleaner.hear(rate, sound));
+        self.filter.iter_mut().for_each(|filter| filter.hear(rate, sound));
     }
 
     /// Takes a block whose recording ended `now`.
     pub fn send(&mut self, now: Time, block: &mut [f32], gain: f32, outbox: &mut Outbox) {
-        self.cleaner.iter_mut().for_each(|cleaner| cleaner.clean(block));
+        self.filter.iter_mut().for_each(|filter| filter.clean(block));
         apply_gain(block, gain);
         if self.detector.as_mut().is_none_or(|detector| detector.hears_voice(block)) {
             if self.paused.take().is_some() && !self.lead_in.is_empty() {

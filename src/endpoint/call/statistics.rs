@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::receiver::Receiver;
 use crate::base::time::Time;
-use crate::media::playout::Repairs;
+use crate::media::playout::Adjustments;
 use crate::wire::payload::Format;
 use crate::wire::rtp::Ssrc;
 
@@ -49,7 +49,7 @@ pub(crate) struct Meter {
     pub due: Time,
     since: Time,
     /// The totals at the last reading: received, lost, octets and repairs.
-    totals: (i64, i64, u64, Repairs),
+    totals: (i64, i64, u64, Adjustments),
     /// The least transit of each interval, with its time. Both are in seconds.
     floors: VecDeque<(f64, f64)>,
     slopes: Vec<f64>,
@@ -68,13 +68,14 @@ impl Meter {
         round_trip: Option<Duration>,
     ) -> Statistics {
         let Receiver { reception, playout, format, octets, level, .. } = receiver;
-        let totals = (reception.received(), reception.lost(), *octets, playout.repairs());
-        let (mut received, mut lost, octets, repairs) = std::mem::replace(&mut self.totals, totals);
+        let totals = (reception.received(), reception.lost(), *octets, playout.adjustments());
+        let (mut received, mut lost, octets, adjustments) =
+            std::mem::replace(&mut self.totals, totals);
         if totals.0 < received {
             // A new numbering has started the counts afresh.
             (received, lost) = (0, 0);
         }
-        if let Some(floor) = reception.take_least_transit() {
+        if let Some(floor) = reception.take_min_transit() {
             self.floors.truncate(DRIFT_MEMORY.0 - 1);
             self.floors.push_front(((now - Time::ZERO).as_secs_f64(), floor));
         }
@@ -90,9 +91,9 @@ impl Meter {
             round_trip,
             buffer: if totals.0 > received { level.duration() } else { Duration::ZERO },
             target: playout.levels().1.duration(),
-            concealed: (totals.3.concealed - repairs.concealed).duration(),
-            added: (totals.3.added - repairs.added).duration(),
-            removed: (totals.3.removed - repairs.removed).duration(),
+            concealed: (totals.3.concealed - adjustments.concealed).duration(),
+            added: (totals.3.added - adjustments.added).duration(),
+            removed: (totals.3.removed - adjustments.removed).duration(),
             drift: self.drift(),
             bitrate: 8.0 * (totals.2 - octets) as f64 / elapsed.max(INTERVAL / 2).as_secs_f64(),
             xruns: Xruns::default(),

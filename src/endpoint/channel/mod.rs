@@ -1,7 +1,7 @@
 //! One RTP session that carries any payload: the library's channels, and a room's chat, pointers
 //! and picture.
 
-mod news;
+mod events;
 mod outgoing;
 mod reliable;
 mod settings;
@@ -12,9 +12,9 @@ use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::time::Duration;
 
-pub use news::{Event, Participant, Payload};
+pub use events::{Event, Participant, Payload};
 use outgoing::Outgoing;
-use reliable::{MOST_QUEUED, PREFIX_SIZE, RECEIPT, Receipt, Repeater};
+use reliable::{ACK_NAME, MAX_QUEUED, PREFIX_SIZE, Retransmitter, SelectiveAck};
 pub use settings::Settings;
 pub(crate) use source::Latency;
 use source::Source;
@@ -26,17 +26,17 @@ use crate::session::rate::{Advice, Rule};
 use crate::wire::rtcp::{self, Compound, Item};
 use crate::wire::rtp::{HEADER_SIZE, Packet, Ssrc};
 
-const MOST_UNVOUCHED: usize = 32;
+const MAX_ON_PROBATION: usize = 32;
 
 pub(crate) struct Channel {
     settings: Settings,
     members: Members<Source>,
     outgoing: Outgoing,
-    repeater: Repeater,
+    retransmitter: Retransmitter,
     rule: Rule,
     random: fastrand::Rng,
     /// The first packets of strangers, kept in case they prove to be streams.
-    unvouched: VecDeque<(Ssrc, Time, SocketAddr, Vec<u8>)>,
+    on_probation: VecDeque<(Ssrc, Time, SocketAddr, Vec<u8>)>,
     /// Whether the first report is to go at once, as it may by unicast (RFC 3550 §6.2).
     greets: bool,
     outbox: Outbox,
@@ -62,10 +62,10 @@ impl Channel {
                 settings.report_interval,
                 random.u64(..),
             ),
-            repeater: Repeater::default(),
+            retransmitter: Retransmitter::default(),
             rule: Rule::new(settings.thresholds),
             random,
-            unvouched: VecDeque::new(),
+            on_probation: VecDeque::new(),
             greets: settings.remote.is_some_and(|remote| !remote.ip().is_multicast()),
             outbox: Outbox::default(),
             events: VecDeque::new(),
@@ -82,8 +82,8 @@ impl Channel {
         let identity = Identity { ssrc, ..self.members.own.clone() };
         let fresh = Self::new(now, self.settings.clone(), identity, self.random.u64(..));
         let old = std::mem::replace(self, fresh);
-        (self.repeater, self.events) = (old.repeater, old.events);
-        self.repeater.restart();
+        (self.retransmitter, self.events) = (old.retransmitter, old.events);
+        self.retransmitter.restart();
     }
 
     pub fn set_min_delay(&mut self, delay: Duration) {
@@ -99,12 +99,12 @@ impl Channel {
             );
             return Err(io::Error::new(ErrorKind::InvalidInput, why));
         }
-        if self.backlog() == MOST_QUEUED {
-            let why = format!("{MOST_QUEUED} payloads have yet to be acknowledged");
+        if self.backlog() == MAX_QUEUED {
+            let why = format!("{MAX_QUEUED} payloads have yet to be acknowledged");
             return Err(io::Error::new(ErrorKind::WouldBlock, why));
         }
         if self.settings.reliable {
-            self.repeater.push(marker, payload);
+            self.retransmitter.push(marker, payload);
         } else {
             self.outgoing.stamp(sampled, marker, payload.len()).write(&mut self.datagram);
             self.datagram.extend(payload);
@@ -114,11 +114,11 @@ impl Channel {
     }
 
     pub fn backlog(&self) -> usize {
-        self.repeater.backlog()
+        self.retransmitter.backlog()
     }
 
     pub fn unacknowledged(&self) -> impl Iterator<Item = &[u8]> {
-        self.repeater.unacknowledged()
+        self.retransmitter.unacknowledged()
     }
 
     /// How far the one sender of a reliable channel has got.
@@ -149,8 +149,8 @@ impl Channel {
         }
         let is_expected = self.members.find(ssrc).is_some() || self.settings.remote == Some(from);
         if !is_expected && !self.members.has_passed_probation(packet.header) {
-            self.unvouched.truncate(MOST_UNVOUCHED - 1);
-            self.unvouched.push_front((ssrc, now, from, datagram.into()));
+            self.on_probation.truncate(MAX_ON_PROBATION - 1);
+            self.on_probation.push_front((ssrc, now, from, datagram.into()));
             return None;
         }
         let is_new = self.members.find(ssrc).is_none();
@@ -166,7 +166,7 @@ impl Channel {
         let sources = self.members.peers.iter_mut().filter_map(|peer| peer.stream.as_mut());
         sources.for_each(|source| source.play(now, &mut self.events));
         self.members.forget_the_absent(now).into_iter().for_each(|peer| self.part_with(now, peer));
-        while let Some((marker, prefix, data)) = self.repeater.next(now) {
+        while let Some((marker, prefix, data)) = self.retransmitter.next(now) {
             self.outgoing.stamp(now, marker, prefix.len() + data.len()).write(&mut self.datagram);
             self.datagram.extend(prefix.iter().chain(data));
             self.send_to_all(false);
@@ -179,7 +179,7 @@ impl Channel {
 
     pub fn poll_timeout(&self) -> Time {
         let playouts = self.members.peers.iter().filter_map(|peer| peer.stream.as_ref()?.due());
-        let others = [self.repeater.due(), self.greets.then_some(Time::ZERO)];
+        let others = [self.retransmitter.due(), self.greets.then_some(Time::ZERO)];
         playouts.chain(others.into_iter().flatten()).fold(self.members.due(), Time::min)
     }
 
@@ -238,9 +238,9 @@ impl Channel {
         let source = self.members.peers[index]
             .stream
             .get_or_insert_with(|| Source::new(packet.header, &self.settings));
-        if let Some(receipt) = source.insert(now, packet, &self.settings, &mut self.events) {
-            let data = receipt.to_bytes(packet.header.ssrc);
-            rtcp::write_application(&mut self.datagram, self.members.own.ssrc, RECEIPT, &data);
+        if let Some(ack) = source.insert(now, packet, &self.settings, &mut self.events) {
+            let data = ack.to_bytes(packet.header.ssrc);
+            rtcp::write_application(&mut self.datagram, self.members.own.ssrc, ACK_NAME, &data);
             self.send_to_all(true);
         }
     }
@@ -258,10 +258,10 @@ impl Channel {
         if is_new {
             self.welcome(index);
         }
-        let receipts = compound.application_data(RECEIPT).filter_map(Receipt::parse);
+        let acks = compound.application_data(ACK_NAME).filter_map(SelectiveAck::parse);
         let own = self.members.own.ssrc;
-        for (_, receipt) in receipts.filter(|&(about, _)| about == own) {
-            self.repeater.note_receipt(ssrc, receipt);
+        for (_, ack) in acks.filter(|&(about, _)| about == own) {
+            self.retransmitter.handle_ack(ssrc, ack);
             self.settle(now);
         }
         Some(ssrc)
@@ -290,16 +290,16 @@ impl Channel {
         let Settings { payload_type, clock_rate, .. } = self.settings;
         self.outgoing =
             Outgoing::new(self.members.own.ssrc, payload_type, clock_rate, &mut self.random);
-        self.repeater.restart();
+        self.retransmitter.restart();
     }
 
     fn welcome(&mut self, index: usize) {
-        self.repeater.reopen();
+        self.retransmitter.reopen();
         let peer = &self.members.peers[index];
         self.events.push_back(Event::Joined(peer.describe()));
         let (own, others): (VecDeque<_>, _) =
-            self.unvouched.drain(..).partition(|held| held.0 == peer.ssrc);
-        self.unvouched = others;
+            self.on_probation.drain(..).partition(|held| held.0 == peer.ssrc);
+        self.on_probation = others;
         for (ssrc, arrival, from, datagram) in own.into_iter().rev() {
             if let (Some(index), Ok(packet)) =
                 (self.members.identify(arrival, ssrc, from, false), Packet::parse(&datagram))
@@ -313,7 +313,7 @@ impl Channel {
         peer.stream.iter_mut().for_each(|source| source.flush(&mut self.events));
         self.events.push_back(Event::Left(peer.describe()));
         self.rule.forget(peer.ssrc);
-        self.repeater.forget(peer.ssrc);
+        self.retransmitter.forget(peer.ssrc);
         self.settle(now);
     }
 
@@ -323,7 +323,8 @@ impl Channel {
         let is_receiver = |peer: &&Peer<Source>| {
             host.is_none() || peer.address(true).map(|address| address.ip()) == host
         };
-        self.repeater.settle(now, self.members.present().filter(is_receiver).map(|peer| peer.ssrc));
+        self.retransmitter
+            .settle(now, self.members.present().filter(is_receiver).map(|peer| peer.ssrc));
     }
 
     fn report(&mut self, now: Time, leaving: bool) {

@@ -12,12 +12,12 @@ use crate::session::rate::Pacer;
 use crate::wire::rtp::Ssrc;
 
 /// Of the RTCP APP packet.
-pub(super) const RECEIPT: [u8; 4] = *b"RCPT";
+pub(super) const ACK_NAME: [u8; 4] = *b"RCPT";
 pub(super) const PREFIX_SIZE: usize = 5;
-pub(super) const MOST_QUEUED: usize = 1024;
+pub(super) const MAX_QUEUED: usize = 1024;
 /// How far the sender may be ahead of its oldest payload: the bits of a receipt.
 const WINDOW: usize = 64;
-const LONGEST_WAIT: Duration = Duration::from_secs(1);
+const MAX_WAIT: Duration = Duration::from_secs(1);
 /// IP, UDP, RTP and the prefix.
 const OVERHEAD: usize = 45;
 
@@ -28,12 +28,12 @@ fn distance(index: u32, from: u32) -> i32 {
 
 /// A receiver has all before `next`, and `next + n` for each bit n.
 #[derive(Clone, Copy)]
-pub(super) struct Receipt {
+pub(super) struct SelectiveAck {
     next: u32,
     bits: u64,
 }
 
-impl Receipt {
+impl SelectiveAck {
     /// With the stream that it is about.
     pub fn parse(data: &[u8]) -> Option<(Ssrc, Self)> {
         let number = u128::from_be_bytes(data.try_into().ok()?);
@@ -64,15 +64,15 @@ struct Entry {
 }
 
 #[derive(Default)]
-pub(super) struct Repeater {
+pub(super) struct Retransmitter {
     /// The index of the first in the queue.
     oldest: u32,
     queue: VecDeque<Entry>,
-    receipts: HashMap<Ssrc, Receipt>,
+    acks: HashMap<Ssrc, SelectiveAck>,
     pacer: Pacer,
 }
 
-impl Repeater {
+impl Retransmitter {
     pub fn backlog(&self) -> usize {
         self.queue.len()
     }
@@ -105,29 +105,26 @@ impl Repeater {
         Some((entry.marker, prefix, &entry.data))
     }
 
-    pub fn note_receipt(&mut self, from: Ssrc, receipt: Receipt) {
-        let known = self.receipts.entry(from).or_insert(receipt);
+    pub fn handle_ack(&mut self, from: Ssrc, ack: SelectiveAck) {
+        let known = self.acks.entry(from).or_insert(ack);
         // Receipts overtake one another too.
-        if (distance(receipt.next, known.next), receipt.bits) > (0, known.bits) {
-            *known = receipt;
+        if (distance(ack.next, known.next), ack.bits) > (0, known.bits) {
+            *known = ack;
         }
     }
 
     pub fn forget(&mut self, receiver: Ssrc) {
-        self.receipts.remove(&receiver);
+        self.acks.remove(&receiver);
     }
 
     /// Lets go of what all `receivers` have. With none, everything is kept for the first to come.
     pub fn settle(&mut self, now: Time, receivers: impl Iterator<Item = Ssrc>) {
-        let receipts: Option<Vec<_>> = receivers.map(|ssrc| self.receipts.get(&ssrc)).collect();
-        let Some(receipts) = receipts.filter(|receipts| !receipts.is_empty()) else { return };
+        let acks: Option<Vec<_>> = receivers.map(|ssrc| self.acks.get(&ssrc)).collect();
+        let Some(acks) = acks.filter(|acks| !acks.is_empty()) else { return };
         let mut newest = None;
         for (entry, offset) in self.queue.iter_mut().take(WINDOW).zip(0..) {
             let index = self.oldest.wrapping_add(offset);
-            if entry.tries > 0
-                && !entry.has_arrived
-                && receipts.iter().all(|receipt| receipt.covers(index))
-            {
+            if entry.tries > 0 && !entry.has_arrived && acks.iter().all(|ack| ack.covers(index)) {
                 entry.has_arrived = true;
                 newest = newest.max(Some((entry.sent, entry.tries)));
             }
@@ -160,8 +157,7 @@ impl Repeater {
     /// The place in the queue of each payload that is wanted, and the time of its next try.
     fn tries(&self) -> impl Iterator<Item = (usize, Time)> {
         let time_out = self.pacer.time_out();
-        let wait =
-            move |tries: u32| time_out.saturating_mul(tries).min(LONGEST_WAIT.max(2 * time_out));
+        let wait = move |tries: u32| time_out.saturating_mul(tries).min(MAX_WAIT.max(2 * time_out));
         let wanted =
             self.queue.iter().take(WINDOW).enumerate().filter(|(_, entry)| !entry.has_arrived);
         wanted.map(move |(offset, entry)| (offset, entry.sent + wait(entry.tries)))
@@ -170,14 +166,14 @@ impl Repeater {
 
 /// Puts one sender's payloads back in order.
 #[derive(Default)]
-pub(super) struct Sorter {
+pub(super) struct ReorderBuffer {
     pub next: Option<u32>,
     /// From `next` on.
     slots: VecDeque<Option<Payload>>,
     missing: u32,
 }
 
-impl Sorter {
+impl ReorderBuffer {
     pub fn starting_at(next: Option<u32>) -> Self {
         Self { next, ..Self::default() }
     }
@@ -187,7 +183,7 @@ impl Sorter {
         &mut self,
         mut payload: Payload,
         mut deliver: impl FnMut(Payload),
-    ) -> Option<Receipt> {
+    ) -> Option<SelectiveAck> {
         let [index @ .., behind] = *payload.data.first_chunk::<PREFIX_SIZE>()?;
         let index = u32::from_be_bytes(index);
         let oldest = (usize::from(behind) < WINDOW).then(|| index.wrapping_sub(behind.into()))?;
@@ -210,7 +206,7 @@ impl Sorter {
         self.next = Some(next);
         let bits =
             self.slots.iter().rev().fold(0, |bits, slot| bits << 1 | u64::from(slot.is_some()));
-        Some(Receipt { next, bits })
+        Some(SelectiveAck { next, bits })
     }
 
     fn advance(&mut self, deliver: &mut impl FnMut(Payload)) {

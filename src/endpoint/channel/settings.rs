@@ -8,8 +8,8 @@ use crate::media::playout::Statistic;
 use crate::session::rate::Thresholds;
 use crate::wire::rtp::PayloadType;
 
-const LARGEST_DATAGRAM: usize = 65_507;
-const LONGEST_TIME: Duration = Duration::from_secs(3600);
+const MAX_DATAGRAM: usize = 65_507;
+const MAX_TIME: Duration = Duration::from_secs(3600);
 
 /// A channel's addresses, clock and constants. Begin with [`to`](Self::to) or [`at`](Self::at), and
 /// change what you need.
@@ -107,7 +107,7 @@ impl Settings {
             memory,
             min_delay: Duration::from_millis(10),
             max_delay: Duration::from_secs(2),
-            largest_packet: LARGEST_DATAGRAM,
+            largest_packet: MAX_DATAGRAM,
             first_index: None,
         }
     }
@@ -145,7 +145,7 @@ impl Settings {
                 self.report_interval >= Duration::from_millis(10),
                 "report_interval is at least 10 ms",
             ),
-            (times.iter().all(|&time| time <= LONGEST_TIME), "no time is over an hour"),
+            (times.iter().all(|&time| time <= MAX_TIME), "no time is over an hour"),
         ];
         let Some((_, rule)) = rules.into_iter().find(|(holds, _)| !holds) else { return Ok(()) };
         Err(io::Error::new(ErrorKind::InvalidInput, format!("the settings break a rule: {rule}")))

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::reliable::{Receipt, Sorter};
+use super::reliable::{ReorderBuffer, SelectiveAck};
 use super::{Event, Participant, Payload, Settings};
 use crate::base::time::{MediaTime, Time};
 use crate::endpoint::call::Reception;
@@ -16,7 +16,7 @@ const CREDIBLE: std::ops::RangeInclusive<i64> = -100..=3000;
 
 enum Order {
     Timed(Box<Queue<Payload>>),
-    Reliable(Sorter),
+    Reliable(ReorderBuffer),
 }
 
 pub(super) struct Source {
@@ -36,7 +36,7 @@ impl Source {
     pub fn new(first: Header, settings: &Settings) -> Self {
         let bounds = settings.min_delay..=settings.max_delay;
         let order = match settings.reliable {
-            true => Order::Reliable(Sorter::starting_at(settings.first_index)),
+            true => Order::Reliable(ReorderBuffer::starting_at(settings.first_index)),
             false => Order::Timed(Box::new(Queue::new(
                 first.timestamp,
                 settings.clock_rate,
@@ -54,7 +54,7 @@ impl Source {
         packet: &Packet<'_>,
         settings: &Settings,
         events: &mut VecDeque<Event>,
-    ) -> Option<Receipt> {
+    ) -> Option<SelectiveAck> {
         let Header { marker, payload_type, sequence, timestamp, ssrc } = packet.header;
         if !CREDIBLE.contains(&self.reception.lead(sequence)) {
             if self.after_stray.replace(sequence.next()) != Some(sequence) {
@@ -90,14 +90,14 @@ impl Source {
                 );
                 None
             }
-            Order::Reliable(sorter) => {
-                sorter.insert(payload, |payload| events.push_back(Event::Payload(payload)))
+            Order::Reliable(reorder) => {
+                reorder.insert(payload, |payload| events.push_back(Event::Payload(payload)))
             }
         }
     }
 
     pub fn next_index(&self) -> Option<u32> {
-        if let Order::Reliable(sorter) = &self.order { sorter.next } else { None }
+        if let Order::Reliable(reorder) = &self.order { reorder.next } else { None }
     }
 
     pub fn due(&self) -> Option<Time> {
@@ -153,7 +153,7 @@ impl Peer<Source> {
             name: self.name.clone(),
             received: reception.map_or(0, |reception| reception.received() as u64),
             lost: reception.map_or(0, Reception::lost),
-            jitter: reception.map_or(Duration::ZERO, |reception| reception.health(None).jitter),
+            jitter: reception.map_or(Duration::ZERO, |reception| reception.stats(None).jitter),
             round_trip: self.round_trip,
             buffer: self
                 .stream

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::base::time::{Time, duration_of};
-use crate::endpoint::Health;
+use crate::endpoint::ReceptionStats;
 use crate::endpoint::call::{Event, Meter, Outbox, Receiver, Reception};
 use crate::media::codec::noise_level;
 use crate::media::dsp::{Resampler, power};
@@ -105,7 +105,7 @@ impl Talker {
     }
 
     pub fn is_audible(&self) -> bool {
-        self.level() <= Health::TALKING
+        self.level() <= ReceptionStats::TALKING
     }
 
     /// Not counting the time for which sound waits in the buffer.
@@ -131,8 +131,8 @@ impl Talker {
         }
     }
 
-    pub fn health(&self, round_trip: Option<Duration>) -> Health {
-        Health { level: Some(self.level()), ..self.receiver.health(round_trip) }
+    pub fn stats(&self, round_trip: Option<Duration>) -> ReceptionStats {
+        ReceptionStats { level: Some(self.level()), ..self.receiver.stats(round_trip) }
     }
 }
 

@@ -3,23 +3,23 @@
 use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
 
-use super::handshake::{Genuine, Message};
+use super::handshake::{Message, Responder};
 use super::link::Link;
 use super::{Key, Side};
 use crate::base::time::Time;
-use crate::base::token_bucket::Allowance;
+use crate::base::token_bucket::TokenBucket;
 use crate::endpoint::call::{Event, Notice, Outbox, Port, Route};
 use crate::endpoint::room::is_control;
 use crate::wire::rtp::Packet;
-use crate::wire::secure::{Envelope, LinkId, Refusal};
+use crate::wire::secure::{LinkId, Refusal, SecurePacket};
 
-const MOST_PENDING: usize = 256;
+const MAX_PENDING: usize = 256;
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(60);
 const REFUSED_REMEMBERED: usize = 16;
 
 /// A knock that has been answered. It may have been a recording.
 struct Pending {
-    knock: Message,
+    initiation: Message,
     answer: Message,
     link: Link,
 }
@@ -32,53 +32,59 @@ struct Known {
 
 pub(super) struct Callee {
     key: Key,
-    most_links: usize,
+    max_links: usize,
     pending: VecDeque<Pending>,
     known: HashMap<LinkId, Known>,
     by_route: HashMap<Route, LinkId>,
     /// Each answer takes two multiplications on the curve.
-    answers: Allowance,
-    refusals: Allowance,
+    answers: TokenBucket,
+    refusals: TokenBucket,
     /// Those whose refusal has been reported.
     refused: VecDeque<Route>,
 }
 
 impl Callee {
-    pub fn new(key: Key, most_links: usize) -> Self {
+    pub fn new(key: Key, max_links: usize) -> Self {
         Self {
             key,
-            most_links,
+            max_links,
             pending: VecDeque::new(),
             known: HashMap::new(),
             by_route: HashMap::new(),
-            answers: Allowance::new(20, 500),
-            refusals: Allowance::new(20, 200),
+            answers: TokenBucket::new(20, 500),
+            refusals: TokenBucket::new(20, 200),
             refused: VecDeque::new(),
         }
     }
 
-    fn handle_knock(&mut self, now: Time, route: Route, knock: &Message, outbox: &mut Outbox) {
+    fn handle_initiation(
+        &mut self,
+        now: Time,
+        route: Route,
+        initiation: &Message,
+        outbox: &mut Outbox,
+    ) {
         let mut answer = self
             .pending
             .iter()
-            .find(|pending| pending.knock == *knock)
+            .find(|pending| pending.initiation == *initiation)
             .map(|pending| pending.answer);
         if answer.is_none() {
-            let Some(genuine) = Genuine::check(&self.key, knock) else {
+            let Some(genuine) = Responder::check(&self.key, initiation) else {
                 self.report(route, "the key is wrong", outbox);
                 return self.refuse(now, route, Refusal::WrongKey, outbox);
             };
             if let Some((message, link)) =
                 self.answers.take(now).then(|| genuine.answer(now)).flatten()
             {
-                self.pending.truncate(MOST_PENDING - 1);
-                self.pending.push_front(Pending { knock: *knock, answer: message, link });
+                self.pending.truncate(MAX_PENDING - 1);
+                self.pending.push_front(Pending { initiation: *initiation, answer: message, link });
                 answer = Some(message);
             }
         }
         answer
             .iter()
-            .for_each(|answer| outbox.send(route, |out| Envelope::Answer(answer).write(out)));
+            .for_each(|answer| outbox.send(route, |out| SecurePacket::Response(answer).write(out)));
     }
 
     /// Only a sealed message names its link, so only that can open one, or move it to a new address.
@@ -120,7 +126,7 @@ impl Callee {
     fn make_room(&mut self, now: Time) {
         while let Some(Known { link, .. }) =
             self.known.values().min_by_key(|known| known.link.heard)
-            && (self.known.len() >= self.most_links || link.heard < Some(now - FORGOTTEN_AFTER))
+            && (self.known.len() >= self.max_links || link.heard < Some(now - FORGOTTEN_AFTER))
         {
             self.forget(link.id);
         }
@@ -153,7 +159,7 @@ impl Callee {
 
     fn refuse(&mut self, now: Time, route: Route, refusal: Refusal, outbox: &mut Outbox) {
         if self.refusals.take(now) {
-            outbox.send(route, |out| Envelope::Refusal(refusal).write(out));
+            outbox.send(route, |out| SecurePacket::Refusal(refusal).write(out));
         }
     }
 
@@ -179,12 +185,12 @@ impl Side for Callee {
         plain: &mut Vec<u8>,
         outbox: &mut Outbox,
     ) -> bool {
-        match Envelope::parse(datagram) {
-            Some(Envelope::Knock(knock)) => knock
+        match SecurePacket::parse(datagram) {
+            Some(SecurePacket::Initiation(initiation)) => initiation
                 .try_into()
                 .into_iter()
-                .for_each(|knock| self.handle_knock(now, route, knock, outbox)),
-            Some(Envelope::Sealed { link, .. }) => {
+                .for_each(|initiation| self.handle_initiation(now, route, initiation, outbox)),
+            Some(SecurePacket::Sealed { link, .. }) => {
                 match self.handle_sealed(now, route, link, datagram, plain) {
                     Some(true) if plain.is_empty() => {
                         self.send(route, &[], outbox);
@@ -194,7 +200,7 @@ impl Side for Callee {
                     None => self.refuse(now, route, Refusal::KeyNeeded, outbox),
                 }
             }
-            Some(Envelope::Answer(_) | Envelope::Refusal(_)) => {}
+            Some(SecurePacket::Response(_) | SecurePacket::Refusal(_)) => {}
             None => {
                 if let Some(link) = self.link_at(route) {
                     if link.open(now, datagram, plain) {

@@ -2,17 +2,17 @@
 
 use std::time::Duration;
 
-use super::handshake::Knock;
+use super::handshake::Initiation;
 use super::link::Link;
 use super::{Key, Side};
 use crate::base::time::Time;
 use crate::endpoint::call::{Event, Notice, Outbox, Port, Route};
-use crate::wire::secure::{Envelope, Refusal};
+use crate::wire::secure::{Refusal, SecurePacket};
 
 const RETRY: Duration = Duration::from_millis(100);
 /// After so much silence it asks for a sign of life, and after so much it knocks.
 const PING_AFTER: Duration = Duration::from_millis(400);
-const KNOCK_AFTER: Duration = Duration::from_secs(1);
+const REKEY_AFTER: Duration = Duration::from_secs(1);
 const TCP_AFTER: Duration = Duration::from_millis(1500);
 const GIVE_UP_AFTER: Duration = Duration::from_millis(4300);
 /// Anyone can forge a refusal, so a true answer gets this long to come after one.
@@ -24,7 +24,7 @@ pub(super) struct Caller {
     route: Route,
     may_try_tcp: bool,
     link: Option<Link>,
-    knock: Option<Knock>,
+    initiation: Option<Initiation>,
     /// When the callee last proved itself, or else when this began.
     heard: Time,
     has_been_heard: bool,
@@ -41,7 +41,7 @@ impl Caller {
             route,
             may_try_tcp,
             link: None,
-            knock: None,
+            initiation: None,
             heard: now,
             has_been_heard: false,
             is_doubted: false,
@@ -80,16 +80,16 @@ impl Side for Caller {
         outbox: &mut Outbox,
     ) -> bool {
         let is_from_callee = route.remote == self.route.remote;
-        match (Envelope::parse(datagram), &mut self.link) {
-            (Some(Envelope::Answer(answer)), _) if is_from_callee => {
-                if let Some(link) = Knock::finish(&mut self.knock, now, answer) {
+        match (SecurePacket::parse(datagram), &mut self.link) {
+            (Some(SecurePacket::Response(answer)), _) if is_from_callee => {
+                if let Some(link) = Initiation::finish(&mut self.initiation, now, answer) {
                     // The callee waits for this proof that the knock was no recording.
                     self.link.insert(link).send(route, &[], outbox);
                     (self.route, self.heard, self.is_doubted, self.refused) =
                         (route, now, false, None);
                 }
             }
-            (Some(Envelope::Refusal(refusal)), _) if is_from_callee => {
+            (Some(SecurePacket::Refusal(refusal)), _) if is_from_callee => {
                 self.handle_refusal(now, route, refusal, outbox)
             }
             (_, Some(link)) => {
@@ -129,17 +129,17 @@ impl Side for Caller {
         self.link.iter_mut().for_each(|link| link.send(self.route, &[], outbox));
         if std::mem::take(&mut self.is_doubted)
             || self.link.is_none()
-            || now - self.heard >= KNOCK_AFTER
+            || now - self.heard >= REKEY_AFTER
         {
-            self.knock = self.knock.take().or_else(|| Knock::new(&self.key));
+            self.initiation = self.initiation.take().or_else(|| Initiation::new(&self.key));
             let by_tcp = (self.may_try_tcp && self.link.is_none() && now - self.heard >= TCP_AFTER)
                 .then_some(Port::Stream);
             for port in
                 by_tcp.filter(|&port| port != self.route.port).into_iter().chain([self.route.port])
             {
-                self.knock.iter().for_each(|knock| {
+                self.initiation.iter().for_each(|initiation| {
                     outbox.send(Route { port, ..self.route }, |out| {
-                        Envelope::Knock(&knock.message).write(out)
+                        SecurePacket::Initiation(&initiation.message).write(out)
                     })
                 });
             }

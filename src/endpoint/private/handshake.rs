@@ -42,12 +42,12 @@ fn link(now: Time, state: HandshakeState, secrets: &Secrets) -> Option<Link> {
 }
 
 /// A caller's half.
-pub(super) struct Knock {
+pub(super) struct Initiation {
     state: HandshakeState,
     pub message: Message,
 }
 
-impl Knock {
+impl Initiation {
     pub fn new(key: &Key) -> Option<Self> {
         let (mut state, mut message) = (builder(key)?.build_initiator().ok()?, [0; _]);
         // As long as its answer, so that no forged sender address gains anything.
@@ -55,22 +55,22 @@ impl Knock {
         Some(Self { state, message })
     }
 
-    /// A forged answer leaves `knock` to wait for the true one.
-    pub fn finish(knock: &mut Option<Self>, now: Time, answer: &[u8]) -> Option<Link> {
+    /// A forged answer leaves `initiation` to wait for the true one.
+    pub fn finish(initiation: &mut Option<Self>, now: Time, answer: &[u8]) -> Option<Link> {
         let (answer, mut secrets) = (<&Message>::try_from(answer).ok()?, [0; _]);
-        knock.as_mut()?.state.read_message(answer, &mut secrets).ok()?;
-        link(now, knock.take()?.state, &secrets)
+        initiation.as_mut()?.state.read_message(answer, &mut secrets).ok()?;
+        link(now, initiation.take()?.state, &secrets)
     }
 }
 
 /// A knock that was made with the right key.
-pub(super) struct Genuine(HandshakeState);
+pub(super) struct Responder(HandshakeState);
 
-impl Genuine {
+impl Responder {
     /// This is cheap: the curve comes in only with the answer.
-    pub fn check(key: &Key, knock: &Message) -> Option<Self> {
+    pub fn check(key: &Key, initiation: &Message) -> Option<Self> {
         let mut state = builder(key)?.build_responder().ok()?;
-        state.read_message(knock, &mut Secrets::from([0; _])).ok().map(|_| Self(state))
+        state.read_message(initiation, &mut Secrets::from([0; _])).ok().map(|_| Self(state))
     }
 
     pub fn answer(mut self, now: Time) -> Option<(Message, Link)> {

@@ -8,7 +8,7 @@ use rtc_srtp::crypto::providers::RingRandom;
 use crate::base::error::invalid;
 use crate::base::text::Lines;
 
-const LONGEST_FILE: u64 = 1 << 16;
+const MAX_FILE: u64 = 1 << 16;
 
 /// It has no `Debug` and no `Display`, so that it cannot stray into a message.
 #[derive(Clone)]
@@ -31,7 +31,7 @@ impl Key {
 
     /// Passes over empty lines and `#` comments. No error quotes what it has read.
     pub fn read(source: impl BufRead) -> io::Result<Self> {
-        let (mut lines, mut key) = (Lines::new(source.take(LONGEST_FILE))?, None);
+        let (mut lines, mut key) = (Lines::new(source.take(MAX_FILE))?, None);
         while let Some((line, _)) = lines.read()? {
             if line.is_empty() || line.starts_with('#') {
                 continue;

@@ -12,7 +12,7 @@ use snow::StatelessTransportState;
 use crate::base::time::Time;
 use crate::endpoint::call::{Outbox, Route};
 use crate::wire::rtp::{Packet, Sequence, Ssrc, is_media, is_rtcp};
-use crate::wire::secure::{Envelope, LinkId};
+use crate::wire::secure::{LinkId, SecurePacket};
 
 const KEY_SIZE: usize = 16;
 /// With its salt.
@@ -88,8 +88,12 @@ impl Link {
         self.scratch.resize(plain.len() + TAG_SIZE, 0);
         if self.noise.write_message(self.sealed, plain, &mut self.scratch).is_ok() {
             outbox.send(route, |out| {
-                Envelope::Sealed { link: self.id, counter: self.sealed, ciphertext: &self.scratch }
-                    .write(out)
+                SecurePacket::Sealed {
+                    link: self.id,
+                    counter: self.sealed,
+                    ciphertext: &self.scratch,
+                }
+                .write(out)
             });
         }
     }
@@ -110,8 +114,8 @@ impl Link {
     /// Returns whether the datagram is the peer's and new, and if so puts its content in `plain`.
     pub fn open(&mut self, now: Time, datagram: &[u8], plain: &mut Vec<u8>) -> bool {
         plain.clear();
-        let is_genuine = match Envelope::parse(datagram) {
-            Some(Envelope::Sealed { link, counter, ciphertext }) => {
+        let is_genuine = match SecurePacket::parse(datagram) {
+            Some(SecurePacket::Sealed { link, counter, ciphertext }) => {
                 plain.resize(ciphertext.len().saturating_sub(TAG_SIZE), 0);
                 link == self.id
                     && self.noise.read_message(counter, ciphertext, plain).is_ok()

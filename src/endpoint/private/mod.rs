@@ -17,14 +17,14 @@ pub(crate) use key::{Key, random_bytes};
 
 use crate::base::time::Time;
 use crate::endpoint::call::{Event, Outbox, Port, Route, Sound};
-use crate::endpoint::{Command, Endpoint, Health, Participant};
+use crate::endpoint::{Command, Endpoint, Participant, ReceptionStats};
 use crate::media::playout::Request;
 
 /// The part that an end has in the handshake.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Part {
     Caller { to: Route, may_try_tcp: bool },
-    Callee { most_callers: usize },
+    Callee { max_callers: usize },
 }
 
 /// What the two parts have in common.
@@ -77,7 +77,7 @@ impl Private {
     ) -> Self {
         let side: Box<dyn Side> = match part {
             Part::Caller { to, may_try_tcp } => Box::new(Caller::new(key, to, may_try_tcp, now)),
-            Part::Callee { most_callers } => Box::new(Callee::new(key, most_callers)),
+            Part::Callee { max_callers } => Box::new(Callee::new(key, max_callers)),
         };
         let mut private = Self {
             side,
@@ -176,12 +176,12 @@ impl Endpoint for Private {
         self.inner.as_mut()?.play(request)
     }
 
-    fn at_hand(&self) -> Duration {
-        self.inner.as_ref().map_or(Duration::ZERO, |inner| inner.at_hand())
+    fn buffered(&self) -> Duration {
+        self.inner.as_ref().map_or(Duration::ZERO, |inner| inner.buffered())
     }
 
-    fn is_crowded(&self) -> bool {
-        self.inner.as_ref().is_some_and(|inner| inner.is_crowded())
+    fn wants_batched_reads(&self) -> bool {
+        self.inner.as_ref().is_some_and(|inner| inner.wants_batched_reads())
     }
 
     fn poll_timeout(&self) -> Option<Time> {
@@ -216,7 +216,7 @@ impl Endpoint for Private {
         self.inner.as_ref().map(|inner| inner.participants()).unwrap_or_default()
     }
 
-    fn own_health(&self) -> Option<Health> {
-        self.inner.as_ref()?.own_health()
+    fn own_stats(&self) -> Option<ReceptionStats> {
+        self.inner.as_ref()?.own_stats()
     }
 }

@@ -3,13 +3,13 @@
 use std::collections::HashSet;
 
 use super::*;
-use crate::endpoint::call::{Config, Port, Role, Session};
+use crate::endpoint::call::{Call, Config, Port, Role};
 use crate::endpoint::room::tests::{SERVER, address, config, settings};
-use crate::endpoint::room::{Guest, Host, Ways};
+use crate::endpoint::room::{Guest, Host, Transports};
 use crate::testing::simulation::{Datagram, World};
 use crate::wire::payload::Format;
 use crate::wire::rtp::{Packet, Sequence, is_media};
-use crate::wire::secure::Envelope;
+use crate::wire::secure::SecurePacket;
 
 const OURS: Option<Key> = Some(Key([1; 32]));
 const OTHER: Option<Key> = Some(Key([2; 32]));
@@ -40,8 +40,8 @@ fn end(key: &Option<Key>) -> Config {
 fn first(world: &mut World, key: Option<Key>) -> usize {
     let mut config = Config { role: Role::First, ..end(&key) };
     config.identity.ssrc = Role::First.ssrc();
-    let node = add(world, SERVER.parse().unwrap(), key, Part::Callee { most_callers: 4 }, |now| {
-        Session::new(config, now)
+    let node = add(world, SERVER.parse().unwrap(), key, Part::Callee { max_callers: 4 }, |now| {
+        Call::new(config, now)
     });
     world[node].tone = (TONES[0], 0.5);
     node
@@ -50,7 +50,7 @@ fn first(world: &mut World, key: Option<Key>) -> usize {
 fn second_from(world: &mut World, key: Option<Key>, sequence: u16) -> usize {
     let mut config = end(&key);
     config.sending.numbering.0 = Sequence(sequence);
-    let node = add(world, address(0), key, calling(false), |now| Session::new(config, now));
+    let node = add(world, address(0), key, calling(false), |now| Call::new(config, now));
     world[node].tone = (TONES[1], 0.5);
     node
 }
@@ -61,7 +61,7 @@ fn second(world: &mut World, key: Option<Key>) -> usize {
 
 fn server(world: &mut World, key: Option<Key>, secret: u128) -> usize {
     let (config, settings) = (end(&key), crate::endpoint::room::Settings { secret, ..settings() });
-    add(world, SERVER.parse().unwrap(), key, Part::Callee { most_callers: 9 }, move |now| {
+    add(world, SERVER.parse().unwrap(), key, Part::Callee { max_callers: 9 }, move |now| {
         Host::new(settings, config, None, now)
     })
 }
@@ -69,7 +69,7 @@ fn server(world: &mut World, key: Option<Key>, secret: u128) -> usize {
 fn guest(world: &mut World, key: Option<Key>, n: usize) -> usize {
     let (config, name) = (end(&key), format!("Secret Name {n}"));
     let node = add(world, address(n), key, calling(true), move |now| {
-        Guest::new(config, name, n as u128, Ways::UdpOrTcp, true, now)
+        Guest::new(config, name, n as u128, Transports::UdpOrTcp, true, now)
     });
     world[node].tone = (TONES[n % 2], 0.5);
     node
@@ -223,7 +223,7 @@ fn plain_and_altered_packets_do_not_get_into_a_private_call() {
     let before = ends.map(|node| world[node].endpoint.ignored());
     let plain_bye = vec![0x81, 203, 0, 1, 0, 0, 0, 1];
     let mut refusal = Vec::new();
-    Envelope::Refusal(crate::wire::secure::Refusal::WrongKey).write(&mut refusal);
+    SecurePacket::Refusal(crate::wire::secure::Refusal::WrongKey).write(&mut refusal);
     for datagram in &genuine {
         let mut altered = datagram.clone();
         altered.bytes[2] ^= 0x10;
@@ -299,10 +299,10 @@ fn a_private_room_outlasts_a_restart_a_move_and_the_loss_of_udp() {
 
 #[test]
 fn a_link_never_encrypts_one_number_twice() {
-    use super::handshake::{Genuine, Knock};
+    use super::handshake::{Initiation, Responder};
 
     let key = OURS.unwrap();
-    let (_, mut link) = Genuine::check(&key, &Knock::new(&key).unwrap().message)
+    let (_, mut link) = Responder::check(&key, &Initiation::new(&key).unwrap().message)
         .unwrap()
         .answer(Time::ZERO)
         .unwrap();

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::endpoint::call::Notice;
 
-pub(crate) const LONGEST_TEXT: usize = 500;
+pub(crate) const MAX_TEXT: usize = 500;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(untagged)]
@@ -41,7 +41,7 @@ impl Line {
         let text = String::from_utf8_lossy(payload).replace(char::is_control, " ");
         Self::Refused {
             refused: why.into(),
-            text: text[..text.floor_char_boundary(LONGEST_TEXT)].into(),
+            text: text[..text.floor_char_boundary(MAX_TEXT)].into(),
         }
     }
 }
@@ -58,10 +58,10 @@ impl From<Line> for Notice {
 
 pub(super) fn check_text(payload: &[u8]) -> Result<&str, String> {
     let is_fit = |text: &&str| {
-        text.len() <= LONGEST_TEXT && !text.trim().is_empty() && !text.contains(char::is_control)
+        text.len() <= MAX_TEXT && !text.trim().is_empty() && !text.contains(char::is_control)
     };
     str::from_utf8(payload)
         .ok()
         .filter(is_fit)
-        .ok_or_else(|| format!("a message is one line of 1 to {LONGEST_TEXT} bytes of text"))
+        .ok_or_else(|| format!("a message is one line of 1 to {MAX_TEXT} bytes of text"))
 }

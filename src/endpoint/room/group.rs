@@ -5,11 +5,11 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use crate::base::time::Time;
-use crate::base::token_bucket::Allowance;
+use crate::base::token_bucket::TokenBucket;
 use crate::base::trace::Mark;
 use crate::endpoint::call::{Config, Event, Notice, Outbox, Port, Role, Route, Sender, Sound};
 use crate::endpoint::mix::{self, Limiter, Talker};
-use crate::endpoint::{Command, Endpoint, Health, Participant};
+use crate::endpoint::{Command, Endpoint, Participant, ReceptionStats};
 use crate::media::dsp::apply_gain;
 use crate::media::playout::{Audio, Need, Request};
 use crate::session::members::{IDLE, Members, Peer, USUAL_INTERVAL};
@@ -19,7 +19,7 @@ use crate::wire::rtp::{Packet, PayloadType, Ssrc};
 
 /// Reports are timed for a session of so many bits a second.
 const SESSION_BITRATE: u32 = 64_000;
-const MOST_TALKERS: usize = 32;
+const MAX_TALKERS: usize = 32;
 const GIVES_WAY_AFTER: Duration = Duration::from_secs(1);
 
 pub(crate) struct Group {
@@ -33,7 +33,7 @@ pub(crate) struct Group {
     /// Payload types that have been warned of.
     srtp: SrtpDetector,
     unknown: HashSet<PayloadType>,
-    auditions: Allowance,
+    auditions: TokenBucket,
     random: fastrand::Rng,
     until: Option<Time>,
     over: bool,
@@ -64,7 +64,7 @@ impl Group {
             volumes: HashMap::new(),
             srtp: SrtpDetector::default(),
             unknown: HashSet::new(),
-            auditions: Allowance::new(1, 20),
+            auditions: TokenBucket::new(1, 20),
             random,
             until: config.duration.map(|duration| now + duration),
             over: false,
@@ -113,7 +113,7 @@ impl Group {
     /// For one more talker, at the cost of the one who has been silent for longest. A sender that
     /// does not tell its `level` may be anything, so it gets a turn now and then.
     fn make_room(&mut self, now: Time, level: Option<u8>) -> bool {
-        if self.members.peers.iter().filter(|peer| peer.stream.is_some()).count() < MOST_TALKERS {
+        if self.members.peers.iter().filter(|peer| peer.stream.is_some()).count() < MAX_TALKERS {
             return true;
         }
         let silence =
@@ -126,7 +126,10 @@ impl Group {
             .filter(|peer| silence(peer) > Some(GIVES_WAY_AFTER));
         quietest
             .filter(|_| {
-                level.map_or_else(|| self.auditions.take(now), |level| level <= Health::TALKING)
+                level.map_or_else(
+                    || self.auditions.take(now),
+                    |level| level <= ReceptionStats::TALKING,
+                )
             })
             .map(|peer| peer.stream = None)
             .is_some()
@@ -204,7 +207,7 @@ impl Group {
                     outbox,
                 ));
             }
-            (content, Some(talker)) => talker.receiver.handle_filler(packet, content),
+            (content, Some(talker)) => talker.receiver.handle_non_audio(packet, content),
             (_, None) => {}
         }
         Some(())
@@ -369,11 +372,11 @@ impl Endpoint for Group {
 
     fn participants(&self) -> Vec<Participant> {
         let describe = |peer: &Peer<Talker>| {
-            let health = peer.stream.as_ref().map(|talker| talker.health(peer.round_trip));
+            let stats = peer.stream.as_ref().map(|talker| talker.stats(peer.round_trip));
             Participant {
                 ssrc: peer.ssrc,
                 name: peer.label(),
-                health,
+                stats,
                 silenced: false,
                 deafened: false,
             }

@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use super::attendance::{Arrival, Attendance, Wishes};
 use super::chat::Line;
+use super::client::{Arrival, JoinRequest, RoomClient};
 use super::topic::{Topic, Topics};
 use crate::base::time::Time;
 use crate::endpoint::call::{
-    Config, Event, Identity, Notice, Port, Role, Route, Sending, Session, Sound,
+    Call, Config, Event, Identity, Notice, Port, Role, Route, Sending, Sound,
 };
-use crate::endpoint::{Command, Endpoint, Health, Participant};
+use crate::endpoint::{Command, Endpoint, Participant, ReceptionStats};
 use crate::media::playout::{Need, Request};
 use crate::wire::payload::Format;
 use crate::wire::rtp::Ssrc;
@@ -18,7 +18,7 @@ const TOPICS: &[Topic] = &[Topic::Chat];
 
 /// How the server may be reached.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Ways {
+pub(crate) enum Transports {
     UdpOrTcp,
     Tcp,
 }
@@ -26,9 +26,9 @@ pub(crate) enum Ways {
 pub(crate) struct Guest {
     config: Config,
     block: (Format, usize),
-    attendance: Attendance,
+    client: RoomClient,
     /// Of the current stay.
-    session: Option<Session>,
+    session: Option<Call>,
     topics: Topics,
     until: Option<Time>,
     has_played: bool,
@@ -42,19 +42,21 @@ impl Guest {
         config: Config,
         name: String,
         token: u128,
-        ways: Ways,
+        transports: Transports,
         watch: bool,
         now: Time,
     ) -> Self {
         let Role::Second { to, format, frames } = config.role else {
             unreachable!("a guest calls")
         };
-        let server =
-            Route { port: if ways == Ways::Tcp { Port::Stream } else { Port::Media }, ..to };
-        let wishes = Wishes { name, token, format, multicast: true, watch, topics: TOPICS };
+        let server = Route {
+            port: if transports == Transports::Tcp { Port::Stream } else { Port::Media },
+            ..to
+        };
+        let request = JoinRequest { name, token, format, multicast: true, watch, topics: TOPICS };
         Self {
             block: (format, frames),
-            attendance: Attendance::new(now, server, wishes),
+            client: RoomClient::new(now, server, request),
             session: None,
             topics: Topics::new(now, TOPICS, &config.identity, |_| Ssrc(0), config.seed),
             until: None,
@@ -69,7 +71,7 @@ impl Guest {
         self.until = self.until.or(self.config.duration.map(|duration| now + duration));
         let config = Config {
             role: Role::Second {
-                to: self.attendance.server,
+                to: self.client.server,
                 format: self.block.0,
                 frames: self.block.1,
             },
@@ -79,20 +81,20 @@ impl Guest {
             sending: Sending { tell_level: true, ..self.config.sending },
             ..self.config.clone()
         };
-        self.session = Some(Session::new(config, now));
+        self.session = Some(Call::new(config, now));
         self.topics.restart(now, ssrc);
     }
 }
 
 impl Endpoint for Guest {
     fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) -> bool {
-        let used = match self.attendance.handle_datagram(now, route, datagram) {
+        let used = match self.client.handle_datagram(now, route, datagram) {
             Some(Arrival::Admission(ssrc)) => {
                 self.begin_stay(now, ssrc);
                 true
             }
             Some(Arrival::Audio) => {
-                let server = self.attendance.server;
+                let server = self.client.server;
                 self.session
                     .as_mut()
                     .is_some_and(|session| session.handle_datagram(now, server, datagram))
@@ -106,7 +108,7 @@ impl Endpoint for Guest {
     }
 
     fn handle_disconnect(&mut self, _now: Time, route: Route) {
-        self.attendance.handle_disconnect(route);
+        self.client.handle_disconnect(route);
     }
 
     fn capture_block(&self) -> Option<(u32, usize)> {
@@ -122,15 +124,15 @@ impl Endpoint for Guest {
     }
 
     fn handle_output_stall(&mut self) {
-        self.session.iter_mut().for_each(Session::handle_output_stall);
+        self.session.iter_mut().for_each(Call::handle_output_stall);
     }
 
     fn handle_timeout(&mut self, now: Time) {
         if self.until.is_some_and(|until| until <= now) {
             self.hang_up(now);
         }
-        self.attendance.handle_timeout(now);
-        if let Some(session) = self.session.as_mut().filter(|_| !self.attendance.is_over()) {
+        self.client.handle_timeout(now);
+        if let Some(session) = self.session.as_mut().filter(|_| !self.client.is_over()) {
             session.handle_timeout(now);
             self.topics.handle_timeout(now);
         }
@@ -138,13 +140,13 @@ impl Endpoint for Guest {
 
     fn handle_command(&mut self, now: Time, command: Command) {
         if let Command::SetVolume(ssrc, percent) = command {
-            self.attendance.set_volume(now, ssrc, percent);
+            self.client.set_volume(now, ssrc, percent);
         }
     }
 
     fn say(&mut self, now: Time, text: &str) {
         if let Err(why) = self.topics.send(now, Topic::Chat, false, text.as_bytes()) {
-            self.attendance.notify(Notice::NotPassedOn { why: why.to_string(), text: text.into() });
+            self.client.notify(Notice::NotPassedOn { why: why.to_string(), text: text.into() });
         }
     }
 
@@ -152,9 +154,9 @@ impl Endpoint for Guest {
         if !self.is_over() {
             self.session.iter_mut().for_each(|session| session.hang_up(now));
             for text in self.topics.get(Topic::Chat).iter().flat_map(|chat| chat.unacknowledged()) {
-                self.attendance.notify(Notice::Unconfirmed(String::from_utf8_lossy(text).into()));
+                self.client.notify(Notice::Unconfirmed(String::from_utf8_lossy(text).into()));
             }
-            self.attendance.leave();
+            self.client.leave();
         }
     }
 
@@ -167,8 +169,8 @@ impl Endpoint for Guest {
         sound.or(between)
     }
 
-    fn at_hand(&self) -> Duration {
-        self.session.as_ref().map_or(Duration::ZERO, Session::at_hand)
+    fn buffered(&self) -> Duration {
+        self.session.as_ref().map_or(Duration::ZERO, Call::buffered)
     }
 
     fn poll_timeout(&self) -> Option<Time> {
@@ -176,46 +178,41 @@ impl Endpoint for Guest {
             .session
             .iter()
             .flat_map(|session| [session.poll_timeout(), self.topics.poll_timeout(), self.until]);
-        Some(of_stay.flatten().fold(self.attendance.poll_timeout()?, Time::min))
+        Some(of_stay.flatten().fold(self.client.poll_timeout()?, Time::min))
     }
 
     fn poll_transmit(&mut self) -> Option<(Route, &[u8])> {
         // A stay outlasts a change from UDP to TCP. Chat goes before a goodbye.
-        let server = self.attendance.server;
+        let server = self.client.server;
         let media =
             self.topics.poll_transmit().or_else(|| Some(self.session.as_mut()?.poll_transmit()?.1));
-        media.map(|datagram| (server, datagram)).or_else(|| self.attendance.outbox.next_datagram())
+        media.map(|datagram| (server, datagram)).or_else(|| self.client.outbox.next_datagram())
     }
 
     fn poll_event(&mut self) -> Option<Event> {
         while let Some((_, payload)) = self.topics.poll_payload() {
-            Line::parse(&payload.data)
-                .into_iter()
-                .for_each(|line| self.attendance.notify(line.into()));
+            Line::parse(&payload.data).into_iter().for_each(|line| self.client.notify(line.into()));
         }
         let of_session = || {
             std::iter::from_fn(|| self.session.as_mut()?.poll_event())
                 .find(|event| !matches!(event, Event::Described(..)))
         };
-        self.attendance.outbox.events.pop_front().or_else(of_session)
+        self.client.outbox.events.pop_front().or_else(of_session)
     }
 
     fn is_over(&self) -> bool {
-        self.attendance.is_over()
+        self.client.is_over()
     }
 
     fn ignored(&self) -> u64 {
         self.ignored
     }
 
-    fn own_health(&self) -> Option<Health> {
-        self.session.as_ref()?.participants().pop()?.health
+    fn own_stats(&self) -> Option<ReceptionStats> {
+        self.session.as_ref()?.participants().pop()?.stats
     }
 
     fn participants(&self) -> Vec<Participant> {
-        self.attendance
-            .everybody()
-            .filter(|other| Some(other.ssrc) != self.attendance.ssrc())
-            .collect()
+        self.client.everybody().filter(|other| Some(other.ssrc) != self.client.ssrc()).collect()
     }
 }

@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 
 use super::server::{Server, Settings};
 use crate::base::time::Time;
-use crate::endpoint::call::{Config, Event, Identity, Port, Role, Route, Sending, Session, Sound};
+use crate::endpoint::call::{Call, Config, Event, Identity, Port, Role, Route, Sending, Sound};
 use crate::endpoint::{Command, Endpoint, Participant};
 use crate::media::playout::Request;
 use crate::wire::payload::{Format, Mapping, PayloadMap};
@@ -15,7 +15,7 @@ const CROWD: usize = 32;
 
 pub(crate) struct Host {
     server: Server,
-    operator: Option<Session>,
+    operator: Option<Call>,
     name: Option<String>,
     until: Option<Time>,
     over: bool,
@@ -49,7 +49,7 @@ impl Host {
                 statistics: false,
                 ..config
             };
-            Session::new(config, now)
+            Call::new(config, now)
         });
         Self { server, operator, name, until, over: false, ignored: 0, passing: Vec::new() }
     }
@@ -91,7 +91,7 @@ impl Endpoint for Host {
     }
 
     fn handle_output_stall(&mut self) {
-        self.operator.iter_mut().for_each(Session::handle_output_stall);
+        self.operator.iter_mut().for_each(Call::handle_output_stall);
     }
 
     fn handle_timeout(&mut self, now: Time) {
@@ -123,7 +123,7 @@ impl Endpoint for Host {
         self.operator.as_mut()?.play(request)
     }
 
-    fn is_crowded(&self) -> bool {
+    fn wants_batched_reads(&self) -> bool {
         self.server.population() >= CROWD
     }
 

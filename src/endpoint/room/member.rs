@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use super::mixer::Feed;
+use super::mixer::EncodedMix;
 use super::protocol::Status;
 use crate::base::time::Time;
-use crate::endpoint::Health;
+use crate::endpoint::ReceptionStats;
 use crate::endpoint::call::{Reception, Route};
 use crate::wire::payload::Format;
 use crate::wire::rtcp::{NtpTime, ReportBlock};
@@ -39,7 +39,7 @@ pub(super) struct Member {
     /// Packets and octets sent to them.
     pub sent: (u32, u32),
     /// A mix of their own, while the common one would not do.
-    pub feed: Option<Feed>,
+    pub feed: Option<EncodedMix>,
 }
 
 impl Member {
@@ -90,35 +90,35 @@ impl Member {
         Some(self.reception.as_mut()?.report(self.ssrc)?.answering(self.last_report, now))
     }
 
-    pub fn health(&self) -> Health {
-        let health = self.reception.as_ref().map(|reception| reception.health(self.round_trip));
-        Health { level: self.level.filter(|_| !self.silenced), ..health.unwrap_or_default() }
+    pub fn stats(&self) -> ReceptionStats {
+        let stats = self.reception.as_ref().map(|reception| reception.stats(self.round_trip));
+        ReceptionStats { level: self.level.filter(|_| !self.silenced), ..stats.unwrap_or_default() }
     }
 }
 
-pub(super) fn to_status(ssrc: Ssrc, health: &Health) -> Status {
+pub(super) fn to_status(ssrc: Ssrc, stats: &ReceptionStats) -> Status {
     let millis = |duration: Duration| duration.as_millis().min(u16::MAX.into()) as u16;
     let (buffer, target) =
-        health.buffer.map(|(buffer, target)| (millis(buffer), millis(target))).unzip();
+        stats.buffer.map(|(buffer, target)| (millis(buffer), millis(target))).unzip();
     (
         ssrc.0,
-        health.level,
+        stats.level,
         buffer,
         target,
-        (health.loss * 1e3) as u16,
-        millis(health.jitter),
-        health.round_trip.map(millis),
+        (stats.loss * 1e3) as u16,
+        millis(stats.jitter),
+        stats.round_trip.map(millis),
     )
 }
 
 pub(super) fn from_status(
     (ssrc, level, buffer, target, loss, jitter, round_trip): Status,
-) -> (Ssrc, Health) {
+) -> (Ssrc, ReceptionStats) {
     let time = |millis: u16| Duration::from_millis(millis.into());
     let buffer = buffer.map(time).zip(target.map(time));
     (
         Ssrc(ssrc),
-        Health {
+        ReceptionStats {
             level,
             buffer,
             loss: f32::from(loss) / 1e3,

@@ -8,11 +8,11 @@ use std::time::Duration;
 
 use super::member::Member;
 use crate::base::time::{Time, frames_in};
-use crate::endpoint::Health;
+use crate::endpoint::ReceptionStats;
 use crate::endpoint::call::{Outbox, Route};
 use crate::endpoint::mix::{self, Limiter, Talker};
 use crate::media::codec::{Encoder, Quality};
-use crate::media::pace::LONGEST_CATCH_UP;
+use crate::media::pace::MAX_CATCH_UP;
 use crate::media::playout::{self, Audio};
 use crate::wire::payload::Format;
 use crate::wire::rtp::{Header, Sequence, Ssrc, Timestamp};
@@ -20,7 +20,7 @@ use crate::wire::rtp::{Header, Sequence, Ssrc, Timestamp};
 pub(super) const FRAME: Duration = Duration::from_millis(20);
 const FRAMES_PER_SECOND: u64 = 50;
 /// With the operator, their SSRCs fit the 15 that a header can name.
-const MOST_TALKERS: usize = 12;
+const MAX_TALKERS: usize = 12;
 /// How long a talker keeps their seat in silence, and with it what is known of their network.
 const SEAT_KEPT: Duration = Duration::from_secs(10);
 /// The same where a seat costs a unicast stream in place of the group's.
@@ -31,7 +31,7 @@ const SEAT_LENT_AFTER: Duration = Duration::from_secs(1);
 const UNSEATS: u8 = 6;
 
 /// One mix in one format, encoded.
-pub(super) struct Feed {
+pub(super) struct EncodedMix {
     format: Format,
     encoder: Encoder,
     limiter: Limiter,
@@ -41,7 +41,7 @@ pub(super) struct Feed {
     sources: Vec<Ssrc>,
 }
 
-impl Feed {
+impl EncodedMix {
     fn new(format: Format, quality: Quality) -> Self {
         let encoder = Encoder::new(format, quality);
         Self {
@@ -101,7 +101,7 @@ pub(super) struct Mixer {
     measured: bool,
     quality: Quality,
     seats: Vec<Seat>,
-    shared: Vec<Feed>,
+    shared: Vec<EncodedMix>,
     /// When the next frame is due, while anyone is there.
     due: Option<Time>,
     frame: u64,
@@ -150,12 +150,12 @@ impl Mixer {
         self.seats.iter_mut().find(|seat| seat.ssrc == ssrc).map(|seat| &mut seat.talker)
     }
 
-    pub fn health(&self, member: &Member) -> Health {
+    pub fn stats(&self, member: &Member) -> ReceptionStats {
         let seat = self.seats.iter().find(|seat| seat.ssrc == member.ssrc);
-        let plain = member.health();
-        seat.map_or(plain, |seat| Health {
+        let plain = member.stats();
+        seat.map_or(plain, |seat| ReceptionStats {
             loss: plain.loss,
-            ..seat.talker.health(member.round_trip)
+            ..seat.talker.stats(member.round_trip)
         })
     }
 
@@ -199,7 +199,7 @@ impl Mixer {
         outbox: &mut Outbox,
     ) {
         let (ssrc, is_loud) =
-            (audio.header.ssrc, level.is_some_and(|level| level <= Health::TALKING));
+            (audio.header.ssrc, level.is_some_and(|level| level <= ReceptionStats::TALKING));
         if let Some(seat) = self.seats.iter_mut().find(|seat| seat.ssrc == ssrc) {
             seat.talker.receiver.handle_audio(now, audio, &mut |mark| outbox.mark(mark));
             return;
@@ -207,7 +207,7 @@ impl Mixer {
         if !is_loud && level.is_some() && !self.seats_all(members) {
             return;
         }
-        if self.seats.len() == MOST_TALKERS {
+        if self.seats.len() == MAX_TALKERS {
             let gives_way = |seat: &&Seat| {
                 // One who has only just sat down has yet to be heard.
                 let is_judged = seat.talker.is_audible() || seat.talker.silent_for(now) > FRAME * 2;
@@ -229,13 +229,13 @@ impl Mixer {
 
     /// In a small room nobody is too quiet to be heard.
     fn seats_all(&self, members: usize) -> bool {
-        members <= MOST_TALKERS && self.group.is_none()
+        members <= MAX_TALKERS && self.group.is_none()
     }
 
     /// Sends the next frame to everyone, if it is due.
     pub fn send_frame(&mut self, now: Time, members: &mut [Member], outbox: &mut Outbox) -> bool {
         let Some(mut due) = self.due.filter(|&due| due <= now) else { return false };
-        if now - due > LONGEST_CATCH_UP {
+        if now - due > MAX_CATCH_UP {
             self.frame += ((now - due).as_millis() / FRAME.as_millis()) as u64;
             due = now;
             self.seats.iter_mut().for_each(|seat| seat.talker.receiver.playout.note_stall());
@@ -278,7 +278,7 @@ impl Mixer {
         let (format, header) = (member.format, self.header(member.format));
         let mut own = member.feed.take();
         let feed = if self.seats.iter().any(|seat| member.volume_of(seat.ssrc) != 100) {
-            let feed = own.get_or_insert_with(|| Feed::new(format, self.quality));
+            let feed = own.get_or_insert_with(|| EncodedMix::new(format, self.quality));
             feed.prepare(self.frame, &self.seats, |talker| member.volume_of(talker), &mut self.sum);
             &*feed
         } else {
@@ -301,7 +301,7 @@ impl Mixer {
     fn shared_feed(&mut self, format: Format) -> usize {
         let index =
             self.shared.iter().position(|feed| feed.format == format).unwrap_or_else(|| {
-                self.shared.push(Feed::new(format, self.quality));
+                self.shared.push(EncodedMix::new(format, self.quality));
                 self.shared.len() - 1
             });
         self.shared[index].prepare(self.frame, &self.seats, |_| 100, &mut self.sum);

@@ -1,9 +1,8 @@
 //! Conferences: a room with a mixer and its guests, and groups that have no server.
 
-mod attendance;
-mod board;
+mod admission;
 mod chat;
-mod door;
+mod client;
 mod group;
 mod guest;
 mod host;
@@ -11,22 +10,23 @@ mod member;
 mod mixer;
 mod picture;
 mod protocol;
+mod relay;
 mod roster;
 mod server;
 #[cfg(test)]
 pub(crate) mod tests;
 mod topic;
 
-pub(crate) use attendance::{Arrival, Attendance, Wishes};
-pub(crate) use chat::LONGEST_TEXT;
+pub(crate) use chat::MAX_TEXT;
+pub(crate) use client::{Arrival, JoinRequest, RoomClient};
 pub(crate) use group::Group;
-pub(crate) use guest::{Guest, Ways};
+pub(crate) use guest::{Guest, Transports};
 pub(crate) use host::Host;
 pub(crate) use protocol::{check_name, is_control};
 pub(crate) use server::Settings;
 pub(crate) use topic::{Topic, nowhere};
 #[cfg(feature = "web")]
 pub(crate) use {
-    picture::{LARGEST_FILE, PIECE_SIZE, read_piece},
+    picture::{MAX_FILE, PIECE_SIZE, read_piece},
     topic::Topics,
 };

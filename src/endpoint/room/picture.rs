@@ -4,9 +4,9 @@ use std::rc::Rc;
 
 use imagesize::ImageType;
 
-pub(crate) const LARGEST_FILE: usize = 4 << 20;
+pub(crate) const MAX_FILE: usize = 4 << 20;
 /// A small file can unpack to more than a browser has memory for.
-const LONGEST_SIDE: usize = 8192;
+const MAX_SIDE: usize = 8192;
 /// Small, since sound may have to wait for one piece at a slow link.
 pub(crate) const PIECE_SIZE: usize = 800;
 const BEGINS: u8 = 1;
@@ -20,9 +20,9 @@ pub(super) fn check_picture(file: &[u8]) -> Result<&'static str, String> {
         (Ok(ImageType::Webp), Ok(size)) => ("image/webp", size),
         _ => return Err("a picture is a PNG, JPEG, GIF or WebP file".into()),
     };
-    let fits = [size.width, size.height].iter().all(|side| (1..=LONGEST_SIDE).contains(side));
+    let fits = [size.width, size.height].iter().all(|side| (1..=MAX_SIDE).contains(side));
     fits.then_some(media_type)
-        .ok_or_else(|| format!("a picture is 1 to {LONGEST_SIDE} pixels wide and high"))
+        .ok_or_else(|| format!("a picture is 1 to {MAX_SIDE} pixels wide and high"))
 }
 
 /// Whether a piece is a file's first, and its part of the file.
@@ -32,8 +32,8 @@ pub(crate) fn read_piece(piece: &[u8]) -> (bool, &[u8]) {
 
 /// Adds the next `part` to a file that is coming.
 pub(super) fn add_part(file: &mut Vec<u8>, part: &[u8]) -> Result<(), String> {
-    if file.len() + part.len() > LARGEST_FILE {
-        return Err(format!("a picture is at most {} MB", LARGEST_FILE >> 20));
+    if file.len() + part.len() > MAX_FILE {
+        return Err(format!("a picture is at most {} MB", MAX_FILE >> 20));
     }
     file.extend(part);
     Ok(())

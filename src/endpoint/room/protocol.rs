@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 
 pub(super) const VERSION: u32 = 1;
 /// Every message fits a datagram that no network fragments.
-pub(super) const LARGEST_MESSAGE: usize = 1200;
-const LONGEST_NAME: usize = 64;
+pub(super) const MAX_MESSAGE: usize = 1200;
+const MAX_NAME: usize = 64;
 
 /// `{` cannot begin RTP or RTCP, whose first byte is 128 or more.
 pub(crate) fn is_control(datagram: &[u8]) -> bool {
@@ -15,10 +15,14 @@ pub(crate) fn is_control(datagram: &[u8]) -> bool {
 }
 
 pub(crate) fn check_name(name: &str) -> Result<(), String> {
-    let fits = (1..=LONGEST_NAME).contains(&name.len())
+    let fits = (1..=MAX_NAME).contains(&name.len())
         && name.trim() == name
         && !name.contains(char::is_control);
-    fits.then_some(()).ok_or_else(|| format!("a name is 1 to {LONGEST_NAME} bytes, with no control character and no space at either end"))
+    fits.then_some(()).ok_or_else(|| {
+        format!(
+            "a name is 1 to {MAX_NAME} bytes, with no control character and no space at either end"
+        )
+    })
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -114,7 +118,7 @@ impl Message {
         #[derive(Deserialize)]
         struct Anything {}
 
-        if datagram.len() > LARGEST_MESSAGE {
+        if datagram.len() > MAX_MESSAGE {
             return Err(Unreadable::Malformed);
         }
         match serde_json::from_slice(datagram) {

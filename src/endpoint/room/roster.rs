@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use super::protocol::{Change, Changes, LARGEST_MESSAGE};
+use super::protocol::{Change, Changes, MAX_MESSAGE};
 use crate::base::time::Time;
 use crate::wire::rtp::Ssrc;
 
@@ -48,7 +48,7 @@ impl Roster {
         const FRAME: usize = 160;
         let mut page =
             Changes { ssrc: receiver.0, from, to: self.version, more: false, changes: Vec::new() };
-        let mut room = LARGEST_MESSAGE - FRAME;
+        let mut room = MAX_MESSAGE - FRAME;
         let news = self
             .changes
             .range(from.saturating_add(1)..)
@@ -122,7 +122,7 @@ mod tests {
                 let (page, mut bytes) = (roster.since(acknowledged, told, Ssrc(u32::MAX)), Vec::new());
                 told = told.max(page.to);
                 Message::Roster(page.clone()).write(&mut bytes);
-                prop_assert!(bytes.len() <= LARGEST_MESSAGE);
+                prop_assert!(bytes.len() <= MAX_MESSAGE);
                 if delivered {
                     names.apply(page);
                 }

@@ -8,11 +8,11 @@ use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::board::Board;
-use super::door::{Door, Refusal};
+use super::admission::{Admission, Refusal};
 use super::member::{Member, to_status};
 use super::mixer::Mixer;
 use super::protocol::{Hello, Message, Unreadable, VERSION, Welcome, is_control};
+use super::relay::Relay;
 use super::roster::Roster;
 use super::topic::{TOPIC_BITS, sender_of};
 use crate::base::time::Time;
@@ -22,19 +22,19 @@ use crate::media::playout::Audio;
 use crate::wire::payload::{Format, PayloadMap};
 use crate::wire::rtcp::{self, Compound, NtpTime, SenderInfo};
 use crate::wire::rtp::{Packet, Ssrc};
-use crate::wire::secure::{self, Envelope};
+use crate::wire::secure::{self, SecurePacket};
 
 const TIME_OUT: Duration = Duration::from_secs(5);
 const HOUSEKEEPING: Duration = Duration::from_millis(200);
 const TOKEN_LENGTHS: std::ops::RangeInclusive<usize> = 16..=64;
-const MOST_VOLUMES: usize = 32;
-const MOST_IN_STATUS: usize = 20;
+const MAX_VOLUMES: usize = 32;
+const MAX_IN_STATUS: usize = 20;
 /// No answer to an unproven address is longer than this, or than what came from it.
-const SHORTEST_ANSWERED: usize = 96;
+const MIN_ANSWERED: usize = 96;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
-    pub most_members: usize,
+    pub max_members: usize,
     pub port: u16,
     pub group: Option<(SocketAddr, Format)>,
     /// The key of cookies and SSRCs, which must not be guessed.
@@ -48,8 +48,8 @@ pub(super) struct Server {
     by_ssrc: HashMap<Ssrc, usize>,
     roster: Roster,
     mixer: Mixer,
-    board: Board,
-    door: Door,
+    relay: Relay,
+    admission: Admission,
     housekeeping: Time,
     /// When the roster's changes may next be sent to all.
     next_announcement: Time,
@@ -60,10 +60,10 @@ pub(super) struct Server {
 
 impl Server {
     pub fn new(settings: Settings, config: &Config) -> Self {
-        let door = Door::new(settings.secret, settings.most_members);
+        let admission = Admission::new(settings.secret, settings.max_members);
         Self {
             mixer: Mixer::new(
-                door.keyed("mixer"),
+                admission.keyed("mixer"),
                 settings.group,
                 config.playout.for_mixer(),
                 config.statistics,
@@ -74,8 +74,8 @@ impl Server {
             members: Vec::new(),
             by_ssrc: HashMap::new(),
             roster: Roster::default(),
-            board: Board::new(),
-            door,
+            relay: Relay::new(),
+            admission,
             housekeeping: Time::ZERO,
             next_announcement: Time::ZERO,
             admitted: 0,
@@ -107,7 +107,7 @@ impl Server {
             self.handle_control(now, route, datagram)
         } else if let Some(sender) = sender_of(datagram).filter(|sender| sender.0 & TOPIC_BITS != 0)
         {
-            self.board.handle_datagram(now, route, sender, datagram, &mut self.outbox)
+            self.relay.handle_datagram(now, route, sender, datagram, &mut self.outbox)
         } else if let Ok(packet) = Packet::parse(datagram) {
             self.member_at(packet.header.ssrc, route)
                 .map(|index| self.handle_rtp(now, index, &packet))
@@ -116,9 +116,10 @@ impl Server {
             let member = compound.sender().and_then(|ssrc| self.member_at(ssrc, route));
             member.map(|index| self.handle_rtcp(now, index, compound)).is_some()
         } else {
-            if Envelope::is_knock(datagram) {
-                self.outbox
-                    .send(route, |out| Envelope::Refusal(secure::Refusal::KeyUnwanted).write(out));
+            if SecurePacket::is_initiation(datagram) {
+                self.outbox.send(route, |out| {
+                    SecurePacket::Refusal(secure::Refusal::KeyUnwanted).write(out)
+                });
             }
             false
         }
@@ -151,7 +152,7 @@ impl Server {
             }
             Command::Deafen(_, deafened) => self.members[index].deafened = deafened,
             Command::Remove(_) => {
-                self.door.bar(self.members[index].token.clone(), true);
+                self.admission.bar(self.members[index].token.clone(), true);
                 self.outbox.send(self.members[index].route, |out| Refusal::removed().write(out));
                 self.dismiss(now, index, Notice::Removed);
             }
@@ -161,7 +162,7 @@ impl Server {
     /// The operator's chat.
     pub fn say(&mut self, now: Time, name: &str, text: &str) {
         if let Err(why) =
-            self.board.say(now, self.mixer.ssrc, name, text.as_bytes(), &mut self.outbox)
+            self.relay.say(now, self.mixer.ssrc, name, text.as_bytes(), &mut self.outbox)
         {
             self.outbox
                 .events
@@ -171,7 +172,7 @@ impl Server {
 
     pub fn handle_timeout(&mut self, now: Time) {
         while self.mixer.send_frame(now, &mut self.members, &mut self.outbox) {}
-        self.board.handle_timeout(now, &mut self.outbox);
+        self.relay.handle_timeout(now, &mut self.outbox);
         if now < self.housekeeping {
             return;
         }
@@ -197,7 +198,7 @@ impl Server {
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {
-        Time::soonest(self.mixer.due(), self.board.poll_timeout())
+        Time::soonest(self.mixer.due(), self.relay.poll_timeout())
     }
 
     pub fn close(&mut self) {
@@ -215,7 +216,7 @@ impl Server {
             Participant {
                 ssrc,
                 name: member.name.clone(),
-                health: Some(self.mixer.health(member)),
+                stats: Some(self.mixer.stats(member)),
                 silenced,
                 deafened,
             }
@@ -248,7 +249,7 @@ impl Server {
             None => {
                 if let Some(talker) = self.mixer.talker(member.ssrc) {
                     let content = PayloadMap::default().content(packet, Some(format.payload_type));
-                    talker.receiver.handle_filler(packet, content);
+                    talker.receiver.handle_non_audio(packet, content);
                 }
             }
         }
@@ -270,7 +271,7 @@ impl Server {
                 }
                 rtcp::Packet::Bye(_) => {
                     let token = member.token.clone();
-                    self.door.bar(token, false);
+                    self.admission.bar(token, false);
                     return self.dismiss(now, index, Notice::Left);
                 }
                 rtcp::Packet::Description(_) | rtcp::Packet::Other(_) => {}
@@ -300,11 +301,11 @@ impl Server {
                 else {
                     return false;
                 };
-                self.door.bar(token, false);
+                self.admission.bar(token, false);
                 self.dismiss(now, index, Notice::Left);
                 true
             }
-            Err(Unreadable::Version(_)) if datagram.len() >= SHORTEST_ANSWERED => {
+            Err(Unreadable::Version(_)) if datagram.len() >= MIN_ANSWERED => {
                 let refusal =
                     Refusal::new("version", format!("the server speaks version {VERSION}"));
                 self.outbox.send(route, |out| refusal.write(out));
@@ -316,7 +317,7 @@ impl Server {
 
     fn handle_hello(&mut self, now: Time, route: Route, hello: Hello) -> bool {
         // Over TCP too, so that a guest can try that way without being moved there.
-        let (cookie, is_proved) = self.door.cookie(now, route, &hello.cookie);
+        let (cookie, is_proved) = self.admission.cookie(now, route, &hello.cookie);
         if !is_proved {
             self.outbox.send(route, |out| Message::Challenge { cookie }.write(out));
             return false;
@@ -342,8 +343,8 @@ impl Server {
             if hello.ssrc == Some(member.ssrc.0) { hello.roster.min(member.told) } else { 0 };
         (member.takes_multicast, member.watches) =
             (hello.multicast && route.port == Port::Media, hello.watch);
-        member.volumes = hello.volumes.into_iter().take(MOST_VOLUMES).collect();
-        self.board.update(member, self.mixer.wait_of(member.ssrc));
+        member.volumes = hello.volumes.into_iter().take(MAX_VOLUMES).collect();
+        self.relay.update(member, self.mixer.wait_of(member.ssrc));
         let group =
             self.mixer.group.filter(|_| self.mixer.serves_by_group(member)).map(|(group, _)| group);
         let welcome = Welcome {
@@ -363,7 +364,7 @@ impl Server {
     /// A newcomer who asks for a member's name may be that member after a crash. They wait until
     /// the member is heard from again, or has been silent for long enough to be dropped.
     fn is_name_in_doubt(&mut self, now: Time, name: &str) -> bool {
-        let Some(&index) = self.door.bearer_of(name).and_then(|ssrc| self.by_ssrc.get(&ssrc))
+        let Some(&index) = self.admission.bearer_of(name).and_then(|ssrc| self.by_ssrc.get(&ssrc))
         else {
             return false;
         };
@@ -386,14 +387,14 @@ impl Server {
             self.members.len() - usize::from(self.has_operator),
             hello.name.chars().take(64).collect(),
         );
-        match self.door.consider(now, hello, guests)? {
+        match self.admission.consider(now, hello, guests)? {
             Ok(format) => {
                 // An address has one member, so that it gets one stream. The earlier one has restarted.
                 self.handle_disconnect(now, route);
                 let index = self.admit(now, &hello.name, &hello.token, route, format);
                 let ssrc = self.members[index].ssrc;
-                let seed = self.door.keyed(("topics", self.admitted));
-                self.board.seat(now, &self.members[index], &hello.channels, &self.identity, seed);
+                let seed = self.admission.keyed(("topics", self.admitted));
+                self.relay.seat(now, &self.members[index], &hello.channels, &self.identity, seed);
                 self.outbox.events.push_back(Event::Notice(Notice::Joined {
                     name,
                     route,
@@ -417,7 +418,7 @@ impl Server {
     fn admit(&mut self, now: Time, name: &str, token: &str, route: Route, format: Format) -> usize {
         let ssrc = loop {
             self.admitted += 1;
-            let ssrc = Ssrc(self.door.keyed(("ssrc", self.admitted)) as u32 & !TOPIC_BITS);
+            let ssrc = Ssrc(self.admission.keyed(("ssrc", self.admitted)) as u32 & !TOPIC_BITS);
             if ssrc.0 != self.mixer.ssrc.0 & !TOPIC_BITS && !self.by_ssrc.contains_key(&ssrc) {
                 break ssrc;
             }
@@ -426,7 +427,7 @@ impl Server {
         self.by_ssrc.insert(ssrc, self.members.len());
         let mut member =
             Member { arrival, ..Member::new(now, ssrc, name.into(), token.into(), route, format) };
-        self.door.note_arrival(&mut member);
+        self.admission.note_arrival(&mut member);
         self.members.push(member);
         self.mixer.run(now, true);
         self.members.len() - 1
@@ -438,10 +439,10 @@ impl Server {
         if let Some(moved) = self.members.get(index) {
             self.by_ssrc.insert(moved.ssrc, index);
         }
-        self.door.note_departure(&member);
+        self.admission.note_departure(&member);
         self.roster.depart(now, member.arrival);
         self.mixer.unseat(member.ssrc);
-        self.board.unseat(&member);
+        self.relay.unseat(&member);
         self.mixer.run(now, !self.members.is_empty());
         if member.route.port != Port::Local {
             self.outbox.events.push_back(Event::Notice(notice(member.name)));
@@ -463,13 +464,13 @@ impl Server {
             return;
         }
         let listed = self.members.iter().filter(|member| member.arrival > 0);
-        let mut healths: Vec<_> =
-            listed.map(|member| (member, self.mixer.health(member))).collect();
-        healths.sort_by_key(|(member, health)| (!health.is_talking(), member.arrival));
-        let members = healths
+        let mut all_stats: Vec<_> =
+            listed.map(|member| (member, self.mixer.stats(member))).collect();
+        all_stats.sort_by_key(|(member, stats)| (!stats.is_talking(), member.arrival));
+        let members = all_stats
             .iter()
-            .take(MOST_IN_STATUS)
-            .map(|(member, health)| to_status(member.ssrc, health))
+            .take(MAX_IN_STATUS)
+            .map(|(member, stats)| to_status(member.ssrc, stats))
             .collect();
         let mut message = Vec::new();
         Message::Status { members }.write(&mut message);

@@ -4,7 +4,7 @@ use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
-use super::protocol::LARGEST_MESSAGE;
+use super::protocol::MAX_MESSAGE;
 use crate::base::time::Time;
 use crate::endpoint::call::Identity;
 use crate::endpoint::channel::{Channel, Event, Payload, Settings};
@@ -51,7 +51,7 @@ impl Topic {
             report_interval: Duration::from_secs(5),
             min_delay: Duration::ZERO,
             max_delay: Duration::from_secs(1),
-            largest_packet: LARGEST_MESSAGE,
+            largest_packet: MAX_MESSAGE,
             ..Settings::to(nowhere(), 1000)
         }
     }

@@ -48,9 +48,9 @@ pub(crate) trait Output {
 
     fn write(&mut self, now: Time, sound: &Sound<'_>) -> Result<()>;
 
-    /// When to poll again, if nothing wakes the loop sooner. `at_hand` is the length of the next
+    /// When to poll again, if nothing wakes the loop sooner. `buffered` is the length of the next
     /// block if that has come, and else zero.
-    fn deadline(&self, now: Time, at_hand: Duration) -> Option<Time>;
+    fn deadline(&self, now: Time, buffered: Duration) -> Option<Time>;
 
     /// Takes the place of `poll` after the last `write`. Once all has been played, returns the
     /// time from the start of the first block to the end of the last.

@@ -123,8 +123,8 @@ impl Output for Recorder {
         self.file.as_mut().map_or(Ok(()), |file| file.write(sound))
     }
 
-    fn deadline(&self, now: Time, at_hand: Duration) -> Option<Time> {
-        self.clock.deadline(now, at_hand)
+    fn deadline(&self, now: Time, buffered: Duration) -> Option<Time> {
+        self.clock.deadline(now, buffered)
     }
 
     fn finish(&mut self, now: Time) -> Result<Option<Duration>> {

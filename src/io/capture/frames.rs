@@ -21,7 +21,7 @@ use crate::wire::rtp::is_media;
 
 const UDP_HEADER: usize = 8;
 /// The fragments of a datagram come close together, so few are incomplete at once.
-const MOST_INCOMPLETE: usize = 64;
+const MAX_INCOMPLETE: usize = 64;
 const MAX_TUNNELS: u8 = 8;
 
 type Hosts = (IpAddr, IpAddr);
@@ -211,7 +211,7 @@ impl Frames {
         if pieces.is_complete() {
             return Some(pieces.take_bufs().0);
         }
-        self.incomplete.truncate(MOST_INCOMPLETE - 1);
+        self.incomplete.truncate(MAX_INCOMPLETE - 1);
         self.incomplete.push_front((key, pieces));
         None
     }

@@ -14,14 +14,14 @@ use super::{Outcome, Visit};
 use crate::base::error::invalid;
 
 /// Four times the largest frame that capture programs keep.
-pub(super) const LARGEST_BLOCK: usize = 1 << 20;
+pub(super) const MAX_BLOCK: usize = 1 << 20;
 
 pub(super) fn read(source: impl Read, frames: &mut Frames, visit: Visit<'_>) -> Outcome {
     let cause = |error| match error {
         PcapReadError::Io(cause) => cause,
         other => invalid(other.to_string()),
     };
-    let mut reader = PcapReader::with_capacity(source, LARGEST_BLOCK).map_err(cause)?;
+    let mut reader = PcapReader::with_capacity(source, MAX_BLOCK).map_err(cause)?;
     let header = reader.header();
     let nanos = if header.ts_resolution == PcapTsResolution::NanoSecond { 1 } else { 1000 };
     // The raw form, because the checked one refuses a frame longer than the snapshot length.

@@ -10,7 +10,7 @@ use byteorder::{BigEndian, ByteOrder, LittleEndian};
 use pcap_file::DataLink;
 
 use super::frames::Frames;
-use super::pcap::LARGEST_BLOCK;
+use super::pcap::MAX_BLOCK;
 use super::{Outcome, Visit};
 use crate::base::error::invalid;
 
@@ -75,7 +75,7 @@ impl Reader {
             return Err(invalid(format!("a block has a length of {size} bytes")));
         }
         let kind = self.number(&start, 0, 4).unwrap_or(0) as u32;
-        if size > LARGEST_BLOCK {
+        if size > MAX_BLOCK {
             // Such as the secrets of many TLS connections.
             let rest = (size - start.len()) as u64;
             let skipped = io::copy(&mut io::Read::take(source, rest), &mut io::sink())?;

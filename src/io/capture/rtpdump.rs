@@ -13,7 +13,7 @@ use crate::wire::rtp::is_rtcp;
 
 const RECORD_HEADER: usize = 8;
 /// rtpdump reads a record into a buffer of this size, unchecked.
-const LARGEST_RECORD: usize = 8000;
+const MAX_RECORD: usize = 8000;
 
 pub(super) fn read(mut source: impl BufRead, visit: Visit<'_>) -> Outcome {
     (&mut source).take(256).skip_until(b'\n')?;
@@ -70,7 +70,7 @@ pub(super) fn write_header(out: &mut Vec<u8>, start: Duration, session: SocketAd
 }
 
 pub(super) fn write_record(out: &mut Vec<u8>, offset: Duration, datagram: &[u8]) {
-    let kept = &datagram[..datagram.len().min(LARGEST_RECORD)];
+    let kept = &datagram[..datagram.len().min(MAX_RECORD)];
     let size = if is_rtcp(datagram) { 0 } else { datagram.len() };
     out.extend(((RECORD_HEADER + kept.len()) as u16).to_be_bytes());
     out.extend((size as u16).to_be_bytes());

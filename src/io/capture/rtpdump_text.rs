@@ -24,9 +24,9 @@ use crate::wire::rtp::{Header, PayloadType, Sequence, Ssrc, Timestamp};
 /// In the order of their numbers, from 1.
 const ITEMS: [&str; 8] = ["CNAME", "NAME", "EMAIL", "PHONE", "LOC", "TOOL", "NOTE", "PRIV"];
 const SSRCS_REMEMBERED: usize = 16;
-const LARGEST_DATAGRAM: usize = 65535;
+const MAX_DATAGRAM: usize = 65535;
 /// A file with no packet in so many lines is something else.
-const MOST_LINES_BEFORE: u64 = 1000;
+const MAX_LINES_BEFORE: u64 = 1000;
 
 pub(super) fn read(source: impl BufRead, visit: Visit<'_>) -> Outcome {
     let mut lines = Lines::new(source)?;
@@ -72,7 +72,7 @@ pub(super) fn read(source: impl BufRead, visit: Visit<'_>) -> Outcome {
             }
         } else if let Some(entry) = open.as_mut().filter(|entry| entry.port == Port::Control) {
             entry.add_rtcp(&line);
-        } else if number == 0 && lines.number > MOST_LINES_BEFORE {
+        } else if number == 0 && lines.number > MAX_LINES_BEFORE {
             break;
         } else if !ended && !line.is_empty() {
             fault = fault.or(Some(io::ErrorKind::UnexpectedEof.into()));
@@ -150,7 +150,7 @@ impl Entry {
         // Reading from a file, rtpdump prints where it listened in place of the source.
         let from = field(line, "from").and_then(|from| from.parse::<SocketAddr>().ok());
         let from = from.filter(|from| !from.ip().is_unspecified() && !from.ip().is_multicast());
-        let size = (number(line, "len")? as usize).min(LARGEST_DATAGRAM);
+        let size = (number(line, "len")? as usize).min(MAX_DATAGRAM);
         let malformed = line.contains("invalid version") || line.contains("confid=");
         Some(Self {
             number: count,
@@ -256,7 +256,7 @@ impl Entry {
         self.data.resize(self.packet_end, 0);
         // Padding is not printed, and so becomes zeros within the packet.
         self.add_words([0x8000_0000 | (of("count") & 0x1f) << 24 | u32::from(kind) << 16 | words]);
-        self.packet_end = (self.data.len() + 4 * words as usize).min(LARGEST_DATAGRAM);
+        self.packet_end = (self.data.len() + 4 * words as usize).min(MAX_DATAGRAM);
         self.add_words(number(line, "ssrc"));
         self.depth = 1;
     }
@@ -282,7 +282,7 @@ impl Entry {
 
     fn add_words(&mut self, words: impl IntoIterator<Item = u32>) {
         self.data.extend(words.into_iter().flat_map(u32::to_be_bytes));
-        self.data.truncate(LARGEST_DATAGRAM);
+        self.data.truncate(MAX_DATAGRAM);
     }
 
     fn finish(mut self, visit: Visit<'_>) {

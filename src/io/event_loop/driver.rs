@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use mio::Token;
 
-use super::{Call, Observer, Summary, Switches};
+use super::{Observer, Parts, Summary, Switches};
 use crate::base::error::{Error, Result};
 use crate::base::time::Time;
 use crate::endpoint::call::{Event, Port, Sound, Xruns};
 use crate::media::codec::noise_level;
 use crate::media::dsp::power;
-use crate::media::pace::{Demand, LONGEST_DOZE, Supply};
+use crate::media::pace::{Demand, MAX_BATCHED_WAIT, Supply};
 use crate::media::playout::{Need, Request};
 
 /// How many datagrams a turn may bring while their socket goes unwatched: in a call, and in a crowd.
@@ -20,7 +20,7 @@ const CROWD_BATCH: usize = 512;
 const GATHERING: Duration = Duration::from_millis(2);
 
 pub(super) struct Driver<'a> {
-    pub call: Call,
+    pub parts: Parts,
     observer: &'a mut dyn Observer,
     summary: Summary,
     started: bool,
@@ -33,9 +33,9 @@ pub(super) struct Driver<'a> {
 }
 
 impl<'a> Driver<'a> {
-    pub fn new(call: Call, observer: &'a mut dyn Observer) -> Self {
+    pub fn new(parts: Parts, observer: &'a mut dyn Observer) -> Self {
         Self {
-            call,
+            parts,
             observer,
             summary: Summary::default(),
             started: false,
@@ -51,52 +51,57 @@ impl<'a> Driver<'a> {
     pub fn turn(&mut self, now: Time) -> Result<bool> {
         // Packets go before substitutes: one that has come is not missing, however late this turn is.
         self.play(now, Need::Soon)?;
-        let Call { endpoint, wire, annex, .. } = &mut self.call;
-        wire.receive(now, |arrival, route, bytes| endpoint.handle_datagram(arrival, route, bytes))?;
-        while let Some(route) = wire.transport.next_closed() {
+        let Parts { endpoint, network, http_server, .. } = &mut self.parts;
+        network.receive(now, |arrival, route, bytes| {
+            endpoint.handle_datagram(arrival, route, bytes)
+        })?;
+        while let Some(route) = network.transport.next_closed() {
             endpoint.handle_disconnect(now, route);
         }
-        annex.iter_mut().for_each(|annex| annex.receive(now, &mut **endpoint));
+        http_server.iter_mut().for_each(|http_server| http_server.receive(now, &mut **endpoint));
         self.record(now)?;
-        self.call.endpoint.handle_timeout(now);
-        self.attention = self.observer.attend(now, &mut *self.call.endpoint, &mut self.switches);
+        self.parts.endpoint.handle_timeout(now);
+        self.attention = self.observer.update(now, &mut *self.parts.endpoint, &mut self.switches);
         self.flush(now)?;
         self.play(now, Need::Now)?;
         self.flush(now)?;
-        Ok(self.played_out && self.call.wire.deadline().is_none())
+        Ok(self.played_out && self.parts.network.deadline().is_none())
     }
 
     pub fn note_ready(&mut self, token: Token) {
-        self.call.wire.transport.note_ready(token);
-        self.call.annex.iter_mut().for_each(|annex| annex.note_ready(token));
+        self.parts.network.transport.note_ready(token);
+        self.parts.http_server.iter_mut().for_each(|http_server| http_server.note_ready(token));
     }
 
     pub fn deadline(&self, now: Time) -> Option<Time> {
-        let Call { endpoint, wire, input, output, throttle, annex, .. } = &self.call;
+        let Parts { endpoint, network, input, output, throttle, http_server, .. } = &self.parts;
         let deadlines = [
-            wire.transport.deadline(now),
+            network.transport.deadline(now),
             throttle.deadline(),
             endpoint.poll_timeout(),
             endpoint.capture_block().and(input.deadline()),
-            output.deadline(now, endpoint.at_hand()).filter(|_| !self.played_out),
-            wire.deadline(),
+            output.deadline(now, endpoint.buffered()).filter(|_| !self.played_out),
+            network.deadline(),
             self.attention,
-            annex.as_ref().and_then(|annex| annex.deadline(now)),
+            http_server.as_ref().and_then(|http_server| http_server.deadline(now)),
         ];
         deadlines.into_iter().flatten().min()
     }
 
     /// The timeout to wait for, and how brisk a flow of packets can wait that long unwatched.
-    pub fn doze(&self, timeout: Option<Duration>) -> (Option<Duration>, usize) {
-        let Call { endpoint, wire, input, .. } = &self.call;
+    pub fn batched_wait(&self, timeout: Option<Duration>) -> (Option<Duration>, usize) {
+        let Parts { endpoint, network, input, .. } = &self.parts;
         let has_microphone = input.overruns().is_some();
-        match timeout.filter(|_| !self.observer.shows_each_packet() && !wire.is_recorded()) {
-            Some(timeout) if endpoint.is_crowded() => (Some(timeout.min(GATHERING)), CROWD_BATCH),
+        match timeout.filter(|_| !self.observer.shows_each_packet() && !network.is_recorded()) {
+            Some(timeout) if endpoint.wants_batched_reads() => {
+                (Some(timeout.min(GATHERING)), CROWD_BATCH)
+            }
             // A microphone's callback will wake the loop sooner than its timeout.
             Some(timeout)
-                if (timeout <= LONGEST_DOZE || has_microphone) && !endpoint.at_hand().is_zero() =>
+                if (timeout <= MAX_BATCHED_WAIT || has_microphone)
+                    && !endpoint.buffered().is_zero() =>
             {
-                (Some(timeout.min(LONGEST_DOZE)), TRICKLE)
+                (Some(timeout.min(MAX_BATCHED_WAIT)), TRICKLE)
             }
             _ => (timeout, 0),
         }
@@ -104,22 +109,22 @@ impl<'a> Driver<'a> {
 
     /// Says goodbye if that is still to do, and waits for nothing.
     pub fn close(mut self, now: Time) -> Result<Summary> {
-        self.call.endpoint.hang_up(now);
+        self.parts.endpoint.hang_up(now);
         self.flush(now)?;
-        self.call.wire.release(now, Time::ZERO + Duration::MAX, self.observer)?;
+        self.parts.network.release(now, Time::ZERO + Duration::MAX, self.observer)?;
         if !self.played_out {
-            self.call.output.finish(now)?;
+            self.parts.output.finish(now)?;
             self.summary.measured = now - self.first_played.unwrap_or(now);
         }
-        Ok(Summary { ignored: self.call.endpoint.ignored(), xruns: self.xruns(), ..self.summary })
+        Ok(Summary { ignored: self.parts.endpoint.ignored(), xruns: self.xruns(), ..self.summary })
     }
 
     fn xruns(&self) -> Xruns {
-        Xruns { overruns: self.call.input.overruns(), underruns: self.call.output.underruns() }
+        Xruns { overruns: self.parts.input.overruns(), underruns: self.parts.output.underruns() }
     }
 
     fn record(&mut self, now: Time) -> Result<()> {
-        let Call { endpoint, input, input_gain, ends_with_input, .. } = &mut self.call;
+        let Parts { endpoint, input, input_gain, ends_with_input, .. } = &mut self.parts;
         while let Some((rate, frames)) = endpoint.capture_block() {
             self.block.resize(frames, 0.0);
             match input.poll(now, rate, &mut self.block)? {
@@ -148,7 +153,7 @@ impl<'a> Driver<'a> {
     }
 
     fn play(&mut self, now: Time, at_most: Need) -> Result<()> {
-        let Call { endpoint, output, .. } = &mut self.call;
+        let Parts { endpoint, output, .. } = &mut self.parts;
         while self.started && !endpoint.is_over() {
             match output.poll(now)? {
                 Some(Demand::Block(request)) => {
@@ -181,16 +186,18 @@ impl<'a> Driver<'a> {
     /// Sends and shows what the endpoint has queued.
     fn flush(&mut self, now: Time) -> Result<()> {
         let xruns = self.xruns();
-        let Call { endpoint, wire, input, output, throttle, annex, .. } = &mut self.call;
+        let Parts { endpoint, network, input, output, throttle, http_server, .. } = &mut self.parts;
         while let Some((route, datagram)) = endpoint.poll_transmit() {
-            match annex {
-                Some(annex) if route.port == Port::Web => annex.deliver(now, route, datagram),
-                _ => wire.send(now, route, datagram, self.observer)?,
+            match http_server {
+                Some(http_server) if route.port == Port::Web => {
+                    http_server.deliver(now, route, datagram)
+                }
+                _ => network.send(now, route, datagram, self.observer)?,
             }
         }
-        annex.iter_mut().for_each(|annex| annex.send(now));
-        wire.release(now, now, self.observer)?;
-        if let Some(address) = wire.transport.moved_to.take() {
+        http_server.iter_mut().for_each(|http_server| http_server.send(now));
+        network.release(now, now, self.observer)?;
+        if let Some(address) = network.transport.moved_to.take() {
             endpoint.set_own_address(address);
         }
         while let Some((event, left_out)) = throttle.release(now) {
@@ -209,13 +216,14 @@ impl<'a> Driver<'a> {
                 Event::Sending { to, format, .. } => {
                     self.started = true;
                     output.prepare(format.rate);
-                    wire.transport
+                    network
+                        .transport
                         .source_for(*to)
                         .into_iter()
                         .for_each(|address| endpoint.set_own_address(address));
                 }
                 // Without the group, the room falls back to unicast.
-                Event::Listen(group) => wire
+                Event::Listen(group) => network
                     .transport
                     .listen_to(*group)
                     .unwrap_or_else(|error| self.observer.warn(error.to_string())),

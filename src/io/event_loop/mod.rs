@@ -1,8 +1,8 @@
 //! The loop that joins an endpoint to the world. It is the only place that waits.
 
 mod driver;
+mod network;
 mod throttle;
-mod wire;
 
 use std::io;
 use std::sync::Arc;
@@ -11,8 +11,8 @@ use std::time::Duration;
 
 use driver::Driver;
 use mio::{Events, Poll, Token, Waker};
+pub(crate) use network::Network;
 pub(crate) use throttle::Throttle;
-pub(crate) use wire::Wire;
 
 use crate::base::error::Result;
 use crate::base::time::Time;
@@ -35,7 +35,7 @@ pub(crate) trait Observer {
     }
 
     /// A live view's turn. Returns when it wants its next.
-    fn attend(
+    fn update(
         &mut self,
         _now: Time,
         _endpoint: &mut dyn Endpoint,
@@ -46,7 +46,7 @@ pub(crate) trait Observer {
 }
 
 /// Sockets besides the endpoint's own, whose users reach it at [`Port::Web`](crate::endpoint::call::Port::Web).
-pub(crate) trait Annex {
+pub(crate) trait HttpServer {
     /// Before each wait.
     fn watch(&mut self) -> io::Result<()>;
     fn note_ready(&mut self, token: Token);
@@ -79,16 +79,16 @@ pub(crate) struct Summary {
 }
 
 /// Everything that one end of a call is made of.
-pub(crate) struct Call {
+pub(crate) struct Parts {
     pub endpoint: Box<dyn Endpoint>,
-    pub wire: Wire,
+    pub network: Network,
     pub input: Box<dyn Input>,
     pub output: Box<dyn Output>,
     /// The factor by which the input is amplified.
     pub input_gain: f32,
     pub ends_with_input: bool,
     pub throttle: Throttle,
-    pub annex: Option<Box<dyn Annex>>,
+    pub http_server: Option<Box<dyn HttpServer>>,
 }
 
 /// Ends a call from another thread. The first request hangs up; a later one waits for nothing.
@@ -136,8 +136,8 @@ impl EventLoop {
     }
 
     /// Runs the call to its end. The peer gets a BYE even when that end is an error.
-    pub fn run(mut self, call: Call, observer: &mut dyn Observer) -> Result<Summary> {
-        let mut driver = Driver::new(call, observer);
+    pub fn run(mut self, parts: Parts, observer: &mut dyn Observer) -> Result<Summary> {
+        let mut driver = Driver::new(parts, observer);
         let outcome = self.turn_until_done(&mut driver);
         let closed = driver.close(self.clock.now());
         outcome.and(closed)
@@ -149,21 +149,21 @@ impl EventLoop {
             let now = self.clock.now();
             let mut impatient = false;
             if self.hang_up.requested.swap(false, Relaxed) {
-                driver.call.endpoint.hang_up(now);
+                driver.parts.endpoint.hang_up(now);
                 impatient = now - *first_request.get_or_insert(now) > ONE_REQUEST;
             }
             if driver.turn(now)? || impatient {
                 return Ok(());
             }
             let timeout = driver.deadline(now).map(|deadline| deadline - self.clock.now());
-            let (timeout, unwatched) = driver.doze(timeout);
-            driver.call.wire.transport.watch(self.poll.registry(), unwatched)?;
-            driver.call.annex.iter_mut().try_for_each(|annex| annex.watch())?;
+            let (timeout, unwatched) = driver.batched_wait(timeout);
+            driver.parts.network.transport.watch(self.poll.registry(), unwatched)?;
+            driver.parts.http_server.iter_mut().try_for_each(|http_server| http_server.watch())?;
             match self.poll.poll(&mut events, timeout) {
                 Ok(()) => events.iter().for_each(|event| driver.note_ready(event.token())),
                 // The process was stopped and continued: what came meanwhile goes before the timers.
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {
-                    driver.call.wire.transport.note_all_ready();
+                    driver.parts.network.transport.note_all_ready();
                 }
                 Err(error) => return Err(error.into()),
             }

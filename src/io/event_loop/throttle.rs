@@ -1,12 +1,12 @@
 //! Keeps others from flooding the log.
 
 use crate::base::time::Time;
-use crate::base::token_bucket::Allowance;
+use crate::base::token_bucket::TokenBucket;
 use crate::endpoint::call::{Event, Notice};
 
 /// Lines of one kind.
 struct Lane {
-    allowance: Allowance,
+    bucket: TokenBucket,
     /// The newest that had to wait, and how many it has displaced.
     held: Option<(Event, u64)>,
 }
@@ -22,7 +22,7 @@ impl Throttle {
     /// All of so many `participants` may come and go at once.
     pub fn new(participants: usize) -> Self {
         let lane = |at_once, per_second| Lane {
-            allowance: Allowance::new(at_once, per_second),
+            bucket: TokenBucket::new(at_once, per_second),
             held: None,
         };
         // Chat has room for all that a server passes on, and for the backlog of an outage.
@@ -39,7 +39,7 @@ impl Throttle {
             Event::Notice(_) | Event::Described(..) | Event::TakenOver(_) => &mut self.news,
             _ => return Some(event),
         };
-        if lane.held.is_none() && lane.allowance.take(now) {
+        if lane.held.is_none() && lane.bucket.take(now) {
             return Some(event);
         }
         lane.held = Some((event, lane.held.as_ref().map_or(0, |(_, displaced)| displaced + 1)));
@@ -50,14 +50,14 @@ impl Throttle {
     pub(super) fn release(&mut self, now: Time) -> Option<(Event, u64)> {
         [&mut self.refusals, &mut self.news, &mut self.chat]
             .into_iter()
-            .find_map(|lane| lane.held.take_if(|_| lane.allowance.take(now)))
+            .find_map(|lane| lane.held.take_if(|_| lane.bucket.take(now)))
     }
 
     pub(super) fn deadline(&self) -> Option<Time> {
         [&self.refusals, &self.news, &self.chat]
             .into_iter()
             .filter(|lane| lane.held.is_some())
-            .map(|lane| lane.allowance.next())
+            .map(|lane| lane.bucket.next())
             .min()
     }
 }

@@ -3,7 +3,7 @@
 mod address;
 mod interface;
 mod open;
-mod rivals;
+mod port_conflicts;
 mod socket;
 mod stream;
 mod streams;
@@ -14,7 +14,7 @@ use std::net::SocketAddr;
 pub(crate) use address::Target;
 pub(crate) use interface::is_broadcast;
 use mio::{Registry, Token};
-pub(crate) use open::{Settings, attend_group, bind_alone, dial, listen, serve, visit};
+pub(crate) use open::{Settings, bind_alone, dial, dial_room, join_group, listen, serve};
 
 #[cfg(feature = "web")]
 pub(crate) use {interface::own_addresses, open::bind_everywhere};

@@ -11,7 +11,7 @@ use socket2::{Domain, Type};
 
 use super::address::source_for;
 use super::interface::{self, Interface, is_this_host};
-use super::rivals::has_rival;
+use super::port_conflicts::has_conflict;
 use super::{Socket, Streams, Transport};
 use crate::base::error::{Error, Result};
 use crate::base::time::Time;
@@ -149,7 +149,7 @@ pub(crate) fn serve(
 }
 
 /// The sockets of a guest. The wildcard address lets it carry on when its own changes.
-pub(crate) fn visit(settings: &Settings, server: SocketAddr) -> Result<Transport> {
+pub(crate) fn dial_room(settings: &Settings, server: SocketAddr) -> Result<Transport> {
     source_for(server, None).map_err(|cause| Error::Unreachable { to: server.ip(), cause })?;
     let any: IpAddr =
         if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
@@ -164,7 +164,7 @@ pub(crate) fn visit(settings: &Settings, server: SocketAddr) -> Result<Transport
 
 /// The sockets of a group's member, and its own address. That has a port of its own, which tells
 /// it from other members on this host.
-pub(crate) fn attend_group(
+pub(crate) fn join_group(
     settings: &Settings,
     group: SocketAddr,
     warn: &mut dyn FnMut(String),
@@ -272,7 +272,7 @@ impl Pair {
         let mut control = address;
         control.set_port(address.port() + 1);
         let shared_port =
-            [address, control].into_iter().find(|&at| has_rival(at)).map(|at| at.port());
+            [address, control].into_iter().find(|&at| has_conflict(at)).map(|at| at.port());
         Ok(Self { address, sockets: [bind(address, shared)?, bind(control, shared)?], shared_port })
     }
 

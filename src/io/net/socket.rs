@@ -22,11 +22,11 @@ use crate::base::time::Time;
 use crate::endpoint::call::{Port, Route};
 
 /// So few of a flood are read at once that the loop keeps its deadlines.
-const MOST_AT_ONCE: usize = 1024;
+const MAX_AT_ONCE: usize = 1024;
 const BUFFER_SIZE: usize = 1 << 21;
 
 /// Beyond this they are forgotten, and learnt again from the next packets.
-const MOST_CALLERS: usize = 1 << 14;
+const MAX_CALLERS: usize = 1 << 14;
 
 /// An answer must come from the address that was called, or a firewall drops it (RFC 4961).
 #[derive(Clone, Copy)]
@@ -111,7 +111,7 @@ impl Socket {
         }
         let wall_clock = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
         self.readable = true;
-        for count in 1..=MOST_AT_ONCE {
+        for count in 1..=MAX_AT_ONCE {
             match self.read(buffer) {
                 Ok(Received { size, remote, local, stamp }) => {
                     local.into_iter().for_each(|local| self.note_called(remote, local));
@@ -130,7 +130,7 @@ impl Socket {
 
     fn note_called(&mut self, remote: SocketAddr, local: IpAddr) {
         if self.called.get(&remote).is_none_or(|called| called.local != local) {
-            if self.called.len() == MOST_CALLERS {
+            if self.called.len() == MAX_CALLERS {
                 self.called.clear();
             }
             self.called.insert(remote, Called { local, is_usual: None });

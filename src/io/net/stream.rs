@@ -10,14 +10,14 @@ use nix::libc::{MSG_EOR, MSG_NOSIGNAL};
 use socket2::SockRef;
 
 use crate::base::time::Time;
-use crate::base::token_bucket::Allowance;
+use crate::base::token_bucket::TokenBucket;
 use crate::wire::framing;
 
 /// A packet that has waited this long is of no more use to a listener.
 const STALE: Duration = Duration::from_millis(200);
-const MOST_QUEUED: usize = 64;
+const MAX_QUEUED: usize = 64;
 /// So little of a flood is read at once that others get their turn.
-const MOST_AT_ONCE: usize = 8192;
+const MAX_AT_ONCE: usize = 8192;
 
 pub(super) struct Stream {
     pub tcp: TcpStream,
@@ -26,7 +26,7 @@ pub(super) struct Stream {
     /// When it last brought a packet that was of use.
     pub used: Option<Time>,
     /// For all other packets. A connection that outruns it is closed.
-    junk: Allowance,
+    junk: TokenBucket,
     reader: framing::Reader,
     /// Newest first.
     queue: VecDeque<(Time, Vec<u8>)>,
@@ -46,7 +46,7 @@ impl Stream {
             tcp,
             opened: now,
             used: None,
-            junk: Allowance::new(2000, 2000),
+            junk: TokenBucket::new(2000, 2000),
             reader: framing::Reader::default(),
             queue: VecDeque::new(),
             begun: Vec::new(),
@@ -66,7 +66,7 @@ impl Stream {
         buffer: &mut [u8],
         mut handle: impl FnMut(&[u8]) -> bool,
     ) -> io::Result<bool> {
-        let (mut room, mut floods) = (buffer.len().min(MOST_AT_ONCE), false);
+        let (mut room, mut floods) = (buffer.len().min(MAX_AT_ONCE), false);
         while room > 0 && !floods {
             let size = match self.tcp.read(&mut buffer[..room]) {
                 Ok(0) => {
@@ -93,7 +93,7 @@ impl Stream {
         } else {
             let mut frame = Vec::new();
             framing::write(packet, &mut frame);
-            self.queue.truncate(MOST_QUEUED - 1);
+            self.queue.truncate(MAX_QUEUED - 1);
             self.queue.push_front((now, frame));
         }
         self.flush(now)

@@ -17,11 +17,11 @@ use crate::base::time::Time;
 /// Tokens below this are the UDP sockets'.
 const LISTENERS: Token = Token(100);
 /// Besides one for each participant, there is room for so many connections of strangers.
-const MOST_STRANGERS: usize = 256;
+const MAX_STRANGERS: usize = 256;
 /// A connection that has brought nothing of use is closed after this long.
 const PROBATION: Duration = Duration::from_secs(10);
 /// So many connections are accepted, and read, in one turn, so that the loop keeps its deadlines.
-const MOST_AT_ONCE: usize = 64;
+const MAX_AT_ONCE: usize = 64;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 /// TCP's retransmission timer doubles until it far outlasts an outage. So a caller gives up a
 /// connection that has been stuck for this long, and dials again.
@@ -40,7 +40,7 @@ pub(super) struct Streams {
     listeners: Vec<TcpListener>,
     listeners_watched: bool,
     callers_wait: bool,
-    most_connections: usize,
+    max_connections: usize,
     next_sweep: Option<Time>,
     /// For a caller, when a packet for an address without a connection may next open one.
     next_dial: Option<Time>,
@@ -69,8 +69,8 @@ impl Streams {
         let v4 = listen(address).map_err(|cause| Error::Bind { address, cause })?;
         let listeners =
             [v4].into_iter().chain(listen((Ipv6Addr::UNSPECIFIED, port).into())).collect();
-        let most_connections = (participants + MOST_STRANGERS).min(spare_descriptors()?);
-        Ok(Self { listeners, most_connections, ..Self::default() })
+        let max_connections = (participants + MAX_STRANGERS).min(spare_descriptors()?);
+        Ok(Self { listeners, max_connections, ..Self::default() })
     }
 
     /// One connection, made before the call begins.
@@ -132,7 +132,7 @@ impl Streams {
         buffer: &mut [u8],
         mut handle: impl FnMut(SocketAddr, SocketAddr, &[u8]) -> bool,
     ) {
-        for _ in 0..self.ready.len().min(MOST_AT_ONCE) {
+        for _ in 0..self.ready.len().min(MAX_AT_ONCE) {
             let Some(remote) = self.ready.pop_front() else { break };
             let Some(Connection { stream, is_ready, .. }) = self.connections.get_mut(&remote)
             else {
@@ -204,7 +204,7 @@ impl Streams {
     fn accept(&mut self, now: Time) {
         self.callers_wait = false;
         for index in 0..self.listeners.len() {
-            let is_drained = (0..MOST_AT_ONCE).any(|_| match self.listeners[index].accept() {
+            let is_drained = (0..MAX_AT_ONCE).any(|_| match self.listeners[index].accept() {
                 Ok((tcp, remote)) => {
                     if self.make_room(now) && self.add(now, remote, tcp).is_ok() {
                         self.next_sweep.get_or_insert(now + PROBATION);
@@ -221,7 +221,7 @@ impl Streams {
 
     /// The oldest stranger gives way to a newcomer. A connection that is in use never does.
     fn make_room(&mut self, now: Time) -> bool {
-        if self.connections.len() >= self.most_connections {
+        if self.connections.len() >= self.max_connections {
             let idle = self.connections.iter().filter(|(_, Connection { stream, .. })| {
                 stream.used.is_none_or(|used| now - used > STUCK)
             });

@@ -8,7 +8,7 @@ use crate::wire::payload::opus::{BLOCKS, frames_in};
 
 pub(crate) const BITRATES: RangeInclusive<u32> = 6000..=510_000;
 /// 120 ms at the highest bitrate.
-const LARGEST_PACKET: usize = 7680;
+const MAX_PACKET: usize = 7680;
 /// The decoder complexity that turns on neural concealment and speech enhancement.
 const DEEP: u8 = 7;
 const ALLOCATES: &str = "libopus fails only for want of memory";
@@ -63,7 +63,7 @@ impl Encoder {
     /// `samples` must be one of [`BLOCKS`] long.
     pub fn encode(&mut self, samples: &[f32], out: &mut Vec<u8>) {
         let start = out.len();
-        out.resize(start + LARGEST_PACKET, 0);
+        out.resize(start + MAX_PACKET, 0);
         let size = self.0.encode_float_to_slice(samples, &mut out[start..]);
         debug_assert!(size.is_ok());
         out.truncate(start + size.unwrap_or(0));

@@ -1,21 +1,21 @@
 //! Signal processing on mono `f32` samples.
 
-mod activity;
-mod cleaner;
-mod continuation;
 mod downmix;
+mod echo_noise;
 mod pitch;
+mod plc;
 mod resample;
 pub(crate) mod stretch;
 mod tone;
+mod vad;
 
-pub(crate) use activity::VoiceDetector;
-pub(crate) use cleaner::{Cleaner, Cleaning};
-pub(crate) use continuation::Continuation;
 pub(crate) use downmix::Downmixer;
+pub(crate) use echo_noise::{EchoNoiseFilter, Filtering};
 pub(crate) use pitch::Period;
+pub(crate) use plc::Plc;
 pub(crate) use resample::Resampler;
 pub(crate) use tone::Tone;
+pub(crate) use vad::VoiceDetector;
 
 pub(crate) fn from_i16(sample: i16) -> f32 {
     f32::from(sample) / 32768.0

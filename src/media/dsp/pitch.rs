@@ -14,11 +14,11 @@ pub(crate) fn periods(rate: u32) -> RangeInclusive<usize> {
 pub(crate) struct Period {
     pub frames: usize,
     /// How well the sound repeats there, from -1 to 1.
-    pub likeness: f32,
+    pub correlation: f32,
 }
 
 /// The normalised correlation, over every `step`th sample.
-fn likeness(a: &[f32], b: &[f32], step: usize) -> f32 {
+fn correlation(a: &[f32], b: &[f32], step: usize) -> f32 {
     let pairs = a.iter().zip(b).step_by(step);
     let (both, of_a, of_b) = pairs.fold((0.0, 0.0, 0.0), |(both, of_a, of_b), (a, b)| {
         (both + a * b, of_a + a * a, of_b + b * b)
@@ -34,8 +34,9 @@ pub(super) fn best_period<'a>(
     shifted: impl Fn(usize) -> &'a [f32],
 ) -> Option<Period> {
     let best = |candidates: RangeInclusive<usize>, step| {
-        let judge = |frames| Period { frames, likeness: likeness(window, shifted(frames), step) };
-        candidates.step_by(step).map(judge).max_by(|a, b| a.likeness.total_cmp(&b.likeness))
+        let judge =
+            |frames| Period { frames, correlation: correlation(window, shifted(frames), step) };
+        candidates.step_by(step).map(judge).max_by(|a, b| a.correlation.total_cmp(&b.correlation))
     };
     let step = (rate / COARSE_RATE).max(1) as usize;
     let coarse = best(candidates.clone(), step)?.frames;

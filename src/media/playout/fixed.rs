@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use super::policy::{Policy, Stage};
+use super::policy::{JitterBuffer, Policy};
 use super::timeline::Next;
 use super::{Need, PATIENCE, Request};
 use crate::base::time::{MediaTime, Span, Time};
 use crate::base::trace::Mark;
-use crate::media::buffer::Ahead;
+use crate::media::buffer::Upcoming;
 use crate::media::dsp::power;
 
 /// What the buffer holds beyond the delay.
@@ -77,16 +77,17 @@ impl FixedDelay {
     }
 
     /// Mends the delay if it has stayed wrong. Returns how much later the new block should play.
-    fn review(&mut self, now: Time, span: Span, stage: &mut Stage) -> MediaTime {
-        let (block, level) = (stage.block, span.end() - stage.buffer.cursor());
-        let (excess, late) = (level + stage.reserve - self.target(stage), level <= MediaTime::ZERO);
+    fn review(&mut self, now: Time, span: Span, jitter: &mut JitterBuffer) -> MediaTime {
+        let (block, level) = (jitter.block, span.end() - jitter.buffer.cursor());
+        let (excess, late) =
+            (level + jitter.reserve - self.target(jitter), level <= MediaTime::ZERO);
         // On time, a packet finds the target or one block less, by the phase of playout.
         if !late && excess + block >= MediaTime::ZERO {
             self.behind = None;
         } else if late || self.behind.is_some() {
             let streak = Streak::extend(&mut self.behind, now, MediaTime::ZERO - excess);
             if late && now - streak.since >= LASTING_RISE {
-                self.note_upset();
+                self.note_disturbance();
                 return streak.error;
             }
         }
@@ -104,30 +105,30 @@ impl FixedDelay {
         }
         // A pause that is already in the buffer is worth waiting for.
         if let Some(excess) =
-            self.excess.take_if(|excess| now >= excess.due && !stage.buffer.holds_pause())
+            self.excess.take_if(|excess| now >= excess.due && !jitter.buffer.holds_pause())
         {
-            stage.skip(excess.length.min(stage.buffer.level()));
+            jitter.skip(excess.length.min(jitter.buffer.level()));
         }
         MediaTime::ZERO
     }
 
     /// Drops the silence at the cursor, as far as there is excess delay. A block must be decoded
     /// to be judged, so one that is not silent is left in `out`, and its length is returned.
-    fn drop_silence(&mut self, stage: &mut Stage, out: &mut Vec<f32>) -> Option<MediaTime> {
+    fn drop_silence(&mut self, jitter: &mut JitterBuffer, out: &mut Vec<f32>) -> Option<MediaTime> {
         while let Some(excess) = &mut self.excess {
-            let length = match stage.buffer.ahead() {
-                Ahead::Pause(room) => room.min(excess.length),
-                Ahead::Block(next) => {
-                    let length = stage.voice.play(next, stage.buffer.cursor(), out);
+            let length = match jitter.buffer.ahead() {
+                Upcoming::Pause(room) => room.min(excess.length),
+                Upcoming::Block(next) => {
+                    let length = jitter.decoder.play(next, jitter.buffer.cursor(), out);
                     if power(out) > SILENCE || length > excess.length {
                         return Some(length);
                     }
                     out.clear();
                     length
                 }
-                Ahead::Loss(..) | Ahead::Nothing => break,
+                Upcoming::Loss(..) | Upcoming::Nothing => break,
             };
-            stage.buffer.advance(length);
+            jitter.buffer.advance(length);
             excess.length = excess.length - length;
             self.excess.take_if(|excess| excess.length <= MediaTime::ZERO);
         }
@@ -136,61 +137,61 @@ impl FixedDelay {
 }
 
 impl Policy for FixedDelay {
-    fn target(&self, stage: &Stage) -> MediaTime {
-        self.levels(stage.block).0
+    fn target(&self, jitter: &JitterBuffer) -> MediaTime {
+        self.levels(jitter.block).0
     }
 
-    fn capacity(&self, stage: &Stage) -> MediaTime {
-        self.levels(stage.block).1
+    fn capacity(&self, jitter: &JitterBuffer) -> MediaTime {
+        self.levels(jitter.block).1
     }
 
     fn is_playing(&self) -> bool {
         self.playing
     }
 
-    fn filled_until(&self, stage: &Stage) -> MediaTime {
-        stage.buffer.cursor()
+    fn filled_until(&self, jitter: &JitterBuffer) -> MediaTime {
+        jitter.buffer.cursor()
     }
 
     /// At its timestamp, unless the delay needs mending.
-    fn place(&mut self, now: Time, next: &Next, stage: &mut Stage) -> Span {
-        let (span, cursor) = (next.span, stage.buffer.cursor());
-        let on_time = cursor - stage.reserve + self.target(stage) - span.length;
+    fn place(&mut self, now: Time, next: &Next, jitter: &mut JitterBuffer) -> Span {
+        let (span, cursor) = (next.span, jitter.buffer.cursor());
+        let on_time = cursor - jitter.reserve + self.target(jitter) - span.length;
         let start = match self.playing {
-            _ if stage.draining => span.start,
+            _ if jitter.draining => span.start,
             // A pause that the buffer cannot hold gives way to the audio before it.
-            false if next.follows_pause() && span.end() - cursor > self.capacity(stage) => {
+            false if next.follows_pause() && span.end() - cursor > self.capacity(jitter) => {
                 span.start.min(on_time.max(next.previous.end()))
             }
             false => span.start,
             // A pause can stretch unheard, so the packet that ends one is never late.
             true if next.follows_pause() && span.end() <= cursor => {
-                self.note_upset();
+                self.note_disturbance();
                 on_time
             }
             // It can shrink unheard too.
-            true if next.follows_pause() && self.upset && span.start - on_time >= stage.block => {
-                self.note_upset();
+            true if next.follows_pause() && self.upset && span.start - on_time >= jitter.block => {
+                self.note_disturbance();
                 on_time.max(next.previous.end()).max(cursor)
             }
             // A substitute of another length has run into this block, which need lose nothing.
             true if next.missing == 0 && span.start < cursor && cursor < span.end() => cursor,
-            true => span.start + self.review(now, span, stage),
+            true => span.start + self.review(now, span, jitter),
         };
         self.playing |= start >= on_time;
         Span { start, ..span }
     }
 
     /// After what is in the buffer, and at the wanted delay.
-    fn restart(&mut self, _now: Time, at_hand: MediaTime, stage: &Stage) -> MediaTime {
-        self.note_upset();
-        let tail = stage.buffer.cursor() + stage.buffer.level();
-        let on_time = stage.buffer.cursor() - stage.reserve + self.target(stage) - at_hand;
+    fn restart(&mut self, _now: Time, buffered: MediaTime, jitter: &JitterBuffer) -> MediaTime {
+        self.note_disturbance();
+        let tail = jitter.buffer.cursor() + jitter.buffer.level();
+        let on_time = jitter.buffer.cursor() - jitter.reserve + self.target(jitter) - buffered;
         // Within a block of the wanted delay, unbroken sound matters more.
-        if !self.playing || on_time <= tail + stage.block { tail } else { on_time }
+        if !self.playing || on_time <= tail + jitter.block { tail } else { on_time }
     }
 
-    fn note_upset(&mut self) {
+    fn note_disturbance(&mut self) {
         (self.upset, self.behind, self.early) = (true, None, None);
         self.excess = None;
     }
@@ -198,30 +199,32 @@ impl Policy for FixedDelay {
     fn pull(
         &mut self,
         request: Request,
-        stage: &mut Stage,
+        jitter: &mut JitterBuffer,
         out: &mut Vec<f32>,
         mark: &mut dyn FnMut(Mark),
     ) -> bool {
-        if stage.paused && !self.playing {
+        if jitter.paused && !self.playing {
             // Nothing more will come for now, so quiet makes up the wanted delay.
-            stage.buffer.rewind(self.target(stage) - stage.buffer.level());
+            jitter.buffer.rewind(self.target(jitter) - jitter.buffer.level());
             self.playing = true;
         }
-        if let Some(length) = self.drop_silence(stage, out) {
-            stage.buffer.advance(length);
+        if let Some(length) = self.drop_silence(jitter, out) {
+            jitter.buffer.advance(length);
             return true;
         }
-        let Stage { buffer, voice, repairs, .. } = stage;
-        let block = voice.block_length();
+        let JitterBuffer { buffer, decoder, adjustments, .. } = jitter;
+        let block = decoder.block_length();
         let (length, lost) = match (buffer.ahead(), request.need) {
-            _ if !self.playing && !stage.draining => return false,
-            (Ahead::Block(next), _) => (voice.play(next, buffer.cursor(), out), None),
-            (Ahead::Pause(room), _) => (room.min(block), None),
+            _ if !self.playing && !jitter.draining => return false,
+            (Upcoming::Block(next), _) => (decoder.play(next, buffer.cursor(), out), None),
+            (Upcoming::Pause(room), _) => (room.min(block), None),
             (_, Need::Soon) => return false,
-            (Ahead::Loss(room, next), _) => (room.min(block), Some(next.filter(|_| room <= block))),
-            (Ahead::Nothing, _) if stage.draining => return false,
-            (Ahead::Nothing, _) if stage.paused => (block, None),
-            (Ahead::Nothing, _) => {
+            (Upcoming::Loss(room, next), _) => {
+                (room.min(block), Some(next.filter(|_| room <= block)))
+            }
+            (Upcoming::Nothing, _) if jitter.draining => return false,
+            (Upcoming::Nothing, _) if jitter.paused => (block, None),
+            (Upcoming::Nothing, _) => {
                 mark(Mark::TimerFilled);
                 (block, Some(None))
             }
@@ -230,10 +233,10 @@ impl Policy for FixedDelay {
             self.last_silence = Some(request.deadline);
         }
         if let Some(next) = lost {
-            voice.conceal(length, next, out);
-            repairs.concealed = repairs.concealed + length;
+            decoder.conceal(length, next, out);
+            adjustments.concealed = adjustments.concealed + length;
         } else if out.is_empty() {
-            voice.rest(length, out);
+            decoder.play_pause(length, out);
         }
         buffer.advance(length);
         true

@@ -1,31 +1,31 @@
 //! When to play what: packets of one source go in as they come, blocks come out on demand.
 
 mod adaptive;
+mod decoder;
+mod delay_estimator;
 mod fixed;
 mod policy;
 mod probation;
 mod queue;
 mod timeline;
-mod transit;
-mod voice;
 
 use std::time::Duration;
 
 use adaptive::AdaptiveDelay;
+pub(crate) use decoder::Concealment;
+use decoder::StreamDecoder;
+pub(crate) use delay_estimator::{OUTAGE, Statistic};
 use fixed::FixedDelay;
-pub(crate) use policy::Repairs;
-use policy::{Policy, Stage};
+pub(crate) use policy::Adjustments;
+use policy::{JitterBuffer, Policy};
 pub(crate) use probation::Held;
 use probation::Replay;
 pub(crate) use queue::Queue;
 use timeline::{Next, Placement, Reach, Timeline};
-pub(crate) use transit::{OUTAGE, Statistic};
-pub(crate) use voice::Concealment;
-use voice::Voice;
 
 use crate::base::time::{MediaTime, Span, Time};
 use crate::base::trace::Mark;
-use crate::media::buffer::{Ahead, Buffer};
+use crate::media::buffer::{Buffer, Upcoming};
 use crate::media::codec::ComfortNoise;
 use crate::wire::payload::Format;
 use crate::wire::rtp::{Header, Sequence};
@@ -36,10 +36,10 @@ const PATIENCE: Duration = Duration::from_millis(250);
 const EARLIEST_AFTER_LOSS: MediaTime = MediaTime::from_millis(100);
 const EARLIEST_AFTER_PAUSE: MediaTime = MediaTime::from_millis(20);
 /// A packet older than this, beyond what the buffer holds, is not late but from other numbering.
-const OLDEST_LATECOMER: MediaTime = MediaTime::from_millis(2000);
+const MAX_LATENESS: MediaTime = MediaTime::from_millis(2000);
 
 /// Even on a perfect network, a busy host now and then sends or reads this late.
-const LEAST_WAIT: MediaTime = MediaTime::from_millis(12);
+const MIN_WAIT: MediaTime = MediaTime::from_millis(12);
 /// Senders that vary their packets' length come back to the longest within this many.
 const LENGTH_MEMORY: u32 = 16;
 
@@ -56,13 +56,13 @@ pub(crate) struct Settings {
     pub reorder: bool,
     pub concealment: Concealment,
     /// The least that an adaptive delay lets packets wait.
-    pub least_wait: MediaTime,
+    pub min_wait: MediaTime,
 }
 
 impl Settings {
     /// Waiting for the mix's next frame is margin enough against a busy host.
     pub fn for_mixer(self) -> Self {
-        Self { least_wait: MediaTime::ZERO, ..self }
+        Self { min_wait: MediaTime::ZERO, ..self }
     }
 
     /// With the defaults that go with the delay.
@@ -71,7 +71,7 @@ impl Settings {
         Self {
             delay,
             reorder: adaptive,
-            least_wait: LEAST_WAIT,
+            min_wait: MIN_WAIT,
             concealment: if adaptive { Concealment::Best } else { Concealment::Plain },
         }
     }
@@ -130,7 +130,7 @@ impl Request {
 pub(crate) struct Playout {
     reorder: bool,
     policy: Box<dyn Policy>,
-    stage: Stage,
+    jitter: JitterBuffer,
     timeline: Timeline,
     /// How many blocks have come since the longest of the recent ones.
     block_age: u32,
@@ -154,12 +154,12 @@ impl Playout {
             reorder: settings.reorder,
             policy: match settings.delay {
                 Delay::Fixed(delay) => Box::new(FixedDelay::new(delay)),
-                Delay::Adaptive => Box::new(AdaptiveDelay::new(settings.least_wait)),
+                Delay::Adaptive => Box::new(AdaptiveDelay::new(settings.min_wait)),
             },
-            stage: Stage {
+            jitter: JitterBuffer {
                 buffer: Buffer::default(),
-                voice: Voice::new(settings.concealment, first.format, first.frames),
-                repairs: Repairs::default(),
+                decoder: StreamDecoder::new(settings.concealment, first.format, first.frames),
+                adjustments: Adjustments::default(),
                 block: span.length,
                 reserve: MediaTime::ZERO,
                 paused: false,
@@ -213,21 +213,21 @@ impl Playout {
     pub fn repair(&mut self, audio: &Audio<'_>, mark: &mut impl FnMut(Mark)) {
         let span = self.timeline.place_redundant(audio);
         if span.is_some_and(|span| {
-            self.stage.buffer.insert(span, audio.format, audio.payload, MediaTime::MIN)
+            self.jitter.buffer.insert(span, audio.format, audio.payload, MediaTime::MIN)
         }) {
             mark(Mark::Stored);
         }
     }
 
     /// Notes a packet without audio. Returns whether it belongs to the stream.
-    pub fn insert_filler(&mut self, sequence: Sequence) -> bool {
-        self.timeline.note_filler(sequence)
+    pub fn insert_non_audio(&mut self, sequence: Sequence) -> bool {
+        self.timeline.note_non_audio(sequence)
     }
 
     /// Takes the sender's description of its background noise, for its pauses.
     pub fn describe_noise(&mut self, payload: &[u8]) {
         self.timeline.announce_pause();
-        self.stage.voice.noise.describe(payload);
+        self.jitter.decoder.noise.describe(payload);
     }
 
     /// Goes on with another source, whose first two packets these are.
@@ -239,15 +239,15 @@ impl Playout {
         mark: &mut impl FnMut(Mark),
     ) {
         if !self.policy.is_playing() {
-            self.stage.buffer.advance(self.stage.buffer.level());
+            self.jitter.buffer.advance(self.jitter.buffer.level());
         }
-        self.stage.voice.noise = ComfortNoise::default();
+        self.jitter.decoder.noise = ComfortNoise::default();
         self.restart(now, first, Some(second), mark);
     }
 
     /// The output has lost time, so the buffer may hold more than it should.
     pub fn note_stall(&mut self) {
-        self.policy.note_upset();
+        self.policy.note_disturbance();
     }
 
     /// Plays out what is there, even if that is less than playout begins with.
@@ -256,25 +256,25 @@ impl Playout {
         {
             mark(Mark::Discarded);
         }
-        self.stage.draining = true;
+        self.jitter.draining = true;
     }
 
     /// The length of the next block if that has come, and else of the output's reserve.
-    pub fn at_hand(&self) -> MediaTime {
-        match self.stage.buffer.ahead() {
-            Ahead::Block(next) if self.policy.is_playing() => {
-                next.span.end() - self.stage.buffer.cursor()
+    pub fn buffered(&self) -> MediaTime {
+        match self.jitter.buffer.ahead() {
+            Upcoming::Block(next) if self.policy.is_playing() => {
+                next.span.end() - self.jitter.buffer.cursor()
             }
-            _ => self.stage.reserve,
+            _ => self.jitter.reserve,
         }
     }
 
     pub fn is_empty(&self) -> bool {
-        matches!(self.stage.buffer.ahead(), Ahead::Nothing)
+        matches!(self.jitter.buffer.ahead(), Upcoming::Nothing)
     }
 
     /// Whether it is empty, and not just between two packets.
-    pub fn has_run_dry(&self) -> bool {
+    pub fn has_underrun(&self) -> bool {
         self.is_empty() && self.last_request - self.newest_arrival > PATIENCE
     }
 
@@ -287,35 +287,36 @@ impl Playout {
     ) -> Option<u32> {
         out.clear();
         self.last_request = request.deadline;
-        self.stage.paused = self.timeline.is_paused();
-        self.stage.reserve = request.reserve.into();
-        self.policy.pull(request, &mut self.stage, out, mark).then(|| {
+        self.jitter.paused = self.timeline.is_paused();
+        self.jitter.reserve = request.reserve.into();
+        self.policy.pull(request, &mut self.jitter, out, mark).then(|| {
             if !request.reserve.is_zero() {
-                self.stage.reserve = self.stage.reserve + self.stage.voice.length_of(out.len());
+                self.jitter.reserve =
+                    self.jitter.reserve + self.jitter.decoder.length_of(out.len());
             }
-            self.stage.voice.remember(out);
-            self.stage.voice.rate()
+            self.jitter.decoder.remember(out);
+            self.jitter.decoder.rate()
         })
     }
 
     /// What the buffer holds, and what it should when a packet has just come.
     pub fn levels(&self) -> (MediaTime, MediaTime) {
-        (self.stage.buffer.level() + self.stage.reserve, self.policy.target(&self.stage))
+        (self.jitter.buffer.level() + self.jitter.reserve, self.policy.target(&self.jitter))
     }
 
     pub fn just_played(&self) -> &[f32] {
-        self.stage.voice.past()
+        self.jitter.decoder.past()
     }
 
-    pub fn repairs(&self) -> Repairs {
-        self.stage.repairs
+    pub fn adjustments(&self) -> Adjustments {
+        self.jitter.adjustments
     }
 
     /// For a packet that comes `now`.
     fn reach(&self, now: Time) -> Reach {
-        let (waited, block) = (MediaTime::from(now - self.newest_arrival), self.stage.block);
+        let (waited, block) = (MediaTime::from(now - self.newest_arrival), self.jitter.block);
         Reach {
-            behind: self.policy.capacity(&self.stage) + OLDEST_LATECOMER,
+            behind: self.policy.capacity(&self.jitter) + MAX_LATENESS,
             after_loss: waited + EARLIEST_AFTER_LOSS.max(block * 4),
             after_pause: waited + EARLIEST_AFTER_PAUSE.max(block),
             waited,
@@ -324,7 +325,7 @@ impl Playout {
 
     /// Takes in a packet that was held for coming early, if the buffer has room for its place.
     fn append_early(&mut self, arrival: Time, held: &Held, mark: &mut impl FnMut(Mark)) -> bool {
-        let free = self.stage.buffer.cursor() + self.policy.capacity(&self.stage)
+        let free = self.jitter.buffer.cursor() + self.policy.capacity(&self.jitter)
             - self.timeline.newest().end();
         let reach = Reach {
             behind: MediaTime::ZERO,
@@ -340,31 +341,31 @@ impl Playout {
     /// Takes in the newest packet.
     fn append(&mut self, now: Time, audio: &Audio<'_>, next: Next, mark: &mut impl FnMut(Mark)) {
         self.block_age += 1;
-        if next.span.length >= self.stage.block || self.block_age > LENGTH_MEMORY {
-            (self.stage.block, self.block_age) = (next.span.length, 0);
+        if next.span.length >= self.jitter.block || self.block_age > LENGTH_MEMORY {
+            (self.jitter.block, self.block_age) = (next.span.length, 0);
         }
         let lost_until = self.mark_gap(&next, mark);
-        let span = self.policy.place(now, &next, &mut self.stage);
+        let span = self.policy.place(now, &next, &mut self.jitter);
         self.timeline.advance(audio, &next, span);
         self.newest_arrival = now;
         self.replay = Replay::default();
-        let stored = self.stage.buffer.insert(span, audio.format, audio.payload, lost_until);
+        let stored = self.jitter.buffer.insert(span, audio.format, audio.payload, lost_until);
         mark(if stored { Mark::Stored } else { Mark::Discarded });
 
-        let overflow = self.levels().0 - self.policy.capacity(&self.stage);
+        let overflow = self.levels().0 - self.policy.capacity(&self.jitter);
         if overflow > MediaTime::ZERO {
-            self.stage.skip(overflow);
-            self.policy.note_upset();
+            self.jitter.skip(overflow);
+            self.policy.note_disturbance();
         }
     }
 
     /// Marks the missing blocks that the timer has not filled, and returns where they end.
     fn mark_gap(&self, next: &Next, mark: &mut impl FnMut(Mark)) -> MediaTime {
-        let (tail, cursor) = (next.previous.end(), self.policy.filled_until(&self.stage));
+        let (tail, cursor) = (next.previous.end(), self.policy.filled_until(&self.jitter));
         if next.missing == 0 {
             return MediaTime::MIN;
         }
-        let lost_until = next.span.start.min(tail + self.stage.block * next.missing);
+        let lost_until = next.span.start.min(tail + self.jitter.block * next.missing);
         let shortest = next.span.length.min(next.previous.length);
         let unfilled = (lost_until - tail.max(cursor)).covered_by(shortest).min(next.missing);
         if unfilled > 0 || cursor <= tail {
@@ -383,10 +384,10 @@ impl Playout {
     ) -> Verdict {
         // A duplicate says nothing of how long packets take, nor does an old numbering.
         if self.timeline.claim(audio.header.sequence) {
-            self.policy.note_latecomer(now, span);
+            self.policy.note_reordered(now, span);
         }
         if self.reorder
-            && self.stage.buffer.insert(span, audio.format, audio.payload, MediaTime::MIN)
+            && self.jitter.buffer.insert(span, audio.format, audio.payload, MediaTime::MIN)
         {
             mark(Mark::Stored);
         } else if self.replay.extend(now, audio.header) >= PATIENCE {
@@ -407,9 +408,9 @@ impl Playout {
         mark: &mut impl FnMut(Mark),
     ) {
         let length = first.length();
-        (self.stage.block, self.block_age) = (length, 0);
-        let at_hand = length + second.map_or(MediaTime::ZERO, Audio::length);
-        let span = Span { start: self.policy.restart(now, at_hand, &self.stage), length };
+        (self.jitter.block, self.block_age) = (length, 0);
+        let buffered = length + second.map_or(MediaTime::ZERO, Audio::length);
+        let span = Span { start: self.policy.restart(now, buffered, &self.jitter), length };
         self.timeline = Timeline::new(first, span);
         self.stray = None;
         self.append(now, first, Next::at(span), mark);

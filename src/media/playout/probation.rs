@@ -8,7 +8,7 @@ use crate::wire::payload::Format;
 use crate::wire::rtp::Header;
 
 /// A run of misfits survives this much loss.
-const LONGEST_STEP: i64 = 4;
+const MAX_STEP: i64 = 4;
 
 /// A packet kept until the next one shows what it was.
 pub(crate) struct Held {
@@ -36,7 +36,7 @@ impl Held {
 
 fn follows(earlier: &Header, later: &Header) -> bool {
     (earlier.ssrc, earlier.payload_type) == (later.ssrc, later.payload_type)
-        && (1..=LONGEST_STEP).contains(&later.sequence.since(earlier.sequence))
+        && (1..=MAX_STEP).contains(&later.sequence.since(earlier.sequence))
 }
 
 /// Old-looking packets that come in order, with no new one between them.

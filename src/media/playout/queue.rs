@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::transit::{Statistic, Transits};
+use super::delay_estimator::{DelayEstimator, Statistic};
 use crate::base::time::{MediaTime, Time};
 use crate::wire::rtp::Timestamp;
 
@@ -16,10 +16,10 @@ const MARGIN: MediaTime = MediaTime::from_millis(3);
 const TOLERANCE: MediaTime = MediaTime::from_millis(5);
 /// The share by which playout runs fast to shed the rest.
 const HASTE: f32 = 0.05;
-const HOPELESS: MediaTime = MediaTime::from_millis(400);
+const MAX_STRETCHED_ERROR: MediaTime = MediaTime::from_millis(400);
 /// Past either of these, the oldest plays early.
-const MOST_PAYLOADS: usize = 4096;
-const MOST_BYTES: usize = 4 << 20;
+const MAX_PAYLOADS: usize = 4096;
+const MAX_BYTES: usize = 4 << 20;
 
 struct Waiting<T> {
     arrival: Time,
@@ -34,7 +34,7 @@ pub(crate) struct Queue<T> {
     /// How much longer everything waits, to be in step with another stream.
     pub extra: MediaTime,
     clock_rate: u32,
-    transits: Transits,
+    estimator: DelayEstimator,
     /// The last timestamp, and its ticks since the first.
     last: (Timestamp, i64),
     /// By sequence numbers that count their wraps.
@@ -56,7 +56,7 @@ impl<T> Queue<T> {
             bounds,
             extra: MediaTime::ZERO,
             clock_rate,
-            transits: Transits::new(statistic),
+            estimator: DelayEstimator::new(statistic),
             last: (first, 0),
             waiting: BTreeMap::new(),
             bytes: 0,
@@ -85,7 +85,7 @@ impl<T> Queue<T> {
         let (place, before) = (self.place(timestamp), self.place(self.last.0));
         let newest = self.waiting.last_key_value().map(|(&newest, _)| newest).or(played);
         self.last = (timestamp, self.ticks(timestamp));
-        self.transits.add(now, place, newest.is_some_and(|newest| number > newest + 1));
+        self.estimator.add(now, place, newest.is_some_and(|newest| number > newest + 1));
         self.adapt((place - before).max(MediaTime::ZERO));
         if played < Some(number) {
             self.bytes += size;
@@ -95,8 +95,8 @@ impl<T> Queue<T> {
 
     /// How long the network needs the fastest packets to wait.
     pub fn need(&self) -> Duration {
-        let Transits { rare_jitter, fastest, slowest, .. } = self.transits;
-        let jitter = if self.transits.is_informed() { rare_jitter } else { slowest - fastest };
+        let DelayEstimator { rare_jitter, fastest, slowest, .. } = self.estimator;
+        let jitter = if self.estimator.is_informed() { rare_jitter } else { slowest - fastest };
         (jitter + MARGIN).duration()
     }
 
@@ -111,7 +111,7 @@ impl<T> Queue<T> {
 
     pub fn due(&self) -> Option<Time> {
         let (_, next) = self.waiting.first_key_value()?;
-        let is_full = self.waiting.len() > MOST_PAYLOADS || self.bytes > MOST_BYTES;
+        let is_full = self.waiting.len() > MAX_PAYLOADS || self.bytes > MAX_BYTES;
         let planned = Time::ZERO + (next.place + self.lag? + self.extra).duration();
         // Whatever its timestamp says, no payload holds up the others for longer than the bound.
         let latest = next.arrival + if is_full { Duration::ZERO } else { *self.bounds.end() };
@@ -134,11 +134,11 @@ impl<T> Queue<T> {
     /// The lag rises at once, and falls a little with each `step` of the stream.
     fn adapt(&mut self, step: MediaTime) {
         let wait = self.need().max(*self.bounds.start()).min(*self.bounds.end());
-        let wanted = self.transits.fastest + wait.into();
+        let wanted = self.estimator.fastest + wait.into();
         let lag = self.lag.unwrap_or(wanted).max(wanted);
-        let spare = lag - wanted.max(self.transits.slowest);
+        let spare = lag - wanted.max(self.estimator.slowest);
         self.lag = Some(match spare {
-            _ if spare > HOPELESS => lag - spare,
+            _ if spare > MAX_STRETCHED_ERROR => lag - spare,
             _ if spare > TOLERANCE => lag - step.scaled(HASTE).min(spare),
             _ => lag,
         });

@@ -201,7 +201,7 @@ impl Timeline {
     }
 
     /// Notes a packet without audio. Returns whether it belongs to the stream.
-    pub fn note_filler(&mut self, sequence: Sequence) -> bool {
+    pub fn note_non_audio(&mut self, sequence: Sequence) -> bool {
         let step = sequence.since(self.last_used);
         if step.abs() > FILLER_REACH {
             return false;

@@ -18,8 +18,8 @@ use crate::endpoint::call::{Identity, Reception};
 use crate::wire::rtcp::{self, Compound, ReportBlock, SenderInfo};
 use crate::wire::rtp::{Header, Sequence, Ssrc};
 
-const MOST_PEERS: usize = 256;
-const MOST_BLOCKS: usize = 31;
+const MAX_PEERS: usize = 256;
+const MAX_BLOCKS: usize = 31;
 /// A member that sends no RTP for this long is no longer counted as a sender.
 pub(crate) const IDLE: Duration = Duration::from_secs(10);
 /// After a BYE, how long the rest plays out and stragglers are known for what they are.
@@ -65,7 +65,7 @@ impl<S: Received> Members<S> {
     ) -> Option<usize> {
         let index = match self.peers.iter().position(|peer| peer.ssrc == ssrc) {
             Some(index) => index,
-            None if self.peers.len() == MOST_PEERS => return None,
+            None if self.peers.len() == MAX_PEERS => return None,
             None => {
                 self.peers.push(Peer::new(now, ssrc));
                 self.peers.len() - 1
@@ -80,7 +80,7 @@ impl<S: Received> Members<S> {
             ssrc == header.ssrc && (1..=3).contains(&header.sequence.since(sequence))
         };
         let has_passed = self.newcomers.iter().any(follows);
-        self.newcomers.truncate(MOST_PEERS - 1);
+        self.newcomers.truncate(MAX_PEERS - 1);
         self.newcomers.push_front((header.ssrc, header.sequence));
         has_passed
     }
@@ -112,7 +112,7 @@ impl<S: Received> Members<S> {
     ) {
         let (start, mut blocks, count) = (out.len(), Vec::new(), self.peers.len());
         for index in (0..count).map(|turn| (self.first_reported + turn) % count) {
-            if blocks.len() == MOST_BLOCKS {
+            if blocks.len() == MAX_BLOCKS {
                 self.first_reported = index;
                 break;
             }

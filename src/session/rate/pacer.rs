@@ -8,23 +8,23 @@ use std::time::Duration;
 use crate::base::time::Time;
 
 /// Bytes a second.
-const LEAST_RATE: f32 = 4e3;
+const MIN_RATE: f32 = 4e3;
 const FIRST_RATE: f32 = 12e3;
-const MOST_RATE: f32 = 1e6;
+const MAX_RATE: f32 = 1e6;
 /// What a round does to the rate: until the first queue, after that, and at a queue.
 const BOLD: f32 = 1.15;
 const CAUTIOUS: f32 = 1.05;
 const RETREAT: f32 = 0.7;
 /// A round lasts a round trip and this many measures of it, of which the least counts.
 const MEASURES: u32 = 4;
-const SHORTEST_ROUND: Duration = Duration::from_millis(30);
+const MIN_ROUND: Duration = Duration::from_millis(30);
 const QUEUE: Duration = Duration::from_millis(5);
 /// A late turn of the loop may make up for this much.
 const BURST: Duration = Duration::from_millis(3);
 /// After such a pause, nothing that was learnt of the path still holds.
 const IDLE: Duration = Duration::from_secs(3);
 const FIRST_TIME_OUT: Duration = Duration::from_millis(250);
-const LEAST_SLACK: Duration = Duration::from_millis(30);
+const MIN_SLACK: Duration = Duration::from_millis(30);
 
 #[derive(Default)]
 struct Round {
@@ -92,20 +92,20 @@ impl Pacer {
         if self.floor == Duration::MAX {
             // A packet for every other round trip cannot queue behind the one before it.
             let safe = self.last_size as f32 / (2.0 * round_trip.as_secs_f32());
-            self.rate = self.rate.max(safe.min(MOST_RATE));
+            self.rate = self.rate.max(safe.min(MAX_RATE));
             self.due = self.due.min(now + round_trip);
         }
         self.floor = self.floor.min(round_trip);
         let least = self.round.least.unwrap_or(round_trip).min(round_trip);
         (self.round.least, self.round.measures) = (Some(least), self.round.measures + 1);
-        if self.round.measures >= MEASURES && now - self.round.began >= least.max(SHORTEST_ROUND) {
+        if self.round.measures >= MEASURES && now - self.round.began >= least.max(MIN_ROUND) {
             self.end_round(now, least);
         }
     }
 
     /// After how long a packet without an answer is lost.
     pub fn time_out(&self) -> Duration {
-        self.latest.map_or(FIRST_TIME_OUT, |latest| latest + 4 * self.jitter + LEAST_SLACK)
+        self.latest.map_or(FIRST_TIME_OUT, |latest| latest + 4 * self.jitter + MIN_SLACK)
     }
 
     fn end_round(&mut self, now: Time, least: Duration) {
@@ -118,14 +118,14 @@ impl Pacer {
         // A link without a queue shows its limit only by loss.
         if (is_queueing && !is_draining) || round.losses > round.measures {
             // A delay that the least rate does not end is not of our making.
-            if self.rate == LEAST_RATE {
+            if self.rate == MIN_RATE {
                 self.floor = least;
             }
-            (self.rate, self.growth) = ((self.rate * RETREAT).max(LEAST_RATE), CAUTIOUS);
+            (self.rate, self.growth) = ((self.rate * RETREAT).max(MIN_RATE), CAUTIOUS);
             // The queue is given time to empty.
             self.due = self.due.max(now + least.saturating_sub(self.floor));
         } else if !is_queueing && is_clear && used > self.rate / 2.0 {
-            self.rate = (self.rate * self.growth).min(MOST_RATE);
+            self.rate = (self.rate * self.growth).min(MAX_RATE);
         }
     }
 }

@@ -7,7 +7,7 @@ use crate::endpoint::call::Route;
 use crate::testing::simulation::Datagram;
 use crate::{Session, Settings};
 
-const MOST_STEPS: usize = 200;
+const MAX_STEPS: usize = 200;
 
 pub fn channels(input: &[u8]) {
     let (mut script, mut now, address) =
@@ -28,7 +28,7 @@ pub fn channels(input: &[u8]) {
         ends[1].add_channel(now, settings).unwrap();
     }
     ends[1].synchronise(channels[0], channels[1]);
-    for _ in 0..MOST_STEPS.min(input.len()) {
+    for _ in 0..MAX_STEPS.min(input.len()) {
         let (kind, channel) = (script.byte(), script.pick(&channels));
         now += Duration::from_millis(script.pick(&[20, 0, 300, 30_000, 100_000_000]));
         let [this, other] =

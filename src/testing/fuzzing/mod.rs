@@ -28,7 +28,7 @@ pub fn rtp(input: &[u8]) {
 
 pub fn rtcp(input: &[u8]) {
     let Ok(compound) = Compound::parse(input) else { return };
-    let least_size = |packet| match packet {
+    let min_size = |packet| match packet {
         rtcp::Packet::Report(report) => 8 + 24 * report.blocks().count(),
         rtcp::Packet::Description(description) => {
             description.items().map(|(.., text)| 2 + text.len()).sum()
@@ -36,7 +36,7 @@ pub fn rtcp(input: &[u8]) {
         rtcp::Packet::Bye(bye) => 4 * bye.sources().count(),
         rtcp::Packet::Other(_) => 4,
     };
-    assert!(compound.packets().map(least_size).sum::<usize>() <= input.len());
+    assert!(compound.packets().map(min_size).sum::<usize>() <= input.len());
     assert!(compound.sender().is_none_or(|sender| compound.is_from(sender)));
 }
 

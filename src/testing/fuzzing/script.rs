@@ -7,17 +7,17 @@ use std::time::Duration;
 
 use crate::app::cli::fuzzing::plain_config;
 use crate::base::time::Time;
-use crate::endpoint::call::{Config, Port, Role, Route, Session};
+use crate::endpoint::call::{Call, Config, Port, Role, Route};
 use crate::endpoint::private::{Key, Part, Private};
-use crate::endpoint::room::{self, Group, Guest, Host, Ways};
+use crate::endpoint::room::{self, Group, Guest, Host, Transports};
 use crate::endpoint::{Command, Endpoint};
 use crate::media::playout::{self, Concealment, Delay};
 use crate::testing::simulation::{Datagram, World};
 use crate::wire::payload::{Format, Mapping, PayloadMap};
 use crate::wire::rtp::Ssrc;
 
-const MOST_STEPS: usize = 48;
-const LONGEST_RUN: Duration = Duration::from_secs(8);
+const MAX_STEPS: usize = 48;
+const MAX_RUN: Duration = Duration::from_secs(8);
 
 /// Past its end, it is all zeros.
 pub(super) struct Script<'a>(pub &'a [u8]);
@@ -75,8 +75,8 @@ impl<'a> Script<'a> {
         (0..nodes).for_each(|node| world[node].tone = (440.0, 0.4));
         world.tap = Some(Vec::new());
         world.run(0.07);
-        for _ in 0..MOST_STEPS {
-            if self.0.is_empty() || world.now > Time::ZERO + LONGEST_RUN {
+        for _ in 0..MAX_STEPS {
+            if self.0.is_empty() || world.now > Time::ZERO + MAX_RUN {
                 break;
             }
             self.step(&mut world, nodes);
@@ -84,7 +84,7 @@ impl<'a> Script<'a> {
         }
         for node in 0..nodes {
             assert!(world[node].heard.iter().all(|sample| sample.is_finite()));
-            assert!(world[node].endpoint.participants().len() <= MOST_STEPS + nodes);
+            assert!(world[node].endpoint.participants().len() <= MAX_STEPS + nodes);
         }
     }
 
@@ -167,18 +167,18 @@ fn call(script: &mut Script<'_>, multiplex: bool) -> Vec<Begin> {
         payloads: second.payloads.clone(),
         ..script.config(address(0), 0)
     };
-    [first, second].map(|config| later(|now| Session::new(config, now))).into()
+    [first, second].map(|config| later(|now| Call::new(config, now))).into()
 }
 
 fn conference(script: &mut Script<'_>, group: Option<(SocketAddr, Format)>) -> Vec<Begin> {
     let (config, operator_rate) = (script.config(address(0), 0), script.pick(&[None, Some(8000)]));
-    let settings = room::Settings { most_members: 3, port: 5004, group, secret: 1 };
+    let settings = room::Settings { max_members: 3, port: 5004, group, secret: 1 };
     let mut ends: Vec<Begin> =
         vec![later(move |now| Host::new(settings, config, operator_rate, now))];
     for (token, name) in (1..).zip(["a", "b"]) {
-        let (config, ways) =
-            (script.config(address(0), 0), script.pick(&[Ways::UdpOrTcp, Ways::Tcp]));
-        ends.push(later(move |now| Guest::new(config, name.into(), token, ways, true, now)));
+        let (config, transports) =
+            (script.config(address(0), 0), script.pick(&[Transports::UdpOrTcp, Transports::Tcp]));
+        ends.push(later(move |now| Guest::new(config, name.into(), token, transports, true, now)));
     }
     ends
 }
@@ -228,7 +228,7 @@ pub fn private(input: &[u8]) {
         let caller = Part::Caller { to: Route::media(address(0)), may_try_tcp: true };
         let (key, part) = (
             Key::parse(&"7".repeat(64)).unwrap(),
-            if index == 0 { Part::Callee { most_callers: 2 } } else { caller },
+            if index == 0 { Part::Callee { max_callers: 2 } } else { caller },
         );
         later(move |now| Private::new(key, part, now, begin))
     };

@@ -79,7 +79,7 @@ pub(crate) struct ReportBlock {
 
 impl ReportBlock {
     /// A longer one comes of a wrong report.
-    const LONGEST_ROUND_TRIP: Duration = Duration::from_secs(60);
+    const MAX_ROUND_TRIP: Duration = Duration::from_secs(60);
 
     /// With the source's last sender report, and when that came.
     pub fn answering(self, report: Option<(NtpTime, Time)>, now: Time) -> Self {
@@ -98,7 +98,7 @@ impl ReportBlock {
             since_sent.saturating_sub(self.delay_since_last_report).into(),
             COMPACT_RATE,
         );
-        (self.last_report != 0 && round_trip <= Self::LONGEST_ROUND_TRIP).then_some(round_trip)
+        (self.last_report != 0 && round_trip <= Self::MAX_ROUND_TRIP).then_some(round_trip)
     }
 }
 

@@ -12,9 +12,9 @@ use crate::wire::rtp::{HEADER_SIZE, Sequence, Ssrc, VERSION};
 /// A second, and a little for the way.
 const FIRST_DUE: Duration = Duration::from_millis(1100);
 /// What RFC 3550 §6.3.1 makes of five seconds at the least.
-const SHORTEST_INTERVAL: Duration = Duration::from_secs(2);
+const MIN_INTERVAL: Duration = Duration::from_secs(2);
 /// Two of the longest intervals, since one report may have been lost.
-const LONGEST_INTERVAL: Duration = Duration::from_secs(16);
+const MAX_INTERVAL: Duration = Duration::from_secs(16);
 /// How long packets may be on their way, in either direction.
 const IN_FLIGHT: Duration = Duration::from_millis(500);
 /// Lab hosts' clocks are often wrong by hours.
@@ -147,7 +147,7 @@ impl Reporter {
         if previous.is_none() && sender.starts_at_zero() {
             let fault = || format!("the first report comes {seconds:.1} s into the call");
             findings.judge(Rule::ReportTiming, record.number, (waited > FIRST_DUE).then(fault));
-        } else if waited > if sender.disturbed { LONGEST_INTERVAL } else { LONGEST_INTERVAL / 2 } {
+        } else if waited > if sender.disturbed { MAX_INTERVAL } else { MAX_INTERVAL / 2 } {
             findings.broken(
                 Rule::ReportTiming,
                 record.number,
@@ -170,7 +170,7 @@ impl Reporter {
         ];
         if let Some((_, clock)) = stopped
             .iter()
-            .find(|(stopped, _)| *stopped && record.time.saturating_sub(time) > SHORTEST_INTERVAL)
+            .find(|(stopped, _)| *stopped && record.time.saturating_sub(time) > MIN_INTERVAL)
         {
             findings.broken(
                 Rule::SenderTime,
@@ -243,7 +243,7 @@ impl Reporter {
                 );
                 findings.broken(Rule::Composition, sender.last_record, what);
             }
-        } else if silent > LONGEST_INTERVAL && self.bye.is_none() {
+        } else if silent > MAX_INTERVAL && self.bye.is_none() {
             findings.broken(
                 Rule::ReportTiming,
                 sender.last_record,

@@ -13,9 +13,9 @@ use crate::wire::rtcp::Compound;
 use crate::wire::rtp::{HEADER_SIZE, Ssrc, VERSION, is_rtcp};
 
 const DEFAULT_PORT: u16 = 5004;
-const MOST_CANDIDATES: usize = 10_000;
+const MAX_CANDIDATES: usize = 10_000;
 /// A capture with more than this is not of one call, and these are enough to say so.
-const MOST_SENDERS: usize = 64;
+const MAX_SENDERS: usize = 64;
 const MAX_INTERVALS: usize = 200;
 
 /// Source and destination, and the SSRC only where the file has no addresses.
@@ -205,7 +205,7 @@ pub(super) struct Flows {
 
 impl Flows {
     pub fn add(&mut self, record: &Record<'_>) {
-        if self.reporters.len() < MOST_CANDIDATES
+        if self.reporters.len() < MAX_CANDIDATES
             && let Ok(compound) = Compound::parse(record.data)
         {
             self.reporters.extend(record.from);
@@ -223,7 +223,7 @@ impl Flows {
             self.first_unreadable.get_or_insert(record.number);
         }
         let Some(header) = RawHeader::of(record).filter(|_| !is_control(record)) else { return };
-        if self.candidates >= MOST_CANDIDATES {
+        if self.candidates >= MAX_CANDIDATES {
             self.candidates = 0;
             self.flows.retain(|_, flow| flow.is_rtp());
         }
@@ -270,7 +270,7 @@ impl Flows {
         };
         let mut flows: Vec<_> = self.flows.into_values().filter(is_an_end).collect();
         flows.sort_by_key(|flow| flow.first_record);
-        flows.truncate(MOST_SENDERS);
+        flows.truncate(MAX_SENDERS);
         if flows.is_empty() { self.reporting_ends } else { flows }
     }
 }

@@ -12,7 +12,7 @@ const WINDOW: usize = 8;
 const TOLERANCE: (f64, f64) = (0.015, 0.03);
 /// A packet that comes most of a block after its turn was held back, within these limits.
 const HELD_BACK: (f64, f64) = (0.012, 0.025);
-const SHORTEST_JUDGED: f64 = 0.5;
+const MIN_JUDGED: f64 = 0.5;
 
 /// All times are seconds since the first packet.
 #[derive(Default)]
@@ -58,7 +58,7 @@ impl Pacing {
 
     pub fn finish(&self, findings: &mut Findings) {
         let (came, audio) = self.newest;
-        if audio < SHORTEST_JUDGED {
+        if audio < MIN_JUDGED {
             return;
         }
         let least = |lags: &mut dyn Iterator<Item = &f64>| lags.copied().fold(f64::MAX, f64::min);

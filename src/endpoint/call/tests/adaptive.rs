@@ -108,7 +108,7 @@ fn jitter_raises_the_delay_and_calm_brings_it_down_under_unbroken_sound() {
 
 #[test]
 fn a_stall_loses_no_sound_and_its_delay_does_not_stay() {
-    for (stall, most_removed_at_once) in [(200, 0), (3000, 3000)] {
+    for (stall, max_removed_at_once) in [(200, 0), (3000, 3000)] {
         let mut listener = Listener::adaptive();
         listener
             .run(12, |_| Some(0))
@@ -123,7 +123,7 @@ fn a_stall_loses_no_sound_and_its_delay_does_not_stay() {
             listener
                 .statistics()
                 .iter()
-                .all(|each| each.removed.as_millis() <= 250 + most_removed_at_once)
+                .all(|each| each.removed.as_millis() <= 250 + max_removed_at_once)
         );
     }
 }

@@ -121,7 +121,7 @@ fn bye(ssrc: u32) -> Vec<u8> {
 
 /// A session with the microphone and the speaker that files would be, and a record of all it does.
 struct End {
-    session: Session,
+    session: Call,
     now: Time,
     microphone: Option<RecordingClock>,
     speaker: PlayoutClock,
@@ -139,7 +139,7 @@ struct End {
 impl End {
     fn new(config: Config) -> Self {
         let mut end = Self {
-            session: Session::new(config, Time::ZERO),
+            session: Call::new(config, Time::ZERO),
             now: Time::ZERO,
             microphone: None,
             speaker: PlayoutClock::default(),

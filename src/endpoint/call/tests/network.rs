@@ -25,9 +25,11 @@ fn call(first: Config, second: Config, impairment: Impairment) -> [End; 2] {
                     Port::Media => {
                         links[this].send(now, datagram.len(), (route.port, datagram.clone()))
                     }
-                    _ => {
-                        links[this].send_safely(now, datagram.len(), (route.port, datagram.clone()))
-                    }
+                    _ => links[this].send_without_loss(
+                        now,
+                        datagram.len(),
+                        (route.port, datagram.clone()),
+                    ),
                 }
             }
             forwarded[this] = end.sent.len();

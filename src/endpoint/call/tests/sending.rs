@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::io::impair::{Impairment, Link};
-use crate::media::dsp::{Cleaner, Cleaning};
+use crate::media::dsp::{EchoNoiseFilter, Filtering};
 use crate::session::rate::Thresholds;
 use crate::testing::measure::{decibels, rms};
 
@@ -47,7 +47,7 @@ fn opus_call(seconds: u64, network: impl Fn(u64) -> Impairment) -> Vec<Second> {
     let adaptive = |role| {
         let mut config = config(role, 100);
         config.sending.adaptation = Some(Thresholds::default());
-        Session::new(config, at(0))
+        Call::new(config, at(0))
     };
     let mut ends =
         [Role::First, Role::Second { to: media(FIRST), format: Format::OPUS, frames: 960 }]
@@ -142,7 +142,12 @@ fn jitter_and_loss_that_is_not_congestion_leave_the_rate_alone() {
 }
 
 /// What is sent for `near` while `far` plays into a room: 45 ms away, and ringing for 100 ms.
-fn through_room(rate: u32, cleaning: Cleaning, far: &[f32], near: &[f32]) -> (Vec<f32>, Vec<f32>) {
+fn through_room(
+    rate: u32,
+    filtering: Filtering,
+    far: &[f32],
+    near: &[f32],
+) -> (Vec<f32>, Vec<f32>) {
     let (mut random, millis) =
         (fastrand::Rng::with_seed(3), |count: usize| count * rate as usize / 1000);
     let reflections: Vec<(usize, f32)> = (0..60)
@@ -161,10 +166,10 @@ fn through_room(rate: u32, cleaning: Cleaning, far: &[f32], near: &[f32]) -> (Ve
     };
     let recorded: Vec<f32> =
         near.iter().enumerate().map(|(at, sample)| sample + echo(at)).collect();
-    let (mut cleaner, mut sent) = (Cleaner::new(cleaning, rate).unwrap(), recorded.clone());
+    let (mut filter, mut sent) = (EchoNoiseFilter::new(filtering, rate).unwrap(), recorded.clone());
     for (played, block) in far.chunks(millis(16)).zip(sent.chunks_mut(millis(16))) {
-        cleaner.hear(rate, played);
-        cleaner.clean(block);
+        filter.hear(rate, played);
+        filter.clean(block);
     }
     (recorded, sent)
 }
@@ -191,7 +196,7 @@ fn echo_falls_by_30_db_and_a_near_voice_gets_through_it() {
         let near: Vec<f32> =
             std::iter::repeat_n(0.0, 9 * second).chain(babble(rate, 2)).take(14 * second).collect();
         let (recorded, sent) =
-            through_room(rate, Cleaning { echo: true, noise: false }, &far, &near);
+            through_room(rate, Filtering { echo: true, noise: false }, &far, &near);
         let removed =
             decibels(rms(&recorded[4 * second..9 * second]) / rms(&sent[4 * second..9 * second]));
         let kept = decibels(rms(&sent[9 * second..]) / rms(&near[9 * second..]));
@@ -210,7 +215,7 @@ fn steady_noise_falls_and_the_voice_stays() {
         std::iter::repeat_n(0.0, 64_000).chain(babble(16000, 2)).take(128_000).collect();
     let noisy: Vec<f32> = voice.iter().map(|sample| sample + 0.02 * (random.f32() - 0.5)).collect();
     let (_, sent) =
-        through_room(16000, Cleaning { echo: false, noise: true }, &vec![0.0; 128_000], &noisy);
+        through_room(16000, Filtering { echo: false, noise: true }, &vec![0.0; 128_000], &noisy);
     assert!(decibels(rms(&sent[32_000..64_000]) / rms(&noisy[32_000..64_000])) < -10.0);
     assert!(decibels(rms(&sent[64_000..]) / rms(&voice[64_000..])) > -3.0);
 }
@@ -218,9 +223,9 @@ fn steady_noise_falls_and_the_voice_stays() {
 #[test]
 fn a_session_cancels_the_echo_of_what_it_plays() {
     let mut config = config(Role::First, 40);
-    config.sending.cleaning.echo = true;
+    config.sending.filtering.echo = true;
     let (mut session, mut speech, mut room) =
-        (Session::new(config, at(0)), babble(44100, 1), vec![0.0; 4410]);
+        (Call::new(config, at(0)), babble(44100, 1), vec![0.0; 4410]);
     let (mut encoder, mut loudest) =
         (crate::media::codec::Encoder::new(Format::L16, Default::default()), 0f32);
     for n in 0..800 {

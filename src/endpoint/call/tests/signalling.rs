@@ -82,8 +82,7 @@ fn speak(format: Format, speech: &[f32], peer_is_conf: bool) -> (Vec<Vec<u8>>, E
     let frames = format.rate as usize / 50;
     let mut config = config(Role::Second { to: media(FIRST), format, frames }, 100);
     config.sending.skip_silence = true;
-    let (mut second, mut first, mut sent) =
-        (Session::new(config, at(0)), End::first(100), Vec::new());
+    let (mut second, mut first, mut sent) = (Call::new(config, at(0)), End::first(100), Vec::new());
     if peer_is_conf {
         let mut tool = Vec::new();
         rtcp::write_description(&mut tool, Ssrc(0), &[(Item::Tool, "conf 1.0".into())]);

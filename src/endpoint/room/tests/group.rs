@@ -1,7 +1,7 @@
 //! Conferences with no server.
 
 use super::*;
-use crate::endpoint::call::{Event, Session};
+use crate::endpoint::call::{Call, Event};
 use crate::wire::rtp::is_rtcp;
 
 fn member(world: &mut World, n: usize, ssrc: u32, format: Format) -> usize {
@@ -61,7 +61,7 @@ fn a_collision_of_ssrcs_is_resolved() {
 fn a_plain_sender_is_heard_and_a_member_can_be_turned_down() {
     let mut world = World::default();
     let nodes = [0, 1].map(|n| member(&mut world, n, 100 + n as u32, Format::PCMA));
-    let plain = world.add(address(2), Session::new(config("", GROUP, Format::PCMU), world.now));
+    let plain = world.add(address(2), Call::new(config("", GROUP, Format::PCMU), world.now));
     (world[plain].tone, world[plain].blocked) = ((TONES[2], LEVEL), vec![Port::Control]);
     let now = world.now;
     world.run(0.1);
@@ -89,7 +89,7 @@ fn a_talker_is_heard_however_many_silent_senders_came_first() {
     (6..42).for_each(|n| _ = member(&mut world, n, 100 + n as u32, Format::PCMA));
     world.run(1.0);
     member(&mut world, 0, 100, Format::PCMA);
-    let plain = world.add(address(1), Session::new(config("", GROUP, Format::PCMU), world.now));
+    let plain = world.add(address(1), Call::new(config("", GROUP, Format::PCMU), world.now));
     (world[plain].tone, world[plain].blocked) = ((TONES[1], LEVEL), vec![Port::Control]);
     world.run(1.5);
     assert_eq!(tones_at(&world, 0), [0, 1]);
@@ -102,7 +102,7 @@ fn an_unknown_payload_type_is_reported_once_and_junk_makes_no_member() {
     let mut world = World::default();
     let (listener, mut random) =
         (member(&mut world, 0, 100, Format::PCMA), fastrand::Rng::with_seed(1));
-    world.add(address(1), Session::new(config("", GROUP, Format::PCMU.at_rate(16000)), world.now));
+    world.add(address(1), Call::new(config("", GROUP, Format::PCMU.at_rate(16000)), world.now));
     for _ in 0..20_000 {
         let bytes = Vec::from_iter((0..172).map(|_| random.u8(..)));
         world.inject(&Datagram {

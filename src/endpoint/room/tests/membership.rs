@@ -4,9 +4,9 @@ use super::*;
 
 #[test]
 fn a_refusal_gives_its_reason() {
-    let mut room = Room::new(Settings { most_members: 2, ..settings() }, &[Format::PCMA]);
-    let twin = room.join_as("G0", Format::PCMA, Ways::UdpOrTcp);
-    let [second, third] = [(); 2].map(|()| room.join(Format::PCMA, Ways::UdpOrTcp));
+    let mut room = Room::new(Settings { max_members: 2, ..settings() }, &[Format::PCMA]);
+    let twin = room.join_as("G0", Format::PCMA, Transports::UdpOrTcp);
+    let [second, third] = [(); 2].map(|()| room.join(Format::PCMA, Transports::UdpOrTcp));
     room.world.run(1.0);
     for (node, why) in [(twin, "the name G0 is taken"), (third, "the room is full")] {
         assert!(room.world[node].endpoint.is_over());
@@ -39,7 +39,7 @@ fn everyone_learns_the_names_though_a_third_of_all_packets_is_lost() {
     let mut room = Room::new(settings(), &[]);
     room.world[room.server].link.impairment.loss = 0.33;
     for n in 0..30 {
-        let node = room.join_as(&format!("{n:060}"), Format::PCMA, Ways::UdpOrTcp);
+        let node = room.join_as(&format!("{n:060}"), Format::PCMA, Transports::UdpOrTcp);
         room.world[node].link.impairment.loss = 0.33;
     }
     room.world.run(6.0);
@@ -69,7 +69,7 @@ fn leaving_is_immediate_and_vanishing_takes_a_time_out() {
         (1, "Participants (2): g0, g2")
     );
 
-    let newcomer = room.join(Format::PCMA, Ways::UdpOrTcp);
+    let newcomer = room.join(Format::PCMA, Transports::UdpOrTcp);
     room.world.kill(room.guests[2]);
     room.world.run(1.0);
     assert_eq!([stays, newcomer].map(|node| tones_at(&room.world, node)), [[3], [0]]);
@@ -136,10 +136,10 @@ fn a_stall_of_the_server_drops_nobody_and_leaves_no_delay() {
 #[test]
 fn without_udp_a_guest_falls_back_to_tcp_and_says_so() {
     let mut room = Room::new(settings(), &[Format::PCMA; 2]);
-    room.join(Format::PCMA, Ways::Tcp);
+    room.join(Format::PCMA, Transports::Tcp);
     room.world.run(1.0);
     room.world[room.guests[1]].blocked = vec![Port::Media];
-    let blocked = room.join(Format::PCMA, Ways::UdpOrTcp);
+    let blocked = room.join(Format::PCMA, Transports::UdpOrTcp);
     room.world[blocked].blocked = vec![Port::Media];
     room.world.run(8.0);
     room.expect_all_hear_the_others();
@@ -155,7 +155,7 @@ fn without_udp_a_guest_falls_back_to_tcp_and_says_so() {
 fn with_no_server_a_guest_gives_up() {
     let mut room = Room::new(settings(), &[]);
     room.world.kill(room.server);
-    let guest = room.join(Format::PCMA, Ways::UdpOrTcp);
+    let guest = room.join(Format::PCMA, Transports::UdpOrTcp);
     room.world.run(5.0);
     assert!(
         room.world[guest].endpoint.is_over() && room.world[guest].logged("no room answers") == 1
@@ -204,7 +204,7 @@ fn after_a_crash_one_gets_ones_name_back_and_stays_muted() {
     let (server, crashed) = (room.server, room.guests[0]);
     room.command(server, Command::Silence(room.ssrc("g0"), true));
     room.world.kill(crashed);
-    let again = room.join_as("g0", Format::PCMA, Ways::UdpOrTcp);
+    let again = room.join_as("g0", Format::PCMA, Transports::UdpOrTcp);
     room.world.run(3.5);
     assert_eq!(
         [again, room.guests[1]].map(|node| tones_at(&room.world, node)),
@@ -215,10 +215,10 @@ fn after_a_crash_one_gets_ones_name_back_and_stays_muted() {
 
 #[test]
 fn joins_that_come_too_fast_are_refused_and_those_inside_carry_on() {
-    let mut room = Room::new(Settings { most_members: 4, ..settings() }, &[Format::PCMA; 3]);
+    let mut room = Room::new(Settings { max_members: 4, ..settings() }, &[Format::PCMA; 3]);
     let mut refused = 0;
     for _ in 0..60 {
-        let node = room.join(Format::PCMA, Ways::UdpOrTcp);
+        let node = room.join(Format::PCMA, Transports::UdpOrTcp);
         room.world.run(0.001);
         refused += room.world[node].logged("too many are joining");
         let now = room.world.now;

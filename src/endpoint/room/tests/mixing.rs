@@ -54,14 +54,14 @@ fn a_lone_talker_keeps_their_level_and_four_loud_ones_do_not_clip() {
 
 #[test]
 fn the_server_adds_at_most_40_ms() {
-    use crate::endpoint::call::Session;
+    use crate::endpoint::call::Call;
 
     for format in [Format::PCMA, Format::L16, Format::OPUS] {
         let mut world = World::default();
         let second = config("a", SERVER, format);
         let first = Config { role: Role::First, ..second.clone() };
-        let first = world.add(SERVER.parse().unwrap(), Session::new(first, world.now));
-        let second = world.add(address(0), Session::new(second, world.now));
+        let first = world.add(SERVER.parse().unwrap(), Call::new(first, world.now));
+        let second = world.add(address(0), Call::new(second, world.now));
         world.run(3.0);
         let direct = world.delay(second, first);
 
@@ -107,7 +107,7 @@ fn with_a_group_the_mix_goes_once_and_nobody_hears_themselves() {
         let group = GROUP.parse().unwrap();
         let mut room =
             Room::new(Settings { group: Some((group, format)), ..settings() }, &[format; 5]);
-        let other_format = room.join(Format::PCMU, Ways::UdpOrTcp);
+        let other_format = room.join(Format::PCMU, Transports::UdpOrTcp);
         room.world.run(3.0);
         room.expect_all_hear_the_others();
 
@@ -152,7 +152,7 @@ fn a_guest_whom_the_group_does_not_reach_gets_unicast() {
 fn the_operator_takes_part() {
     let mut room = Room { world: World::default(), server: 0, guests: Vec::new() };
     room.start_server(settings(), Some(48000));
-    (0..2).for_each(|_| _ = room.join(Format::PCMU, Ways::UdpOrTcp));
+    (0..2).for_each(|_| _ = room.join(Format::PCMU, Transports::UdpOrTcp));
     room.world[room.server].tone = (TONES[2], LEVEL);
     room.world.run(2.0);
     expect_exactly_the_others(&room.world, &[room.guests[0], room.guests[1], room.server]);
@@ -234,7 +234,7 @@ fn a_seat_is_kept_for_as_long_as_a_fixed_buffer_takes() {
     };
     let settings = Settings { group: Some((GROUP.parse().unwrap(), Format::PCMA)), ..settings() };
     room.world.add(SERVER.parse().unwrap(), Host::new(settings, config, None, room.world.now));
-    (0..2).for_each(|_| _ = room.join(Format::PCMA, Ways::UdpOrTcp));
+    (0..2).for_each(|_| _ = room.join(Format::PCMA, Transports::UdpOrTcp));
     room.world.run(4.0);
     room.expect_all_hear_the_others();
 }
@@ -260,11 +260,11 @@ fn the_two_times_of_a_sender_report_are_of_one_moment() {
 #[test]
 fn one_late_sign_of_life_in_a_pause_does_not_delay_the_next_word() {
     let mut room = Room::new(settings(), &[]);
-    let listener = room.join(Format::PCMA, Ways::UdpOrTcp);
+    let listener = room.join(Format::PCMA, Transports::UdpOrTcp);
     room.world[listener].tone.1 = 0.0;
     let mut config = config("", SERVER, Format::PCMA);
     config.sending.skip_silence = true;
-    let guest = Guest::new(config, "quiet".into(), 9, Ways::UdpOrTcp, false, room.world.now);
+    let guest = Guest::new(config, "quiet".into(), 9, Transports::UdpOrTcp, false, room.world.now);
     let talker = room.world.add(address(1), guest);
     for (seconds, delay) in [(3.0, 0), (2.0, 80), (6.0, 0)] {
         room.world[talker].link.impairment.delay = Duration::from_millis(delay);

@@ -40,7 +40,7 @@ pub(crate) fn config(name: &str, to: &str, format: Format) -> Config {
 }
 
 pub(crate) fn settings() -> Settings {
-    Settings { most_members: 100, port: 5004, group: None, secret: 1 }
+    Settings { max_members: 100, port: 5004, group: None, secret: 1 }
 }
 
 pub(crate) fn address(host: usize) -> SocketAddr {
@@ -58,7 +58,7 @@ impl Room {
     fn new(settings: Settings, formats: &[Format]) -> Self {
         let mut room = Self { world: World::default(), server: 0, guests: Vec::new() };
         room.start_server(settings, None);
-        formats.iter().for_each(|&format| _ = room.join(format, Ways::UdpOrTcp));
+        formats.iter().for_each(|&format| _ = room.join(format, Transports::UdpOrTcp));
         room
     }
 
@@ -76,11 +76,11 @@ impl Room {
         self.server = self.world.add(SERVER.parse().unwrap(), host);
     }
 
-    fn join(&mut self, format: Format, ways: Ways) -> usize {
-        self.join_as(&format!("g{}", self.guests.len()), format, ways)
+    fn join(&mut self, format: Format, transports: Transports) -> usize {
+        self.join_as(&format!("g{}", self.guests.len()), format, transports)
     }
 
-    fn join_as(&mut self, name: &str, format: Format, ways: Ways) -> usize {
+    fn join_as(&mut self, name: &str, format: Format, transports: Transports) -> usize {
         let n = self.guests.len();
         // Nobody's blocks are in step with another's.
         self.world.run(0.0073);
@@ -88,7 +88,7 @@ impl Room {
             config(name, SERVER, format),
             name.into(),
             n as u128,
-            ways,
+            transports,
             false,
             self.world.now,
         );

@@ -14,7 +14,7 @@ fn resident(room: &mut Room, format: Format, drift: f64) -> usize {
     config.statistics = true;
     let node = room.world.add(
         address(n),
-        Guest::new(config, format!("r{n}"), n as u128, Ways::UdpOrTcp, false, room.world.now),
+        Guest::new(config, format!("r{n}"), n as u128, Transports::UdpOrTcp, false, room.world.now),
     );
     room.world[node].drift = drift;
     room.guests.push(node);
@@ -36,7 +36,7 @@ fn one_round(
         }
     };
     weather(room, 0.03, random.u64(..60));
-    let visitor = room.join(Format::PCMU, Ways::UdpOrTcp);
+    let visitor = room.join(Format::PCMU, Transports::UdpOrTcp);
     room.world.run(20.0);
     if random.bool() {
         let now = room.world.now;

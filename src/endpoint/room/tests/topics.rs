@@ -27,14 +27,14 @@ struct Mail {
 
 /// A member with all topics, and no sound.
 struct Client {
-    attendance: Attendance,
+    client: RoomClient,
     topics: Topics,
     mail: Rc<RefCell<Mail>>,
 }
 
 impl Endpoint for Client {
     fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) -> bool {
-        match self.attendance.handle_datagram(now, route, datagram) {
+        match self.client.handle_datagram(now, route, datagram) {
             Some(Arrival::Admission(ssrc)) => self.topics.restart(now, ssrc),
             Some(Arrival::Topic(topic)) => drop(self.topics.handle_datagram(now, topic, datagram)),
             _ => {}
@@ -52,7 +52,7 @@ impl Endpoint for Client {
             })
             .count();
         mail.outgoing.drain(..taken);
-        self.attendance.handle_timeout(now);
+        self.client.handle_timeout(now);
         self.topics.handle_timeout(now);
         while let Some((topic, payload)) = self.topics.poll_payload() {
             if topic != Topic::Picture {
@@ -66,15 +66,12 @@ impl Endpoint for Client {
     }
 
     fn poll_timeout(&self) -> Option<Time> {
-        Time::soonest(self.attendance.poll_timeout(), self.topics.poll_timeout())
+        Time::soonest(self.client.poll_timeout(), self.topics.poll_timeout())
     }
 
     fn poll_transmit(&mut self) -> Option<(Route, &[u8])> {
-        let server = self.attendance.server;
-        self.attendance
-            .outbox
-            .next_datagram()
-            .or_else(|| Some((server, self.topics.poll_transmit()?)))
+        let server = self.client.server;
+        self.client.outbox.next_datagram().or_else(|| Some((server, self.topics.poll_transmit()?)))
     }
 
     fn capture_block(&self) -> Option<(u32, usize)> {
@@ -112,7 +109,7 @@ impl Room {
             |_| Ssrc(0),
             n as u64,
         );
-        let wishes = Wishes {
+        let request = JoinRequest {
             name,
             token: 1000 + n as u128,
             format: Format::PCMA,
@@ -120,9 +117,8 @@ impl Room {
             watch: false,
             topics: &Topic::ALL,
         };
-        let attendance = Attendance::new(now, Route::media(SERVER.parse().unwrap()), wishes);
-        let node =
-            self.world.add(address(100 + n), Client { attendance, topics, mail: mail.clone() });
+        let client = RoomClient::new(now, Route::media(SERVER.parse().unwrap()), request);
+        let node = self.world.add(address(100 + n), Client { client, topics, mail: mail.clone() });
         self.world.run(0.3);
         (node, mail)
     }
@@ -326,7 +322,7 @@ fn a_picture_on_a_narrow_link_leaves_the_sound_alone() {
         share(&mail, &file);
         let (began, mut least) = (room.world.now, f32::MAX);
         let buffer =
-            |room: &Room| room.world[listener].endpoint.own_health().unwrap().buffer.unwrap().1;
+            |room: &Room| room.world[listener].endpoint.own_stats().unwrap().buffer.unwrap().1;
         let (calm, mut longest) = (buffer(&room), Duration::ZERO);
         while mail.borrow().pictures.is_empty() {
             assert!(room.world.now - began < Duration::from_secs(15));
@@ -334,7 +330,7 @@ fn a_picture_on_a_narrow_link_leaves_the_sound_alone() {
             least = least.min(crate::testing::measure::rms(&room.world[listener].recent(100 * MS)));
             longest = longest.max(buffer(&room));
         }
-        let loss = room.world[listener].endpoint.own_health().unwrap().loss;
+        let loss = room.world[listener].endpoint.own_stats().unwrap().loss;
         assert!(loss == 0.0 && least > 0.9 * LEVEL / 2f32.sqrt(), "{rate}: {loss} {least}");
         assert!(longest < calm + 45 * MS, "{rate}: {calm:?} {longest:?}");
     }

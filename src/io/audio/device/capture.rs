@@ -3,7 +3,7 @@
 use super::xrun::{DeviceClock, Timing};
 use crate::base::time::{Time, duration_of, frames_in};
 use crate::media::dsp::Resampler;
-use crate::media::pace::{LONGEST_CATCH_UP, Supply};
+use crate::media::pace::{MAX_CATCH_UP, Supply};
 
 /// Sound that the device has lost.
 struct Gap {
@@ -63,7 +63,7 @@ impl Capture {
         let overdue = self.recorded.len().checked_sub(size)?;
         let before_gap = self.gap.as_ref().map_or(overdue, |gap| overdue.min(gap.position));
         let stale =
-            if overdue as u64 > frames_in(LONGEST_CATCH_UP, rate) { before_gap / size } else { 0 };
+            if overdue as u64 > frames_in(MAX_CATCH_UP, rate) { before_gap / size } else { 0 };
         block.copy_from_slice(&self.recorded[..size]);
         let used = stale.max(1) * size;
         self.recorded.drain(..used);

@@ -42,7 +42,7 @@ const PERIOD_MEMORY: Duration = Duration::from_secs(1);
 struct Shared {
     /// In nanoseconds. Frame n of the ring is heard n sample periods after this.
     epoch: AtomicU64,
-    has_run_dry: AtomicBool,
+    has_underrun: AtomicBool,
     /// The callback wakes the loop when the ring holds fewer frames than this.
     wake_level: AtomicUsize,
 }
@@ -78,7 +78,7 @@ impl Player {
         }
         drop(samples);
         if std::mem::replace(&mut self.was_full, ready == frames && frames > 0) && ready < frames {
-            self.shared.has_run_dry.store(true, Relaxed);
+            self.shared.has_underrun.store(true, Relaxed);
         }
         self.taken += ready as u64;
         let wake = self.samples.slots() < self.shared.wake_level.load(Relaxed).max(2 * frames);
@@ -282,9 +282,9 @@ impl Speaker {
         }
         let Some(stream) = self.supervisor.running() else { return Ok(false) };
         self.first_heard = self.first_heard.or_else(|| stream.ring.first_heard());
-        let has_run_dry = stream.ring.shared.has_run_dry.swap(false, Relaxed);
+        let has_underrun = stream.ring.shared.has_underrun.swap(false, Relaxed);
         let is_new = !std::mem::replace(&mut stream.ring.is_announced, true);
-        if was_late || (has_run_dry && !self.is_idle) {
+        if was_late || (has_underrun && !self.is_idle) {
             self.supervisor.count_xrun(now);
             // A short period saves delay only on a host that runs the callback in time.
             if self.supervisor.xruns.has_had(2) {
@@ -292,7 +292,7 @@ impl Speaker {
                 self.supervisor.prefer(self.preference);
             }
         }
-        Ok(was_late || has_run_dry || is_new)
+        Ok(was_late || has_underrun || is_new)
     }
 }
 
@@ -331,8 +331,8 @@ impl Output for Speaker {
         Ok(())
     }
 
-    fn deadline(&self, now: Time, at_hand: Duration) -> Option<Time> {
-        let stand_in = self.stand_in.as_ref().and_then(|stand_in| stand_in.deadline(now, at_hand));
+    fn deadline(&self, now: Time, buffered: Duration) -> Option<Time> {
+        let stand_in = self.stand_in.as_ref().and_then(|stand_in| stand_in.deadline(now, buffered));
         [
             self.supervisor.deadline(),
             stand_in,

@@ -18,7 +18,7 @@ use crate::media::dsp::downmix;
 use crate::wire::payload::Format;
 
 /// Players pass over a damaged frame. So many in a row mean that this is not audio.
-const MOST_DAMAGED_FRAMES: usize = 16;
+const MAX_DAMAGED_FRAMES: usize = 16;
 
 enum Codec {
     Symphonia(Box<dyn AudioDecoder>),
@@ -121,7 +121,7 @@ impl CompressedReader {
 impl Decode for CompressedReader {
     fn read(&mut self, out: &mut Vec<f32>) -> io::Result<Piece> {
         let mut damaged = 0;
-        while damaged < MOST_DAMAGED_FRAMES {
+        while damaged < MAX_DAMAGED_FRAMES {
             let mut packet = match self.container.next_packet() {
                 Ok(Some(packet)) if packet.track_id == self.track.id => packet,
                 Ok(Some(_)) => continue,

@@ -15,7 +15,7 @@ const PROVISIONAL_RATE: u32 = 8000;
 /// How much sound the header may lag behind.
 const CHECKPOINT: Duration = Duration::from_millis(250);
 /// The header counts bytes in 32 bits, its own among them.
-const MOST_SAMPLES: usize = (u32::MAX as usize - 44) / 2;
+const MAX_SAMPLES: usize = (u32::MAX as usize - 44) / 2;
 
 /// 16-bit mono, at the rate of the first sound. Later sound is converted to that.
 pub(crate) struct WavWriter {
@@ -72,7 +72,7 @@ impl WavWriter {
         let checkpoint = frames_in(CHECKPOINT, self.rate()) as usize;
         let Some(wav) = &mut self.wav else { return Ok(()) };
         let mut save = || {
-            if wav.len() as usize + self.pending.len() > MOST_SAMPLES {
+            if wav.len() as usize + self.pending.len() > MAX_SAMPLES {
                 return Err(io::Error::other("a WAV file holds at most 4 GiB").into());
             }
             self.unsaved += self.pending.len();

@@ -18,6 +18,7 @@ const COOKIE_SIZE: usize = 256;
 /// The channel of the messages that are not sound.
 const CONTROL: u32 = u32::MAX;
 
+#[allow(clippy::large_enum_variant, reason = "a box would allocate in the audio callback")]
 pub(super) enum Message<'a> {
     Sound(&'a [u8]),
     Command(Command),

@@ -19,13 +19,13 @@ use crate::wire::payload::Format;
 use crate::wire::rtp::{Header, Packet, Sequence, Ssrc, Timestamp};
 
 /// What all visitors' connections have in common.
-pub(super) struct Exchange {
+pub(super) struct WebRtcConfig {
     clock: Clock,
     crypto: Arc<CryptoProvider>,
     certificate: DtlsCert,
 }
 
-impl Exchange {
+impl WebRtcConfig {
     pub fn new(clock: Clock) -> std::io::Result<Self> {
         let crypto = str0m::crypto::from_feature_flags();
         let certificate = crypto.dtls_provider.generate_certificate();
@@ -40,7 +40,7 @@ impl Exchange {
         now: Time,
         offer: &str,
         addresses: &[SocketAddr],
-    ) -> Result<(Voice, String), String> {
+    ) -> Result<(PeerConnection, String), String> {
         let media = Vec::from_iter(offer.lines().filter(|line| line.starts_with("m=")));
         if !matches!(media[..], [only] if only.starts_with("m=audio ")) {
             return Err("an offer has one audio stream and nothing else".into());
@@ -62,12 +62,13 @@ impl Exchange {
         let answer = rtc.sdp_api().accept_offer(offer).map_err(|why| why.to_string())?;
         let opus = rtc.codec_config().find(|params| params.spec().codec == Codec::Opus);
         let payload_type = opus.ok_or("the offer has no Opus")?.pt();
-        let voice = Voice { rtc, clock: self.clock, payload_type, mid: None, sent: 0, due: now };
-        Ok((voice, answer.to_sdp_string()))
+        let peer_connection =
+            PeerConnection { rtc, clock: self.clock, payload_type, mid: None, sent: 0, due: now };
+        Ok((peer_connection, answer.to_sdp_string()))
     }
 }
 
-pub(super) struct Voice {
+pub(super) struct PeerConnection {
     rtc: Rtc,
     clock: Clock,
     payload_type: Pt,
@@ -76,7 +77,7 @@ pub(super) struct Voice {
     pub due: Time,
 }
 
-impl Voice {
+impl PeerConnection {
     pub fn is_alive(&self) -> bool {
         self.rtc.is_alive()
     }

@@ -11,7 +11,7 @@ use super::roster::Names;
 use super::topic::{Topic, sender_of};
 use crate::base::time::Time;
 use crate::endpoint::call::{Event, Notice, Outbox, Port, Route};
-use crate::endpoint::{Health, Participant};
+use crate::endpoint::{Participant, ReceptionStats};
 use crate::wire::payload::Format;
 use crate::wire::rtp::{Packet, Ssrc};
 
@@ -22,10 +22,10 @@ const TCP_AFTER: Duration = Duration::from_millis(1500);
 const GIVE_UP_AFTER: Duration = Duration::from_secs(5);
 const LOST_AFTER: Duration = Duration::from_secs(3);
 const GROUP_PATIENCE: Duration = Duration::from_millis(1500);
-const MOST_VOLUMES: usize = 32;
+const MAX_VOLUMES: usize = 32;
 
 /// What a client asks of a room.
-pub(crate) struct Wishes {
+pub(crate) struct JoinRequest {
     pub name: String,
     /// It must not be guessed.
     pub token: u128,
@@ -47,7 +47,7 @@ pub(crate) enum Arrival {
 }
 
 /// One stay in the room, under one SSRC.
-struct Stay {
+struct Membership {
     ssrc: Ssrc,
     mix_ssrc: Ssrc,
     names: Names,
@@ -55,7 +55,7 @@ struct Stay {
     group: Option<(SocketAddr, Time)>,
 }
 
-pub(crate) struct Attendance {
+pub(crate) struct RoomClient {
     /// By the way that answered last.
     pub server: Route,
     pub outbox: Outbox,
@@ -67,20 +67,20 @@ pub(crate) struct Attendance {
     /// Whether hellos go by UDP and by TCP, since the way in use has fallen silent.
     searching: bool,
     hello: Hello,
-    stay: Option<Stay>,
+    membership: Option<Membership>,
     started: Time,
     said_hello: Option<Time>,
     answered: Option<Time>,
     heard_mix: Time,
     lost: bool,
     over: bool,
-    healths: Vec<(Ssrc, Health)>,
+    all_stats: Vec<(Ssrc, ReceptionStats)>,
 }
 
-impl Attendance {
+impl RoomClient {
     /// If UDP is the way to the `server` and gets no answer, TCP is tried too.
-    pub fn new(now: Time, server: Route, wishes: Wishes) -> Self {
-        let Wishes { name, token, format, multicast, watch, topics } = wishes;
+    pub fn new(now: Time, server: Route, request: JoinRequest) -> Self {
+        let JoinRequest { name, token, format, multicast, watch, topics } = request;
         let hello = Hello {
             name,
             token: format!("{token:032x}"),
@@ -99,19 +99,19 @@ impl Attendance {
             may_search: server.port == Port::Media,
             searching: false,
             hello,
-            stay: None,
+            membership: None,
             started: now,
             said_hello: None,
             answered: None,
             heard_mix: now,
             lost: false,
             over: false,
-            healths: Vec::new(),
+            all_stats: Vec::new(),
         }
     }
 
     pub fn ssrc(&self) -> Option<Ssrc> {
-        self.stay.as_ref().map(|stay| stay.ssrc)
+        self.membership.as_ref().map(|membership| membership.ssrc)
     }
 
     pub fn is_over(&self) -> bool {
@@ -120,17 +120,19 @@ impl Attendance {
 
     /// In the order of arrival, ourselves included.
     pub fn everybody(&self) -> impl Iterator<Item = Participant> {
-        self.stay.iter().flat_map(|stay| &stay.names.members).map(|(ssrc, name)| {
-            let known = self.healths.iter().find(|(known, _)| known == ssrc && !self.lost);
-            let health = known.map(|&(_, health)| health);
-            Participant {
-                ssrc: *ssrc,
-                name: name.clone(),
-                health,
-                silenced: false,
-                deafened: false,
-            }
-        })
+        self.membership.iter().flat_map(|membership| &membership.names.members).map(
+            |(ssrc, name)| {
+                let known = self.all_stats.iter().find(|(known, _)| known == ssrc && !self.lost);
+                let stats = known.map(|&(_, stats)| stats);
+                Participant {
+                    ssrc: *ssrc,
+                    name: name.clone(),
+                    stats,
+                    silenced: false,
+                    deafened: false,
+                }
+            },
+        )
     }
 
     /// `None` if it is not the room's.
@@ -140,10 +142,14 @@ impl Attendance {
         if self.over {
             None
         } else if from_server && is_control(datagram) {
-            let before = self.stay.as_ref().map(|stay| (stay.ssrc, stay.mix_ssrc));
+            let before =
+                self.membership.as_ref().map(|membership| (membership.ssrc, membership.mix_ssrc));
             self.handle_message(now, route, Message::parse(datagram).ok()?);
-            let new = self.stay.as_ref().filter(|stay| before != Some((stay.ssrc, stay.mix_ssrc)));
-            Some(new.map_or(Arrival::Other, |stay| Arrival::Admission(stay.ssrc)))
+            let new = self
+                .membership
+                .as_ref()
+                .filter(|membership| before != Some((membership.ssrc, membership.mix_ssrc)));
+            Some(new.map_or(Arrival::Other, |membership| Arrival::Admission(membership.ssrc)))
         } else {
             self.sort_media(now, route, datagram)
         }
@@ -159,11 +165,11 @@ impl Attendance {
         if self.over {
             return;
         }
-        if self.stay.is_none() && now - self.started >= GIVE_UP_AFTER {
-            let (ways, at) =
+        if self.membership.is_none() && now - self.started >= GIVE_UP_AFTER {
+            let (transports, at) =
                 (if self.may_search { "UDP or TCP" } else { "TCP" }, self.server.remote);
             return self.fail(format!(
-                "no room answers at {at} over {ways}; is `conf serve` running there?"
+                "no room answers at {at} over {transports}; is `conf serve` running there?"
             ));
         }
         if now < self.next_hello() {
@@ -173,10 +179,9 @@ impl Attendance {
             self.lose_server();
         }
         let answered = self.answered.unwrap_or(now);
-        let unheard = self
-            .stay
-            .as_mut()
-            .and_then(|stay| stay.group.take_if(|(_, heard)| answered - *heard > GROUP_PATIENCE));
+        let unheard = self.membership.as_mut().and_then(|membership| {
+            membership.group.take_if(|(_, heard)| answered - *heard > GROUP_PATIENCE)
+        });
         if let Some((group, _)) = unheard {
             self.hello.multicast = false;
             self.notify(Notice::MulticastUnheard(group));
@@ -190,7 +195,7 @@ impl Attendance {
 
     pub fn set_volume(&mut self, now: Time, ssrc: Ssrc, percent: u8) {
         self.hello.volumes.retain(|(other, _)| *other != ssrc.0);
-        self.hello.volumes.truncate(MOST_VOLUMES - 1);
+        self.hello.volumes.truncate(MAX_VOLUMES - 1);
         self.hello.volumes.splice(..0, (percent != 100).then_some((ssrc.0, percent)));
         self.say_hello(now);
     }
@@ -208,7 +213,7 @@ impl Attendance {
 
     fn next_hello(&self) -> Time {
         let Some(said) = self.said_hello else { return self.started };
-        let all_is_well = self.stay.is_some() && self.answered >= Some(said - HELLO_INTERVAL);
+        let all_is_well = self.membership.is_some() && self.answered >= Some(said - HELLO_INTERVAL);
         if all_is_well {
             (said + HELLO_INTERVAL).min(said.max(self.heard_mix) + QUICK_INTERVAL)
         } else {
@@ -225,8 +230,10 @@ impl Attendance {
     fn say_hello(&mut self, now: Time) {
         self.searching = self.may_search && self.silence() >= TCP_AFTER;
         self.said_hello = Some(now);
-        (self.hello.ssrc, self.hello.roster) =
-            self.stay.as_ref().map_or((None, 0), |stay| (Some(stay.ssrc.0), stay.names.version));
+        (self.hello.ssrc, self.hello.roster) = self
+            .membership
+            .as_ref()
+            .map_or((None, 0), |membership| (Some(membership.ssrc.0), membership.names.version));
         let message = Message::Hello(self.hello.clone());
         let ports: &[Port] =
             if self.searching { &[Port::Media, Port::Stream] } else { &[self.server.port] };
@@ -241,7 +248,7 @@ impl Attendance {
     }
 
     fn lose_server(&mut self) {
-        if self.stay.is_some() && !std::mem::replace(&mut self.lost, true) {
+        if self.membership.is_some() && !std::mem::replace(&mut self.lost, true) {
             self.notify(Notice::ServerLost);
         }
     }
@@ -263,7 +270,7 @@ impl Attendance {
             }
             Message::Roster(page) => self.handle_roster(now, page),
             Message::Status { members } => {
-                self.healths = members.into_iter().map(from_status).collect()
+                self.all_stats = members.into_iter().map(from_status).collect()
             }
             Message::Closed => self.lose_server(),
             Message::Challenge { .. } | Message::Hello(_) | Message::Leave { .. } => {}
@@ -275,47 +282,62 @@ impl Attendance {
         let (ssrc, mix_ssrc, was_lost) =
             (Ssrc(ssrc), Ssrc(mix_ssrc), std::mem::take(&mut self.lost));
         self.hello.cookie = cookie.chars().take(64).collect();
-        if self.stay.as_ref().is_none_or(|stay| (stay.ssrc, stay.mix_ssrc) != (ssrc, mix_ssrc)) {
-            self.notify(Notice::Welcomed { route: self.server, ssrc, again: self.stay.is_some() });
-            self.stay = Some(Stay { ssrc, mix_ssrc, names: Names::default(), group: None });
+        if self
+            .membership
+            .as_ref()
+            .is_none_or(|membership| (membership.ssrc, membership.mix_ssrc) != (ssrc, mix_ssrc))
+        {
+            self.notify(Notice::Welcomed {
+                route: self.server,
+                ssrc,
+                again: self.membership.is_some(),
+            });
+            self.membership =
+                Some(Membership { ssrc, mix_ssrc, names: Names::default(), group: None });
         } else if was_lost {
             self.notify(Notice::ServerBack);
         }
         if std::mem::replace(&mut self.muted, (silenced, deafened)) != self.muted {
             self.notify(Notice::Muted { silenced, deafened });
         }
-        if let Some(stay) =
-            self.stay.as_mut().filter(|stay| stay.group.map(|(known, _)| known) != group)
+        if let Some(membership) = self
+            .membership
+            .as_mut()
+            .filter(|membership| membership.group.map(|(known, _)| known) != group)
         {
-            stay.group = group.map(|group| (group, now));
+            membership.group = group.map(|group| (group, now));
             self.outbox.events.extend(group.map(Event::Listen));
         }
     }
 
     fn handle_roster(&mut self, now: Time, page: Changes) {
-        let Some(stay) = self.stay.as_mut().filter(|stay| stay.ssrc.0 == page.ssrc) else { return };
+        let Some(membership) =
+            self.membership.as_mut().filter(|membership| membership.ssrc.0 == page.ssrc)
+        else {
+            return;
+        };
         let more = page.more;
-        if !stay.names.apply(page) {
+        if !membership.names.apply(page) {
             return;
         }
         if more {
             return self.say_hello(now);
         }
-        self.hello
-            .volumes
-            .retain(|(ssrc, _)| stay.names.members.iter().any(|(member, _)| member.0 == *ssrc));
-        let names = stay.names.members.iter().map(|(_, name)| name.clone()).collect();
+        self.hello.volumes.retain(|(ssrc, _)| {
+            membership.names.members.iter().any(|(member, _)| member.0 == *ssrc)
+        });
+        let names = membership.names.members.iter().map(|(_, name)| name.clone()).collect();
         self.notify(Notice::Present(names));
     }
 
     fn sort_media(&mut self, now: Time, route: Route, datagram: &[u8]) -> Option<Arrival> {
-        let (stay, sender) = (self.stay.as_mut()?, sender_of(datagram)?);
-        let mix = Packet::parse(datagram).ok().filter(|_| sender == stay.mix_ssrc);
-        match (route.port, mix, &mut stay.group) {
+        let (membership, sender) = (self.membership.as_mut()?, sender_of(datagram)?);
+        let mix = Packet::parse(datagram).ok().filter(|_| sender == membership.mix_ssrc);
+        match (route.port, mix, &mut membership.group) {
             (Port::Group, Some(packet), Some((_, heard))) => {
                 *heard = now;
                 // A packet with our own voice in it has a twin without, by unicast.
-                if packet.sources().any(|source| source == stay.ssrc) {
+                if packet.sources().any(|source| source == membership.ssrc) {
                     return Some(Arrival::Other);
                 }
             }
@@ -325,7 +347,7 @@ impl Attendance {
         if mix.is_some() {
             self.heard_mix = now;
         }
-        let topic = Topic::ALL.into_iter().find(|topic| topic.downward(stay.ssrc) == sender);
-        (sender == stay.mix_ssrc).then_some(Arrival::Audio).or(topic.map(Arrival::Topic))
+        let topic = Topic::ALL.into_iter().find(|topic| topic.downward(membership.ssrc) == sender);
+        (sender == membership.mix_ssrc).then_some(Arrival::Audio).or(topic.map(Arrival::Topic))
     }
 }

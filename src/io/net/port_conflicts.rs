@@ -10,7 +10,7 @@ use std::net::{IpAddr, SocketAddr};
 use super::open::SECOND_LOOPBACK;
 
 /// Whether a socket that is bound already would take datagrams meant for one at `ours`.
-pub(super) fn has_rival(ours: SocketAddr) -> bool {
+pub(super) fn has_conflict(ours: SocketAddr) -> bool {
     let table = if ours.is_ipv4() { "/proc/net/udp" } else { "/proc/net/udp6" };
     fs::read_to_string(table).is_ok_and(|table| {
         table.lines().filter_map(bound_address).any(|theirs| competes(ours, theirs))
@@ -53,8 +53,8 @@ mod tests {
             ("192.0.2.1:5004", "0.0.0.0:5004", false),
             ("226.0.0.100:5004", "226.0.0.100:5004", false),
         ] {
-            let rival = competes(ours.parse().unwrap(), theirs.parse().unwrap());
-            assert_eq!(rival, expected, "{theirs} beside {ours}");
+            let conflict = competes(ours.parse().unwrap(), theirs.parse().unwrap());
+            assert_eq!(conflict, expected, "{theirs} beside {ours}");
         }
     }
 }

@@ -8,7 +8,7 @@ use ring::hmac;
 use super::tls::Tls;
 use crate::endpoint::private::Key;
 
-pub(super) struct Gate {
+pub(super) struct AccessControl {
     /// What this host is called, besides its addresses and the names in its certificate.
     pub names: Vec<String>,
     pub tls: Option<Tls>,
@@ -24,7 +24,7 @@ pub(super) fn invitation_for(key: &Key) -> String {
     tag.as_ref()[..16].iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
-impl Gate {
+impl AccessControl {
     pub fn scheme(&self) -> &'static str {
         if self.tls.is_some() { "https" } else { "http" }
     }

@@ -7,7 +7,7 @@
 use super::pitch::{best_period, periods};
 use super::power;
 
-const MOST_ORDER: usize = 32;
+const MAX_ORDER: usize = 32;
 /// In milliseconds: the sound that the predictor is fitted to, and that the period is sought in.
 const FITTED: usize = 20;
 const COMPARED: usize = 10;
@@ -18,12 +18,12 @@ const FADE: f32 = 190.0;
 const VOICING: (f32, f32) = (0.3, 0.7);
 const FASTEST_DECAY: f32 = 0.6;
 
-pub(crate) struct Continuation {
+pub(crate) struct Plc {
     rate: u32,
     order: usize,
-    predictor: [f32; MOST_ORDER],
+    predictor: [f32; MAX_ORDER],
     /// The last samples, newest first.
-    memory: [f32; MOST_ORDER],
+    memory: [f32; MAX_ORDER],
     /// One period of what the predictor could not predict.
     pulses: Vec<f32>,
     /// The shares of the pulses, and of noise drawn from them.
@@ -36,7 +36,7 @@ pub(crate) struct Continuation {
     errors: [Vec<f64>; 2],
 }
 
-impl Default for Continuation {
+impl Default for Plc {
     fn default() -> Self {
         Self {
             rate: 1,
@@ -54,11 +54,11 @@ impl Default for Continuation {
     }
 }
 
-impl Continuation {
+impl Plc {
     /// Prepares to carry on from the end of `past`, of which 40 ms are plenty.
     pub fn start(&mut self, rate: u32, past: &[f32]) {
         let millis = |count: usize| count * rate as usize / 1000;
-        let order = (8 + millis(1)).min(MOST_ORDER).min(past.len() / 4);
+        let order = (8 + millis(1)).min(MAX_ORDER).min(past.len() / 4);
         (self.rate, self.order, self.made, self.gain) = (rate, order, 0, 1.0);
         self.fit(&past[past.len().saturating_sub(millis(FITTED))..]);
         self.memory.iter_mut().zip(past.iter().rev()).for_each(|(kept, &sample)| *kept = sample);
@@ -78,7 +78,7 @@ impl Continuation {
                 .sum();
             past[at] - predicted
         }));
-        let voiced = ((period.likeness - VOICING.0) / (VOICING.1 - VOICING.0)).clamp(0.0, 1.0);
+        let voiced = ((period.correlation - VOICING.0) / (VOICING.1 - VOICING.0)).clamp(0.0, 1.0);
         self.mix = (voiced.sqrt(), (1.0 - voiced).sqrt());
         // A sound that was dying away goes on dying.
         let earlier = power(&past[start - period.frames..][..window]);
@@ -94,7 +94,7 @@ impl Continuation {
         }
         // A floor 50 dB down keeps a pure tone from making the filter ring for ever.
         let floor = 1e-12 + f64::from(1e-5 * power(sound)) * sound.len() as f64;
-        let mut predictor = [0.0; MOST_ORDER];
+        let mut predictor = [0.0; MAX_ORDER];
         for stage in 0..self.order {
             let pairs = || forward[stage + 1..].iter().zip(backward.iter());
             let energy: f64 = pairs().map(|(f, b)| f * f + b * b).sum();
@@ -126,7 +126,7 @@ impl Continuation {
             let excitation = self.gain * (self.mix.0 * self.pulses[phase] + self.mix.1 * noise);
             let predicted: f32 =
                 self.predictor[..self.order].iter().zip(&self.memory).map(|(a, b)| a * b).sum();
-            self.memory.copy_within(..MOST_ORDER - 1, 1);
+            self.memory.copy_within(..MAX_ORDER - 1, 1);
             self.memory[0] = (predicted + excitation).clamp(-1.0, 1.0);
             *sample = self.memory[0] * envelope;
             self.made += 1;
@@ -149,7 +149,7 @@ mod tests {
                 .map(|((a, b), c)| 0.6 * a + 0.4 * b + 0.2 * c)
                 .take(rate as usize)
                 .collect();
-            let (block, mut continuation) = (rate as usize / 50, Continuation::default());
+            let (block, mut continuation) = (rate as usize / 50, Plc::default());
             let (past, future) = vowel.split_at(2 * block);
             let mut made = vec![0.0; 12 * block];
             continuation.start(rate, past);
@@ -163,7 +163,7 @@ mod tests {
     proptest::proptest! {
         #[test]
         fn any_past_gives_sound_within_full_scale(past in proptest::collection::vec(-1.0..1.0f32, 0..400), rate in 5000..48000u32) {
-            let (mut continuation, mut made) = (Continuation::default(), [f32::NAN; 500]);
+            let (mut continuation, mut made) = (Plc::default(), [f32::NAN; 500]);
             continuation.start(rate, &past);
             continuation.fill(&mut made);
             proptest::prop_assert!(made.iter().all(|sample| sample.abs() <= 1.0));

@@ -10,44 +10,44 @@ use serde_json::json;
 use super::chat::{Line, check_text};
 use super::member::Member;
 use super::picture::{Pieces, add_part, check_picture, read_piece};
-use super::protocol::LARGEST_MESSAGE;
+use super::protocol::MAX_MESSAGE;
 use super::topic::{TOPIC_BITS, Topic, Topics};
 use crate::base::time::Time;
-use crate::base::token_bucket::Allowance;
+use crate::base::token_bucket::TokenBucket;
 use crate::endpoint::call::{Event, Identity, Outbox, Route};
 use crate::endpoint::channel::Payload;
 use crate::wire::rtp::Ssrc;
 
 const REMEMBERED: usize = 256;
-const MOST_UPLOADS: usize = 4;
+const MAX_UPLOADS: usize = 4;
 /// An upload that has been still for so long gives way to another.
 const STALLED: Duration = Duration::from_secs(10);
 /// Pieces that a member's channel is given ahead. A new picture waits for no more than these.
 const PIECES_AHEAD: usize = 64;
 
 /// One member's channels.
-struct Desk {
+struct MemberChannels {
     name: String,
     route: Route,
     topics: Topics,
     due: Option<Time>,
-    messages: Allowance,
-    moves: Allowance,
-    pictures: Allowance,
+    messages: TokenBucket,
+    moves: TokenBucket,
+    pictures: TokenBucket,
     /// The picture that they are sending, and when its last piece came.
     upload: Option<(Vec<u8>, Time)>,
     has_begun_one: bool,
     download: Pieces,
 }
 
-impl Desk {
+impl MemberChannels {
     /// What does not fit the channel of a member who has stopped answering is dropped.
     fn send(&mut self, now: Time, topic: Topic, marker: bool, payload: &[u8]) {
         let _is_full = self.topics.send(now, topic, marker, payload);
         self.due = Some(now);
     }
 
-    fn attend(&mut self, now: Time, pieces: &mut Allowance, outbox: &mut Outbox) {
+    fn service(&mut self, now: Time, pieces: &mut TokenBucket, outbox: &mut Outbox) {
         let mut next_piece = None;
         while !self.download.is_done()
             && self
@@ -70,28 +70,28 @@ impl Desk {
     }
 }
 
-pub(super) struct Board {
-    desks: BTreeMap<Ssrc, Desk>,
+pub(super) struct Relay {
+    members: BTreeMap<Ssrc, MemberChannels>,
     picture: Rc<[u8]>,
     /// The tokens of those who have gone, and how far their chat had got, so that none is passed on twice.
     bookmarks: VecDeque<(String, u32)>,
     /// Of the whole room, since each is sent to everybody and the mix must keep its time.
-    messages: Allowance,
-    moves: Allowance,
-    pieces: Allowance,
+    messages: TokenBucket,
+    moves: TokenBucket,
+    pieces: TokenBucket,
     /// No desk is due before this.
     due: Option<Time>,
 }
 
-impl Board {
+impl Relay {
     pub fn new() -> Self {
         Self {
-            desks: BTreeMap::new(),
+            members: BTreeMap::new(),
             picture: Rc::default(),
             bookmarks: VecDeque::new(),
-            messages: Allowance::new(40, 20),
-            moves: Allowance::new(50, 250),
-            pieces: Allowance::new(PIECES_AHEAD, 4000),
+            messages: TokenBucket::new(40, 20),
+            moves: TokenBucket::new(50, 250),
+            pieces: TokenBucket::new(PIECES_AHEAD, 4000),
             due: None,
         }
     }
@@ -108,43 +108,44 @@ impl Board {
         let topics = Vec::from_iter(
             Topic::ALL.into_iter().filter(|topic| wanted.iter().any(|name| name == topic.name())),
         );
-        let mut desk = Desk {
+        let mut channels = MemberChannels {
             name: member.name.clone(),
             route: member.route,
             topics: Topics::new(now, &topics, identity, |topic| topic.downward(member.ssrc), seed),
             due: Some(now),
-            messages: Allowance::new(10, 2),
-            moves: Allowance::new(20, 40),
-            pictures: Allowance::new(3, 1),
+            messages: TokenBucket::new(10, 2),
+            moves: TokenBucket::new(20, 40),
+            pictures: TokenBucket::new(3, 1),
             upload: None,
             has_begun_one: false,
             download: Pieces::of(self.picture.clone()),
         };
         let bookmark = self.bookmarks.iter().find(|(token, _)| *token == member.token);
-        if let Some((chat, &(_, index))) = desk.topics.get(Topic::Chat).zip(bookmark) {
+        if let Some((chat, &(_, index))) = channels.topics.get(Topic::Chat).zip(bookmark) {
             chat.resume_at(index);
         }
-        self.desks.insert(member.ssrc, desk);
+        self.members.insert(member.ssrc, channels);
         self.due = Some(now);
     }
 
     pub fn unseat(&mut self, member: &Member) {
         if let Some(index) = self
-            .desks
+            .members
             .remove(&member.ssrc)
-            .and_then(|mut desk| desk.topics.get(Topic::Chat)?.next_index())
+            .and_then(|mut channels| channels.topics.get(Topic::Chat)?.next_index())
         {
             self.bookmarks.truncate(REMEMBERED - 1);
             self.bookmarks.push_front((member.token.clone(), index));
         }
-        self.due.take_if(|_| self.desks.is_empty());
+        self.due.take_if(|_| self.members.is_empty());
     }
 
     /// Follows a member to their address. Their pointer waits as long as their `voice` does.
     pub fn update(&mut self, member: &Member, voice: Duration) {
-        if let Some(desk) = self.desks.get_mut(&member.ssrc) {
-            desk.route = member.route;
-            desk.topics
+        if let Some(channels) = self.members.get_mut(&member.ssrc) {
+            channels.route = member.route;
+            channels
+                .topics
                 .get(Topic::Pointer)
                 .into_iter()
                 .for_each(|channel| channel.set_min_delay(voice));
@@ -162,13 +163,15 @@ impl Board {
     ) -> bool {
         let member = Ssrc(sender.0 & !TOPIC_BITS);
         let topic = Topic::ALL.into_iter().find(|topic| topic.upward(member) == sender);
-        let Some((topic, desk)) = topic.zip(self.desks.get_mut(&member)) else { return false };
-        let is_taken = desk.route == route
-            && datagram.len() <= LARGEST_MESSAGE
-            && (topic != Topic::Pointer || desk.moves.take(now))
-            && desk.topics.handle_datagram(now, topic, datagram);
+        let Some((topic, channels)) = topic.zip(self.members.get_mut(&member)) else {
+            return false;
+        };
+        let is_taken = channels.route == route
+            && datagram.len() <= MAX_MESSAGE
+            && (topic != Topic::Pointer || channels.moves.take(now))
+            && channels.topics.handle_datagram(now, topic, datagram);
         if is_taken {
-            (desk.due, self.due) = (Some(now), Some(now));
+            (channels.due, self.due) = (Some(now), Some(now));
             // At once, since their goodbye may be the next datagram.
             self.collect(now, member, outbox);
         }
@@ -179,14 +182,16 @@ impl Board {
         if self.due.is_none_or(|due| now < due) {
             return;
         }
-        let is_due = |desk: &Desk| desk.due.is_some_and(|due| due <= now);
+        let is_due = |channels: &MemberChannels| channels.due.is_some_and(|due| due <= now);
         for member in Vec::from_iter(
-            self.desks.iter().filter(|(_, desk)| is_due(desk)).map(|(&member, _)| member),
+            self.members.iter().filter(|(_, channels)| is_due(channels)).map(|(&member, _)| member),
         ) {
-            self.desks.entry(member).and_modify(|desk| desk.attend(now, &mut self.pieces, outbox));
+            self.members
+                .entry(member)
+                .and_modify(|channels| channels.service(now, &mut self.pieces, outbox));
             self.collect(now, member, outbox);
         }
-        self.due = self.desks.values().filter_map(|desk| desk.due).min();
+        self.due = self.members.values().filter_map(|channels| channels.due).min();
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {
@@ -203,7 +208,7 @@ impl Board {
         outbox: &mut Outbox,
     ) -> Result<(), String> {
         let text = check_text(text)?.into();
-        if self.desks.get_mut(&ssrc).is_some_and(|desk| !desk.messages.take(now)) {
+        if self.members.get_mut(&ssrc).is_some_and(|channels| !channels.messages.take(now)) {
             return Err("you may send 10 messages at once, and then 2 a second".into());
         }
         if !self.messages.take(now) {
@@ -215,17 +220,19 @@ impl Board {
 
     fn announce(&mut self, now: Time, line: Line, outbox: &mut Outbox) {
         let payload = line.to_bytes();
-        self.desks.values_mut().for_each(|desk| desk.send(now, Topic::Chat, false, &payload));
+        self.members
+            .values_mut()
+            .for_each(|channels| channels.send(now, Topic::Chat, false, &payload));
         outbox.events.push_back(Event::Notice(line.into()));
         self.due = Some(now);
     }
 
     /// Acts on what a member's channels have handed over.
     fn collect(&mut self, now: Time, member: Ssrc, outbox: &mut Outbox) {
-        while let Some(desk) = self.desks.get_mut(&member)
-            && let Some((topic, payload)) = desk.topics.poll_payload()
+        while let Some(channels) = self.members.get_mut(&member)
+            && let Some((topic, payload)) = channels.topics.poll_payload()
         {
-            let name = desk.name.clone();
+            let name = channels.name.clone();
             let refusal = match topic {
                 Topic::Chat => self
                     .say(now, member, &name, &payload.data, outbox)
@@ -240,8 +247,8 @@ impl Board {
                     None
                 }
             };
-            if let Some((line, desk)) = refusal.zip(self.desks.get_mut(&member)) {
-                desk.send(now, Topic::Chat, false, &line.to_bytes());
+            if let Some((line, channels)) = refusal.zip(self.members.get_mut(&member)) {
+                channels.send(now, Topic::Chat, false, &line.to_bytes());
             }
         }
     }
@@ -250,9 +257,9 @@ impl Board {
         let Ok(at) = serde_json::from_slice::<Option<[f64; 2]>>(payload) else { return };
         if at.iter().flatten().all(|share| (0.0..=1.0).contains(share)) && self.moves.take(now) {
             let payload = json!({ "ssrc": member.0, "name": name, "at": at }).to_string();
-            for (_, desk) in self.desks.iter_mut().filter(|(other, _)| **other != member) {
-                if desk.topics.get(Topic::Pointer).is_some() {
-                    desk.send(now, Topic::Pointer, false, payload.as_bytes());
+            for (_, channels) in self.members.iter_mut().filter(|(other, _)| **other != member) {
+                if channels.topics.get(Topic::Pointer).is_some() {
+                    channels.send(now, Topic::Pointer, false, payload.as_bytes());
                 }
             }
         }
@@ -267,15 +274,15 @@ impl Board {
         outbox: &mut Outbox,
     ) -> Result<(), String> {
         let (begins, part) = read_piece(&piece.data);
-        let is_crowded = begins && self.other_uploads(now, member) >= MOST_UPLOADS;
-        let Some(desk) = self.desks.get_mut(&member) else { return Ok(()) };
+        let is_crowded = begins && self.other_uploads(now, member) >= MAX_UPLOADS;
+        let Some(channels) = self.members.get_mut(&member) else { return Ok(()) };
         // They were dropped in the middle of it, and have come back.
-        if !std::mem::replace(&mut desk.has_begun_one, true) && !begins {
+        if !std::mem::replace(&mut channels.has_begun_one, true) && !begins {
             return Err("the start of your picture was lost; share it again".into());
         }
-        let mut file = match desk.upload.take() {
+        let mut file = match channels.upload.take() {
             _ if is_crowded => return Err("too many pictures are coming at once; try again".into()),
-            _ if begins && !desk.pictures.take(now) => {
+            _ if begins && !channels.pictures.take(now) => {
                 return Err("you may share one picture a second".into());
             }
             _ if begins => Vec::new(),
@@ -284,16 +291,18 @@ impl Board {
         };
         add_part(&mut file, part)?;
         if !piece.marker {
-            desk.upload = Some((file, now));
+            channels.upload = Some((file, now));
             return Ok(());
         }
         let line = Line::Shared {
             ssrc: member.0,
-            name: desk.name.clone(),
+            name: channels.name.clone(),
             shared: check_picture(&file)?.into(),
         };
         self.picture = file.into();
-        self.desks.values_mut().for_each(|desk| desk.download = Pieces::of(self.picture.clone()));
+        self.members
+            .values_mut()
+            .for_each(|channels| channels.download = Pieces::of(self.picture.clone()));
         self.announce(now, line, outbox);
         Ok(())
     }
@@ -301,16 +310,16 @@ impl Board {
     /// Drops those that have stalled, and counts the rest.
     fn other_uploads(&mut self, now: Time, member: Ssrc) -> usize {
         let mut count = 0;
-        for (_, desk) in self.desks.iter_mut().filter(|(other, _)| **other != member) {
-            if desk.upload.take_if(|(_, last)| now - *last > STALLED).is_some() {
-                desk.send(
+        for (_, channels) in self.members.iter_mut().filter(|(other, _)| **other != member) {
+            if channels.upload.take_if(|(_, last)| now - *last > STALLED).is_some() {
+                channels.send(
                     now,
                     Topic::Chat,
                     false,
                     &Line::refusal("your picture has stopped coming", &[]).to_bytes(),
                 );
             }
-            count += usize::from(desk.upload.is_some());
+            count += usize::from(channels.upload.is_some());
         }
         count
     }

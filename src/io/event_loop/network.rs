@@ -14,7 +14,7 @@ use crate::wire::rtp::{is_media, is_rtcp};
 /// Failed sends that are no further apart than this draw one warning.
 const SAME_FAILURE: Duration = Duration::from_secs(10);
 
-pub(crate) struct Wire {
+pub(crate) struct Network {
     pub(super) transport: Transport,
     impaired: Option<Link<(Route, Vec<u8>)>>,
     dump: Option<Dump>,
@@ -22,7 +22,7 @@ pub(crate) struct Wire {
     datagram: Vec<u8>,
 }
 
-impl Wire {
+impl Network {
     pub fn new(transport: Transport, impairment: Option<Impairment>, dump: Option<Dump>) -> Self {
         let impaired = impairment.map(Link::new);
         Self { transport, impaired, dump, last_failure: None, datagram: vec![0; 1 << 16] }
@@ -67,7 +67,7 @@ impl Wire {
             None => return self.transmit(now, route, datagram, observer),
             // A lost BYE would leave the peer waiting for ever.
             Some(link) if is_rtcp(datagram) => {
-                link.send_safely(now, datagram.len(), (route, datagram.to_vec()))
+                link.send_without_loss(now, datagram.len(), (route, datagram.to_vec()))
             }
             Some(link) => link.send(now, datagram.len(), (route, datagram.to_vec())),
         }

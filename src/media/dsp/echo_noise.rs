@@ -6,14 +6,14 @@ use sonora::{AudioProcessing, Config, StreamConfig};
 use super::Resampler;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Cleaning {
+pub(crate) struct Filtering {
     pub echo: bool,
     pub noise: bool,
 }
 
 /// The library works in 10 ms frames, at one of a few rates.
-pub(crate) struct Cleaner {
-    cleaning: Cleaning,
+pub(crate) struct EchoNoiseFilter {
+    filtering: Filtering,
     processor: Box<AudioProcessing>,
     rate: u32,
     inner_rate: u32,
@@ -37,16 +37,16 @@ impl Stage {
     }
 }
 
-impl Cleaner {
+impl EchoNoiseFilter {
     /// For a microphone at `rate`. `None` if there is nothing to take out.
-    pub fn new(cleaning: Cleaning, rate: u32) -> Option<Self> {
-        if cleaning == Cleaning::default() {
+    pub fn new(filtering: Filtering, rate: u32) -> Option<Self> {
+        if filtering == Filtering::default() {
             return None;
         }
         let inner_rate = [16000, 32000].into_iter().find(|&inner| rate <= inner).unwrap_or(48000);
         let config = Config {
-            echo_canceller: cleaning.echo.then(EchoCanceller::default),
-            noise_suppression: cleaning.noise.then(NoiseSuppression::default),
+            echo_canceller: filtering.echo.then(EchoCanceller::default),
+            noise_suppression: filtering.noise.then(NoiseSuppression::default),
             ..Config::default()
         };
         let stream = StreamConfig::new(inner_rate, 1);
@@ -58,7 +58,7 @@ impl Cleaner {
         let [played, recorded, cleaned] = Default::default();
         let frame = vec![0.0; inner_rate as usize / 100];
         Some(Self {
-            cleaning,
+            filtering,
             processor: Box::new(processor),
             rate,
             inner_rate,
@@ -71,7 +71,7 @@ impl Cleaner {
 
     /// Takes note of what goes to the speaker.
     pub fn hear(&mut self, rate: u32, sound: &[f32]) {
-        if !self.cleaning.echo {
+        if !self.filtering.echo {
             return;
         }
         self.played.push(rate, self.inner_rate, sound);

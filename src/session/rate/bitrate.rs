@@ -18,10 +18,10 @@ use crate::wire::rtp::Ssrc;
 const HEADER_BITS: u32 = 8 * 40;
 /// In frames at 48 kHz, each with the least bitrate at which it is better than the next longer one.
 const BLOCKS: [(usize, u32); 3] = [(960, 20_000), (1920, 14_000), (2880, 0)];
-const LEAST_BITRATE: u32 = 6000;
+const MIN_BITRATE: u32 = 6000;
 /// Below this, FEC would leave too little for the sound itself.
-const LEAST_BITRATE_FOR_FEC: u32 = 14_000;
-const MOST_EXPECTED_LOSS: f32 = 30.0;
+const MIN_BITRATE_FOR_FEC: u32 = 14_000;
+const MAX_EXPECTED_LOSS: f32 = 30.0;
 /// The share of what got through that is used after a fall, so that the queue drains.
 const HEADROOM: f32 = 0.85;
 /// The size of a raise and the time that it gets to show its effect: far from the rate that last
@@ -63,7 +63,7 @@ impl Plan {
     }
 }
 
-pub(crate) struct Budget {
+pub(crate) struct BitrateController {
     rule: Rule,
     /// What the user asked for.
     best: Plan,
@@ -82,7 +82,7 @@ pub(crate) struct Budget {
     round_trips: VecDeque<Duration>,
 }
 
-impl Budget {
+impl BitrateController {
     pub fn new(now: Time, thresholds: Thresholds, best: Plan) -> Self {
         Self {
             rule: Rule::new(thresholds),
@@ -157,7 +157,7 @@ impl Budget {
     }
 
     fn change(&mut self, now: Time, rate: f32) {
-        let least = LEAST_BITRATE + Plan::header_rate(self.best.frames.max(BLOCKS[2].0));
+        let least = MIN_BITRATE + Plan::header_rate(self.best.frames.max(BLOCKS[2].0));
         (self.rate, self.changed) = (rate.max(least as f32).min(self.best.wire_rate()), now);
     }
 
@@ -166,7 +166,7 @@ impl Budget {
         let bitrate_in = |frames| {
             (self.rate as u32)
                 .saturating_sub(Plan::header_rate(frames))
-                .clamp(LEAST_BITRATE, best.quality.bitrate)
+                .clamp(MIN_BITRATE, best.quality.bitrate)
         };
         let longer = BLOCKS.into_iter().filter(|&(frames, _)| frames > best.frames);
         let least_for_best = BLOCKS
@@ -178,8 +178,8 @@ impl Budget {
             .find(|&(frames, least)| bitrate_in(frames) >= least.min(best.quality.bitrate))
             .unwrap_or(BLOCKS[2]);
         let bitrate = bitrate_in(frames);
-        let expected_loss = match bitrate >= LEAST_BITRATE_FOR_FEC.min(best.quality.bitrate) {
-            true => best.quality.expected_loss.max((200.0 * loss).min(MOST_EXPECTED_LOSS) as u8),
+        let expected_loss = match bitrate >= MIN_BITRATE_FOR_FEC.min(best.quality.bitrate) {
+            true => best.quality.expected_loss.max((200.0 * loss).min(MAX_EXPECTED_LOSS) as u8),
             false => 0,
         };
         Plan {

@@ -1,4 +1,4 @@
-//! Floods, and faults of the network. `benches/hardships.rs` has the figures.
+//! Floods, and faults of the network. `benches/stress.rs` has the figures.
 
 use std::io::Read;
 use std::net::TcpStream;

@@ -1,6 +1,6 @@
 //! What floods cost a running call, and how soon sound is back after faults. The faults need root.
 //!
-//!     scripts/setup test && cargo bench --bench hardships [-- floods|faults]
+//!     scripts/setup test && cargo bench --bench stress [-- floods|faults]
 
 #[path = "../tests/e2e/support/mod.rs"]
 #[allow(dead_code, unused_imports, reason = "shared with the end-to-end tests")]

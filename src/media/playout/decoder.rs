@@ -3,7 +3,7 @@
 use crate::base::time::MediaTime;
 use crate::media::buffer::Block;
 use crate::media::codec::{ComfortNoise, Decoder};
-use crate::media::dsp::{Continuation, apply_ramp, cross_fade};
+use crate::media::dsp::{Plc, apply_ramp, cross_fade};
 use crate::wire::payload::{Encoding, Format};
 
 const SCRAP: MediaTime = MediaTime::from_millis(2);
@@ -31,7 +31,7 @@ pub(crate) enum Concealment {
     Plain,
 }
 
-pub(super) struct Voice {
+pub(super) struct StreamDecoder {
     concealment: Concealment,
     decoder: Decoder,
     last_block: Vec<f32>,
@@ -41,13 +41,13 @@ pub(super) struct Voice {
     concealed: MediaTime,
     /// Whether the concealment so far ends where the next block begins.
     joined: bool,
-    forward: Continuation,
-    backward: Continuation,
+    forward: Plc,
+    backward: Plc,
     spare: Vec<f32>,
     pub noise: ComfortNoise,
 }
 
-impl Voice {
+impl StreamDecoder {
     pub fn new(concealment: Concealment, format: Format, frames: usize) -> Self {
         Self {
             concealment,
@@ -56,8 +56,8 @@ impl Voice {
             past: Vec::new(),
             concealed: MediaTime::ZERO,
             joined: true,
-            forward: Continuation::default(),
-            backward: Continuation::default(),
+            forward: Plc::default(),
+            backward: Plc::default(),
             spare: Vec::new(),
             noise: ComfortNoise::default(),
         }
@@ -185,7 +185,7 @@ impl Voice {
     }
 
     /// Fills the empty `out` with `length` of the sender's pause.
-    pub fn rest(&mut self, length: MediaTime, out: &mut Vec<f32>) {
+    pub fn play_pause(&mut self, length: MediaTime, out: &mut Vec<f32>) {
         out.resize(length.frames(self.rate()), 0.0);
         self.noise.fill(out);
         // What was said before a pause must not come back as a substitute after it.

@@ -18,13 +18,13 @@ const UNUSUAL: usize = 20;
 const CALM: Duration = Duration::from_secs(12);
 const REVIEW_INTERVAL: Duration = Duration::from_millis(100);
 /// One stall alone, however long, raises the delay by no more than this.
-const MOST_FOR_ONE_STALL: MediaTime = MediaTime::from_millis(150);
+const MAX_FOR_ONE_STALL: MediaTime = MediaTime::from_millis(150);
 /// No buffer worth having would have bridged a hold-up this long, so a lone one teaches nothing.
 pub(crate) const OUTAGE: Duration = Duration::from_millis(400);
-const MOST_JITTER: MediaTime = MediaTime::from_millis(1000);
+const MAX_JITTER: MediaTime = MediaTime::from_millis(1000);
 /// Bounds the memory and the work for a sender of tiny packets.
-const MOST_RECENT: usize = 256;
-const MOST_REMEMBERED: usize = 4096;
+const MAX_RECENT: usize = 256;
+const MAX_REMEMBERED: usize = 4096;
 
 /// The order statistic that playout waits for.
 #[derive(Clone, Copy)]
@@ -42,7 +42,7 @@ impl Default for Statistic {
 }
 
 #[derive(Default)]
-pub(super) struct Transits {
+pub(super) struct DelayEstimator {
     statistic: Statistic,
     /// Arrivals and transits of two neighbourhoods.
     recent: VecDeque<(Time, MediaTime)>,
@@ -62,7 +62,7 @@ pub(super) struct Transits {
     sorted: Vec<MediaTime>,
 }
 
-impl Transits {
+impl DelayEstimator {
     pub fn new(statistic: Statistic) -> Self {
         Self { statistic, ..Self::default() }
     }
@@ -90,17 +90,17 @@ impl Transits {
         self.recent.push_back((now, transit));
         self.unjudged += 1;
         while let Some(&(arrival, _)) = self.recent.get(self.recent.len() - self.unjudged)
-            && (now - arrival > NEIGHBOURHOOD || self.unjudged > MOST_RECENT / 2)
+            && (now - arrival > NEIGHBOURHOOD || self.unjudged > MAX_RECENT / 2)
         {
             self.judge(self.recent.len() - self.unjudged);
             self.unjudged -= 1;
         }
-        while self.recent.len() > MOST_RECENT || now - self.recent[0].0 > 2 * NEIGHBOURHOOD {
+        while self.recent.len() > MAX_RECENT || now - self.recent[0].0 > 2 * NEIGHBOURHOOD {
             self.recent.pop_front();
         }
-        let transits = || self.recent.iter().map(|&(_, transit)| transit);
+        let estimator = || self.recent.iter().map(|&(_, transit)| transit);
         (self.fastest, self.slowest) =
-            (transits().fold(transit, Ord::min), transits().fold(transit, Ord::max));
+            (estimator().fold(transit, Ord::min), estimator().fold(transit, Ord::max));
         if self.reviewed.is_none_or(|reviewed| now - reviewed >= REVIEW_INTERVAL) {
             self.review(now);
         }
@@ -126,7 +126,7 @@ impl Transits {
 
     fn review(&mut self, now: Time) {
         self.reviewed = Some(now);
-        while self.jitters.len() > MOST_REMEMBERED
+        while self.jitters.len() > MAX_REMEMBERED
             || self
                 .jitters
                 .front()
@@ -143,8 +143,8 @@ impl Transits {
         let count = self.sorted.len();
         let rare = ranked(count / self.statistic.rare)
             .min(worst_lately)
-            .min(ranked(1) + MOST_FOR_ONE_STALL);
+            .min(ranked(1) + MAX_FOR_ONE_STALL);
         self.usual_jitter = ranked(count / UNUSUAL).min(rare);
-        self.rare_jitter = rare.min(MOST_JITTER);
+        self.rare_jitter = rare.min(MAX_JITTER);
     }
 }

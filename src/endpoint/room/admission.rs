@@ -8,7 +8,7 @@ use siphasher::sip::SipHasher24;
 use super::member::Member;
 use super::protocol::{Hello, Message, check_name};
 use crate::base::time::Time;
-use crate::base::token_bucket::Allowance;
+use crate::base::token_bucket::TokenBucket;
 use crate::endpoint::call::Route;
 use crate::wire::payload::{Format, Mapping};
 use crate::wire::rtp::Ssrc;
@@ -38,27 +38,27 @@ impl Refusal {
     }
 }
 
-pub(super) struct Door {
+pub(super) struct Admission {
     secret: u128,
-    most_guests: usize,
+    max_guests: usize,
     /// In lower case.
     names: HashMap<String, Ssrc>,
     /// Names whose last bearer left while silenced or deafened, and which of the two.
     muted: VecDeque<(String, (bool, bool))>,
     /// Tokens whose hellos are over, and whether that is because they were removed.
     gone: VecDeque<(String, bool)>,
-    joins: Allowance,
+    joins: TokenBucket,
 }
 
-impl Door {
-    pub fn new(secret: u128, most_guests: usize) -> Self {
+impl Admission {
+    pub fn new(secret: u128, max_guests: usize) -> Self {
         Self {
             secret,
-            most_guests,
+            max_guests,
             names: HashMap::new(),
             muted: VecDeque::new(),
             gone: VecDeque::new(),
-            joins: Allowance::new(2 * most_guests + 20, JOINS_PER_SECOND),
+            joins: TokenBucket::new(2 * max_guests + 20, JOINS_PER_SECOND),
         }
     }
 
@@ -100,7 +100,7 @@ impl Door {
             .ok_or_else(|| Refusal::new("format", format!("{mapping} is not a codec")))?;
         if self.bearer_of(&hello.name).is_some() {
             Err(Refusal::new("taken", format!("the name {} is taken", hello.name)))
-        } else if guests >= self.most_guests {
+        } else if guests >= self.max_guests {
             Err(Refusal::new("full", format!("the room is full; it takes {guests}")))
         } else if !self.joins.take(now) {
             Err(Refusal::new("busy", "too many are joining at once; try again"))
