@@ -4,13 +4,12 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::Instant;
 
-use super::{ChannelId, Session};
+use super::session::{ChannelId, Session};
+use crate::base::route::Route;
 use crate::base::time::Time;
-use crate::endpoint::call::{Event, Route};
 use crate::endpoint::channel::Settings;
 use crate::endpoint::private::random_bytes;
 use crate::endpoint::room::{Arrival, JoinRequest, RoomClient, Topic, nowhere};
-use crate::io::net::Transport;
 use crate::wire::payload::Format;
 
 const AUDIO_RATE: u32 = 16_000;
@@ -52,89 +51,54 @@ impl Room {
     }
 }
 
-pub(super) struct Seat {
-    pub room: Room,
-    client: RoomClient,
-}
-
-impl Seat {
-    pub fn new(session: &mut Session, server: SocketAddr, name: &str) -> io::Result<Self> {
-        let (now, format) = (Instant::now(), Format::L16.at_rate(AUDIO_RATE));
-        let token = u128::from_le_bytes(random_bytes()?);
-        let audio = Settings {
+impl Session {
+    pub(super) fn join(
+        &mut self,
+        now: Instant,
+        server: SocketAddr,
+        name: &str,
+    ) -> io::Result<Room> {
+        let format = Format::L16.at_rate(AUDIO_RATE);
+        let request = JoinRequest {
+            name: name.into(),
+            token: u128::from_le_bytes(random_bytes()?),
+            format,
+            multicast: false,
+            watch: false,
+            topics: &Topic::ALL,
+            identity: self.identity.clone(),
+        };
+        let settings = Settings {
             multiplex: true,
             payload_type: format.payload_type.0,
             bitrate: 2 * 16 * AUDIO_RATE,
             ..Settings::to(nowhere(), AUDIO_RATE)
         };
-        let room = Room {
-            audio: session.add_channel(now, audio)?,
-            chat: session.add_channel(now, Topic::Chat.settings())?,
-            pointer: session.add_channel(now, Topic::Pointer.settings())?,
-            picture: session.add_channel(now, Topic::Picture.settings())?,
-        };
-        let request = JoinRequest {
-            name: name.into(),
-            token,
-            format,
-            multicast: false,
-            watch: false,
-            topics: &Topic::ALL,
-        };
-        Ok(Self { room, client: RoomClient::new(session.time(now), Route::media(server), request) })
+        let audio = self.add_channel(now, settings)?;
+        self.add_room(RoomClient::new(self.time(now), Route::media(server), request));
+        let [chat, pointer, picture] = Topic::ALL.map(|topic| audio.of_topic(topic));
+        Ok(Room { audio, chat, pointer, picture })
     }
 
-    pub fn is_waiting(&self) -> bool {
-        self.client.ssrc().is_none()
-    }
-
-    pub fn names(&self) -> Vec<String> {
-        self.client.everybody().map(|person| person.name).collect()
-    }
-
-    pub fn route(&self) -> Route {
-        self.client.server
-    }
-
-    pub fn poll_timeout(&self) -> Option<Time> {
-        self.client.poll_timeout()
-    }
-
-    pub fn handle_datagram(
+    pub(super) fn handle_room_datagram(
         &mut self,
-        session: &mut Session,
         now: Time,
+        audio: ChannelId,
         route: Route,
         datagram: &[u8],
     ) {
-        let channels = self.room.channels();
-        let channel = match self.client.handle_datagram(now, route, datagram) {
-            Some(Arrival::Audio) => self.room.audio,
-            Some(Arrival::Topic(topic)) => channels[topic as usize],
-            Some(Arrival::Admission(ssrc)) => {
-                let ssrcs = [ssrc].into_iter().chain(Topic::ALL.map(|topic| topic.upward(ssrc)));
-                for (id, ssrc) in channels.into_iter().zip(ssrcs) {
-                    session
-                        .channel_mut(id)
-                        .into_iter()
-                        .for_each(|channel| channel.restart(now, ssrc));
-                }
-                return;
+        match self
+            .rooms
+            .get_mut(&audio)
+            .and_then(|client| client.handle_datagram(now, route, datagram))
+        {
+            Some(Arrival::Audio) => {
+                self.handle_datagram(self.instant(now), audio, nowhere(), datagram)
             }
-            Some(Arrival::Other) | None => return,
-        };
-        session.handle_datagram(session.instant(now), channel, nowhere(), datagram);
-    }
-
-    /// Keeps up the hellos. Fails with the room's refusal.
-    pub fn attend(&mut self, now: Time, transport: &mut Transport) -> Result<(), String> {
-        self.client.handle_timeout(now);
-        while let Some((route, hello)) = self.client.outbox.next_datagram() {
-            let _counts_as_lost = transport.send(now, route, hello);
+            Some(Arrival::Admission(ssrc)) => {
+                self.channel_mut(audio).into_iter().for_each(|channel| channel.restart(now, ssrc))
+            }
+            Some(Arrival::Other) | None => {}
         }
-        self.client.outbox.events.drain(..).try_for_each(|event| match event {
-            Event::Failed(why) => Err(why),
-            _ => Ok(()),
-        })
     }
 }

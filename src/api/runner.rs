@@ -6,10 +6,12 @@ use std::time::{Instant, SystemTime};
 
 use mio::{Events, Poll};
 
-use super::room::{Room, Seat};
+use super::room::Room;
 use super::{ChannelId, Session};
 use crate::base::error::Error;
-use crate::endpoint::call::{Port, Route};
+use crate::base::route::{Port, Route};
+use crate::base::time::Time;
+use crate::endpoint;
 use crate::endpoint::channel::{Event, Settings};
 use crate::io::net::{self, Transport};
 
@@ -17,14 +19,14 @@ use crate::io::net::{self, Transport};
 struct Link {
     channel: ChannelId,
     transport: Transport,
-    seat: Option<Seat>,
+    room: Option<Room>,
+    /// For a room: the way to its server, which may change from UDP to TCP.
+    server: Option<Route>,
 }
 
 impl Link {
     fn carries(&self, channel: ChannelId) -> bool {
-        self.seat
-            .as_ref()
-            .map_or(channel == self.channel, |seat| seat.room.channels().contains(&channel))
+        self.room.map_or(channel == self.channel, |room| room.channels().contains(&channel))
     }
 }
 
@@ -105,7 +107,7 @@ impl Runner {
         };
         let transport = transport.map_err(to_io_error)?;
         let channel = self.session.add_channel(Instant::now(), settings)?;
-        self.links.push(Link { channel, transport, seat: None });
+        self.links.push(Link { channel, transport, room: None, server: None });
         Ok(channel)
     }
 
@@ -129,11 +131,10 @@ impl Runner {
     pub fn join(&mut self, server: SocketAddr) -> io::Result<Room> {
         let network = net::Settings { port: 0, interface: None, ttl: 1 };
         let transport = net::dial_room(&network, server).map_err(to_io_error)?;
-        let seat = Seat::new(&mut self.session, server, &self.name)?;
-        let room = seat.room;
-        self.links.push(Link { channel: room.audio, transport, seat: Some(seat) });
+        let room = self.session.join(Instant::now(), server, &self.name)?;
+        self.links.push(Link { channel: room.audio, transport, room: Some(room), server: None });
         self.turn()?;
-        while self.links.last().and_then(|link| link.seat.as_ref()).is_some_and(Seat::is_waiting) {
+        while self.session.rooms.get(&room.audio).is_some_and(|client| client.ssrc().is_none()) {
             self.wait(None)?;
             self.turn()?;
         }
@@ -148,8 +149,8 @@ impl Runner {
     /// }
     /// ```
     pub fn names(&self, room: Room) -> Vec<String> {
-        let mut seats = self.links.iter().filter_map(|link| link.seat.as_ref());
-        seats.find(|seat| seat.room == room).map(Seat::names).unwrap_or_default()
+        let client = self.session.rooms.get(&room.audio);
+        client.iter().flat_map(|client| client.everybody()).map(|person| person.name).collect()
     }
 
     /// As [`Session::remove_channel`], and closes its sockets. A room's channels all go together.
@@ -163,9 +164,11 @@ impl Runner {
     /// ```
     pub fn remove_channel(&mut self, channel: ChannelId) {
         let Some(index) = self.links.iter().position(|link| link.carries(channel)) else { return };
-        let all = self.links[index].seat.as_ref().map_or([channel; 4], |seat| seat.room.channels());
-        all.into_iter().for_each(|channel| self.session.remove_channel(Instant::now(), channel));
+        let channel = self.links[index].channel;
         self.flush();
+        self.session.remove_channel(Instant::now(), channel);
+        self.flush();
+        self.session.rooms.remove(&channel);
         self.links.remove(index);
     }
 
@@ -256,12 +259,9 @@ impl Runner {
 
     fn wait(&mut self, deadline: Option<Instant>) -> io::Result<()> {
         let (now, mut due) = (self.session.time(Instant::now()), None);
-        for Link { transport, seat, .. } in &mut self.links {
+        for Link { transport, .. } in &mut self.links {
             transport.watch(self.poll.registry(), 0)?;
-            due = [due, transport.deadline(now), seat.as_ref().and_then(Seat::poll_timeout)]
-                .into_iter()
-                .flatten()
-                .min();
+            due = Time::soonest(due, transport.deadline(now));
         }
         let deadlines =
             [deadline, self.session.poll_timeout(), due.map(|due| self.session.instant(due))];
@@ -282,14 +282,15 @@ impl Runner {
     }
 
     fn turn(&mut self) -> io::Result<()> {
-        let (session, now, mut refused) = (&mut self.session, Instant::now(), None);
-        for Link { channel, transport, seat } in &mut self.links {
+        let session = &mut self.session;
+        let now = Instant::now();
+        for Link { channel, transport, room, .. } in &mut self.links {
             transport.receive(
                 session.time(now),
                 &mut self.buffer,
                 |arrival, route, _, datagram| {
-                    match seat {
-                        Some(seat) => seat.handle_datagram(session, arrival, route, datagram),
+                    match room {
+                        Some(_) => session.handle_room_datagram(arrival, *channel, route, datagram),
                         None => session.handle_datagram(
                             session.instant(arrival),
                             *channel,
@@ -302,15 +303,15 @@ impl Runner {
             );
             // A room's next hello opens another connection.
             while transport.next_closed().is_some() {}
-            if let Some(Err(why)) =
-                seat.as_mut().map(|seat| seat.attend(session.time(now), transport))
-            {
-                refused = Some((*channel, why));
-                break;
-            }
         }
         session.handle_timeout(now);
         self.flush();
+        let refused = self.session.rooms.iter_mut().find_map(|(&audio, client)| {
+            std::iter::from_fn(|| client.poll_event()).find_map(|event| match event {
+                endpoint::Event::Failed(why) => Some((audio, why)),
+                _ => None,
+            })
+        });
         let Some((channel, why)) = refused else { return Ok(()) };
         self.remove_channel(channel);
         Err(io::Error::new(ErrorKind::ConnectionRefused, why))
@@ -318,13 +319,20 @@ impl Runner {
 
     fn flush(&mut self) {
         let now = self.session.time(Instant::now());
+        for link in &mut self.links {
+            let Some(client) = self.session.rooms.get_mut(&link.channel) else { continue };
+            link.server = Some(client.server);
+            while let Some((route, datagram)) = client.poll_transmit() {
+                let _counts_as_lost = link.transport.send(now, route, datagram);
+            }
+        }
         while let Some(transmit) = self.session.poll_transmit() {
-            let Some(link) = self.links.iter_mut().find(|link| link.carries(transmit.channel))
+            let Some(link) = self.links.iter_mut().find(|link| link.channel == transmit.channel)
             else {
                 continue;
             };
             let port = if transmit.from_rtcp_port { Port::Control } else { Port::Media };
-            let route = link.seat.as_ref().map_or(Route { port, remote: transmit.to }, Seat::route);
+            let route = link.server.unwrap_or(Route { port, remote: transmit.to });
             let _counts_as_lost = link.transport.send(now, route, transmit.data);
         }
     }

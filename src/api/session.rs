@@ -6,9 +6,11 @@ use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
+use crate::base::route::Port;
 use crate::base::time::Time;
-use crate::endpoint::call::{Identity, Port};
 use crate::endpoint::channel::{Channel, Event, Participant, Settings};
+use crate::endpoint::room::{RoomClient, Topic};
+use crate::session::Identity;
 use crate::session::rate::Advice;
 use crate::wire::rtcp::Item;
 use crate::wire::rtp::Ssrc;
@@ -49,10 +51,11 @@ pub struct Transmit<'a> {
     pub data: &'a [u8],
 }
 
-struct Entry {
-    channel: Channel,
-    /// The same for all channels that are kept in step.
-    ensemble: Option<ChannelId>,
+impl ChannelId {
+    /// A room's topics have the numbers after its audio channel.
+    pub(super) fn of_topic(self, topic: Topic) -> Self {
+        Self(self.0 + topic as u64)
+    }
 }
 
 /// One participant's channels, each an RTP session, for a program that has its own event loop.
@@ -92,9 +95,13 @@ struct Entry {
 /// ```
 pub struct Session {
     origin: Instant,
-    identity: Identity,
+    pub(super) identity: Identity,
     random: fastrand::Rng,
-    channels: BTreeMap<ChannelId, Entry>,
+    channels: BTreeMap<ChannelId, Channel>,
+    /// The rooms of a `Runner`, each by its audio channel. A room's other channels are in its client.
+    pub(super) rooms: BTreeMap<ChannelId, RoomClient>,
+    /// Channels that are kept in step have the same value here.
+    sync_groups: BTreeMap<ChannelId, ChannelId>,
     /// Removed, but with a goodbye still to send.
     leaving: Vec<(ChannelId, Channel)>,
     added: u64,
@@ -126,6 +133,8 @@ impl Session {
             },
             random: fastrand::Rng::with_seed(seed.finish()),
             channels: BTreeMap::new(),
+            rooms: BTreeMap::new(),
+            sync_groups: BTreeMap::new(),
             leaving: Vec::new(),
             added: 0,
         }
@@ -144,7 +153,7 @@ impl Session {
         let identity = Identity { ssrc: Ssrc(self.random.u32(..)), ..self.identity.clone() };
         let channel = Channel::new(self.time(now), settings, identity, self.random.u64(..));
         self.added += 1;
-        self.channels.insert(ChannelId(self.added), Entry { channel, ensemble: None });
+        self.channels.insert(ChannelId(self.added), channel);
         Ok(ChannelId(self.added))
     }
 
@@ -159,9 +168,10 @@ impl Session {
     /// assert!(session.poll_transmit().is_some_and(|goodbye| goodbye.to.port() == 5005));
     /// ```
     pub fn remove_channel(&mut self, now: Instant, channel: ChannelId) {
-        if let Some(mut entry) = self.channels.remove(&channel) {
-            entry.channel.leave(self.time(now));
-            self.leaving.push((channel, entry.channel));
+        self.sync_groups.remove(&channel);
+        if let Some(mut removed) = self.channels.remove(&channel) {
+            removed.leave(self.time(now));
+            self.leaving.push((channel, removed));
         }
     }
 
@@ -251,14 +261,11 @@ impl Session {
     /// # Ok::<(), std::io::Error>(())
     /// ```
     pub fn synchronise(&mut self, first: ChannelId, second: ChannelId) {
-        let ensemble_of =
-            |id| self.channels.get(&id).and_then(|entry| entry.ensemble).unwrap_or(id);
-        let (kept, merged) = (ensemble_of(first), ensemble_of(second));
-        for (&id, entry) in &mut self.channels {
-            if id == first || id == second || entry.ensemble == Some(merged) {
-                entry.ensemble = Some(kept);
-            }
-        }
+        let [kept, merged] = [first, second].map(|id| *self.sync_groups.entry(id).or_insert(id));
+        self.sync_groups
+            .values_mut()
+            .filter(|group| **group == merged)
+            .for_each(|group| *group = kept);
     }
 
     /// By how many seconds the participant with this CNAME last played later on `first` than on
@@ -293,12 +300,12 @@ impl Session {
         datagram: &[u8],
     ) {
         let now = self.time(now);
-        if let Some(entry) = self.channels.get_mut(&channel)
-            && let Some(sender) = entry.channel.handle_datagram(now, from, datagram)
-            && let Some(ensemble) = entry.ensemble
-            && let Some(cname) = entry.channel.cname_of(sender).map(str::to_owned)
+        if let Some(receiver) = self.channels.get_mut(&channel)
+            && let Some(sender) = receiver.handle_datagram(now, from, datagram)
+            && let Some(&group) = self.sync_groups.get(&channel)
+            && let Some(cname) = receiver.cname_of(sender)
         {
-            self.align(ensemble, &cname);
+            self.align(group, &cname);
         }
     }
 
@@ -313,7 +320,8 @@ impl Session {
     /// ```
     pub fn handle_timeout(&mut self, now: Instant) {
         let now = self.time(now);
-        self.channels.values_mut().for_each(|entry| entry.channel.handle_timeout(now));
+        self.channels.values_mut().for_each(|channel| channel.handle_timeout(now));
+        self.rooms.values_mut().for_each(|client| client.handle_timeout(now));
     }
 
     /// When [`handle_timeout`](Self::handle_timeout) is next due, which may be in the past. Any
@@ -326,7 +334,9 @@ impl Session {
     /// }
     /// ```
     pub fn poll_timeout(&self) -> Option<Instant> {
-        let due = self.channels.values().map(|entry| entry.channel.poll_timeout()).min()?;
+        let of_rooms = self.rooms.values().map(RoomClient::poll_timeout);
+        let due =
+            self.channels.values().map(Channel::poll_timeout).chain(of_rooms).flatten().min()?;
         Some(self.instant(due))
     }
 
@@ -341,7 +351,7 @@ impl Session {
     /// ```
     pub fn poll_transmit(&mut self) -> Option<Transmit<'_>> {
         self.leaving.retain(|(_, channel)| channel.has_transmit());
-        let staying = self.channels.iter_mut().map(|(id, entry)| (*id, &mut entry.channel));
+        let staying = self.channels.iter_mut().map(|(id, channel)| (*id, channel));
         let leaving = self.leaving.iter_mut().map(|(id, channel)| (*id, channel));
         staying.chain(leaving).find_map(|(id, channel)| {
             let (route, data) = channel.poll_transmit()?;
@@ -364,7 +374,7 @@ impl Session {
     /// }
     /// ```
     pub fn poll_event(&mut self) -> Option<(ChannelId, Event)> {
-        self.channels.iter_mut().find_map(|(id, entry)| Some((*id, entry.channel.poll_event()?)))
+        self.all_mut().find_map(|(id, channel)| Some((id, channel.poll_event()?)))
     }
 
     pub(super) fn time(&self, instant: Instant) -> Time {
@@ -376,27 +386,40 @@ impl Session {
         self.origin + (time - (Time::ZERO + HEAD_START))
     }
 
+    /// Takes a room's client, whose audio is on the channel that was added last.
+    pub(super) fn add_room(&mut self, client: RoomClient) {
+        self.rooms.insert(ChannelId(self.added), client);
+        self.added += Topic::ALL.len() as u64;
+    }
+
     pub(super) fn channel_mut(&mut self, id: ChannelId) -> Option<&mut Channel> {
-        self.channels.get_mut(&id).map(|entry| &mut entry.channel)
+        self.all_mut().find(|(other, _)| *other == id).map(|(_, channel)| channel)
     }
 
     fn channel(&self, id: ChannelId) -> Option<&Channel> {
-        self.channels.get(&id).map(|entry| &entry.channel)
+        self.channels.get(&id).or_else(|| {
+            let (audio, client) = self.rooms.range(..id).next_back()?;
+            let mut topics = client.topics.0.iter();
+            topics.find(|(topic, _)| audio.of_topic(*topic) == id).map(|(_, channel)| channel)
+        })
+    }
+
+    fn all_mut(&mut self) -> impl Iterator<Item = (ChannelId, &mut Channel)> {
+        let of_rooms = self.rooms.iter_mut().flat_map(|(audio, client)| {
+            client.topics.0.iter_mut().map(|(topic, channel)| (audio.of_topic(*topic), channel))
+        });
+        self.channels.iter_mut().map(|(id, channel)| (*id, channel)).chain(of_rooms)
     }
 
     /// Gives each of a participant's streams the latency of their slowest.
-    fn align(&mut self, ensemble: ChannelId, cname: &str) {
-        let is_in = |entry: &Entry| entry.ensemble == Some(ensemble);
-        let latencies = self
-            .channels
-            .values()
-            .filter(|entry| is_in(entry))
-            .filter_map(|entry| entry.channel.latency(cname));
+    fn align(&mut self, group: ChannelId, cname: &str) {
+        let ids = Vec::from_iter(
+            self.sync_groups.iter().filter(|(_, of)| **of == group).map(|(&id, _)| id),
+        );
+        let latencies = ids.iter().filter_map(|&id| self.channel(id)?.latency(cname));
         if let Some(slowest) = latencies.map(|latency| latency.needed).max() {
-            self.channels
-                .values_mut()
-                .filter(|entry| is_in(entry))
-                .for_each(|entry| entry.channel.hold_back(cname, slowest));
+            let in_group = self.all_mut().filter(|(id, _)| ids.contains(id));
+            in_group.for_each(|(_, channel)| channel.hold_back(cname, slowest));
         }
     }
 }

@@ -1,6 +1,8 @@
 //! What every layer uses: time, errors, addresses and rate limits.
 
 pub(crate) mod error;
+pub(crate) mod retry;
+pub(crate) mod route;
 pub(crate) mod text;
 pub(crate) mod time;
 pub(crate) mod token_bucket;

@@ -2,10 +2,11 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 
+use crate::base::route::{Port, Route};
 use crate::base::time::Time;
-use crate::endpoint::call::{Event, Port, Route, Sound};
-use crate::endpoint::{Command, Endpoint, Participant};
+use crate::endpoint::{AudioPath, Command, Controls, Endpoint, Event, Participant};
 use crate::media::dsp::{Tone, apply_ramp};
+use crate::media::pace::Sound;
 use crate::media::playout::Request;
 use crate::wire::payload::Format;
 
@@ -46,33 +47,12 @@ impl Endpoint for SoundCheck {
         false
     }
 
-    fn capture_block(&self) -> Option<(u32, usize)> {
-        (!self.is_over).then_some((FORMAT.rate, FRAMES))
-    }
-
-    fn handle_capture(&mut self, _now: Time, _block: &mut [f32]) {}
-
-    fn handle_capture_gap(&mut self, _now: Time, _frames: u64) {}
-
-    fn handle_output_stall(&mut self) {}
-
     fn handle_timeout(&mut self, now: Time) {
         self.is_over |= self.until.is_some_and(|until| until <= now);
     }
 
-    fn handle_command(&mut self, _now: Time, _command: Command) {}
-
-    fn hang_up(&mut self, _now: Time) {
-        self.is_over = true;
-    }
-
-    fn play(&mut self, _request: Request) -> Option<Sound<'_>> {
-        self.samples.clear();
-        self.samples.extend(self.tone.by_ref().take(FRAMES));
-        let gain = if self.blocks < BEEP { VOLUME } else { 0.0 };
-        apply_ramp(&mut self.samples, std::mem::replace(&mut self.gain, gain), gain);
-        self.blocks = (self.blocks + 1) % CYCLE;
-        Some(Sound { rate: FORMAT.rate, samples: &self.samples })
+    fn audio(&mut self) -> Option<&mut dyn AudioPath> {
+        Some(self)
     }
 
     fn poll_timeout(&self) -> Option<Time> {
@@ -98,6 +78,35 @@ impl Endpoint for SoundCheck {
 
     fn ignored(&self) -> u64 {
         0
+    }
+}
+
+impl AudioPath for SoundCheck {
+    fn capture_block(&self) -> Option<(u32, usize)> {
+        (!self.is_over).then_some((FORMAT.rate, FRAMES))
+    }
+
+    fn handle_capture(&mut self, _now: Time, _block: &mut [f32]) {}
+
+    fn handle_capture_gap(&mut self, _now: Time, _frames: u64) {}
+
+    fn handle_output_stall(&mut self) {}
+
+    fn play(&mut self, _request: Request) -> Option<Sound<'_>> {
+        self.samples.clear();
+        self.samples.extend(self.tone.by_ref().take(FRAMES));
+        let gain = if self.blocks < BEEP { VOLUME } else { 0.0 };
+        apply_ramp(&mut self.samples, std::mem::replace(&mut self.gain, gain), gain);
+        self.blocks = (self.blocks + 1) % CYCLE;
+        Some(Sound { rate: FORMAT.rate, samples: &self.samples })
+    }
+}
+
+impl Controls for SoundCheck {
+    fn handle_command(&mut self, _now: Time, _command: Command) {}
+
+    fn hang_up(&mut self, _now: Time) {
+        self.is_over = true;
     }
 
     fn participants(&self) -> Vec<Participant> {

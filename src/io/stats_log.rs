@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use crate::base::error::{Error, Result, invalid};
 use crate::base::text::Lines;
 use crate::base::time::Time;
-use crate::endpoint::call::Statistics;
+use crate::endpoint::Statistics;
 
 /// Fields may be added within a version. None is ever removed or given another meaning.
 const VERSION: u64 = 1;

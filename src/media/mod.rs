@@ -3,5 +3,6 @@
 pub(crate) mod buffer;
 pub(crate) mod codec;
 pub(crate) mod dsp;
+pub(crate) mod mix;
 pub(crate) mod pace;
 pub(crate) mod playout;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::base::time::Time;
+use crate::base::time::{Time, duration_of};
 use crate::media::playout::{Need, Request};
 
 /// A shorter hold-up is made up for. After a longer one, the audio it covered is given up, as a
@@ -14,6 +14,18 @@ pub(crate) const MAX_BATCHED_WAIT: Duration = Duration::from_millis(25);
 
 /// What stands in for a speaker's latency: how long past its turn a block may still come.
 const OUTPUT_LATENCY: Duration = Duration::from_millis(3);
+
+/// Sound for the output.
+pub(crate) struct Sound<'a> {
+    pub rate: u32,
+    pub samples: &'a [f32],
+}
+
+impl Sound<'_> {
+    pub fn duration(&self) -> Duration {
+        duration_of(self.samples.len() as u64, self.rate)
+    }
+}
 
 /// What an input has for the call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -6,9 +6,9 @@ use std::net::SocketAddr;
 use std::ops::{Index, IndexMut};
 use std::time::Duration;
 
+use crate::base::route::{Port, Route};
 use crate::base::time::{Time, duration_of};
-use crate::endpoint::Endpoint;
-use crate::endpoint::call::{Event, Port, Route};
+use crate::endpoint::{Endpoint, Event};
 use crate::io::impair::{Impairment, Link};
 use crate::media::pace::{Demand, PlayoutClock, RecordingClock, Supply};
 use crate::testing::measure::level_at;
@@ -44,6 +44,8 @@ pub struct Node {
     pub onset: Option<Time>,
     /// But for marks and statistics.
     pub events: Vec<Event>,
+    /// When it next needs a turn, as of its last one.
+    due: Option<Time>,
     microphone: Option<RecordingClock>,
     speaker: PlayoutClock,
     phase: f64,
@@ -87,15 +89,17 @@ impl Node {
         duration_of(frames as u64, rate).div_f64(1.0 + self.drift)
     }
 
-    fn deadline(&self, now: Time) -> Option<Time> {
-        let block = self.endpoint.capture_block().map(|(rate, frames)| self.on_card(frames, rate));
+    fn capture_block(&mut self) -> Option<(u32, usize)> {
+        self.endpoint.audio()?.capture_block()
+    }
+
+    fn deadline(&mut self, now: Time) -> Option<Time> {
+        let block = self.capture_block().map(|(rate, frames)| self.on_card(frames, rate));
         let recording =
             self.microphone.as_ref().zip(block).map(|(clock, block)| clock.deadline(block));
         let playing =
             self.speaker.deadline(now, Duration::ZERO).filter(|_| !self.endpoint.is_over());
-        let waiting = self.inbox.first().map(|_| now);
-        let deadlines = [self.endpoint.poll_timeout(), recording, playing, waiting];
-        deadlines.into_iter().flatten().min().filter(|_| !self.stopped)
+        [self.endpoint.poll_timeout(), recording, playing].into_iter().flatten().min()
     }
 
     fn turn(&mut self, now: Time, tap: &mut Option<Vec<Datagram>>) {
@@ -123,10 +127,11 @@ impl Node {
                 event => self.events.push(event),
             }
         }
+        self.due = self.deadline(now);
     }
 
     fn record(&mut self, now: Time) {
-        while let Some((rate, frames)) = self.endpoint.capture_block() {
+        while let Some((rate, frames)) = self.capture_block() {
             let length = self.on_card(frames, rate);
             match self.microphone.get_or_insert(RecordingClock::new(now)).poll(now, length) {
                 Some(Supply::Block) => {
@@ -140,10 +145,10 @@ impl Node {
                             amplitude * ((TAU * *phase) as f32).sin()
                         }
                     }));
-                    self.endpoint.handle_capture(now, &mut self.block);
+                    self.endpoint.audio().unwrap().handle_capture(now, &mut self.block);
                 }
                 Some(Supply::Gap(blocks)) => {
-                    self.endpoint.handle_capture_gap(now, blocks * frames as u64)
+                    self.endpoint.audio().unwrap().handle_capture_gap(now, blocks * frames as u64)
                 }
                 None => break,
             }
@@ -151,12 +156,14 @@ impl Node {
     }
 
     fn play(&mut self, now: Time) {
-        while let Some(demand) = self.speaker.poll(now) {
+        while let Some(audio) = self.endpoint.audio()
+            && let Some(demand) = self.speaker.poll(now)
+        {
             let Demand::Block(request) = demand else {
-                self.endpoint.handle_output_stall();
+                audio.handle_output_stall();
                 continue;
             };
-            let Some(sound) = self.endpoint.play(request) else { break };
+            let Some(sound) = audio.play(request) else { break };
             let (rate, frames) = (sound.rate, sound.samples.len());
             if let Some(index) = sound.samples.iter().position(|sample| sample.abs() > 0.05) {
                 if now - self.last_sound > Duration::from_millis(200) {
@@ -215,6 +222,7 @@ impl World {
             rate: 8000,
             onset: None,
             events: Vec::new(),
+            due: None,
             microphone: None,
             speaker: PlayoutClock::default(),
             phase: 0.0,
@@ -261,7 +269,10 @@ impl World {
     }
 
     fn next_step(&self) -> Option<(Time, usize)> {
-        let due = |node: &Node| Time::soonest(node.deadline(self.now), node.link.next_arrival());
+        let due = |node: &Node| {
+            let turn = if node.inbox.is_empty() { node.due } else { Some(self.now) };
+            Time::soonest(turn.filter(|_| !node.stopped), node.link.next_arrival())
+        };
         self.nodes
             .iter()
             .enumerate()

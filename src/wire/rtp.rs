@@ -11,7 +11,7 @@ const ONE_BYTE_EXTENSIONS: u16 = 0xbede;
 const LEVEL_ID: u8 = 1;
 
 /// Names one stream (a synchronisation source).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct Ssrc(pub u32);
 
 impl fmt::Display for Ssrc {

@@ -7,9 +7,8 @@ use super::{Failure, files, signals};
 use crate::app::ui::{Console, printable};
 use crate::base::error::Result;
 use crate::base::time::Time;
-use crate::endpoint::Endpoint;
-use crate::endpoint::call::Event;
 use crate::endpoint::sound_check::SoundCheck;
+use crate::endpoint::{Controls, Event};
 use crate::io::audio::{Direction, InputChoice, Latency, OutputChoice, list_devices};
 use crate::io::event_loop::{EventLoop, Network, Observer, Parts, Switches, Throttle};
 use crate::io::net::Transport;
@@ -91,7 +90,7 @@ impl Observer for Meter<'_> {
         self.console.warn(warning);
     }
 
-    fn update(&mut self, now: Time, _: &mut dyn Endpoint, switches: &mut Switches) -> Option<Time> {
+    fn update(&mut self, now: Time, _: &mut dyn Controls, switches: &mut Switches) -> Option<Time> {
         self.loudest = self.loudest.into_iter().chain(switches.level.take()).min();
         if now >= self.due {
             self.due = now + self.interval;

@@ -14,11 +14,12 @@ use crate::app::ui::report::{self, Numbered, Report};
 use crate::app::ui::{self, Console, json_text, plots};
 use crate::base::error::{Error, Result};
 use crate::base::trace::Mark;
-use crate::endpoint::call::{Config, Role, Sound, Statistics};
+use crate::endpoint::{Config, Role, Statistics};
 use crate::io::audio::WavWriter;
 use crate::io::capture::Capture;
 use crate::io::event_loop::Observer;
 use crate::io::stats_log;
+use crate::media::pace::Sound;
 use crate::media::playout::Delay;
 use crate::wire::payload::PayloadMap;
 

@@ -12,9 +12,9 @@ use super::{Failure, files, signals};
 use crate::app::ui::{Console, Live, ViewSettings};
 use crate::base::error::Error;
 use crate::base::time::Time;
-use crate::endpoint::Endpoint;
-use crate::endpoint::call::{Config, Event, Identity, Role, Sending};
+use crate::endpoint::audio::Sending;
 use crate::endpoint::private::{Key, Part, Private};
+use crate::endpoint::{Config, Controls, Endpoint, Event, Role};
 use crate::io::audio::{InputChoice, Latency, OutputChoice};
 use crate::io::capture::Dump;
 use crate::io::event_loop::{EventLoop, HttpServer, Network, Observer, Parts, Switches, Throttle};
@@ -24,9 +24,10 @@ use crate::media::codec::Quality;
 use crate::media::dsp::Filtering;
 use crate::media::playout::{self, Delay};
 use crate::session::rate::Thresholds;
+use crate::session::{Identity, Numbering};
 use crate::wire::payload::PayloadMap;
 use crate::wire::rtcp::Item;
-use crate::wire::rtp::{Sequence, Ssrc, Timestamp};
+use crate::wire::rtp::Ssrc;
 
 pub(super) const CONTRACT_DELAY: Delay = Delay::Fixed(Duration::from_millis(100));
 
@@ -157,7 +158,7 @@ impl Plan<'_> {
         };
         if is_conference {
             config.identity.ssrc = Ssrc(random() as u32);
-            config.sending.numbering = (Sequence(random() as u16), Timestamp(random() as u32));
+            config.sending.numbering = Numbering::random(&mut fastrand::Rng::with_seed(random()));
         }
         let gain = f32::from(options.volume) / 100.0;
         Config {
@@ -236,7 +237,7 @@ impl Observer for Observers<'_> {
     fn update(
         &mut self,
         now: Time,
-        endpoint: &mut dyn Endpoint,
+        endpoint: &mut dyn Controls,
         switches: &mut Switches,
     ) -> Option<Time> {
         Some(self.live.as_mut()?.update(now, endpoint, switches, self.console))

@@ -1,6 +1,6 @@
 //! What a stream's sequence numbers show: packets that were lost, repeated or reordered.
 
-use crate::endpoint::call::Reception;
+use crate::session::Reception;
 use crate::wire::rtp::Sequence;
 
 /// A packet from further back than this is a stray.

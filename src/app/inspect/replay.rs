@@ -7,12 +7,13 @@ use super::resequence::{MAX_PAUSE, Resequencer};
 use super::restored;
 use super::stream::{Stream, StreamId};
 use crate::base::error::Result;
+use crate::base::route::Route;
 use crate::base::time::{Time, duration_of};
 use crate::base::trace::Mark;
-use crate::endpoint::Endpoint;
-use crate::endpoint::call::{Call, Config, Event, Route, Sound, Statistics};
+use crate::endpoint::call::Call;
+use crate::endpoint::{AudioPath, Config, Controls, Endpoint, Event, Statistics};
 use crate::io::capture::{Capture, Record};
-use crate::media::pace::{Demand, PlayoutClock};
+use crate::media::pace::{Demand, PlayoutClock, Sound};
 use crate::media::playout::Delay;
 use crate::wire::rtp::{Header, Packet, Timestamp};
 
@@ -53,9 +54,9 @@ pub(crate) fn replay(
         // No pause outlasts such a buffer, so none is taken for loss.
         config.playout.delay = Delay::Fixed(MAX_PAUSE + CLOCK_JUMP);
     }
-    let session = Call::new(config, Time::ZERO);
+    let call = Call::new(config, Time::ZERO);
     let mut player = Player {
-        session,
+        call,
         speaker: PlayoutClock::default(),
         now: Time::ZERO,
         began: stream.start,
@@ -65,9 +66,9 @@ pub(crate) fn replay(
         Timing::AsCaptured => feed_as_captured(capture, stream, &mut player)?,
         Timing::Ideal => feed_in_order(capture, stream, &mut player)?,
     }
-    player.session.handle_departure(player.now);
+    player.call.handle_departure(player.now);
     player.run_until(Time::ZERO + Duration::MAX)?;
-    player.session.hang_up(player.now);
+    player.call.hang_up(player.now);
     player.play()
 }
 
@@ -148,7 +149,7 @@ impl CaptureClock {
 }
 
 struct Player<'a> {
-    session: Call,
+    call: Call,
     speaker: PlayoutClock,
     now: Time,
     began: Duration,
@@ -160,7 +161,7 @@ impl Player<'_> {
         self.run_until(arrival)?;
         self.now = arrival;
         let anywhere = Route::media(SocketAddr::from((Ipv4Addr::LOCALHOST, 5004)));
-        self.session.handle_datagram(arrival, anywhere, datagram);
+        self.call.handle_datagram(arrival, anywhere, datagram);
         self.play()
     }
 
@@ -168,7 +169,7 @@ impl Player<'_> {
         self.play()?;
         while let Some(deadline) = self.speaker.deadline(self.now, Duration::ZERO)
             && deadline < time
-            && !self.session.is_over()
+            && !self.call.is_over()
         {
             self.now = deadline;
             self.play()?;
@@ -178,13 +179,13 @@ impl Player<'_> {
 
     fn play(&mut self) -> Result<()> {
         while let Some(Demand::Block(request)) = self.speaker.poll(self.now)
-            && let Some(sound) = self.session.play(request)
+            && let Some(sound) = self.call.play(request)
         {
             self.speaker.advance(self.now, sound.duration());
             self.listener.hear(&sound)?;
         }
-        self.session.handle_timeout(self.now);
-        while let Some(event) = self.session.poll_event() {
+        self.call.handle_timeout(self.now);
+        while let Some(event) = self.call.poll_event() {
             match event {
                 Event::Mark(mark) if mark != Mark::ReportSent => self.listener.mark(mark),
                 Event::Statistics(statistics) => self.listener.measure(&statistics, self.began),
@@ -192,7 +193,7 @@ impl Player<'_> {
             }
         }
         // Nobody is there to send to.
-        while self.session.poll_transmit().is_some() {}
+        while self.call.poll_transmit().is_some() {}
         Ok(())
     }
 }

@@ -7,7 +7,7 @@ use super::restored;
 use super::signalling::{MAX_ADDRESSES, Signalling};
 use super::stream::{Stream, StreamId};
 use crate::base::error::{Result, invalid};
-use crate::endpoint::call::Port;
+use crate::base::route::Port;
 use crate::io::capture::{Capture, Reading, Record};
 use crate::wire::payload::PayloadMap;
 use crate::wire::rtcp::{self, Compound, Item};

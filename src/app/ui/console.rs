@@ -12,9 +12,10 @@ use super::printable;
 use super::spool::{Spool, Urgency};
 use super::terminal::{ENTER, LEAVE, rescue_terminal};
 use crate::base::error::Result;
+use crate::base::route::{Port, Route};
 use crate::base::time::duration_of;
 use crate::base::trace::Mark;
-use crate::endpoint::call::{Event, Notice, Port, Route, Xruns};
+use crate::endpoint::{Event, Notice, Xruns};
 use crate::io::event_loop::{Observer, Summary};
 use crate::io::net::largest_unfragmented;
 use crate::wire::rtp::HEADER_SIZE;
@@ -202,8 +203,8 @@ impl Observer for Console {
                     ));
                 }
             }
-            Event::TakenOver(source) => {
-                self.say(format_args!("{} takes over the call", source.address));
+            Event::TakenOver(address) => {
+                self.say(format_args!("{address} takes over the call"));
             }
             Event::Described(item, ref text) => {
                 self.say(format_args!("Peer {}: {}", item.label(), printable(text)));

@@ -11,8 +11,9 @@ use super::draft::Draft;
 use super::screen::Screen;
 use super::terminal::{Key, Terminal};
 use crate::base::time::Time;
-use crate::endpoint::{Command, Endpoint, Participant, ReceptionStats};
+use crate::endpoint::{Command, Controls, Participant};
 use crate::io::event_loop::Switches;
+use crate::session::ReceptionStats;
 use crate::wire::rtp::Ssrc;
 
 const REDRAW: Duration = Duration::from_millis(100);
@@ -83,7 +84,7 @@ impl Live {
     pub fn update(
         &mut self,
         now: Time,
-        endpoint: &mut dyn Endpoint,
+        endpoint: &mut dyn Controls,
         switches: &mut Switches,
         console: &mut Console,
     ) -> Time {
@@ -141,7 +142,7 @@ impl Live {
         &mut self,
         now: Time,
         other: Participant,
-        endpoint: &mut dyn Endpoint,
+        endpoint: &mut dyn Controls,
     ) -> (Participant, u8) {
         let renamed = self
             .volumes
@@ -155,7 +156,7 @@ impl Live {
         (other, volume.heard())
     }
 
-    fn press(&mut self, now: Time, key: Key, endpoint: &mut dyn Endpoint, switches: &mut Switches) {
+    fn press(&mut self, now: Time, key: Key, endpoint: &mut dyn Controls, switches: &mut Switches) {
         match key {
             _ if self.draft.text().is_some() => {
                 self.draft.press(key).iter().for_each(|text| endpoint.say(now, text))

@@ -5,7 +5,8 @@ use std::time::Duration;
 use unicode_width::UnicodeWidthChar;
 
 use super::printable;
-use crate::endpoint::{Participant, ReceptionStats};
+use crate::endpoint::Participant;
+use crate::session::ReceptionStats;
 
 const BOLD: &str = "\x1b[1m";
 const FAINT: &str = "\x1b[2m";

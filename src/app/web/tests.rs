@@ -88,7 +88,7 @@ fn an_offer_is_answered_with_opus_and_no_bent_one_causes_a_panic() {
     let accept = |offer: &str| {
         let (mut peer_connection, answer) =
             webrtc.accept(Time::ZERO, &offer.replace('\n', "\r\n"), &ours)?;
-        let member = (crate::wire::rtp::Ssrc(8), crate::endpoint::call::Route::media(ours[0]));
+        let member = (crate::wire::rtp::Ssrc(8), crate::base::route::Route::media(ours[0]));
         peer_connection.turn(Time::ZERO, member, &mut Default::default(), &mut Default::default());
         Ok::<_, String>(answer)
     };

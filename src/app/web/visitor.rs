@@ -11,12 +11,13 @@ use tungstenite::Message;
 
 use super::flow::Flow;
 use super::webrtc::PeerConnection;
+use crate::base::route::Route;
 use crate::base::time::Time;
-use crate::endpoint::ReceptionStats;
-use crate::endpoint::call::{Event, Identity, Notice, Outbox, Route};
 use crate::endpoint::room::{
-    Arrival, JoinRequest, MAX_FILE, MAX_TEXT, PIECE_SIZE, RoomClient, Topic, Topics, read_piece,
+    Arrival, JoinRequest, MAX_FILE, MAX_TEXT, PIECE_SIZE, RoomClient, Topic, read_piece,
 };
+use crate::endpoint::{Event, Notice, Outbox};
+use crate::session::{Identity, ReceptionStats};
 use crate::wire::payload::Format;
 use crate::wire::rtp::{Packet, Ssrc};
 
@@ -63,7 +64,6 @@ pub(super) struct Visitor {
     pub peer_connection: Option<PeerConnection>,
     pub to_page: Vec<PageMessage>,
     client: RoomClient,
-    topics: Topics,
     /// How many payloads of each topic have been for the page.
     counts: [u32; Topic::ALL.len()],
     next_status: Time,
@@ -83,13 +83,13 @@ impl Visitor {
             multicast: false,
             watch: true,
             topics: &Topic::ALL,
+            identity,
         };
         Self {
             tab,
             peer_connection: None,
             to_page: Vec::new(),
             client: RoomClient::new(now, route, request),
-            topics: Topics::new(now, &Topic::ALL, &identity, |_| Ssrc(0), token as u64),
             counts: [0; _],
             next_status: now,
             upload: Flow::default(),
@@ -118,11 +118,14 @@ impl Visitor {
                 // Still too long to pass, but short enough to be read.
                 let text = &text[..text.floor_char_boundary(2 * MAX_TEXT)];
                 let _floods_are_dropped =
-                    self.topics.send(now, Topic::Chat, false, text.as_bytes());
+                    self.client.topics.send(now, Topic::Chat, false, text.as_bytes());
             }
-            Request::Point { at } => {
-                drop(self.topics.send(now, Topic::Pointer, false, json!(at).to_string().as_bytes()))
-            }
+            Request::Point { at } => drop(self.client.topics.send(
+                now,
+                Topic::Pointer,
+                false,
+                json!(at).to_string().as_bytes(),
+            )),
             Request::Share { pieces } => self.unasked = pieces,
             Request::Got => drop(self.download.note_answer(now)),
             Request::Join { .. } | Request::Offer { .. } => {}
@@ -135,14 +138,17 @@ impl Visitor {
             && let Some((&is_last, piece)) =
                 bytes.split_first().filter(|(_, piece)| piece.len() <= 1 + PIECE_SIZE)
         {
-            let _was_asked_for = self.topics.send(now, Topic::Picture, is_last == 1, piece);
+            let _was_asked_for = self.client.topics.send(now, Topic::Picture, is_last == 1, piece);
         }
     }
 
     pub fn handle_room(&mut self, now: Time, datagram: &[u8]) {
+        if self.pieces.len() >= MAX_PIECES && self.client.topic_of(datagram) == Some(Topic::Picture)
+        {
+            return;
+        }
         match self.client.handle_datagram(now, self.client.server, datagram) {
             Some(Arrival::Admission(ssrc)) => {
-                self.topics.restart(now, ssrc);
                 let limits = json!({ "text": MAX_TEXT, "file": MAX_FILE, "piece": PIECE_SIZE });
                 self.tell(&json!({ "type": "welcome", "ssrc": ssrc.0, "limits": limits }));
             }
@@ -153,8 +159,6 @@ impl Visitor {
                     peer_connection.play(now, &mix);
                 }
             }
-            Some(Arrival::Topic(Topic::Picture)) if self.pieces.len() >= MAX_PIECES => {}
-            Some(Arrival::Topic(topic)) => drop(self.topics.handle_datagram(now, topic, datagram)),
             Some(Arrival::Other) | None => {}
         }
     }
@@ -168,20 +172,16 @@ impl Visitor {
     ) -> Option<Time> {
         let route = self.client.server;
         self.client.handle_timeout(now);
-        while let Some((_, hello)) = self.client.outbox.next_datagram() {
-            to_room.send(route, |out| out.extend(hello));
-        }
-        while let Some(event) = self.client.outbox.events.pop_front() {
-            self.pass_on_event(event);
-        }
-        let hello = self.client.poll_timeout()?;
-        let Some(ssrc) = self.client.ssrc() else { return Some(hello) };
-
-        self.topics.handle_timeout(now);
-        while let Some(datagram) = self.topics.poll_transmit() {
+        while let Some((_, datagram)) = self.client.poll_transmit() {
             to_room.send(route, |out| out.extend(datagram));
         }
-        while let Some((topic, payload)) = self.topics.poll_payload() {
+        while let Some(event) = self.client.poll_event() {
+            self.pass_on_event(event);
+        }
+        let due = self.client.poll_timeout()?;
+        let Some(ssrc) = self.client.ssrc() else { return Some(due) };
+
+        while let Some((topic, payload)) = self.client.topics.poll_payload() {
             self.pass_on_payload(now, topic, payload.marker, payload.data);
         }
         let pieces = self.move_pieces(now);
@@ -197,7 +197,7 @@ impl Visitor {
                     peer_connection.due
                 },
             );
-        [Some(hello), Some(self.next_status), self.topics.poll_timeout(), pieces, peer_connection]
+        [self.client.poll_timeout(), Some(self.next_status), pieces, peer_connection]
             .into_iter()
             .flatten()
             .min()
@@ -250,8 +250,11 @@ impl Visitor {
             let message = [&count[..], &millis, &[is_last.into()], &piece].concat().into();
             self.to_page.push(PageMessage { message, can_wait: true });
         }
-        let has_room =
-            self.topics.get(Topic::Picture).is_some_and(|channel| channel.backlog() < PIECES_AHEAD);
+        let has_room = self
+            .client
+            .topics
+            .get(Topic::Picture)
+            .is_some_and(|channel| channel.backlog() < PIECES_AHEAD);
         while has_room && self.unasked > 0 && self.upload.take(now) {
             self.unasked -= 1;
             self.tell(&json!({ "type": "more" }));
@@ -261,18 +264,17 @@ impl Visitor {
     }
 
     fn tell_status(&mut self, now: Time, own: Ssrc) {
-        let (mut talking, mut peer_connection) = (Vec::new(), Value::Null);
+        let (mut talking, mut voice) = (Vec::new(), Value::Null);
         for person in self.client.everybody() {
             let stats @ ReceptionStats { loss, jitter, buffer, .. } =
                 person.stats.unwrap_or_default();
             talking.extend(stats.is_talking().then_some(person.ssrc.0));
             if let (true, Some((buffer, _))) = (person.ssrc == own, buffer) {
-                peer_connection = json!({ "loss": loss, "jitter": jitter.as_millis() as u64, "buffer": buffer.as_millis() as u64 });
+                voice = json!({ "loss": loss, "jitter": jitter.as_millis() as u64, "buffer": buffer.as_millis() as u64 });
             }
         }
-        let message = json!({ "type": "status", "talking": talking, "voice": peer_connection })
-            .to_string()
-            .into();
+        let message =
+            json!({ "type": "status", "talking": talking, "voice": voice }).to_string().into();
         self.to_page.push(PageMessage { message, can_wait: false });
         self.next_status = now + STATUS_INTERVAL;
     }

@@ -12,8 +12,9 @@ use str0m::net::{Protocol, Receive};
 use str0m::rtp::{RtpPacket, RtpWrite};
 use str0m::{Candidate, Event, Input, Output, Rtc};
 
+use crate::base::route::Route;
 use crate::base::time::Time;
-use crate::endpoint::call::{Outbox, Route};
+use crate::endpoint::Outbox;
 use crate::io::clock::Clock;
 use crate::wire::payload::Format;
 use crate::wire::rtp::{Header, Packet, Sequence, Ssrc, Timestamp};

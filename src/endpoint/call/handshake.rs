@@ -18,7 +18,7 @@ const STRANGERS_REMEMBERED: usize = 16;
 
 /// Every `conf second` has the same SSRC, so the address is part of a source's identity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Source {
+pub(crate) struct Origin {
     pub address: SocketAddr,
     pub ssrc: Ssrc,
 }
@@ -38,13 +38,13 @@ pub(crate) struct Handshake {
     dialled: Option<IpAddr>,
     /// The peer's last block. The wait for a long one is no silence.
     block: Duration,
-    peer: Option<(Source, Time)>,
+    peer: Option<(Origin, Time)>,
     /// The peer's last audio, and when it came.
     last_audio: Option<(Header, Time)>,
     /// Where the peer's RTCP has come from.
     peer_control: Option<SocketAddr>,
     /// The last packet of each source that would take over.
-    challengers: VecDeque<(Source, Held)>,
+    challengers: VecDeque<(Origin, Held)>,
     /// Newest first, each with the time at which it was first seen.
     strangers: VecDeque<(SocketAddr, Time)>,
 }
@@ -62,12 +62,12 @@ impl Handshake {
         }
     }
 
-    pub fn peer(&self) -> Option<Source> {
+    pub fn peer(&self) -> Option<Origin> {
         self.peer.map(|(source, _)| source)
     }
 
     /// Any RTP packet shows that the peer is live. Returns whether `source` is the peer.
-    pub fn hear(&mut self, now: Time, source: Source) -> bool {
+    pub fn hear(&mut self, now: Time, source: Origin) -> bool {
         let is_peer = self.peer() == Some(source);
         if is_peer {
             self.peer = Some((source, now));
@@ -75,7 +75,7 @@ impl Handshake {
         is_peer
     }
 
-    pub fn admit(&mut self, now: Time, source: Source, audio: &Audio<'_>) -> Admission {
+    pub fn admit(&mut self, now: Time, source: Origin, audio: &Audio<'_>) -> Admission {
         let admission = self.decide(now, source, audio);
         if !matches!(admission, Admission::Stranger) {
             (self.block, self.last_audio) = (audio.length().duration(), Some((audio.header, now)));
@@ -83,7 +83,7 @@ impl Handshake {
         admission
     }
 
-    fn decide(&mut self, now: Time, source: Source, audio: &Audio<'_>) -> Admission {
+    fn decide(&mut self, now: Time, source: Origin, audio: &Audio<'_>) -> Admission {
         if self.hear(now, source) {
             return Admission::Peer;
         }
@@ -106,7 +106,7 @@ impl Handshake {
             return Admission::Moved;
         }
         // The host that was dialled goes before one that merely answered sooner.
-        let is_dialled = |source: Source| self.dialled == Some(source.address.ip());
+        let is_dialled = |source: Origin| self.dialled == Some(source.address.ip());
         if now - heard >= SILENCE_BEFORE_TAKEOVER.max(self.block * 2)
             || (is_dialled(source) && !is_dialled(peer))
         {

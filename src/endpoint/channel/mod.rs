@@ -2,10 +2,9 @@
 //! and picture.
 
 mod events;
-mod outgoing;
 mod reliable;
 mod settings;
-mod source;
+mod stream;
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
@@ -13,32 +12,38 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 pub use events::{Event, Participant, Payload};
-use outgoing::Outgoing;
 use reliable::{ACK_NAME, MAX_QUEUED, PREFIX_SIZE, Retransmitter, SelectiveAck};
 pub use settings::Settings;
-pub(crate) use source::Latency;
-use source::Source;
+pub(crate) use stream::Latency;
+use stream::Peer;
 
+use super::Outbox;
+use crate::base::route::{Port, Route};
 use crate::base::time::{MediaTime, Time};
-use crate::endpoint::call::{Identity, Outbox, Port, Route};
-use crate::session::members::{Members, Peer};
-use crate::session::rate::{Advice, Rule};
+use crate::session::rate::Advice;
+use crate::session::{Identity, Numbering, RtpSession, Source, Stream, Timing};
 use crate::wire::rtcp::{self, Compound, Item};
-use crate::wire::rtp::{HEADER_SIZE, Packet, Ssrc};
+use crate::wire::rtp::{HEADER_SIZE, Packet, PayloadType, Ssrc};
 
-const MAX_ON_PROBATION: usize = 32;
+const MAX_HELD: usize = 32;
+
+/// A packet of a source on probation, kept in case that proves to be a stream.
+struct Held {
+    ssrc: Ssrc,
+    arrival: Time,
+    from: SocketAddr,
+    datagram: Vec<u8>,
+}
 
 pub(crate) struct Channel {
     settings: Settings,
-    members: Members<Source>,
-    outgoing: Outgoing,
+    session: RtpSession<Peer>,
     retransmitter: Retransmitter,
-    rule: Rule,
     random: fastrand::Rng,
-    /// The first packets of strangers, kept in case they prove to be streams.
-    on_probation: VecDeque<(Ssrc, Time, SocketAddr, Vec<u8>)>,
+    /// Newest first.
+    held: VecDeque<Held>,
     /// Whether the first report is to go at once, as it may by unicast (RFC 3550 §6.2).
-    greets: bool,
+    reports_at_once: bool,
     outbox: Outbox,
     events: VecDeque<Event>,
     datagram: Vec<u8>,
@@ -48,25 +53,20 @@ impl Channel {
     /// The settings have been checked.
     pub fn new(now: Time, settings: Settings, identity: Identity, seed: u64) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
+        let timing =
+            Timing::Scaled { bitrate: settings.bitrate, minimum: settings.report_interval };
         Self {
-            outgoing: Outgoing::new(
-                identity.ssrc,
-                settings.payload_type,
-                settings.clock_rate,
-                &mut random,
-            ),
-            members: Members::new(
+            session: RtpSession::new(
                 now,
                 identity,
-                settings.bitrate,
-                settings.report_interval,
+                Numbering::random(&mut random),
+                timing,
                 random.u64(..),
             ),
             retransmitter: Retransmitter::default(),
-            rule: Rule::new(settings.thresholds),
             random,
-            on_probation: VecDeque::new(),
-            greets: settings.remote.is_some_and(|remote| !remote.ip().is_multicast()),
+            held: VecDeque::new(),
+            reports_at_once: settings.remote.is_some_and(|remote| !remote.ip().is_multicast()),
             outbox: Outbox::default(),
             events: VecDeque::new(),
             datagram: Vec::new(),
@@ -74,15 +74,18 @@ impl Channel {
         }
     }
 
-    /// Begins anew under another SSRC, with all that has yet to arrive.
+    /// Begins anew under another SSRC. Reliable payloads that have not been acknowledged are sent again.
     pub fn restart(&mut self, now: Time, ssrc: Ssrc) {
-        std::mem::take(&mut self.members.peers)
+        self.session
+            .sources
+            .take_all()
             .into_iter()
-            .for_each(|peer| self.part_with(now, peer));
-        let identity = Identity { ssrc, ..self.members.own.clone() };
+            .for_each(|peer| self.handle_departure(now, peer));
+        let identity = Identity { ssrc, ..self.session.identity.clone() };
         let fresh = Self::new(now, self.settings.clone(), identity, self.random.u64(..));
         let old = std::mem::replace(self, fresh);
-        (self.retransmitter, self.events) = (old.retransmitter, old.events);
+        self.events = old.events;
+        self.retransmitter = old.retransmitter;
         self.retransmitter.restart();
     }
 
@@ -106,9 +109,8 @@ impl Channel {
         if self.settings.reliable {
             self.retransmitter.push(marker, payload);
         } else {
-            self.outgoing.stamp(sampled, marker, payload.len()).write(&mut self.datagram);
             self.datagram.extend(payload);
-            self.send_to_all(false);
+            self.send_rtp(sampled, marker);
         }
         Ok(())
     }
@@ -123,8 +125,7 @@ impl Channel {
 
     /// How far the one sender of a reliable channel has got.
     pub fn next_index(&self) -> Option<u32> {
-        let of_sender =
-            self.members.peers.iter().find_map(|peer| peer.stream.as_ref()?.next_index());
+        let of_sender = self.session.sources.iter().find_map(|peer| peer.state.next_index());
         of_sender.or(self.settings.first_index)
     }
 
@@ -143,44 +144,50 @@ impl Channel {
             return self.handle_rtcp(now, from, Compound::parse(datagram).ok()?);
         };
         let ssrc = packet.header.ssrc;
-        // A group returns our packets. Whether another has our SSRC, its CNAME will tell.
-        if ssrc == self.members.own.ssrc {
+        // A group returns our packets. If another has our SSRC, its CNAME will show that.
+        if ssrc == self.session.ssrc() {
             return None;
         }
-        let is_expected = self.members.find(ssrc).is_some() || self.settings.remote == Some(from);
-        if !is_expected && !self.members.has_passed_probation(packet.header) {
-            self.on_probation.truncate(MAX_ON_PROBATION - 1);
-            self.on_probation.push_front((ssrc, now, from, datagram.into()));
+        let is_new = self.session.sources.get(ssrc).is_none();
+        if is_new
+            && self.settings.remote != Some(from)
+            && !self.session.has_passed_probation(packet.header)
+        {
+            self.held.truncate(MAX_HELD - 1);
+            self.held.push_front(Held { ssrc, arrival: now, from, datagram: datagram.into() });
             return None;
         }
-        let is_new = self.members.find(ssrc).is_none();
-        let index = self.members.identify(now, ssrc, from, false)?;
+        self.session.identify(now, ssrc, from, Stream::Rtp)?;
         if is_new {
-            self.welcome(index);
+            self.handle_arrival(ssrc);
         }
-        self.handle_rtp(now, index, &packet);
+        self.handle_rtp(now, &packet);
         Some(ssrc)
     }
 
     pub fn handle_timeout(&mut self, now: Time) {
-        let sources = self.members.peers.iter_mut().filter_map(|peer| peer.stream.as_mut());
-        sources.for_each(|source| source.play(now, &mut self.events));
-        self.members.forget_the_absent(now).into_iter().for_each(|peer| self.part_with(now, peer));
-        while let Some((marker, prefix, data)) = self.retransmitter.next(now) {
-            self.outgoing.stamp(now, marker, prefix.len() + data.len()).write(&mut self.datagram);
-            self.datagram.extend(prefix.iter().chain(data));
-            self.send_to_all(false);
+        self.session.sources.iter_mut().for_each(|peer| peer.state.play(now, &mut self.events));
+        while let Some(peer) = self.session.poll_departed(now) {
+            self.handle_departure(now, peer);
         }
-        let is_report_due = self.members.is_report_due(now, self.outgoing.is_sending());
-        if std::mem::take(&mut self.greets) || is_report_due {
+        while let Some((marker, prefix, data)) = self.retransmitter.next(now) {
+            self.datagram.extend(prefix.iter().chain(data));
+            self.send_rtp(now, marker);
+        }
+        let is_report_due = self.session.is_report_due(now);
+        if std::mem::take(&mut self.reports_at_once) || is_report_due {
             self.report(now, false);
         }
     }
 
-    pub fn poll_timeout(&self) -> Time {
-        let playouts = self.members.peers.iter().filter_map(|peer| peer.stream.as_ref()?.due());
-        let others = [self.retransmitter.due(), self.greets.then_some(Time::ZERO)];
-        playouts.chain(others.into_iter().flatten()).fold(self.members.due(), Time::min)
+    pub fn poll_timeout(&self) -> Option<Time> {
+        let playouts = self.session.sources.iter().map(|peer| peer.state.due());
+        let others = [
+            self.session.poll_timeout(),
+            self.retransmitter.due(),
+            self.reports_at_once.then_some(Time::ZERO),
+        ];
+        playouts.chain(others).flatten().min()
     }
 
     pub fn poll_transmit(&mut self) -> Option<(Route, &[u8])> {
@@ -200,159 +207,147 @@ impl Channel {
     }
 
     pub fn participants(&self) -> Vec<Participant> {
-        self.members.present().map(Peer::describe).collect()
+        self.session.sources.present().map(Source::describe).collect()
     }
 
     pub fn advice(&self) -> Advice {
-        self.rule.advice()
+        self.settings
+            .thresholds
+            .advice(self.session.sources.iter().filter_map(|peer| peer.reported_loss))
     }
 
-    pub fn cname_of(&self, ssrc: Ssrc) -> Option<&str> {
-        self.members.find(ssrc)?.cname.as_deref()
+    pub fn cname_of(&self, ssrc: Ssrc) -> Option<String> {
+        self.session.sources.get(ssrc)?.text(Item::Cname)
     }
 
     pub fn latency(&self, cname: &str) -> Option<Latency> {
-        self.members
+        self.session
+            .sources
             .present()
-            .filter(|peer| peer.cname.as_deref() == Some(cname))
-            .find_map(Peer::latency)
+            .filter(|peer| peer.has_cname(cname))
+            .find_map(Source::latency)
     }
 
     /// Holds this participant's payloads back until they have this `latency`.
     pub fn hold_back(&mut self, cname: &str, latency: MediaTime) {
-        for peer in
-            self.members.peers.iter_mut().filter(|peer| peer.cname.as_deref() == Some(cname))
-        {
-            let extra = peer
-                .latency()
-                .map_or(MediaTime::ZERO, |own| (latency - own.needed).max(MediaTime::ZERO));
-            peer.stream
-                .as_mut()
-                .and_then(Source::queue_mut)
-                .into_iter()
-                .for_each(|queue| queue.extra = extra);
-        }
+        let theirs = self.session.sources.iter_mut().filter(|peer| peer.has_cname(cname));
+        theirs.for_each(|peer| peer.hold_back(latency));
     }
 
-    fn handle_rtp(&mut self, now: Time, index: usize, packet: &Packet<'_>) {
-        let source = self.members.peers[index]
-            .stream
-            .get_or_insert_with(|| Source::new(packet.header, &self.settings));
-        if let Some(ack) = source.insert(now, packet, &self.settings, &mut self.events) {
+    fn handle_rtp(&mut self, now: Time, packet: &Packet<'_>) {
+        let peer = self.session.sources.get_mut(packet.header.ssrc);
+        if let Some(ack) =
+            peer.and_then(|peer| peer.insert(now, packet, &self.settings, &mut self.events))
+        {
             let data = ack.to_bytes(packet.header.ssrc);
-            rtcp::write_application(&mut self.datagram, self.members.own.ssrc, ACK_NAME, &data);
-            self.send_to_all(true);
+            rtcp::write_application(&mut self.datagram, self.session.ssrc(), ACK_NAME, &data);
+            self.send_to_all(Stream::Rtcp);
         }
     }
 
     fn handle_rtcp(&mut self, now: Time, from: SocketAddr, compound: Compound<'_>) -> Option<Ssrc> {
         let ssrc = compound.sender()?;
-        if ssrc == self.members.own.ssrc {
-            self.is_of_another(compound).then(|| self.change_ssrc(now))?;
+        if ssrc == self.session.ssrc() {
+            self.session.has_other_cname(compound).then(|| self.change_ssrc(now))?;
         }
-        let is_new = self.members.find(ssrc).is_none();
-        let index = self.members.identify(now, ssrc, from, true)?;
-        if let Some(block) = self.members.read(now, index, compound) {
-            self.rule.report(ssrc, f32::from(block.fraction_lost) / 256.0);
+        let is_new = self.session.sources.get(ssrc).is_none();
+        self.session.identify(now, ssrc, from, Stream::Rtcp)?;
+        if let Some(feedback) = self.session.handle_rtcp(now, ssrc, compound).feedback {
+            self.settings
+                .thresholds
+                .smooth(&mut self.session.sources.get_mut(ssrc)?.reported_loss, feedback.loss);
         }
         if is_new {
-            self.welcome(index);
+            self.handle_arrival(ssrc);
         }
-        let acks = compound.application_data(ACK_NAME).filter_map(SelectiveAck::parse);
-        let own = self.members.own.ssrc;
-        for (_, ack) in acks.filter(|&(about, _)| about == own) {
-            self.retransmitter.handle_ack(ssrc, ack);
-            self.settle(now);
+        for (about, ack) in compound.application_data(ACK_NAME).filter_map(SelectiveAck::parse) {
+            if about == self.session.ssrc() {
+                ack.merge_into(&mut self.session.sources.get_mut(ssrc)?.state.ack);
+                self.release_acknowledged(now);
+            }
         }
         Some(ssrc)
     }
 
-    /// RTCP under our SSRC is a collision if it has another CNAME, and else our own (RFC 3550 §8.2).
-    fn is_of_another(&self, compound: Compound<'_>) -> bool {
-        let is_ours = |text: &[u8]| {
-            self.members
-                .own
-                .items
-                .iter()
-                .any(|(item, own)| *item == Item::Cname && own.as_bytes() == text)
-        };
-        compound.packets().any(|packet| match packet {
-            rtcp::Packet::Description(description) => {
-                description.items().any(|(_, item, text)| item == Item::Cname && !is_ours(text))
-            }
-            _ => false,
-        })
-    }
-
     fn change_ssrc(&mut self, now: Time) {
         self.leave(now);
-        self.members.own.ssrc = Ssrc(self.random.u32(..));
-        let Settings { payload_type, clock_rate, .. } = self.settings;
-        self.outgoing =
-            Outgoing::new(self.members.own.ssrc, payload_type, clock_rate, &mut self.random);
+        self.session.change_ssrc();
+        self.session.sources.iter_mut().for_each(|peer| peer.state.ack = None);
         self.retransmitter.restart();
     }
 
-    fn welcome(&mut self, index: usize) {
+    /// Announces a new participant, and takes in the packets that were held during their probation.
+    fn handle_arrival(&mut self, ssrc: Ssrc) {
         self.retransmitter.reopen();
-        let peer = &self.members.peers[index];
-        self.events.push_back(Event::Joined(peer.describe()));
-        let (own, others): (VecDeque<_>, _) =
-            self.on_probation.drain(..).partition(|held| held.0 == peer.ssrc);
-        self.on_probation = others;
-        for (ssrc, arrival, from, datagram) in own.into_iter().rev() {
-            if let (Some(index), Ok(packet)) =
-                (self.members.identify(arrival, ssrc, from, false), Packet::parse(&datagram))
+        self.events.extend(self.session.sources.get(ssrc).map(Source::describe).map(Event::Joined));
+        let (theirs, others): (VecDeque<_>, _) =
+            self.held.drain(..).partition(|held| held.ssrc == ssrc);
+        self.held = others;
+        for Held { arrival, from, datagram, .. } in theirs.into_iter().rev() {
+            if self.session.identify(arrival, ssrc, from, Stream::Rtp).is_some()
+                && let Ok(packet) = Packet::parse(&datagram)
             {
-                self.handle_rtp(arrival, index, &packet);
+                self.handle_rtp(arrival, &packet);
             }
         }
     }
 
-    fn part_with(&mut self, now: Time, mut peer: Peer<Source>) {
-        peer.stream.iter_mut().for_each(|source| source.flush(&mut self.events));
+    fn handle_departure(&mut self, now: Time, mut peer: Source<Peer>) {
+        peer.state.flush(&mut self.events);
         self.events.push_back(Event::Left(peer.describe()));
-        self.rule.forget(peer.ssrc);
-        self.retransmitter.forget(peer.ssrc);
-        self.settle(now);
+        self.release_acknowledged(now);
     }
 
-    /// Only those to whom we send have a say.
-    fn settle(&mut self, now: Time) {
+    /// Only the participants to whom we send have to acknowledge a payload.
+    fn release_acknowledged(&mut self, now: Time) {
         let host = self.settings.remote.map(|remote| remote.ip()).filter(|ip| !ip.is_multicast());
-        let is_receiver = |peer: &&Peer<Source>| {
-            host.is_none() || peer.address(true).map(|address| address.ip()) == host
-        };
-        self.retransmitter
-            .settle(now, self.members.present().filter(is_receiver).map(|peer| peer.ssrc));
+        let receivers = self.session.sources.present().filter(|peer| {
+            host.is_none() || peer.address(Stream::Rtcp).map(|address| address.ip()) == host
+        });
+        self.retransmitter.release(now, receivers.map(|peer| peer.state.ack));
     }
 
     fn report(&mut self, now: Time, leaving: bool) {
-        let sent = self.outgoing.report(now, self.members.own.ntp_time(now));
-        self.members.write_report(now, sent, leaving, &mut self.datagram);
-        self.send_to_all(true);
+        let is_sender = self.session.outgoing.is_sending();
+        let sent = is_sender.then(|| self.session.sender_info(now, self.settings.clock_rate));
+        self.session.write_report(now, sent, None, &mut self.datagram);
+        if leaving {
+            rtcp::write_bye(&mut self.datagram, self.session.ssrc());
+        }
+        self.send_to_all(Stream::Rtcp);
+    }
+
+    /// Puts a header before the payload in `self.datagram`, and sends that.
+    fn send_rtp(&mut self, sampled: Time, marker: bool) {
+        let outgoing = &mut self.session.outgoing;
+        outgoing.sampled.get_or_insert(sampled);
+        let timestamp = outgoing.timestamp_at(sampled, self.settings.clock_rate);
+        let size = self.datagram.len();
+        outgoing
+            .header(PayloadType(self.settings.payload_type), timestamp, marker)
+            .write(&mut self.datagram);
+        self.datagram.rotate_left(size);
+        outgoing.note_sent(size);
+        self.send_to_all(Stream::Rtp);
     }
 
     /// Sends `self.datagram`, and leaves that empty.
-    fn send_to_all(&mut self, is_rtcp: bool) {
+    fn send_to_all(&mut self, stream: Stream) {
         let Settings { remote, multiplex, .. } = self.settings;
-        let port = if is_rtcp && !multiplex { Port::Control } else { Port::Media };
         // RTCP is one port above RTP (RFC 3550 §11).
-        let step = if multiplex {
-            0
-        } else if is_rtcp {
-            1
-        } else {
-            -1
+        let (port, other, step) = match (stream, multiplex) {
+            (Stream::Rtp, _) => (Port::Media, Stream::Rtcp, -i16::from(!multiplex)),
+            (Stream::Rtcp, true) => (Port::Media, Stream::Rtp, 0),
+            (Stream::Rtcp, false) => (Port::Control, Stream::Rtp, 1),
         };
         let beside = |mut address: SocketAddr| {
             address.set_port(address.port().checked_add_signed(step)?);
             Some(address)
         };
-        let given = if is_rtcp { remote.and_then(beside) } else { remote };
-        let heard = self.members.present().filter(|_| remote.is_none());
-        let heard = heard
-            .filter_map(|peer| peer.address(is_rtcp).or_else(|| beside(peer.address(!is_rtcp)?)));
+        let given = if stream == Stream::Rtcp { remote.and_then(beside) } else { remote };
+        let heard = self.session.sources.present().filter(|_| remote.is_none());
+        let heard =
+            heard.filter_map(|peer| peer.address(stream).or_else(|| beside(peer.address(other)?)));
         for remote in given.into_iter().chain(heard) {
             self.outbox.send(Route { port, remote }, |out| out.extend(&self.datagram));
         }

@@ -3,7 +3,7 @@
 //! A payload is known by an index of its own, and each try is a new RTP packet. So reports tell the
 //! true loss, and SRTP never sees a sequence number twice.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::Payload;
@@ -48,6 +48,14 @@ impl SelectiveAck {
             .to_be_bytes()
     }
 
+    /// Keeps the newer of the two, since acknowledgements can overtake one another.
+    pub fn merge_into(self, known: &mut Option<Self>) {
+        if known.is_none_or(|known| (distance(self.next, known.next), self.bits) > (0, known.bits))
+        {
+            *known = Some(self);
+        }
+    }
+
     fn covers(self, index: u32) -> bool {
         u32::try_from(distance(index, self.next))
             .ok()
@@ -68,7 +76,6 @@ pub(super) struct Retransmitter {
     /// The index of the first in the queue.
     oldest: u32,
     queue: VecDeque<Entry>,
-    acks: HashMap<Ssrc, SelectiveAck>,
     pacer: Pacer,
 }
 
@@ -105,21 +112,9 @@ impl Retransmitter {
         Some((entry.marker, prefix, &entry.data))
     }
 
-    pub fn handle_ack(&mut self, from: Ssrc, ack: SelectiveAck) {
-        let known = self.acks.entry(from).or_insert(ack);
-        // Receipts overtake one another too.
-        if (distance(ack.next, known.next), ack.bits) > (0, known.bits) {
-            *known = ack;
-        }
-    }
-
-    pub fn forget(&mut self, receiver: Ssrc) {
-        self.acks.remove(&receiver);
-    }
-
-    /// Lets go of what all `receivers` have. With none, everything is kept for the first to come.
-    pub fn settle(&mut self, now: Time, receivers: impl Iterator<Item = Ssrc>) {
-        let acks: Option<Vec<_>> = receivers.map(|ssrc| self.acks.get(&ssrc)).collect();
+    /// Drops the payloads that every receiver has acknowledged. With no receiver, all are kept for the first to come.
+    pub fn release(&mut self, now: Time, acks: impl Iterator<Item = Option<SelectiveAck>>) {
+        let acks: Option<Vec<_>> = acks.collect();
         let Some(acks) = acks.filter(|acks| !acks.is_empty()) else { return };
         let mut newest = None;
         for (entry, offset) in self.queue.iter_mut().take(WINDOW).zip(0..) {

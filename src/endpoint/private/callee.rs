@@ -6,10 +6,11 @@ use std::time::Duration;
 use super::handshake::{Message, Responder};
 use super::link::Link;
 use super::{Key, Side};
+use crate::base::route::{Port, Route};
 use crate::base::time::Time;
 use crate::base::token_bucket::TokenBucket;
-use crate::endpoint::call::{Event, Notice, Outbox, Port, Route};
 use crate::endpoint::room::is_control;
+use crate::endpoint::{Event, Notice, Outbox};
 use crate::wire::rtp::Packet;
 use crate::wire::secure::{LinkId, Refusal, SecurePacket};
 

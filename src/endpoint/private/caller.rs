@@ -5,15 +5,16 @@ use std::time::Duration;
 use super::handshake::Initiation;
 use super::link::Link;
 use super::{Key, Side};
+use crate::base::retry::RetryTimer;
+use crate::base::route::Route;
 use crate::base::time::Time;
-use crate::endpoint::call::{Event, Notice, Outbox, Port, Route};
+use crate::endpoint::{Event, Notice, Outbox};
 use crate::wire::secure::{Refusal, SecurePacket};
 
 const RETRY: Duration = Duration::from_millis(100);
 /// After so much silence it asks for a sign of life, and after so much it knocks.
 const PING_AFTER: Duration = Duration::from_millis(400);
 const REKEY_AFTER: Duration = Duration::from_secs(1);
-const TCP_AFTER: Duration = Duration::from_millis(1500);
 const GIVE_UP_AFTER: Duration = Duration::from_millis(4300);
 /// Anyone can forge a refusal, so a true answer gets this long to come after one.
 const BENEFIT_OF_DOUBT: Duration = Duration::from_secs(1);
@@ -25,13 +26,11 @@ pub(super) struct Caller {
     may_try_tcp: bool,
     link: Option<Link>,
     initiation: Option<Initiation>,
-    /// When the callee last proved itself, or else when this began.
-    heard: Time,
-    has_been_heard: bool,
+    /// Only a packet that opens under the link's keys counts as heard.
+    retry: RetryTimer,
     /// Whether the callee seems not to have the link's keys.
     is_doubted: bool,
     refused: Option<(Time, Refusal)>,
-    next_try: Time,
 }
 
 impl Caller {
@@ -42,18 +41,16 @@ impl Caller {
             may_try_tcp,
             link: None,
             initiation: None,
-            heard: now,
-            has_been_heard: false,
+            retry: RetryTimer::new(now),
             is_doubted: false,
             refused: None,
-            next_try: now,
         }
     }
 
     fn give_up_time(&self) -> Option<Time> {
         let after_refusal = self.refused.map(|(time, _)| time + BENEFIT_OF_DOUBT);
-        Time::soonest(after_refusal, Some(self.heard + GIVE_UP_AFTER))
-            .filter(|_| !self.has_been_heard)
+        Time::soonest(after_refusal, Some(self.retry.heard + GIVE_UP_AFTER))
+            .filter(|_| !self.retry.has_heard)
     }
 
     fn handle_refusal(&mut self, now: Time, route: Route, refusal: Refusal, outbox: &mut Outbox) {
@@ -61,14 +58,14 @@ impl Caller {
         if refusal != Refusal::KeyNeeded && self.refused.is_none() {
             self.refused = Some((now, refusal));
             let notice = Notice::KeyRefused { by: route.remote, refusal };
-            outbox.events.extend(self.has_been_heard.then_some(Event::Notice(notice)));
+            outbox.events.extend(self.retry.has_heard.then_some(Event::Notice(notice)));
         }
     }
 }
 
 impl Side for Caller {
     fn is_ready(&self) -> bool {
-        self.has_been_heard
+        self.retry.has_heard
     }
 
     fn receive(
@@ -85,8 +82,10 @@ impl Side for Caller {
                 if let Some(link) = Initiation::finish(&mut self.initiation, now, answer) {
                     // The callee waits for this proof that the knock was no recording.
                     self.link.insert(link).send(route, &[], outbox);
-                    (self.route, self.heard, self.is_doubted, self.refused) =
-                        (route, now, false, None);
+                    self.route = route;
+                    self.retry.heard = now;
+                    self.is_doubted = false;
+                    self.refused = None;
                 }
             }
             (Some(SecurePacket::Refusal(refusal)), _) if is_from_callee => {
@@ -94,7 +93,7 @@ impl Side for Caller {
             }
             (_, Some(link)) => {
                 if link.open(now, datagram, plain) {
-                    (self.heard, self.has_been_heard) = (now, true);
+                    self.retry.note_heard(now);
                     return true;
                 }
                 self.is_doubted |= is_from_callee && link.is_out_of_step(now, datagram);
@@ -125,23 +124,20 @@ impl Side for Caller {
         if self.poll_timeout().is_none_or(|time| now < time) {
             return Ok(());
         }
-        self.next_try = now + RETRY;
+        self.retry.sent = Some(now);
         self.link.iter_mut().for_each(|link| link.send(self.route, &[], outbox));
         if std::mem::take(&mut self.is_doubted)
             || self.link.is_none()
-            || now - self.heard >= REKEY_AFTER
+            || self.retry.silence() >= REKEY_AFTER
         {
             self.initiation = self.initiation.take().or_else(|| Initiation::new(&self.key));
-            let by_tcp = (self.may_try_tcp && self.link.is_none() && now - self.heard >= TCP_AFTER)
-                .then_some(Port::Stream);
-            for port in
-                by_tcp.filter(|&port| port != self.route.port).into_iter().chain([self.route.port])
-            {
-                self.initiation.iter().for_each(|initiation| {
-                    outbox.send(Route { port, ..self.route }, |out| {
+            let both = self.may_try_tcp && self.link.is_none() && self.retry.should_try_tcp();
+            for route in RetryTimer::routes(self.route, both) {
+                if let Some(initiation) = &self.initiation {
+                    outbox.send(route, |out| {
                         SecurePacket::Initiation(&initiation.message).write(out)
-                    })
-                });
+                    });
+                }
             }
         }
         Ok(())
@@ -150,6 +146,7 @@ impl Side for Caller {
     fn poll_timeout(&self) -> Option<Time> {
         let is_settled =
             !self.is_doubted && self.link.as_ref().is_some_and(|link| link.heard.is_some());
-        Some(if is_settled { self.next_try.max(self.heard + PING_AFTER) } else { self.next_try })
+        let due = self.retry.due(RETRY);
+        Some(if is_settled { due.max(self.retry.heard + PING_AFTER) } else { due })
     }
 }

@@ -9,8 +9,9 @@ use rtc_srtp::option::{srtcp_replay_protection, srtp_replay_protection};
 use rtc_srtp::protection_profile::ProtectionProfile;
 use snow::StatelessTransportState;
 
+use crate::base::route::Route;
 use crate::base::time::Time;
-use crate::endpoint::call::{Outbox, Route};
+use crate::endpoint::Outbox;
 use crate::wire::rtp::{Packet, Sequence, Ssrc, is_media, is_rtcp};
 use crate::wire::secure::{LinkId, SecurePacket};
 

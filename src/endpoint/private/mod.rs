@@ -9,16 +9,15 @@ mod link;
 mod tests;
 
 use std::net::SocketAddr;
-use std::time::Duration;
 
 use callee::Callee;
 use caller::Caller;
 pub(crate) use key::{Key, random_bytes};
 
+use crate::base::route::{Port, Route};
 use crate::base::time::Time;
-use crate::endpoint::call::{Event, Outbox, Port, Route, Sound};
-use crate::endpoint::{Command, Endpoint, Participant, ReceptionStats};
-use crate::media::playout::Request;
+use crate::endpoint::{AudioPath, Command, Controls, Endpoint, Event, Outbox, Participant};
+use crate::session::ReceptionStats;
 
 /// The part that an end has in the handshake.
 #[derive(Clone, Copy, Debug)]
@@ -133,22 +132,6 @@ impl Endpoint for Private {
         self.pass_on(|inner| inner.handle_disconnect(now, route));
     }
 
-    fn capture_block(&self) -> Option<(u32, usize)> {
-        self.inner.as_ref()?.capture_block()
-    }
-
-    fn handle_capture(&mut self, now: Time, block: &mut [f32]) {
-        self.pass_on(|inner| inner.handle_capture(now, block));
-    }
-
-    fn handle_capture_gap(&mut self, now: Time, frames: u64) {
-        self.pass_on(|inner| inner.handle_capture_gap(now, frames));
-    }
-
-    fn handle_output_stall(&mut self) {
-        self.pass_on(|inner| inner.handle_output_stall());
-    }
-
     fn handle_timeout(&mut self, now: Time) {
         self.pass_on(|inner| inner.handle_timeout(now));
         if !self.is_over()
@@ -159,25 +142,8 @@ impl Endpoint for Private {
         }
     }
 
-    fn handle_command(&mut self, now: Time, command: Command) {
-        self.pass_on(|inner| inner.handle_command(now, command));
-    }
-
-    fn say(&mut self, now: Time, text: &str) {
-        self.pass_on(|inner| inner.say(now, text));
-    }
-
-    fn hang_up(&mut self, now: Time) {
-        self.begin = None;
-        self.pass_on(|inner| inner.hang_up(now));
-    }
-
-    fn play(&mut self, request: Request) -> Option<Sound<'_>> {
-        self.inner.as_mut()?.play(request)
-    }
-
-    fn buffered(&self) -> Duration {
-        self.inner.as_ref().map_or(Duration::ZERO, |inner| inner.buffered())
+    fn audio(&mut self) -> Option<&mut dyn AudioPath> {
+        self.inner.as_mut()?.audio()
     }
 
     fn wants_batched_reads(&self) -> bool {
@@ -210,6 +176,21 @@ impl Endpoint for Private {
 
     fn ignored(&self) -> u64 {
         self.ignored + self.inner.as_ref().map_or(0, |inner| inner.ignored())
+    }
+}
+
+impl Controls for Private {
+    fn handle_command(&mut self, now: Time, command: Command) {
+        self.pass_on(|inner| inner.handle_command(now, command));
+    }
+
+    fn say(&mut self, now: Time, text: &str) {
+        self.pass_on(|inner| inner.say(now, text));
+    }
+
+    fn hang_up(&mut self, now: Time) {
+        self.begin = None;
+        self.pass_on(|inner| inner.hang_up(now));
     }
 
     fn participants(&self) -> Vec<Participant> {

@@ -1,11 +1,14 @@
 //! Private calls in virtual time.
 
 use std::collections::HashSet;
+use std::time::Duration;
 
 use super::*;
-use crate::endpoint::call::{Call, Config, Port, Role};
+use crate::base::route::Port;
+use crate::endpoint::call::Call;
 use crate::endpoint::room::tests::{SERVER, address, config, settings};
 use crate::endpoint::room::{Guest, Host, Transports};
+use crate::endpoint::{Config, Role};
 use crate::testing::simulation::{Datagram, World};
 use crate::wire::payload::Format;
 use crate::wire::rtp::{Packet, Sequence, is_media};
@@ -49,7 +52,7 @@ fn first(world: &mut World, key: Option<Key>) -> usize {
 
 fn second_from(world: &mut World, key: Option<Key>, sequence: u16) -> usize {
     let mut config = end(&key);
-    config.sending.numbering.0 = Sequence(sequence);
+    config.sending.numbering.sequence = Sequence(sequence);
     let node = add(world, address(0), key, calling(false), |now| Call::new(config, now));
     world[node].tone = (TONES[1], 0.5);
     node

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::endpoint::call::Notice;
+use crate::endpoint::Notice;
 
 pub(crate) const MAX_TEXT: usize = 500;
 

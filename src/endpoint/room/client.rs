@@ -1,28 +1,29 @@
-//! A client's side of the membership: a hello every second, and what the answers tell.
+//! A room's client: a hello every second, what the answers tell, and the channels for chat,
+//! pointers and the picture.
 //!
-//! `conf join`, a visitor of the page and a library program all stay in a room by this.
+//! `conf join`, a visitor of the page and a library program each have one. They differ only in what
+//! they do with the sound.
 
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::member::from_status;
-use super::protocol::{Changes, Hello, Message, Welcome, is_control};
+use super::protocol::{Changes, Hello, MAX_VOLUMES, Message, Welcome, from_status, is_control};
 use super::roster::Names;
-use super::topic::{Topic, sender_of};
+use super::topic::{Topic, Topics, sender_of};
+use crate::base::retry::RetryTimer;
+use crate::base::route::{Port, Route};
 use crate::base::time::Time;
-use crate::endpoint::call::{Event, Notice, Outbox, Port, Route};
-use crate::endpoint::{Participant, ReceptionStats};
+use crate::endpoint::{Event, Notice, Outbox, Participant};
+use crate::session::{Identity, ReceptionStats};
 use crate::wire::payload::Format;
 use crate::wire::rtp::{Packet, Ssrc};
 
 const HELLO_INTERVAL: Duration = Duration::from_secs(1);
 /// While there is no answer, or no sound, which may mean that our address has changed.
 const QUICK_INTERVAL: Duration = Duration::from_millis(250);
-const TCP_AFTER: Duration = Duration::from_millis(1500);
 const GIVE_UP_AFTER: Duration = Duration::from_secs(5);
 const LOST_AFTER: Duration = Duration::from_secs(3);
 const GROUP_PATIENCE: Duration = Duration::from_millis(1500);
-const MAX_VOLUMES: usize = 32;
 
 /// What a client asks of a room.
 pub(crate) struct JoinRequest {
@@ -34,6 +35,8 @@ pub(crate) struct JoinRequest {
     /// Whether to get everybody's levels and statistics.
     pub watch: bool,
     pub topics: &'static [Topic],
+    /// For the RTCP of the topics' channels.
+    pub identity: Identity,
 }
 
 /// What a datagram from the room is.
@@ -41,7 +44,6 @@ pub(crate) enum Arrival {
     /// A new stay begins, under this SSRC.
     Admission(Ssrc),
     Audio,
-    Topic(Topic),
     /// It has been dealt with.
     Other,
 }
@@ -58,7 +60,8 @@ struct Membership {
 pub(crate) struct RoomClient {
     /// By the way that answered last.
     pub server: Route,
-    pub outbox: Outbox,
+    pub topics: Topics,
+    outbox: Outbox,
     /// Whether the operator has silenced us, and deafened us.
     pub muted: (bool, bool),
     /// The server's own words.
@@ -68,8 +71,9 @@ pub(crate) struct RoomClient {
     searching: bool,
     hello: Hello,
     membership: Option<Membership>,
+    /// Both answers and the mix count as heard.
+    retry: RetryTimer,
     started: Time,
-    said_hello: Option<Time>,
     answered: Option<Time>,
     heard_mix: Time,
     lost: bool,
@@ -80,7 +84,7 @@ pub(crate) struct RoomClient {
 impl RoomClient {
     /// If UDP is the way to the `server` and gets no answer, TCP is tried too.
     pub fn new(now: Time, server: Route, request: JoinRequest) -> Self {
-        let JoinRequest { name, token, format, multicast, watch, topics } = request;
+        let JoinRequest { name, token, format, multicast, watch, topics, identity } = request;
         let hello = Hello {
             name,
             token: format!("{token:032x}"),
@@ -101,7 +105,8 @@ impl RoomClient {
             hello,
             membership: None,
             started: now,
-            said_hello: None,
+            retry: RetryTimer::new(now),
+            topics: Topics::new(now, topics, &identity, |_| Ssrc(0), token as u64),
             answered: None,
             heard_mix: now,
             lost: false,
@@ -124,13 +129,7 @@ impl RoomClient {
             |(ssrc, name)| {
                 let known = self.all_stats.iter().find(|(known, _)| known == ssrc && !self.lost);
                 let stats = known.map(|&(_, stats)| stats);
-                Participant {
-                    ssrc: *ssrc,
-                    name: name.clone(),
-                    stats,
-                    silenced: false,
-                    deafened: false,
-                }
+                Participant::new(*ssrc, name.clone(), stats)
             },
         )
     }
@@ -172,10 +171,13 @@ impl RoomClient {
                 "no room answers at {at} over {transports}; is `conf serve` running there?"
             ));
         }
+        if self.membership.is_some() {
+            self.topics.handle_timeout(now);
+        }
         if now < self.next_hello() {
             return;
         }
-        if self.silence() > LOST_AFTER {
+        if self.retry.silence() > LOST_AFTER {
             self.lose_server();
         }
         let answered = self.answered.unwrap_or(now);
@@ -190,7 +192,24 @@ impl RoomClient {
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {
-        (!self.over).then(|| self.next_hello())
+        let of_topics = self.topics.poll_timeout().filter(|_| self.membership.is_some());
+        Time::soonest(Some(self.next_hello()), of_topics).filter(|_| !self.over)
+    }
+
+    /// The topics go first, so that the last chat leaves before a goodbye.
+    pub fn poll_transmit(&mut self) -> Option<(Route, &[u8])> {
+        let of_topics = self.topics.poll_transmit().map(|datagram| (self.server, datagram));
+        of_topics.or_else(|| self.outbox.next_datagram())
+    }
+
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.outbox.events.pop_front()
+    }
+
+    /// The topic that a datagram from the server belongs to.
+    pub fn topic_of(&self, datagram: &[u8]) -> Option<Topic> {
+        let (own, sender) = self.ssrc().zip(sender_of(datagram))?;
+        Topic::ALL.into_iter().find(|topic| topic.downward(own) == sender)
     }
 
     pub fn set_volume(&mut self, now: Time, ssrc: Ssrc, percent: u8) {
@@ -212,33 +231,25 @@ impl RoomClient {
     }
 
     fn next_hello(&self) -> Time {
-        let Some(said) = self.said_hello else { return self.started };
+        let Some(said) = self.retry.sent else { return self.started };
         let all_is_well = self.membership.is_some() && self.answered >= Some(said - HELLO_INTERVAL);
         if all_is_well {
-            (said + HELLO_INTERVAL).min(said.max(self.heard_mix) + QUICK_INTERVAL)
+            self.retry.due(HELLO_INTERVAL).min(said.max(self.heard_mix) + QUICK_INTERVAL)
         } else {
-            said + QUICK_INTERVAL
+            self.retry.due(QUICK_INTERVAL)
         }
     }
 
-    /// Only silence that lasts through our own hellos counts, not a stall of this process.
-    fn silence(&self) -> Duration {
-        let heard = self.heard_mix.max(self.answered.unwrap_or(self.started));
-        self.said_hello.map_or(Duration::ZERO, |said| said - heard)
-    }
-
     fn say_hello(&mut self, now: Time) {
-        self.searching = self.may_search && self.silence() >= TCP_AFTER;
-        self.said_hello = Some(now);
+        self.searching = self.may_search && self.retry.should_try_tcp();
+        self.retry.sent = Some(now);
         (self.hello.ssrc, self.hello.roster) = self
             .membership
             .as_ref()
             .map_or((None, 0), |membership| (Some(membership.ssrc.0), membership.names.version));
         let message = Message::Hello(self.hello.clone());
-        let ports: &[Port] =
-            if self.searching { &[Port::Media, Port::Stream] } else { &[self.server.port] };
-        for &port in ports {
-            self.outbox.send(Route { port, ..self.server }, |out| message.write(out));
+        for route in RetryTimer::routes(self.server, self.searching) {
+            self.outbox.send(route, |out| message.write(out));
         }
     }
 
@@ -254,7 +265,9 @@ impl RoomClient {
     }
 
     fn handle_message(&mut self, now: Time, route: Route, message: Message) {
-        (self.answered, self.searching) = (Some(now), false);
+        self.answered = Some(now);
+        self.retry.note_heard(now);
+        self.searching = false;
         if std::mem::replace(&mut self.server, route) != route && route.port == Port::Stream {
             self.notify(Notice::FellBackToTcp);
         }
@@ -292,6 +305,7 @@ impl RoomClient {
                 ssrc,
                 again: self.membership.is_some(),
             });
+            self.topics.restart(now, ssrc);
             self.membership =
                 Some(Membership { ssrc, mix_ssrc, names: Names::default(), group: None });
         } else if was_lost {
@@ -346,8 +360,12 @@ impl RoomClient {
         }
         if mix.is_some() {
             self.heard_mix = now;
+            self.retry.note_heard(now);
         }
-        let topic = Topic::ALL.into_iter().find(|topic| topic.downward(membership.ssrc) == sender);
-        (sender == membership.mix_ssrc).then_some(Arrival::Audio).or(topic.map(Arrival::Topic))
+        if sender == membership.mix_ssrc {
+            return Some(Arrival::Audio);
+        }
+        let topic = self.topic_of(datagram)?;
+        self.topics.handle_datagram(now, topic, datagram).then_some(Arrival::Other)
     }
 }

@@ -1,20 +1,17 @@
 //! `conf join`: a two-party call with the room's mix, and its chat.
 
-use std::time::Duration;
-
 use super::chat::Line;
 use super::client::{Arrival, JoinRequest, RoomClient};
-use super::topic::{Topic, Topics};
+use super::topic::Topic;
+use crate::base::route::{Port, Route};
 use crate::base::time::Time;
-use crate::endpoint::call::{
-    Call, Config, Event, Identity, Notice, Port, Role, Route, Sending, Sound,
+use crate::endpoint::audio::Sending;
+use crate::endpoint::call::Call;
+use crate::endpoint::{
+    AudioPath, Command, Config, Controls, Endpoint, Event, Notice, Participant, Role,
 };
-use crate::endpoint::{Command, Endpoint, Participant, ReceptionStats};
-use crate::media::playout::{Need, Request};
-use crate::wire::payload::Format;
+use crate::session::{Identity, ReceptionStats};
 use crate::wire::rtp::Ssrc;
-
-const TOPICS: &[Topic] = &[Topic::Chat];
 
 /// How the server may be reached.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,14 +22,10 @@ pub(crate) enum Transports {
 
 pub(crate) struct Guest {
     config: Config,
-    block: (Format, usize),
     client: RoomClient,
-    /// Of the current stay.
-    session: Option<Call>,
-    topics: Topics,
+    /// Each time that the room admits us, we get a new SSRC and so begin a new call.
+    call: Option<Call>,
     until: Option<Time>,
-    has_played: bool,
-    silence: Vec<f32>,
     ignored: u64,
 }
 
@@ -46,43 +39,44 @@ impl Guest {
         watch: bool,
         now: Time,
     ) -> Self {
-        let Role::Second { to, format, frames } = config.role else {
-            unreachable!("a guest calls")
-        };
+        let Role::Second { to, format, .. } = config.role else { unreachable!("a guest calls") };
         let server = Route {
             port: if transports == Transports::Tcp { Port::Stream } else { Port::Media },
             ..to
         };
-        let request = JoinRequest { name, token, format, multicast: true, watch, topics: TOPICS };
+        let identity = config.identity.clone();
+        let request = JoinRequest {
+            name,
+            token,
+            format,
+            multicast: true,
+            watch,
+            topics: &[Topic::Chat],
+            identity,
+        };
         Self {
-            block: (format, frames),
             client: RoomClient::new(now, server, request),
-            session: None,
-            topics: Topics::new(now, TOPICS, &config.identity, |_| Ssrc(0), config.seed),
+            call: None,
             until: None,
-            has_played: false,
-            silence: vec![0.0; format.rate as usize / 100],
             ignored: 0,
             config,
         }
     }
 
-    fn begin_stay(&mut self, now: Time, ssrc: Ssrc) {
+    fn begin_call(&mut self, now: Time, ssrc: Ssrc) {
         self.until = self.until.or(self.config.duration.map(|duration| now + duration));
-        let config = Config {
-            role: Role::Second {
-                to: self.client.server,
-                format: self.block.0,
-                frames: self.block.1,
-            },
+        let mut config = Config {
             identity: Identity { ssrc, ..self.config.identity.clone() },
             duration: None,
             multiplex: true,
             sending: Sending { tell_level: true, ..self.config.sending },
             ..self.config.clone()
         };
-        self.session = Some(Call::new(config, now));
-        self.topics.restart(now, ssrc);
+        if let Role::Second { to, .. } = &mut config.role {
+            *to = self.client.server;
+        }
+        let is_output_running = self.call.as_ref().is_some_and(|call| call.is_output_running);
+        self.call.insert(Call::new(config, now)).is_output_running = is_output_running;
     }
 }
 
@@ -90,18 +84,14 @@ impl Endpoint for Guest {
     fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) -> bool {
         let used = match self.client.handle_datagram(now, route, datagram) {
             Some(Arrival::Admission(ssrc)) => {
-                self.begin_stay(now, ssrc);
+                self.begin_call(now, ssrc);
                 true
             }
-            Some(Arrival::Audio) => {
-                let server = self.client.server;
-                self.session
-                    .as_mut()
-                    .is_some_and(|session| session.handle_datagram(now, server, datagram))
-            }
-            Some(Arrival::Topic(topic)) => self.topics.handle_datagram(now, topic, datagram),
-            Some(Arrival::Other) => true,
-            None => false,
+            Some(Arrival::Audio) => self
+                .call
+                .as_mut()
+                .is_some_and(|call| call.handle_datagram(now, self.client.server, datagram)),
+            other => other.is_some(),
         };
         self.ignored += u64::from(!used);
         used
@@ -111,93 +101,44 @@ impl Endpoint for Guest {
         self.client.handle_disconnect(route);
     }
 
-    fn capture_block(&self) -> Option<(u32, usize)> {
-        self.session.as_ref().filter(|_| !self.is_over())?.capture_block()
-    }
-
-    fn handle_capture(&mut self, now: Time, block: &mut [f32]) {
-        self.session.iter_mut().for_each(|session| session.handle_capture(now, block));
-    }
-
-    fn handle_capture_gap(&mut self, now: Time, frames: u64) {
-        self.session.iter_mut().for_each(|session| session.handle_capture_gap(now, frames));
-    }
-
-    fn handle_output_stall(&mut self) {
-        self.session.iter_mut().for_each(Call::handle_output_stall);
-    }
-
     fn handle_timeout(&mut self, now: Time) {
         if self.until.is_some_and(|until| until <= now) {
             self.hang_up(now);
         }
         self.client.handle_timeout(now);
-        if let Some(session) = self.session.as_mut().filter(|_| !self.client.is_over()) {
-            session.handle_timeout(now);
-            self.topics.handle_timeout(now);
+        if let Some(call) = self.call.as_mut().filter(|_| !self.client.is_over()) {
+            call.handle_timeout(now);
         }
-    }
-
-    fn handle_command(&mut self, now: Time, command: Command) {
-        if let Command::SetVolume(ssrc, percent) = command {
-            self.client.set_volume(now, ssrc, percent);
-        }
-    }
-
-    fn say(&mut self, now: Time, text: &str) {
-        if let Err(why) = self.topics.send(now, Topic::Chat, false, text.as_bytes()) {
-            self.client.notify(Notice::NotPassedOn { why: why.to_string(), text: text.into() });
-        }
-    }
-
-    fn hang_up(&mut self, now: Time) {
-        if !self.is_over() {
-            self.session.iter_mut().for_each(|session| session.hang_up(now));
-            for text in self.topics.get(Topic::Chat).iter().flat_map(|chat| chat.unacknowledged()) {
-                self.client.notify(Notice::Unconfirmed(String::from_utf8_lossy(text).into()));
-            }
-            self.client.leave();
-        }
-    }
-
-    fn play(&mut self, request: Request) -> Option<Sound<'_>> {
-        // Between two stays, the output still wants its sound.
-        let between = (self.has_played && request.need == Need::Now)
-            .then_some(Sound { rate: self.block.0.rate, samples: &self.silence });
-        let sound = self.session.as_mut()?.play(request);
-        self.has_played |= sound.is_some();
-        sound.or(between)
-    }
-
-    fn buffered(&self) -> Duration {
-        self.session.as_ref().map_or(Duration::ZERO, Call::buffered)
     }
 
     fn poll_timeout(&self) -> Option<Time> {
-        let of_stay = self
-            .session
-            .iter()
-            .flat_map(|session| [session.poll_timeout(), self.topics.poll_timeout(), self.until]);
-        Some(of_stay.flatten().fold(self.client.poll_timeout()?, Time::min))
+        let others = [self.call.as_ref().and_then(Call::poll_timeout), self.until];
+        Some(others.into_iter().flatten().fold(self.client.poll_timeout()?, Time::min))
     }
 
     fn poll_transmit(&mut self) -> Option<(Route, &[u8])> {
-        // A stay outlasts a change from UDP to TCP. Chat goes before a goodbye.
-        let server = self.client.server;
-        let media =
-            self.topics.poll_transmit().or_else(|| Some(self.session.as_mut()?.poll_transmit()?.1));
-        media.map(|datagram| (server, datagram)).or_else(|| self.client.outbox.next_datagram())
+        // The call's BYE ends our membership, so chat goes before it.
+        let is_next = |call: &&mut Call| call.has_transmit() && !self.client.topics.has_transmit();
+        match self.call.as_mut().filter(is_next) {
+            // The client may have changed from UDP to TCP since the call began.
+            Some(call) => Some((self.client.server, call.poll_transmit()?.1)),
+            None => self.client.poll_transmit(),
+        }
     }
 
     fn poll_event(&mut self) -> Option<Event> {
-        while let Some((_, payload)) = self.topics.poll_payload() {
+        while let Some((_, payload)) = self.client.topics.poll_payload() {
             Line::parse(&payload.data).into_iter().for_each(|line| self.client.notify(line.into()));
         }
-        let of_session = || {
-            std::iter::from_fn(|| self.session.as_mut()?.poll_event())
+        let of_call = || {
+            std::iter::from_fn(|| self.call.as_mut()?.poll_event())
                 .find(|event| !matches!(event, Event::Described(..)))
         };
-        self.client.outbox.events.pop_front().or_else(of_session)
+        self.client.poll_event().or_else(of_call)
+    }
+
+    fn audio(&mut self) -> Option<&mut dyn AudioPath> {
+        self.call.as_mut().filter(|_| !self.client.is_over())?.audio()
     }
 
     fn is_over(&self) -> bool {
@@ -207,9 +148,36 @@ impl Endpoint for Guest {
     fn ignored(&self) -> u64 {
         self.ignored
     }
+}
+
+impl Controls for Guest {
+    fn handle_command(&mut self, now: Time, command: Command) {
+        if let Command::SetVolume(ssrc, percent) = command {
+            self.client.set_volume(now, ssrc, percent);
+        }
+    }
+
+    fn say(&mut self, now: Time, text: &str) {
+        if let Err(why) = self.client.topics.send(now, Topic::Chat, false, text.as_bytes()) {
+            self.client.notify(Notice::NotPassedOn { why: why.to_string(), text: text.into() });
+        }
+    }
+
+    fn hang_up(&mut self, now: Time) {
+        if !self.is_over() {
+            self.call.iter_mut().for_each(|call| call.hang_up(now));
+            let chat = self.client.topics.get(Topic::Chat);
+            let unconfirmed = chat
+                .iter()
+                .flat_map(|chat| chat.unacknowledged())
+                .map(|text| Notice::Unconfirmed(String::from_utf8_lossy(text).into()));
+            Vec::from_iter(unconfirmed).into_iter().for_each(|notice| self.client.notify(notice));
+            self.client.leave();
+        }
+    }
 
     fn own_stats(&self) -> Option<ReceptionStats> {
-        self.session.as_ref()?.participants().pop()?.stats
+        self.call.as_ref()?.participants().pop()?.stats
     }
 
     fn participants(&self) -> Vec<Participant> {

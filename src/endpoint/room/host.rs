@@ -3,10 +3,12 @@
 use std::net::Ipv4Addr;
 
 use super::server::{Server, Settings};
+use crate::base::route::{Port, Route};
 use crate::base::time::Time;
-use crate::endpoint::call::{Call, Config, Event, Identity, Port, Role, Route, Sending, Sound};
-use crate::endpoint::{Command, Endpoint, Participant};
-use crate::media::playout::Request;
+use crate::endpoint::audio::Sending;
+use crate::endpoint::call::Call;
+use crate::endpoint::{AudioPath, Command, Config, Controls, Endpoint, Event, Participant, Role};
+use crate::session::Identity;
 use crate::wire::payload::{Format, Mapping, PayloadMap};
 use crate::wire::rtcp::Item;
 
@@ -27,13 +29,8 @@ impl Host {
     /// `operator_rate` is that of the operator's sound, if they take part.
     pub fn new(settings: Settings, config: Config, operator_rate: Option<u32>, now: Time) -> Self {
         let (mut server, until) =
-            (Server::new(settings, &config), config.duration.map(|duration| now + duration));
-        let name = config
-            .identity
-            .items
-            .iter()
-            .find(|(item, _)| *item == Item::Name)
-            .map(|(_, name)| name.clone());
+            (Server::new(settings, &config, now), config.duration.map(|duration| now + duration));
+        let name = config.identity.item(Item::Name).map(String::from);
         let operator = operator_rate.map(|rate| {
             let (to, format) = (
                 Route { port: Port::Local, remote: (Ipv4Addr::LOCALHOST, 0).into() },
@@ -55,7 +52,7 @@ impl Host {
     }
 
     /// Carries datagrams between the operator and the room.
-    fn shuttle(&mut self, now: Time) {
+    fn exchange_with_operator(&mut self, now: Time) {
         let Some(operator) = &mut self.operator else { return };
         while let Some((route, datagram)) = operator.poll_transmit() {
             self.server.handle_datagram(now, route, datagram);
@@ -77,50 +74,19 @@ impl Endpoint for Host {
         self.server.handle_disconnect(now, route);
     }
 
-    fn capture_block(&self) -> Option<(u32, usize)> {
-        self.operator.as_ref()?.capture_block()
-    }
-
-    fn handle_capture(&mut self, now: Time, block: &mut [f32]) {
-        self.operator.iter_mut().for_each(|operator| operator.handle_capture(now, block));
-        self.shuttle(now);
-    }
-
-    fn handle_capture_gap(&mut self, now: Time, frames: u64) {
-        self.operator.iter_mut().for_each(|operator| operator.handle_capture_gap(now, frames));
-    }
-
-    fn handle_output_stall(&mut self) {
-        self.operator.iter_mut().for_each(Call::handle_output_stall);
-    }
-
     fn handle_timeout(&mut self, now: Time) {
         if self.until.is_some_and(|until| until <= now) {
             self.hang_up(now);
         }
         if !self.over {
+            self.exchange_with_operator(now);
             self.server.handle_timeout(now);
-            self.shuttle(now);
+            self.exchange_with_operator(now);
         }
     }
 
-    fn handle_command(&mut self, now: Time, command: Command) {
-        self.server.handle_command(now, command);
-    }
-
-    fn say(&mut self, now: Time, text: &str) {
-        self.server.say(now, self.name.as_deref().unwrap_or("operator"), text);
-    }
-
-    fn hang_up(&mut self, now: Time) {
-        if !std::mem::replace(&mut self.over, true) {
-            self.server.close();
-            self.operator.iter_mut().for_each(|operator| operator.hang_up(now));
-        }
-    }
-
-    fn play(&mut self, request: Request) -> Option<Sound<'_>> {
-        self.operator.as_mut()?.play(request)
+    fn audio(&mut self) -> Option<&mut dyn AudioPath> {
+        self.operator.as_mut()?.audio()
     }
 
     fn wants_batched_reads(&self) -> bool {
@@ -148,6 +114,23 @@ impl Endpoint for Host {
 
     fn ignored(&self) -> u64 {
         self.ignored
+    }
+}
+
+impl Controls for Host {
+    fn handle_command(&mut self, now: Time, command: Command) {
+        self.server.handle_command(now, command);
+    }
+
+    fn say(&mut self, now: Time, text: &str) {
+        self.server.say(now, self.name.as_deref().unwrap_or("operator"), text);
+    }
+
+    fn hang_up(&mut self, now: Time) {
+        if !std::mem::replace(&mut self.over, true) {
+            self.server.close();
+            self.operator.iter_mut().for_each(|operator| operator.hang_up(now));
+        }
     }
 
     fn participants(&self) -> Vec<Participant> {

@@ -1,16 +1,11 @@
-//! Conferences: a room with a mixer and its guests, and groups that have no server.
+//! A room: its protocol, its server, which mixes, and its client.
 
-mod admission;
 mod chat;
 mod client;
-mod group;
 mod guest;
 mod host;
-mod member;
-mod mixer;
 mod picture;
 mod protocol;
-mod relay;
 mod roster;
 mod server;
 #[cfg(test)]
@@ -19,14 +14,10 @@ mod topic;
 
 pub(crate) use chat::MAX_TEXT;
 pub(crate) use client::{Arrival, JoinRequest, RoomClient};
-pub(crate) use group::Group;
 pub(crate) use guest::{Guest, Transports};
 pub(crate) use host::Host;
+#[cfg(feature = "web")]
+pub(crate) use picture::{MAX_FILE, PIECE_SIZE, read_piece};
 pub(crate) use protocol::{check_name, is_control};
 pub(crate) use server::Settings;
 pub(crate) use topic::{Topic, nowhere};
-#[cfg(feature = "web")]
-pub(crate) use {
-    picture::{MAX_FILE, PIECE_SIZE, read_piece},
-    topic::Topics,
-};

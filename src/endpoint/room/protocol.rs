@@ -1,12 +1,18 @@
 //! A room's control messages: one JSON object in a datagram. `docs/room-protocol.md` is their manual.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+
+use crate::session::ReceptionStats;
+use crate::wire::rtp::Ssrc;
 
 pub(super) const VERSION: u32 = 1;
 /// Every message fits a datagram that no network fragments.
 pub(super) const MAX_MESSAGE: usize = 1200;
+/// The most volumes that a hello may set.
+pub(super) const MAX_VOLUMES: usize = 32;
 const MAX_NAME: usize = 64;
 
 /// `{` cannot begin RTP or RTCP, whose first byte is 128 or more.
@@ -86,6 +92,38 @@ pub(super) struct Changes {
 
 /// SSRC, level, buffer, target, loss in thousandths, jitter and round trip. Times are milliseconds.
 pub(super) type Status = (u32, Option<u8>, Option<u16>, Option<u16>, u16, u16, Option<u16>);
+
+pub(super) fn to_status(ssrc: Ssrc, stats: &ReceptionStats) -> Status {
+    let millis = |duration: Duration| duration.as_millis().min(u16::MAX.into()) as u16;
+    let (buffer, target) =
+        stats.buffer.map(|(buffer, target)| (millis(buffer), millis(target))).unzip();
+    (
+        ssrc.0,
+        stats.level,
+        buffer,
+        target,
+        (stats.loss * 1e3) as u16,
+        millis(stats.jitter),
+        stats.round_trip.map(millis),
+    )
+}
+
+pub(super) fn from_status(
+    (ssrc, level, buffer, target, loss, jitter, round_trip): Status,
+) -> (Ssrc, ReceptionStats) {
+    let time = |millis: u16| Duration::from_millis(millis.into());
+    let buffer = buffer.map(time).zip(target.map(time));
+    (
+        Ssrc(ssrc),
+        ReceptionStats {
+            level,
+            buffer,
+            loss: f32::from(loss) / 1e3,
+            jitter: time(jitter),
+            round_trip: round_trip.map(time),
+        },
+    )
+}
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "lowercase")]

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use super::protocol::MAX_MESSAGE;
 use crate::base::time::Time;
-use crate::endpoint::call::Identity;
 use crate::endpoint::channel::{Channel, Event, Payload, Settings};
+use crate::session::Identity;
 use crate::wire::rtcp::Compound;
 use crate::wire::rtp::{Packet, Ssrc};
 
@@ -69,7 +69,7 @@ pub(super) fn sender_of(datagram: &[u8]) -> Option<Ssrc> {
 }
 
 /// One end of a member's channels.
-pub(crate) struct Topics(Vec<(Topic, Channel)>);
+pub(crate) struct Topics(pub Vec<(Topic, Channel)>);
 
 impl Topics {
     /// `ssrc_of` names this end's streams.
@@ -118,7 +118,11 @@ impl Topics {
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {
-        self.0.iter().map(|(_, channel)| channel.poll_timeout()).min()
+        self.0.iter().filter_map(|(_, channel)| channel.poll_timeout()).min()
+    }
+
+    pub fn has_transmit(&self) -> bool {
+        self.0.iter().any(|(_, channel)| channel.has_transmit())
     }
 
     pub fn poll_transmit(&mut self) -> Option<&[u8]> {

@@ -15,9 +15,9 @@ pub(crate) use paced::{Paced, Signal};
 
 use crate::base::error::Result;
 use crate::base::time::Time;
-use crate::endpoint::call::{Notice, Sound};
+use crate::endpoint::Notice;
 use crate::io::clock::Clock;
-use crate::media::pace::{Demand, Supply};
+use crate::media::pace::{Demand, Sound, Supply};
 
 /// Starts recording at the first `poll`.
 pub(crate) trait Input {

@@ -6,9 +6,9 @@ use super::file::WavWriter;
 use super::{Input, Output};
 use crate::base::error::Result;
 use crate::base::time::{Time, duration_of};
-use crate::endpoint::call::{Notice, Sound};
+use crate::endpoint::Notice;
 use crate::media::dsp::Tone;
-use crate::media::pace::{Demand, PlayoutClock, RecordingClock, Supply};
+use crate::media::pace::{Demand, PlayoutClock, RecordingClock, Sound, Supply};
 
 /// Sound that is there whenever it is asked for.
 pub(crate) trait Signal {

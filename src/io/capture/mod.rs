@@ -27,7 +27,7 @@ use flate2::bufread::MultiGzDecoder;
 use frames::Frames;
 
 use crate::base::error::{Error, Result, invalid};
-use crate::endpoint::call::Port;
+use crate::base::route::Port;
 
 /// gzip may unpack to so many times its size, and to this much in any case. A call of pure silence packs 40 times.
 const MAX_EXPANSION: u64 = 200;

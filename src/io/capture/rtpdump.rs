@@ -8,7 +8,7 @@ use byteorder::{BigEndian, ReadBytesExt};
 
 use super::{Outcome, Record, Visit};
 use crate::base::error::invalid;
-use crate::endpoint::call::Port;
+use crate::base::route::Port;
 use crate::wire::rtp::is_rtcp;
 
 const RECORD_HEADER: usize = 8;

@@ -16,8 +16,8 @@ use std::time::Duration;
 
 use super::{Outcome, Record, Visit};
 use crate::base::error::invalid;
+use crate::base::route::Port;
 use crate::base::text::Lines;
-use crate::endpoint::call::Port;
 use crate::wire::rtcp::{BYE, DESCRIPTION, RECEIVER_REPORT, SENDER_REPORT};
 use crate::wire::rtp::{Header, PayloadType, Sequence, Ssrc, Timestamp};
 

@@ -6,11 +6,12 @@ use mio::Token;
 
 use super::{Observer, Parts, Summary, Switches};
 use crate::base::error::{Error, Result};
+use crate::base::route::Port;
 use crate::base::time::Time;
-use crate::endpoint::call::{Event, Port, Sound, Xruns};
+use crate::endpoint::{Event, Xruns};
 use crate::media::codec::noise_level;
 use crate::media::dsp::power;
-use crate::media::pace::{Demand, MAX_BATCHED_WAIT, Supply};
+use crate::media::pace::{Demand, MAX_BATCHED_WAIT, Sound, Supply};
 use crate::media::playout::{Need, Request};
 
 /// How many datagrams a turn may bring while their socket goes unwatched: in a call, and in a crowd.
@@ -73,14 +74,16 @@ impl<'a> Driver<'a> {
         self.parts.http_server.iter_mut().for_each(|http_server| http_server.note_ready(token));
     }
 
-    pub fn deadline(&self, now: Time) -> Option<Time> {
-        let Parts { endpoint, network, input, output, throttle, http_server, .. } = &self.parts;
+    pub fn deadline(&mut self, now: Time) -> Option<Time> {
+        let Parts { endpoint, network, input, output, throttle, http_server, .. } = &mut self.parts;
+        let records = endpoint.audio().is_some_and(|audio| audio.capture_block().is_some());
+        let buffered = endpoint.audio().map_or(Duration::ZERO, |audio| audio.buffered());
         let deadlines = [
             network.transport.deadline(now),
             throttle.deadline(),
             endpoint.poll_timeout(),
-            endpoint.capture_block().and(input.deadline()),
-            output.deadline(now, endpoint.buffered()).filter(|_| !self.played_out),
+            input.deadline().filter(|_| records),
+            output.deadline(now, buffered).filter(|_| !self.played_out),
             network.deadline(),
             self.attention,
             http_server.as_ref().and_then(|http_server| http_server.deadline(now)),
@@ -89,18 +92,16 @@ impl<'a> Driver<'a> {
     }
 
     /// The timeout to wait for, and how brisk a flow of packets can wait that long unwatched.
-    pub fn batched_wait(&self, timeout: Option<Duration>) -> (Option<Duration>, usize) {
-        let Parts { endpoint, network, input, .. } = &self.parts;
+    pub fn batched_wait(&mut self, timeout: Option<Duration>) -> (Option<Duration>, usize) {
+        let Parts { endpoint, network, input, .. } = &mut self.parts;
+        let has_sound = endpoint.audio().is_some_and(|audio| !audio.buffered().is_zero());
         let has_microphone = input.overruns().is_some();
         match timeout.filter(|_| !self.observer.shows_each_packet() && !network.is_recorded()) {
             Some(timeout) if endpoint.wants_batched_reads() => {
                 (Some(timeout.min(GATHERING)), CROWD_BATCH)
             }
             // A microphone's callback will wake the loop sooner than its timeout.
-            Some(timeout)
-                if (timeout <= MAX_BATCHED_WAIT || has_microphone)
-                    && !endpoint.buffered().is_zero() =>
-            {
+            Some(timeout) if (timeout <= MAX_BATCHED_WAIT || has_microphone) && has_sound => {
                 (Some(timeout.min(MAX_BATCHED_WAIT)), TRICKLE)
             }
             _ => (timeout, 0),
@@ -125,7 +126,9 @@ impl<'a> Driver<'a> {
 
     fn record(&mut self, now: Time) -> Result<()> {
         let Parts { endpoint, input, input_gain, ends_with_input, .. } = &mut self.parts;
-        while let Some((rate, frames)) = endpoint.capture_block() {
+        while let Some(audio) = endpoint.audio()
+            && let Some((rate, frames)) = audio.capture_block()
+        {
             self.block.resize(frames, 0.0);
             match input.poll(now, rate, &mut self.block)? {
                 Some(Supply::Block) => {
@@ -138,11 +141,9 @@ impl<'a> Driver<'a> {
                     if self.switches.microphone_muted {
                         self.block.fill(0.0);
                     }
-                    endpoint.handle_capture(now, &mut self.block);
+                    audio.handle_capture(now, &mut self.block);
                 }
-                Some(Supply::Gap(blocks)) => {
-                    endpoint.handle_capture_gap(now, blocks * frames as u64)
-                }
+                Some(Supply::Gap(blocks)) => audio.handle_capture_gap(now, blocks * frames as u64),
                 None => break,
             }
             if *ends_with_input && input.has_ended() {
@@ -154,11 +155,14 @@ impl<'a> Driver<'a> {
 
     fn play(&mut self, now: Time, at_most: Need) -> Result<()> {
         let Parts { endpoint, output, .. } = &mut self.parts;
-        while self.started && !endpoint.is_over() {
+        while self.started
+            && !endpoint.is_over()
+            && let Some(audio) = endpoint.audio()
+        {
             match output.poll(now)? {
                 Some(Demand::Block(request)) => {
                     let need = request.need.min(at_most);
-                    let Some(sound) = endpoint.play(Request { need, ..request }) else { break };
+                    let Some(sound) = audio.play(Request { need, ..request }) else { break };
                     self.first_played.get_or_insert(now);
                     self.summary.played += sound.duration();
                     if self.switches.speaker_muted {
@@ -169,7 +173,7 @@ impl<'a> Driver<'a> {
                         if self.switches.speaker_muted { &self.block } else { sound.samples };
                     output.write(now, &Sound { samples, ..sound })?;
                 }
-                Some(Demand::Stalled(_)) => endpoint.handle_output_stall(),
+                Some(Demand::Stalled(_)) => audio.handle_output_stall(),
                 None => break,
             }
         }

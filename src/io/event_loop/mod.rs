@@ -15,9 +15,9 @@ pub(crate) use network::Network;
 pub(crate) use throttle::Throttle;
 
 use crate::base::error::Result;
+use crate::base::route::Route;
 use crate::base::time::Time;
-use crate::endpoint::Endpoint;
-use crate::endpoint::call::{Event, Route, Xruns};
+use crate::endpoint::{Controls, Endpoint, Event, Xruns};
 use crate::io::audio::{Input, Output};
 use crate::io::clock::Clock;
 
@@ -38,14 +38,14 @@ pub(crate) trait Observer {
     fn update(
         &mut self,
         _now: Time,
-        _endpoint: &mut dyn Endpoint,
+        _endpoint: &mut dyn Controls,
         _switches: &mut Switches,
     ) -> Option<Time> {
         None
     }
 }
 
-/// Sockets besides the endpoint's own, whose users reach it at [`Port::Web`](crate::endpoint::call::Port::Web).
+/// Sockets besides the endpoint's own, whose users reach it at [`Port::Web`](crate::base::route::Port::Web).
 pub(crate) trait HttpServer {
     /// Before each wait.
     fn watch(&mut self) -> io::Result<()>;

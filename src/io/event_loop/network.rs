@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use super::Observer;
 use crate::base::error::Result;
+use crate::base::route::Route;
 use crate::base::time::Time;
-use crate::endpoint::call::Route;
 use crate::io::capture::Dump;
 use crate::io::impair::{Impairment, Link};
 use crate::io::net::Transport;

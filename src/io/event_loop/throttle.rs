@@ -2,7 +2,7 @@
 
 use crate::base::time::Time;
 use crate::base::token_bucket::TokenBucket;
-use crate::endpoint::call::{Event, Notice};
+use crate::endpoint::{Event, Notice};
 
 /// Lines of one kind.
 struct Lane {

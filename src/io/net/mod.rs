@@ -23,8 +23,8 @@ use socket::Socket;
 use streams::Streams;
 
 use crate::base::error::Result;
+use crate::base::route::{Port, Route};
 use crate::base::time::Time;
-use crate::endpoint::call::{Port, Route};
 
 /// The largest UDP payload that crosses an Ethernet whole, by the destination's family.
 pub(crate) fn largest_unfragmented(to: SocketAddr) -> usize {

@@ -14,8 +14,8 @@ use super::interface::{self, Interface, is_this_host};
 use super::port_conflicts::has_conflict;
 use super::{Socket, Streams, Transport};
 use crate::base::error::{Error, Result};
+use crate::base::route::{Port, Route};
 use crate::base::time::Time;
-use crate::endpoint::call::{Port, Route};
 
 const REDIAL_INTERVAL: Duration = Duration::from_millis(200);
 pub(super) const SECOND_LOOPBACK: Ipv4Addr = Ipv4Addr::new(127, 0, 0, 2);

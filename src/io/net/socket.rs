@@ -18,8 +18,8 @@ use nix::sys::socket::{
 use nix::sys::time::TimeValLike;
 
 use super::address::source_for;
+use crate::base::route::{Port, Route};
 use crate::base::time::Time;
-use crate::endpoint::call::{Port, Route};
 
 /// So few of a flood are read at once that the loop keeps its deadlines.
 const MAX_AT_ONCE: usize = 1024;

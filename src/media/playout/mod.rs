@@ -27,8 +27,8 @@ use crate::base::time::{MediaTime, Span, Time};
 use crate::base::trace::Mark;
 use crate::media::buffer::{Buffer, Upcoming};
 use crate::media::codec::ComfortNoise;
-use crate::wire::payload::Format;
-use crate::wire::rtp::{Header, Sequence};
+use crate::wire::payload::{Content, Format};
+use crate::wire::rtp::{Header, Packet, Sequence};
 
 /// How long something must stay wrong before it is a lasting change rather than a hiccup.
 const PATIENCE: Duration = Duration::from_millis(250);
@@ -86,7 +86,13 @@ pub(crate) struct Audio<'a> {
     pub payload: &'a [u8],
 }
 
-impl Audio<'_> {
+impl<'a> Audio<'a> {
+    /// `None` unless the packet's content is audio.
+    pub fn of(packet: &Packet<'a>, content: Content) -> Option<Self> {
+        let Content::Audio(format, frames) = content else { return None };
+        Some(Self { header: packet.header, format, frames, payload: packet.payload })
+    }
+
     pub fn length(&self) -> MediaTime {
         MediaTime::from_frames(self.frames as i64, self.format.rate)
     }
@@ -299,9 +305,14 @@ impl Playout {
         })
     }
 
-    /// What the buffer holds, and what it should when a packet has just come.
-    pub fn levels(&self) -> (MediaTime, MediaTime) {
-        (self.jitter.buffer.level() + self.jitter.reserve, self.policy.target(&self.jitter))
+    /// What the jitter buffer holds.
+    pub fn level(&self) -> MediaTime {
+        self.jitter.buffer.level() + self.jitter.reserve
+    }
+
+    /// What it should hold when a packet has just come.
+    pub fn target(&self) -> MediaTime {
+        self.policy.target(&self.jitter)
     }
 
     pub fn just_played(&self) -> &[f32] {
@@ -352,7 +363,7 @@ impl Playout {
         let stored = self.jitter.buffer.insert(span, audio.format, audio.payload, lost_until);
         mark(if stored { Mark::Stored } else { Mark::Discarded });
 
-        let overflow = self.levels().0 - self.policy.capacity(&self.jitter);
+        let overflow = self.level() - self.policy.capacity(&self.jitter);
         if overflow > MediaTime::ZERO {
             self.jitter.skip(overflow);
             self.policy.note_disturbance();

@@ -9,9 +9,10 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::time::Duration;
 
-use super::rule::{Advice, Rule, Thresholds};
+use super::rule::{Advice, Thresholds};
 use crate::base::time::{Time, duration_of};
 use crate::media::codec::Quality;
+use crate::session::{Feedback, SourceTable};
 use crate::wire::rtp::Ssrc;
 
 /// IPv4, UDP and RTP.
@@ -36,16 +37,6 @@ const PATIENCE: (Duration, Duration) = (Duration::from_secs(3), Duration::from_s
 /// The least of so many round trips is the path's own.
 const ROUND_TRIPS: usize = 8;
 
-/// What a receiver says about our stream.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Feedback {
-    /// The share lost since its last report.
-    pub loss: f32,
-    pub jitter: Duration,
-    /// If there is a new measure of it.
-    pub round_trip: Option<Duration>,
-}
-
 /// How to encode.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Plan {
@@ -64,7 +55,7 @@ impl Plan {
 }
 
 pub(crate) struct BitrateController {
-    rule: Rule,
+    thresholds: Thresholds,
     /// What the user asked for.
     best: Plan,
     /// Bits a second, headers included.
@@ -85,7 +76,7 @@ pub(crate) struct BitrateController {
 impl BitrateController {
     pub fn new(now: Time, thresholds: Thresholds, best: Plan) -> Self {
         Self {
-            rule: Rule::new(thresholds),
+            thresholds,
             best,
             rate: best.wire_rate(),
             ceiling: f32::MAX,
@@ -99,7 +90,13 @@ impl BitrateController {
     }
 
     /// Takes a receiver's report, and returns how to go on.
-    pub fn report(&mut self, now: Time, receiver: Ssrc, feedback: Feedback) -> Option<Plan> {
+    pub fn report<S>(
+        &mut self,
+        now: Time,
+        sources: &mut SourceTable<S>,
+        receiver: Ssrc,
+        feedback: Feedback,
+    ) -> Option<Plan> {
         let covered = now - std::mem::replace(&mut self.reported, now);
         let queueing = self.is_queueing(feedback);
         // A report that is mostly about the time before a fall would bring another.
@@ -107,14 +104,17 @@ impl BitrateController {
         {
             return None;
         }
-        let smoothed = self.rule.report(receiver, feedback.loss);
-        let congested = queueing || self.rule.advice() == Advice::Lower;
-        let holds = self.rule.advice() == Advice::Hold;
+        let smoothed =
+            self.thresholds.smooth(&mut sources.get_mut(receiver)?.reported_loss, feedback.loss);
+        let advice =
+            self.thresholds.advice(sources.present().filter_map(|source| source.reported_loss));
+        let congested = queueing || advice == Advice::Lower;
+        let holds = advice == Advice::Hold;
         // Loss that two falls have not ended is not of our making.
         if congested || (holds && (self.probing || self.recovering)) {
             self.lower(now, feedback.loss);
             self.recovering = congested || !self.recovering;
-            self.rule.forget(receiver);
+            sources.get_mut(receiver)?.reported_loss = None;
         } else if holds {
             self.changed = now;
         } else {
@@ -152,7 +152,7 @@ impl BitrateController {
         // On a link that is only just wide enough, a report waits for up to one packet.
         let packet = duration_of(self.plan(0.0).frames as u64, 48000);
         // A stall makes one long round trip, and a queue two. A raise cannot wait for the second.
-        let long = floor + packet + QUEUE + 4 * jitter;
+        let long = floor + packet + QUEUE + 4 * duration_of(jitter.into(), 48000);
         round_trip > long && (self.probing || last > long) && round_trip + QUEUE >= last
     }
 

@@ -4,7 +4,6 @@ mod bitrate;
 mod pacer;
 mod rule;
 
-pub(crate) use bitrate::{BitrateController, Feedback, Plan};
+pub(crate) use bitrate::{BitrateController, Plan};
 pub(crate) use pacer::Pacer;
-pub(crate) use rule::Rule;
 pub use rule::{Advice, Thresholds};

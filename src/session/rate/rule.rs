@@ -1,10 +1,6 @@
 //! The three-state rule of Sousa and Freitas, "A Framework for the Development of Tolerant Real
 //! Time Applications": each receiver is congested, normal or unloaded, and their shares decide.
 
-use std::collections::BTreeMap;
-
-use crate::wire::rtp::Ssrc;
-
 /// How receivers' reports become [`Advice`]. All are shares, from 0 to 1.
 ///
 /// Each receiver's loss L is smoothed, F = λL + (1 − λ)F, and makes it congested, normal or unloaded.
@@ -53,38 +49,25 @@ pub enum Advice {
     Raise,
 }
 
-pub(crate) struct Rule {
-    thresholds: Thresholds,
-    losses: BTreeMap<Ssrc, f32>,
-}
-
-impl Rule {
-    pub fn new(thresholds: Thresholds) -> Self {
-        Self { thresholds, losses: BTreeMap::new() }
-    }
-
-    /// Returns the receiver's smoothed loss.
-    pub fn report(&mut self, receiver: Ssrc, loss: f32) -> f32 {
-        let smoothed = self.losses.entry(receiver).or_default();
-        *smoothed += self.thresholds.weight * (loss - *smoothed);
+impl Thresholds {
+    /// Adds a reported loss to a receiver's smoothed loss, and returns that.
+    pub(crate) fn smooth(&self, smoothed: &mut Option<f32>, loss: f32) -> f32 {
+        let smoothed = smoothed.get_or_insert_default();
+        *smoothed += self.weight * (loss - *smoothed);
         *smoothed
     }
 
-    pub fn forget(&mut self, receiver: Ssrc) {
-        self.losses.remove(&receiver);
-    }
-
-    /// With no receiver, the rate holds.
-    pub fn advice(&self) -> Advice {
-        let Thresholds { upper, lower, congested, normal, .. } = self.thresholds;
+    /// From the smoothed loss of each receiver. With no receiver, the rate holds.
+    pub(crate) fn advice(&self, losses: impl Iterator<Item = f32> + Clone) -> Advice {
+        let Self { upper, lower, congested, normal, .. } = *self;
+        let receivers = losses.clone().count();
         let reaches = |share: f32, is_counted: &dyn Fn(f32) -> bool| {
-            let count = self.losses.values().filter(|&&loss| is_counted(loss)).count();
-            count > 0 && count as f32 >= share * self.losses.len() as f32
+            let count = losses.clone().filter(|&loss| is_counted(loss)).count();
+            count > 0 && count as f32 >= share * receivers as f32
         };
         if reaches(congested, &|loss| loss > upper) {
             Advice::Lower
-        } else if self.losses.is_empty() || reaches(normal, &|loss| (lower..=upper).contains(&loss))
-        {
+        } else if receivers == 0 || reaches(normal, &|loss| (lower..=upper).contains(&loss)) {
             Advice::Hold
         } else {
             Advice::Raise
@@ -106,17 +89,16 @@ mod tests {
             (&[0.2, 0.12, 0.0, 0.0], Advice::Hold),
             (&[0.2, 0.09, 0.0, 0.0], Advice::Raise),
         ] {
-            let mut rule = Rule::new(thresholds);
-            losses.iter().zip(0..).for_each(|(&loss, ssrc)| _ = rule.report(Ssrc(ssrc), loss));
-            assert_eq!(rule.advice(), advice, "{losses:?}");
+            assert_eq!(thresholds.advice(losses.iter().copied()), advice, "{losses:?}");
         }
     }
 
     #[test]
     fn loss_is_smoothed() {
-        let mut rule = Rule::new(Thresholds { weight: 0.25, ..Thresholds::default() });
+        let thresholds = Thresholds { weight: 0.25, ..Thresholds::default() };
+        let mut smoothed = None;
         assert_eq!(
-            [1.0, 1.0, 0.0].map(|loss| rule.report(Ssrc(1), loss)),
+            [1.0, 1.0, 0.0].map(|loss| thresholds.smooth(&mut smoothed, loss)),
             [0.25, 0.4375, 0.328125]
         );
     }

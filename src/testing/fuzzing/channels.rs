@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use super::script::Script;
-use crate::endpoint::call::Route;
+use crate::base::route::Route;
 use crate::testing::simulation::Datagram;
 use crate::{Session, Settings};
 

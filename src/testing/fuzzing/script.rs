@@ -6,11 +6,13 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use crate::app::cli::fuzzing::plain_config;
+use crate::base::route::{Port, Route};
 use crate::base::time::Time;
-use crate::endpoint::call::{Call, Config, Port, Role, Route};
+use crate::endpoint::call::Call;
+use crate::endpoint::group::Group;
 use crate::endpoint::private::{Key, Part, Private};
-use crate::endpoint::room::{self, Group, Guest, Host, Transports};
-use crate::endpoint::{Command, Endpoint};
+use crate::endpoint::room::{self, Guest, Host, Transports};
+use crate::endpoint::{Command, Config, Endpoint, Role};
 use crate::media::playout::{self, Concealment, Delay};
 use crate::testing::simulation::{Datagram, World};
 use crate::wire::payload::{Format, Mapping, PayloadMap};

@@ -62,7 +62,7 @@ pub(crate) struct SenderInfo {
 }
 
 /// How one source is being received (RFC 3550 §6.4.1).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct ReportBlock {
     pub ssrc: Ssrc,
     /// Since the previous report, in 256ths.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use byteorder::{BigEndian, ByteOrder};
 
-use crate::endpoint::call::Port;
+use crate::base::route::Port;
 use crate::io::capture::Record;
 use crate::wire::payload::Format;
 use crate::wire::rtcp::Compound;

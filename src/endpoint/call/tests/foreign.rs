@@ -72,7 +72,7 @@ fn excess_delay_comes_out_of_silence_before_speech() {
     let mut end = End::first(100);
     // The first six come late, so all the others wait too long.
     end.hear((0..6).map(|n| (6 * BLOCK, packet(n))));
-    end.session.handle_output_stall();
+    end.call.handle_output_stall();
     end.hear((6..300).map(|n| ((n * BLOCK - 5 * BLOCK).max(6 * BLOCK), packet(n)))).hear_bye();
     let heard = end.heard();
     assert_eq!(
@@ -120,7 +120,7 @@ fn srtp_is_neither_played_nor_answered_and_is_told_once() {
 fn second_says_once_that_nobody_answers() {
     for is_answered in [false, true] {
         let mut end = End::new(config(calling(FIRST), 100));
-        end.session = Call::new(config(calling(FIRST), 100), Time::ZERO).expect_answer(Time::ZERO);
+        end.call = Call::new(config(calling(FIRST), 100), Time::ZERO).expect_answer(Time::ZERO);
         if is_answered {
             end.receive(at(2900), media(FIRST), &Rtp::block(0).by(0).bytes());
         }

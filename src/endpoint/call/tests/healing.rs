@@ -62,7 +62,7 @@ fn a_stall_of_the_receiver() {
         let mut end = End::first(DELAY);
         end.hear(stream(0..100, 0)).now = at((100 + stall) * BLOCK - 7);
         for n in 100..100 + kept {
-            end.session.handle_datagram(end.now, media(SECOND), &Rtp::block(n).bytes());
+            end.call.handle_datagram(end.now, media(SECOND), &Rtp::block(n).bytes());
         }
         end.turn();
         end.hear(stream(100 + stall..300 + stall, 0));

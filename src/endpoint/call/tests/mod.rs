@@ -11,12 +11,16 @@ mod signalling;
 mod traces;
 
 use super::*;
-use crate::endpoint::Endpoint;
+use crate::base::route::Port;
+use crate::base::time::duration_of;
+use crate::endpoint::audio::Sending;
+use crate::endpoint::{AudioPath, Controls, Endpoint, Notice, Statistics};
 use crate::media::pace::{Demand, PlayoutClock, RecordingClock, Supply};
-use crate::media::playout::Request;
-use crate::wire::payload::Mapping;
-use crate::wire::rtcp::{self, Item, NtpTime, SenderInfo};
-use crate::wire::rtp::{Header, PayloadType, Sequence, Timestamp};
+use crate::media::playout::{self, Request};
+use crate::session::Identity;
+use crate::wire::payload::{Mapping, PayloadMap};
+use crate::wire::rtcp::{self, Compound, Item, NtpTime, SenderInfo};
+use crate::wire::rtp::{Header, Packet, PayloadType, Sequence, Ssrc, Timestamp};
 
 const FIRST: &str = "192.0.2.1:5004";
 const SECOND: &str = "192.0.2.2:5004";
@@ -119,9 +123,9 @@ fn bye(ssrc: u32) -> Vec<u8> {
     datagram
 }
 
-/// A session with the microphone and the speaker that files would be, and a record of all it does.
+/// A call with the microphone and the speaker that files would be, and a record of all it does.
 struct End {
-    session: Call,
+    call: Call,
     now: Time,
     microphone: Option<RecordingClock>,
     speaker: PlayoutClock,
@@ -139,7 +143,7 @@ struct End {
 impl End {
     fn new(config: Config) -> Self {
         let mut end = Self {
-            session: Call::new(config, Time::ZERO),
+            call: Call::new(config, Time::ZERO),
             now: Time::ZERO,
             microphone: None,
             speaker: PlayoutClock::default(),
@@ -160,41 +164,41 @@ impl End {
     }
 
     fn turn(&mut self) {
-        let (session, now) = (&mut self.session, self.now);
-        while let Some((rate, frames)) = session.capture_block() {
+        let (call, now) = (&mut self.call, self.now);
+        while let Some((rate, frames)) = call.capture_block() {
             let clock = self.microphone.get_or_insert(RecordingClock::new(now));
             match clock.poll(now, duration_of(frames as u64, rate)) {
                 Some(Supply::Block) => {
-                    session.handle_capture(
+                    call.handle_capture(
                         now,
                         &mut vec![label(self.recorded) as f32 / 128.0; frames],
                     );
                     self.recorded += 1;
                 }
                 Some(Supply::Gap(blocks)) => {
-                    session.handle_capture_gap(now, blocks * frames as u64);
+                    call.handle_capture_gap(now, blocks * frames as u64);
                     self.recorded += blocks;
                 }
                 None => break,
             }
         }
-        session.handle_timeout(now);
+        call.handle_timeout(now);
         while let Some(demand) = self.speaker.poll(now) {
             let Demand::Block(request) = demand else {
-                session.handle_output_stall();
+                call.handle_output_stall();
                 continue;
             };
-            let Some(sound) = session.play(request) else { break };
+            let Some(sound) = call.play(request) else { break };
             let steps = |sample: Option<&f32>| (sample.unwrap_or(&0.0) * 128.0).round() as i32;
             self.played.push((now, steps(sound.samples.first()), steps(sound.samples.last())));
             self.sound.iter_mut().for_each(|all| all.extend(sound.samples));
             self.played_frames += sound.samples.len();
             self.speaker.advance(now, sound.duration());
         }
-        while let Some((route, datagram)) = session.poll_transmit() {
+        while let Some((route, datagram)) = call.poll_transmit() {
             self.sent.push((now, route, datagram.to_vec()));
         }
-        while let Some(event) = session.poll_event() {
+        while let Some(event) = call.poll_event() {
             match event {
                 Event::Mark(mark) => self.marks.push(mark.symbol()),
                 event => self.events.push(event),
@@ -204,12 +208,12 @@ impl End {
 
     fn deadline(&self) -> Option<Time> {
         let block =
-            self.session.capture_block().map(|(rate, frames)| duration_of(frames as u64, rate));
+            self.call.capture_block().map(|(rate, frames)| duration_of(frames as u64, rate));
         let recording =
             self.microphone.as_ref().zip(block).map(|(clock, block)| clock.deadline(block));
         let playing =
-            self.speaker.deadline(self.now, Duration::ZERO).filter(|_| !self.session.is_over());
-        Time::soonest(self.session.poll_timeout(), Time::soonest(recording, playing))
+            self.speaker.deadline(self.now, Duration::ZERO).filter(|_| !self.call.is_over());
+        Time::soonest(self.call.poll_timeout(), Time::soonest(recording, playing))
     }
 
     fn run_until(&mut self, time: Time) {
@@ -222,7 +226,7 @@ impl End {
 
     fn receive(&mut self, time: Time, route: Route, datagram: &[u8]) {
         self.run_until(time);
-        self.session.handle_datagram(time, route, datagram);
+        self.call.handle_datagram(time, route, datagram);
         self.turn();
     }
 
@@ -240,7 +244,7 @@ impl End {
     fn hear_bye(&mut self) -> &mut Self {
         self.receive(self.now, control(SECOND), &bye(1));
         self.run_until(self.now + Duration::from_secs(100));
-        assert!(self.session.is_over());
+        assert!(self.call.is_over());
         self
     }
 

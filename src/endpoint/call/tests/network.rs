@@ -17,7 +17,7 @@ fn call(first: Config, second: Config, impairment: Impairment) -> [End; 2] {
             end.now = now;
             while let Some((port, datagram)) = links[other].receive(now) {
                 let route = if port == Port::Media { media(peer) } else { control(peer) };
-                end.session.handle_datagram(now, route, Vec::as_slice(&datagram));
+                end.call.handle_datagram(now, route, Vec::as_slice(&datagram));
             }
             end.turn();
             for (_, route, datagram) in &end.sent[forwarded[this]..] {

@@ -56,7 +56,7 @@ fn what_is_not_audio_starts_nothing_and_an_unknown_type_is_told_once() {
     }
     end.receive(at(0), control(SECOND), &Rtp::block(0).bytes());
     assert_eq!(
-        (end.sent.len(), &end.marks[..], end.deadline(), end.session.ignored()),
+        (end.sent.len(), &end.marks[..], end.deadline(), end.call.ignored()),
         (0, "", None, 29)
     );
     let from = SECOND.parse().unwrap();
@@ -132,7 +132,7 @@ fn once_the_peers_rtcp_is_known_another_port_cannot_end_the_call() {
     end.hear(stream(0..10, 0)).receive(at(200), control(SECOND), &report(1, "peer"));
     end.receive(at(210), control("192.0.2.2:6000"), &bye(1));
     end.run_until(at(2000));
-    assert!(!end.session.is_over());
+    assert!(!end.call.is_over());
 }
 
 #[test]
@@ -170,7 +170,7 @@ fn first_follows_a_change_of_format() {
 #[test]
 fn its_own_packets_are_never_played() {
     let mut end = End::first(100);
-    end.session.set_own_address(FIRST.parse().unwrap());
+    end.call.set_own_address(FIRST.parse().unwrap());
     end.hear(stream(0..10, 0));
     for step in 1..1000 {
         end.run_until(at(200 + 10 * step));
@@ -185,7 +185,7 @@ fn its_own_packets_are_never_played() {
 #[test]
 fn a_peer_may_share_our_ssrc() {
     let mut end = End::first(100);
-    end.session.set_own_address(FIRST.parse().unwrap());
+    end.call.set_own_address(FIRST.parse().unwrap());
     assert_eq!(
         end.hear(stream(0..9, 0).map(|(time, packet)| (time, packet.by(0)))).trace(),
         "+".repeat(9)

@@ -42,7 +42,7 @@ fn the_block_tells_loss_jitter_and_the_last_report() {
     let kept = (1..=100).filter(|n| n % 4 != 1).zip(0..);
     end.hear(kept.map(|(n, index)| (900 + n * BLOCK + 4 * (index % 2), Rtp::block(65530 + n))));
     end.receive(at(2510), control(SECOND), &report(1, "peer"));
-    end.session.hang_up(at(2760));
+    end.call.hang_up(at(2760));
     end.turn();
     let (kinds, _, block) = dissect(&end.sent.last().unwrap().2);
     let block = block.unwrap();
@@ -107,12 +107,12 @@ fn duration_counts_from_the_calls_start() {
         (*time, &dissect(last).0[..], end.sent_packets().len()),
         (at(9000), "SR SDES BYE", 125)
     );
-    assert!(end.session.is_over());
+    assert!(end.call.is_over());
 }
 
 #[test]
 fn silence_from_the_peer_ends_nothing() {
     let mut end = End::first(100);
     end.hear(stream(0..9, 0)).run_until(at(600_001));
-    assert_eq!((end.session.is_over(), end.sent_packets().len()), (false, 37_500));
+    assert_eq!((end.call.is_over(), end.sent_packets().len()), (false, 37_500));
 }

@@ -224,24 +224,24 @@ fn steady_noise_falls_and_the_voice_stays() {
 fn a_session_cancels_the_echo_of_what_it_plays() {
     let mut config = config(Role::First, 40);
     config.sending.filtering.echo = true;
-    let (mut session, mut speech, mut room) =
+    let (mut call, mut speech, mut room) =
         (Call::new(config, at(0)), babble(44100, 1), vec![0.0; 4410]);
     let (mut encoder, mut loudest) =
         (crate::media::codec::Encoder::new(Format::L16, Default::default()), 0f32);
     for n in 0..800 {
         let (now, mut payload) = (at(10 * n), Vec::new());
         encoder.encode(&speech.by_ref().take(441).collect::<Vec<_>>(), &mut payload);
-        session.handle_datagram(
+        call.handle_datagram(
             now,
             media(SECOND),
             &Rtp::block(0).numbered(n, 441 * n).carrying(11, &payload).bytes(),
         );
-        let sound = session.play(Request::new(playout::Need::Now, now));
+        let sound = call.play(Request::new(playout::Need::Now, now));
         room.extend(
             sound.map_or(&[0.0; 441][..], |sound| sound.samples).iter().map(|sample| sample / 2.0),
         );
         let mut block: Vec<f32> = room.drain(..441).collect();
-        session.handle_capture(now, &mut block);
+        call.handle_capture(now, &mut block);
         loudest = if n < 400 { 0.0 } else { loudest.max(rms(&block)) };
     }
     assert!(decibels(loudest) < -50.0, "{}", decibels(loudest));

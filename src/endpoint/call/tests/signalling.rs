@@ -31,7 +31,7 @@ fn events_and_keep_alives_between_blocks_are_neither_loss_nor_audio() {
             "{payload_type}"
         );
         assert!(end.sent_packets().iter().all(|packet| packet.header.payload_type.0 == 0));
-        assert_eq!(end.session.receiver.unwrap().reception.lost(), 0);
+        assert_eq!(end.call.session.sources[0].reception.lost(), 0);
     }
 }
 
@@ -73,7 +73,7 @@ fn rtcp_may_be_a_receiver_report_with_types_we_do_not_know() {
         &[&[0x80, 201, 0, 1, 0, 0, 0, 1][..], &unknown, &bye(1)].concat(),
     );
     end.run_until(at(1000));
-    assert!(end.session.is_over() && end.marks.contains('<'));
+    assert!(end.call.is_over() && end.marks.contains('<'));
 }
 
 /// A second with `--vad` that says `speech`, and a first that hears it. Returns what was sent and

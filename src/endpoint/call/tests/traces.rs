@@ -84,7 +84,7 @@ fn playout_begins_with_whole_blocks_and_no_timer_runs_before() {
 fn an_overflow_drops_the_oldest() {
     let mut end = End::first(50);
     for n in 0..20 {
-        end.session.handle_datagram(at(0), media(SECOND), &Rtp::block(n).bytes());
+        end.call.handle_datagram(at(0), media(SECOND), &Rtp::block(n).bytes());
     }
     assert_eq!(end.hear_bye().heard(), labels(5..20));
 }

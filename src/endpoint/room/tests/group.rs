@@ -1,7 +1,9 @@
 //! Conferences with no server.
 
 use super::*;
-use crate::endpoint::call::{Call, Event};
+use crate::endpoint::Event;
+use crate::endpoint::call::Call;
+use crate::wire::rtcp::{self, ReportBlock};
 use crate::wire::rtp::is_rtcp;
 
 fn member(world: &mut World, n: usize, ssrc: u32, format: Format) -> usize {
@@ -115,4 +117,34 @@ fn an_unknown_payload_type_is_reported_once_and_junk_makes_no_member() {
     let warnings =
         world[listener].events.iter().filter(|event| matches!(event, Event::Unplayable { .. }));
     assert_eq!((warnings.count(), world[listener].endpoint.participants().len()), (1, 1));
+}
+
+#[test]
+fn a_congested_member_who_leaves_no_longer_holds_the_rate_down() {
+    let mut world = World::default();
+    let nodes = [0, 1].map(|n| member(&mut world, n, 100 + n as u32, Format::OPUS));
+    let bytes_sent = |world: &mut World| {
+        let own = traffic(world).into_iter().filter(|datagram| datagram.from == address(0));
+        own.map(|datagram| datagram.bytes.len()).sum::<usize>()
+    };
+    world.run(2.0);
+    let at_first = bytes_sent(&mut world);
+
+    for report in 0..10 {
+        let fraction_lost = if report == 0 { 150 } else { 25 };
+        let block = ReportBlock { ssrc: Ssrc(100), fraction_lost, ..ReportBlock::default() };
+        let mut bytes = Vec::new();
+        rtcp::write_report(&mut bytes, Ssrc(7), None, &[block]);
+        if report == 9 {
+            let lowered = bytes_sent(&mut world);
+            assert!(lowered < at_first * 3 / 4, "{lowered} of {at_first}");
+            rtcp::write_bye(&mut bytes, Ssrc(7));
+        }
+        let to = Route::media(world[nodes[0]].groups[1]);
+        world.inject(&Datagram { from: address(9), to, bytes });
+        world.run(3.0);
+    }
+    world.run(150.0);
+    let at_last = bytes_sent(&mut world);
+    assert!(at_last > at_first * 9 / 10, "{at_last} of {at_first}");
 }

@@ -194,7 +194,7 @@ fn two_seconds_after_a_partition_sound_and_delay_are_as_before() {
             (0..2).all(|way| after[way] <= before[way] + Duration::from_millis(20)),
             "{outage}: {before:?}, then {after:?}"
         );
-        assert_eq!(room.world[far].endpoint.capture_block(), Some((48000, 960)));
+        assert_eq!(room.world[far].endpoint.audio().unwrap().capture_block(), Some((48000, 960)));
     }
 }
 
@@ -227,4 +227,24 @@ fn joins_that_come_too_fast_are_refused_and_those_inside_carry_on() {
     assert!((20..30).contains(&refused), "{refused}");
     room.world.run(1.0);
     expect_exactly_the_others(&room.world, &room.guests[..3]);
+}
+
+#[test]
+fn one_wild_sequence_number_leaves_a_members_loss_alone() {
+    for (jump, amplitude) in [(1000, LEVEL), (20_000, LEVEL), (45_000, 0.0), (2000, 0.0)] {
+        // In a room this large, a silent member is counted but not decoded.
+        let mut room = Room::new(settings(), &[Format::PCMA; 14]);
+        room.world[room.guests[0]].tone.1 = amplitude;
+        room.world.run(12.0);
+        let is_theirs = |datagram: &Datagram| {
+            datagram.from == address(0) && Packet::parse(&datagram.bytes).is_ok()
+        };
+        let mut wild = traffic(&mut room.world).into_iter().rfind(is_theirs).unwrap();
+        let sequence = u16::from_be_bytes([wild.bytes[2], wild.bytes[3]]).wrapping_add(jump);
+        wild.bytes[2..4].copy_from_slice(&sequence.to_be_bytes());
+        room.world.inject(&wild);
+        room.world.run(1.0);
+        let loss = room.world[room.server].endpoint.participants()[0].stats.unwrap().loss;
+        assert_eq!(loss, 0.0, "after a jump of {jump}");
+    }
 }

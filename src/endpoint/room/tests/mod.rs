@@ -10,8 +10,9 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::*;
-use crate::endpoint::Command;
-use crate::endpoint::call::{Config, Port, Role, Route};
+use crate::base::route::{Port, Route};
+use crate::endpoint::group::Group;
+use crate::endpoint::{Command, Config, Role};
 use crate::media::playout::{self, Delay};
 use crate::session::rate::Thresholds;
 use crate::testing::measure::decibels;

@@ -10,7 +10,7 @@ const ROUND: Duration = Duration::from_secs(600);
 fn resident(room: &mut Room, format: Format, drift: f64) -> usize {
     let (n, mut config) = (room.guests.len(), config("", SERVER, format));
     config.sending.skip_silence = n == 0;
-    config.sending.numbering.1 = Timestamp(0).before(48_000 * 900);
+    config.sending.numbering.timestamp = Timestamp(0).before(48_000 * 900);
     config.statistics = true;
     let node = room.world.add(
         address(n),

@@ -6,13 +6,10 @@ use std::rc::Rc;
 use serde_json::Value;
 
 use super::super::picture::{Pieces, read_piece};
-use super::super::topic::Topics;
 use super::*;
 use crate::base::time::Time;
-use crate::endpoint::call::{Event, Sound};
-use crate::endpoint::{Endpoint, Participant};
+use crate::endpoint::{AudioPath, Controls, Endpoint, Event, Participant};
 use crate::io::impair::Impairment;
-use crate::media::playout::Request;
 
 const MS: Duration = Duration::from_millis(1);
 
@@ -28,18 +25,12 @@ struct Mail {
 /// A member with all topics, and no sound.
 struct Client {
     client: RoomClient,
-    topics: Topics,
     mail: Rc<RefCell<Mail>>,
 }
 
 impl Endpoint for Client {
     fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) -> bool {
-        match self.client.handle_datagram(now, route, datagram) {
-            Some(Arrival::Admission(ssrc)) => self.topics.restart(now, ssrc),
-            Some(Arrival::Topic(topic)) => drop(self.topics.handle_datagram(now, topic, datagram)),
-            _ => {}
-        }
-        true
+        self.client.handle_datagram(now, route, datagram).is_some()
     }
 
     fn handle_timeout(&mut self, now: Time) {
@@ -48,13 +39,12 @@ impl Endpoint for Client {
             .outgoing
             .iter()
             .take_while(|(topic, marker, data)| {
-                self.topics.send(now, *topic, *marker, data).is_ok()
+                self.client.topics.send(now, *topic, *marker, data).is_ok()
             })
             .count();
         mail.outgoing.drain(..taken);
         self.client.handle_timeout(now);
-        self.topics.handle_timeout(now);
-        while let Some((topic, payload)) = self.topics.poll_payload() {
+        while let Some((topic, payload)) = self.client.topics.poll_payload() {
             if topic != Topic::Picture {
                 mail.messages.push((now, serde_json::from_slice(&payload.data).unwrap()));
                 continue;
@@ -66,23 +56,14 @@ impl Endpoint for Client {
     }
 
     fn poll_timeout(&self) -> Option<Time> {
-        Time::soonest(self.client.poll_timeout(), self.topics.poll_timeout())
+        self.client.poll_timeout()
     }
 
     fn poll_transmit(&mut self) -> Option<(Route, &[u8])> {
-        let server = self.client.server;
-        self.client.outbox.next_datagram().or_else(|| Some((server, self.topics.poll_transmit()?)))
+        self.client.poll_transmit()
     }
 
-    fn capture_block(&self) -> Option<(u32, usize)> {
-        None
-    }
-    fn handle_capture(&mut self, _: Time, _: &mut [f32]) {}
-    fn handle_capture_gap(&mut self, _: Time, _: u64) {}
-    fn handle_output_stall(&mut self) {}
-    fn handle_command(&mut self, _: Time, _: Command) {}
-    fn hang_up(&mut self, _: Time) {}
-    fn play(&mut self, _: Request) -> Option<Sound<'_>> {
+    fn audio(&mut self) -> Option<&mut dyn AudioPath> {
         None
     }
     fn poll_event(&mut self) -> Option<Event> {
@@ -94,6 +75,11 @@ impl Endpoint for Client {
     fn ignored(&self) -> u64 {
         0
     }
+}
+
+impl Controls for Client {
+    fn handle_command(&mut self, _: Time, _: Command) {}
+    fn hang_up(&mut self, _: Time) {}
     fn participants(&self) -> Vec<Participant> {
         Vec::new()
     }
@@ -102,14 +88,8 @@ impl Endpoint for Client {
 impl Room {
     fn add_client(&mut self, n: usize) -> (usize, Rc<RefCell<Mail>>) {
         let (now, name, mail) = (self.world.now, format!("c{n}"), Rc::<RefCell<Mail>>::default());
-        let topics = Topics::new(
-            now,
-            &Topic::ALL,
-            &config(&name, SERVER, Format::PCMA).identity,
-            |_| Ssrc(0),
-            n as u64,
-        );
         let request = JoinRequest {
+            identity: config(&name, SERVER, Format::PCMA).identity,
             name,
             token: 1000 + n as u128,
             format: Format::PCMA,
@@ -118,7 +98,7 @@ impl Room {
             topics: &Topic::ALL,
         };
         let client = RoomClient::new(now, Route::media(SERVER.parse().unwrap()), request);
-        let node = self.world.add(address(100 + n), Client { client, topics, mail: mail.clone() });
+        let node = self.world.add(address(100 + n), Client { client, mail: mail.clone() });
         self.world.run(0.3);
         (node, mail)
     }

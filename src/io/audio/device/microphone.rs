@@ -16,7 +16,7 @@ use super::supervisor::Supervisor;
 use super::{Direction, SAFE_PERIOD, SHORT_PERIOD, with_sample_type};
 use crate::base::error::{Error, Result};
 use crate::base::time::{Time, duration_of};
-use crate::endpoint::call::Notice;
+use crate::endpoint::Notice;
 use crate::io::audio::{Input, Latency};
 use crate::io::clock::Clock;
 use crate::media::dsp::Downmixer;

@@ -23,11 +23,11 @@ use super::xrun::{DeviceClock, Timing};
 use super::{Direction, SAFE_PERIOD, SHORT_PERIOD, with_sample_type};
 use crate::base::error::Result;
 use crate::base::time::{Time, duration_of, frames_in};
-use crate::endpoint::call::{Notice, Sound};
+use crate::endpoint::Notice;
 use crate::io::audio::{Latency, Output};
 use crate::io::clock::Clock;
 use crate::media::dsp::Resampler;
-use crate::media::pace::{Demand, PlayoutClock};
+use crate::media::pace::{Demand, PlayoutClock, Sound};
 use crate::media::playout::{Need, Request};
 
 /// PipeWire's longest usual quantum, 2048 frames at 48 kHz, and the wait for a packet.

@@ -13,7 +13,7 @@ use super::stream::{Build, Callback, Opened, Stream};
 use super::xrun::{START_UP, XrunCounter};
 use crate::base::error::{Error, Result};
 use crate::base::time::{Time, duration_of};
-use crate::endpoint::call::Notice;
+use crate::endpoint::Notice;
 use crate::io::clock::Clock;
 
 /// How long a stream may take until its first callback. A Bluetooth headset needs seconds.

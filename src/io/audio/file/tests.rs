@@ -1,8 +1,8 @@
 use std::fs;
 
 use super::*;
-use crate::endpoint::call::Sound;
 use crate::media::dsp::{Tone, from_i16, to_i16};
+use crate::media::pace::Sound;
 use crate::testing::measure::purity;
 
 fn chunk(id: &[u8; 4], body: &[u8]) -> Vec<u8> {

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use crate::base::error::{Error, Result};
 use crate::base::time::frames_in;
-use crate::endpoint::call::Sound;
 use crate::media::dsp::{Resampler, to_i16};
+use crate::media::pace::Sound;
 
 /// What the header says until the first sound tells the true rate.
 const PROVISIONAL_RATE: u32 = 8000;

@@ -7,15 +7,17 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::chat::{Line, check_text};
 use super::member::Member;
-use super::picture::{Pieces, add_part, check_picture, read_piece};
-use super::protocol::MAX_MESSAGE;
-use super::topic::{TOPIC_BITS, Topic, Topics};
+use crate::base::route::Route;
 use crate::base::time::Time;
 use crate::base::token_bucket::TokenBucket;
-use crate::endpoint::call::{Event, Identity, Outbox, Route};
 use crate::endpoint::channel::Payload;
+use crate::endpoint::room::chat::{Line, check_text};
+use crate::endpoint::room::picture::{Pieces, add_part, check_picture, read_piece};
+use crate::endpoint::room::protocol::MAX_MESSAGE;
+use crate::endpoint::room::topic::{TOPIC_BITS, Topic, Topics};
+use crate::endpoint::{Event, Outbox};
+use crate::session::Identity;
 use crate::wire::rtp::Ssrc;
 
 const REMEMBERED: usize = 256;
@@ -97,7 +99,7 @@ impl Relay {
     }
 
     /// `wanted` are the names of topics. A latecomer gets the picture.
-    pub fn seat(
+    pub fn add(
         &mut self,
         now: Time,
         member: &Member,
@@ -109,8 +111,8 @@ impl Relay {
             Topic::ALL.into_iter().filter(|topic| wanted.iter().any(|name| name == topic.name())),
         );
         let mut channels = MemberChannels {
-            name: member.name.clone(),
-            route: member.route,
+            name: member.state.name.clone(),
+            route: member.state.route,
             topics: Topics::new(now, &topics, identity, |topic| topic.downward(member.ssrc), seed),
             due: Some(now),
             messages: TokenBucket::new(10, 2),
@@ -120,7 +122,7 @@ impl Relay {
             has_begun_one: false,
             download: Pieces::of(self.picture.clone()),
         };
-        let bookmark = self.bookmarks.iter().find(|(token, _)| *token == member.token);
+        let bookmark = self.bookmarks.iter().find(|(token, _)| *token == member.state.token);
         if let Some((chat, &(_, index))) = channels.topics.get(Topic::Chat).zip(bookmark) {
             chat.resume_at(index);
         }
@@ -128,14 +130,14 @@ impl Relay {
         self.due = Some(now);
     }
 
-    pub fn unseat(&mut self, member: &Member) {
+    pub fn remove(&mut self, member: &Member) {
         if let Some(index) = self
             .members
             .remove(&member.ssrc)
             .and_then(|mut channels| channels.topics.get(Topic::Chat)?.next_index())
         {
             self.bookmarks.truncate(REMEMBERED - 1);
-            self.bookmarks.push_front((member.token.clone(), index));
+            self.bookmarks.push_front((member.state.token.clone(), index));
         }
         self.due.take_if(|_| self.members.is_empty());
     }
@@ -143,7 +145,7 @@ impl Relay {
     /// Follows a member to their address. Their pointer waits as long as their `voice` does.
     pub fn update(&mut self, member: &Member, voice: Duration) {
         if let Some(channels) = self.members.get_mut(&member.ssrc) {
-            channels.route = member.route;
+            channels.route = member.state.route;
             channels
                 .topics
                 .get(Topic::Pointer)

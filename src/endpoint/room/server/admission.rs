@@ -6,10 +6,10 @@ use std::hash::{Hash, Hasher};
 use siphasher::sip::SipHasher24;
 
 use super::member::Member;
-use super::protocol::{Hello, Message, check_name};
+use crate::base::route::Route;
 use crate::base::time::Time;
 use crate::base::token_bucket::TokenBucket;
-use crate::endpoint::call::Route;
+use crate::endpoint::room::protocol::{Hello, Message, check_name};
 use crate::wire::payload::{Format, Mapping};
 use crate::wire::rtp::Ssrc;
 
@@ -115,19 +115,19 @@ impl Admission {
 
     /// The operator's muting outlasts a rejoin.
     pub fn note_arrival(&mut self, member: &mut Member) {
-        let name = member.name.to_lowercase();
+        let name = member.state.name.to_lowercase();
         let index = self.muted.iter().position(|(muted, _)| *muted == name);
-        (member.silenced, member.deafened) =
+        (member.state.silenced, member.state.deafened) =
             index.and_then(|index| self.muted.remove(index)).unwrap_or_default().1;
         self.names.insert(name, member.ssrc);
     }
 
     pub fn note_departure(&mut self, member: &Member) {
-        let name = member.name.to_lowercase();
+        let name = member.state.name.to_lowercase();
         self.names.remove(&name);
-        if member.silenced || member.deafened {
+        if member.state.silenced || member.state.deafened {
             self.muted.truncate(REMEMBERED - 1);
-            self.muted.push_front((name, (member.silenced, member.deafened)));
+            self.muted.push_front((name, (member.state.silenced, member.state.deafened)));
         }
     }
 

@@ -4,7 +4,7 @@ use std::fmt;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::{Port, Route};
+use crate::base::route::{Port, Route};
 use crate::wire::payload::Format;
 use crate::wire::rtp::Ssrc;
 use crate::wire::secure::Refusal;

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
+use super::receiver::Receiver;
 use crate::base::time::{Time, duration_of};
-use crate::endpoint::ReceptionStats;
-use crate::endpoint::call::{Event, Meter, Outbox, Receiver, Reception};
+use crate::endpoint::Outbox;
 use crate::media::codec::noise_level;
 use crate::media::dsp::{Resampler, power};
-use crate::media::playout::{Audio, Need, Request, Settings};
-use crate::session::members::Received;
+use crate::media::playout::{Need, Request};
+use crate::session::ReceptionStats;
 use crate::wire::rtp::Ssrc;
 
 /// The source's sound at one rate.
@@ -21,8 +21,8 @@ struct Lane {
 }
 
 pub(crate) struct Talker {
+    pub ssrc: Ssrc,
     pub receiver: Receiver,
-    meter: Option<Meter>,
     lanes: Vec<Lane>,
     pulled: Vec<f32>,
     /// The mean square, falling slowly after a peak.
@@ -31,17 +31,10 @@ pub(crate) struct Talker {
 }
 
 impl Talker {
-    pub fn new(
-        settings: Settings,
-        measured: bool,
-        now: Time,
-        first: &Audio<'_>,
-        outbox: &mut Outbox,
-    ) -> Self {
-        let receiver = Receiver::new(settings, now, first, &mut |mark| outbox.mark(mark));
+    pub(super) fn new(now: Time, ssrc: Ssrc, receiver: Receiver) -> Self {
         Self {
+            ssrc,
             receiver,
-            meter: measured.then(|| Meter::new(now)),
             lanes: Vec::new(),
             pulled: Vec::new(),
             loudness: 0.0,
@@ -110,35 +103,7 @@ impl Talker {
 
     /// Not counting the time for which sound waits in the buffer.
     pub fn silent_for(&self, now: Time) -> Duration {
-        now - (self.last_audible + self.receiver.playout.levels().1.duration())
-    }
-
-    /// Gives statistics if they are due.
-    pub fn measure(
-        &mut self,
-        now: Time,
-        ssrc: Ssrc,
-        round_trip: Option<Duration>,
-        outbox: &mut Outbox,
-    ) {
-        if let Some(meter) = self.meter.as_mut().filter(|meter| meter.due <= now) {
-            outbox.events.push_back(Event::Statistics(meter.read(
-                now,
-                ssrc,
-                &mut self.receiver,
-                round_trip,
-            )));
-        }
-    }
-
-    pub fn stats(&self, round_trip: Option<Duration>) -> ReceptionStats {
-        ReceptionStats { level: Some(self.level()), ..self.receiver.stats(round_trip) }
-    }
-}
-
-impl Received for Talker {
-    fn reception(&mut self) -> &mut Reception {
-        &mut self.receiver.reception
+        now - (self.last_audible + self.receiver.playout.target().duration())
     }
 }
 

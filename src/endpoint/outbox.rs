@@ -1,52 +1,14 @@
-//! What a session has for its driver: datagrams to send and events to show.
+//! What an endpoint has for its driver: datagrams to send and events to show.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::ops::Range;
 
 use super::{Notice, Statistics};
+use crate::base::route::{Port, Route};
 use crate::base::trace::Mark;
-use crate::endpoint::call::handshake::Source;
 use crate::wire::payload::Format;
 use crate::wire::rtcp::Item;
-
-/// A way in and out of an end.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Port {
-    Media,
-    Control,
-    /// A TCP connection, which carries RTP and RTCP alike.
-    Stream,
-    /// A conference's multicast or broadcast address, for receiving.
-    Group,
-    /// Between a room and its operator. It never reaches the driver.
-    Local,
-    /// Between a room and a visitor of its page. It never reaches a socket.
-    #[cfg_attr(not(feature = "web"), allow(dead_code))]
-    Web,
-}
-
-/// A local port and the remote address at the other end of it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Route {
-    pub port: Port,
-    pub remote: SocketAddr,
-}
-
-impl Route {
-    pub fn media(remote: SocketAddr) -> Self {
-        Self { port: Port::Media, remote }
-    }
-
-    /// RTCP goes one port above RTP (RFC 3550 §11), if there is one, or down the same connection.
-    pub fn beside(mut self) -> Option<Self> {
-        if self.port == Port::Media {
-            self.remote.set_port(self.remote.port().checked_add(1)?);
-            self.port = Port::Control;
-        }
-        Some(self)
-    }
-}
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Event {
@@ -63,7 +25,8 @@ pub(crate) enum Event {
     Listen(SocketAddr),
     /// The end has failed, for a reason that may hold other people's text.
     Failed(String),
-    TakenOver(Source),
+    /// A caller at this address has replaced the peer.
+    TakenOver(SocketAddr),
     /// The peer's text, unchecked.
     Described(Item, Vec<u8>),
     /// A source sends what conf does not play.

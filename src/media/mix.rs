@@ -1,4 +1,4 @@
-//! Turning a mix down just enough that it does not clip.
+//! Adding sounds together, and turning the sum down just enough that it does not clip.
 
 use crate::media::dsp::apply_ramp;
 
@@ -34,6 +34,12 @@ impl Limiter {
         }
         self.gain = gain;
     }
+}
+
+/// Adds `sound` to `mix`, at `percent` of its level.
+pub(crate) fn add(mix: &mut [f32], sound: &[f32], percent: u8) {
+    let gain = f32::from(percent) / 100.0;
+    mix.iter_mut().zip(sound).for_each(|(sum, sample)| *sum += gain * sample);
 }
 
 #[cfg(test)]

@@ -1,0 +1,110 @@
+//! Turns a source's running totals into statistics, second by second.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use crate::base::time::Time;
+use crate::endpoint::{Statistics, Xruns};
+use crate::media::playout::{Adjustments, Playout};
+use crate::session::Source;
+use crate::wire::payload::Format;
+
+const INTERVAL: Duration = Duration::from_secs(1);
+/// Clock drift is estimated from the last so many intervals.
+const MAX_DRIFT_INTERVALS: usize = 120;
+const MIN_DRIFT_INTERVALS: usize = 10;
+
+#[derive(Clone, Copy, Default)]
+struct Totals {
+    received: i64,
+    lost: i64,
+    adjustments: Adjustments,
+}
+
+pub(super) struct Meter {
+    pub due: Time,
+    since: Time,
+    /// At the last reading.
+    totals: Totals,
+    /// The payload bytes since then.
+    pub octets: u64,
+    /// For each interval, its end and the least transit time in it. Both are in seconds.
+    floors: VecDeque<(f64, f64)>,
+    slopes: Vec<f64>,
+}
+
+impl Meter {
+    pub fn new<S>(now: Time, source: &Source<S>) -> Self {
+        let totals = Totals {
+            received: source.reception.received(),
+            lost: source.reception.lost(),
+            ..Totals::default()
+        };
+        Self {
+            due: now + INTERVAL,
+            since: now,
+            totals,
+            octets: 0,
+            floors: VecDeque::new(),
+            slopes: Vec::new(),
+        }
+    }
+
+    /// `buffer` is what the jitter buffer held at the last packet.
+    pub fn read<S>(
+        &mut self,
+        now: Time,
+        source: &mut Source<S>,
+        playout: &Playout,
+        format: Format,
+        buffer: Duration,
+    ) -> Statistics {
+        let reception = &mut source.reception;
+        let totals = Totals {
+            received: reception.received(),
+            lost: reception.lost(),
+            adjustments: playout.adjustments(),
+        };
+        let mut before = std::mem::replace(&mut self.totals, totals);
+        if totals.received < before.received {
+            // A new numbering has started the counts afresh.
+            before = Totals { received: 0, lost: 0, ..before };
+        }
+        if let Some(floor) = reception.take_min_transit() {
+            self.floors.truncate(MAX_DRIFT_INTERVALS - 1);
+            self.floors.push_front(((now - Time::ZERO).as_secs_f64(), floor));
+        }
+        let elapsed = now - std::mem::replace(&mut self.since, now);
+        self.due = if now < self.due + INTERVAL { self.due } else { now } + INTERVAL;
+        Statistics {
+            time: now,
+            ssrc: source.ssrc,
+            format,
+            packets: totals.received - before.received,
+            lost: totals.lost - before.lost,
+            jitter: reception.stats().jitter,
+            round_trip: source.round_trip,
+            buffer: if totals.received > before.received { buffer } else { Duration::ZERO },
+            target: playout.target().duration(),
+            concealed: (totals.adjustments.concealed - before.adjustments.concealed).duration(),
+            added: (totals.adjustments.added - before.adjustments.added).duration(),
+            removed: (totals.adjustments.removed - before.adjustments.removed).duration(),
+            drift: self.drift(),
+            bitrate: 8.0 * std::mem::take(&mut self.octets) as f64
+                / elapsed.max(INTERVAL / 2).as_secs_f64(),
+            xruns: Xruns::default(),
+        }
+    }
+
+    /// The median slope between floors a quarter of the memory apart, which a change of route leaves alone.
+    fn drift(&mut self) -> Option<f64> {
+        if self.floors.len() < MIN_DRIFT_INTERVALS {
+            return None;
+        }
+        let pairs = self.floors.iter().zip(self.floors.iter().skip(self.floors.len() / 4));
+        self.slopes.clear();
+        self.slopes.extend(pairs.map(|(new, old)| (old.1 - new.1) / (new.0 - old.0)));
+        self.slopes.sort_unstable_by(f64::total_cmp);
+        Some(1e6 * self.slopes[self.slopes.len() / 2])
+    }
+}

@@ -1,0 +1,152 @@
+//! Active speaker selection: which sources are decoded and mixed.
+//!
+//! Decoding costs far more than reading a header. So sources are chosen by the audio level in their
+//! headers (RFC 6464), and the packets of all others are only counted.
+
+use std::time::Duration;
+
+use super::receiver::Receiver;
+use super::talker::Talker;
+use crate::base::time::Time;
+use crate::base::token_bucket::TokenBucket;
+use crate::endpoint::Outbox;
+use crate::media::playout::{self, Audio};
+use crate::session::{ReceptionStats, Source, SourceTable, Validity};
+use crate::wire::payload::{Content, PayloadMap};
+use crate::wire::red::Blocks;
+use crate::wire::rtp::Ssrc;
+
+/// A speaker who has been silent for this long gives way to anyone who talks.
+const REPLACED_AFTER: Duration = Duration::from_secs(1);
+/// A new speaker's level is not known until this much of their sound has been decoded.
+const JUDGED_AFTER: Duration = Duration::from_millis(40);
+/// A source replaces the quietest speaker by being this many decibels louder.
+const REPLACING_MARGIN: u8 = 6;
+
+/// Which sources may become active speakers.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Admit {
+    /// Quiet ones too, while there is a free place.
+    Anyone,
+    Talking,
+    Nobody,
+}
+
+pub(crate) struct ActiveSpeakers {
+    pub talkers: Vec<Talker>,
+    capacity: usize,
+    playout: playout::Settings,
+    measured: bool,
+    /// A source that gives no level can only be judged by decoding it. This limits how often that is tried.
+    trials: TokenBucket,
+}
+
+impl ActiveSpeakers {
+    /// With `measured`, each speaker gives statistics.
+    pub fn new(capacity: usize, playout: playout::Settings, measured: bool) -> Self {
+        Self {
+            talkers: Vec::new(),
+            capacity,
+            playout: playout.for_mixer(),
+            measured,
+            trials: TokenBucket::new(1, 20),
+        }
+    }
+
+    pub fn get(&self, ssrc: Ssrc) -> Option<&Talker> {
+        self.talkers.iter().find(|talker| talker.ssrc == ssrc)
+    }
+
+    pub fn remove(&mut self, ssrc: Ssrc) {
+        self.talkers.retain(|talker| talker.ssrc != ssrc);
+    }
+
+    /// Counts a packet, and plays it if its source is an active speaker or becomes one.
+    #[allow(clippy::too_many_arguments, reason = "one packet, and all that it may change")]
+    pub fn handle_rtp<S>(
+        &mut self,
+        now: Time,
+        blocks: Blocks<'_>,
+        content: Content,
+        payloads: &PayloadMap,
+        source: &mut Source<S>,
+        admit: Admit,
+        outbox: &mut Outbox,
+    ) {
+        let packet = &blocks.primary;
+        let audio = Audio::of(packet, content);
+        match (self.talkers.iter().position(|talker| talker.ssrc == source.ssrc), audio) {
+            (Some(index), Some(audio)) => {
+                let receiver = &mut self.talkers[index].receiver;
+                receiver.handle_audio(now, &audio, &mut source.reception, outbox);
+                receiver.handle_redundancy(blocks, payloads, outbox);
+            }
+            (Some(index), None) => self.talkers[index].receiver.handle_non_audio(
+                packet,
+                content,
+                &mut source.reception,
+            ),
+            (None, Some(audio)) if self.make_room(now, packet.audio_level(), admit) => {
+                let receiver =
+                    Receiver::new(self.playout, self.measured, now, &audio, source, outbox);
+                self.talkers.push(Talker::new(now, source.ssrc, receiver));
+            }
+            (None, audio) => {
+                let validity = source.reception.update(packet.header.sequence);
+                if let Some(audio) = audio.filter(|_| validity != Validity::Stray) {
+                    source.reception.time(now, &audio.header, audio.format.clock_rate());
+                }
+            }
+        }
+    }
+
+    /// Gives the statistics that are due.
+    pub fn handle_timeout<S>(
+        &mut self,
+        now: Time,
+        sources: &mut SourceTable<S>,
+        outbox: &mut Outbox,
+    ) {
+        for talker in &mut self.talkers {
+            if let Some(source) = sources.get_mut(talker.ssrc) {
+                talker.receiver.handle_timeout(now, source, outbox);
+            }
+        }
+    }
+
+    pub fn note_stall(&mut self) {
+        self.talkers.iter_mut().for_each(|talker| talker.receiver.playout.note_stall());
+    }
+
+    /// With the level and the jitter buffer, if the source is an active speaker.
+    pub fn stats<S>(&self, source: &Source<S>) -> Option<ReceptionStats> {
+        let talker = self.get(source.ssrc)?;
+        Some(ReceptionStats { level: Some(talker.level()), ..talker.receiver.stats(source) })
+    }
+
+    /// Returns whether a source at this level gets a place, which may be the quietest speaker's.
+    fn make_room(&mut self, now: Time, level: Option<u8>, admit: Admit) -> bool {
+        let is_quiet = level.is_some_and(|level| level > ReceptionStats::TALKING);
+        let is_full = self.talkers.len() >= self.capacity;
+        if admit == Admit::Nobody || (is_quiet && (is_full || admit == Admit::Talking)) {
+            return false;
+        }
+        if !is_full {
+            return true;
+        }
+        let gives_way = |talker: &&Talker| {
+            let is_judged = talker.is_audible() || talker.silent_for(now) > JUDGED_AFTER;
+            let is_quieter =
+                level.is_some_and(|level| level.saturating_add(REPLACING_MARGIN) <= talker.level());
+            (is_judged && is_quieter) || talker.silent_for(now) > REPLACED_AFTER
+        };
+        let quietest = self
+            .talkers
+            .iter()
+            .filter(gives_way)
+            .max_by_key(|talker| (talker.level(), talker.silent_for(now)));
+        let replaced =
+            quietest.map(|talker| talker.ssrc).filter(|_| level.is_some() || self.trials.take(now));
+        replaced.inspect(|&ssrc| self.remove(ssrc)).is_some()
+    }
+}

@@ -1,0 +1,189 @@
+//! A call as the event loop, the sound devices and the user see it.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use super::{Call, State};
+use crate::base::route::{Port, Route};
+use crate::base::time::Time;
+use crate::endpoint::audio::Receiver;
+use crate::endpoint::{AudioPath, Command, Controls, Endpoint, Event, Notice, Participant};
+use crate::media::codec::noise_level;
+use crate::media::dsp::{apply_gain, power};
+use crate::media::pace::Sound;
+use crate::media::playout::{Need, Request};
+use crate::session::ReceptionStats;
+use crate::wire::payload::Mapping;
+use crate::wire::rtcp::{Compound, Item};
+use crate::wire::rtp::Packet;
+
+impl Endpoint for Call {
+    fn set_own_address(&mut self, address: SocketAddr) {
+        self.session.own_address = Some(address);
+    }
+
+    fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) -> bool {
+        let from_peer = match Packet::parse(datagram) {
+            Ok(packet) => route.port != Port::Control && self.handle_rtp(now, route, &packet),
+            // RTCP may share the RTP port (RFC 5761).
+            Err(_) => {
+                Compound::parse(datagram).is_ok_and(|rtcp| self.handle_rtcp(now, route, rtcp))
+            }
+        };
+        if !from_peer && self.receiver.is_none() {
+            self.handle_secure_packet(route, datagram);
+        }
+        self.answer_due.take_if(|_| from_peer);
+        self.ignored += u64::from(!from_peer);
+        from_peer
+    }
+
+    /// The end of the peer's connection is its goodbye.
+    fn handle_disconnect(&mut self, now: Time, route: Route) {
+        if matches!(&self.state, State::Talking { sender, .. } if sender.route == route) {
+            self.handle_departure(now);
+        }
+    }
+
+    fn handle_timeout(&mut self, now: Time) {
+        if let Some((receiver, peer)) = self.receiver.as_mut().zip(self.session.sources.first_mut())
+        {
+            receiver.handle_timeout(now, peer, &mut self.outbox);
+        }
+        let State::Talking { until, ref sender } = self.state else { return };
+        if self.answer_due.take_if(|due| *due <= now).is_some() {
+            self.outbox.events.push_back(Event::Notice(Notice::NoAnswer(sender.route.remote)));
+        }
+        if until.is_some_and(|until| until <= now) {
+            self.hang_up(now);
+        } else if self.session.is_report_due(now) {
+            self.report(now, false);
+        }
+    }
+
+    fn poll_timeout(&self) -> Option<Time> {
+        let State::Talking { until, .. } = self.state else { return None };
+        let statistics = self.receiver.as_ref().and_then(Receiver::poll_timeout);
+        [until, self.answer_due, self.session.timer.due, statistics].into_iter().flatten().min()
+    }
+
+    fn audio(&mut self) -> Option<&mut dyn AudioPath> {
+        Some(self)
+    }
+
+    fn poll_transmit(&mut self) -> Option<(Route, &[u8])> {
+        self.outbox.next_datagram()
+    }
+
+    fn poll_event(&mut self) -> Option<Event> {
+        self.outbox.events.pop_front()
+    }
+
+    fn is_over(&self) -> bool {
+        match self.state {
+            State::Waiting | State::Talking { .. } => false,
+            State::Draining { .. } => {
+                self.receiver.as_ref().is_none_or(|receiver| receiver.playout.is_empty())
+            }
+            State::Over => true,
+        }
+    }
+
+    fn ignored(&self) -> u64 {
+        self.ignored
+    }
+}
+
+impl AudioPath for Call {
+    fn capture_block(&self) -> Option<(u32, usize)> {
+        let State::Talking { sender, .. } = &self.state else { return None };
+        Some(sender.capture_block())
+    }
+
+    fn handle_capture(&mut self, now: Time, block: &mut [f32]) {
+        let State::Talking { sender, .. } = &mut self.state else { return };
+        // Some receivers play comfort noise that they were not told of as audio, or stop at it.
+        let payloads = &self.config.payloads;
+        let clock_rate = sender.format().clock_rate();
+        let number = Mapping::STATIC_NOISE.payload_type();
+        let tool = self.session.sources.first().and_then(|peer| peer.item(Item::Tool));
+        let understood = tool.is_some_and(|tool| tool.starts_with(b"conf "))
+            && payloads.get(number) == Some(Mapping::Noise(number, clock_rate));
+        sender.noise_type = payloads.defined_noise(clock_rate).or(understood.then_some(number));
+        sender.send(now, block, self.config.gain, &mut self.session.outgoing, &mut self.outbox);
+    }
+
+    fn handle_capture_gap(&mut self, now: Time, frames: u64) {
+        if let State::Talking { sender, .. } = &mut self.state {
+            sender.skip(now, frames, &mut self.session.outgoing);
+        }
+    }
+
+    fn handle_output_stall(&mut self) {
+        if let Some(receiver) = &mut self.receiver {
+            receiver.playout.note_stall();
+        }
+    }
+
+    fn play(&mut self, request: Request) -> Option<Sound<'_>> {
+        let receiver = self.receiver.as_mut().filter(|_| !matches!(self.state, State::Over));
+        let pulled = receiver.and_then(|receiver| {
+            receiver.playout.pull(request, &mut self.samples, &mut |mark| self.outbox.mark(mark))
+        });
+        let rate = match (pulled, &self.state) {
+            (Some(rate), _) => rate,
+            (None, State::Talking { sender, .. })
+                if self.is_output_running && request.need == Need::Now =>
+            {
+                self.samples.clear();
+                self.samples.resize(sender.format().rate as usize / 100, 0.0);
+                sender.format().rate
+            }
+            (None, _) => return None,
+        };
+        self.is_output_running = true;
+        apply_gain(&mut self.samples, self.config.gain * (f32::from(self.peer_volume) / 100.0));
+        if let State::Talking { sender, .. } = &mut self.state {
+            sender.note_played(rate, &self.samples);
+        }
+        Some(Sound { rate, samples: &self.samples })
+    }
+
+    fn buffered(&self) -> Duration {
+        let receiver = self.receiver.as_ref().filter(|_| !self.is_over());
+        receiver.map_or(Duration::ZERO, |receiver| receiver.playout.buffered().duration())
+    }
+}
+
+impl Controls for Call {
+    fn participants(&self) -> Vec<Participant> {
+        let (Some(receiver), Some(origin), Some(peer)) =
+            (&self.receiver, self.handshake.peer(), self.session.sources.first())
+        else {
+            return Vec::new();
+        };
+        let name = peer.name().unwrap_or_else(|| origin.address.to_string());
+        let level = Some(noise_level(power(receiver.playout.just_played())));
+        vec![Participant::new(
+            peer.ssrc,
+            name,
+            Some(ReceptionStats { level, ..receiver.stats(peer) }),
+        )]
+    }
+
+    fn handle_command(&mut self, _now: Time, command: Command) {
+        if let Command::SetVolume(_, percent) = command {
+            self.peer_volume = percent;
+        }
+    }
+
+    fn hang_up(&mut self, now: Time) {
+        self.report(now, true);
+        if !matches!(std::mem::replace(&mut self.state, State::Over), State::Over)
+            && let Some((receiver, peer)) =
+                self.receiver.as_mut().zip(self.session.sources.first_mut())
+        {
+            receiver.finish(now, peer, &mut self.outbox);
+        }
+    }
+}

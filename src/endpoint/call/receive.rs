@@ -1,0 +1,235 @@
+//! What a call does with the packets that come: whose they are, and how to answer them.
+
+use std::time::Duration;
+
+use super::handshake::{Admission, Origin};
+use super::{Call, State};
+use crate::base::route::{Port, Route};
+use crate::base::time::Time;
+use crate::base::trace::Mark;
+use crate::endpoint::audio::Receiver;
+use crate::endpoint::{Event, Notice, Role};
+use crate::media::playout::{Audio, Verdict};
+use crate::session::{Source, SourceTable, Stream};
+use crate::wire::payload::{Content, Mapping};
+use crate::wire::rtcp::Compound;
+use crate::wire::rtp::{Packet, Ssrc};
+use crate::wire::secure::SecurePacket;
+
+/// Audio that was overtaken by its sender's BYE is still taken in for this long.
+const GRACE_AFTER_BYE: Duration = Duration::from_millis(200);
+/// For this long after an outage, the loss in the peer's reports is no sign of congestion.
+const AFTER_OUTAGE: Duration = Duration::from_secs(3);
+/// Payloads up to this size are signalling, such as key presses, and not a codec that we lack.
+const MAX_SIGNAL: usize = 16;
+
+/// Makes this SSRC the only source, and returns it.
+fn only_source(sources: &mut SourceTable<()>, now: Time, ssrc: Ssrc) -> &mut Source<()> {
+    if sources.first().is_some_and(|source| source.ssrc != ssrc) {
+        sources.take_all();
+    }
+    sources.get_or_insert(now, ssrc, || ())
+}
+
+impl Call {
+    /// Returns whether the packet was the peer's.
+    pub(super) fn handle_rtp(&mut self, now: Time, route: Route, packet: &Packet<'_>) -> bool {
+        let origin = Origin { address: route.remote, ssrc: packet.header.ssrc };
+        let listening = match self.state {
+            State::Waiting | State::Talking { .. } => true,
+            State::Draining { since } => {
+                now - since <= GRACE_AFTER_BYE && self.handshake.peer() == Some(origin)
+            }
+            State::Over => false,
+        };
+        if !listening || self.is_own(route, Some(origin.ssrc)) {
+            return false;
+        }
+        let current = self.receiver.as_ref().map(|receiver| receiver.format.payload_type);
+        let blocks = self.config.payloads.blocks(packet);
+        let packet = &blocks.primary;
+        let content = self.config.payloads.content(packet, current);
+        let format = self.config.payloads.get(packet.header.payload_type).and_then(Mapping::format);
+        if let Some(format) = format.filter(|_| content != Content::Event)
+            && self.handshake.peer().is_none_or(|peer| peer == origin)
+            && self.srtp.is_encrypted(packet, format)
+        {
+            let why = || Mapping::Audio(format).encrypted().reason();
+            self.unplayable.warn(route.remote, format.payload_type, &mut self.outbox, why);
+            return false;
+        }
+        let Some(audio) = Audio::of(packet, content) else {
+            return self.handle_non_audio(now, origin, packet, content);
+        };
+        let from_peer = self.handle_audio(now, route, origin, &audio);
+        if let Some(receiver) = self.receiver.as_mut().filter(|_| from_peer) {
+            receiver.handle_redundancy(blocks, &self.config.payloads, &mut self.outbox);
+        }
+        from_peer
+    }
+
+    /// Returns whether the packet was the peer's.
+    pub(super) fn handle_rtcp(&mut self, now: Time, route: Route, compound: Compound<'_>) -> bool {
+        if self.is_own(route, compound.sender()) {
+            return false;
+        }
+        let Some(peer) = self.handshake.authenticate_rtcp(route.remote, compound) else {
+            return false;
+        };
+        self.outbox.mark(Mark::ReportReceived);
+        // Reports follow the peer's port, but stay with the host or the group that our audio goes to.
+        if self.rtcp_route.is_none_or(|ours| ours.remote.ip() == route.remote.ip()) {
+            self.rtcp_route = Some(route);
+        }
+        only_source(&mut self.session.sources, now, peer);
+        let received = self.session.handle_rtcp(now, peer, compound);
+        for item in received.new_items {
+            let text = self.session.sources[0].item(item).unwrap_or_default();
+            self.outbox.events.push_back(Event::Described(item, text.into()));
+        }
+        let resumed = self.receiver.as_ref().and_then(|receiver| receiver.resumed);
+        if let (Some(feedback), State::Talking { sender, .. }) =
+            (received.feedback, &mut self.state)
+            && resumed.is_none_or(|resumed| now - resumed > AFTER_OUTAGE)
+        {
+            sender.handle_feedback(now, &mut self.session.sources, peer, feedback);
+        }
+        if received.is_bye {
+            self.handle_departure(now);
+        }
+        true
+    }
+
+    /// Before any audio has come, the other end may turn out to have a key.
+    pub(super) fn handle_secure_packet(&mut self, route: Route, datagram: &[u8]) {
+        match (self.config.role, SecurePacket::parse(datagram)) {
+            (Role::Second { to, .. }, Some(SecurePacket::Refusal(refusal))) if route == to => {
+                self.state = State::Over;
+                self.outbox.events.push_back(Event::Failed(format!(
+                    "{} refuses: {}",
+                    to.remote,
+                    refusal.text()
+                )));
+            }
+            (Role::First, _)
+                if SecurePacket::is_initiation(datagram)
+                    && !std::mem::replace(&mut self.key_offer_reported, true) =>
+            {
+                self.outbox.events.push_back(Event::Notice(Notice::KeyOffered(route.remote)));
+            }
+            _ => {}
+        }
+    }
+
+    /// Both ends may share one address and port, so only the SSRC as well shows that a packet is ours.
+    fn is_own(&self, route: Route, ssrc: Option<Ssrc>) -> bool {
+        let stream = if route.port == Port::Control { Stream::Rtcp } else { Stream::Rtp };
+        ssrc == Some(self.session.ssrc()) && self.session.is_own_address(route.remote, stream)
+    }
+
+    fn handle_audio(&mut self, now: Time, route: Route, origin: Origin, audio: &Audio<'_>) -> bool {
+        let admission = self.handshake.admit(now, origin, audio);
+        match (&admission, self.config.role) {
+            (Admission::Stranger, _) => return false,
+            // Every second has the same SSRC, but a new one is a new source.
+            (Admission::TakesOver(_), Role::First) => drop(self.session.sources.take_all()),
+            _ => {}
+        }
+        let source = only_source(&mut self.session.sources, now, origin.ssrc);
+        match (admission, &mut self.receiver) {
+            (Admission::Opens, _) | (_, None) => {
+                self.receiver = Some(Receiver::new(
+                    self.config.playout,
+                    self.config.statistics,
+                    now,
+                    audio,
+                    source,
+                    &mut self.outbox,
+                ));
+                self.answer(now, route, audio);
+            }
+            (Admission::TakesOver(held), Some(receiver)) => {
+                receiver.take_over(
+                    now,
+                    [&held.audio(), audio],
+                    &mut source.reception,
+                    &mut self.outbox,
+                );
+                self.outbox.events.push_back(Event::TakenOver(origin.address));
+                self.answer(now, route, audio);
+            }
+            (admission, Some(receiver)) => {
+                let verdict =
+                    receiver.handle_audio(now, audio, &mut source.reception, &mut self.outbox);
+                if matches!(admission, Admission::Moved) {
+                    self.follow_address(now, route);
+                }
+                self.follow_format(now, verdict, audio);
+            }
+        }
+        true
+    }
+
+    fn handle_non_audio(
+        &mut self,
+        now: Time,
+        origin: Origin,
+        packet: &Packet<'_>,
+        content: Content,
+    ) -> bool {
+        let from_peer = self.handshake.hear(now, origin);
+        if let Some(receiver) = self.receiver.as_mut().filter(|_| from_peer) {
+            let source = only_source(&mut self.session.sources, now, origin.ssrc);
+            receiver.handle_non_audio(packet, content, &mut source.reception);
+            self.ignored += u64::from(content != Content::Noise);
+        }
+        let is_call = match self.receiver {
+            // Random bytes often pass for RTP, but seldom for RTP with no padding, extension or CSRC.
+            None => packet.plain,
+            Some(_) => from_peer && packet.payload.len() > MAX_SIGNAL,
+        };
+        if is_call && content == Content::Unknown {
+            let payload_type = packet.header.payload_type;
+            let why = || self.config.payloads.why_unplayable(payload_type);
+            self.unplayable.warn(origin.address, payload_type, &mut self.outbox, why);
+        }
+        from_peer
+    }
+
+    /// first answers a new peer in its own format. second keeps to the address and format it was given.
+    fn answer(&mut self, now: Time, route: Route, audio: &Audio<'_>) {
+        if let Role::First = self.config.role {
+            self.report_to(now, route);
+            self.send_to(now, route, audio.format, audio.format.answer_frames(audio.frames));
+        }
+    }
+
+    /// Either end follows its peer to a new address, unless it sends to a group.
+    fn follow_address(&mut self, now: Time, route: Route) {
+        self.outbox
+            .events
+            .push_back(Event::Notice(Notice::Moved { name: "The peer".into(), route }));
+        if let State::Talking { sender, .. } = &mut self.state
+            && !sender.route.remote.ip().is_multicast()
+        {
+            sender.route = route;
+            self.report_to(now, route);
+        }
+    }
+
+    /// first follows its peer to a new format, and learns the block size anew after a restart.
+    fn follow_format(&mut self, now: Time, verdict: Verdict, audio: &Audio<'_>) {
+        let (Role::First, State::Talking { sender, .. }) = (self.config.role, &self.state) else {
+            return;
+        };
+        let frames = audio.format.answer_frames(audio.frames);
+        let changed = match verdict {
+            Verdict::Newest => sender.format() != audio.format,
+            Verdict::Restarted(_) => sender.asked_block() != (audio.format, frames),
+            Verdict::Older | Verdict::Stray => false,
+        };
+        if changed {
+            self.send_to(now, sender.route, audio.format, frames);
+        }
+    }
+}

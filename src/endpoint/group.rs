@@ -1,0 +1,344 @@
+//! `conf group`: everyone sends to one multicast group, and mixes the others.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use super::audio::{ActiveSpeakers, Admit, Sender, UnplayableWarnings};
+use super::{
+    AudioPath, Command, Config, Controls, Endpoint, Event, Notice, Outbox, Participant, Role,
+};
+use crate::base::route::{Port, Route};
+use crate::base::time::Time;
+use crate::base::trace::Mark;
+use crate::media::dsp::apply_gain;
+use crate::media::mix::{self, Limiter};
+use crate::media::pace::Sound;
+use crate::media::playout::{Need, Request};
+use crate::session::{Feedback, IDLE, RtpSession, Source, Stream, Timing, USUAL_INTERVAL};
+use crate::wire::payload::{Content, Mapping, SrtpDetector};
+use crate::wire::rtcp::{self, Compound, Item};
+use crate::wire::rtp::{Packet, Ssrc};
+
+const TIMING: Timing = Timing::Scaled { bitrate: 64_000, minimum: USUAL_INTERVAL };
+const MAX_SPEAKERS: usize = 32;
+/// A member who has sent no name for this long is listed by their address.
+const NAME_TIME_OUT: Duration = Duration::from_secs(7);
+
+#[derive(Default)]
+struct Member {
+    /// In percent, if the user has set it.
+    volume: Option<u8>,
+    is_nameless: bool,
+}
+
+/// A member's name, or else their address.
+fn label(member: &Source<Member>) -> String {
+    let address = member.address(Stream::Rtp).or(member.address(Stream::Rtcp));
+    member.name().or(address.map(|address| address.ip().to_string())).unwrap_or_default()
+}
+
+pub(crate) struct Group {
+    config: Config,
+    session: RtpSession<Member>,
+    sender: Sender,
+    speakers: ActiveSpeakers,
+    srtp: SrtpDetector,
+    unplayable: UnplayableWarnings,
+    until: Option<Time>,
+    over: bool,
+    mix: Vec<f32>,
+    limiter: Limiter,
+    outbox: Outbox,
+    ignored: u64,
+}
+
+impl Group {
+    /// `config.role` is a second that calls the group.
+    pub fn new(mut config: Config, own_address: SocketAddr, now: Time) -> Self {
+        let Role::Second { to, format, frames } = config.role else {
+            unreachable!("a member calls")
+        };
+        config.sending.tell_level = true;
+        let mut group = Self {
+            session: RtpSession::new(
+                now,
+                config.identity.clone(),
+                config.sending.numbering,
+                TIMING,
+                config.seed,
+            ),
+            sender: Sender::new(now, to, config.sending, (format, frames)),
+            speakers: ActiveSpeakers::new(MAX_SPEAKERS, config.playout, config.statistics),
+            srtp: SrtpDetector::default(),
+            unplayable: UnplayableWarnings::default(),
+            until: config.duration.map(|duration| now + duration),
+            over: false,
+            mix: Vec::new(),
+            limiter: Limiter::default(),
+            outbox: Outbox::default(),
+            ignored: 0,
+            config,
+        };
+        group.set_own_address(own_address);
+        group.outbox.events.push_back(Event::Sending { to, format, frames });
+        group.announce();
+        group
+    }
+
+    fn announce(&mut self) {
+        let own = self.config.identity.item(Item::Name).map(String::from);
+        let listed = self
+            .session
+            .sources
+            .present()
+            .filter(|member| member.state.is_nameless || member.name().is_some());
+        let names = own.into_iter().chain(listed.map(label)).collect();
+        self.outbox.events.push_back(Event::Notice(Notice::Present(names)));
+    }
+
+    /// Admits a packet's sender, unless that is us. One who has our SSRC may keep it (RFC 3550 §8.2).
+    fn admit(&mut self, now: Time, ssrc: Ssrc, from: SocketAddr, stream: Stream) -> Option<()> {
+        if self.session.is_own_address(from, stream) {
+            return None;
+        }
+        if ssrc == self.session.ssrc() {
+            self.report(now, true);
+            self.session.change_ssrc();
+            let notice = Notice::Collision { old: ssrc, new: self.session.ssrc() };
+            self.outbox.events.push_back(Event::Notice(notice));
+        }
+        self.session.identify(now, ssrc, from, stream).map(drop)
+    }
+
+    fn handle_rtp(&mut self, now: Time, from: SocketAddr, packet: &Packet<'_>) -> Option<()> {
+        let blocks = self.config.payloads.blocks(packet);
+        let ssrc = packet.header.ssrc;
+        let current = self.speakers.get(ssrc).map(|talker| talker.receiver.format.payload_type);
+        let content = self.config.payloads.content(&blocks.primary, current);
+        if self.session.is_own_address(from, Stream::Rtp)
+            || (current.is_none() && !self.is_playable(from, &blocks.primary, content))
+        {
+            return None;
+        }
+        self.admit(now, ssrc, from, Stream::Rtp)?;
+        let source = self.session.sources.get_mut(ssrc)?;
+        self.speakers.handle_rtp(
+            now,
+            blocks,
+            content,
+            &self.config.payloads,
+            source,
+            Admit::Anyone,
+            &mut self.outbox,
+        );
+        Some(())
+    }
+
+    /// Whether a packet is part of a stream of audio that we can play. If we cannot, the user is told.
+    fn is_playable(&mut self, from: SocketAddr, packet: &Packet<'_>, content: Content) -> bool {
+        let is_stream = self.session.has_passed_probation(packet.header);
+        let payload_type = packet.header.payload_type;
+        match content {
+            Content::Audio(format, _) if !self.srtp.is_encrypted(packet, format) => {
+                return is_stream;
+            }
+            Content::Audio(format, _) if is_stream => {
+                let why = || Mapping::Audio(format).encrypted().reason();
+                self.unplayable.warn(from, payload_type, &mut self.outbox, why);
+            }
+            Content::Unknown if is_stream => {
+                let why = || self.config.payloads.why_unplayable(payload_type);
+                self.unplayable.warn(from, payload_type, &mut self.outbox, why);
+            }
+            Content::Noise | Content::Event | Content::Other => {
+                return self.session.sources.get(packet.header.ssrc).is_some();
+            }
+            Content::Audio(..) | Content::Unknown => {}
+        }
+        false
+    }
+
+    fn handle_rtcp(&mut self, now: Time, from: SocketAddr, compound: Compound<'_>) -> Option<()> {
+        let ssrc = compound.sender()?;
+        self.admit(now, ssrc, from, Stream::Rtcp)?;
+        self.outbox.mark(Mark::ReportReceived);
+        let name_before = self.session.sources.get(ssrc)?.name();
+        let received = self.session.handle_rtcp(now, ssrc, compound);
+        if let Some(feedback) = received.feedback {
+            // Members' round trips differ, so a longer one is no sign of a queue.
+            let feedback = Feedback { round_trip: None, ..feedback };
+            self.sender.handle_feedback(now, &mut self.session.sources, ssrc, feedback);
+        }
+        let member = self.session.sources.get(ssrc)?;
+        if received.is_bye {
+            for talker in self.speakers.talkers.iter_mut().filter(|talker| talker.ssrc == ssrc) {
+                talker.receiver.playout.drain(&mut |mark| self.outbox.mark(mark));
+            }
+            self.outbox.events.push_back(Event::Notice(Notice::Left(label(member))));
+        }
+        if received.is_bye || member.name() != name_before {
+            self.announce();
+        }
+        Some(())
+    }
+
+    fn report(&mut self, now: Time, leaving: bool) {
+        let Some(route) = self.sender.route.beside() else { return };
+        let sent = self.session.sender_info(now, self.sender.format().clock_rate());
+        self.outbox.send(route, |out| {
+            self.session.write_report(now, Some(sent), None, out);
+            if leaving {
+                rtcp::write_bye(out, self.session.ssrc());
+            }
+        });
+        self.outbox.mark(Mark::ReportSent);
+    }
+
+    fn update_members(&mut self, now: Time) {
+        let mut has_changed = false;
+        while let Some(member) = self.session.poll_departed(now) {
+            if member.left.is_none() {
+                self.outbox.events.push_back(Event::Notice(Notice::TimedOut(label(&member))));
+                has_changed = true;
+            }
+        }
+        for member in self.session.sources.iter_mut() {
+            if !member.state.is_nameless && now - member.first_heard > NAME_TIME_OUT {
+                member.state.is_nameless = true;
+                has_changed |= member.name().is_none();
+            }
+        }
+        if has_changed {
+            self.announce();
+        }
+        let sources = &self.session.sources;
+        self.speakers.talkers.retain(|talker| {
+            sources.get(talker.ssrc).is_some_and(|member| member.is_sending(now, IDLE))
+        });
+    }
+}
+
+impl Endpoint for Group {
+    fn set_own_address(&mut self, address: SocketAddr) {
+        self.session.own_address = Some(address);
+    }
+
+    fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) -> bool {
+        let used = match (route.port, Packet::parse(datagram), Compound::parse(datagram)) {
+            _ if self.over => None,
+            (Port::Group, Ok(packet), _) => self.handle_rtp(now, route.remote, &packet),
+            (Port::Group, _, Ok(compound)) => self.handle_rtcp(now, route.remote, compound),
+            _ => None,
+        };
+        self.ignored += u64::from(used.is_none());
+        used.is_some()
+    }
+
+    fn handle_timeout(&mut self, now: Time) {
+        if self.until.is_some_and(|until| until <= now) {
+            self.hang_up(now);
+        }
+        if self.over {
+            return;
+        }
+        self.update_members(now);
+        self.speakers.handle_timeout(now, &mut self.session.sources, &mut self.outbox);
+        if self.session.is_report_due(now) {
+            self.report(now, false);
+        }
+    }
+
+    fn poll_timeout(&self) -> Option<Time> {
+        Time::soonest(self.until, self.session.poll_timeout()).filter(|_| !self.over)
+    }
+
+    fn audio(&mut self) -> Option<&mut dyn AudioPath> {
+        (!self.over).then_some(self)
+    }
+
+    fn poll_transmit(&mut self) -> Option<(Route, &[u8])> {
+        self.outbox.next_datagram()
+    }
+
+    fn poll_event(&mut self) -> Option<Event> {
+        self.outbox.events.pop_front()
+    }
+
+    fn is_over(&self) -> bool {
+        self.over
+    }
+
+    fn ignored(&self) -> u64 {
+        self.ignored
+    }
+}
+
+impl AudioPath for Group {
+    fn capture_block(&self) -> Option<(u32, usize)> {
+        Some(self.sender.capture_block())
+    }
+
+    fn handle_capture(&mut self, now: Time, block: &mut [f32]) {
+        self.sender.send(
+            now,
+            block,
+            self.config.gain,
+            &mut self.session.outgoing,
+            &mut self.outbox,
+        );
+    }
+
+    fn handle_capture_gap(&mut self, now: Time, frames: u64) {
+        self.sender.skip(now, frames, &mut self.session.outgoing);
+    }
+
+    fn handle_output_stall(&mut self) {
+        self.speakers.note_stall();
+    }
+
+    fn play(&mut self, request: Request) -> Option<Sound<'_>> {
+        // A mix cannot wait for one source, so it is made as late as it can be.
+        if request.need == Need::Soon && !self.mix.is_empty() {
+            return None;
+        }
+        let rate = self.sender.format().rate;
+        let frames = rate as usize / 100;
+        self.mix.clear();
+        self.mix.resize(frames, 0.0);
+        let mut voices = 0;
+        for talker in &mut self.speakers.talkers {
+            talker.advance(request.deadline, &[(rate, frames)], &mut self.outbox);
+            let volume =
+                self.session.sources.get(talker.ssrc).and_then(|member| member.state.volume);
+            mix::add(&mut self.mix, talker.sound(rate), volume.unwrap_or(100));
+            voices += usize::from(talker.is_audible());
+        }
+        self.limiter.apply(&mut self.mix, rate, voices);
+        apply_gain(&mut self.mix, self.config.gain);
+        self.sender.note_played(rate, &self.mix);
+        Some(Sound { rate, samples: &self.mix })
+    }
+}
+
+impl Controls for Group {
+    fn participants(&self) -> Vec<Participant> {
+        let describe = |member: &Source<Member>| {
+            Participant::new(member.ssrc, label(member), self.speakers.stats(member))
+        };
+        self.session.sources.present().map(describe).collect()
+    }
+
+    fn handle_command(&mut self, _now: Time, command: Command) {
+        if let Command::SetVolume(ssrc, percent) = command
+            && let Some(member) = self.session.sources.get_mut(ssrc)
+        {
+            member.state.volume = Some(percent);
+        }
+    }
+
+    fn hang_up(&mut self, now: Time) {
+        if !std::mem::replace(&mut self.over, true) {
+            self.report(now, true);
+        }
+    }
+}

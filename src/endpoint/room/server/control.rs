@@ -1,0 +1,188 @@
+//! The server's side of the control protocol: hellos in, and welcomes, the roster and statistics out.
+
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use super::admission::Refusal;
+use super::member::{Member, MemberState};
+use super::{Server, TIME_OUT};
+use crate::base::route::{Port, Route};
+use crate::base::time::Time;
+use crate::endpoint::room::protocol::{
+    Hello, MAX_VOLUMES, Message, Unreadable, VERSION, Welcome, to_status,
+};
+use crate::endpoint::room::roster::Roster;
+use crate::endpoint::{Event, Notice, Outbox};
+use crate::wire::rtp::Ssrc;
+
+const TOKEN_LENGTHS: RangeInclusive<usize> = 16..=64;
+const MAX_IN_STATUS: usize = 20;
+/// An unknown version is answered only if its message is this long, so that a forged sender address
+/// never draws more bytes than it took.
+const MIN_ANSWERED: usize = 96;
+
+impl Server {
+    pub(super) fn handle_control(&mut self, now: Time, route: Route, datagram: &[u8]) -> bool {
+        match Message::parse(datagram) {
+            Ok(Message::Hello(hello)) if TOKEN_LENGTHS.contains(&hello.token.len()) => {
+                self.handle_hello(now, route, hello).is_some()
+            }
+            Ok(Message::Leave { token }) if TOKEN_LENGTHS.contains(&token.len()) => {
+                let Some(ssrc) = self.find(|member| member.state.token == token) else {
+                    return false;
+                };
+                self.admission.bar(token, false);
+                self.dismiss(now, ssrc, Notice::Left);
+                true
+            }
+            Err(Unreadable::Version(_)) if datagram.len() >= MIN_ANSWERED => {
+                let refusal =
+                    Refusal::new("version", format!("the server speaks version {VERSION}"));
+                self.outbox.send(route, |out| refusal.write(out));
+                false
+            }
+            _ => false,
+        }
+    }
+
+    fn handle_hello(&mut self, now: Time, route: Route, hello: Hello) -> Option<()> {
+        // TCP is challenged too, so that a guest can try it without being moved there.
+        let (cookie, is_proved) = self.admission.cookie(now, route, &hello.cookie);
+        let known = is_proved.then(|| self.find_by_token(&hello)).flatten();
+        if !is_proved || (known.is_none() && self.is_name_in_doubt(now, &hello.name)) {
+            self.outbox.send(route, |out| Message::Challenge { cookie }.write(out));
+            return None;
+        }
+        let ssrc = known.or_else(|| self.consider(now, route, &hello))?;
+        let mix_ssrc = self.session.ssrc().0;
+        let member = self.session.sources.get_mut(ssrc)?;
+        member.heard = now;
+        let state = &mut member.state;
+        if std::mem::replace(&mut state.route, route) != route {
+            self.outbox
+                .events
+                .push_back(Event::Notice(Notice::Moved { name: state.name.clone(), route }));
+        }
+        state.acknowledged =
+            if hello.ssrc == Some(ssrc.0) { hello.roster.min(state.told) } else { 0 };
+        state.takes_multicast = hello.multicast && route.port == Port::Media;
+        state.watches = hello.watch;
+        state.volumes = hello.volumes.into_iter().take(MAX_VOLUMES).collect();
+        let welcome = Welcome {
+            ssrc: ssrc.0,
+            mix_ssrc,
+            port: self.settings.port,
+            group: self
+                .mixer
+                .group
+                .filter(|_| self.mixer.serves_by_group(state))
+                .map(|(group, _)| group),
+            cookie,
+            silenced: state.silenced,
+            deafened: state.deafened,
+        };
+        self.outbox.send(route, |out| Message::Welcome(welcome).write(out));
+        send_roster(&self.roster, member, &mut self.outbox);
+        let talker = self.mixer.speakers.get(ssrc);
+        self.relay.update(
+            member,
+            talker.map_or(Duration::ZERO, |talker| talker.receiver.playout.target().duration()),
+        );
+        Some(())
+    }
+
+    /// The SSRC that a hello claims saves a search.
+    fn find_by_token(&self, hello: &Hello) -> Option<Ssrc> {
+        let has_token = |member: &Member| member.state.token == hello.token;
+        let claimed = hello.ssrc.map(Ssrc);
+        claimed
+            .filter(|&ssrc| self.session.sources.get(ssrc).is_some_and(has_token))
+            .or_else(|| self.find(has_token))
+    }
+
+    /// A newcomer who asks for a member's name may be that member after a crash. They wait until
+    /// the member is heard from again, or has been silent for long enough to be dropped.
+    fn is_name_in_doubt(&mut self, now: Time, name: &str) -> bool {
+        let bearer = self.admission.bearer_of(name);
+        let Some(member) = bearer.and_then(|ssrc| self.session.sources.get_mut(ssrc)) else {
+            return false;
+        };
+        member.state.contested.take_if(|since| now - *since > TIME_OUT);
+        if member.is_operator() || member.heard > *member.state.contested.get_or_insert(now) {
+            member.state.contested = None;
+            false
+        } else if now - member.heard > TIME_OUT / 2 {
+            let ssrc = member.ssrc;
+            self.dismiss(now, ssrc, Notice::TimedOut);
+            false
+        } else {
+            true
+        }
+    }
+
+    /// Admits a newcomer, or tells them why not.
+    fn consider(&mut self, now: Time, route: Route, hello: &Hello) -> Option<Ssrc> {
+        let guests = self.population() - usize::from(self.has_operator);
+        let name = hello.name.chars().take(64).collect();
+        match self.admission.consider(now, hello, guests)? {
+            Ok(format) => {
+                // An address has one member, so that it gets one stream. The earlier one has restarted.
+                self.handle_disconnect(now, route);
+                let ssrc = self.admit(
+                    now,
+                    MemberState::new(hello.name.clone(), hello.token.clone(), route, format),
+                );
+                let seed = self.admission.keyed(("topics", self.drawn));
+                self.relay.add(
+                    now,
+                    self.session.sources.get(ssrc)?,
+                    &hello.channels,
+                    &self.session.identity,
+                    seed,
+                );
+                self.outbox.events.push_back(Event::Notice(Notice::Joined {
+                    name,
+                    route,
+                    ssrc,
+                    format,
+                }));
+                Some(ssrc)
+            }
+            Err(refusal) => {
+                self.outbox.events.push_back(Event::Notice(Notice::Refused {
+                    name,
+                    route,
+                    reason: refusal.text.clone(),
+                }));
+                self.outbox.send(route, |out| refusal.write(out));
+                None
+            }
+        }
+    }
+
+    /// Tells those with a live view how the talking members are received, and then the others.
+    pub(super) fn send_status(&mut self) {
+        let members = &self.session.sources;
+        if members.iter().all(|member| !member.state.watches) {
+            return;
+        }
+        let listed = members.iter().filter(|member| member.state.arrival > 0);
+        let mut all = Vec::from_iter(listed.map(|member| (member.ssrc, self.mixer.stats(member))));
+        all.sort_by_key(|(_, stats)| !stats.is_talking());
+        let statuses = all.iter().take(MAX_IN_STATUS).map(|(ssrc, stats)| to_status(*ssrc, stats));
+        let mut message = Vec::new();
+        Message::Status { members: statuses.collect() }.write(&mut message);
+        for watcher in members.iter().filter(|member| member.state.watches) {
+            self.outbox.send(watcher.state.route, |out| out.extend(&message));
+        }
+    }
+}
+
+/// Sends the changes that a member has not acknowledged.
+pub(super) fn send_roster(roster: &Roster, member: &mut Member, outbox: &mut Outbox) {
+    if member.state.acknowledged < roster.version() && !member.is_operator() {
+        let page = roster.since(member.state.acknowledged, member.state.told, member.ssrc);
+        member.state.told = member.state.told.max(page.to);
+        outbox.send(member.state.route, |out| Message::Roster(page).write(out));
+    }
+}

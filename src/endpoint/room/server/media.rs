@@ -1,0 +1,81 @@
+//! The RTP and RTCP that members send.
+
+use super::member::{Member, MemberState};
+use super::{HOUSEKEEPING, Server};
+use crate::base::route::Route;
+use crate::base::time::Time;
+use crate::endpoint::Notice;
+use crate::endpoint::audio::Admit;
+use crate::session::{SentCounts, SourceTable};
+use crate::wire::payload::Content;
+use crate::wire::rtcp::{Compound, SenderInfo};
+use crate::wire::rtp::{Packet, Ssrc};
+
+/// A packet is a member's only if it comes from their address.
+fn member_at(
+    members: &mut SourceTable<MemberState>,
+    ssrc: Ssrc,
+    route: Route,
+) -> Option<&mut Member> {
+    members.get_mut(ssrc).filter(|member| member.state.route == route)
+}
+
+impl Server {
+    pub(super) fn handle_rtp(
+        &mut self,
+        now: Time,
+        route: Route,
+        packet: &Packet<'_>,
+    ) -> Option<()> {
+        let admit = self.mixer.admission(self.population());
+        let member = member_at(&mut self.session.sources, packet.header.ssrc, route)?;
+        member.heard = now;
+        // The member is borrowed whole below.
+        let payloads = std::mem::take(&mut member.state.payloads);
+        let blocks = payloads.blocks(packet);
+        let content =
+            match payloads.content(&blocks.primary, Some(member.state.format.payload_type)) {
+                Content::Audio(format, _) if format != member.state.format => Content::Other,
+                audio @ Content::Audio(..) => {
+                    member.state.level = packet.audio_level();
+                    audio
+                }
+                other => other,
+            };
+        let admit = if member.state.silenced { Admit::Nobody } else { admit };
+        self.mixer.speakers.handle_rtp(
+            now,
+            blocks,
+            content,
+            &payloads,
+            member,
+            admit,
+            &mut self.outbox,
+        );
+        member.state.payloads = payloads;
+        Some(())
+    }
+
+    /// Each report is answered with one, which saves a timer for every member.
+    pub(super) fn handle_rtcp(
+        &mut self,
+        now: Time,
+        route: Route,
+        compound: Compound<'_>,
+    ) -> Option<()> {
+        let ssrc = compound.sender()?;
+        let member = &mut member_at(&mut self.session.sources, ssrc, route)?.state;
+        let is_due = member.reported.replace(now).is_none_or(|last| now - last >= HOUSEKEEPING);
+        let SentCounts { packets, octets } = member.sent;
+        let clock_rate = member.format.clock_rate();
+        if self.session.handle_rtcp(now, ssrc, compound).is_bye {
+            self.admission.bar(self.session.sources.get(ssrc)?.state.token.clone(), false);
+            self.dismiss(now, ssrc, Notice::Left);
+        } else if is_due {
+            let sent = SenderInfo { packets, octets, ..self.session.sender_info(now, clock_rate) };
+            self.outbox
+                .send(route, |out| self.session.write_report(now, Some(sent), Some(ssrc), out));
+        }
+        Some(())
+    }
+}

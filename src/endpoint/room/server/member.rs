@@ -1,0 +1,80 @@
+//! One participant, as the server knows them.
+
+use super::encoded_mix::EncodedMix;
+use crate::base::route::{Port, Route};
+use crate::base::time::Time;
+use crate::session::{SentCounts, Source};
+use crate::wire::payload::{Format, Mapping, PayloadMap};
+use crate::wire::rtp::Ssrc;
+
+pub(super) type Member = Source<MemberState>;
+
+pub(super) struct MemberState {
+    pub name: String,
+    pub token: String,
+    /// Where they have shown that they can receive.
+    pub route: Route,
+    pub format: Format,
+    pub payloads: PayloadMap,
+    /// When a newcomer first asked for their name.
+    pub contested: Option<Time>,
+    /// The roster's version when they came. It is 0 for an operator who is not listed.
+    pub arrival: u64,
+    /// The roster's version that they have, and the newest that they were sent.
+    pub acknowledged: u64,
+    pub told: u64,
+    pub takes_multicast: bool,
+    /// Whether they want everybody's statistics.
+    pub watches: bool,
+    pub volumes: Vec<(u32, u8)>,
+    pub silenced: bool,
+    pub deafened: bool,
+    /// In decibels below full scale, as their last packet said.
+    pub level: Option<u8>,
+    /// When their last report came.
+    pub reported: Option<Time>,
+    pub sent: SentCounts,
+    /// Their own mix, while it differs from the common one.
+    pub mix: Option<EncodedMix>,
+}
+
+impl MemberState {
+    pub fn new(name: String, token: String, route: Route, format: Format) -> Self {
+        Self {
+            name,
+            token,
+            route,
+            format,
+            payloads: PayloadMap::new(vec![Mapping::Audio(format)]),
+            contested: None,
+            arrival: 0,
+            acknowledged: 0,
+            told: 0,
+            takes_multicast: false,
+            watches: false,
+            volumes: Vec::new(),
+            silenced: false,
+            deafened: false,
+            level: None,
+            reported: None,
+            sent: SentCounts::default(),
+            mix: None,
+        }
+    }
+}
+
+impl Member {
+    pub(super) fn is_operator(&self) -> bool {
+        self.state.route.port == Port::Local
+    }
+
+    /// How loud they want to hear `talker`, in percent.
+    pub(super) fn volume_of(&self, talker: Ssrc) -> u8 {
+        let chosen = self.state.volumes.iter().find(|(ssrc, _)| *ssrc == talker.0);
+        if talker == self.ssrc || self.state.deafened {
+            0
+        } else {
+            chosen.map_or(100, |&(_, percent)| percent)
+        }
+    }
+}

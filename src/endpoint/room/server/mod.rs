@@ -1,0 +1,194 @@
+//! A room's server: its members, and which part handles each datagram.
+//!
+//! All state is soft. A guest repeats its hello every second, and the answer to each puts right
+//! whatever was lost: that one exchange is joining, keeping alive, moving, and rejoining after a
+//! restart.
+
+mod admission;
+mod control;
+mod encoded_mix;
+mod media;
+mod member;
+mod mixer;
+mod operator;
+mod relay;
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use admission::Admission;
+use member::{Member, MemberState};
+use mixer::Mixer;
+use relay::Relay;
+
+use super::protocol::is_control;
+use super::roster::Roster;
+use super::topic::{TOPIC_BITS, sender_of};
+use crate::base::route::Route;
+use crate::base::time::Time;
+use crate::endpoint::{Config, Event, Notice, Outbox};
+use crate::session::{Identity, Numbering, RtpSession, Timing};
+use crate::wire::payload::Format;
+use crate::wire::rtcp::Compound;
+use crate::wire::rtp::{Packet, Ssrc};
+use crate::wire::secure::{Refusal, SecurePacket};
+
+/// A member who is silent for this long is dropped.
+const TIME_OUT: Duration = Duration::from_secs(5);
+/// How often time-outs are checked, and statistics and the roster are sent.
+const HOUSEKEEPING: Duration = Duration::from_millis(200);
+
+#[derive(Clone, Debug)]
+pub(crate) struct Settings {
+    pub max_members: usize,
+    pub port: u16,
+    pub group: Option<(SocketAddr, Format)>,
+    /// The key of cookies and SSRCs, which must not be guessed.
+    pub secret: u128,
+}
+
+pub(super) struct Server {
+    settings: Settings,
+    /// Its sources are the members, and its own stream is the mix.
+    session: RtpSession<MemberState>,
+    roster: Roster,
+    mixer: Mixer,
+    relay: Relay,
+    admission: Admission,
+    housekeeping: Time,
+    /// When the roster's changes may next be sent to all.
+    next_announcement: Time,
+    /// Counts the SSRCs that have been drawn.
+    drawn: u64,
+    has_operator: bool,
+    pub outbox: Outbox,
+}
+
+impl Server {
+    pub fn new(settings: Settings, config: &Config, now: Time) -> Self {
+        let admission = Admission::new(settings.secret, settings.max_members);
+        let mut random = fastrand::Rng::with_seed(admission.keyed("mixer"));
+        let identity = Identity { ssrc: Ssrc(random.u32(..)), ..config.identity.clone() };
+        Self {
+            session: RtpSession::new(
+                now,
+                identity,
+                Numbering::random(&mut random),
+                Timing::OnRequest,
+                config.seed,
+            ),
+            mixer: Mixer::new(settings.group, config),
+            settings,
+            roster: Roster::default(),
+            relay: Relay::new(),
+            admission,
+            housekeeping: Time::ZERO,
+            next_announcement: Time::ZERO,
+            drawn: 0,
+            has_operator: false,
+            outbox: Outbox::default(),
+        }
+    }
+
+    pub fn population(&self) -> usize {
+        self.session.sources.len()
+    }
+
+    /// Returns whether it was a member's, and so of some use.
+    pub fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) -> bool {
+        if is_control(datagram) {
+            self.handle_control(now, route, datagram)
+        } else if let Some(sender) = sender_of(datagram).filter(|sender| sender.0 & TOPIC_BITS != 0)
+        {
+            self.relay.handle_datagram(now, route, sender, datagram, &mut self.outbox)
+        } else if let Ok(packet) = Packet::parse(datagram) {
+            self.handle_rtp(now, route, &packet).is_some()
+        } else if let Ok(compound) = Compound::parse(datagram) {
+            self.handle_rtcp(now, route, compound).is_some()
+        } else {
+            if SecurePacket::is_initiation(datagram) {
+                self.outbox
+                    .send(route, |out| SecurePacket::Refusal(Refusal::KeyUnwanted).write(out));
+            }
+            false
+        }
+    }
+
+    pub fn handle_disconnect(&mut self, now: Time, route: Route) {
+        while let Some(ssrc) = self.find(|member| member.state.route == route) {
+            self.dismiss(now, ssrc, Notice::Left);
+        }
+    }
+
+    pub fn handle_timeout(&mut self, now: Time) {
+        while self.mixer.send_frame(now, &mut self.session, &mut self.outbox) {}
+        self.relay.handle_timeout(now, &mut self.outbox);
+        if now < self.housekeeping {
+            return;
+        }
+        self.housekeeping = now + HOUSEKEEPING;
+        while let Some(ssrc) =
+            self.find(|member| now - member.heard > TIME_OUT && !member.is_operator())
+        {
+            self.dismiss(now, ssrc, Notice::TimedOut);
+        }
+        for talker in &mut self.mixer.speakers.talkers {
+            if let Some(member) =
+                self.session.sources.get_mut(talker.ssrc).filter(|member| !member.is_operator())
+            {
+                talker.receiver.handle_timeout(now, member, &mut self.outbox);
+            }
+        }
+        self.send_status();
+        if now >= self.next_announcement {
+            // In a crowd, changes go out less often, and at the latest with the answer to a hello.
+            self.next_announcement = now + Duration::from_millis(2) * self.population() as u32;
+            for member in self.session.sources.iter_mut() {
+                control::send_roster(&self.roster, member, &mut self.outbox);
+            }
+        }
+    }
+
+    pub fn poll_timeout(&self) -> Option<Time> {
+        Time::soonest(self.mixer.due, self.relay.poll_timeout())
+    }
+
+    fn find(&self, matches: impl Fn(&Member) -> bool) -> Option<Ssrc> {
+        self.session.sources.iter().find(|member| matches(member)).map(|member| member.ssrc)
+    }
+
+    fn guests(&self) -> impl Iterator<Item = &Member> {
+        self.session.sources.iter().filter(|member| !member.is_operator())
+    }
+
+    fn admit(&mut self, now: Time, state: MemberState) -> Ssrc {
+        let ssrc = loop {
+            self.drawn += 1;
+            let ssrc = Ssrc(self.admission.keyed(("ssrc", self.drawn)) as u32 & !TOPIC_BITS);
+            if ssrc.0 != self.session.ssrc().0 & !TOPIC_BITS
+                && self.session.sources.get(ssrc).is_none()
+            {
+                break ssrc;
+            }
+        };
+        let member = self.session.sources.get_or_insert(now, ssrc, || state);
+        if !member.state.name.is_empty() {
+            member.state.arrival = self.roster.arrive(ssrc, &member.state.name);
+        }
+        self.admission.note_arrival(member);
+        self.mixer.run(now, true);
+        ssrc
+    }
+
+    fn dismiss(&mut self, now: Time, ssrc: Ssrc, notice: fn(String) -> Notice) {
+        let Some(member) = self.session.sources.remove(ssrc) else { return };
+        self.admission.note_departure(&member);
+        self.roster.depart(now, member.state.arrival);
+        self.relay.remove(&member);
+        self.mixer.speakers.remove(ssrc);
+        self.mixer.run(now, self.population() > 0);
+        if !member.is_operator() {
+            self.outbox.events.push_back(Event::Notice(notice(member.state.name)));
+        }
+    }
+}

@@ -1,0 +1,86 @@
+//! What the room's operator can see and do.
+
+use super::Server;
+use super::admission::Refusal;
+use super::member::{Member, MemberState};
+use crate::base::route::Route;
+use crate::base::time::Time;
+use crate::endpoint::room::protocol::Message;
+use crate::endpoint::{Command, Event, Notice, Participant};
+use crate::wire::payload::Format;
+use crate::wire::rtp::Ssrc;
+
+impl Server {
+    /// The operator does not count towards `--max`, and is listed only if they have a name.
+    pub fn admit_operator(
+        &mut self,
+        now: Time,
+        name: Option<&str>,
+        route: Route,
+        format: Format,
+    ) -> Ssrc {
+        self.has_operator = true;
+        self.admit(
+            now,
+            MemberState::new(name.unwrap_or_default().into(), String::new(), route, format),
+        )
+    }
+
+    pub fn participants(&self) -> Vec<Participant> {
+        let describe = |member: &Member| Participant {
+            silenced: member.state.silenced,
+            deafened: member.state.deafened,
+            ..Participant::new(
+                member.ssrc,
+                member.state.name.clone(),
+                Some(self.mixer.stats(member)),
+            )
+        };
+        self.guests().map(describe).collect()
+    }
+
+    pub fn handle_command(&mut self, now: Time, command: Command) {
+        let (Command::SetVolume(ssrc, _)
+        | Command::Silence(ssrc, _)
+        | Command::Deafen(ssrc, _)
+        | Command::Remove(ssrc)) = command;
+        let Some(Member { state: member, .. }) = self.session.sources.get_mut(ssrc) else { return };
+        match command {
+            Command::SetVolume(_, percent) => {
+                for operator in
+                    self.session.sources.iter_mut().filter(|member| member.is_operator())
+                {
+                    operator.state.volumes.retain(|(other, _)| *other != ssrc.0);
+                    operator.state.volumes.push((ssrc.0, percent));
+                }
+            }
+            Command::Silence(_, silenced) => {
+                member.silenced = silenced;
+                self.mixer.speakers.remove(ssrc);
+            }
+            Command::Deafen(_, deafened) => member.deafened = deafened,
+            Command::Remove(_) => {
+                self.admission.bar(member.token.clone(), true);
+                self.outbox.send(member.route, |out| Refusal::removed().write(out));
+                self.dismiss(now, ssrc, Notice::Removed);
+            }
+        }
+    }
+
+    /// The operator's chat.
+    pub fn say(&mut self, now: Time, name: &str, text: &str) {
+        if let Err(why) =
+            self.relay.say(now, self.session.ssrc(), name, text.as_bytes(), &mut self.outbox)
+        {
+            self.outbox
+                .events
+                .push_back(Event::Notice(Notice::NotPassedOn { why, text: text.into() }));
+        }
+    }
+
+    pub fn close(&mut self) {
+        for member in self.session.sources.iter().filter(|member| !member.is_operator()) {
+            self.outbox.send(member.state.route, |out| Message::Closed.write(out));
+        }
+    }
+}
