@@ -42,7 +42,8 @@ fn write_capture(folder: &Folder, megabytes: u32) {
     let mut random = fastrand::Rng::with_seed(1);
     let mut frame = Vec::new();
     for index in 0..megabytes * (1_000_000 / RECORD_SIZE) {
-        let (n, stream) = (index / STREAMS, index % STREAMS);
+        let n = index / STREAMS;
+        let stream = index % STREAMS;
         let port = 20_000 + 2 * stream as u16;
         let sound: [u8; 160] = std::array::from_fn(|_| random.u8(0xc0..));
         let headers = PacketBuilder::ethernet2([2; 6], [4; 6])

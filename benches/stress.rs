@@ -33,7 +33,8 @@ fn main() {
 }
 
 fn flooded(callee: &str, caller: &str, key: &str, flood: Flood) {
-    let (folder, port) = (Folder::new(), free_port());
+    let folder = Folder::new();
+    let port = free_port();
     folder.make_key("key");
     let options = format!("-p{port} {key} --input tone --output none");
     let mut waits = folder.ready(&format!("conf {callee} {options} --stats 0.log"));
@@ -41,8 +42,8 @@ fn flooded(callee: &str, caller: &str, key: &str, flood: Flood) {
     sleep(Duration::from_secs(1));
     let before = (waits.cpu_time(), waits.peak_megabytes());
     flood.run(port, FLOOD);
-    let (share, growth) =
-        ((waits.cpu_time() - before.0).div_duration_f64(FLOOD), waits.peak_megabytes() - before.1);
+    let share = (waits.cpu_time() - before.0).div_duration_f64(FLOOD);
+    let growth = waits.peak_megabytes() - before.1;
     sleep(Duration::from_secs(1));
     calls.interrupt();
     waits.kill();
@@ -55,7 +56,8 @@ fn flooded(callee: &str, caller: &str, key: &str, flood: Flood) {
             })
             .sum::<i64>()
     };
-    let (flood, lines) = (format!("{flood:?}"), (waits.stdout() + &waits.stderr()).lines().count());
+    let flood = format!("{flood:?}");
+    let lines = (waits.stdout() + &waits.stderr()).lines().count();
     println!(
         "  {callee:11} {key:14} {flood:11} {} of {}  {:3.0}%  {growth:.1} MB  {lines} lines",
         total("lost"),
@@ -79,8 +81,8 @@ fn faults() {
         ("group 226.0.0.100", "group", ""),
     ];
     let start = |((callee, caller, options), port): ((&str, &str, &str), u16)| {
-        let (folder, address) =
-            (Folder::new(), if caller == "group" { GROUP } else { &near.address });
+        let folder = Folder::new();
+        let address = if caller == "group" { GROUP } else { &near.address };
         folder.make_key("key");
         let waits =
             folder.ready(&near.runs(&format!("conf {callee} -p{port} {options} {}", voice(0))));

@@ -79,9 +79,11 @@ impl<'a> Crowd<'a> {
         (0..ticks(WARM_UP)).for_each(|tick| self.tick(start, tick));
         self.take_counts();
         self.delays.clear();
-        let (before, measuring) = (server.cpu_time(), Instant::now());
+        let before = server.cpu_time();
+        let measuring = Instant::now();
         (ticks(WARM_UP)..ticks(WARM_UP + length)).for_each(|tick| self.tick(start, tick));
-        let (cpu, elapsed) = (server.cpu_time() - before, measuring.elapsed());
+        let cpu = server.cpu_time() - before;
+        let elapsed = measuring.elapsed();
         // One packet may be under way at either end of the count.
         let due = ticks(elapsed) / TICKS_IN_BLOCK - 1;
         Outcome {
@@ -112,7 +114,8 @@ impl<'a> Crowd<'a> {
             .skip(tick % TICKS_IN_BLOCK)
             .step_by(TICKS_IN_BLOCK)
         {
-            let (turn, block) = (n + index / TICKS_IN_BLOCK, self.voices.block(index, n));
+            let turn = n + index / TICKS_IN_BLOCK;
+            let block = self.voices.block(index, n);
             if turn.is_multiple_of(5) {
                 participant.receive(|_| {});
             }
@@ -178,8 +181,8 @@ impl Participant {
         match message["type"].as_str().unwrap() {
             "challenge" => hello["cookie"] = message["cookie"].clone(),
             "welcome" => {
-                (hello["ssrc"], hello["cookie"]) =
-                    (message["ssrc"].clone(), message["cookie"].clone());
+                hello["ssrc"] = message["ssrc"].clone();
+                hello["cookie"] = message["cookie"].clone();
                 self.ssrc = message["ssrc"].as_u64().map(|ssrc| ssrc as u32);
             }
             "roster" if message["to"].as_u64() > hello["roster"].as_u64() => {

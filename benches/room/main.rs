@@ -64,7 +64,8 @@ fn delay(seconds: Duration) {
     for size in [3, 100, 1000] {
         let mut delays = in_conf(&Voices::beeping(), size, seconds).delays;
         delays.sort();
-        let (median, most) = (delays[delays.len() / 2], delays[delays.len() - 1]);
+        let median = delays[delays.len() / 2];
+        let most = delays[delays.len() - 1];
         println!(
             "Among {size}, the server adds {median:.1?} to the median of {} beeps, and at most {most:.1?}",
             delays.len()
@@ -73,7 +74,8 @@ fn delay(seconds: Duration) {
 }
 
 fn in_conf(voices: &Voices, size: usize, seconds: Duration) -> Outcome {
-    let (folder, port) = (Folder::new(), free_port());
+    let folder = Folder::new();
+    let port = free_port();
     let server = folder.ready(&format!("conf serve -p{port} --max {size}"));
     // On one core the two would take turns, and the server would see that as jitter.
     let everywhere = sched_getaffinity(Pid::from_raw(0)).unwrap();
@@ -91,7 +93,8 @@ fn in_conf(voices: &Voices, size: usize, seconds: Duration) -> Outcome {
 /// Returns the participants per core.
 fn show(server: &str, voices: &Voices, outcome: &Outcome) -> f64 {
     let Outcome { size, cores, megabytes, worst_share, .. } = *outcome;
-    let (codec, per_core) = (format!("{:?}", voices.codec), size as f64 / cores);
+    let codec = format!("{:?}", voices.codec);
+    let per_core = size as f64 / cores;
     println!(
         "{server:6} {codec:5} {size:12} {cores:6.3} {per_core:9.0} {megabytes:6.1} {:7.2}%",
         100.0 * worst_share

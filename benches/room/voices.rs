@@ -82,7 +82,8 @@ impl Voices {
     }
 
     pub fn beeping() -> Self {
-        let (codec, beep) = (Codec::Pcma, [vec![0; 3840], sine(1000.0, 8000, 0.02)].concat());
+        let codec = Codec::Pcma;
+        let beep = [vec![0; 3840], sine(1000.0, 8000, 0.02)].concat();
         Self { codec, beeps: true, loops: vec![codec.encode(&beep), codec.faint_noise()] }
     }
 

@@ -258,7 +258,8 @@ impl Runner {
     }
 
     fn wait(&mut self, deadline: Option<Instant>) -> io::Result<()> {
-        let (now, mut due) = (self.session.time(Instant::now()), None);
+        let now = self.session.time(Instant::now());
+        let mut due = None;
         for Link { transport, .. } in &mut self.links {
             transport.watch(self.poll.registry(), 0)?;
             due = Time::soonest(due, transport.deadline(now));

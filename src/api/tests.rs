@@ -148,7 +148,8 @@ impl Network {
     }
 
     fn group(hosts: usize, change: impl Fn(&mut Settings)) -> Self {
-        let (mut network, mut settings) = (Self::of(hosts), Settings::to(address(GROUP, 0), 8000));
+        let mut network = Self::of(hosts);
+        let mut settings = Settings::to(address(GROUP, 0), 8000);
         change(&mut settings);
         (0..hosts).for_each(|n| network.open(n, settings.clone()));
         network
@@ -206,7 +207,8 @@ fn with_150_ms_more_on_one_channel_skew_settles_within_a_packet() {
     for (slow, jitter) in [(0, 0), (1, 0), (1, 30)] {
         let mut network = Network::of(2);
         [48_000, 90_000].into_iter().for_each(|clock_rate| network.connect(clock_rate, |_| {}));
-        (network.way_to(1, slow).delay, network.way_to(1, 1).jitter) = (150 * MS, jitter * MS);
+        network.way_to(1, slow).delay = 150 * MS;
+        network.way_to(1, 1).jitter = jitter * MS;
         let [first, second] = network.hosts[1].channels[..] else { unreachable!() };
         // What the library says, and what a stopwatch says.
         let skews = |network: &Network| {
@@ -357,7 +359,8 @@ fn a_taken_ssrc_is_given_up() {
 fn what_cannot_be_done_is_refused_with_its_cause() {
     let mut network = Network::of(2);
     network.connect(8000, |settings| settings.reliable = true);
-    let (now, Host { session, channels, .. }) = (network.now, &mut network.hosts[0]);
+    let now = network.now;
+    let Host { session, channels, .. } = &mut network.hosts[0];
     assert_eq!(
         session.send(channels[0], now, false, &[0; 70_000]).unwrap_err().kind(),
         ErrorKind::InvalidInput

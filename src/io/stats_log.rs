@@ -75,7 +75,9 @@ pub(crate) fn read(
     source: impl BufRead,
     mut visit: impl FnMut(&Value),
 ) -> io::Result<Option<String>> {
-    let (mut lines, mut good, mut bad) = (Lines::new(source)?, 0, Vec::new());
+    let mut lines = Lines::new(source)?;
+    let mut good = 0;
+    let mut bad = Vec::new();
     while let Some((line, _)) = lines.read()? {
         let value = serde_json::from_str::<Value>(&line).unwrap_or_default();
         match value["version"].as_u64() {

@@ -143,30 +143,32 @@ mod tests {
     }
 
     proptest! {
-        /// `Some` inserts at a place relative to the cursor; `None` plays a block.
-        #[test]
-        fn behaves_as_a_map_from_place_to_block(steps in vec(proptest::option::of((-3..12i64, any::<u8>())), 0..200)) {
-            let (mut buffer, mut model, mut cursor) = (Buffer::default(), BTreeMap::new(), 0);
-            for step in steps {
-                if let Some((offset, payload)) = step {
-                    let free = offset >= 0 && !model.contains_key(&(cursor + offset));
-                    prop_assert_eq!(insert(&mut buffer, cursor + offset, payload, MediaTime::MIN), free);
-                    if free {
-                        model.insert(cursor + offset, payload);
+            /// `Some` inserts at a place relative to the cursor; `None` plays a block.
+            #[test]
+            fn behaves_as_a_map_from_place_to_block(steps in vec(proptest::option::of((-3..12i64, any::<u8>())), 0..200)) {
+    let mut buffer = Buffer::default();
+    let mut model = BTreeMap::new();
+    let mut cursor = 0;
+                for step in steps {
+                    if let Some((offset, payload)) = step {
+                        let free = offset >= 0 && !model.contains_key(&(cursor + offset));
+                        prop_assert_eq!(insert(&mut buffer, cursor + offset, payload, MediaTime::MIN), free);
+                        if free {
+                            model.insert(cursor + offset, payload);
+                        }
+                    } else {
+                        let played = match buffer.ahead() {
+                            Upcoming::Block(block) => Some(block.payload[0]),
+                            _ => None,
+                        };
+                        prop_assert_eq!(played, model.remove(&cursor));
+                        buffer.advance(BLOCK);
+                        cursor += 1;
                     }
-                } else {
-                    let played = match buffer.ahead() {
-                        Upcoming::Block(block) => Some(block.payload[0]),
-                        _ => None,
-                    };
-                    prop_assert_eq!(played, model.remove(&cursor));
-                    buffer.advance(BLOCK);
-                    cursor += 1;
+                    let level = model.last_key_value().map_or(0, |(last, _)| last + 1 - cursor);
+                    prop_assert_eq!(buffer.level(), BLOCK * level);
+                    prop_assert!(buffer.blocks.len() + buffer.spare.len() <= 12);
                 }
-                let level = model.last_key_value().map_or(0, |(last, _)| last + 1 - cursor);
-                prop_assert_eq!(buffer.level(), BLOCK * level);
-                prop_assert!(buffer.blocks.len() + buffer.spare.len() <= 12);
             }
         }
-    }
 }

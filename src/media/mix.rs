@@ -49,7 +49,8 @@ mod tests {
     use crate::testing::measure::level_at;
 
     fn limited(tones: &[f64]) -> Vec<f32> {
-        let (mut mix, mut limiter) = (vec![0.0; 16000], Limiter::default());
+        let mut mix = vec![0.0; 16000];
+        let mut limiter = Limiter::default();
         for &hertz in tones {
             mix.iter_mut()
                 .zip(Tone::new(hertz, 8000))

@@ -199,8 +199,8 @@ impl Reception {
     /// A block on the time since the previous one; none if nothing has come since (§6.4).
     pub fn report(&mut self, ssrc: Ssrc) -> Option<ReportBlock> {
         let expected = self.highest - self.first + 1;
-        let (newly_expected, newly_received) =
-            (expected - self.reported.0, self.received - self.reported.1);
+        let newly_expected = expected - self.reported.0;
+        let newly_received = self.received - self.reported.1;
         self.reported = (expected, self.received);
         let clock_rate = self.previous.map_or(0, |(.., rate)| rate);
         (newly_received > 0).then(|| ReportBlock {

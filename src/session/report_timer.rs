@@ -136,7 +136,8 @@ mod tests {
             (100, 10, true, 12.8),
             (100, 10, false, 38.4),
         ] {
-            let (mut schedule, mut reports) = (schedule(), 0);
+            let mut schedule = schedule();
+            let mut reports = 0;
             while reports < 2000 {
                 reports += u32::from(schedule.is_due(schedule.due.unwrap(), || Census {
                     members,

@@ -13,10 +13,12 @@ pub fn rms(samples: &[f32]) -> f32 {
 
 /// The amplitude of one frequency. Exact if `samples` hold a whole number of its periods.
 pub fn level_at(samples: &[f32], hertz: f64, rate: u32) -> f32 {
-    let (mut x, mut y) = (0.0, 0.0);
+    let mut x = 0.0;
+    let mut y = 0.0;
     for (index, &sample) in samples.iter().enumerate() {
         let (sin, cos) = (TAU * hertz * index as f64 / f64::from(rate)).sin_cos();
-        (x, y) = (x + cos * f64::from(sample), y + sin * f64::from(sample));
+        x += cos * f64::from(sample);
+        y += sin * f64::from(sample);
     }
     (2.0 * x.hypot(y) / samples.len() as f64) as f32
 }

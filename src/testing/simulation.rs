@@ -112,7 +112,8 @@ impl Node {
         while let Some((to, bytes)) = self.endpoint.poll_transmit() {
             let mut from = self.address;
             from.set_port(from.port() + u16::from(to.port == Port::Control));
-            let (size, datagram) = (bytes.len(), Datagram { from, to, bytes: bytes.to_vec() });
+            let size = bytes.len();
+            let datagram = Datagram { from, to, bytes: bytes.to_vec() };
             tap.iter_mut().for_each(|tap| tap.push(datagram.clone()));
             match to.port {
                 port if self.blocked.contains(&port) => {}
@@ -135,7 +136,8 @@ impl Node {
             let length = self.on_card(frames, rate);
             match self.microphone.get_or_insert(RecordingClock::new(now)).poll(now, length) {
                 Some(Supply::Block) => {
-                    let ((hertz, amplitude), phase) = (self.tone, &mut self.phase);
+                    let (hertz, amplitude) = self.tone;
+                    let phase = &mut self.phase;
                     self.block.clear();
                     self.block.extend((0..frames).map(|_| {
                         *phase = (*phase + hertz / f64::from(rate)).fract();
@@ -164,7 +166,8 @@ impl Node {
                 continue;
             };
             let Some(sound) = audio.play(request) else { break };
-            let (rate, frames) = (sound.rate, sound.samples.len());
+            let rate = sound.rate;
+            let frames = sound.samples.len();
             if let Some(index) = sound.samples.iter().position(|sample| sample.abs() > 0.05) {
                 if now - self.last_sound > Duration::from_millis(200) {
                     self.onset = Some(now + duration_of(index as u64, rate));
@@ -259,7 +262,8 @@ impl World {
         }
         while let Some((due, index)) = self.next_step().filter(|&(due, _)| due <= end) {
             self.now = self.now.max(due);
-            let (now, node) = (self.now, self.nodes[index].as_mut().unwrap());
+            let now = self.now;
+            let node = self.nodes[index].as_mut().unwrap();
             match node.link.receive(now) {
                 Some(datagram) => self.inject(&datagram),
                 None => node.turn(now, &mut self.tap),
@@ -285,7 +289,8 @@ impl World {
         self.run(0.5);
         // The microphone is read in whole blocks, so the tone begins with the one under way.
         let began = self[talker].microphone.as_ref().unwrap().deadline(Duration::ZERO);
-        (self[talker].tone, self[listener].onset) = ((1000.0, 0.5), None);
+        self[talker].tone = (1000.0, 0.5);
+        self[listener].onset = None;
         self.run(1.0);
         self[talker].tone.1 = 0.0;
         self[listener].onset.expect("the tone is heard") - began

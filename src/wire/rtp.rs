@@ -156,10 +156,9 @@ impl<'a> Packet<'a> {
             let (profile, after) = split(rest, 4)?;
             let (elements, after) =
                 split(after, 4 * usize::from(BigEndian::read_u16(&profile[2..])))?;
-            (extensions, rest) = (
-                if BigEndian::read_u16(profile) == ONE_BYTE_EXTENSIONS { elements } else { &[] },
-                after,
-            );
+            extensions =
+                if BigEndian::read_u16(profile) == ONE_BYTE_EXTENSIONS { elements } else { &[] };
+            rest = after;
         }
         Ok(Self {
             header,
@@ -244,7 +243,8 @@ mod tests {
     #[test]
     fn levels_and_sources_are_read_as_they_are_written() {
         let header = Packet::parse(&[0x80; 12]).unwrap().header;
-        let (mut levelled, mut mixed) = (Vec::new(), Vec::new());
+        let mut levelled = Vec::new();
+        let mut mixed = Vec::new();
         header.write_with_level(30, &mut levelled);
         header.write_mixed((0..20).map(Ssrc), &mut mixed);
         assert_eq!(

@@ -137,7 +137,8 @@ pub(crate) fn write(
     mappings: &[Mapping],
     packet: Option<Duration>,
 ) -> String {
-    let (ip, port) = (to.ip(), to.port());
+    let ip = to.ip();
+    let port = to.port();
     let (family, origin) = if ip.is_ipv4() { ("IP4", "127.0.0.1") } else { ("IP6", "::1") };
     let scope = if ip.is_ipv4() && ip.is_multicast() { format!("/{ttl}") } else { String::new() };
     let numbers: Vec<_> =

@@ -61,7 +61,8 @@ fn over_ipv6_second_takes_another_port_and_says_so() {
 #[test]
 fn a_signal_hangs_up_with_a_bye() {
     for signal in [Signal::SIGINT, Signal::SIGTERM] {
-        let (folder, peer) = (Folder::new(), Peer::new());
+        let folder = Folder::new();
+        let peer = Peer::new();
         let mut second = folder.start(&peer.second(QUIET));
         peer.receive();
         assert_eq!(second.signal(signal).ends_with(0).stdout(), "");
@@ -71,7 +72,8 @@ fn a_signal_hangs_up_with_a_bye() {
 
 #[test]
 fn a_repeated_signal_keeps_the_playout_times_and_nohup_holds() {
-    let (folder, peer) = (Folder::new(), Peer::new());
+    let folder = Folder::new();
+    let peer = Peer::new();
     let mut first = folder.start(&format!("nohup conf first -p{} -c -k0 {QUIET}", peer.far_port));
     first.wait_until_ready();
     first.signal(Signal::SIGHUP);
@@ -95,7 +97,9 @@ fn a_waiting_first_sleeps_and_ends_on_a_signal() {
 
 #[test]
 fn foreign_packets_play_and_foreign_text_is_escaped() {
-    let (folder, peer, voice) = (Folder::new(), Peer::new(), noise(480, 1));
+    let folder = Folder::new();
+    let peer = Peer::new();
+    let voice = noise(480, 1);
     let mut first = folder.first(peer.far_port, "-c -k1000 --input none --output heard.wav");
     for junk in [&b""[..], b"\x80junk", &rtp(42, 0, 0, &[0; 160]), &rtp(42, 1, 160, &[0; 160])] {
         peer.send(junk);
@@ -133,7 +137,8 @@ fn a_closed_or_stalled_standard_output_holds_nothing_up() {
         let room = nix::fcntl::fcntl(&writer, nix::fcntl::F_GETPIPE_SZ).unwrap();
         writer.write_all(&vec![b'.'; room as usize]).unwrap();
         let _never_read = stalled.then_some(reader);
-        let (folder, peer) = (Folder::new(), Peer::new());
+        let folder = Folder::new();
+        let peer = Peer::new();
         let mut command = folder.command(&peer.second(&format!("-c {QUIET}")));
         let mut second = Process::start_with_stdout(&mut command, Some(Stdio::from(writer)));
         (0..30).for_each(|_| drop(peer.receive()));
@@ -153,7 +158,8 @@ fn nobody_listening_ends_nothing() {
 
 #[test]
 fn first_never_hears_itself_once_second_has_died() {
-    let (folder, port) = (Folder::new(), free_port());
+    let folder = Folder::new();
+    let port = free_port();
     let mut first = folder.first(port, "-c --input tone --output heard.wav");
     let mut second = folder.start(&format!("conf second 127.0.0.1 -p{port} {QUIET}"));
     folder.wait_for_samples("heard.wav", 1);
@@ -166,7 +172,8 @@ fn first_never_hears_itself_once_second_has_died() {
 #[test]
 fn a_stopped_process_comes_back_to_the_call() {
     for stopped in [0, 1] {
-        let (folder, port) = (Folder::new(), free_port());
+        let folder = Folder::new();
+        let port = free_port();
         let first = folder.first(port, "-c --input tone:1000 --output 0.wav");
         let mut ends = [
             first,
@@ -190,7 +197,9 @@ fn a_stopped_process_comes_back_to_the_call() {
 
 #[test]
 fn a_shared_port_draws_a_warning_and_a_taken_one_an_error() {
-    let (folder, port, taken) = (Folder::new(), free_port(), Peer::new());
+    let folder = Folder::new();
+    let port = free_port();
+    let taken = Peer::new();
     let mut earlier = folder.first(port, QUIET);
     assert!(folder.first(port, QUIET).interrupt().stderr().contains("shared with another program"));
     assert_eq!(earlier.interrupt().stderr(), "");
@@ -199,7 +208,8 @@ fn a_shared_port_draws_a_warning_and_a_taken_one_an_error() {
 
 #[test]
 fn a_block_that_ip_fragments_works_and_draws_one_warning() {
-    let (folder, peer) = (Folder::new(), Peer::new());
+    let folder = Folder::new();
+    let peer = Peer::new();
     let mut second = folder.start(&peer.second(&format!("-y11 -l50 {QUIET}")));
     assert_eq!([peer.receive().len(), peer.receive().len()], [12 + 4096; 2]);
     assert_eq!(second.interrupt().stderr().matches("fragment").count(), 1);

@@ -12,7 +12,8 @@ fn inspect(folder: &Folder, options: &str) -> Value {
 
 /// A call on one host that first records as pcap and second as rtpdump.
 fn recorded_call(first: &str, second: &str) -> (Folder, [Process; 2]) {
-    let (folder, port) = (Folder::new(), free_port());
+    let folder = Folder::new();
+    let port = free_port();
     let mut first = folder
         .first(port, &format!("-c --input tone --output heard.wav --dump first.pcap {first}"));
     let line = format!(
@@ -129,7 +130,8 @@ fn a_replay_hears_what_the_call_heard() {
 #[test]
 fn a_dump_survives_kill_9_and_a_cut() {
     for name in ["call.rtp", "call.pcap"] {
-        let (folder, peer) = (Folder::new(), Peer::new());
+        let folder = Folder::new();
+        let peer = Peer::new();
         let mut second = folder.start(&peer.second(&format!("{QUIET} --dump {name}")));
         (0..20).for_each(|_| drop(peer.receive()));
         second.kill();
@@ -160,11 +162,13 @@ fn the_real_rtpdump_reads_our_dump_and_we_read_its_text() {
 
 #[test]
 fn speech_with_pauses_takes_far_fewer_packets_and_keeps_its_energy() {
-    let (folder, peer) = (Folder::new(), Peer::new());
+    let folder = Folder::new();
+    let peer = Peer::new();
     folder.run("espeak-ng -w voice.wav Soft,whispers_follow_the_sixth_ship");
     folder
         .run("ffmpeg -i voice.wav -af areverse,silenceremove=1:0:-60dB,areverse -ar 8000 said.wav");
-    let (said, mut random) = (folder.read_wav("said.wav").1, fastrand::Rng::with_seed(1));
+    let said = folder.read_wav("said.wav").1;
+    let mut random = fastrand::Rng::with_seed(1);
     let speech: Vec<i16> = [&said[..], &vec![0; said.len()]]
         .concat()
         .iter()

@@ -42,7 +42,8 @@ fn a_wrong_command_line_names_the_flag_and_what_is_allowed() {
 fn values_may_be_attached_separate_or_named_in_full() {
     for options in ["-y11 -l10", "-y 11 –l 10", "--payload=11 --length 10 --volume 100 --buffer 0"]
     {
-        let (folder, peer) = (Folder::new(), Peer::new());
+        let folder = Folder::new();
+        let peer = Peer::new();
         let _second = folder.start(&peer.second(&format!("{options} {QUIET}")));
         let packet = peer.receive();
         assert_eq!((packet[1], packet.len()), (11, 12 + 512));

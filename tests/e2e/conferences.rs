@@ -17,7 +17,8 @@ pub struct Room {
 
 impl Room {
     pub fn new(options: &str) -> Self {
-        let (folder, port) = (Folder::new(), free_port());
+        let folder = Folder::new();
+        let port = free_port();
         Self { server: folder.ready(&format!("conf serve -p{port} {options}")), folder, port }
     }
 
@@ -138,12 +139,14 @@ fn an_empty_room_sleeps() {
 /// A client with nothing but `docs/room-protocol.md` to go by.
 #[test]
 fn the_protocols_manual_is_enough_for_a_client() {
-    let (room, socket) = (Room::new(""), UdpSocket::bind("127.0.0.1:0").unwrap());
+    let room = Room::new("");
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
     let _talker = room.join(&voice(0));
     socket.connect(("127.0.0.1", room.port)).unwrap();
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
     let mut hello = json!({"conf": 1, "type": "hello", "name": "me", "token": "0123456789abcdef", "payload_type": 97, "format": "L16/16000"});
-    let (mut talker, mut datagram) = (None, [0; 1500]);
+    let mut talker = None;
+    let mut datagram = [0; 1500];
     socket.send(hello.to_string().as_bytes()).unwrap();
     wait_until("the mix names the talker", || {
         let size = socket.recv(&mut datagram).unwrap();
@@ -171,7 +174,8 @@ fn the_protocols_manual_is_enough_for_a_client() {
 #[ignore = "needs root"]
 fn a_rooms_mix_goes_to_a_multicast_or_a_broadcast_address() {
     for address in [GROUP, "192.0.2.255"] {
-        let (Lab { hosts: [server, near, far], .. }, folder) = (&Lab::new(), Folder::new());
+        let Lab { hosts: [server, near, far], .. } = &Lab::new();
+        let folder = Folder::new();
         let mut room =
             folder.ready(&server.runs(&format!("conf serve -m{address} --dump room.pcap")));
         let join = |host: &Host, options: &str| {
@@ -196,7 +200,8 @@ fn a_rooms_mix_goes_to_a_multicast_or_a_broadcast_address() {
 #[test]
 #[ignore = "needs root"]
 fn a_guest_carries_on_at_a_new_address_and_then_without_udp() {
-    let (Lab { hosts: [server, near, far], .. }, folder) = (&Lab::new(), Folder::new());
+    let Lab { hosts: [server, near, far], .. } = &Lab::new();
+    let folder = Folder::new();
     let room = folder.ready(&server.runs("conf serve"));
     let [_stays, moves] = [(0, near), (1, far)].map(|(n, host)| {
         folder.start(&host.runs(&format!("conf join {} -y8 {}", server.address, voice(n))))
@@ -213,7 +218,8 @@ fn a_guest_carries_on_at_a_new_address_and_then_without_udp() {
 #[test]
 #[ignore = "needs root"]
 fn a_group_needs_no_server_and_hears_plain_senders() {
-    let (Lab { hosts: [near, far, third], .. }, folder) = (&Lab::new(), Folder::new());
+    let Lab { hosts: [near, far, third], .. } = &Lab::new();
+    let folder = Folder::new();
     let member = |host: &Host, n, options| {
         folder.start(&host.runs(&format!("conf group {GROUP} {} {options}", voice(n))))
     };

@@ -47,7 +47,8 @@ fn tags_and_joins_lose_no_sound() {
     folder.run("ffmpeg -i tone.wav a.flac a.mp3 -ar 22050 b.mp3");
     let [wav, flac, a, b] =
         ["tone.wav", "a.flac", "a.mp3", "b.mp3"].map(|name| fs::read(folder.path(name)).unwrap());
-    let (before, after) = (b"ID3\x04\0\0\0\0\0\x03abc".to_vec(), [&b"TAG"[..], &[0; 125]].concat());
+    let before = b"ID3\x04\0\0\0\0\0\x03abc".to_vec();
+    let after = [&b"TAG"[..], &[0; 125]].concat();
     for (parts, tones) in
         [([&before, &wav], 1.0), ([&flac, &after], 1.0), ([&a, &a], 2.0), ([&a, &b], 2.0)]
     {
@@ -60,7 +61,9 @@ fn tags_and_joins_lose_no_sound() {
 
 #[test]
 fn a_pipe_that_pauses_does_not_stall_the_call() {
-    let (folder, peer, voice) = (Folder::new(), Peer::new(), noise(1001, 1));
+    let folder = Folder::new();
+    let peer = Peer::new();
+    let voice = noise(1001, 1);
     folder.write_wav("whole.wav", 8000, &voice);
     let mut bytes = fs::read(folder.path("whole.wav")).unwrap();
     bytes[40..44].fill(0xff);
@@ -106,7 +109,8 @@ fn the_output_never_overwrites_the_input() {
 
 #[test]
 fn a_recording_survives_kill_9() {
-    let (folder, peer) = (Folder::new(), Peer::new());
+    let folder = Folder::new();
+    let peer = Peer::new();
     let mut first = folder.first(peer.far_port, "-c -k0 --input none --output heard.wav");
     peer.send(&rtp(100, 0, 0, &[200; 128]));
     wait_until("two seconds have played", || first.marks("t").len() >= 125);
@@ -117,7 +121,8 @@ fn a_recording_survives_kill_9() {
 
 #[test]
 fn a_full_disk_is_an_error_with_a_bye_and_a_valid_file() {
-    let (folder, peer) = (Folder::new(), Peer::new());
+    let folder = Folder::new();
+    let peer = Peer::new();
     symlink("/dev/full", folder.path("full.wav")).unwrap();
     folder
         .start(&peer.second("--input none --output full.wav"))

@@ -33,7 +33,8 @@ fn next_payload(runners: &mut [&mut Runner], listener: usize, wanted: ChannelId)
 #[test]
 fn a_program_takes_part_in_a_rooms_sound_chat_pointers_and_picture() {
     let room = Room::new("");
-    let (address, terminal) = (([127, 0, 0, 1], room.port).into(), room.join(&voice(0)));
+    let address = ([127, 0, 0, 1], room.port).into();
+    let terminal = room.join(&voice(0));
     let [mut bot, mut watcher] = ["bot", "watcher"].map(|name| Runner::new(name, name).unwrap());
     let [ours, theirs] = [&mut bot, &mut watcher].map(|runner| runner.join(address).unwrap());
     terminal.says("Participants (3)", 1);
@@ -71,7 +72,9 @@ fn a_program_takes_part_in_a_rooms_sound_chat_pointers_and_picture() {
 
     std::thread::scope(|scope| {
         let terminal_hears = scope.spawn(|| room.folder.hears(0, &[1]));
-        let (start, mut sent, mut heard) = (Instant::now(), 0, Vec::new());
+        let start = Instant::now();
+        let mut sent = 0;
+        let mut heard = Vec::new();
         let has_heard = |heard: &[i16]| {
             heard
                 .rchunks_exact(1600)
@@ -119,7 +122,8 @@ fn a_program_takes_part_in_a_rooms_sound_chat_pointers_and_picture() {
 fn a_deadline_is_kept_however_much_comes() {
     let [mut slow, mut eager] = ["slow", "eager"].map(|name| Runner::new(name, name).unwrap());
     let mut settings = Settings::at(([127, 0, 0, 1], 0).into(), 8000);
-    (settings.min_delay, settings.max_delay) = (Duration::ZERO, Duration::ZERO);
+    settings.min_delay = Duration::ZERO;
+    settings.max_delay = Duration::ZERO;
     let inward = slow.add_channel(settings).unwrap();
     let outward =
         eager.add_channel(Settings::to(slow.local_address(inward).unwrap(), 8000)).unwrap();
@@ -145,7 +149,8 @@ fn a_port_in_use_is_an_error_that_names_it() {
 #[test]
 #[ignore = "needs root, for network namespaces"]
 fn a_program_on_a_multicast_channel_meets_a_group() {
-    let (Lab { hosts: [here, there], .. }, folder) = (&Lab::new(), Folder::new());
+    let Lab { hosts: [here, there], .. } = &Lab::new();
+    let folder = Folder::new();
     let member = folder.start(&there.runs(&format!("conf group {GROUP} -y8 {}", voice(0))));
     here.inside(|| {
         let mut runner = Runner::new("program@here", "program").unwrap();

@@ -55,7 +55,8 @@ impl<'a> Tmux<'a> {
 #[test]
 fn a_guest_sees_the_room_and_keys_change_what_is_heard() {
     let room = Room::new("");
-    let (folder, tmux) = (&room.folder, Tmux::new(&room.folder));
+    let folder = &room.folder;
+    let tmux = Tmux::new(&room.folder);
     let _others = room.choir(["-y8", "-y8"]);
     tmux.conf(&format!("join 127.0.0.1 -p{} -y8 {}", room.port, voice(2)));
     tmux.shows(&["●", "voice1", "█", "%", "ms"]);
@@ -72,7 +73,8 @@ fn a_guest_sees_the_room_and_keys_change_what_is_heard() {
 
 #[test]
 fn a_guest_and_the_operator_chat() {
-    let (folders, port) = ([Folder::new(), Folder::new()], free_port());
+    let folders = [Folder::new(), Folder::new()];
+    let port = free_port();
     let [operator, guest] = [0, 1].map(|n| Tmux::new(&folders[n]));
     operator.conf(&format!("serve -p{port}"));
     guest.conf(&format!("join 127.0.0.1 -p{port} --name ana {QUIET}"));
@@ -92,7 +94,8 @@ fn a_guest_and_the_operator_chat() {
 
 #[test]
 fn the_operator_mutes_and_removes() {
-    let (folder, port) = (Folder::new(), free_port());
+    let folder = Folder::new();
+    let port = free_port();
     let tmux = Tmux::new(&folder);
     tmux.conf(&format!("serve -p{port}"));
     tmux.shows(&["0 here"]);
@@ -115,7 +118,8 @@ fn the_operator_mutes_and_removes() {
 #[test]
 fn the_terminal_is_restored_after_an_error_or_a_signal() {
     let room = Room::new("--max 1");
-    let (tmux, _guest) = (Tmux::new(&room.folder), room.join(QUIET));
+    let tmux = Tmux::new(&room.folder);
+    let _guest = room.join(QUIET);
     room.server.says("joined", 1);
     tmux.conf(&format!("join 127.0.0.1 -p{} --name late {QUIET}", room.port));
     tmux.is_restored_after(1);

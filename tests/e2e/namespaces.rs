@@ -47,12 +47,14 @@ fn a_host_with_no_network_keeps_the_group_to_itself() {
 #[test]
 #[ignore = "needs root"]
 fn the_interface_stands_in_for_a_route_and_ttl_0_stays_home() {
-    let (Lab { hosts: [near, far], .. }, folder) = (&Lab::new(), Folder::new());
+    let Lab { hosts: [near, far], .. } = &Lab::new();
+    let folder = Folder::new();
     [near, far].iter().for_each(|host| host.ip("route del 224.0.0.0/4"));
     call(near, "-m226.0.0.100 --interface lab", far, "226.0.0.100 --interface 192.0.2.2");
 
     let options = format!("-m{GROUP} --interface lab -c {QUIET}");
-    let (mut away, mut home) = (near.first(&folder, &options), far.first(&folder, &options));
+    let mut away = near.first(&folder, &options);
+    let mut home = far.first(&folder, &options);
     folder.run(
         &far.runs(&format!("conf second {GROUP} --interface lab --ttl 0 --duration 0.5 {QUIET}")),
     );
@@ -62,7 +64,8 @@ fn the_interface_stands_in_for_a_route_and_ttl_0_stays_home() {
 #[test]
 #[ignore = "needs root"]
 fn another_group_on_the_same_port_is_not_heard() {
-    let (Lab { hosts: [near, far], .. }, folder) = (&Lab::new(), Folder::new());
+    let Lab { hosts: [near, far], .. } = &Lab::new();
+    let folder = Folder::new();
     let [mut ours, mut theirs] =
         [100, 101].map(|n| near.first(&folder, &format!("-m226.0.0.{n} -c {QUIET}")));
     folder.run(&far.runs(&format!("conf second 226.0.0.101 --duration 0.5 {QUIET}")));
@@ -76,7 +79,8 @@ fn another_group_on_the_same_port_is_not_heard() {
 #[test]
 #[ignore = "needs root"]
 fn tshark_dissects_a_whole_call() {
-    let (Lab { hosts: [near, far], .. }, folder) = (&Lab::new(), Folder::new());
+    let Lab { hosts: [near, far], .. } = &Lab::new();
+    let folder = Folder::new();
     let mut capture = folder.start(&near.runs("dumpcap -q -i lab -f udp -w call.pcapng"));
     wait_until("the capture runs", || capture.stderr().contains("File:"));
     let ends = call(near, "-m226.0.0.100 --name Ana", far, GROUP);

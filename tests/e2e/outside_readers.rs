@@ -6,7 +6,8 @@ use crate::support::*;
 
 #[test]
 fn the_c_header_reads_our_packets() {
-    let (folder, peer) = (Folder::new(), Peer::new());
+    let folder = Folder::new();
+    let peer = Peer::new();
     fs::write(folder.path("rtp.h.reference"), include_str!("../../rtp.h.reference")).unwrap();
     fs::write(folder.path("read.c"), include_str!("read_packets.c")).unwrap();
     folder.run("cc -std=c11 -pedantic -Wall -Wextra -Werror read.c -o read");

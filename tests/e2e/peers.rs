@@ -99,7 +99,8 @@ impl Codec {
 
     #[track_caller]
     fn expect_glide(&self, folder: &Folder) {
-        let ((rate, heard), glide) = (folder.read_wav("out.wav"), floats(&glide(self.rate)));
+        let (rate, heard) = folder.read_wav("out.wav");
+        let glide = floats(&glide(self.rate));
         let (likeness, gain) =
             best_match(&floats(&heard), &glide[glide.len() / 6..glide.len() * 5 / 6]);
         assert!(
@@ -111,7 +112,8 @@ impl Codec {
 
     /// `sender` makes the command that sends to a port.
     fn expect_heard_from(&self, sender: impl Fn(u16) -> String) {
-        let (folder, port) = (self.folder(), free_port());
+        let folder = self.folder();
+        let port = free_port();
         let mut first = folder.first(port, "-c -k5000 --input none --output out.wav");
         folder.run(&sender(port));
         first.ends_with(0);
@@ -158,7 +160,8 @@ fn we_hear_ffmpeg() {
 #[test]
 fn we_hear_gstreamer() {
     for_each_codec(|codec| {
-        let (folder, port) = (codec.folder(), free_port());
+        let folder = codec.folder();
+        let port = free_port();
         let mut first = folder.first(port, "-c -k1000 --input none --output out.wav");
         folder.run(&format!(
             "gst-launch-1.0 filesrc location=in.wav ! wavparse ! audioconvert dithering=none ! {} ! udpsink host=127.0.0.1 port={port}",
@@ -173,7 +176,8 @@ fn we_hear_gstreamer() {
 #[test]
 fn ffmpeg_opens_our_sdp_and_hears_us() {
     for_each_codec(|codec| {
-        let (folder, port) = (codec.folder(), free_port());
+        let folder = codec.folder();
+        let port = free_port();
         folder.run(&codec.second(port, "--input none --sdp-out call.sdp --duration 0.01"));
         // ffmpeg does not know L8 by name.
         let decoder = if codec.payload == "L8" { "-c:a pcm_u8" } else { "" };
@@ -188,7 +192,8 @@ fn ffmpeg_opens_our_sdp_and_hears_us() {
 #[test]
 fn gstreamer_hears_us() {
     for_each_codec(|codec| {
-        let (folder, port) = (codec.folder(), free_port());
+        let folder = codec.folder();
+        let port = free_port();
         let mut gstreamer = folder.start(&format!(
             "gst-launch-1.0 udpsrc address=127.0.0.1 port={port} num-buffers=120 \
              caps=application/x-rtp,media=audio,encoding-name={} ! {} ! audioconvert dithering=none \
@@ -205,7 +210,8 @@ fn gstreamer_hears_us() {
 #[test]
 fn ffmpegs_own_sdp_defines_any_rate() {
     let codec = Codec { payload: "PCMU/16000", rate: 16000, ..CODECS[3] };
-    let (folder, port) = (codec.folder(), free_port());
+    let folder = codec.folder();
+    let port = free_port();
     let send = |options| {
         format!(
             "ffmpeg {options} -i in.wav -c:a pcm_mulaw -f rtp -rtpflags send_bye rtp://127.0.0.1:{port}"
@@ -221,7 +227,9 @@ fn ffmpegs_own_sdp_defines_any_rate() {
 
 #[test]
 fn gstreamers_rtpbin_takes_our_reports_and_we_take_its() {
-    let (folder, port, own) = (Folder::new(), free_port(), free_port());
+    let folder = Folder::new();
+    let port = free_port();
+    let own = free_port();
     let mut command = folder.command(&format!(
         "gst-launch-1.0 -m rtpbin name=rtp \
          udpsrc address=127.0.0.1 port={port} caps=application/x-rtp,media=audio,encoding-name={} ! rtp.recv_rtp_sink_0 \

@@ -9,7 +9,8 @@ use crate::support::*;
 #[test]
 fn a_private_call_is_exact_over_udp_and_tcp_and_leaves_no_secret_behind() {
     for transport in ["", "--tcp"] {
-        let (files, port) = (Folder::new(), free_port());
+        let files = Folder::new();
+        let port = free_port();
         let (key, [key_file, dump, stats]) = (
             files.make_key("key"),
             ["key", "call.pcap", "stats"].map(|name| files.path(name).display().to_string()),
@@ -40,7 +41,8 @@ fn a_private_call_is_exact_over_udp_and_tcp_and_leaves_no_secret_behind() {
 #[test]
 fn a_private_room_lets_in_only_those_with_its_key() {
     let keys = Folder::new();
-    let (key, _) = (keys.make_key("ours"), keys.make_key("other"));
+    let key = keys.make_key("ours");
+    let _ = keys.make_key("other");
     let [ours, other] =
         ["ours", "other"].map(|name| format!("--key-file {}", keys.path(name).display()));
     let room = Room::new(&ours);
@@ -65,7 +67,8 @@ fn a_private_room_lets_in_only_those_with_its_key() {
 
 #[test]
 fn first_waits_on_after_callers_with_a_wrong_key_or_none() {
-    let (folder, [port, plain_port]) = (Folder::new(), [free_port(), free_port()]);
+    let folder = Folder::new();
+    let [port, plain_port] = [free_port(), free_port()];
     let _ = ["ours", "other"].map(|name| folder.make_key(name));
     let _first = folder.first(port, &format!("--key-file ours {}", voice(0)));
     let plain = folder.first(plain_port, QUIET);
@@ -111,7 +114,8 @@ fn a_key_that_cannot_serve_is_refused_and_never_shown() {
 #[test]
 #[ignore = "needs root"]
 fn a_key_is_refused_for_multicast() {
-    let (host, folder) = (Host::alone(), Folder::new());
+    let host = Host::alone();
+    let folder = Folder::new();
     let key = folder.make_key("key");
     for command in ["first -m", "second ", "serve -m", "group "] {
         let mut line = folder.command(&host.runs(&format!("conf {command}{GROUP} {QUIET}")));

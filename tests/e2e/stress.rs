@@ -11,7 +11,8 @@ use crate::support::*;
 fn a_room_under_floods_keeps_its_sound_its_memory_and_a_short_log() {
     let room = Room::new("--max 10");
     let guests = room.choir(["-y8", "-y8 --tcp"]);
-    let (before, start) = (room.server.peak_megabytes(), std::time::Instant::now());
+    let before = room.server.peak_megabytes();
+    let start = std::time::Instant::now();
     Flood::ALL.into_iter().for_each(|flood| flood.run(room.port, Duration::from_millis(1500)));
     let _newcomer = room.join(&format!("{} -y8 --tcp", voice(2)));
     room.folder.each_hears_the_others(&[0, 1, 2]);
@@ -26,7 +27,8 @@ fn a_room_under_floods_keeps_its_sound_its_memory_and_a_short_log() {
 
 #[test]
 fn a_call_over_tcp_outlasts_many_strangers_who_are_then_shown_out() {
-    let (folder, port) = (Folder::new(), free_port());
+    let folder = Folder::new();
+    let port = free_port();
     let _first = folder.first(port, &format!("--tcp {}", voice(0)));
     let _second = folder.start(&format!("conf second 127.0.0.1 -p{port} --tcp {}", voice(1)));
     folder.each_hears_the_others(&[0, 1]);
@@ -40,7 +42,8 @@ fn a_call_over_tcp_outlasts_many_strangers_who_are_then_shown_out() {
 #[test]
 #[ignore = "needs root"]
 fn calls_come_back_after_a_partition_an_interface_down_and_a_new_address() {
-    let (lab, folders) = (Lab::<2>::new(), [(); 3].map(|()| Folder::new()));
+    let lab = Lab::<2>::new();
+    let folders = [(); 3].map(|()| Folder::new());
     let [near, far] = &lab.hosts;
     let calls = folders.iter().zip(["-p6000", "-p6010 --tcp", "-p6020 --key-file key"]).map(
         |(folder, options)| {

@@ -22,7 +22,8 @@ fn first_and_second_call_over_tcp() {
 
 #[test]
 fn gstreamer_calls_first() {
-    let (folder, port) = (Folder::new(), free_port());
+    let folder = Folder::new();
+    let port = free_port();
     let mut first = folder.first(port, &format!("--tcp {}", voice(0)));
     let mut gstreamer = folder.start(&format!(
         "gst-launch-1.0 audiotestsrc is-live=true freq={} volume=0.5 ! alawenc ! rtppcmapay ! rtpstreampay ! tcpclientsink host=127.0.0.1 port={port}",
@@ -35,7 +36,8 @@ fn gstreamer_calls_first() {
 
 #[test]
 fn second_calls_gstreamer() {
-    let (folder, port) = (Folder::new(), free_port());
+    let folder = Folder::new();
+    let port = free_port();
     let _gstreamer = folder.start(&format!(
         "gst-launch-1.0 tcpserversrc host=127.0.0.1 port={port} ! application/x-rtp-stream,media=audio,clock-rate=8000,encoding-name=PCMA,payload=8 \
          ! rtpstreamdepay ! rtppcmadepay ! alawdec ! wavenc ! filesink location=1.wav buffer-mode=unbuffered"

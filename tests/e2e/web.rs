@@ -16,8 +16,8 @@ const MARKUP: &str = "<img src=x onerror=alert(1)>";
 
 /// The browser's microphone has voice 1's tone.
 fn folder_with_microphone() -> Folder {
-    let (folder, sample) =
-        (Folder::new(), |n: u32| (8000.0 * (TAU * TONES[1] * f64::from(n) / 48e3).sin()) as i16);
+    let folder = Folder::new();
+    let sample = |n: u32| (8000.0 * (TAU * TONES[1] * f64::from(n) / 48e3).sin()) as i16;
     folder.write_wav("microphone.wav", 48_000, &Vec::from_iter((0..480_000).map(sample)));
     folder
 }
@@ -35,7 +35,8 @@ fn hears(page: &Page<'_>, voice: usize) {
 #[test]
 #[ignore = "needs root, for network namespaces"]
 fn two_pages_and_a_terminal_share_a_room() {
-    let (lab, folder) = (Lab::<1>::new(), folder_with_microphone());
+    let lab = Lab::<1>::new();
+    let folder = folder_with_microphone();
     let host = &lab.hosts[0];
     folder.run("ffmpeg -v error -f lavfi -i mandelbrot=s=960x540:start_scale=0.004,hue=s=0.6,gblur=sigma=0.7 -frames:v 1 still.png");
     folder.run("ffmpeg -v error -f lavfi -i testsrc=s=160x120:d=1:r=5 moving.gif");
@@ -123,11 +124,13 @@ fn two_pages_and_a_terminal_share_a_room() {
 #[test]
 #[ignore = "needs root, for network namespaces"]
 fn a_private_room_on_another_host_needs_its_link_and_the_page_outlasts_a_restart() {
-    let (Lab { hosts: [near, far], .. }, folder) = (&Lab::new(), folder_with_microphone());
+    let Lab { hosts: [near, far], .. } = &Lab::new();
+    let folder = folder_with_microphone();
     folder.make_key("key");
     let serve = near.runs(&format!("conf serve --web 0.0.0.0:8443 --key-file key {}", voice(0)));
     let mut server = folder.ready(&serve);
-    let (link, browser) = (link_of(&server), Browser::start(far, &folder));
+    let link = link_of(&server);
+    let browser = Browser::start(far, &folder);
     assert!(link.starts_with("https://192.0.2.1:8443/#invite="), "{link}");
 
     let stranger = browser.open("http://192.0.2.1:8443/#invite=guess", true);
@@ -216,7 +219,8 @@ fn idle_connections_keep_nobody_out() {
 
 #[test]
 fn a_given_certificate_is_served_and_a_wrong_one_is_named() {
-    let (folder, [port, page]) = (Folder::new(), [free_port(), free_port()]);
+    let folder = Folder::new();
+    let [port, page] = [free_port(), free_port()];
     for name in ["a", "b"] {
         folder.run(&format!("openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=x -addext subjectAltName=DNS:room.example -keyout {name}.key -out {name}.pem"));
     }
@@ -246,7 +250,8 @@ fn a_given_certificate_is_served_and_a_wrong_one_is_named() {
 #[test]
 #[ignore = "needs root, for network namespaces"]
 fn the_printed_fingerprint_is_that_of_the_certificate() {
-    let (lab, folder) = (Lab::<1>::new(), Folder::new());
+    let lab = Lab::<1>::new();
+    let folder = Folder::new();
     let server = folder.ready(&lab.hosts[0].runs("conf serve --web [::]:8443"));
     assert_eq!(link_of(&server), "https://[2001:db8::1]:8443/");
     fs::write(

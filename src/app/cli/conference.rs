@@ -18,7 +18,8 @@ use crate::io::net;
 use crate::wire::payload::Format;
 
 pub(super) fn serve(serve: &args::Serve, console: &mut Console) -> Result<(), Failure> {
-    let (options, port) = (&serve.call, serve.call.port);
+    let options = &serve.call;
+    let port = serve.call.port;
     options.check_beside(&[
         ("--cert", serve.cert.as_deref()),
         ("--cert-key", serve.cert_key.as_deref()),
@@ -72,8 +73,8 @@ pub(super) fn serve(serve: &args::Serve, console: &mut Console) -> Result<(), Fa
 pub(super) fn join(join: &args::Join, console: &mut Console) -> Result<(), Failure> {
     let options = &join.call;
     options.check()?;
-    let (name, (payloads, format, frames)) =
-        (nickname(options)?, join.format.choose(options, Format::OPUS)?);
+    let name = nickname(options)?;
+    let (payloads, format, frames) = join.format.choose(options, Format::OPUS)?;
     let address = join.host.resolve(options.port)?;
     if address.ip().is_multicast() {
         return Err(Failure::Usage(format!(
@@ -112,8 +113,8 @@ pub(super) fn join(join: &args::Join, console: &mut Console) -> Result<(), Failu
 pub(super) fn group(group: &args::Group, console: &mut Console) -> Result<(), Failure> {
     let options = &group.call;
     options.check()?;
-    let (name, (payloads, format, frames)) =
-        (nickname(options)?, group.format.choose(options, Format::OPUS)?);
+    let name = nickname(options)?;
+    let (payloads, format, frames) = group.format.choose(options, Format::OPUS)?;
     options.key(Some(MULTICAST), console)?;
     if group.format.rate.is_some() {
         console.warn(format!("nothing tells the others that payload type {} is {format}; they need the same -y and --rate", format.payload_type));

@@ -37,11 +37,14 @@ const ANY_PORT: net::Settings = net::Settings { port: 0, interface: None, ttl: 0
 
 pub(super) fn run(output: Option<PathBuf>, console: &mut Console) -> Result<(), Failure> {
     let heard = output.map_or_else(new_temporary_file, Ok)?;
-    let (first_loop, second_loop) = (EventLoop::new()?, EventLoop::new()?);
-    let (waker, clock) = (first_loop.waker(), first_loop.clock);
+    let first_loop = EventLoop::new()?;
+    let second_loop = EventLoop::new()?;
+    let waker = first_loop.waker();
+    let clock = first_loop.clock;
     let mut config = plain_config(Role::First, clock.wall_clock, None, None);
     // first ends by itself, should second fail without a word.
-    (config.playout.delay, config.duration) = (Delay::Fixed(BUFFER), Some(2 * LENGTH));
+    config.playout.delay = Delay::Fixed(BUFFER);
+    config.duration = Some(2 * LENGTH);
     let transport = net::bind_alone((Ipv4Addr::LOCALHOST, 0).into())?;
     let to = transport.local_address().expect("a pair of sockets has been bound");
     let first = Parts {
@@ -64,7 +67,8 @@ pub(super) fn run(output: Option<PathBuf>, console: &mut Console) -> Result<(), 
     console.say("");
     console.start_trace();
 
-    let (end_first, end_second) = (first_loop.hang_up(), second_loop.hang_up());
+    let end_first = first_loop.hang_up();
+    let end_second = second_loop.hang_up();
     super::signals::hang_up(vec![end_first.clone(), end_second.clone()])?;
     let second = thread::Builder::new()
         .spawn(move || play_tune(second_loop, to).inspect_err(|_| end_first.request()))?;
@@ -85,7 +89,8 @@ fn new_temporary_file() -> Result<PathBuf> {
 }
 
 fn play_tune(event_loop: EventLoop, to: SocketAddr) -> Result<()> {
-    let (waker, clock) = (event_loop.waker(), event_loop.clock);
+    let waker = event_loop.waker();
+    let clock = event_loop.clock;
     let role = Role::Second { to: Route::media(to), format: Format::L8, frames: 128 };
     let mut config = plain_config(role, clock.wall_clock, None, None);
     config.duration = Some(LENGTH);
@@ -121,7 +126,8 @@ impl Signal for Tune {
     fn fill(&mut self, rate: u32, block: &mut [f32]) -> Result<()> {
         const SEMITONES: [f32; 6] = [0.0, 4.0, 7.0, 12.0, 7.0, 4.0];
         for sample in block {
-            let (note, into_note) = (self.frame / (rate / 4), self.frame % (rate / 4));
+            let note = self.frame / (rate / 4);
+            let into_note = self.frame % (rate / 4);
             let hertz = 440.0 * (SEMITONES[note as usize % SEMITONES.len()] / 12.0).exp2();
             let seconds = into_note as f32 / rate as f32;
             *sample = 0.6 * (-10.0 * seconds).exp() * (TAU * hertz * seconds).sin();

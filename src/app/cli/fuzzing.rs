@@ -40,7 +40,8 @@ pub fn captures(input: &[u8]) {
             RefCell::new(Console::new(nowhere(), nowhere(), Urgency::Patient).unwrap())
         };
     }
-    let (capture, page) = (Scratch::holding(input), Scratch::holding(&[]));
+    let capture = Scratch::holding(input);
+    let page = Scratch::holding(&[]);
     let html = format!("--html={}", page.0.display());
     for options in [
         ["--check", "--json"],

@@ -68,7 +68,8 @@ impl Plan<'_> {
         make: impl FnOnce(Config, bool, Time) -> Box<dyn Endpoint> + 'static,
     ) -> Result<(), Failure> {
         let options = self.options;
-        let (waker, clock) = (event_loop.waker(), event_loop.clock);
+        let waker = event_loop.waker();
+        let clock = event_loop.clock;
         let (input, output) = options.sound(self.kind);
         options.microphone.check(&input)?;
         let config = self.config(
@@ -135,7 +136,8 @@ impl Plan<'_> {
     }
 
     fn config(&self, wall_clock: Duration, has_devices: bool) -> Config {
-        let (options, is_conference) = (self.options, self.kind != Kind::Call);
+        let options = self.options;
+        let is_conference = self.kind != Kind::Call;
         let playout =
             options.playout.settings(if is_conference { Delay::Adaptive } else { CONTRACT_DELAY });
         let name = options.name.clone().or_else(|| (self.kind == Kind::Conference).then(user_name));

@@ -282,7 +282,8 @@ mod tests {
 
     #[test]
     fn an_impairment_has_units() {
-        let (delay, jitter) = (Duration::from_millis(40), Duration::from_millis(500));
+        let delay = Duration::from_millis(40);
+        let jitter = Duration::from_millis(500);
         let expected = Impairment {
             loss: 0.05,
             burst: Some(2.5),

@@ -127,8 +127,8 @@ impl Histories {
     }
 
     pub fn add(&mut self, line: &Value) {
-        let (ssrc, began) =
-            (line["ssrc"].as_u64().unwrap_or(0), line["time"].as_f64().unwrap_or(0.0) - 1.0);
+        let ssrc = line["ssrc"].as_u64().unwrap_or(0);
+        let began = line["time"].as_f64().unwrap_or(0.0) - 1.0;
         self.start = Some(self.start.map_or(began, |start| start.min(began)));
         let index = (self.first_open..self.sources.len())
             .find(|&index| self.sources[index].ssrc == ssrc)

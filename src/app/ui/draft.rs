@@ -23,7 +23,8 @@ impl Draft {
     /// Returns a line to send. The draft stays open after it, so that the next line of a paste is
     /// not taken for commands.
     pub fn press(&mut self, key: Key) -> Option<String> {
-        let (mut text, bytes) = (self.text()?, self.0.as_mut()?);
+        let mut text = self.text()?;
+        let bytes = self.0.as_mut()?;
         match key {
             Key::Escape => self.0 = None,
             Key::Character(b'\r' | b'\n') => {

@@ -111,7 +111,8 @@ impl Live {
             silenced: switches.microphone_muted,
             deafened: false,
         });
-        let (draft, mut keys) = (self.draft.text(), KEYS.to_vec());
+        let draft = self.draft.text();
+        let mut keys = KEYS.to_vec();
         keys.splice(1..1, CHAT_KEYS.into_iter().filter(|_| self.view.has_chat));
         keys.extend(OPERATOR_KEYS.into_iter().filter(|_| self.view.is_operator));
         let selected =

@@ -62,7 +62,9 @@ pub(crate) fn sections(histories: &Histories, heading: &str) -> String {
 
 /// `sections` are HTML already.
 pub(crate) fn document(title: &str, note: &str, sections: &str) -> String {
-    let (title, note, style) = (escaped(title), escaped(note), include_str!("plots.css"));
+    let title = escaped(title);
+    let note = escaped(note);
+    let style = include_str!("plots.css");
     format!(
         "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
          <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
@@ -123,10 +125,8 @@ impl Plot {
                 .map(|(time, value)| (time, value.map(|value| value * self.scale)))
         };
         let points = || self.lines.iter().flat_map(|&(measure, _)| series(measure));
-        let (times, values) = (
-            Axis::covering(points().map(|(time, _)| time)),
-            Axis::covering(points().filter_map(|(_, value)| value)),
-        );
+        let times = Axis::covering(points().map(|(time, _)| time));
+        let values = Axis::covering(points().filter_map(|(_, value)| value));
 
         let mut drawing = String::new();
         for tick in values.ticks() {
@@ -144,7 +144,8 @@ impl Plot {
         }
         let mut legend = String::new();
         for (index, &(measure, label)) in self.lines.iter().enumerate() {
-            let (mut path, mut pen_down) = (String::new(), false);
+            let mut path = String::new();
+            let mut pen_down = false;
             for (time, value) in series(measure) {
                 if let Some(value) = value {
                     let point = format!(

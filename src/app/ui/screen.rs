@@ -80,7 +80,8 @@ struct Columns {
 
 impl Columns {
     fn fitting(width: usize) -> Self {
-        let (name, meter) = ((width / 6).clamp(8, 24), (width / 8).clamp(6, 24));
+        let name = (width / 6).clamp(8, 24);
+        let meter = (width / 8).clamp(6, 24);
         Self {
             width,
             name,
@@ -145,7 +146,9 @@ fn millis(time: Option<Duration>, width: usize) -> String {
 /// Rows after the first are indented, so that no message can pass for the start of another.
 fn wrap(text: &str, width: usize) -> Vec<String> {
     let columns = |text: &str| text.chars().filter_map(UnicodeWidthChar::width).sum::<usize>();
-    let (mut rows, mut row, mut used) = (Vec::new(), String::new(), 0);
+    let mut rows = Vec::new();
+    let mut row = String::new();
+    let mut used = 0;
     for word in text.split_inclusive(' ') {
         let mut needed = Some(columns(word.trim_end())).filter(|&whole| whole + 2 <= width);
         for character in word.chars() {
@@ -251,18 +254,19 @@ mod tests {
     }
 
     proptest::proptest! {
-        #[test]
-        fn any_screen_fits_and_shows_the_selected(width in 0..200usize, height in 0..60usize, count in 1..80usize, name in ".{0,40}") {
-            let buffer = Some((Duration::ZERO, Duration::ZERO));
-            let stats = Some(ReceptionStats { level: Some(3), buffer, loss: 1.0, jitter: Duration::MAX, round_trip: None });
-            let participant = Participant { ssrc: Ssrc(1), name: format!("\x1b[2J東京{name}"), stats, silenced: false, deafened: true };
-            let (others, log) = (vec![(participant.clone(), 50); count], vec!["news".into(); 9]);
-            let screen = Screen { title: "t", pinned: &[], own: Some(participant), speaker_muted: true, others: &others, selected: count - 1, log: &log, draft: Some(&name), keys: &["q quit"] };
-            let lines: Vec<_> = screen.lines(width, height).iter().map(|line| without_styles(line)).collect();
-            proptest::prop_assert_eq!(lines.len(), height);
-            let columns = |line: &String| line.chars().filter_map(UnicodeWidthChar::width).sum::<usize>();
-            proptest::prop_assert!(lines.iter().all(|line| columns(line) <= width && !line.contains('\x1b')));
-            proptest::prop_assert!(width < 2 || height < 8 || lines.iter().any(|line| line.starts_with('›')));
+            #[test]
+            fn any_screen_fits_and_shows_the_selected(width in 0..200usize, height in 0..60usize, count in 1..80usize, name in ".{0,40}") {
+                let buffer = Some((Duration::ZERO, Duration::ZERO));
+                let stats = Some(ReceptionStats { level: Some(3), buffer, loss: 1.0, jitter: Duration::MAX, round_trip: None });
+                let participant = Participant { ssrc: Ssrc(1), name: format!("\x1b[2J東京{name}"), stats, silenced: false, deafened: true };
+    let others = vec![(participant.clone(), 50); count];
+    let log = vec!["news".into(); 9];
+                let screen = Screen { title: "t", pinned: &[], own: Some(participant), speaker_muted: true, others: &others, selected: count - 1, log: &log, draft: Some(&name), keys: &["q quit"] };
+                let lines: Vec<_> = screen.lines(width, height).iter().map(|line| without_styles(line)).collect();
+                proptest::prop_assert_eq!(lines.len(), height);
+                let columns = |line: &String| line.chars().filter_map(UnicodeWidthChar::width).sum::<usize>();
+                proptest::prop_assert!(lines.iter().all(|line| columns(line) <= width && !line.contains('\x1b')));
+                proptest::prop_assert!(width < 2 || height < 8 || lines.iter().any(|line| line.starts_with('›')));
+            }
         }
-    }
 }

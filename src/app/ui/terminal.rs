@@ -60,8 +60,8 @@ impl Terminal {
         if tcgetpgrp(&keyboard).is_ok_and(|foreground| foreground != getpgrp()) {
             return None;
         }
-        let (before, mut reader) =
-            (termios::tcgetattr(&keyboard).ok()?, keyboard.try_clone().ok()?);
+        let before = termios::tcgetattr(&keyboard).ok()?;
+        let mut reader = keyboard.try_clone().ok()?;
         let mut ours = before.clone();
         ours.local_flags.remove(LocalFlags::ICANON | LocalFlags::ECHO);
         // Ctrl-C still hangs up. Ctrl-Z would leave the terminal as we have set it.
@@ -73,7 +73,8 @@ impl Terminal {
         *TAKEN.lock().ok()? = Some((keyboard.try_clone().ok()?, before));
         termios::tcsetattr(&keyboard, SetArg::TCSANOW, &ours).ok()?;
 
-        let ((sender, keys), waker) = (channel(), waker.clone());
+        let (sender, keys) = channel();
+        let waker = waker.clone();
         let terminal = Self { keyboard, keys };
         let read = move || {
             let mut bytes = [0; 64];

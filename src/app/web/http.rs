@@ -73,8 +73,8 @@ fn route(
         let found = request.headers.iter().find(|header| header.name.eq_ignore_ascii_case(name));
         found.and_then(|header| str::from_utf8(header.value).ok()).unwrap_or_default()
     };
-    let (host, path) =
-        (header("Host"), request.path.and_then(|path| path.split('?').next()).unwrap_or_default());
+    let host = header("Host");
+    let path = request.path.and_then(|path| path.split('?').next()).unwrap_or_default();
     if !access.is_our_host(host) {
         let why = "This server does not go by that name. Use its address, or start it with --web NAME:PORT.";
         return Response::refusal("421 Misdirected Request", why);

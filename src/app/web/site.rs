@@ -72,8 +72,8 @@ impl Browser {
 
     fn turn(&mut self, now: Time, to_room: &mut Outbox, to_browsers: &mut Outbox) {
         let due = self.visitor.as_mut().and_then(|visitor| visitor.turn(now, to_room, to_browsers));
-        let (is_congested, pings) =
-            (self.connection.is_congested, now - self.pinged >= PING_INTERVAL);
+        let is_congested = self.connection.is_congested;
+        let pings = now - self.pinged >= PING_INTERVAL;
         let outgoing = self.visitor.iter_mut().flat_map(|visitor| visitor.to_page.drain(..));
         let messages =
             outgoing.filter(|queued| queued.can_wait || !is_congested).map(|queued| queued.message);
@@ -200,7 +200,8 @@ impl Site {
             strangers[0].has_ended = true;
         }
         self.accepted += 1;
-        let (token, local) = (Token(LISTENER.0 + self.accepted), tcp.local_addr()?);
+        let token = Token(LISTENER.0 + self.accepted);
+        let local = tcp.local_addr()?;
         tcp.set_nodelay(true)?;
         self.registry.register(&mut tcp, token, Interest::READABLE | Interest::WRITABLE)?;
         let browser = Browser {
@@ -229,7 +230,8 @@ impl Site {
             browser.messages.take(now) && self.handle_message(now, &mut browser, message).is_some()
         });
         browser.has_ended |= outcome.is_err() || !is_sound;
-        (browser.is_readable, browser.due) = (browser.connection.has_more(), now);
+        browser.is_readable = browser.connection.has_more();
+        browser.due = now;
         self.browsers.insert(token, browser);
     }
 
@@ -310,8 +312,9 @@ impl HttpServer for Site {
         ) {
             self.read(now, token);
         }
-        let (browsers, to_room, to_browsers) =
-            (&mut self.browsers, &mut self.to_room, &mut self.to_browsers);
+        let browsers = &mut self.browsers;
+        let to_room = &mut self.to_room;
+        let to_browsers = &mut self.to_browsers;
         self.udp.receive(now, &mut self.buffer, |arrival, route, local, datagram| {
             let local = local();
             let takes = |peer_connection: &mut PeerConnection| {

@@ -83,8 +83,8 @@ const OFFER: &str = "v=0\no=- 1 2 IN IP4 127.0.0.1\ns=-\nt=0 0\na=group:BUNDLE 0
 
 #[test]
 fn an_offer_is_answered_with_opus_and_no_bent_one_causes_a_panic() {
-    let (webrtc, ours) =
-        (WebRtcConfig::new(Clock::start()).unwrap(), ["192.0.2.1:8080".parse().unwrap()]);
+    let webrtc = WebRtcConfig::new(Clock::start()).unwrap();
+    let ours = ["192.0.2.1:8080".parse().unwrap()];
     let accept = |offer: &str| {
         let (mut peer_connection, answer) =
             webrtc.accept(Time::ZERO, &offer.replace('\n', "\r\n"), &ours)?;

@@ -90,7 +90,8 @@ fn read_pem<T>(
 ) -> Result<T> {
     let read = || {
         let file = io::Read::take(std::fs::File::open(path)?, MAX_FILE);
-        let (mut lines, mut text) = (Lines::new(io::BufReader::new(file))?, String::new());
+        let mut lines = Lines::new(io::BufReader::new(file))?;
+        let mut text = String::new();
         while let Some((line, _)) = lines.read()? {
             text += &(line + "\n");
         }

@@ -230,8 +230,8 @@ impl Visitor {
             }
             return self.pieces.push_back((marker, payload));
         }
-        let (stamp, body) =
-            (self.stamp(now, topic), serde_json::from_slice::<Value>(&payload).unwrap_or_default());
+        let stamp = self.stamp(now, topic);
+        let body = serde_json::from_slice::<Value>(&payload).unwrap_or_default();
         let message =
             json!({ "type": topic.name(), "stamp": stamp, "body": body }).to_string().into();
         self.to_page.push(PageMessage { message, can_wait: topic == Topic::Chat });
@@ -264,7 +264,8 @@ impl Visitor {
     }
 
     fn tell_status(&mut self, now: Time, own: Ssrc) {
-        let (mut talking, mut voice) = (Vec::new(), Value::Null);
+        let mut talking = Vec::new();
+        let mut voice = Value::Null;
         for person in self.client.everybody() {
             let stats @ ReceptionStats { loss, jitter, buffer, .. } =
                 person.stats.unwrap_or_default();

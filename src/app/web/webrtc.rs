@@ -105,7 +105,8 @@ impl PeerConnection {
     pub fn play(&mut self, now: Time, mix: &Packet<'_>) {
         let Some(mid) = self.mid.filter(|_| self.rtc.is_connected()) else { return };
         if let Some(stream) = self.rtc.direct_api().stream_tx_by_mid(mid, None) {
-            let (timestamp, sampled) = (mix.header.timestamp.0, self.clock.instant(now));
+            let timestamp = mix.header.timestamp.0;
+            let sampled = self.clock.instant(now);
             stream.write_rtp(RtpWrite::new(
                 self.payload_type,
                 self.sent.into(),
@@ -113,7 +114,8 @@ impl PeerConnection {
                 sampled,
                 mix.payload,
             ));
-            (self.sent, self.due) = (self.sent + 1, now);
+            self.sent += 1;
+            self.due = now;
         }
     }
 

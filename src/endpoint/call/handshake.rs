@@ -78,7 +78,8 @@ impl Handshake {
     pub fn admit(&mut self, now: Time, source: Origin, audio: &Audio<'_>) -> Admission {
         let admission = self.decide(now, source, audio);
         if !matches!(admission, Admission::Stranger) {
-            (self.block, self.last_audio) = (audio.length().duration(), Some((audio.header, now)));
+            self.block = audio.length().duration();
+            self.last_audio = Some((audio.header, now));
         }
         admission
     }

@@ -106,7 +106,8 @@ impl Retransmitter {
         if entry.tries > 0 {
             self.pacer.note_loss();
         }
-        (entry.tries, entry.sent) = (entry.tries.saturating_add(1), now);
+        entry.tries = entry.tries.saturating_add(1);
+        entry.sent = now;
         let mut prefix = [offset as u8; PREFIX_SIZE];
         prefix[..4].copy_from_slice(&self.oldest.wrapping_add(offset as u32).to_be_bytes());
         Some((entry.marker, prefix, &entry.data))

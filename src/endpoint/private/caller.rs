@@ -54,7 +54,8 @@ impl Caller {
     }
 
     fn handle_refusal(&mut self, now: Time, route: Route, refusal: Refusal, outbox: &mut Outbox) {
-        (self.route, self.is_doubted) = (route, true);
+        self.route = route;
+        self.is_doubted = true;
         if refusal != Refusal::KeyNeeded && self.refused.is_none() {
             self.refused = Some((now, refusal));
             let notice = Notice::KeyRefused { by: route.remote, refusal };

@@ -49,7 +49,8 @@ pub(super) struct Initiation {
 
 impl Initiation {
     pub fn new(key: &Key) -> Option<Self> {
-        let (mut state, mut message) = (builder(key)?.build_initiator().ok()?, [0; _]);
+        let mut state = builder(key)?.build_initiator().ok()?;
+        let mut message = [0; _];
         // As long as its answer, so that no forged sender address gains anything.
         state.write_message(&Secrets::from([0; _]), &mut message).ok()?;
         Some(Self { state, message })
@@ -57,7 +58,8 @@ impl Initiation {
 
     /// A forged answer leaves `initiation` to wait for the true one.
     pub fn finish(initiation: &mut Option<Self>, now: Time, answer: &[u8]) -> Option<Link> {
-        let (answer, mut secrets) = (<&Message>::try_from(answer).ok()?, [0; _]);
+        let answer = <&Message>::try_from(answer).ok()?;
+        let mut secrets = [0; _];
         initiation.as_mut()?.state.read_message(answer, &mut secrets).ok()?;
         link(now, initiation.take()?.state, &secrets)
     }
@@ -74,7 +76,8 @@ impl Responder {
     }
 
     pub fn answer(mut self, now: Time) -> Option<(Message, Link)> {
-        let (secrets, mut message) = (random_bytes().ok()?, [0; _]);
+        let secrets = random_bytes().ok()?;
+        let mut message = [0; _];
         self.0.write_message(&secrets, &mut message).ok()?;
         Some((message, link(now, self.0, &secrets)?))
     }

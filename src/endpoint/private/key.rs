@@ -31,7 +31,8 @@ impl Key {
 
     /// Passes over empty lines and `#` comments. No error quotes what it has read.
     pub fn read(source: impl BufRead) -> io::Result<Self> {
-        let (mut lines, mut key) = (Lines::new(source.take(MAX_FILE))?, None);
+        let mut lines = Lines::new(source.take(MAX_FILE))?;
+        let mut key = None;
         while let Some((line, _)) = lines.read()? {
             if line.is_empty() || line.starts_with('#') {
                 continue;

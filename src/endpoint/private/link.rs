@@ -48,8 +48,8 @@ impl Link {
     ) -> Option<Self> {
         let context = |master: &[u8]| {
             let (key, salt) = master.split_at(KEY_SIZE);
-            let (rtp, rtcp) =
-                (srtp_replay_protection(REPLAY_WINDOW), srtcp_replay_protection(REPLAY_WINDOW));
+            let rtp = srtp_replay_protection(REPLAY_WINDOW);
+            let rtcp = srtcp_replay_protection(REPLAY_WINDOW);
             Context::new(
                 key,
                 salt,
@@ -159,7 +159,8 @@ impl Window {
     fn admit(&mut self, counter: u64) -> bool {
         let shifted = |bits: u64, by: u64| if by < 64 { bits << by } else { 0 };
         if counter > self.newest {
-            (self.seen, self.newest) = (shifted(self.seen, counter - self.newest), counter);
+            self.seen = shifted(self.seen, counter - self.newest);
+            self.newest = counter;
         }
         let bit = shifted(1, self.newest - counter) & !self.seen;
         self.seen |= bit;

@@ -63,14 +63,16 @@ fn second(world: &mut World, key: Option<Key>) -> usize {
 }
 
 fn server(world: &mut World, key: Option<Key>, secret: u128) -> usize {
-    let (config, settings) = (end(&key), crate::endpoint::room::Settings { secret, ..settings() });
+    let config = end(&key);
+    let settings = crate::endpoint::room::Settings { secret, ..settings() };
     add(world, SERVER.parse().unwrap(), key, Part::Callee { max_callers: 9 }, move |now| {
         Host::new(settings, config, None, now)
     })
 }
 
 fn guest(world: &mut World, key: Option<Key>, n: usize) -> usize {
-    let (config, name) = (end(&key), format!("Secret Name {n}"));
+    let config = end(&key);
+    let name = format!("Secret Name {n}");
     let node = add(world, address(n), key, calling(true), move |now| {
         Guest::new(config, name, n as u128, Transports::UdpOrTcp, true, now)
     });

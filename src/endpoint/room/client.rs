@@ -165,8 +165,8 @@ impl RoomClient {
             return;
         }
         if self.membership.is_none() && now - self.started >= GIVE_UP_AFTER {
-            let (transports, at) =
-                (if self.may_search { "UDP or TCP" } else { "TCP" }, self.server.remote);
+            let transports = if self.may_search { "UDP or TCP" } else { "TCP" };
+            let at = self.server.remote;
             return self.fail(format!(
                 "no room answers at {at} over {transports}; is `conf serve` running there?"
             ));
@@ -292,8 +292,9 @@ impl RoomClient {
 
     fn handle_welcome(&mut self, now: Time, welcome: Welcome) {
         let Welcome { ssrc, mix_ssrc, group, cookie, silenced, deafened, .. } = welcome;
-        let (ssrc, mix_ssrc, was_lost) =
-            (Ssrc(ssrc), Ssrc(mix_ssrc), std::mem::take(&mut self.lost));
+        let ssrc = Ssrc(ssrc);
+        let mix_ssrc = Ssrc(mix_ssrc);
+        let was_lost = std::mem::take(&mut self.lost);
         self.hello.cookie = cookie.chars().take(64).collect();
         if self
             .membership
@@ -345,7 +346,8 @@ impl RoomClient {
     }
 
     fn sort_media(&mut self, now: Time, route: Route, datagram: &[u8]) -> Option<Arrival> {
-        let (membership, sender) = (self.membership.as_mut()?, sender_of(datagram)?);
+        let membership = self.membership.as_mut()?;
+        let sender = sender_of(datagram)?;
         let mix = Packet::parse(datagram).ok().filter(|_| sender == membership.mix_ssrc);
         match (route.port, mix, &mut membership.group) {
             (Port::Group, Some(packet), Some((_, heard))) => {

@@ -28,14 +28,12 @@ pub(crate) struct Host {
 impl Host {
     /// `operator_rate` is that of the operator's sound, if they take part.
     pub fn new(settings: Settings, config: Config, operator_rate: Option<u32>, now: Time) -> Self {
-        let (mut server, until) =
-            (Server::new(settings, &config, now), config.duration.map(|duration| now + duration));
+        let mut server = Server::new(settings, &config, now);
+        let until = config.duration.map(|duration| now + duration);
         let name = config.identity.item(Item::Name).map(String::from);
         let operator = operator_rate.map(|rate| {
-            let (to, format) = (
-                Route { port: Port::Local, remote: (Ipv4Addr::LOCALHOST, 0).into() },
-                Format::L16.at_rate(rate),
-            );
+            let to = Route { port: Port::Local, remote: (Ipv4Addr::LOCALHOST, 0).into() };
+            let format = Format::L16.at_rate(rate);
             let ssrc = server.admit_operator(now, name.as_deref(), to, format);
             let config = Config {
                 role: Role::Second { to, format, frames: rate as usize / 100 },

@@ -189,7 +189,8 @@ mod tests {
             manual.lines().map(str::trim).filter(|line| line.starts_with("{\"conf\"")).collect();
         assert!(examples.len() >= 8);
         for example in examples {
-            let (message, mut written) = (Message::parse(example.as_bytes()).unwrap(), Vec::new());
+            let message = Message::parse(example.as_bytes()).unwrap();
+            let mut written = Vec::new();
             message.write(&mut written);
             assert_eq!(Message::parse(&written), Ok(message));
         }

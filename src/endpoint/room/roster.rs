@@ -57,7 +57,8 @@ impl Roster {
             // Quotes and backslashes take two bytes.
             let Some(left) = room.checked_sub(32 + 2 * change.name.as_ref().map_or(0, String::len))
             else {
-                (page.to, page.more) = (version - 1, true);
+                page.to = version - 1;
+                page.more = true;
                 break;
             };
             room = left;
@@ -106,29 +107,33 @@ mod tests {
     use super::*;
 
     proptest! {
-        /// Each step is an arrival or a departure, then a page that may be lost, and an answer that may be.
-        #[test]
-        fn a_guest_catches_up_whatever_is_lost(steps in proptest::collection::vec((0..30usize, any::<(bool, bool)>()), 0..120)) {
-            let (mut roster, mut present, mut names) = (Roster::default(), Vec::new(), Names::default());
-            let (mut acknowledged, mut told) = (0, 0);
-            let calm = std::iter::repeat_n((usize::MAX, (true, true)), 40);
-            for ((leaver, (delivered, answered)), ssrc) in steps.into_iter().chain(calm).zip(0..) {
-                if leaver < present.len() {
-                    let (arrival, _) = present.remove(leaver);
-                    roster.depart(Time::ZERO, arrival);
-                } else if leaver != usize::MAX {
-                    present.push((roster.arrive(Ssrc(ssrc), &"\"".repeat(64)), Ssrc(ssrc)));
+            /// Each step is an arrival or a departure, then a page that may be lost, and an answer that may be.
+            #[test]
+            fn a_guest_catches_up_whatever_is_lost(steps in proptest::collection::vec((0..30usize, any::<(bool, bool)>()), 0..120)) {
+    let mut roster = Roster::default();
+    let mut present = Vec::new();
+    let mut names = Names::default();
+    let mut acknowledged = 0;
+    let mut told = 0;
+                let calm = std::iter::repeat_n((usize::MAX, (true, true)), 40);
+                for ((leaver, (delivered, answered)), ssrc) in steps.into_iter().chain(calm).zip(0..) {
+                    if leaver < present.len() {
+                        let (arrival, _) = present.remove(leaver);
+                        roster.depart(Time::ZERO, arrival);
+                    } else if leaver != usize::MAX {
+                        present.push((roster.arrive(Ssrc(ssrc), &"\"".repeat(64)), Ssrc(ssrc)));
+                    }
+    let page = roster.since(acknowledged, told, Ssrc(u32::MAX));
+    let mut bytes = Vec::new();
+                    told = told.max(page.to);
+                    Message::Roster(page.clone()).write(&mut bytes);
+                    prop_assert!(bytes.len() <= MAX_MESSAGE);
+                    if delivered {
+                        names.apply(page);
+                    }
+                    acknowledged = if answered { names.version } else { acknowledged };
                 }
-                let (page, mut bytes) = (roster.since(acknowledged, told, Ssrc(u32::MAX)), Vec::new());
-                told = told.max(page.to);
-                Message::Roster(page.clone()).write(&mut bytes);
-                prop_assert!(bytes.len() <= MAX_MESSAGE);
-                if delivered {
-                    names.apply(page);
-                }
-                acknowledged = if answered { names.version } else { acknowledged };
+                prop_assert!(names.members.iter().map(|member| member.0).eq(present.iter().map(|member| member.1)));
             }
-            prop_assert!(names.members.iter().map(|member| member.0).eq(present.iter().map(|member| member.1)));
         }
-    }
 }

@@ -17,7 +17,8 @@ const MAX_RECORD: usize = 8000;
 
 pub(super) fn read(mut source: impl BufRead, visit: Visit<'_>) -> Outcome {
     (&mut source).take(256).skip_until(b'\n')?;
-    let (seconds, micros) = (source.read_u32::<BigEndian>()?, source.read_u32::<BigEndian>()?);
+    let seconds = source.read_u32::<BigEndian>()?;
+    let micros = source.read_u32::<BigEndian>()?;
     let start = Duration::from_secs(seconds.into()) + Duration::from_micros(micros.into());
     let _listened_at = source.read_u64::<BigEndian>()?;
     if holds_pointers(source.fill_buf()?) {
@@ -36,7 +37,8 @@ fn holds_pointers(records: &[u8]) -> bool {
 }
 
 fn read_records(mut source: impl BufRead, start: Duration, visit: Visit<'_>) -> io::Result<()> {
-    let (mut data, mut number) = (Vec::new(), 0);
+    let mut data = Vec::new();
+    let mut number = 0;
     while !source.fill_buf()?.is_empty() {
         number += 1;
         let kept = usize::from(source.read_u16::<BigEndian>()?).checked_sub(RECORD_HEADER);

@@ -30,7 +30,9 @@ const MAX_LINES_BEFORE: u64 = 1000;
 
 pub(super) fn read(source: impl BufRead, visit: Visit<'_>) -> Outcome {
     let mut lines = Lines::new(source)?;
-    let (mut open, mut number, mut fault) = (None::<Entry>, 0, None);
+    let mut open = None::<Entry>;
+    let mut number = 0;
+    let mut fault = None;
     let mut ssrcs = Vec::new();
     while let Some((line, ended)) = lines.read()? {
         if let Some((time, header)) = short_line(&line).filter(|_| open.is_none()) {

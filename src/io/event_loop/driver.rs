@@ -182,7 +182,8 @@ impl<'a> Driver<'a> {
             && let Some(measured) = output.finish(now)?
         {
             endpoint.hang_up(now);
-            (self.summary.measured, self.played_out) = (measured, true);
+            self.summary.measured = measured;
+            self.played_out = true;
         }
         Ok(())
     }

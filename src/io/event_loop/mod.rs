@@ -144,7 +144,8 @@ impl EventLoop {
     }
 
     fn turn_until_done(&mut self, driver: &mut Driver<'_>) -> Result<()> {
-        let (mut events, mut first_request) = (Events::with_capacity(256), None);
+        let mut events = Events::with_capacity(256);
+        let mut first_request = None;
         loop {
             let now = self.clock.now();
             let mut impatient = false;

@@ -70,8 +70,8 @@ mod tests {
 
     #[test]
     fn a_flood_is_counted_and_its_last_line_is_shown() {
-        let (mut throttle, left) =
-            (Throttle::new(0), |n: u32| Event::Notice(Notice::Left(n.to_string())));
+        let mut throttle = Throttle::new(0);
+        let left = |n: u32| Event::Notice(Notice::Left(n.to_string()));
         assert_eq!((0..1000).filter_map(|n| throttle.pass(Time::ZERO, left(n))).count(), 50);
         let due = Time::ZERO + Duration::from_secs(1);
         assert_eq!((throttle.release(Time::ZERO), throttle.deadline()), (None, Some(due)));

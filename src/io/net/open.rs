@@ -245,7 +245,8 @@ fn bind_beside_first(
     }
     source.set_port(0);
     let pair = Pair::bind(source)?;
-    let (taken, port) = (first.port(), pair.address.port());
+    let taken = first.port();
+    let port = pair.address.port();
     warn(format!(
         "first has port {taken} on this host's only such address, so second takes port {port}"
     ));

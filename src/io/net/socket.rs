@@ -142,7 +142,8 @@ impl Socket {
         #[repr(align(8))]
         struct Control([u8; 128]);
 
-        let (mut parts, mut control) = ([IoSliceMut::new(buffer)], Control([0; _]));
+        let mut parts = [IoSliceMut::new(buffer)];
+        let mut control = Control([0; _]);
         let message = recvmsg::<SockaddrStorage>(
             self.udp.as_raw_fd(),
             &mut parts,

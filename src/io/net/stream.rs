@@ -66,7 +66,8 @@ impl Stream {
         buffer: &mut [u8],
         mut handle: impl FnMut(&[u8]) -> bool,
     ) -> io::Result<bool> {
-        let (mut room, mut floods) = (buffer.len().min(MAX_AT_ONCE), false);
+        let mut room = buffer.len().min(MAX_AT_ONCE);
+        let mut floods = false;
         while room > 0 && !floods {
             let size = match self.tcp.read(&mut buffer[..room]) {
                 Ok(0) => {
@@ -149,7 +150,8 @@ mod tests {
             assert!(sender.send(at(n), &n.to_be_bytes().repeat(250)));
             assert!(sender.queue.len() <= 11);
         }
-        let (mut received, start) = (Vec::new(), std::time::Instant::now());
+        let mut received = Vec::new();
+        let start = std::time::Instant::now();
         while received.last() != Some(&4999) {
             assert!(start.elapsed().as_secs() < 60);
             assert!(sender.flush(at(4999)));

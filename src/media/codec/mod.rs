@@ -50,7 +50,8 @@ impl Encoder {
             EncoderState::Pcm(format) => pcm::encode(*format, block, out),
             EncoderState::Opus(encoder) => encoder.encode(block, out),
             EncoderState::G722(encoder) => {
-                let (mut samples, mut bytes) = ([0; G722_PIECE], [0; G722_PIECE]);
+                let mut samples = [0; G722_PIECE];
+                let mut bytes = [0; G722_PIECE];
                 for piece in block.chunks(G722_PIECE) {
                     samples.iter_mut().zip(piece).for_each(|(to, &from)| *to = to_i16(from));
                     let size = encoder.encode_into(&samples[..piece.len()], &mut bytes);

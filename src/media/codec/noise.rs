@@ -49,7 +49,8 @@ impl ComfortNoise {
                 forward -= reflection * self.lattice[stage];
                 self.lattice[stage + 1] = self.lattice[stage] + reflection * forward;
             }
-            (self.lattice[0], *sample) = (forward, forward);
+            self.lattice[0] = forward;
+            *sample = forward;
         }
     }
 }

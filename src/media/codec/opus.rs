@@ -83,7 +83,8 @@ impl Decoder {
 
     /// A damaged packet is concealed like a lost one.
     pub fn decode(&mut self, payload: &[u8], out: &mut Vec<f32>) {
-        let (start, frames) = (out.len(), frames_in(payload).unwrap_or(0));
+        let start = out.len();
+        let frames = frames_in(payload).unwrap_or(0);
         out.resize(start + frames, 0.0);
         if self.0.decode_float_to_slice(payload, &mut out[start..], false).is_err() {
             out.truncate(start);

@@ -45,10 +45,10 @@ fn every_value_survives_the_round_trip() {
 fn every_format_carries_a_tone_and_knows_its_silence() {
     for format in PayloadMap::default().mappings().filter_map(Mapping::format) {
         let frames = format.rate as usize / 50;
-        let (mut encoder, mut decoder) =
-            (Encoder::new(format, Quality::default()), Decoder::new(format, false));
-        let (tone, mut heard) =
-            (Vec::from_iter(Tone::new(400.0, format.rate).take(10 * frames)), Vec::new());
+        let mut encoder = Encoder::new(format, Quality::default());
+        let mut decoder = Decoder::new(format, false);
+        let tone = Vec::from_iter(Tone::new(400.0, format.rate).take(10 * frames));
+        let mut heard = Vec::new();
         for block in tone.chunks(frames) {
             let mut payload = Vec::new();
             encoder.encode(block, &mut payload);
@@ -70,7 +70,8 @@ fn every_format_carries_a_tone_and_knows_its_silence() {
 #[test]
 fn comfort_noise_has_the_level_and_the_colour_it_is_given() {
     for (payload, correlation) in [(&[40][..], 0.0), (&[40, 13], 0.9), (&[40, 13, 200], 0.9)] {
-        let (mut noise, mut samples) = (ComfortNoise::default(), vec![0.0; 80_000]);
+        let mut noise = ComfortNoise::default();
+        let mut samples = vec![0.0; 80_000];
         noise.describe(payload);
         noise.fill(&mut samples);
         let power = rms(&samples).powi(2);

@@ -59,12 +59,16 @@ impl Plc {
     pub fn start(&mut self, rate: u32, past: &[f32]) {
         let millis = |count: usize| count * rate as usize / 1000;
         let order = (8 + millis(1)).min(MAX_ORDER).min(past.len() / 4);
-        (self.rate, self.order, self.made, self.gain) = (rate, order, 0, 1.0);
+        self.rate = rate;
+        self.order = order;
+        self.made = 0;
+        self.gain = 1.0;
         self.fit(&past[past.len().saturating_sub(millis(FITTED))..]);
         self.memory.iter_mut().zip(past.iter().rev()).for_each(|(kept, &sample)| *kept = sample);
 
         let window = millis(COMPARED).min(past.len() / 3);
-        let (start, periods) = (past.len() - window, periods(rate));
+        let start = past.len() - window;
+        let periods = periods(rate);
         let candidates = *periods.start()..=start.min(*periods.end()).min(past.len() - order);
         let period =
             best_period(rate, candidates, &past[start..], |period| &past[start - period..]);
@@ -149,7 +153,8 @@ mod tests {
                 .map(|((a, b), c)| 0.6 * a + 0.4 * b + 0.2 * c)
                 .take(rate as usize)
                 .collect();
-            let (block, mut continuation) = (rate as usize / 50, Plc::default());
+            let block = rate as usize / 50;
+            let mut continuation = Plc::default();
             let (past, future) = vowel.split_at(2 * block);
             let mut made = vec![0.0; 12 * block];
             continuation.start(rate, past);
@@ -161,12 +166,13 @@ mod tests {
     }
 
     proptest::proptest! {
-        #[test]
-        fn any_past_gives_sound_within_full_scale(past in proptest::collection::vec(-1.0..1.0f32, 0..400), rate in 5000..48000u32) {
-            let (mut continuation, mut made) = (Plc::default(), [f32::NAN; 500]);
-            continuation.start(rate, &past);
-            continuation.fill(&mut made);
-            proptest::prop_assert!(made.iter().all(|sample| sample.abs() <= 1.0));
+            #[test]
+            fn any_past_gives_sound_within_full_scale(past in proptest::collection::vec(-1.0..1.0f32, 0..400), rate in 5000..48000u32) {
+    let mut continuation = Plc::default();
+    let mut made = [f32::NAN; 500];
+                continuation.start(rate, &past);
+                continuation.fill(&mut made);
+                proptest::prop_assert!(made.iter().all(|sample| sample.abs() <= 1.0));
+            }
         }
-    }
 }

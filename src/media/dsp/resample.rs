@@ -54,7 +54,8 @@ impl Resampler {
         let before = out.len();
         for chunk in input.chunks(CHUNK) {
             filter.set_chunk_size(chunk.len()).expect("the chunk is within the maximum");
-            let (start, room) = (out.len(), filter.output_frames_next());
+            let start = out.len();
+            let room = filter.output_frames_next();
             out.resize(start + room, 0.0);
             let source = InterleavedSlice::new(chunk, 1, chunk.len()).expect("sized to fit");
             let mut target =
@@ -97,7 +98,8 @@ mod tests {
 
     fn converted(hertz: f64, from: u32, to: u32) -> Vec<f32> {
         let input: Vec<f32> = Tone::new(hertz, from).take(from as usize).collect();
-        let (mut resampler, mut out) = (Resampler::new(from, to), Vec::new());
+        let mut resampler = Resampler::new(from, to);
+        let mut out = Vec::new();
         // Uneven pieces, as callbacks give them.
         for piece in input.chunks(701) {
             let (one, rest) = piece.split_at(1);

@@ -12,7 +12,8 @@ fn splice(rate: u32) -> usize {
 
 /// The best period of at most `longest` frames to cut from the start of `sound`.
 pub(crate) fn period_to_remove(rate: u32, sound: &[f32], longest: usize) -> Option<Period> {
-    let (periods, splice) = (periods(rate), splice(rate));
+    let periods = periods(rate);
+    let splice = splice(rate);
     let longest = longest.min(*periods.end()).min(sound.len().checked_sub(splice)?);
     let window = (sound.len() - longest).min(2 * splice);
     best_period(rate, *periods.start()..=longest, &sound[..window], |period| &sound[period..])
@@ -52,7 +53,8 @@ mod tests {
             let tone: Vec<f32> = Tone::new(hertz, rate).take(rate as usize / 10).collect();
             let (past, rest) = tone.split_at(tone.len() / 2);
             let (block, future) = rest.split_at(rate as usize / 50);
-            let (mut shorter, mut longer) = (block.to_vec(), block.to_vec());
+            let mut shorter = block.to_vec();
+            let mut longer = block.to_vec();
             remove_period(
                 rate,
                 &mut shorter,

@@ -17,7 +17,8 @@ impl Iterator for Tone {
     type Item = f32;
 
     fn next(&mut self) -> Option<f32> {
-        let ((sin, cos), (y, x)) = (self.turn, self.vector);
+        let (sin, cos) = self.turn;
+        let (y, x) = self.vector;
         self.vector = (y * cos + x * sin, x * cos - y * sin);
         Some(y as f32)
     }

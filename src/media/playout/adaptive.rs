@@ -132,7 +132,8 @@ impl AdaptiveDelay {
 
     fn stretch(&mut self, error: MediaTime, jitter: &mut JitterBuffer, out: &mut Vec<f32>) {
         let JitterBuffer { decoder, adjustments, .. } = jitter;
-        let (rate, length) = (decoder.rate(), decoder.length_of(out.len()));
+        let rate = decoder.rate();
+        let length = decoder.length_of(out.len());
         let level = power(out).max(power(decoder.past()));
         self.loudness = level.max(self.loudness * 0.5f32.powf(length.share_of(millis(1000))));
         if TOLERANCE.contains(&error) {

@@ -129,14 +129,16 @@ impl StreamDecoder {
             self.forward.fill(&mut self.spare);
             cross_fade(&self.spare, &mut out[start..start + seam]);
         }
-        (self.concealed, self.joined) = (MediaTime::ZERO, true);
+        self.concealed = MediaTime::ZERO;
+        self.joined = true;
         block.span.end() - cursor
     }
 
     /// Fills the empty `out` with `length` of made-up sound, at most a block for `Repeat`.
     /// `next` is the block that follows it directly.
     pub fn conceal(&mut self, length: MediaTime, next: Option<&Block>, out: &mut Vec<f32>) {
-        let (frames, block) = (length.frames(self.rate()), self.block_length());
+        let frames = length.frames(self.rate());
+        let block = self.block_length();
         let next = next.filter(|next| next.format == self.format());
         let fade = match self.method() {
             Concealment::Silence => None,

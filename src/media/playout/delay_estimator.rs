@@ -81,10 +81,12 @@ impl DelayEstimator {
             was_silent && (after_loss || (transit - self.fastest).duration() > OUTAGE / 2);
         if was_cut && self.outage.replace(now).is_none_or(|last| now - last > self.statistic.memory)
         {
-            (self.backlog_until, self.fastest) = (now + NEIGHBOURHOOD, transit);
+            self.backlog_until = now + NEIGHBOURHOOD;
+            self.fastest = transit;
         }
         if self.is_recovering(now) {
-            (transit, self.unjudged) = (transit.min(self.fastest), 0);
+            transit = transit.min(self.fastest);
+            self.unjudged = 0;
             self.recent.clear();
         }
         self.recent.push_back((now, transit));
@@ -99,8 +101,8 @@ impl DelayEstimator {
             self.recent.pop_front();
         }
         let estimator = || self.recent.iter().map(|&(_, transit)| transit);
-        (self.fastest, self.slowest) =
-            (estimator().fold(transit, Ord::min), estimator().fold(transit, Ord::max));
+        self.fastest = estimator().fold(transit, Ord::min);
+        self.slowest = estimator().fold(transit, Ord::max);
         if self.reviewed.is_none_or(|reviewed| now - reviewed >= REVIEW_INTERVAL) {
             self.review(now);
         }

@@ -78,9 +78,10 @@ impl FixedDelay {
 
     /// Mends the delay if it has stayed wrong. Returns how much later the new block should play.
     fn review(&mut self, now: Time, span: Span, jitter: &mut JitterBuffer) -> MediaTime {
-        let (block, level) = (jitter.block, span.end() - jitter.buffer.cursor());
-        let (excess, late) =
-            (level + jitter.reserve - self.target(jitter), level <= MediaTime::ZERO);
+        let block = jitter.block;
+        let level = span.end() - jitter.buffer.cursor();
+        let excess = level + jitter.reserve - self.target(jitter);
+        let late = level <= MediaTime::ZERO;
         // On time, a packet finds the target or one block less, by the phase of playout.
         if !late && excess + block >= MediaTime::ZERO {
             self.behind = None;
@@ -155,7 +156,8 @@ impl Policy for FixedDelay {
 
     /// At its timestamp, unless the delay needs mending.
     fn place(&mut self, now: Time, next: &Next, jitter: &mut JitterBuffer) -> Span {
-        let (span, cursor) = (next.span, jitter.buffer.cursor());
+        let span = next.span;
+        let cursor = jitter.buffer.cursor();
         let on_time = cursor - jitter.reserve + self.target(jitter) - span.length;
         let start = match self.playing {
             _ if jitter.draining => span.start,
@@ -192,7 +194,9 @@ impl Policy for FixedDelay {
     }
 
     fn note_disturbance(&mut self) {
-        (self.upset, self.behind, self.early) = (true, None, None);
+        self.upset = true;
+        self.behind = None;
+        self.early = None;
         self.excess = None;
     }
 

@@ -325,7 +325,8 @@ impl Playout {
 
     /// For a packet that comes `now`.
     fn reach(&self, now: Time) -> Reach {
-        let (waited, block) = (MediaTime::from(now - self.newest_arrival), self.jitter.block);
+        let waited = MediaTime::from(now - self.newest_arrival);
+        let block = self.jitter.block;
         Reach {
             behind: self.policy.capacity(&self.jitter) + MAX_LATENESS,
             after_loss: waited + EARLIEST_AFTER_LOSS.max(block * 4),
@@ -353,7 +354,8 @@ impl Playout {
     fn append(&mut self, now: Time, audio: &Audio<'_>, next: Next, mark: &mut impl FnMut(Mark)) {
         self.block_age += 1;
         if next.span.length >= self.jitter.block || self.block_age > LENGTH_MEMORY {
-            (self.jitter.block, self.block_age) = (next.span.length, 0);
+            self.jitter.block = next.span.length;
+            self.block_age = 0;
         }
         let lost_until = self.mark_gap(&next, mark);
         let span = self.policy.place(now, &next, &mut self.jitter);
@@ -372,7 +374,8 @@ impl Playout {
 
     /// Marks the missing blocks that the timer has not filled, and returns where they end.
     fn mark_gap(&self, next: &Next, mark: &mut impl FnMut(Mark)) -> MediaTime {
-        let (tail, cursor) = (next.previous.end(), self.policy.filled_until(&self.jitter));
+        let tail = next.previous.end();
+        let cursor = self.policy.filled_until(&self.jitter);
         if next.missing == 0 {
             return MediaTime::MIN;
         }
@@ -419,7 +422,8 @@ impl Playout {
         mark: &mut impl FnMut(Mark),
     ) {
         let length = first.length();
-        (self.jitter.block, self.block_age) = (length, 0);
+        self.jitter.block = length;
+        self.block_age = 0;
         let buffered = length + second.map_or(MediaTime::ZERO, Audio::length);
         let span = Span { start: self.policy.restart(now, buffered, &self.jitter), length };
         self.timeline = Timeline::new(first, span);

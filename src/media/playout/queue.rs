@@ -82,7 +82,8 @@ impl<T> Queue<T> {
         if self.waiting.contains_key(&number) || played == Some(number) {
             return;
         }
-        let (place, before) = (self.place(timestamp), self.place(self.last.0));
+        let place = self.place(timestamp);
+        let before = self.place(self.last.0);
         let newest = self.waiting.last_key_value().map(|(&newest, _)| newest).or(played);
         self.last = (timestamp, self.ticks(timestamp));
         self.estimator.add(now, place, newest.is_some_and(|newest| number > newest + 1));

@@ -113,7 +113,8 @@ impl Timeline {
     }
 
     pub fn place(&self, audio: &Audio<'_>, reach: Reach) -> Placement {
-        let (length, tail) = (audio.length(), self.newest.end());
+        let length = audio.length();
+        let tail = self.newest.end();
         let step = audio.header.sequence.since(self.sequence);
         let missing = (step - 1 - self.fillers).max(0);
         let mut start = if audio.format.clock_rate() == self.clock_rate {
@@ -186,7 +187,8 @@ impl Timeline {
         if self.last_used.since(moved.sequence) > 0 && self.fillers > 0 {
             let passed = moved.sequence.since(self.sequence) - 1;
             moved.fillers = (self.fillers - passed).max(0);
-            (moved.last_used, moved.pause_announced) = (self.last_used, self.pause_announced);
+            moved.last_used = self.last_used;
+            moved.pause_announced = self.pause_announced;
         }
         *self = moved;
     }

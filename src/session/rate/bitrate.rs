@@ -158,7 +158,8 @@ impl BitrateController {
 
     fn change(&mut self, now: Time, rate: f32) {
         let least = MIN_BITRATE + Plan::header_rate(self.best.frames.max(BLOCKS[2].0));
-        (self.rate, self.changed) = (rate.max(least as f32).min(self.best.wire_rate()), now);
+        self.rate = rate.max(least as f32).min(self.best.wire_rate());
+        self.changed = now;
     }
 
     fn plan(&self, loss: f32) -> Plan {

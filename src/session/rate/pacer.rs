@@ -77,7 +77,8 @@ impl Pacer {
                 ..Self::default()
             };
         }
-        (self.round.bytes, self.last_size) = (self.round.bytes + size, size);
+        self.round.bytes += size;
+        self.last_size = size;
         self.due = self.due.max(now - BURST) + Duration::from_secs_f32(size as f32 / self.rate);
     }
 
@@ -97,7 +98,8 @@ impl Pacer {
         }
         self.floor = self.floor.min(round_trip);
         let least = self.round.least.unwrap_or(round_trip).min(round_trip);
-        (self.round.least, self.round.measures) = (Some(least), self.round.measures + 1);
+        self.round.least = Some(least);
+        self.round.measures += 1;
         if self.round.measures >= MEASURES && now - self.round.began >= least.max(MIN_ROUND) {
             self.end_round(now, least);
         }
@@ -121,7 +123,8 @@ impl Pacer {
             if self.rate == MIN_RATE {
                 self.floor = least;
             }
-            (self.rate, self.growth) = ((self.rate * RETREAT).max(MIN_RATE), CAUTIOUS);
+            self.rate = (self.rate * RETREAT).max(MIN_RATE);
+            self.growth = CAUTIOUS;
             // The queue is given time to empty.
             self.due = self.due.max(now + least.saturating_sub(self.floor));
         } else if !is_queueing && is_clear && used > self.rate / 2.0 {

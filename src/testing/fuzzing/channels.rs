@@ -10,16 +10,17 @@ use crate::{Session, Settings};
 const MAX_STEPS: usize = 200;
 
 pub fn channels(input: &[u8]) {
-    let (mut script, mut now, address) =
-        (Script(input), Instant::now(), ([192, 0, 2, 1], 5004).into());
+    let mut script = Script(input);
+    let mut now = Instant::now();
+    let address = ([192, 0, 2, 1], 5004).into();
     let mut ends = ["a", "b"].map(|name| Session::new(name, name, now, UNIX_EPOCH));
     let mut channels = Vec::new();
     for _ in 0..2 {
         let mut settings = script.pick(&[Settings::to(address, 1), Settings::at(address, 1)]);
         settings.clock_rate = script.pick(&[8000, 1, 90_000, u32::MAX]);
         settings.late_share = script.pick(&[0.002, 0.0, 1.0]);
-        (settings.reliable, settings.bitrate) =
-            (script.pick(&[false, true]), script.pick(&[64_000, 1]));
+        settings.reliable = script.pick(&[false, true]);
+        settings.bitrate = script.pick(&[64_000, 1]);
         channels.push(
             ends[0]
                 .add_channel(now, Settings { remote: Some(address), ..settings.clone() })
@@ -29,7 +30,8 @@ pub fn channels(input: &[u8]) {
     }
     ends[1].synchronise(channels[0], channels[1]);
     for _ in 0..MAX_STEPS.min(input.len()) {
-        let (kind, channel) = (script.byte(), script.pick(&channels));
+        let kind = script.byte();
+        let channel = script.pick(&channels);
         now += Duration::from_millis(script.pick(&[20, 0, 300, 30_000, 100_000_000]));
         let [this, other] =
             ends.get_disjoint_mut(if kind & 64 == 0 { [0, 1] } else { [1, 0] }).unwrap();

@@ -17,7 +17,8 @@ use crate::wire::rtp::Packet;
 
 pub fn rtp(input: &[u8]) {
     let Ok(packet) = Packet::parse(input) else { return };
-    let (mut mixed, mut levelled) = (Vec::new(), Vec::new());
+    let mut mixed = Vec::new();
+    let mut levelled = Vec::new();
     packet.header.write_mixed(packet.sources(), &mut mixed);
     packet.header.write_with_level(packet.audio_level().unwrap_or(0), &mut levelled);
     let [mixed, levelled] = [&mixed, &levelled].map(|written| Packet::parse(written).unwrap());
@@ -44,7 +45,8 @@ pub fn rtcp(input: &[u8]) {
 pub fn framing(input: &[u8]) {
     let Some((&cut, bytes)) = input.split_first() else { return };
     let [whole, pieces] = [usize::MAX, usize::from(cut) + 1].map(|size| {
-        let (mut reader, mut framed) = (crate::wire::framing::Reader::default(), Vec::new());
+        let mut reader = crate::wire::framing::Reader::default();
+        let mut framed = Vec::new();
         bytes.chunks(size).for_each(|piece| {
             reader.read(piece, |packet| crate::wire::framing::write(packet, &mut framed))
         });

@@ -61,9 +61,11 @@ impl<'a> Script<'a> {
             Some("n".into()),
         );
         let switches = self.byte();
-        (config.identity.ssrc, config.sending.skip_silence, playout.reorder) =
-            (Ssrc(ssrc), switches & 1 != 0, switches & 2 != 0);
-        (config.sending.adaptation, config.sending.quality.effort) = (Some(Default::default()), 0);
+        config.identity.ssrc = Ssrc(ssrc);
+        config.sending.skip_silence = switches & 1 != 0;
+        playout.reorder = switches & 2 != 0;
+        config.sending.adaptation = Some(Default::default());
+        config.sending.quality.effort = 0;
         Config {
             playout,
             payloads: PayloadMap::new(vec![Mapping::Audio(format)]),
@@ -91,7 +93,8 @@ impl<'a> Script<'a> {
     }
 
     fn step(&mut self, world: &mut World, nodes: usize) {
-        let (kind, now) = (self.byte(), world.now);
+        let kind = self.byte();
+        let now = world.now;
         let node = &mut world[usize::from(kind >> 4) % nodes];
         match kind & 15 {
             0 => world.run(self.pick(&[0.02, 0.1, 0.3, 0.7, 2.1])),
@@ -173,20 +176,22 @@ fn call(script: &mut Script<'_>, multiplex: bool) -> Vec<Begin> {
 }
 
 fn conference(script: &mut Script<'_>, group: Option<(SocketAddr, Format)>) -> Vec<Begin> {
-    let (config, operator_rate) = (script.config(address(0), 0), script.pick(&[None, Some(8000)]));
+    let config = script.config(address(0), 0);
+    let operator_rate = script.pick(&[None, Some(8000)]);
     let settings = room::Settings { max_members: 3, port: 5004, group, secret: 1 };
     let mut ends: Vec<Begin> =
         vec![later(move |now| Host::new(settings, config, operator_rate, now))];
     for (token, name) in (1..).zip(["a", "b"]) {
-        let (config, transports) =
-            (script.config(address(0), 0), script.pick(&[Transports::UdpOrTcp, Transports::Tcp]));
+        let config = script.config(address(0), 0);
+        let transports = script.pick(&[Transports::UdpOrTcp, Transports::Tcp]);
         ends.push(later(move |now| Guest::new(config, name.into(), token, transports, true, now)));
     }
     ends
 }
 
 fn play(script: Script<'_>, ends: Vec<Begin>, groups: &[SocketAddr]) {
-    let (mut world, nodes) = (World::default(), ends.len());
+    let mut world = World::default();
+    let nodes = ends.len();
     for (begin, host) in ends.into_iter().zip(0..) {
         let node = world.add_boxed(address(host), begin(Time::ZERO));
         world[node].groups = groups.into();
@@ -196,8 +201,8 @@ fn play(script: Script<'_>, ends: Vec<Begin>, groups: &[SocketAddr]) {
 
 /// A two-party call, or a group.
 pub fn session(input: &[u8]) {
-    let (mut script, groups) =
-        (Script(input), [5004, 5005].map(|port| ([226, 0, 0, 100], port).into()));
+    let mut script = Script(input);
+    let groups = [5004, 5005].map(|port| ([226, 0, 0, 100], port).into());
     if script.byte() % 4 > 0 {
         let ends = call(&mut script, false);
         return play(script, ends, &[]);
@@ -228,10 +233,8 @@ pub fn private(input: &[u8]) {
     };
     let behind_keys = |(index, begin): (usize, Begin)| {
         let caller = Part::Caller { to: Route::media(address(0)), may_try_tcp: true };
-        let (key, part) = (
-            Key::parse(&"7".repeat(64)).unwrap(),
-            if index == 0 { Part::Callee { max_callers: 2 } } else { caller },
-        );
+        let key = Key::parse(&"7".repeat(64)).unwrap();
+        let part = if index == 0 { Part::Callee { max_callers: 2 } } else { caller };
         later(move |now| Private::new(key, part, now, begin))
     };
     play(script, ends.into_iter().enumerate().map(behind_keys).collect(), &[]);

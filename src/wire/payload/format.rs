@@ -172,7 +172,8 @@ mod tests {
 
     #[test]
     fn l8_and_l16_round_down_to_a_power_of_two_and_the_rest_do_not() {
-        let (l8, l16) = (Format::L8, Format::L16);
+        let l8 = Format::L8;
+        let l16 = Format::L16;
         for (format, millis, bytes) in [
             (l8, 1.0, 8),
             (l8, 15.0, 64),

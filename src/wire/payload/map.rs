@@ -253,7 +253,8 @@ impl PayloadMap {
 
     /// `current` is the payload type of the stream's audio so far.
     pub fn content(&self, packet: &Packet<'_>, current: Option<PayloadType>) -> Content {
-        let (payload_type, size) = (packet.header.payload_type, packet.payload.len());
+        let payload_type = packet.header.payload_type;
+        let size = packet.payload.len();
         // Phones put telephone events on any dynamic type, ours included.
         let is_event = payload_type >= FIRST_DYNAMIC
             && current != Some(payload_type)

@@ -77,7 +77,8 @@ impl<'a> Packet<'a> {
     /// Returns the first packet and what follows it.
     fn parse(bytes: &'a [u8]) -> Result<(Self, &'a [u8]), ParseError> {
         let (header, rest) = split(bytes, 4)?;
-        let (count, kind) = (usize::from(header[0] & 0x1f), header[1]);
+        let count = usize::from(header[0] & 0x1f);
+        let kind = header[1];
         if header[0] >> 6 != VERSION {
             return Err(ParseError::Version);
         }
@@ -168,13 +169,15 @@ impl<'a> Description<'a> {
     /// The items that we know, each with the source that it describes.
     pub fn items(self) -> impl Iterator<Item = (Ssrc, Item, &'a [u8])> {
         let Self { mut chunks, body } = self;
-        let (mut chunk_start, mut at) = (0, 4);
+        let mut chunk_start = 0;
+        let mut at = 4;
         iter::from_fn(move || {
             while chunks > 0 {
                 let kind = *body.get(at)?;
                 if kind == 0 {
                     chunk_start = (at + 1).next_multiple_of(4);
-                    (chunks, at) = (chunks - 1, chunk_start + 4);
+                    chunks -= 1;
+                    at = chunk_start + 4;
                     continue;
                 }
                 let text = body.get(at + 2..)?.get(..usize::from(body[at + 1]))?;

@@ -84,7 +84,8 @@ impl Browser {
 
     #[track_caller]
     fn call(&self, session: Option<&Value>, method: &str, params: Value) -> Value {
-        let (id, mut pipe) = (self.calls.replace(self.calls.get() + 1), self.pipe.borrow_mut());
+        let id = self.calls.replace(self.calls.get() + 1);
+        let mut pipe = self.pipe.borrow_mut();
         let mut call = json!({ "id": id, "method": method, "params": params });
         session.into_iter().for_each(|session| call["sessionId"] = session.clone());
         pipe.get_mut().write_all(format!("{call}\0").as_bytes()).unwrap();
@@ -141,7 +142,8 @@ impl Page<'_> {
     /// Waits until these words can be seen in that element.
     #[track_caller]
     pub fn shows(&self, selector: &str, words: &str) {
-        let (selector, words) = (json!(selector), json!(words));
+        let selector = json!(selector);
+        let words = json!(words);
         self.until(&format!("[...document.querySelectorAll({selector})].some(e => e.checkVisibility() && e.innerText.includes({words}))"));
     }
 

@@ -21,12 +21,14 @@ impl Flood {
     pub const ALL: [Self; 3] = [Self::Junk, Self::Joins, Self::Connections];
 
     pub fn run(self, port: u16, length: Duration) {
-        let (to, mut random) = (("127.0.0.1", port), fastrand::Rng::with_seed(1));
+        let to = ("127.0.0.1", port);
+        let mut random = fastrand::Rng::with_seed(1);
         let sockets = [(); 100].map(|()| UdpSocket::bind("127.0.0.1:0").unwrap());
         sockets
             .iter()
             .for_each(|socket| socket.set_nonblocking(true).and(socket.connect(to)).unwrap());
-        let (start, mut streams) = (Instant::now(), Vec::new());
+        let start = Instant::now();
+        let mut streams = Vec::new();
         for millisecond in 0..length.as_millis() as usize {
             sleep(
                 (start + Duration::from_millis(millisecond as u64))
@@ -56,7 +58,8 @@ fn junk(random: &mut fastrand::Rng) -> Vec<u8> {
 }
 
 fn join_and_leave(socket: &UdpSocket, n: usize) {
-    let (mut cookie, mut buffer) = (Value::from(""), [0; 1500]);
+    let mut cookie = Value::from("");
+    let mut buffer = [0; 1500];
     while let Ok(size) = socket.recv(&mut buffer) {
         let answer = serde_json::from_slice::<Value>(&buffer[..size]).unwrap_or_default();
         cookie = answer.get("cookie").cloned().unwrap_or(cookie);

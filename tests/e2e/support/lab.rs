@@ -46,7 +46,8 @@ impl Host {
 
     /// The link-local address comes a second or two late, and Chromium then aborts what it is loading.
     fn wait_until_settled(&self) {
-        let (folder, show) = (Folder::new(), "ip -6 address show dev lab scope link -tentative");
+        let folder = Folder::new();
+        let show = "ip -6 address show dev lab scope link -tentative";
         wait_until("the link has settled", || folder.run(&self.runs(show)).contains("fe80:"));
     }
 
@@ -88,7 +89,8 @@ impl<const N: usize> Lab<N> {
         let switch = Host::alone();
         switch.ip("link add name switch up type bridge mcast_snooping 0");
         let hosts: [Host; N] = std::array::from_fn(|index| {
-            let (n, host) = (index + 1, Host::alone());
+            let n = index + 1;
+            let host = Host::alone();
             switch.ip(&format!(
                 "link add port{n} up master switch type veth peer name lab netns {}",
                 host.holder.child.id()
@@ -99,7 +101,8 @@ impl<const N: usize> Lab<N> {
             host.ip("route add 224.0.0.0/4 dev lab");
             Host { address: format!("192.0.2.{n}"), ..host }
         });
-        let (folder, forwarding) = (Folder::new(), switch.runs("bridge link"));
+        let folder = Folder::new();
+        let forwarding = switch.runs("bridge link");
         wait_until("the switch forwards", || {
             folder.run(&forwarding).matches("forwarding").count() == N
         });

@@ -197,7 +197,9 @@ impl Reporter {
             (count.wrapping_sub(implied as u32) as i16).unsigned_abs() <= slack && count < 1 << 24
         };
         let fits = |count| near(count, from_zero) || near(count, from_first);
-        let (packets, octets, size) = (info.packets, info.octets, sender.size as u32);
+        let packets = info.packets;
+        let octets = info.octets;
+        let size = sender.size as u32;
         if !fits(packets) && fits(packets.swap_bytes()) {
             let what = "the sender report's counts are in host byte order (little-endian): htonl is missing";
             return findings.broken(Rule::HeaderOrder, number, what);
@@ -292,7 +294,8 @@ fn port_fault(record: &Record<'_>, sender: &Sender) -> Option<String> {
     let (rtp_from, rtp_to, _) = sender.flow.key;
     [("from", rtp_from, record.from), ("to", rtp_to, record.to)].into_iter().find_map(
         |(way, rtp, rtcp)| {
-            let (rtp, rtcp) = (rtp?.port(), rtcp?.port());
+            let rtp = rtp?.port();
+            let rtcp = rtcp?.port();
             (rtcp != rtp.wrapping_add(1))
                 .then(|| format!("RTCP goes {way} port {rtcp}, and RTP {way} port {rtp}"))
         },

@@ -190,7 +190,8 @@ impl Findings {
     pub fn holds(&mut self, rule: Rule) {
         let finding = &mut self.all[rule as usize];
         if finding.outcome == Outcome::NotShown {
-            (finding.outcome, finding.detail) = (Outcome::Holds, RULES[rule as usize].2.into());
+            finding.outcome = Outcome::Holds;
+            finding.detail = RULES[rule as usize].2.into();
         }
     }
 
@@ -202,7 +203,8 @@ impl Findings {
         let finding = &mut self.all[rule as usize];
         finding.ends.insert(end);
         if !matches!(finding.outcome, Outcome::Broken(earlier) if earlier <= packet) {
-            (finding.outcome, finding.detail) = (Outcome::Broken(packet), what.to_string());
+            finding.outcome = Outcome::Broken(packet);
+            finding.detail = what.to_string();
         }
     }
 

@@ -131,8 +131,8 @@ impl Flow {
     /// The header as its sender meant it.
     pub fn as_meant(&self, mut header: RawHeader) -> RawHeader {
         if self.has_reversed_fields() {
-            (header.flags, header.marker_and_type) =
-                (header.flags.rotate_right(2), header.marker_and_type.rotate_right(1));
+            header.flags = header.flags.rotate_right(2);
+            header.marker_and_type = header.marker_and_type.rotate_right(1);
         } else if self.has_swapped_flags() {
             (header.flags, header.marker_and_type) = (header.marker_and_type, header.flags);
         }
@@ -235,19 +235,22 @@ impl Flows {
         {
             times.push(record.time);
         }
-        let (new, old) = (header.sequence, flow.last.sequence);
+        let new = header.sequence;
+        let old = flow.last.sequence;
         flow.sequence.cast(
             new.wrapping_sub(old).into(),
             new.swap_bytes().wrapping_sub(old.swap_bytes()).into(),
             16,
         );
-        let (new, old) = (header.timestamp, flow.last.timestamp);
+        let new = header.timestamp;
+        let old = flow.last.timestamp;
         flow.timestamp.cast(
             new.wrapping_sub(old),
             new.swap_bytes().wrapping_sub(old.swap_bytes()),
             1 << 16,
         );
-        (flow.last, flow.packets) = (header, flow.packets + 1);
+        flow.last = header;
+        flow.packets += 1;
     }
 
     pub fn into_senders(self) -> Vec<Flow> {

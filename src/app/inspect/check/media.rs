@@ -130,7 +130,8 @@ impl Sender {
         self.heard = Some((self.heard.map_or(record.time, |(start, _)| start), record.time));
         self.last_record = number;
         if is_first {
-            (self.size, self.newest.1) = (size, size);
+            self.size = size;
+            self.newest.1 = size;
         }
         match self.flow.order_fault().filter(|_| self.steps.0 + self.steps.1 == 0) {
             Some((what, at_once)) if at_once || !is_first => {
@@ -140,7 +141,8 @@ impl Sender {
             _ => {}
         }
         if let Some((from, to)) = record.from.zip(record.to) {
-            let (from, to) = (from.port(), to.port());
+            let from = from.port();
+            let to = to.port();
             let cause = if from == to.swap_bytes() {
                 "one is in host byte order"
             } else {
@@ -187,8 +189,8 @@ impl Sender {
     }
 
     fn field_fault(&self, header: &RawHeader) -> Option<String> {
-        let (payload_type, first_type) =
-            (header.marker_and_type & 0x7f, self.first.marker_and_type & 0x7f);
+        let payload_type = header.marker_and_type & 0x7f;
+        let first_type = self.first.marker_and_type & 0x7f;
         Some(match header.flags {
             flags if flags >> 6 != VERSION => format!("the version is {}, not 2", flags >> 6),
             flags if flags & 0x3f != 0 => {

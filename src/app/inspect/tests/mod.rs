@@ -43,18 +43,21 @@ type Call = Vec<Datagram>;
 
 /// Twelve seconds in both directions. second is 192.0.2.2.
 fn call(format: Format, frames: usize) -> Call {
-    let (block, mut call) = (duration_of(frames as u64, format.rate), Call::new());
+    let block = duration_of(frames as u64, format.rate);
+    let mut call = Call::new();
     let count = (12.0 / block.as_secs_f64()) as u32;
     for (ssrc, hosts) in [(1, [2, 1]), (0, [1, 2])] {
         let mut add = |time, port, bytes| {
             let [from, to] = hosts.map(|host| SocketAddr::from(([192, 0, 2, host], port)));
             call.push(Datagram { time, from, to, bytes });
         };
-        let (mut tone, mut encoder) =
-            (Tone::new(440.0, format.rate), Encoder::new(format, Quality::default()));
+        let mut tone = Tone::new(440.0, format.rate);
+        let mut encoder = Encoder::new(format, Quality::default());
         for n in 0..count {
-            let (time, mut bytes) = (block * (n + 2 - ssrc), Vec::new());
-            let (sequence, timestamp) = (Sequence(n as u16), Timestamp(n * frames as u32));
+            let time = block * (n + 2 - ssrc);
+            let mut bytes = Vec::new();
+            let sequence = Sequence(n as u16);
+            let timestamp = Timestamp(n * frames as u32);
             Header {
                 marker: false,
                 payload_type: format.payload_type,
@@ -172,8 +175,8 @@ fn expect_broken(call: Call, rule: &str, cause: &str) {
 #[test]
 fn a_correct_call_keeps_every_rule_that_its_file_can_show() {
     for (format, frames) in [(Format::L8, 128), (Format::L16, 512)] {
-        let (pcap, rtpdump) =
-            (capture("a.pcap", call(format, frames)), capture("a.rtp", call(format, frames)));
+        let pcap = capture("a.pcap", call(format, frames));
+        let rtpdump = capture("a.rtp", call(format, frames));
         assert_eq!([broken(&pcap), not_shown(&pcap), broken(&rtpdump)].concat(), [""; 0]);
         assert_eq!(not_shown(&rtpdump), ["ports"]);
     }
@@ -458,7 +461,8 @@ fn a_replay_keeps_its_length_whatever_strays_it_holds() {
         let mut call = call(Format::L8, 128);
         call.retain(|each| is_seconds(each) && !is_rtcp(&each.bytes));
         stray(&mut call);
-        let (capture, mut audience) = (capture("a.pcap", call), Audience::default());
+        let capture = capture("a.pcap", call);
+        let mut audience = Audience::default();
         let config = crate::endpoint::call::tests::config(Role::First, 100);
         replay(&capture, survey(&capture).streams()[0], config, Timing::AsCaptured, &mut audience)
             .unwrap();

@@ -97,7 +97,8 @@ fn a_clean_network_gets_almost_no_delay() {
 
 #[test]
 fn jitter_raises_the_delay_and_calm_brings_it_down_under_unbroken_sound() {
-    let (mut listener, mut random) = (Listener::adaptive(), fastrand::Rng::with_seed(1));
+    let mut listener = Listener::adaptive();
+    let mut random = fastrand::Rng::with_seed(1);
     listener.run(30, |_| Some(random.u64(..100)));
     assert!((100.0..145.0).contains(&listener.delay()), "{}", listener.delay());
     assert!(listener.end.marks.contains('s') && listener.concealed_since(8) == 0);
@@ -237,7 +238,8 @@ proptest::proptest! {
     fn no_packets_keep_a_good_stream_from_being_heard(
         packets in proptest::collection::vec((0..400u64, 0..40u64, 0..9000u64, proptest::sample::select(vec![100u8, 11, 9, 111, 13]), 0..600usize), 1..40),
     ) {
-        let (mut end, mut millis) = (End::new(Config { playout: Settings::new(Delay::Adaptive), ..config(Role::First, 0) }), 0);
+let mut end = End::new(Config { playout: Settings::new(Delay::Adaptive), ..config(Role::First, 0) });
+let mut millis = 0;
         for (wait, sequence, timestamp, payload_type, size) in packets {
             millis += wait;
             end.hear([(millis, Rtp::block(0).numbered(sequence, timestamp).carrying(payload_type, &vec![9; size]))]);

@@ -96,7 +96,8 @@ impl Rtp {
     }
 
     fn carrying(mut self, payload_type: u8, payload: &[u8]) -> Self {
-        (self.header.payload_type, self.payload) = (PayloadType(payload_type), payload.to_vec());
+        self.header.payload_type = PayloadType(payload_type);
+        self.payload = payload.to_vec();
         self
     }
 
@@ -109,7 +110,8 @@ impl Rtp {
 }
 
 fn report(ssrc: u32, cname: &str) -> Vec<u8> {
-    let (ntp_time, timestamp) = (NtpTime(0x1111_2222_3333_4444), Timestamp(0));
+    let ntp_time = NtpTime(0x1111_2222_3333_4444);
+    let timestamp = Timestamp(0);
     let mut datagram = Vec::new();
     let sender = SenderInfo { ntp_time, timestamp, packets: 0, octets: 0 };
     rtcp::write_report(&mut datagram, Ssrc(ssrc), Some(&sender), &[]);
@@ -164,7 +166,8 @@ impl End {
     }
 
     fn turn(&mut self) {
-        let (call, now) = (&mut self.call, self.now);
+        let call = &mut self.call;
+        let now = self.now;
         while let Some((rate, frames)) = call.capture_block() {
             let clock = self.microphone.get_or_insert(RecordingClock::new(now));
             match clock.poll(now, duration_of(frames as u64, rate)) {

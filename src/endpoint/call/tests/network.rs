@@ -43,7 +43,8 @@ fn lasting(seconds: u64, delay: u64) -> Config {
 
 #[test]
 fn an_hours_call_over_a_bad_network_keeps_every_block_in_its_place() {
-    let (delay, jitter) = (Duration::from_millis(40), Duration::from_millis(30));
+    let delay = Duration::from_millis(40);
+    let jitter = Duration::from_millis(30);
     let network = Impairment {
         loss: 0.03,
         burst: Some(2.0),

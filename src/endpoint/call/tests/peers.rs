@@ -201,7 +201,8 @@ proptest! {
     ) {
         let mut config = config(Role::First, 100);
         config.playout.reorder = reorder;
-        let (mut end, mut millis) = (End::new(config), 0);
+let mut end = End::new(config);
+let mut millis = 0;
         for (wait, sequence, timestamp, payload_type, size) in packets {
             millis += wait;
             end.hear([(millis, Rtp::block(0).numbered(sequence, timestamp).carrying(payload_type, &vec![9; size]))]);

@@ -8,8 +8,13 @@ use crate::testing::measure::{decibels, rms};
 
 /// Syllables of a buzzing vowel, whose pitch and resonance wander.
 fn babble(rate: u32, seed: u64) -> impl Iterator<Item = f32> {
-    let (mut random, mut phase, mut ring) = (fastrand::Rng::with_seed(seed), 0.0, [0.0f32; 2]);
-    let (length, mut pitch, mut resonance, mut level) = (rate as usize / 5, 0.0, 0.0, 0.0);
+    let mut random = fastrand::Rng::with_seed(seed);
+    let mut phase = 0.0;
+    let mut ring = [0.0f32; 2];
+    let length = rate as usize / 5;
+    let mut pitch = 0.0;
+    let mut resonance = 0.0;
+    let mut level = 0.0;
     (0..).map(move |n| {
         if n % length == 0 {
             pitch = (100.0 + 120.0 * random.f32()) / rate as f32;
@@ -55,7 +60,9 @@ fn opus_call(seconds: u64, network: impl Fn(u64) -> Impairment) -> Vec<Second> {
     let mut links =
         [Impairment { delay: Duration::from_millis(20), ..Impairment::default() }, network(0)]
             .map(Link::<(Port, Vec<u8>, usize)>::new);
-    let (mut speech, mut recorded, mut log) = (babble(48000, 1), Vec::new(), Vec::<Second>::new());
+    let mut speech = babble(48000, 1);
+    let mut recorded = Vec::new();
+    let mut log = Vec::<Second>::new();
     for millis in 0..1000 * seconds {
         let now = at(millis);
         if millis % 1000 == 0 {
@@ -148,8 +155,8 @@ fn through_room(
     far: &[f32],
     near: &[f32],
 ) -> (Vec<f32>, Vec<f32>) {
-    let (mut random, millis) =
-        (fastrand::Rng::with_seed(3), |count: usize| count * rate as usize / 1000);
+    let mut random = fastrand::Rng::with_seed(3);
+    let millis = |count: usize| count * rate as usize / 1000;
     let reflections: Vec<(usize, f32)> = (0..60)
         .map(|n| {
             (
@@ -166,7 +173,8 @@ fn through_room(
     };
     let recorded: Vec<f32> =
         near.iter().enumerate().map(|(at, sample)| sample + echo(at)).collect();
-    let (mut filter, mut sent) = (EchoNoiseFilter::new(filtering, rate).unwrap(), recorded.clone());
+    let mut filter = EchoNoiseFilter::new(filtering, rate).unwrap();
+    let mut sent = recorded.clone();
     for (played, block) in far.chunks(millis(16)).zip(sent.chunks_mut(millis(16))) {
         filter.hear(rate, played);
         filter.clean(block);
@@ -182,7 +190,8 @@ fn likeness_of_envelopes(rate: u32, a: &[f32], b: &[f32]) -> f32 {
         levels.into_iter().map(|level| level - mean).collect::<Vec<_>>()
     };
     let likeness = |delay: usize| {
-        let (a, b) = (envelope(a), envelope(&b[delay * rate as usize / 200..]));
+        let a = envelope(a);
+        let b = envelope(&b[delay * rate as usize / 200..]);
         a.iter().zip(&b).map(|(a, b)| a * b).sum::<f32>() / (rms(&a) * rms(&b) * b.len() as f32)
     };
     (0..10).map(likeness).fold(0.0, f32::max)
@@ -224,12 +233,14 @@ fn steady_noise_falls_and_the_voice_stays() {
 fn a_session_cancels_the_echo_of_what_it_plays() {
     let mut config = config(Role::First, 40);
     config.sending.filtering.echo = true;
-    let (mut call, mut speech, mut room) =
-        (Call::new(config, at(0)), babble(44100, 1), vec![0.0; 4410]);
-    let (mut encoder, mut loudest) =
-        (crate::media::codec::Encoder::new(Format::L16, Default::default()), 0f32);
+    let mut call = Call::new(config, at(0));
+    let mut speech = babble(44100, 1);
+    let mut room = vec![0.0; 4410];
+    let mut encoder = crate::media::codec::Encoder::new(Format::L16, Default::default());
+    let mut loudest = 0f32;
     for n in 0..800 {
-        let (now, mut payload) = (at(10 * n), Vec::new());
+        let now = at(10 * n);
+        let mut payload = Vec::new();
         encoder.encode(&speech.by_ref().take(441).collect::<Vec<_>>(), &mut payload);
         call.handle_datagram(
             now,

@@ -82,7 +82,9 @@ fn speak(format: Format, speech: &[f32], peer_is_conf: bool) -> (Vec<Vec<u8>>, E
     let frames = format.rate as usize / 50;
     let mut config = config(Role::Second { to: media(FIRST), format, frames }, 100);
     config.sending.skip_silence = true;
-    let (mut second, mut first, mut sent) = (Call::new(config, at(0)), End::first(100), Vec::new());
+    let mut second = Call::new(config, at(0));
+    let mut first = End::first(100);
+    let mut sent = Vec::new();
     if peer_is_conf {
         let mut tool = Vec::new();
         rtcp::write_description(&mut tool, Ssrc(0), &[(Item::Tool, "conf 1.0".into())]);
@@ -119,7 +121,8 @@ fn silence_is_not_sent_and_speech_is_not_clipped() {
         (Format::L16_STEREO, 0.003),
         (Format::G722, 0.001),
     ] {
-        let (rate, speech) = (format.rate as usize, words(format.rate, hiss));
+        let rate = format.rate as usize;
+        let speech = words(format.rate, hiss);
         let (sent, first) = speak(format, &speech, false);
         assert!(sent.len() <= 300, "{format}: {} of 500 packets", sent.len());
         let headers: Vec<_> =
@@ -193,7 +196,8 @@ fn a_lost_opus_packet_comes_back_from_the_next_one() {
     let error =
         |heard: Vec<f32>| rms(&heard.iter().zip(&whole).map(|(a, b)| a - b).collect::<Vec<_>>());
     // With no buffer, the next packet comes too late to help.
-    let (with_fec, without) = (error(hear(100, true)), error(hear(0, true)));
+    let with_fec = error(hear(100, true));
+    let without = error(hear(0, true));
     assert!(with_fec < 0.7 * without, "{with_fec} against {without}");
 }
 
@@ -209,7 +213,8 @@ fn a_word_shorter_than_the_buffer_plays_when_its_pause_is_announced() {
 #[test]
 fn a_sender_of_uneven_bursts_loses_nothing_to_the_timer() {
     let packets = (0..20).flat_map(|burst| {
-        let (time, start) = (256 * burst + 7 * (burst % 3), 2048 * burst);
+        let time = 256 * burst + 7 * (burst % 3);
+        let start = 2048 * burst;
         [(0, 1460), (1, 588)].map(|(n, size)| {
             (
                 time,

@@ -173,7 +173,8 @@ impl Relay {
             && (topic != Topic::Pointer || channels.moves.take(now))
             && channels.topics.handle_datagram(now, topic, datagram);
         if is_taken {
-            (channels.due, self.due) = (Some(now), Some(now));
+            channels.due = Some(now);
+            self.due = Some(now);
             // At once, since their goodbye may be the next datagram.
             self.collect(now, member, outbox);
         }

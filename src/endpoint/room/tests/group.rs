@@ -64,7 +64,8 @@ fn a_plain_sender_is_heard_and_a_member_can_be_turned_down() {
     let mut world = World::default();
     let nodes = [0, 1].map(|n| member(&mut world, n, 100 + n as u32, Format::PCMA));
     let plain = world.add(address(2), Call::new(config("", GROUP, Format::PCMU), world.now));
-    (world[plain].tone, world[plain].blocked) = ((TONES[2], LEVEL), vec![Port::Control]);
+    world[plain].tone = (TONES[2], LEVEL);
+    world[plain].blocked = vec![Port::Control];
     let now = world.now;
     world.run(0.1);
     world[0].endpoint.handle_command(now, Command::SetVolume(Ssrc(101), 0));
@@ -92,7 +93,8 @@ fn a_talker_is_heard_however_many_silent_senders_came_first() {
     world.run(1.0);
     member(&mut world, 0, 100, Format::PCMA);
     let plain = world.add(address(1), Call::new(config("", GROUP, Format::PCMU), world.now));
-    (world[plain].tone, world[plain].blocked) = ((TONES[1], LEVEL), vec![Port::Control]);
+    world[plain].tone = (TONES[1], LEVEL);
+    world[plain].blocked = vec![Port::Control];
     world.run(1.5);
     assert_eq!(tones_at(&world, 0), [0, 1]);
     world.run(6.0);
@@ -102,8 +104,8 @@ fn a_talker_is_heard_however_many_silent_senders_came_first() {
 #[test]
 fn an_unknown_payload_type_is_reported_once_and_junk_makes_no_member() {
     let mut world = World::default();
-    let (listener, mut random) =
-        (member(&mut world, 0, 100, Format::PCMA), fastrand::Rng::with_seed(1));
+    let listener = member(&mut world, 0, 100, Format::PCMA);
+    let mut random = fastrand::Rng::with_seed(1);
     world.add(address(1), Call::new(config("", GROUP, Format::PCMU.at_rate(16000)), world.now));
     for _ in 0..20_000 {
         let bytes = Vec::from_iter((0..172).map(|_| random.u8(..)));

@@ -61,7 +61,8 @@ fn everyone_learns_the_names_though_a_third_of_all_packets_is_lost() {
 #[test]
 fn leaving_is_immediate_and_vanishing_takes_a_time_out() {
     let mut room = Room::of_three();
-    let (stays, now) = (room.guests[0], room.world.now);
+    let stays = room.guests[0];
+    let now = room.world.now;
     room.world[room.guests[1]].endpoint.hang_up(now);
     room.world.run(0.25);
     assert_eq!(
@@ -91,7 +92,8 @@ fn an_empty_room_has_nothing_to_wake_for() {
 #[test]
 fn a_guest_whose_address_changes_carries_on() {
     let mut room = Room::of_three();
-    let (mover, ssrc) = (room.guests[0], room.ssrc("g0"));
+    let mover = room.guests[0];
+    let ssrc = room.ssrc("g0");
     room.world[mover].address = address(50);
     room.world.run(1.2);
     room.expect_all_hear_the_others();
@@ -118,7 +120,8 @@ fn guests_rejoin_a_server_that_has_restarted() {
 #[test]
 fn a_stall_of_the_server_drops_nobody_and_leaves_no_delay() {
     let mut room = Room::of_three();
-    let (talker, listener) = (room.guests[0], room.guests[1]);
+    let talker = room.guests[0];
+    let listener = room.guests[1];
     room.guests.iter().for_each(|&node| room.world[node].tone.1 = 0.0);
     let before = room.world.delay(talker, listener);
     room.guests.iter().for_each(|&node| room.world[node].tone = (TONES[node - 1], LEVEL));
@@ -165,7 +168,8 @@ fn with_no_server_a_guest_gives_up() {
 #[test]
 fn a_removed_guest_stays_out_even_if_the_news_is_lost() {
     let mut room = Room::of_three();
-    let (server, removed) = (room.server, room.guests[2]);
+    let server = room.server;
+    let removed = room.guests[2];
     room.world[removed].blocked = vec![Port::Media];
     room.command(server, Command::Remove(room.ssrc("g2")));
     room.world[removed].blocked.clear();
@@ -201,7 +205,8 @@ fn two_seconds_after_a_partition_sound_and_delay_are_as_before() {
 #[test]
 fn after_a_crash_one_gets_ones_name_back_and_stays_muted() {
     let mut room = Room::of_three();
-    let (server, crashed) = (room.server, room.guests[0]);
+    let server = room.server;
+    let crashed = room.guests[0];
     room.command(server, Command::Silence(room.ssrc("g0"), true));
     room.world.kill(crashed);
     let again = room.join_as("g0", Format::PCMA, Transports::UdpOrTcp);

@@ -35,7 +35,8 @@ fn each_hears_the_others_in_their_own_format() {
 #[test]
 fn a_lone_talker_keeps_their_level_and_four_loud_ones_do_not_clip() {
     let mut room = Room::new(settings(), &[Format::L16; 5]);
-    let (talkers, listener) = (room.guests[..4].to_vec(), room.guests[4]);
+    let talkers = room.guests[..4].to_vec();
+    let listener = room.guests[4];
     room.guests.iter().for_each(|&node| room.world[node].tone.1 = 0.0);
     room.world[talkers[0]].tone.1 = 0.95;
     room.world.run(5.0);
@@ -140,7 +141,8 @@ fn a_guest_whom_the_group_does_not_reach_gets_unicast() {
     let group = Some((GROUP.parse().unwrap(), Format::PCMA));
     let mut room = Room::new(Settings { group, ..settings() }, &[Format::PCMA; 3]);
     let cut_off = room.guests[2];
-    (room.world[cut_off].blocked, room.world[cut_off].tone.1) = (vec![Port::Group], 0.0);
+    room.world[cut_off].blocked = vec![Port::Group];
+    room.world[cut_off].tone.1 = 0.0;
     room.world.run(4.0);
     assert_eq!(
         (tones_at(&room.world, cut_off), room.world[cut_off].logged("by unicast")),
@@ -162,7 +164,8 @@ fn the_operator_takes_part() {
 #[test]
 fn the_operator_mutes_in_either_direction_and_a_guest_sets_volumes() {
     let mut room = Room::of_three();
-    let (server, [a, b, _]) = (room.server, <[usize; 3]>::try_from(room.guests.clone()).unwrap());
+    let server = room.server;
+    let [a, b, _] = <[usize; 3]>::try_from(room.guests.clone()).unwrap();
     let [first, second, third] = ["g0", "g1", "g2"].map(|name| room.ssrc(name));
     room.command(server, Command::Silence(first, true));
     assert_eq!([a, b].map(|node| tones_at(&room.world, node)), [vec![1, 2], vec![2]]);
@@ -181,12 +184,15 @@ fn the_operator_mutes_in_either_direction_and_a_guest_sets_volumes() {
 #[test]
 fn one_bad_link_delays_nobody_else() {
     let mut room = Room::new(settings(), &[Format::L16; 3]);
-    let (talker, listener, unlucky) = (room.guests[0], room.guests[1], room.guests[2]);
+    let talker = room.guests[0];
+    let listener = room.guests[1];
+    let unlucky = room.guests[2];
     room.guests.iter().for_each(|&node| room.world[node].tone.1 = 0.0);
     room.world.run(2.0);
     let before = room.world.delay(talker, listener);
     let link = &mut room.world[unlucky].link.impairment;
-    (link.loss, link.jitter) = (0.3, Duration::from_millis(400));
+    link.loss = 0.3;
+    link.jitter = Duration::from_millis(400);
     room.world.run(5.0);
     assert_eq!(room.world.delay(talker, listener), before);
     assert!(
@@ -205,9 +211,11 @@ fn audio_under_a_wrong_ssrc_or_from_a_wrong_address_is_never_mixed() {
     room.guests.iter().for_each(|&node| room.world[node].tone.1 = 0.0);
     room.world.run(0.5);
     let ignored = room.world[room.server].endpoint.ignored();
-    let (own, others) = (header.ssrc, room.ssrc("g1"));
+    let own = header.ssrc;
+    let others = room.ssrc("g1");
     for _ in 0..100 {
-        (header.sequence, header.timestamp) = (header.sequence.next(), header.timestamp.after(160));
+        header.sequence = header.sequence.next();
+        header.timestamp = header.timestamp.after(160);
         for (ssrc, from) in [(own, address(7)), (others, address(0)), (Ssrc(5), address(0))] {
             let mut bytes = Vec::new();
             crate::wire::rtp::Header { ssrc, ..header }.write_with_level(3, &mut bytes);

@@ -8,7 +8,8 @@ const ROUND: Duration = Duration::from_secs(600);
 
 /// One who stays.
 fn resident(room: &mut Room, format: Format, drift: f64) -> usize {
-    let (n, mut config) = (room.guests.len(), config("", SERVER, format));
+    let n = room.guests.len();
+    let mut config = config("", SERVER, format);
     config.sending.skip_silence = n == 0;
     config.sending.numbering.timestamp = Timestamp(0).before(48_000 * 900);
     config.statistics = true;
@@ -32,7 +33,8 @@ fn one_round(
     let weather = |room: &mut Room, loss, jitter| {
         for node in [room.server, near, far] {
             let link = &mut room.world[node].link.impairment;
-            (link.loss, link.jitter) = (loss, Duration::from_millis(jitter));
+            link.loss = loss;
+            link.jitter = Duration::from_millis(jitter);
         }
     };
     weather(room, 0.03, random.u64(..60));
@@ -59,12 +61,14 @@ fn one_round(
 #[test]
 fn memory_and_delay_end_where_they_began() {
     let rounds = std::env::var("SOAK_HOURS").map_or(4, |hours| 6 * hours.parse::<usize>().unwrap());
-    let (mut room, mut random) = (Room::new(settings(), &[]), fastrand::Rng::with_seed(1));
+    let mut room = Room::new(settings(), &[]);
+    let mut random = fastrand::Rng::with_seed(1);
     let residents = [
         resident(&mut room, Format::L8.at_rate(48000), 150e-6),
         resident(&mut room, Format::L8.at_rate(48000), -150e-6),
     ];
-    let (mut held, mut marks) = (0, Vec::with_capacity(rounds));
+    let mut held = 0;
+    let mut marks = Vec::with_capacity(rounds);
     for _ in 0..rounds {
         let mut delays = [Duration::ZERO; 2];
         held +=
@@ -73,7 +77,8 @@ fn memory_and_delay_end_where_they_began() {
         marks.push((held, delays));
     }
     // The simulator keeps a slot for each visitor, and buffers take a while to meet their worst case.
-    let ((early, _), (late, _)) = (marks[rounds / 4], marks[rounds - 1]);
+    let (early, _) = marks[rounds / 4];
+    let (late, _) = marks[rounds - 1];
     println!(
         "bytes held, and the delays: {:?} at first, {:?} at the end",
         marks[0],

@@ -87,7 +87,9 @@ impl Controls for Client {
 
 impl Room {
     fn add_client(&mut self, n: usize) -> (usize, Rc<RefCell<Mail>>) {
-        let (now, name, mail) = (self.world.now, format!("c{n}"), Rc::<RefCell<Mail>>::default());
+        let now = self.world.now;
+        let name = format!("c{n}");
+        let mail = Rc::<RefCell<Mail>>::default();
         let request = JoinRequest {
             identity: config(&name, SERVER, Format::PCMA).identity,
             name,
@@ -180,7 +182,8 @@ fn what_is_said_while_the_server_is_away_arrives_when_it_is_back() {
 #[test]
 fn a_guest_who_is_dropped_and_rejoins_has_each_message_passed_on_once() {
     let mut room = Room::new(settings(), &[Format::PCMA]);
-    let (guest, server) = (room.guests[0], room.server);
+    let guest = room.guests[0];
+    let server = room.server;
     room.world.run(1.0);
     // The first's receipt is lost, then the second itself, so the third is held at the server.
     for (text, losses) in [("1", [0.0, 1.0]), ("2", [1.0, 0.0]), ("3", [0.0, 1.0])] {
@@ -193,7 +196,8 @@ fn a_guest_who_is_dropped_and_rejoins_has_each_message_passed_on_once() {
     }
     room.world[guest].blocked = vec![Port::Media, Port::Stream];
     room.world.run(7.0);
-    (room.world[guest].blocked, room.world[server].link.impairment.loss) = (Vec::new(), 0.0);
+    room.world[guest].blocked = Vec::new();
+    room.world[server].link.impairment.loss = 0.0;
     room.world.run(2.0);
     assert_eq!(
         (room.chat_at(server, "<"), room.world[guest].logged("Rejoined")),
@@ -210,7 +214,8 @@ fn a_guest_who_is_dropped_and_rejoins_has_each_message_passed_on_once() {
 #[test]
 fn a_message_that_breaks_a_rule_comes_back_with_the_rule() {
     let mut room = Room::of_three();
-    let (writer, reader) = (room.guests[0], room.guests[1]);
+    let writer = room.guests[0];
+    let reader = room.guests[1];
     ["\x1b[2J", " ", &"é".repeat(251)].iter().for_each(|text| room.say(writer, text));
     (0..12).for_each(|number| room.say(writer, &format!("{number}")));
     room.world.run(0.4);
@@ -297,13 +302,16 @@ fn a_picture_on_a_narrow_link_leaves_the_sound_alone() {
             delay: 15 * MS,
             ..Impairment::default()
         };
-        let (listener, file) = (room.guests[1], picture(size, 640));
+        let listener = room.guests[1];
+        let file = picture(size, 640);
         room.world.run(5.0);
         share(&mail, &file);
-        let (began, mut least) = (room.world.now, f32::MAX);
+        let began = room.world.now;
+        let mut least = f32::MAX;
         let buffer =
             |room: &Room| room.world[listener].endpoint.own_stats().unwrap().buffer.unwrap().1;
-        let (calm, mut longest) = (buffer(&room), Duration::ZERO);
+        let calm = buffer(&room);
+        let mut longest = Duration::ZERO;
         while mail.borrow().pictures.is_empty() {
             assert!(room.world.now - began < Duration::from_secs(15));
             room.world.run(0.1);
@@ -342,12 +350,11 @@ fn a_pointer_waits_at_the_server_as_long_as_its_owners_voice() {
     room.server =
         room.world.add(SERVER.parse().unwrap(), Host::new(settings(), slow, None, room.world.now));
     let [(node, pointing), (_, watching)] = [0, 1].map(|n| room.add_client(n));
-    let (ssrc, from) = (room.ssrc("c0"), room.world[node].address);
+    let ssrc = room.ssrc("c0");
+    let from = room.world[node].address;
     for count in 0..150u16 {
-        let (sequence, timestamp) = (
-            crate::wire::rtp::Sequence(count),
-            crate::wire::rtp::Timestamp(160 * u32::from(count)),
-        );
+        let sequence = crate::wire::rtp::Sequence(count);
+        let timestamp = crate::wire::rtp::Timestamp(160 * u32::from(count));
         let mut bytes = Vec::new();
         crate::wire::rtp::Header {
             marker: false,

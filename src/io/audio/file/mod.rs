@@ -39,7 +39,8 @@ trait Decode: Send {
 }
 
 fn checked_rate(rate: u32) -> io::Result<u32> {
-    let (lowest, highest) = (RATES.start(), RATES.end());
+    let lowest = RATES.start();
+    let highest = RATES.end();
     let error = || invalid(format!("its rate is {rate} Hz, not within {lowest} to {highest}"));
     RATES.contains(&rate).then_some(rate).ok_or_else(error)
 }

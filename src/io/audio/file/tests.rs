@@ -28,7 +28,8 @@ fn wav(format: &[u8], data: &[u8]) -> Vec<u8> {
 fn read(bytes: &[u8], rate: u32) -> Result<(Vec<i16>, Option<String>)> {
     let file = tempfile::NamedTempFile::new().unwrap();
     fs::write(&file, bytes).unwrap();
-    let (mut signal, mut samples) = (FileSignal::open(file.path())?, Vec::new());
+    let mut signal = FileSignal::open(file.path())?;
+    let mut samples = Vec::new();
     while !signal.has_ended() {
         let mut sample = [0.0];
         signal.fill(rate, &mut sample)?;
@@ -76,8 +77,10 @@ fn an_extensible_header_names_the_real_format() {
 
 #[test]
 fn other_chunks_are_not_sound() {
-    let (fmt, data) = (chunk(b"fmt ", &format(1, 1, 8000, 8)), chunk(b"data", &[129, 130, 131]));
-    let (odd, list) = (chunk(b"JUNK", &[1; 601]), chunk(b"LIST", b"INFOnonsense"));
+    let fmt = chunk(b"fmt ", &format(1, 1, 8000, 8));
+    let data = chunk(b"data", &[129, 130, 131]);
+    let odd = chunk(b"JUNK", &[1; 601]);
+    let list = chunk(b"LIST", b"INFOnonsense");
     let unpadded = odd[..odd.len() - 1].to_vec();
     expect(&riff(&[odd, fmt.clone(), list.clone(), data.clone(), list.clone()]), &[256, 512, 768]);
     expect(&riff(&[unpadded, fmt.clone(), data]), &[256, 512, 768]);

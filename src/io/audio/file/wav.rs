@@ -30,7 +30,9 @@ impl Layout {
         const EXTENSIBLE: u16 = 0xfffe;
         let too_short = || invalid("its fmt chunk is too short");
         let word = |at| chunk.get(at..at + 2).map(LittleEndian::read_u16).ok_or_else(too_short);
-        let (channels, frame_size, bits) = (word(2)?, word(12)?, word(14)?);
+        let channels = word(2)?;
+        let frame_size = word(12)?;
+        let bits = word(14)?;
         let tag = if word(0)? == EXTENSIBLE { word(24)? } else { word(0)? };
         if channels == 0 {
             return Err(invalid("it has no channels"));
@@ -97,7 +99,9 @@ fn find_samples(
         return Err(invalid("it is a RIFF file, but not WAV"));
     }
     let riff_end = 8 + u64::from(LittleEndian::read_u32(&riff[4..]));
-    let (mut position, mut layout, mut long_length) = (12, None, None);
+    let mut position = 12;
+    let mut layout = None;
+    let mut long_length = None;
     loop {
         let mut header = [0; 8];
         source.read_exact(&mut header)?;
@@ -114,7 +118,8 @@ fn find_samples(
             };
             return Ok((layout, known.then_some(length)));
         }
-        let (mut chunk, mut start) = (source.take(length), Vec::new());
+        let mut chunk = source.take(length);
+        let mut start = Vec::new();
         (&mut chunk).take(40).read_to_end(&mut start)?;
         io::copy(&mut chunk, &mut io::sink())?;
         match &header[..4] {

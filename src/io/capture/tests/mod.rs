@@ -28,7 +28,9 @@ fn contents(file: &[u8]) -> io::Result<Contents> {
 
 fn dumped(name: &str, from: &str, to: &str) -> Vec<u8> {
     let folder = tempfile::tempdir().unwrap();
-    let (path, from, to) = (folder.path().join(name), from.parse().unwrap(), to.parse().unwrap());
+    let path = folder.path().join(name);
+    let from = from.parse().unwrap();
+    let to = to.parse().unwrap();
     let mut dump = Dump::create(&path, Duration::from_secs(1_700_000_000), to).unwrap();
     dump.write(Time::ZERO + Duration::from_millis(16), from, to, RTP).unwrap();
     dump.write(Time::ZERO + Duration::from_millis(32), from, to, BYE).unwrap();
@@ -134,8 +136,8 @@ fn fragments_are_joined_in_any_order_and_a_snapshot_keeps_the_size() {
         .map(|(piece, n)| {
             let mut header =
                 Ipv4Header::new(piece.len() as u16, 64, IpNumber::UDP, [1; 4], [2; 4]).unwrap();
-            (header.more_fragments, header.fragment_offset) =
-                (n < 2, IpFragOffset::try_new(185 * n).unwrap());
+            header.more_fragments = n < 2;
+            header.fragment_offset = IpFragOffset::try_new(185 * n).unwrap();
             [&header.to_bytes()[..], piece].concat()
         })
         .collect();
