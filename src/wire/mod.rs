@@ -7,3 +7,4 @@ pub(crate) mod rtcp;
 pub(crate) mod rtp;
 pub(crate) mod sdp;
 pub(crate) mod secure;
+pub(crate) mod srtp;

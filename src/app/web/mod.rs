@@ -4,6 +4,7 @@
 
 mod access;
 mod connection;
+mod crypto;
 mod flow;
 mod http;
 mod site;

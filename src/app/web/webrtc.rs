@@ -28,10 +28,10 @@ pub(super) struct WebRtcConfig {
 
 impl WebRtcConfig {
     pub fn new(clock: Clock) -> std::io::Result<Self> {
-        let crypto = str0m::crypto::from_feature_flags();
+        let crypto = super::crypto::provider();
         let certificate = crypto.dtls_provider.generate_certificate();
-        let certificate =
-            certificate.ok_or_else(|| std::io::Error::other("OpenSSL makes no certificate"))?;
+        let certificate = certificate
+            .ok_or_else(|| std::io::Error::other("cannot make a certificate for WebRTC"))?;
         Ok(Self { clock, crypto: crypto.into(), certificate })
     }
 

@@ -1,15 +1,16 @@
 //! From the shared key to fresh keys for one call, by Noise's NNpsk0.
 //!
-//! The knock shows that the caller knows the key, or has recorded somebody who does. The answer
-//! holds new SRTP keys, which only the true caller can read.
+//! The initiation shows that the caller knows the key, or has recorded somebody who does. The
+//! response holds new SRTP keys, which only the true caller can read.
 
 use snow::resolvers::{DefaultResolver, FallbackResolver, RingResolver};
 use snow::{Builder, HandshakeState};
 
 use super::key::{Key, random_bytes};
-use super::link::{Link, MASTER_SIZE};
+use super::link::Link;
 use crate::base::time::Time;
 use crate::wire::secure::{HANDSHAKE_PAYLOAD, HANDSHAKE_SIZE};
+use crate::wire::srtp::MASTER_SIZE;
 
 const PROTOCOL: &str = "Noise_NNpsk0_25519_AESGCM_SHA256";
 const PROLOGUE: &[u8] = b"conf 1";
@@ -41,7 +42,7 @@ fn link(now: Time, state: HandshakeState, secrets: &Secrets) -> Option<Link> {
     )
 }
 
-/// A caller's half.
+/// The caller's half of a handshake.
 pub(super) struct Initiation {
     state: HandshakeState,
     pub message: Message,
@@ -49,14 +50,23 @@ pub(super) struct Initiation {
 
 impl Initiation {
     pub fn new(key: &Key) -> Option<Self> {
-        let mut state = builder(key)?.build_initiator().ok()?;
+        Self::begin(builder(key)?)
+    }
+
+    #[cfg(test)]
+    pub fn with_ephemeral_key(key: &Key, ephemeral: &[u8]) -> Option<Self> {
+        Self::begin(builder(key)?.fixed_ephemeral_key_for_testing_only(ephemeral))
+    }
+
+    fn begin(builder: Builder<'_>) -> Option<Self> {
+        let mut state = builder.build_initiator().ok()?;
         let mut message = [0; _];
-        // As long as its answer, so that no forged sender address gains anything.
+        // It is as long as the response, so that a forged sender address draws no more bytes than it took.
         state.write_message(&Secrets::from([0; _]), &mut message).ok()?;
         Some(Self { state, message })
     }
 
-    /// A forged answer leaves `initiation` to wait for the true one.
+    /// After a forged response, `initiation` still waits for the true one.
     pub fn finish(initiation: &mut Option<Self>, now: Time, answer: &[u8]) -> Option<Link> {
         let answer = <&Message>::try_from(answer).ok()?;
         let mut secrets = [0; _];
@@ -65,11 +75,11 @@ impl Initiation {
     }
 }
 
-/// A knock that was made with the right key.
+/// The callee's half, after an initiation that was made with the right key.
 pub(super) struct Responder(HandshakeState);
 
 impl Responder {
-    /// This is cheap: the curve comes in only with the answer.
+    /// This is cheap, since only the response needs the elliptic curve.
     pub fn check(key: &Key, initiation: &Message) -> Option<Self> {
         let mut state = builder(key)?.build_responder().ok()?;
         state.read_message(initiation, &mut Secrets::from([0; _])).ok().map(|_| Self(state))

@@ -2,8 +2,7 @@
 
 use std::io::{self, BufRead};
 
-use rtc_srtp::crypto::RTCRandom;
-use rtc_srtp::crypto::providers::RingRandom;
+use ring::rand::{SecureRandom, SystemRandom};
 
 use crate::base::error::invalid;
 use crate::base::text::Lines;
@@ -17,7 +16,10 @@ pub(crate) struct Key(pub(super) [u8; 32]);
 /// From the system. Unlike the rest of the core's randomness, this must not follow from a seed.
 pub(crate) fn random_bytes<const N: usize>() -> io::Result<[u8; N]> {
     let mut bytes = [0; N];
-    RingRandom.fill(&mut bytes).map(|()| bytes).map_err(io::Error::other)
+    SystemRandom::new()
+        .fill(&mut bytes)
+        .map(|()| bytes)
+        .map_err(|_| io::Error::other("no random numbers"))
 }
 
 impl Key {

@@ -3,7 +3,8 @@
 use std::collections::{HashMap, VecDeque};
 use std::hash::{Hash, Hasher};
 
-use siphasher::sip::SipHasher24;
+use byteorder::{BigEndian, ByteOrder};
+use ring::hmac;
 
 use super::member::Member;
 use crate::base::route::Route;
@@ -38,14 +39,27 @@ impl Refusal {
     }
 }
 
+/// HMAC-SHA256 of any value that can be hashed.
+struct Mac(hmac::Context);
+
+impl Hasher for Mac {
+    fn write(&mut self, bytes: &[u8]) {
+        self.0.update(bytes);
+    }
+
+    fn finish(&self) -> u64 {
+        BigEndian::read_u64(self.0.clone().sign().as_ref())
+    }
+}
+
 pub(super) struct Admission {
-    secret: u128,
+    secret: hmac::Key,
     max_guests: usize,
     /// In lower case.
     names: HashMap<String, Ssrc>,
     /// Names whose last bearer left while silenced or deafened, and which of the two.
     muted: VecDeque<(String, (bool, bool))>,
-    /// Tokens whose hellos are over, and whether that is because they were removed.
+    /// The tokens of members who have gone, and whether the operator removed them.
     gone: VecDeque<(String, bool)>,
     joins: TokenBucket,
 }
@@ -53,7 +67,7 @@ pub(super) struct Admission {
 impl Admission {
     pub fn new(secret: u128, max_guests: usize) -> Self {
         Self {
-            secret,
+            secret: hmac::Key::new(hmac::HMAC_SHA256, &secret.to_le_bytes()),
             max_guests,
             names: HashMap::new(),
             muted: VecDeque::new(),
@@ -64,12 +78,13 @@ impl Admission {
 
     /// A number that nobody without the secret can work out.
     pub fn keyed(&self, value: impl Hash) -> u64 {
-        let mut hasher = SipHasher24::new_with_key(&self.secret.to_le_bytes());
+        let mut hasher = Mac(hmac::Context::with_key(&self.secret));
         value.hash(&mut hasher);
         hasher.finish()
     }
 
-    /// What only somebody who can receive at `route` gets to know, and whether `shown` is that.
+    /// Returns the cookie for `route`, and whether `shown` is a valid one. Only somebody who can
+    /// receive there learns it, so it proves their address.
     pub fn cookie(&self, now: Time, route: Route, shown: &str) -> (String, bool) {
         let of = |period: u64| format!("{:016x}", self.keyed((route, period)));
         let period = (now - Time::ZERO).as_secs() / COOKIE_PERIOD;
