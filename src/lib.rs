@@ -1,5 +1,9 @@
-//! Real-time streams for groups, over RTP: the core of the `conf` command, for any payload.
+//! Calls, rooms and real-time streams over RTP: the core of the `conf` command.
 //!
+//! For sound, use a [`Call`]. It places or answers a call, or joins a room, with or without a
+//! [`Key`]. The program gives and takes samples in a [`CallHandler`].
+//!
+//! For any other payload, use channels.
 //! A *channel* is one RTP session, unicast or multicast, with its own [`Settings`]. On it a program
 //! sends payloads, and gets the others' in order at their playout time. It can list the
 //! [`Participant`]s, ask for [`Advice`] on its sending rate, and keep two channels in step.
@@ -49,7 +53,10 @@ mod app;
 #[cfg_attr(fuzzing, allow(dead_code))]
 mod testing;
 
-pub use api::{ChannelId, Room, Runner, Session, Transmit};
+pub use api::{
+    Call, CallError, CallEvent, CallHandle, CallHandler, CallOptions, ChannelId, Key, Room, Runner,
+    RunnerHandle, SampleRate, Session, Transmit,
+};
 #[doc(hidden)]
 pub use app::cli::main;
 pub use endpoint::channel::{Event, Participant, Payload, Settings};

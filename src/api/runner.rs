@@ -2,18 +2,55 @@
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Instant, SystemTime};
 
-use mio::{Events, Poll};
+use mio::{Events, Poll, Token, Waker};
 
+use super::error::to_io_error;
 use super::room::Room;
 use super::{ChannelId, Session};
-use crate::base::error::Error;
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
 use crate::endpoint;
 use crate::endpoint::channel::{Event, Settings};
 use crate::io::net::{self, Transport};
+
+const WAKER: Token = Token(usize::MAX - 1);
+
+/// Wakes a [`Runner`] from another thread.
+///
+/// ```
+/// use std::sync::mpsc;
+/// use std::time::{Duration, Instant};
+///
+/// let mut runner = conf::Runner::new("ana@192.0.2.1", "Ana")?;
+/// let handle = runner.handle();
+/// let (work, inbox) = mpsc::channel();
+/// std::thread::spawn(move || {
+///     work.send("something to send").unwrap();
+///     handle.wake();
+/// });
+/// let in_an_hour = Instant::now() + Duration::from_secs(3600);
+/// assert!(runner.next_event(in_an_hour)?.is_none());
+/// assert!(inbox.try_recv().is_ok());
+/// # Ok::<(), std::io::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct RunnerHandle {
+    is_woken: Arc<AtomicBool>,
+    waker: Arc<Waker>,
+}
+
+impl RunnerHandle {
+    /// Makes [`Runner::next_event`] return `None` before its deadline, once it has no event left
+    /// to give. If the runner is not waiting now, that happens at its next wait.
+    pub fn wake(&self) {
+        self.is_woken.store(true, Ordering::Release);
+        let _runner_has_gone = self.waker.wake();
+    }
+}
 
 /// The sockets of a channel, or of all four of a room.
 struct Link {
@@ -60,6 +97,7 @@ pub struct Runner {
     name: String,
     links: Vec<Link>,
     poll: Poll,
+    handle: RunnerHandle,
     readiness: Events,
     buffer: Vec<u8>,
     /// Whether the last turn began after its deadline. Its events are then the last before a `None`.
@@ -74,15 +112,23 @@ impl Runner {
     /// # Ok::<(), std::io::Error>(())
     /// ```
     pub fn new(cname: &str, name: &str) -> io::Result<Self> {
+        let poll = Poll::new()?;
+        let waker = Arc::new(Waker::new(poll.registry(), WAKER)?);
         Ok(Self {
             session: Session::new(cname, name, Instant::now(), SystemTime::now()),
             name: name.into(),
             links: Vec::new(),
-            poll: Poll::new()?,
+            poll,
+            handle: RunnerHandle { is_woken: Arc::default(), waker },
             readiness: Events::with_capacity(64),
             buffer: vec![0; 1 << 16],
             is_overdue: false,
         })
+    }
+
+    /// For waking this runner from other threads.
+    pub fn handle(&self) -> RunnerHandle {
+        self.handle.clone()
     }
 
     /// Opens a channel's sockets, and joins its multicast group if it has one.
@@ -111,7 +157,8 @@ impl Runner {
         Ok(channel)
     }
 
-    /// Takes part in the room of a `conf serve` that has no key, under the runner's name.
+    /// Takes part in the room of a `conf serve` that has no key, under the runner's name. To enter a
+    /// room with a key, or to have conf encode the sound, use [`Call::join`](crate::Call::join).
     ///
     /// It waits for the answer, and fails with [`ConnectionRefused`](ErrorKind::ConnectionRefused)
     /// and the reason if that is no, or if none comes in 5 s. If the room later removes the
@@ -231,7 +278,8 @@ impl Runner {
     }
 
     /// Runs the channels until something happens, or returns `None` at the `deadline`. After that it
-    /// reads the sockets just once more, so a loop like this one ends however much comes.
+    /// reads the sockets just once more, so a loop like this one ends however much comes. It also
+    /// returns `None` when a [`RunnerHandle`] wakes it.
     ///
     /// ```
     /// # use std::time::{Duration, Instant};
@@ -247,6 +295,7 @@ impl Runner {
         loop {
             let event = self.session.poll_event();
             if event.is_some()
+                || self.handle.is_woken.swap(false, Ordering::Acquire)
                 || (std::mem::take(&mut self.is_overdue) && Instant::now() >= deadline)
             {
                 return Ok(event);
@@ -351,16 +400,4 @@ impl std::fmt::Debug for Runner {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Runner").field("session", &self.session).finish_non_exhaustive()
     }
-}
-
-/// Without the remedies, which name the command's options.
-fn to_io_error(error: Error) -> io::Error {
-    let (what, cause) = match error {
-        Error::Bind { address, cause } => (format!("cannot open {address}"), cause),
-        Error::Join { group, cause } => (format!("cannot join the group {group}"), cause),
-        Error::Unreachable { to, cause } => (format!("cannot reach {to}"), cause),
-        Error::System(cause) => return cause,
-        other => return io::Error::other(other.to_string().trim_start_matches("--")),
-    };
-    io::Error::new(cause.kind(), format!("{what}: {cause}"))
 }

@@ -3,6 +3,7 @@
 pub(crate) mod audio;
 pub(crate) mod capture;
 pub(crate) mod clock;
+pub(crate) mod defaults;
 pub(crate) mod event_loop;
 pub(crate) mod impair;
 pub(crate) mod net;

@@ -16,9 +16,6 @@ use crate::io::net::{self, Transport};
 use crate::wire::payload::{Format, Mapping, PayloadMap};
 use crate::wire::rtp::PayloadType;
 
-/// The peer, and those who wait to take over from it.
-const MAX_CALLERS: usize = 16;
-
 pub(super) fn first(first: &First, console: &mut Console) -> Result<(), Failure> {
     let options = &first.call;
     options.check()?;
@@ -117,7 +114,7 @@ fn run(
         ..ViewSettings::default()
     });
     let part = match role {
-        Role::First => Part::Callee { max_callers: MAX_CALLERS },
+        Role::First => Part::FOR_FIRST,
         Role::Second { to, .. } => Part::Caller { to, may_try_tcp: false },
     };
     let privacy = key.map(|key| (key, part));

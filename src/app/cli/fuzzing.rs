@@ -6,7 +6,6 @@ use std::fs::File;
 use std::os::unix::ffi::OsStringExt;
 
 use super::args::{Cli, Command};
-pub(crate) use super::run::plain_config;
 use crate::app::ui::{Console, Urgency};
 use crate::testing::fuzzing::Scratch;
 use crate::wire::payload::Format;

@@ -1,10 +1,7 @@
 //! What all calling commands do alike: from options to a running loop.
 
-use std::hash::{BuildHasher, RandomState};
 use std::net::SocketAddr;
 use std::time::Duration;
-
-use nix::unistd::{User, gethostname, getuid};
 
 use super::args::{CallOptions, MicrophoneOptions, PlayoutOptions};
 use super::types::SdpOut;
@@ -17,19 +14,19 @@ use crate::endpoint::private::{Key, Part, Private};
 use crate::endpoint::{Config, Controls, Endpoint, Event, Role};
 use crate::io::audio::{InputChoice, Latency, OutputChoice};
 use crate::io::capture::Dump;
+use crate::io::defaults::random;
 use crate::io::event_loop::{EventLoop, HttpServer, Network, Observer, Parts, Switches, Throttle};
 use crate::io::net::{self, Transport};
 use crate::io::stats_log::StatsLog;
 use crate::media::codec::Quality;
 use crate::media::dsp::Filtering;
 use crate::media::playout::{self, Delay};
+use crate::session::Numbering;
 use crate::session::rate::Thresholds;
-use crate::session::{Identity, Numbering};
 use crate::wire::payload::PayloadMap;
-use crate::wire::rtcp::Item;
 use crate::wire::rtp::Ssrc;
 
-pub(super) const CONTRACT_DELAY: Delay = Delay::Fixed(Duration::from_millis(100));
+pub(super) use crate::io::defaults::{CONTRACT_DELAY, plain_config, user_name};
 
 /// Which defaults a command has.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -174,40 +171,6 @@ impl Plan<'_> {
             ..config
         }
     }
-}
-
-/// An end with the default of every option but its names.
-pub(crate) fn plain_config(
-    role: Role,
-    wall_clock: Duration,
-    cname: Option<String>,
-    name: Option<String>,
-) -> Config {
-    let host = gethostname().unwrap_or_else(|_| "localhost".into());
-    let mut items =
-        vec![(Item::Cname, cname.unwrap_or_else(|| format!("{}@{}", user_name(), host.display())))];
-    items.extend(name.map(|name| (Item::Name, name)));
-    items.push((Item::Tool, concat!("conf ", env!("CARGO_PKG_VERSION")).into()));
-    Config {
-        role,
-        identity: Identity { ssrc: role.ssrc(), items, wall_clock },
-        payloads: PayloadMap::default(),
-        sending: Sending::default(),
-        playout: playout::Settings::new(CONTRACT_DELAY),
-        gain: 1.0,
-        duration: None,
-        statistics: false,
-        multiplex: false,
-        seed: random(),
-    }
-}
-
-fn random() -> u64 {
-    RandomState::new().hash_one(())
-}
-
-pub(super) fn user_name() -> String {
-    User::from_uid(getuid()).ok().flatten().map_or_else(|| getuid().to_string(), |user| user.name)
 }
 
 struct Observers<'a> {

@@ -26,6 +26,11 @@ pub(crate) enum Part {
     Callee { max_callers: usize },
 }
 
+impl Part {
+    /// Keys for the peer, and for those who wait to take over from it.
+    pub const FOR_FIRST: Self = Self::Callee { max_callers: 16 };
+}
+
 /// What the two parts have in common.
 trait Side {
     /// Whether the call may begin.

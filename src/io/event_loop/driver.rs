@@ -14,14 +14,14 @@ use crate::media::dsp::power;
 use crate::media::pace::{Demand, MAX_BATCHED_WAIT, Sound, Supply};
 use crate::media::playout::{Need, Request};
 
-/// How many datagrams a turn may bring while their socket goes unwatched: in a call, and in a crowd.
-const TRICKLE: usize = 8;
+/// How many datagrams may queue in a socket without waking the loop: in a call, and in a large room.
+const CALL_BATCH: usize = 8;
 const CROWD_BATCH: usize = 512;
 /// In a crowd, datagrams are gathered for this long.
-const GATHERING: Duration = Duration::from_millis(2);
+const CROWD_WAIT: Duration = Duration::from_millis(2);
 
 pub(super) struct Driver<'a> {
-    pub parts: Parts,
+    pub parts: Parts<'a>,
     observer: &'a mut dyn Observer,
     summary: Summary,
     started: bool,
@@ -29,12 +29,12 @@ pub(super) struct Driver<'a> {
     first_played: Option<Time>,
     switches: Switches,
     /// When the observer wants its next turn.
-    attention: Option<Time>,
+    observer_due: Option<Time>,
     block: Vec<f32>,
 }
 
 impl<'a> Driver<'a> {
-    pub fn new(parts: Parts, observer: &'a mut dyn Observer) -> Self {
+    pub fn new(parts: Parts<'a>, observer: &'a mut dyn Observer) -> Self {
         Self {
             parts,
             observer,
@@ -43,14 +43,15 @@ impl<'a> Driver<'a> {
             played_out: false,
             first_played: None,
             switches: Switches::default(),
-            attention: None,
+            observer_due: None,
             block: Vec::new(),
         }
     }
 
     /// Does all that is due. Returns whether the call has ended.
     pub fn turn(&mut self, now: Time) -> Result<bool> {
-        // Packets go before substitutes: one that has come is not missing, however late this turn is.
+        // Only real packets are played before the sockets are read. Concealment waits until after, so that
+        // a packet which has come is never taken for lost, however late this turn is.
         self.play(now, Need::Soon)?;
         let Parts { endpoint, network, http_server, .. } = &mut self.parts;
         network.receive(now, |arrival, route, bytes| {
@@ -62,7 +63,8 @@ impl<'a> Driver<'a> {
         http_server.iter_mut().for_each(|http_server| http_server.receive(now, &mut **endpoint));
         self.record(now)?;
         self.parts.endpoint.handle_timeout(now);
-        self.attention = self.observer.update(now, &mut *self.parts.endpoint, &mut self.switches);
+        self.observer_due =
+            self.observer.update(now, &mut *self.parts.endpoint, &mut self.switches);
         self.flush(now)?;
         self.play(now, Need::Now)?;
         self.flush(now)?;
@@ -85,24 +87,24 @@ impl<'a> Driver<'a> {
             input.deadline().filter(|_| records),
             output.deadline(now, buffered).filter(|_| !self.played_out),
             network.deadline(),
-            self.attention,
+            self.observer_due,
             http_server.as_ref().and_then(|http_server| http_server.deadline(now)),
         ];
         deadlines.into_iter().flatten().min()
     }
 
-    /// The timeout to wait for, and how brisk a flow of packets can wait that long unwatched.
+    /// Returns the poll timeout, and how many packets may queue in the socket before the loop must wake.
     pub fn batched_wait(&mut self, timeout: Option<Duration>) -> (Option<Duration>, usize) {
         let Parts { endpoint, network, input, .. } = &mut self.parts;
         let has_sound = endpoint.audio().is_some_and(|audio| !audio.buffered().is_zero());
         let has_microphone = input.overruns().is_some();
         match timeout.filter(|_| !self.observer.shows_each_packet() && !network.is_recorded()) {
             Some(timeout) if endpoint.wants_batched_reads() => {
-                (Some(timeout.min(GATHERING)), CROWD_BATCH)
+                (Some(timeout.min(CROWD_WAIT)), CROWD_BATCH)
             }
             // A microphone's callback will wake the loop sooner than its timeout.
             Some(timeout) if (timeout <= MAX_BATCHED_WAIT || has_microphone) && has_sound => {
-                (Some(timeout.min(MAX_BATCHED_WAIT)), TRICKLE)
+                (Some(timeout.min(MAX_BATCHED_WAIT)), CALL_BATCH)
             }
             _ => (timeout, 0),
         }
@@ -137,7 +139,8 @@ impl<'a> Driver<'a> {
                             .iter_mut()
                             .for_each(|sample| *sample = (*sample * *input_gain).clamp(-1.0, 1.0));
                     }
-                    self.switches.level = self.attention.map(|_| noise_level(power(&self.block)));
+                    self.switches.level =
+                        self.observer_due.map(|_| noise_level(power(&self.block)));
                     if self.switches.microphone_muted {
                         self.block.fill(0.0);
                     }

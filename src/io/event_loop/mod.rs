@@ -34,7 +34,7 @@ pub(crate) trait Observer {
         false
     }
 
-    /// A live view's turn. Returns when it wants its next.
+    /// Lets the user act on the call, at each turn of the loop. Returns when it needs its next turn.
     fn update(
         &mut self,
         _now: Time,
@@ -45,7 +45,7 @@ pub(crate) trait Observer {
     }
 }
 
-/// Sockets besides the endpoint's own, whose users reach it at [`Port::Web`](crate::base::route::Port::Web).
+/// The server of the web page. Its visitors reach the endpoint at [`Port::Web`](crate::base::route::Port::Web).
 pub(crate) trait HttpServer {
     /// Before each wait.
     fn watch(&mut self) -> io::Result<()>;
@@ -79,11 +79,11 @@ pub(crate) struct Summary {
 }
 
 /// Everything that one end of a call is made of.
-pub(crate) struct Parts {
+pub(crate) struct Parts<'a> {
     pub endpoint: Box<dyn Endpoint>,
     pub network: Network,
-    pub input: Box<dyn Input>,
-    pub output: Box<dyn Output>,
+    pub input: Box<dyn Input + 'a>,
+    pub output: Box<dyn Output + 'a>,
     /// The factor by which the input is amplified.
     pub input_gain: f32,
     pub ends_with_input: bool,
@@ -136,7 +136,7 @@ impl EventLoop {
     }
 
     /// Runs the call to its end. The peer gets a BYE even when that end is an error.
-    pub fn run(mut self, parts: Parts, observer: &mut dyn Observer) -> Result<Summary> {
+    pub fn run<'a>(mut self, parts: Parts<'a>, observer: &'a mut dyn Observer) -> Result<Summary> {
         let mut driver = Driver::new(parts, observer);
         let outcome = self.turn_until_done(&mut driver);
         let closed = driver.close(self.clock.now());

@@ -1,0 +1,176 @@
+//! A program in the place of the microphone and the speaker.
+
+use std::cell::RefCell;
+use std::ops::RangeInclusive;
+use std::sync::mpsc::Receiver;
+use std::time::Duration;
+
+use super::error::CallError;
+use crate::base::error::Result;
+use crate::base::time::Time;
+use crate::endpoint::{Controls, Event, Notice};
+use crate::io::audio::{Output, Signal};
+use crate::io::event_loop::{Observer, Switches};
+use crate::media::dsp::Resampler;
+use crate::media::pace::{Demand, PlayoutClock, Sound};
+
+/// Samples a second, of the sound that a [`CallHandler`] gives and takes.
+///
+/// ```
+/// assert_eq!(conf::SampleRate::new(16_000)?.hertz(), 16_000);
+/// assert!(conf::SampleRate::new(0).is_err());
+/// # Ok::<(), conf::CallError>(())
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SampleRate(u32);
+
+impl SampleRate {
+    const ALLOWED: RangeInclusive<u32> = 8000..=192_000;
+
+    /// From 8000 to 192,000.
+    pub fn new(hertz: u32) -> Result<Self, CallError> {
+        let rate = Self::ALLOWED.contains(&hertz).then_some(Self(hertz));
+        rate.ok_or_else(|| {
+            CallError::Invalid(format!("a sample rate is 8000 to 192000 Hz, not {hertz}"))
+        })
+    }
+
+    /// The rate as a number.
+    pub fn hertz(self) -> u32 {
+        self.0
+    }
+}
+
+/// 48,000, which Opus needs no conversion for.
+impl Default for SampleRate {
+    fn default() -> Self {
+        Self(48_000)
+    }
+}
+
+/// What happens in a [`Call`](crate::Call) besides sound. Names and chat are other people's text, unchecked.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum CallEvent {
+    /// Who is in the room now, ourselves included.
+    Participants(Vec<String>),
+    /// A line of the room's chat. Our own lines come back too.
+    #[non_exhaustive]
+    Chat {
+        /// Who wrote it.
+        name: String,
+        /// What they wrote.
+        text: String,
+    },
+    /// Something is wrong, but the call goes on. The text is for people to read.
+    Warning(String),
+}
+
+/// The program's side of a [`Call`](crate::Call). Sound is mono, from -1 to 1, at the call's
+/// [`SampleRate`]. The methods run on the call's own loop, so each should return within a few milliseconds.
+pub trait CallHandler {
+    /// Fills `samples` with what to send next. They are silent to begin with. It is called at the pace of a microphone.
+    fn capture(&mut self, _samples: &mut [f32]) {}
+
+    /// Takes what the others say, after the jitter buffer and loss concealment. It is called at the pace of a speaker.
+    fn play(&mut self, _samples: &[f32]) {}
+
+    /// Takes everything else.
+    fn event(&mut self, _event: CallEvent) {}
+}
+
+/// Converts between the handler's sample rate and the call's, in one direction.
+pub(super) struct Converter<'a, H> {
+    handler: &'a RefCell<H>,
+    rate: u32,
+    resampler: Resampler,
+    converted: Vec<f32>,
+    block: Vec<f32>,
+    clock: PlayoutClock,
+}
+
+impl<'a, H> Converter<'a, H> {
+    pub fn new(handler: &'a RefCell<H>, SampleRate(rate): SampleRate) -> Self {
+        Self {
+            handler,
+            rate,
+            resampler: Resampler::default(),
+            converted: Vec::new(),
+            block: Vec::new(),
+            clock: PlayoutClock::default(),
+        }
+    }
+}
+
+impl<H: CallHandler> Signal for Converter<'_, &mut H> {
+    fn fill(&mut self, rate: u32, block: &mut [f32]) -> Result<()> {
+        self.resampler.retune(self.rate, rate, &mut self.converted);
+        while self.converted.len() < block.len() {
+            self.block.clear();
+            self.block.resize(self.rate as usize / 100, 0.0);
+            self.handler.borrow_mut().capture(&mut self.block);
+            for sample in &mut self.block {
+                *sample = if sample.is_nan() { 0.0 } else { sample.clamp(-1.0, 1.0) };
+            }
+            self.resampler.push(&self.block, &mut self.converted);
+        }
+        block.copy_from_slice(self.converted.drain(..block.len()).as_slice());
+        Ok(())
+    }
+}
+
+impl<H: CallHandler> Output for Converter<'_, &mut H> {
+    fn poll(&mut self, now: Time) -> Result<Option<Demand>> {
+        Ok(self.clock.poll(now))
+    }
+
+    fn write(&mut self, now: Time, sound: &Sound<'_>) -> Result<()> {
+        self.clock.advance(now, sound.duration());
+        self.converted.clear();
+        self.resampler.retune(sound.rate, self.rate, &mut self.converted);
+        self.resampler.push(sound.samples, &mut self.converted);
+        self.handler.borrow_mut().play(&self.converted);
+        Ok(())
+    }
+
+    fn deadline(&self, now: Time, _buffered: Duration) -> Option<Time> {
+        self.clock.deadline(now, Duration::ZERO)
+    }
+
+    fn finish(&mut self, now: Time) -> Result<Option<Duration>> {
+        Ok(self.clock.finish(now))
+    }
+}
+
+/// Passes events to the handler, and chat from other threads to the call.
+pub(super) struct Messenger<'a, H> {
+    pub handler: &'a RefCell<H>,
+    pub chat: Receiver<String>,
+}
+
+impl<H: CallHandler> Observer for Messenger<'_, &mut H> {
+    fn notice(&mut self, event: &Event) -> Result<()> {
+        let event = match event {
+            Event::Notice(Notice::Present(names)) => CallEvent::Participants(names.clone()),
+            Event::Notice(Notice::Said { name, text }) => {
+                CallEvent::Chat { name: name.clone(), text: text.clone() }
+            }
+            Event::Notice(notice) if notice.is_warning() => CallEvent::Warning(notice.to_string()),
+            Event::Unplayable { from, why } => {
+                CallEvent::Warning(format!("ignoring {from}: {why}"))
+            }
+            _ => return Ok(()),
+        };
+        self.handler.borrow_mut().event(event);
+        Ok(())
+    }
+
+    fn warn(&mut self, warning: String) {
+        self.handler.borrow_mut().event(CallEvent::Warning(warning));
+    }
+
+    fn update(&mut self, now: Time, controls: &mut dyn Controls, _: &mut Switches) -> Option<Time> {
+        self.chat.try_iter().for_each(|text| controls.say(now, &text));
+        None
+    }
+}
