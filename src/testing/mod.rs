@@ -3,4 +3,6 @@
 #[allow(missing_docs, reason = "only `fuzz/` calls these")]
 pub mod fuzzing;
 pub(crate) mod measure;
+#[cfg(test)]
+pub(crate) mod released;
 pub(crate) mod simulation;

@@ -102,9 +102,10 @@ impl Node {
         [self.endpoint.poll_timeout(), recording, playing].into_iter().flatten().min()
     }
 
-    fn turn(&mut self, now: Time, tap: &mut Option<Vec<Datagram>>) {
+    fn turn(&mut self, now: Time, tap: &mut Option<Vec<Datagram>>, spares: &mut Spares) {
         for (arrival, route, bytes) in self.inbox.drain(..) {
             self.endpoint.handle_datagram(arrival, route, &bytes);
+            spares.0.push(bytes);
         }
         self.record(now);
         self.endpoint.handle_timeout(now);
@@ -113,7 +114,7 @@ impl Node {
             let mut from = self.address;
             from.set_port(from.port() + u16::from(to.port == Port::Control));
             let size = bytes.len();
-            let datagram = Datagram { from, to, bytes: bytes.to_vec() };
+            let datagram = Datagram { from, to, bytes: spares.copy_of(bytes) };
             tap.iter_mut().for_each(|tap| tap.push(datagram.clone()));
             match to.port {
                 port if self.blocked.contains(&port) => {}
@@ -196,12 +197,25 @@ impl Node {
     }
 }
 
+/// Buffers for datagrams. They are reused, so that a test can count the endpoints' own allocations.
+#[derive(Default)]
+struct Spares(Vec<Vec<u8>>);
+
+impl Spares {
+    fn copy_of(&mut self, bytes: &[u8]) -> Vec<u8> {
+        let mut copy = self.0.pop().unwrap_or_else(|| Vec::with_capacity(2048));
+        bytes.clone_into(&mut copy);
+        copy
+    }
+}
+
 #[derive(Default)]
 pub struct World {
     pub now: Time,
     /// Every datagram that is sent, for a test that asks.
     pub tap: Option<Vec<Datagram>>,
     nodes: Vec<Option<Box<Node>>>,
+    spares: Spares,
 }
 
 impl World {
@@ -248,7 +262,7 @@ impl World {
                 node.inbox.push((
                     self.now,
                     Route { port, remote: datagram.from },
-                    datagram.bytes.clone(),
+                    self.spares.copy_of(&datagram.bytes),
                 ));
             }
         }
@@ -258,15 +272,18 @@ impl World {
         let end = self.now + Duration::from_secs_f64(seconds);
         // The test may have changed anything, so every node has a turn.
         for node in self.nodes.iter_mut().flatten().filter(|node| !node.stopped) {
-            node.turn(self.now, &mut self.tap);
+            node.turn(self.now, &mut self.tap, &mut self.spares);
         }
         while let Some((due, index)) = self.next_step().filter(|&(due, _)| due <= end) {
             self.now = self.now.max(due);
             let now = self.now;
             let node = self.nodes[index].as_mut().unwrap();
             match node.link.receive(now) {
-                Some(datagram) => self.inject(&datagram),
-                None => node.turn(now, &mut self.tap),
+                Some(datagram) => {
+                    self.inject(&datagram);
+                    self.spares.0.push(datagram.bytes);
+                }
+                None => node.turn(now, &mut self.tap, &mut self.spares),
             }
         }
         self.now = end;

@@ -145,22 +145,6 @@ fn a_dump_survives_kill_9_and_a_cut() {
 }
 
 #[test]
-fn the_real_rtpdump_reads_our_dump_and_we_read_its_text() {
-    if Folder::new().command("sh -c").arg("command -v rtpdump").output().unwrap().stdout.is_empty()
-    {
-        use std::io::Write;
-        // No distribution packages it. Written past the test runner's capture, to be seen.
-        return drop(writeln!(std::io::stderr(), "skipped: rtpdump is not on PATH"));
-    }
-    let (folder, _) = recorded_call("", "--name Ana");
-    for form in ["ascii", "hex"] {
-        fs::write(folder.path("text"), folder.run(&format!("rtpdump -F {form} -f second.rtp")))
-            .unwrap();
-        assert_eq!(inspect(&folder, "text"), inspect(&folder, "second.rtp"));
-    }
-}
-
-#[test]
 fn speech_with_pauses_takes_far_fewer_packets_and_keeps_its_energy() {
     let folder = Folder::new();
     let peer = Peer::new();

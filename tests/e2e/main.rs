@@ -6,11 +6,13 @@ mod command_line;
 mod conferences;
 mod files;
 mod library;
+mod library_calls;
 mod live_view;
 mod namespaces;
 mod outside_readers;
 mod peers;
 mod private;
+mod released;
 mod stress;
 #[allow(dead_code, unused_imports, reason = "shared with the sound tests")]
 mod support;

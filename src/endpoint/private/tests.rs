@@ -9,6 +9,8 @@ use crate::endpoint::call::Call;
 use crate::endpoint::room::tests::{SERVER, address, config, settings};
 use crate::endpoint::room::{Guest, Host, Transports};
 use crate::endpoint::{Config, Role};
+use crate::media::playout::{self, Delay};
+use crate::testing::released;
 use crate::testing::simulation::{Datagram, World};
 use crate::wire::payload::Format;
 use crate::wire::rtp::{Packet, Sequence, is_media};
@@ -321,4 +323,77 @@ fn a_link_never_encrypts_one_number_twice() {
         outbox.next_datagram().is_some()
     });
     assert_eq!(sent, [true, true, false, false, true]);
+}
+
+fn released_key() -> Key {
+    Key::read(released::read("1e8a0b4/conf.key").as_bytes()).unwrap()
+}
+
+#[test]
+fn a_released_callers_initiation_is_answered() {
+    let mut world = World::default();
+    world.tap = Some(Vec::new());
+    first(&mut world, Some(released_key()));
+    let bytes = released::datagrams("1e8a0b4/initiation.txt", "client").remove(0);
+    world.inject(&Datagram { from: address(0), to: Route::media(SERVER.parse().unwrap()), bytes });
+    world.run(0.01);
+    assert!(matches!(
+        SecurePacket::parse(&world.tap.unwrap()[0].bytes),
+        Some(SecurePacket::Response(_))
+    ));
+}
+
+/// The recording was made by a caller whose ephemeral key was 32 sevens.
+#[test]
+fn all_that_a_released_server_sends_on_a_link_opens() {
+    let [sent, received] =
+        ["client", "server"].map(|end| released::datagrams("1e8a0b4/private.txt", end));
+    let mut initiation = handshake::Initiation::with_ephemeral_key(&released_key(), &[7; 32]);
+    assert_eq!(initiation.as_ref().unwrap().message, sent[0][3..]);
+    let mut link =
+        handshake::Initiation::finish(&mut initiation, Time::ZERO, &received[0][3..]).unwrap();
+    let mut outbox = Outbox::default();
+    link.send(Route::media(address(0)), &[], &mut outbox);
+    assert_eq!(outbox.next_datagram().unwrap().1, sent[1]);
+
+    let opened = Vec::from_iter(received[1..].iter().map(|datagram| {
+        let mut plain = Vec::new();
+        assert!(link.open(Time::ZERO, datagram, &mut plain));
+        plain
+    }));
+    assert!(opened[2].starts_with(br#"{"conf":1,"type":"welcome""#));
+    assert!(opened[4].windows(8).any(|text| text == b"room@lab"));
+    assert_eq!(Packet::parse(&opened[9]).unwrap().payload, [0xd5; 160]);
+}
+
+#[test]
+fn a_steady_call_allocates_nothing_with_or_without_a_key() {
+    for (key, format, delay) in [
+        (None, Format::L16, Delay::Fixed(Duration::from_millis(100))),
+        (OURS, Format::L16, Delay::Fixed(Duration::from_millis(100))),
+        (None, Format::OPUS, Delay::Adaptive),
+        (OURS, Format::OPUS, Delay::Adaptive),
+    ] {
+        let mut world = World::default();
+        for (role, at, part) in [
+            (None, address(0), calling(false)),
+            (Some(Role::First), SERVER.parse().unwrap(), Part::FOR_FIRST),
+        ] {
+            let mut config = Config {
+                multiplex: key.is_some(),
+                playout: playout::Settings::new(delay),
+                ..config("n", SERVER, format)
+            };
+            config.role = role.unwrap_or(config.role);
+            config.identity.ssrc = config.role.ssrc();
+            config.sending.quality.effort = 0;
+            let node = add(&mut world, at, key.clone(), part, |now| Call::new(config, now));
+            world[node].tone = (TONES[node], 0.5);
+        }
+        // The delay estimator's history is full after 30 s.
+        world.run(32.0);
+        let allocations = allocation_counter::measure(|| world.run(8.0));
+        assert_eq!(allocations.count_total, 0, "{format}, key: {}", key.is_some());
+        expect_sound(&world, [0, 1]);
+    }
 }

@@ -45,7 +45,7 @@ pub fn channels(input: &[u8]) {
                 bytes: transmit.data.into(),
             };
             if kind & 8 != 0 {
-                script.bend(kind, &mut datagram);
+                script.corrupt(kind, &mut datagram);
             }
             if kind & 48 != 48 {
                 other.handle_datagram(now, transmit.channel, datagram.from, &datagram.bytes);

@@ -7,7 +7,7 @@ mod script;
 use std::path::PathBuf;
 
 pub use channels::channels;
-pub use script::{private, room, session};
+pub use script::{codecs, private, room, session};
 
 pub use crate::app::cli::fuzzing::{captures, options};
 use crate::endpoint::private::Key;
@@ -138,5 +138,5 @@ mod tests {
         )*};
     }
 
-    targets!(rtp: 20_000, rtcp: 20_000, framing: 5000, frames: 20_000, files: 1000, options: 1000, captures: 200, session: 100, room: 100, private: 50, channels: 2000);
+    targets!(rtp: 20_000, rtcp: 20_000, framing: 5000, frames: 20_000, files: 1000, options: 1000, captures: 200, session: 2000, room: 2000, codecs: 100, private: 50, channels: 2000);
 }

@@ -1,11 +1,10 @@
-//! Running calls under a script of mishaps.
+//! Runs calls while a script, which the fuzzer writes, injects faults.
 //!
-//! Random bytes would seldom get past an SSRC or a cookie, so most steps bend a true datagram.
+//! Random bytes would seldom get past an SSRC or a cookie, so most steps corrupt a real datagram.
 
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use crate::app::cli::fuzzing::plain_config;
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
 use crate::endpoint::call::Call;
@@ -13,6 +12,7 @@ use crate::endpoint::group::Group;
 use crate::endpoint::private::{Key, Part, Private};
 use crate::endpoint::room::{self, Guest, Host, Transports};
 use crate::endpoint::{Command, Config, Endpoint, Role};
+use crate::io::defaults::plain_config;
 use crate::media::playout::{self, Concealment, Delay};
 use crate::testing::simulation::{Datagram, World};
 use crate::wire::payload::{Format, Mapping, PayloadMap};
@@ -20,6 +20,15 @@ use crate::wire::rtp::Ssrc;
 
 const MAX_STEPS: usize = 48;
 const MAX_RUN: Duration = Duration::from_secs(8);
+
+/// How much sound a script may make. Codecs and resamplers take a hundred times as long as the
+/// protocols, so only one target runs them.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Load {
+    /// PCM at 8 kHz. A long wait is a jump of the clock.
+    Light,
+    Full,
+}
 
 /// Past its end, it is all zeros.
 pub(super) struct Script<'a>(pub &'a [u8]);
@@ -38,14 +47,10 @@ impl<'a> Script<'a> {
         choices[usize::from(self.byte()) % choices.len()].clone()
     }
 
-    fn config(&mut self, to: SocketAddr, ssrc: u32) -> Config {
-        let format = self.pick(&[
-            Format::PCMA,
-            Format::L8,
-            Format::G722,
-            Format::OPUS,
-            Format::L16.at_rate(5001),
-        ]);
+    fn config(&mut self, to: SocketAddr, ssrc: u32, load: Load) -> Config {
+        let formats =
+            [Format::PCMA, Format::L8, Format::G722, Format::OPUS, Format::L16.at_rate(5001)];
+        let format = self.pick(if load == Load::Light { &formats[..2] } else { &formats });
         let frames = format.block_frames(Duration::from_millis(self.pick(&[20, 10, 60]))).unwrap();
         let delays = [
             Delay::Adaptive,
@@ -53,7 +58,8 @@ impl<'a> Script<'a> {
             Delay::Fixed(Duration::from_millis(100)),
         ];
         let mut playout = playout::Settings::new(self.pick(&delays));
-        playout.concealment = self.pick(&[Concealment::Waveform, Concealment::Plain]);
+        let concealment = self.pick(&[Concealment::Waveform, Concealment::Plain]);
+        playout.concealment = if load == Load::Light { Concealment::Plain } else { concealment };
         let mut config = plain_config(
             Role::Second { to: Route::media(to), format, frames },
             Duration::ZERO,
@@ -75,15 +81,15 @@ impl<'a> Script<'a> {
         }
     }
 
-    fn play(mut self, mut world: World, nodes: usize) {
+    fn play(mut self, mut world: World, nodes: usize, load: Load) {
         (0..nodes).for_each(|node| world[node].tone = (440.0, 0.4));
         world.tap = Some(Vec::new());
-        world.run(0.07);
+        world.run(0.045);
         for _ in 0..MAX_STEPS {
             if self.0.is_empty() || world.now > Time::ZERO + MAX_RUN {
                 break;
             }
-            self.step(&mut world, nodes);
+            self.step(&mut world, nodes, load);
             world.run(0.004);
         }
         for node in 0..nodes {
@@ -92,11 +98,14 @@ impl<'a> Script<'a> {
         }
     }
 
-    fn step(&mut self, world: &mut World, nodes: usize) {
+    fn step(&mut self, world: &mut World, nodes: usize, load: Load) {
         let kind = self.byte();
         let now = world.now;
         let node = &mut world[usize::from(kind >> 4) % nodes];
         match kind & 15 {
+            0 if load == Load::Light => {
+                world.now += Duration::from_millis(self.pick(&[20, 100, 300, 700, 2100]))
+            }
             0 => world.run(self.pick(&[0.02, 0.1, 0.3, 0.7, 2.1])),
             1 => node.stopped ^= true,
             2 => {
@@ -129,13 +138,13 @@ impl<'a> Script<'a> {
                 else {
                     return;
                 };
-                self.bend(kind, &mut datagram);
+                self.corrupt(kind, &mut datagram);
                 world.inject(&datagram);
             }
         }
     }
 
-    pub fn bend(&mut self, kind: u8, Datagram { from, bytes, .. }: &mut Datagram) {
+    pub fn corrupt(&mut self, kind: u8, Datagram { from, bytes, .. }: &mut Datagram) {
         let at = usize::from(self.byte()).min(bytes.len());
         match kind & 3 {
             0 => {
@@ -164,72 +173,93 @@ fn later<E: Endpoint + 'static>(begin: impl FnOnce(Time) -> E + 'static) -> Begi
     Box::new(|now| Box::new(begin(now)))
 }
 
-fn call(script: &mut Script<'_>, multiplex: bool) -> Vec<Begin> {
-    let second = Config { multiplex, ..script.config(address(0), 1) };
+fn call(script: &mut Script<'_>, multiplex: bool, load: Load) -> Vec<Begin> {
+    let second = Config { multiplex, ..script.config(address(0), 1, load) };
     let first = Config {
         role: Role::First,
         multiplex,
         payloads: second.payloads.clone(),
-        ..script.config(address(0), 0)
+        ..script.config(address(0), 0, load)
     };
     [first, second].map(|config| later(|now| Call::new(config, now))).into()
 }
 
-fn conference(script: &mut Script<'_>, group: Option<(SocketAddr, Format)>) -> Vec<Begin> {
-    let config = script.config(address(0), 0);
+fn conference(
+    script: &mut Script<'_>,
+    group: Option<(SocketAddr, Format)>,
+    load: Load,
+) -> Vec<Begin> {
+    let config = script.config(address(0), 0, load);
     let operator_rate = script.pick(&[None, Some(8000)]);
     let settings = room::Settings { max_members: 3, port: 5004, group, secret: 1 };
     let mut ends: Vec<Begin> =
         vec![later(move |now| Host::new(settings, config, operator_rate, now))];
     for (token, name) in (1..).zip(["a", "b"]) {
-        let config = script.config(address(0), 0);
+        let config = script.config(address(0), 0, load);
         let transports = script.pick(&[Transports::UdpOrTcp, Transports::Tcp]);
         ends.push(later(move |now| Guest::new(config, name.into(), token, transports, true, now)));
     }
     ends
 }
 
-fn play(script: Script<'_>, ends: Vec<Begin>, groups: &[SocketAddr]) {
+fn play(script: Script<'_>, ends: Vec<Begin>, groups: &[SocketAddr], load: Load) {
     let mut world = World::default();
     let nodes = ends.len();
     for (begin, host) in ends.into_iter().zip(0..) {
         let node = world.add_boxed(address(host), begin(Time::ZERO));
         world[node].groups = groups.into();
     }
-    script.play(world, nodes);
+    script.play(world, nodes, load);
 }
 
 /// A two-party call, or a group.
 pub fn session(input: &[u8]) {
-    let mut script = Script(input);
-    let groups = [5004, 5005].map(|port| ([226, 0, 0, 100], port).into());
-    if script.byte() % 4 > 0 {
-        let ends = call(&mut script, false);
-        return play(script, ends, &[]);
-    }
-    let member = |host| {
-        let config = script.config(groups[0], 1);
-        later(move |now| Group::new(config, address(host), now))
-    };
-    let ends = [0, 1].map(member).into();
-    play(script, ends, &groups);
+    run_session(input, Load::Light);
 }
 
 /// A room and its guests, and so both ends of its control protocol.
 pub fn room(input: &[u8]) {
+    run_room(input, Load::Light);
+}
+
+/// Either of the two, with every codec and in full time.
+pub fn codecs(input: &[u8]) {
+    match input.split_last() {
+        Some((last, rest)) if last % 2 == 1 => run_room(rest, Load::Full),
+        _ => run_session(input, Load::Full),
+    }
+}
+
+fn run_session(input: &[u8], load: Load) {
+    let mut script = Script(input);
+    let groups = [5004, 5005].map(|port| ([226, 0, 0, 100], port).into());
+    if script.byte() % 4 > 0 {
+        let ends = call(&mut script, false, load);
+        return play(script, ends, &[], load);
+    }
+    let member = |host| {
+        let config = script.config(groups[0], 1, load);
+        later(move |now| Group::new(config, address(host), now))
+    };
+    let ends = [0, 1].map(member).into();
+    play(script, ends, &groups, load);
+}
+
+fn run_room(input: &[u8], load: Load) {
     let mut script = Script(input);
     let group = script.pick(&[None, Some((([226, 0, 0, 100], 5006).into(), Format::PCMA))]);
-    let ends = conference(&mut script, group);
-    play(script, ends, &[]);
+    let ends = conference(&mut script, group, load);
+    play(script, ends, &[], load);
 }
 
 /// A call or a room behind keys.
 pub fn private(input: &[u8]) {
+    let load = Load::Light;
     let mut script = Script(input);
     let ends = if script.byte() % 2 == 0 {
-        call(&mut script, true)
+        call(&mut script, true, load)
     } else {
-        conference(&mut script, None)
+        conference(&mut script, None, load)
     };
     let behind_keys = |(index, begin): (usize, Begin)| {
         let caller = Part::Caller { to: Route::media(address(0)), may_try_tcp: true };
@@ -237,5 +267,5 @@ pub fn private(input: &[u8]) {
         let part = if index == 0 { Part::Callee { max_callers: 2 } } else { caller };
         later(move |now| Private::new(key, part, now, begin))
     };
-    play(script, ends.into_iter().enumerate().map(behind_keys).collect(), &[]);
+    play(script, ends.into_iter().enumerate().map(behind_keys).collect(), &[], load);
 }

@@ -30,7 +30,7 @@ fn reports_come_within_a_second_and_then_every_five_on_average() {
         assert_eq!((*route, &kinds[..], block), (control(FIRST), "SR SDES", None));
         assert_eq!((sender.packets, sender.octets), (packets, packets * 128));
         assert_eq!(sender.ntp_time, NtpTime::from_unix(Duration::from_secs(1000) + elapsed));
-        assert_eq!(u128::from(sender.timestamp.0), elapsed.as_micros() / 125);
+        assert_eq!(u128::from(sender.timestamp.0), (elapsed.as_nanos() + 62_500) / 125_000);
     }
 }
 

@@ -3,6 +3,7 @@
 mod group;
 mod membership;
 mod mixing;
+mod released;
 mod soak;
 mod topics;
 

@@ -1,0 +1,70 @@
+//! Files that a released build has written. Every later build must read them the same.
+
+use std::fs;
+
+use serde_json::Value;
+
+use crate::support::*;
+
+fn folder_of(release: &str) -> Folder {
+    let folder = Folder::new();
+    for entry in
+        fs::read_dir(format!("{}/tests/released/{release}", env!("CARGO_MANIFEST_DIR"))).unwrap()
+    {
+        let entry = entry.unwrap();
+        fs::copy(entry.path(), folder.path(entry.file_name().to_str().unwrap())).unwrap();
+    }
+    folder
+}
+
+fn inspect(folder: &Folder, file: &str) -> Value {
+    serde_json::from_str(&folder.run(&format!("conf inspect --json {file}"))).unwrap()
+}
+
+#[test]
+fn captures_give_every_field_that_the_release_gave() {
+    let folder = folder_of("1e8a0b4");
+    for file in ["first.pcap", "second.rtp"] {
+        let then: Value =
+            serde_json::from_slice(&fs::read(folder.path(&format!("{file}.json"))).unwrap())
+                .unwrap();
+        let now = inspect(&folder, file);
+        assert_eq!(now["streams"].as_array().unwrap().len(), 2);
+        for index in 0..2 {
+            for (field, value) in then["streams"][index].as_object().unwrap() {
+                assert_eq!(&now["streams"][index][field], value, "{field} in {file}");
+            }
+        }
+    }
+}
+
+/// The two texts are what the real `rtpdump -F ascii` and `-F hex` printed for `second.rtp`.
+#[test]
+fn rtpdump_reads_our_dump_as_we_do() {
+    let folder = folder_of("1e8a0b4");
+    for text in ["second.ascii.txt", "second.hex.txt"] {
+        assert_eq!(inspect(&folder, text), inspect(&folder, "second.rtp"));
+    }
+}
+
+#[test]
+fn a_statistics_log_is_read_whole() {
+    let log = inspect(&folder_of("1e8a0b4"), "stats.jsonl");
+    assert_eq!(
+        log,
+        serde_json::json!({"streams":[{"bitrate":6642.666666666667,"buffer_ms":60.0,"codec":"opus/48000/2","concealed_ms":0.0,"drift_ppm":null,"duration":3,"jitter_ms":0.3,"loss":0.0,"lost":0,"packets":41,"round_trip_ms":0.2,"ssrc":1,"stretched_ms":0.0,"target_ms":60.0}]})
+    );
+}
+
+#[cfg(feature = "web")]
+#[test]
+fn a_key_file_gives_the_same_invitation() {
+    let folder = folder_of("1e8a0b4");
+    let link = fs::read_to_string(folder.path("link.txt")).unwrap();
+    let server = folder.ready(&format!(
+        "conf serve -p{} --web {} --key-file conf.key",
+        free_port(),
+        free_port()
+    ));
+    server.says(&link[link.find("/#invite=").unwrap()..], 1);
+}
