@@ -1,4 +1,4 @@
-//! What happens in a conference, to a call or to a sound device, each as a line of the log.
+//! Log messages for the user about a conference, a call or a sound device.
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -9,7 +9,7 @@ use crate::wire::payload::Format;
 use crate::wire::rtp::Ssrc;
 use crate::wire::secure::Refusal;
 
-/// Names are other people's text.
+/// Names come from the network, so they are untrusted text.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Notice {
     Joined {
@@ -45,7 +45,7 @@ pub(crate) enum Notice {
         name: String,
         text: String,
     },
-    /// Who has put up a new picture.
+    /// The name of the member who has shared a new picture.
     Shared(String),
     /// Our own message, which the room has refused.
     NotPassedOn {
@@ -58,12 +58,12 @@ pub(crate) enum Notice {
     MulticastUnheard(SocketAddr),
     ServerLost,
     ServerBack,
-    /// In the middle of a private call.
+    /// The callee has refused our key in the middle of a private call.
     KeyRefused {
         by: SocketAddr,
         refusal: Refusal,
     },
-    /// A private call has come to an end without a key.
+    /// A caller has tried to make a private call, but this end has no key.
     KeyOffered(SocketAddr),
     Collision {
         old: Ssrc,
@@ -114,9 +114,11 @@ impl fmt::Display for Notice {
                 )
             }
             Self::Muted { silenced, deafened } => f.write_str(match (silenced, deafened) {
-                (true, true) => "The operator has muted you both ways",
+                (true, true) => {
+                    "The operator has muted you both ways: nobody hears you, and you hear nobody"
+                }
                 (true, false) => "The operator has muted you: nobody hears you",
-                (false, true) => "The operator has muted the room for you",
+                (false, true) => "The operator has muted the room for you: you hear nobody",
                 (false, false) => "You are no longer muted",
             }),
             Self::Said { name, text } => write!(f, "<{name}> {text}"),
@@ -125,7 +127,10 @@ impl fmt::Display for Notice {
             Self::Unconfirmed(text) => write!(f, "perhaps not sent: {text}"),
             Self::FellBackToTcp => f.write_str("no answer over UDP, so falling back to TCP"),
             Self::MulticastUnheard(group) => {
-                write!(f, "nothing comes from {group}, so the server will send by unicast")
+                write!(
+                    f,
+                    "nothing comes from {group} by multicast, so the server will send by unicast"
+                )
             }
             Self::ServerLost => f.write_str("the server has gone; trying to rejoin"),
             Self::ServerBack => f.write_str("The server is back"),

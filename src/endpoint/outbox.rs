@@ -1,4 +1,4 @@
-//! What an endpoint has for its driver: datagrams to send and events to show.
+//! An endpoint's output queues: datagrams to send and events to show.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -23,13 +23,13 @@ pub(crate) enum Event {
     Notice(Notice),
     /// The driver should receive from this multicast or broadcast address too.
     Listen(SocketAddr),
-    /// The end has failed, for a reason that may hold other people's text.
+    /// The endpoint has failed. The reason may contain untrusted text from the network.
     Failed(String),
     /// A caller at this address has replaced the peer.
     TakenOver(SocketAddr),
-    /// The peer's text, unchecked.
+    /// An SDES item from the peer. Its text is untrusted.
     Described(Item, Vec<u8>),
-    /// A source sends what conf does not play.
+    /// A source sends a payload format that conf cannot play.
     Unplayable {
         from: SocketAddr,
         why: String,

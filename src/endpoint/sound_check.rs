@@ -12,9 +12,10 @@ use crate::wire::payload::Format;
 
 const FORMAT: Format = Format::L16;
 const FRAMES: usize = FORMAT.rate as usize / 50;
-/// In blocks. The tone pauses, so that the level between beeps is the voice's own.
-const BEEP: u32 = 25;
-const CYCLE: u32 = 100;
+/// The length of a beep and its period, in blocks. Between beeps, the level meter shows the user's
+/// voice without the tone.
+const BEEP_BLOCKS: u32 = 25;
+const CYCLE_BLOCKS: u32 = 100;
 const VOLUME: f32 = 0.3;
 
 pub(crate) struct SoundCheck {
@@ -95,9 +96,9 @@ impl AudioPath for SoundCheck {
     fn play(&mut self, _request: Request) -> Option<Sound<'_>> {
         self.samples.clear();
         self.samples.extend(self.tone.by_ref().take(FRAMES));
-        let gain = if self.blocks < BEEP { VOLUME } else { 0.0 };
+        let gain = if self.blocks < BEEP_BLOCKS { VOLUME } else { 0.0 };
         apply_ramp(&mut self.samples, std::mem::replace(&mut self.gain, gain), gain);
-        self.blocks = (self.blocks + 1) % CYCLE;
+        self.blocks = (self.blocks + 1) % CYCLE_BLOCKS;
         Some(Sound { rate: FORMAT.rate, samples: &self.samples })
     }
 }

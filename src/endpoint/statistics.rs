@@ -6,7 +6,8 @@ use crate::base::time::Time;
 use crate::wire::payload::Format;
 use crate::wire::rtp::Ssrc;
 
-/// Counts and times are of one interval. Levels are as at its last packet.
+/// Counts and durations cover one interval. Gauges, such as `jitter` and `buffer`, are read at its
+/// last packet.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Statistics {
     pub time: Time,
@@ -24,13 +25,13 @@ pub(crate) struct Statistics {
     pub removed: Duration,
     /// How much faster the sender's clock runs than ours, in parts per million.
     pub drift: Option<f64>,
-    /// Of the payloads, in bits a second.
+    /// The payload bit rate, in bits per second.
     pub bitrate: f64,
-    /// Of this end, since the start. The driver knows them.
+    /// This end's totals since the start, which the driver fills in.
     pub xruns: Xruns,
 }
 
-/// How often the sound devices have lost sound. Each is `None` without its device.
+/// Capture overruns and playback underruns. Each is `None` if there is no such device.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Xruns {
     pub overruns: Option<u64>,

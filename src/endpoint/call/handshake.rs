@@ -1,4 +1,4 @@
-//! Who the peer of a two-party call is, and when another may take its place.
+//! Decides which source is the peer of a two-party call, and when another may replace it.
 
 use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
@@ -10,11 +10,12 @@ use crate::wire::rtcp::Compound;
 use crate::wire::rtp::{Header, Ssrc};
 
 const SILENCE_BEFORE_TAKEOVER: Duration = Duration::from_secs(2);
-/// The peer's own stream, from a new address, is followed after less silence than that.
+/// After this much silence, the peer's stream may continue from a new address, as when a NAT
+/// rebinds.
 const SILENCE_BEFORE_MOVE: Duration = Duration::from_millis(500);
-/// How far its timestamps may then be from where the clock says that they should be.
-const SAME_STREAM: Duration = Duration::from_millis(250);
-const STRANGERS_REMEMBERED: usize = 16;
+/// How far a moved stream's timestamps may differ from the elapsed time.
+const SAME_STREAM_TOLERANCE: Duration = Duration::from_millis(250);
+const MAX_OTHER_SOURCES: usize = 16;
 
 /// Every `conf second` has the same SSRC, so the address is part of a source's identity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,23 +30,24 @@ pub(crate) enum Admission {
     Peer,
     /// The peer, at a new address.
     Moved,
-    /// This source replaces the peer. Its previous packet comes with the news.
+    /// This source replaces the peer. Holds the source's previous packet, so that it is played too.
     TakesOver(Held),
     Stranger,
 }
 
 pub(crate) struct Handshake {
     dialled: Option<IpAddr>,
-    /// The peer's last block. The wait for a long one is no silence.
+    /// The duration of the peer's last packet. Silence limits are at least twice this, so that the
+    /// gap between long packets is not taken for silence.
     block: Duration,
     peer: Option<(Origin, Time)>,
-    /// The peer's last audio, and when it came.
+    /// The header and the arrival time of the peer's last audio packet.
     last_audio: Option<(Header, Time)>,
     /// Where the peer's RTCP has come from.
     peer_control: Option<SocketAddr>,
-    /// The last packet of each source that would take over.
-    challengers: VecDeque<(Origin, Held)>,
-    /// Newest first, each with the time at which it was first seen.
+    /// The last packet of each source that is on probation to replace the peer.
+    candidates: VecDeque<(Origin, Held)>,
+    /// Other addresses that have sent audio, newest first, with the time each was first seen.
     strangers: VecDeque<(SocketAddr, Time)>,
 }
 
@@ -57,7 +59,7 @@ impl Handshake {
             peer: None,
             last_audio: None,
             peer_control: None,
-            challengers: VecDeque::new(),
+            candidates: VecDeque::new(),
             strangers: VecDeque::new(),
         }
     }
@@ -92,12 +94,11 @@ impl Handshake {
             self.peer = Some((source, now));
             return Admission::Opens;
         };
-        let spoke_beside_peer = self
-            .strangers
-            .iter()
-            .any(|&(address, since)| address == source.address && since + SAME_STREAM < heard);
+        let overlapped_with_peer = self.strangers.iter().any(|&(address, since)| {
+            address == source.address && since + SAME_STREAM_TOLERANCE < heard
+        });
         if now - heard >= SILENCE_BEFORE_MOVE.max(self.block * 2)
-            && !spoke_beside_peer
+            && !overlapped_with_peer
             && self.continues(now, audio)
         {
             let dialled = self.dialled.map(|dialled| {
@@ -106,42 +107,45 @@ impl Handshake {
             *self = Self { peer: Some((source, now)), ..Self::new(dialled) };
             return Admission::Moved;
         }
-        // The host that was dialled goes before one that merely answered sooner.
+        // The dialled host takes priority over another that answered sooner.
         let is_dialled = |source: Origin| self.dialled == Some(source.address.ip());
         if now - heard >= SILENCE_BEFORE_TAKEOVER.max(self.block * 2)
             || (is_dialled(source) && !is_dialled(peer))
         {
-            // It takes two packets: one stray packet moves nothing.
-            let known = self.challengers.iter().position(|(challenger, _)| *challenger == source);
-            if let Some((_, held)) = known.and_then(|index| self.challengers.remove(index))
+            // A takeover needs two consecutive packets, so that a stray packet cannot cause one
+            // (RFC 3550 A.1).
+            let known = self.candidates.iter().position(|(candidate, _)| *candidate == source);
+            if let Some((_, held)) = known.and_then(|index| self.candidates.remove(index))
                 && held.is_followed_by(audio)
             {
                 *self = Self { peer: Some((source, now)), ..Self::new(self.dialled) };
                 return Admission::TakesOver(held);
             }
-            self.challengers.truncate(STRANGERS_REMEMBERED - 1);
-            self.challengers.push_front((source, Held::new(audio)));
+            self.candidates.truncate(MAX_OTHER_SOURCES - 1);
+            self.candidates.push_front((source, Held::new(audio)));
         }
         if source.address != peer.address
             && self.strangers.iter().all(|&(address, _)| address != source.address)
         {
-            self.strangers.truncate(STRANGERS_REMEMBERED - 1);
+            self.strangers.truncate(MAX_OTHER_SOURCES - 1);
             self.strangers.push_front((source.address, now));
         }
         Admission::Stranger
     }
 
-    /// Whether `audio` is what the peer would be sending by now.
+    /// Whether `audio` continues the peer's stream: same SSRC, a later sequence number, and a
+    /// timestamp that matches the elapsed time.
     fn continues(&self, now: Time, audio: &Audio<'_>) -> bool {
         self.last_audio.is_some_and(|(last, came)| {
             let ticks = audio.header.timestamp.since(last.timestamp).max(0) as u64;
             audio.header.ssrc == last.ssrc
                 && audio.header.sequence.since(last.sequence) > 0
-                && duration_of(ticks, audio.format.clock_rate()).abs_diff(now - came) < SAME_STREAM
+                && duration_of(ticks, audio.format.clock_rate()).abs_diff(now - came)
+                    < SAME_STREAM_TOLERANCE
         })
     }
 
-    /// The SSRC under which `compound` speaks for the peer, if it does.
+    /// Returns the peer's SSRC if `compound` comes from the peer.
     ///
     /// The peer's first RTCP may come from any port, as it does through a NAT, except from the
     /// ports of another program on its host.
@@ -153,14 +157,14 @@ impl Handshake {
         let owns_port = |rtp: &SocketAddr| {
             rtp.ip() == from.ip() && matches!(from.port().checked_sub(rtp.port()), Some(0 | 1))
         };
-        let elsewhere = match self.peer_control {
+        let is_translated_port = match self.peer_control {
             Some(known) => known == from,
             None => {
                 peer.address.ip() == from.ip()
                     && !self.strangers.iter().any(|(address, _)| owns_port(address))
             }
         };
-        if !(owns_port(&peer.address) || elsewhere) || !compound.is_from(peer.ssrc) {
+        if !(owns_port(&peer.address) || is_translated_port) || !compound.is_from(peer.ssrc) {
             return None;
         }
         self.peer_control = Some(from);

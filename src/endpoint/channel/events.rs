@@ -1,4 +1,4 @@
-//! What a channel tells its program.
+//! The events that a channel reports to the application.
 
 use std::time::Duration;
 
@@ -16,16 +16,17 @@ use std::time::Duration;
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Event {
-    /// A payload's time to play has come. Those of one participant come in order, and once.
+    /// A payload is due for playout. Each participant's payloads come in order, without duplicates.
     Payload(Payload),
-    /// Somebody has been heard for the first time. If that was by RTP, they have no name yet.
+    /// The first packet from a new participant has arrived. If it was RTP, their name is not known
+    /// yet.
     Joined(Participant),
-    /// Somebody has said goodbye, or has been silent for five report intervals and at least 25 s.
-    /// Their last payload has come.
+    /// A participant has sent a BYE, or has been silent for five report intervals and at least 25
+    /// s. All their payloads are delivered before this event.
     Left(Participant),
 }
 
-/// What one RTP packet has brought.
+/// The payload of one RTP packet, with its header fields.
 ///
 /// ```
 /// fn decode(payload: &conf::Payload, sound: &mut Vec<u8>) {
@@ -38,11 +39,11 @@ pub enum Event {
 pub struct Payload {
     /// The [`Participant`] who sent it.
     pub ssrc: u32,
-    /// As in the packet's header.
+    /// The payload type in the RTP header.
     pub payload_type: u8,
-    /// As the sender set it.
+    /// The marker bit in the RTP header.
     pub marker: bool,
-    /// On the channel's clock, from a start of the sender's choice. It wraps.
+    /// The RTP timestamp, at the channel's clock rate. The sender chooses its start, and it wraps.
     pub timestamp: u32,
     /// How many payloads just before this one were lost, or came too late.
     pub missing: u32,
@@ -50,7 +51,7 @@ pub struct Payload {
     pub data: Vec<u8>,
 }
 
-/// Somebody else on a channel, and how their stream arrives.
+/// Another participant on a channel, with the reception statistics of their stream.
 ///
 /// ```
 /// fn loss(other: &conf::Participant) -> f64 {
@@ -60,19 +61,20 @@ pub struct Payload {
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Participant {
-    /// Names their stream on this channel.
+    /// The SSRC of their stream on this channel.
     pub ssrc: u32,
     /// The CNAME of their SDES, which is the same on all their channels. It is their own text, unchecked.
     pub cname: Option<String>,
     /// The NAME of their SDES. It is their own text, unchecked.
     pub name: Option<String>,
-    /// Packets that have come.
+    /// The number of packets received.
     pub received: u64,
-    /// Packets that have not. Duplicates count against it (RFC 3550 §6.4.1).
+    /// The cumulative number of packets lost. Duplicates reduce it, so it can be negative (RFC 3550
+    /// §6.4.1).
     pub lost: i64,
-    /// RFC 3550's estimate.
+    /// The interarrival jitter (RFC 3550 §6.4.1).
     pub jitter: Duration,
-    /// Known once they have reported on our stream.
+    /// The round-trip time, known once they have reported on our stream.
     pub round_trip: Option<Duration>,
     /// The playout buffer that their stream needs: how long its fastest packets must wait for all
     /// but [`late_share`](crate::Settings::late_share) to be in time.

@@ -27,7 +27,7 @@ use crate::wire::rtp::{HEADER_SIZE, Packet, PayloadType, Ssrc};
 
 const MAX_HELD: usize = 32;
 
-/// A packet of a source on probation, kept in case that proves to be a stream.
+/// A packet from a source on probation (RFC 3550 A.1), kept until the source is validated.
 struct Held {
     ssrc: Ssrc,
     arrival: Time,
@@ -50,7 +50,7 @@ pub(crate) struct Channel {
 }
 
 impl Channel {
-    /// The settings have been checked.
+    /// The caller must have validated `settings` with [`Settings::check`].
     pub fn new(now: Time, settings: Settings, identity: Identity, seed: u64) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
         let timing =
@@ -74,7 +74,7 @@ impl Channel {
         }
     }
 
-    /// Begins anew under another SSRC. Reliable payloads that have not been acknowledged are sent again.
+    /// Restarts the session with another SSRC. Unacknowledged reliable payloads are sent again.
     pub fn restart(&mut self, now: Time, ssrc: Ssrc) {
         self.session
             .sources
@@ -94,10 +94,10 @@ impl Channel {
     }
 
     pub fn send(&mut self, sampled: Time, marker: bool, payload: &[u8]) -> io::Result<()> {
-        let most = self.settings.largest_packet - HEADER_SIZE - PREFIX_SIZE;
-        if payload.len() > most {
+        let max_size = self.settings.largest_packet - HEADER_SIZE - PREFIX_SIZE;
+        if payload.len() > max_size {
             let why = format!(
-                "a payload of {} bytes is too long; this channel takes {most}",
+                "a payload of {} bytes is too long; this channel takes at most {max_size}",
                 payload.len()
             );
             return Err(io::Error::new(ErrorKind::InvalidInput, why));
@@ -123,7 +123,7 @@ impl Channel {
         self.retransmitter.unacknowledged()
     }
 
-    /// How far the one sender of a reliable channel has got.
+    /// Returns the next payload index expected on a reliable channel that has a single sender.
     pub fn next_index(&self) -> Option<u32> {
         let of_sender = self.session.sources.iter().find_map(|peer| peer.state.next_index());
         of_sender.or(self.settings.first_index)
@@ -133,7 +133,7 @@ impl Channel {
         self.settings.first_index = Some(index);
     }
 
-    /// Returns the participant who sent it.
+    /// Returns the sender's SSRC, or `None` if the datagram was not accepted.
     pub fn handle_datagram(
         &mut self,
         now: Time,
@@ -144,7 +144,8 @@ impl Channel {
             return self.handle_rtcp(now, from, Compound::parse(datagram).ok()?);
         };
         let ssrc = packet.header.ssrc;
-        // A group returns our packets. If another has our SSRC, its CNAME will show that.
+        // Multicast loops our own packets back. A real SSRC collision is detected from the CNAME in
+        // RTCP (RFC 3550 §8.2).
         if ssrc == self.session.ssrc() {
             return None;
         }
@@ -228,7 +229,8 @@ impl Channel {
             .find_map(Source::latency)
     }
 
-    /// Holds this participant's payloads back until they have this `latency`.
+    /// Delays this participant's payloads to the given `latency`, to synchronise them with another
+    /// stream.
     pub fn hold_back(&mut self, cname: &str, latency: MediaTime) {
         let theirs = self.session.sources.iter_mut().filter(|peer| peer.has_cname(cname));
         theirs.for_each(|peer| peer.hold_back(latency));
@@ -340,14 +342,15 @@ impl Channel {
             (Stream::Rtcp, true) => (Port::Media, Stream::Rtp, 0),
             (Stream::Rtcp, false) => (Port::Control, Stream::Rtp, 1),
         };
-        let beside = |mut address: SocketAddr| {
+        let paired_address = |mut address: SocketAddr| {
             address.set_port(address.port().checked_add_signed(step)?);
             Some(address)
         };
-        let given = if stream == Stream::Rtcp { remote.and_then(beside) } else { remote };
+        let given = if stream == Stream::Rtcp { remote.and_then(paired_address) } else { remote };
         let heard = self.session.sources.present().filter(|_| remote.is_none());
-        let heard =
-            heard.filter_map(|peer| peer.address(stream).or_else(|| beside(peer.address(other)?)));
+        let heard = heard.filter_map(|peer| {
+            peer.address(stream).or_else(|| paired_address(peer.address(other)?))
+        });
         for remote in given.into_iter().chain(heard) {
             self.outbox.send(Route { port, remote }, |out| out.extend(&self.datagram));
         }

@@ -1,7 +1,8 @@
-//! Payloads that must all arrive. `docs/library.md` has the wire format.
+//! Reliable delivery over RTP, by selective ACK and retransmission. `docs/library.md` has the wire
+//! format.
 //!
-//! A payload is known by an index of its own, and each try is a new RTP packet. So reports tell the
-//! true loss, and SRTP never sees a sequence number twice.
+//! Each payload carries its own index, and each retransmission is a new RTP packet. RTCP reports
+//! therefore show the true loss, and SRTP never sees a sequence number twice.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -11,22 +12,24 @@ use crate::base::time::Time;
 use crate::session::rate::Pacer;
 use crate::wire::rtp::Ssrc;
 
-/// Of the RTCP APP packet.
+/// The name of the RTCP APP packet that carries a selective ACK (RFC 3550 §6.7).
 pub(super) const ACK_NAME: [u8; 4] = *b"RCPT";
+/// Each payload starts with its index (4 bytes) and its distance from the oldest unacknowledged
+/// payload (1 byte).
 pub(super) const PREFIX_SIZE: usize = 5;
 pub(super) const MAX_QUEUED: usize = 1024;
-/// How far the sender may be ahead of its oldest payload: the bits of a receipt.
+/// The most payloads in flight, which is the width of a selective ACK's bitmap.
 const WINDOW: usize = 64;
-const MAX_WAIT: Duration = Duration::from_secs(1);
-/// IP, UDP, RTP and the prefix.
+const MAX_RETRY_INTERVAL: Duration = Duration::from_secs(1);
+/// Bytes of IP, UDP and RTP headers and of the prefix in each packet.
 const OVERHEAD: usize = 45;
 
-/// Indices wrap, so they have distances but no order.
+/// Returns how far `index` is ahead of `from`. Indices wrap, so they cannot be compared directly.
 fn distance(index: u32, from: u32) -> i32 {
     index.wrapping_sub(from) as i32
 }
 
-/// A receiver has all before `next`, and `next + n` for each bit n.
+/// Acknowledges every index before `next`, and `next + n` for each bit n that is set.
 #[derive(Clone, Copy)]
 pub(super) struct SelectiveAck {
     next: u32,
@@ -34,7 +37,7 @@ pub(super) struct SelectiveAck {
 }
 
 impl SelectiveAck {
-    /// With the stream that it is about.
+    /// Returns the SSRC of the acknowledged stream, and the ACK.
     pub fn parse(data: &[u8]) -> Option<(Ssrc, Self)> {
         let number = u128::from_be_bytes(data.try_into().ok()?);
         Some((
@@ -48,7 +51,7 @@ impl SelectiveAck {
             .to_be_bytes()
     }
 
-    /// Keeps the newer of the two, since acknowledgements can overtake one another.
+    /// Keeps the newer of the two ACKs, since the network may reorder them.
     pub fn merge_into(self, known: &mut Option<Self>) {
         if known.is_none_or(|known| (distance(self.next, known.next), self.bits) > (0, known.bits))
         {
@@ -68,12 +71,12 @@ struct Entry {
     data: Vec<u8>,
     tries: u32,
     sent: Time,
-    has_arrived: bool,
+    is_acknowledged: bool,
 }
 
 #[derive(Default)]
 pub(super) struct Retransmitter {
-    /// The index of the first in the queue.
+    /// The index of the payload at the front of the queue.
     oldest: u32,
     queue: VecDeque<Entry>,
     pacer: Pacer,
@@ -90,7 +93,7 @@ impl Retransmitter {
             data: data.into(),
             tries: 0,
             sent: Time::ZERO,
-            has_arrived: false,
+            is_acknowledged: false,
         });
     }
 
@@ -98,7 +101,7 @@ impl Retransmitter {
         self.tries().map(|(_, due)| due).min().map(|due| due.max(self.pacer.due))
     }
 
-    /// The marker, the prefix and the data of a packet to send now.
+    /// Returns the marker bit, the prefix and the data of the next packet that is due.
     pub fn next(&mut self, now: Time) -> Option<(bool, [u8; PREFIX_SIZE], &[u8])> {
         let (offset, _) = self.tries().find(|&(_, due)| due.max(self.pacer.due) <= now)?;
         let entry = &mut self.queue[offset];
@@ -113,33 +116,37 @@ impl Retransmitter {
         Some((entry.marker, prefix, &entry.data))
     }
 
-    /// Drops the payloads that every receiver has acknowledged. With no receiver, all are kept for the first to come.
+    /// Drops the payloads that every receiver has acknowledged. While there is no receiver, they
+    /// are kept for the first one to join.
     pub fn release(&mut self, now: Time, acks: impl Iterator<Item = Option<SelectiveAck>>) {
         let acks: Option<Vec<_>> = acks.collect();
         let Some(acks) = acks.filter(|acks| !acks.is_empty()) else { return };
         let mut newest = None;
         for (entry, offset) in self.queue.iter_mut().take(WINDOW).zip(0..) {
             let index = self.oldest.wrapping_add(offset);
-            if entry.tries > 0 && !entry.has_arrived && acks.iter().all(|ack| ack.covers(index)) {
-                entry.has_arrived = true;
+            if entry.tries > 0 && !entry.is_acknowledged && acks.iter().all(|ack| ack.covers(index))
+            {
+                entry.is_acknowledged = true;
                 newest = newest.max(Some((entry.sent, entry.tries)));
             }
         }
-        // Of several tries, there is no telling which was answered.
+        // The ACK of a retransmitted payload is ambiguous, so it gives no round-trip sample (Karn's
+        // algorithm).
         if let Some((sent, 1)) = newest {
             self.pacer.note_round_trip(now, now - sent);
         }
-        while self.queue.pop_front_if(|entry| entry.has_arrived).is_some() {
+        while self.queue.pop_front_if(|entry| entry.is_acknowledged).is_some() {
             self.oldest = self.oldest.wrapping_add(1);
         }
     }
 
-    /// For a new receiver, who has none of those that the others have.
+    /// Marks every queued payload as unacknowledged, because a new receiver has none of them.
     pub fn reopen(&mut self) {
-        self.queue.iter_mut().for_each(|entry| entry.has_arrived = false);
+        self.queue.iter_mut().for_each(|entry| entry.is_acknowledged = false);
     }
 
-    /// For a new stream. The indices go on, so that a receiver who knows us can tell what it has had.
+    /// Queues everything again for a new SSRC. The indices continue, so that a receiver can still
+    /// detect duplicates.
     pub fn restart(&mut self) {
         let Self { oldest, queue, .. } = std::mem::take(self);
         self.oldest = oldest;
@@ -150,13 +157,16 @@ impl Retransmitter {
         self.queue.iter().map(|entry| &entry.data[..])
     }
 
-    /// The place in the queue of each payload that is wanted, and the time of its next try.
+    /// Returns the queue offset and the next send time of each unacknowledged payload in the
+    /// window.
     fn tries(&self) -> impl Iterator<Item = (usize, Time)> {
         let time_out = self.pacer.time_out();
-        let wait = move |tries: u32| time_out.saturating_mul(tries).min(MAX_WAIT.max(2 * time_out));
-        let wanted =
-            self.queue.iter().take(WINDOW).enumerate().filter(|(_, entry)| !entry.has_arrived);
-        wanted.map(move |(offset, entry)| (offset, entry.sent + wait(entry.tries)))
+        let wait = move |tries: u32| {
+            time_out.saturating_mul(tries).min(MAX_RETRY_INTERVAL.max(2 * time_out))
+        };
+        let in_window =
+            self.queue.iter().take(WINDOW).enumerate().filter(|(_, entry)| !entry.is_acknowledged);
+        in_window.map(move |(offset, entry)| (offset, entry.sent + wait(entry.tries)))
     }
 }
 
@@ -164,7 +174,7 @@ impl Retransmitter {
 #[derive(Default)]
 pub(super) struct ReorderBuffer {
     pub next: Option<u32>,
-    /// From `next` on.
+    /// Slot n holds the payload with index `next + n`, once it has arrived.
     slots: VecDeque<Option<Payload>>,
     missing: u32,
 }
@@ -174,7 +184,8 @@ impl ReorderBuffer {
         Self { next, ..Self::default() }
     }
 
-    /// Takes a payload that still has its prefix, and hands on all that are then in order.
+    /// Takes a payload with its prefix, delivers every payload that is now in order, and returns
+    /// the ACK to send.
     pub fn insert(
         &mut self,
         mut payload: Payload,
@@ -185,7 +196,7 @@ impl ReorderBuffer {
         let oldest = (usize::from(behind) < WINDOW).then(|| index.wrapping_sub(behind.into()))?;
         payload.data.drain(..PREFIX_SIZE);
         let mut next = self.next.unwrap_or(oldest);
-        // A sender that did not know of us may have let go of some.
+        // Skips payloads that the sender dropped before it knew of this receiver.
         let given_up = distance(oldest, next).max(0) as usize;
         let held = given_up.min(self.slots.len());
         (0..held).for_each(|_| self.advance(&mut deliver));

@@ -1,4 +1,4 @@
-//! What a program chooses for a channel.
+//! The settings of a channel.
 
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -39,7 +39,7 @@ pub struct Settings {
     pub ttl: u8,
     /// Ticks of the RTP timestamp in a second.
     pub clock_rate: u32,
-    /// Of what is sent: 0 to 63, or 96 to 127. 96 by default. Any type is received.
+    /// The payload type to send: 0 to 63, or 96 to 127. 96 by default. Any type is received.
     pub payload_type: u8,
     /// Whether each payload is repeated until every participant has acknowledged it, as chat and
     /// files need. All ends must agree on this. Off by default.
@@ -47,23 +47,25 @@ pub struct Settings {
     /// Such payloads leave at a pace that keeps the network's queues short, carry the timestamp of
     /// that moment, and are handed over as soon as they are in order.
     pub reliable: bool,
-    /// The bits a second of the whole session, of which reports take 5%. 64,000 by default.
+    /// The session bandwidth in bits per second, of which RTCP takes 5% (RFC 3550 §6.2). 64,000 by
+    /// default.
     pub bitrate: u32,
     /// The mean time between reports, while the group is small. 1 s by default.
     pub report_interval: Duration,
     /// How reports become [`Advice`](crate::Advice).
     pub thresholds: Thresholds,
-    /// The share of packets that playout need not wait for. 0.002 by default.
+    /// The share of packets that may arrive too late for playout. 0.002 by default.
     pub late_share: f32,
-    /// How far back that share is counted. 30 s by default.
+    /// The time window over which `late_share` is measured. 30 s by default.
     pub memory: Duration,
-    /// The least that playout lets the fastest packets wait. 10 ms by default.
+    /// The minimum jitter buffer delay, measured for the fastest packets. 10 ms by default.
     pub min_delay: Duration,
-    /// The most that any payload waits, also to be in step with another channel. 2 s by default.
+    /// The maximum delay of any payload, including delay added to synchronise with another channel.
+    /// 2 s by default.
     pub max_delay: Duration,
-    /// Of RTP, with its header.
+    /// The maximum size of an RTP packet, including its header.
     pub(crate) largest_packet: usize,
-    /// Where the one sender of a reliable channel had got to on an earlier one.
+    /// The payload index at which a reliable channel with a single sender resumes after a rejoin.
     pub(crate) first_index: Option<u32>,
 }
 
@@ -117,38 +119,44 @@ impl Settings {
         let shares = [weight, upper, lower, congested, normal, self.late_share];
         let times = [self.report_interval, self.memory, self.max_delay];
         let rules = [
-            (self.clock_rate > 0 && self.bitrate > 0, "clock_rate and bitrate are above 0"),
+            (self.clock_rate > 0 && self.bitrate > 0, "clock_rate and bitrate must be above 0"),
             (
                 self.payload_type < 128 && !PayloadType(self.payload_type).collides_with_rtcp(),
-                "payload_type is 0 to 63, or 96 to 127",
+                "payload_type must be 0 to 63, or 96 to 127",
             ),
             (
                 self.local.port() < u16::MAX,
-                "the local port is below 65535, since RTCP has the next",
+                "the local port must be below 65535, since RTCP uses the next port",
             ),
             (
                 self.remote.is_none_or(|remote| (1..u16::MAX).contains(&remote.port())),
-                "the remote port is 1 to 65534",
+                "the remote port must be 1 to 65534",
             ),
             (
                 self.remote.is_none_or(|remote| remote.is_ipv4() == self.local.is_ipv4()),
-                "local and remote are of one family",
+                "local and remote must be of the same address family (IPv4 or IPv6)",
             ),
-            (!self.local.ip().is_multicast(), "a multicast group is given as remote"),
+            (
+                !self.local.ip().is_multicast(),
+                "a multicast group must be given as remote, not as local",
+            ),
             (
                 shares.iter().all(|share| (0.0..=1.0).contains(share)),
-                "thresholds and late_share are 0 to 1",
+                "thresholds and late_share must be 0 to 1",
             ),
-            (lower <= upper, "the lower threshold is at most the upper"),
-            (self.min_delay <= self.max_delay, "min_delay is at most max_delay"),
+            (lower <= upper, "the lower threshold must be at most the upper"),
+            (self.min_delay <= self.max_delay, "min_delay must be at most max_delay"),
             (
                 self.report_interval >= Duration::from_millis(10),
-                "report_interval is at least 10 ms",
+                "report_interval must be at least 10 ms",
             ),
-            (times.iter().all(|&time| time <= MAX_TIME), "no time is over an hour"),
+            (
+                times.iter().all(|&time| time <= MAX_TIME),
+                "report_interval, memory and max_delay must be at most an hour",
+            ),
         ];
         let Some((_, rule)) = rules.into_iter().find(|(holds, _)| !holds) else { return Ok(()) };
-        Err(io::Error::new(ErrorKind::InvalidInput, format!("the settings break a rule: {rule}")))
+        Err(io::Error::new(ErrorKind::InvalidInput, format!("invalid settings: {rule}")))
     }
 
     pub(super) fn statistic(&self) -> Statistic {

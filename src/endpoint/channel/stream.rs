@@ -12,12 +12,13 @@ use crate::session::{Source, Validity};
 use crate::wire::rtcp::Item;
 use crate::wire::rtp::{Header, Packet};
 
-/// What a channel keeps for each participant. Once RTP has come, it has one of the two buffers.
+/// A channel's state for one participant. Their first RTP packet creates `reorder` on a reliable
+/// channel, and `queue` on any other.
 #[derive(Default)]
 pub(super) struct Peer {
     queue: Option<Box<Queue<Payload>>>,
     reorder: Option<ReorderBuffer>,
-    /// Which of our reliable payloads they have.
+    /// Their latest acknowledgement of our reliable payloads.
     pub ack: Option<SelectiveAck>,
 }
 
@@ -36,19 +37,19 @@ impl Peer {
         }
     }
 
-    /// Plays all that waits, due or not.
+    /// Delivers every buffered payload, whether or not it is due.
     pub fn flush(&mut self, events: &mut VecDeque<Event>) {
         self.play(Time::ZERO + Duration::MAX, events);
     }
 }
 
-/// From sampling to playout, plus the offset between the two hosts' clocks. That is unknown, but
-/// the same for all streams of one sender.
+/// The time from sampling to playout, plus the offset between the two hosts' clocks. The offset is
+/// unknown but equal for all streams of one sender, so their latencies can be compared.
 #[derive(Clone, Copy)]
 pub(crate) struct Latency {
-    /// What the stream would have alone.
+    /// The latency that the stream needs without synchronisation.
     pub needed: MediaTime,
-    /// What its last payload had.
+    /// The latency of the last payload played.
     pub played: Option<MediaTime>,
 }
 

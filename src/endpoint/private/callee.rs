@@ -1,4 +1,5 @@
-//! The keys of an end that waits: a link for each caller who has proved to know the shared key.
+//! The callee's side of a private call. It keeps a link for each caller that has proved it knows
+//! the shared key.
 
 use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
@@ -15,19 +16,20 @@ use crate::wire::rtp::Packet;
 use crate::wire::secure::{LinkId, Refusal, SecurePacket};
 
 const MAX_PENDING: usize = 256;
-const FORGOTTEN_AFTER: Duration = Duration::from_secs(60);
-const REFUSED_REMEMBERED: usize = 16;
+const LINK_TIMEOUT: Duration = Duration::from_secs(60);
+const MAX_LOGGED_REFUSALS: usize = 16;
 
-/// A knock that has been answered. It may have been a recording.
+/// An initiation that has been answered. It may be a replay, so the link stays pending until the
+/// caller uses it.
 struct Pending {
     initiation: Message,
     answer: Message,
     link: Link,
 }
 
-struct Known {
+struct Established {
     link: Link,
-    /// Where it last spoke from, over UDP and over TCP.
+    /// The caller's latest UDP route and latest TCP route.
     routes: [Option<Route>; 2],
 }
 
@@ -35,12 +37,12 @@ pub(super) struct Callee {
     key: Key,
     max_links: usize,
     pending: VecDeque<Pending>,
-    known: HashMap<LinkId, Known>,
+    established: HashMap<LinkId, Established>,
     by_route: HashMap<Route, LinkId>,
-    /// Each answer takes two multiplications on the curve.
+    /// Limits handshake responses, since each costs two elliptic-curve multiplications.
     answers: TokenBucket,
     refusals: TokenBucket,
-    /// Those whose refusal has been reported.
+    /// Routes whose refusal has been logged, so that it is logged only once.
     refused: VecDeque<Route>,
 }
 
@@ -50,7 +52,7 @@ impl Callee {
             key,
             max_links,
             pending: VecDeque::new(),
-            known: HashMap::new(),
+            established: HashMap::new(),
             by_route: HashMap::new(),
             answers: TokenBucket::new(20, 500),
             refusals: TokenBucket::new(20, 200),
@@ -88,7 +90,8 @@ impl Callee {
             .for_each(|answer| outbox.send(route, |out| SecurePacket::Response(answer).write(out)));
     }
 
-    /// Only a sealed message names its link, so only that can open one, or move it to a new address.
+    /// Returns whether the packet is authentic, or `None` if its link is unknown. Only sealed
+    /// packets carry a link ID, so only they can establish a link or move it to a new address.
     fn handle_sealed(
         &mut self,
         now: Time,
@@ -97,8 +100,8 @@ impl Callee {
         datagram: &[u8],
         plain: &mut Vec<u8>,
     ) -> Option<bool> {
-        if let Some(known) = self.known.get_mut(&id) {
-            if !known.link.open(now, datagram, plain) {
+        if let Some(established) = self.established.get_mut(&id) {
+            if !established.link.open(now, datagram, plain) {
                 return Some(false);
             }
         } else {
@@ -106,17 +109,19 @@ impl Callee {
             if !self.pending[index].link.open(now, datagram, plain) {
                 return Some(false);
             }
-            self.make_room(now);
-            self.known
-                .insert(id, Known { link: self.pending.remove(index)?.link, routes: [None; 2] });
+            self.evict_links(now);
+            self.established.insert(
+                id,
+                Established { link: self.pending.remove(index)?.link, routes: [None; 2] },
+            );
         }
         self.bind(route, id);
         Some(true)
     }
 
     fn bind(&mut self, route: Route, id: LinkId) {
-        let Some(known) = self.known.get_mut(&id) else { return };
-        let before = known.routes[usize::from(route.port == Port::Stream)].replace(route);
+        let Some(established) = self.established.get_mut(&id) else { return };
+        let before = established.routes[usize::from(route.port == Port::Stream)].replace(route);
         before.iter().for_each(|before| _ = self.by_route.remove(before));
         if let Some(replaced) = self.by_route.remove(&route) {
             self.forget(replaced);
@@ -124,28 +129,41 @@ impl Callee {
         self.by_route.insert(route, id);
     }
 
-    fn make_room(&mut self, now: Time) {
-        while let Some(Known { link, .. }) =
-            self.known.values().min_by_key(|known| known.link.heard)
-            && (self.known.len() >= self.max_links || link.heard < Some(now - FORGOTTEN_AFTER))
+    fn evict_links(&mut self, now: Time) {
+        while let Some(Established { link, .. }) =
+            self.established.values().min_by_key(|established| established.link.heard)
+            && (self.established.len() >= self.max_links || link.heard < Some(now - LINK_TIMEOUT))
         {
             self.forget(link.id);
         }
     }
 
     fn forget(&mut self, id: LinkId) {
-        let routes = self.known.remove(&id).into_iter().flat_map(|known| known.routes).flatten();
+        let routes = self
+            .established
+            .remove(&id)
+            .into_iter()
+            .flat_map(|established| established.routes)
+            .flatten();
         routes.for_each(|route| _ = self.by_route.remove(&route));
     }
 
     fn link_at(&mut self, route: Route) -> Option<&mut Link> {
-        Some(&mut self.known.get_mut(self.by_route.get(&route)?)?.link)
+        Some(&mut self.established.get_mut(self.by_route.get(&route)?)?.link)
     }
 
-    /// A caller without a key is told to get one, and one whose link is not known here to knock again.
-    fn handle_stranger(&mut self, now: Time, route: Route, datagram: &[u8], outbox: &mut Outbox) {
+    /// Refuses a packet that belongs to no link. The refusal tells a caller without a key that it
+    /// needs one, and a caller with a key to repeat the handshake.
+    fn handle_unknown_sender(
+        &mut self,
+        now: Time,
+        route: Route,
+        datagram: &[u8],
+        outbox: &mut Outbox,
+    ) {
         let rtp = Packet::parse(datagram).ok().filter(|packet| packet.plain);
-        // SRTP looks like RTP, but for the numbering that a plain call starts with.
+        // SRTP headers look like RTP, so a plain call is recognised by its first sequence number
+        // and timestamp, which are 0.
         if is_control(datagram)
             || rtp.is_some_and(|packet| {
                 packet.header.sequence.0 == 0 && packet.header.timestamp.0 == 0
@@ -166,7 +184,7 @@ impl Callee {
 
     fn report(&mut self, route: Route, reason: &str, outbox: &mut Outbox) {
         if !self.refused.contains(&route) {
-            self.refused.truncate(REFUSED_REMEMBERED - 1);
+            self.refused.truncate(MAX_LOGGED_REFUSALS - 1);
             self.refused.push_front(route);
             outbox.events.push_back(Event::Notice(Notice::Refused {
                 name: "A caller".into(),
@@ -210,7 +228,7 @@ impl Side for Callee {
                         return false;
                     }
                 }
-                self.handle_stranger(now, route, datagram, outbox);
+                self.handle_unknown_sender(now, route, datagram, outbox);
             }
         }
         false

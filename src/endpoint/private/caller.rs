@@ -1,4 +1,5 @@
-//! The keys of an end that calls: it knocks at first, and again whenever the callee may have lost them.
+//! The caller's side of a private call. It initiates the handshake, and repeats it whenever the
+//! callee may have lost the session keys.
 
 use std::time::Duration;
 
@@ -12,24 +13,26 @@ use crate::endpoint::{Event, Notice, Outbox};
 use crate::wire::secure::{Refusal, SecurePacket};
 
 const RETRY: Duration = Duration::from_millis(100);
-/// After so much silence it asks for a sign of life, and after so much it knocks.
+/// After this much silence, the caller sends a keepalive that the callee must answer.
 const PING_AFTER: Duration = Duration::from_millis(400);
+/// After this much silence, the caller initiates a new handshake.
 const REKEY_AFTER: Duration = Duration::from_secs(1);
 const GIVE_UP_AFTER: Duration = Duration::from_millis(4300);
-/// Anyone can forge a refusal, so a true answer gets this long to come after one.
-const BENEFIT_OF_DOUBT: Duration = Duration::from_secs(1);
+/// Refusals are not authenticated, so after one the caller still waits this long for a valid
+/// response.
+const WAIT_AFTER_REFUSAL: Duration = Duration::from_secs(1);
 
 pub(super) struct Caller {
     key: Key,
-    /// The way that was used last.
+    /// The route that was used last.
     route: Route,
     may_try_tcp: bool,
     link: Option<Link>,
     initiation: Option<Initiation>,
-    /// Only a packet that opens under the link's keys counts as heard.
+    /// Only packets that authenticate with the session keys reset its silence.
     retry: RetryTimer,
-    /// Whether the callee seems not to have the link's keys.
-    is_doubted: bool,
+    /// Whether the callee seems to have lost the session keys.
+    needs_rekey: bool,
     refused: Option<(Time, Refusal)>,
 }
 
@@ -42,20 +45,20 @@ impl Caller {
             link: None,
             initiation: None,
             retry: RetryTimer::new(now),
-            is_doubted: false,
+            needs_rekey: false,
             refused: None,
         }
     }
 
     fn give_up_time(&self) -> Option<Time> {
-        let after_refusal = self.refused.map(|(time, _)| time + BENEFIT_OF_DOUBT);
+        let after_refusal = self.refused.map(|(time, _)| time + WAIT_AFTER_REFUSAL);
         Time::soonest(after_refusal, Some(self.retry.heard + GIVE_UP_AFTER))
             .filter(|_| !self.retry.has_heard)
     }
 
     fn handle_refusal(&mut self, now: Time, route: Route, refusal: Refusal, outbox: &mut Outbox) {
         self.route = route;
-        self.is_doubted = true;
+        self.needs_rekey = true;
         if refusal != Refusal::KeyNeeded && self.refused.is_none() {
             self.refused = Some((now, refusal));
             let notice = Notice::KeyRefused { by: route.remote, refusal };
@@ -79,13 +82,14 @@ impl Side for Caller {
     ) -> bool {
         let is_from_callee = route.remote == self.route.remote;
         match (SecurePacket::parse(datagram), &mut self.link) {
-            (Some(SecurePacket::Response(answer)), _) if is_from_callee => {
-                if let Some(link) = Initiation::finish(&mut self.initiation, now, answer) {
-                    // The callee waits for this proof that the knock was no recording.
+            (Some(SecurePacket::Response(response)), _) if is_from_callee => {
+                if let Some(link) = Initiation::finish(&mut self.initiation, now, response) {
+                    // An empty encrypted packet proves to the callee that the initiation was not a
+                    // replay.
                     self.link.insert(link).send(route, &[], outbox);
                     self.route = route;
                     self.retry.heard = now;
-                    self.is_doubted = false;
+                    self.needs_rekey = false;
                     self.refused = None;
                 }
             }
@@ -97,7 +101,7 @@ impl Side for Caller {
                     self.retry.note_heard(now);
                     return true;
                 }
-                self.is_doubted |= is_from_callee && link.is_out_of_step(now, datagram);
+                self.needs_rekey |= is_from_callee && link.is_out_of_step(now, datagram);
             }
             (_, None) => {}
         }
@@ -105,8 +109,8 @@ impl Side for Caller {
     }
 
     fn send(&mut self, route: Route, plain: &[u8], outbox: &mut Outbox) {
-        // A refusal has shown a way that works, which the next knock should take.
-        if !self.is_doubted {
+        // A refusal arrived over a working route, so keep that route for the next initiation.
+        if !self.needs_rekey {
             self.route = route;
         }
         self.link.iter_mut().for_each(|link| link.send(route, plain, outbox));
@@ -127,7 +131,7 @@ impl Side for Caller {
         }
         self.retry.sent = Some(now);
         self.link.iter_mut().for_each(|link| link.send(self.route, &[], outbox));
-        if std::mem::take(&mut self.is_doubted)
+        if std::mem::take(&mut self.needs_rekey)
             || self.link.is_none()
             || self.retry.silence() >= REKEY_AFTER
         {
@@ -146,7 +150,7 @@ impl Side for Caller {
 
     fn poll_timeout(&self) -> Option<Time> {
         let is_settled =
-            !self.is_doubted && self.link.as_ref().is_some_and(|link| link.heard.is_some());
+            !self.needs_rekey && self.link.as_ref().is_some_and(|link| link.heard.is_some());
         let due = self.retry.due(RETRY);
         Some(if is_settled { due.max(self.retry.heard + PING_AFTER) } else { due })
     }

@@ -1,4 +1,5 @@
-//! Private calls: any endpoint, behind keys. Nothing passes in the clear, in either direction.
+//! Private calls: wraps any endpoint in encryption. No media passes in the clear, in either
+//! direction.
 
 mod callee;
 mod caller;
@@ -19,7 +20,7 @@ use crate::base::time::Time;
 use crate::endpoint::{AudioPath, Command, Controls, Endpoint, Event, Outbox, Participant};
 use crate::session::ReceptionStats;
 
-/// The part that an end has in the handshake.
+/// An end's role in the handshake.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Part {
     Caller { to: Route, may_try_tcp: bool },
@@ -31,14 +32,14 @@ impl Part {
     pub const FOR_FIRST: Self = Self::Callee { max_callers: 16 };
 }
 
-/// What the two parts have in common.
+/// The interface that the caller and the callee share.
 trait Side {
     /// Whether the call may begin.
     fn is_ready(&self) -> bool {
         true
     }
 
-    /// Returns whether the datagram was genuine and new, and if so puts its content in `plain`.
+    /// Returns whether the datagram is authentic and not a replay. If so, decrypts it into `plain`.
     fn receive(
         &mut self,
         now: Time,
@@ -59,12 +60,13 @@ trait Side {
     }
 }
 
-type Begin = Box<dyn FnOnce(Time) -> Box<dyn Endpoint>>;
+type CreateEndpoint = Box<dyn FnOnce(Time) -> Box<dyn Endpoint>>;
 
 pub(crate) struct Private {
     side: Box<dyn Side>,
-    /// A caller begins only when it has its keys, so that none of its sound or its time is lost.
-    begin: Option<Begin>,
+    /// Creates the inner endpoint. A caller waits for the handshake first, so that no audio is lost
+    /// and the call's duration does not start early.
+    begin: Option<CreateEndpoint>,
     inner: Option<Box<dyn Endpoint>>,
     own_address: Option<SocketAddr>,
     outbox: Outbox,
@@ -115,7 +117,7 @@ impl Endpoint for Private {
     }
 
     fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) -> bool {
-        // A visitor of the page has TLS and DTLS, which end in this process.
+        // Browser traffic is already encrypted by TLS and DTLS, which terminate in this process.
         if let (Port::Web, Some(inner)) = (route.port, &mut self.inner) {
             return inner.handle_datagram(now, route, datagram);
         }

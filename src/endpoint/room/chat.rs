@@ -1,4 +1,4 @@
-//! What comes down a room's chat channel.
+//! The messages that the server sends on a room's chat channel.
 
 use serde::{Deserialize, Serialize};
 
@@ -9,7 +9,7 @@ pub(crate) const MAX_TEXT: usize = 500;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(untagged)]
 pub(super) enum Line {
-    /// To its sender alone: why this `text` was not passed on. That is empty for a picture.
+    /// Tells the sender why `text` was not relayed. `text` is empty if a picture was refused.
     Refused {
         refused: String,
         text: String,
@@ -36,7 +36,7 @@ impl Line {
         serde_json::to_vec(self).expect("these types always serialise")
     }
 
-    /// Quotes as much of `payload` as a message may hold.
+    /// Builds a refusal that quotes `payload`, truncated to the size of a chat message.
     pub fn refusal(why: &str, payload: &[u8]) -> Self {
         let text = String::from_utf8_lossy(payload).replace(char::is_control, " ");
         Self::Refused {
@@ -57,11 +57,11 @@ impl From<Line> for Notice {
 }
 
 pub(super) fn check_text(payload: &[u8]) -> Result<&str, String> {
-    let is_fit = |text: &&str| {
+    let is_valid = |text: &&str| {
         text.len() <= MAX_TEXT && !text.trim().is_empty() && !text.contains(char::is_control)
     };
     str::from_utf8(payload)
         .ok()
-        .filter(is_fit)
+        .filter(is_valid)
         .ok_or_else(|| format!("a message is one line of 1 to {MAX_TEXT} bytes of text"))
 }

@@ -1,5 +1,5 @@
-//! A room's client: a hello every second, what the answers tell, and the channels for chat,
-//! pointers and the picture.
+//! A room's client. It sends a hello every second, tracks the server's replies, and holds the
+//! channels for chat, pointers and the picture.
 //!
 //! `conf join`, a visitor of the page and a library program each have one. They differ only in what
 //! they do with the sound.
@@ -19,59 +19,61 @@ use crate::wire::payload::Format;
 use crate::wire::rtp::{Packet, Ssrc};
 
 const HELLO_INTERVAL: Duration = Duration::from_secs(1);
-/// While there is no answer, or no sound, which may mean that our address has changed.
+/// The hello interval while replies or the mix are missing, which may mean that our address has
+/// changed.
 const QUICK_INTERVAL: Duration = Duration::from_millis(250);
 const GIVE_UP_AFTER: Duration = Duration::from_secs(5);
 const LOST_AFTER: Duration = Duration::from_secs(3);
-const GROUP_PATIENCE: Duration = Duration::from_millis(1500);
+/// If nothing arrives from the multicast group for this long, the client asks for unicast.
+const MULTICAST_TIMEOUT: Duration = Duration::from_millis(1500);
 
 /// What a client asks of a room.
 pub(crate) struct JoinRequest {
     pub name: String,
-    /// It must not be guessed.
+    /// The secret that identifies this client to the server. It must be unpredictable.
     pub token: u128,
     pub format: Format,
     pub multicast: bool,
     /// Whether to get everybody's levels and statistics.
     pub watch: bool,
     pub topics: &'static [Topic],
-    /// For the RTCP of the topics' channels.
+    /// The identity to use in the RTCP of the topics' channels.
     pub identity: Identity,
 }
 
-/// What a datagram from the room is.
+/// The kind of datagram that has arrived from the room.
 pub(crate) enum Arrival {
-    /// A new stay begins, under this SSRC.
+    /// The server has admitted us, or admitted us again, with this SSRC.
     Admission(Ssrc),
     Audio,
-    /// It has been dealt with.
+    /// The client has handled the datagram itself.
     Other,
 }
 
-/// One stay in the room, under one SSRC.
+/// The state of one admission to the room. A rejoin with a new SSRC replaces it.
 struct Membership {
     ssrc: Ssrc,
     mix_ssrc: Ssrc,
     names: Names,
-    /// The group that the mix comes to, and when it last did.
+    /// The multicast group that carries the mix, and when its last packet arrived.
     group: Option<(SocketAddr, Time)>,
 }
 
 pub(crate) struct RoomClient {
-    /// By the way that answered last.
+    /// The server's address, with the transport over which it last replied.
     pub server: Route,
     pub topics: Topics,
     outbox: Outbox,
     /// Whether the operator has silenced us, and deafened us.
     pub muted: (bool, bool),
-    /// The server's own words.
+    /// The server's reason for refusing us, as it sent it.
     pub refusal: Option<String>,
-    may_search: bool,
-    /// Whether hellos go by UDP and by TCP, since the way in use has fallen silent.
-    searching: bool,
+    may_try_tcp: bool,
+    /// Whether hellos go over both UDP and TCP, because the current transport gets no reply.
+    is_trying_tcp: bool,
     hello: Hello,
     membership: Option<Membership>,
-    /// Both answers and the mix count as heard.
+    /// Both control replies and mix packets reset its silence.
     retry: RetryTimer,
     started: Time,
     answered: Option<Time>,
@@ -82,7 +84,7 @@ pub(crate) struct RoomClient {
 }
 
 impl RoomClient {
-    /// If UDP is the way to the `server` and gets no answer, TCP is tried too.
+    /// If `server` is a UDP route and does not reply, the client tries TCP too.
     pub fn new(now: Time, server: Route, request: JoinRequest) -> Self {
         let JoinRequest { name, token, format, multicast, watch, topics, identity } = request;
         let hello = Hello {
@@ -100,8 +102,8 @@ impl RoomClient {
             outbox: Outbox::default(),
             muted: (false, false),
             refusal: None,
-            may_search: server.port == Port::Media,
-            searching: false,
+            may_try_tcp: server.port == Port::Media,
+            is_trying_tcp: false,
             hello,
             membership: None,
             started: now,
@@ -123,7 +125,7 @@ impl RoomClient {
         self.over
     }
 
-    /// In the order of arrival, ourselves included.
+    /// Returns all members in the order they joined, including this one.
     pub fn everybody(&self) -> impl Iterator<Item = Participant> {
         self.membership.iter().flat_map(|membership| &membership.names.members).map(
             |(ssrc, name)| {
@@ -134,10 +136,10 @@ impl RoomClient {
         )
     }
 
-    /// `None` if it is not the room's.
+    /// Returns `None` if the datagram does not belong to this room.
     pub fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) -> Option<Arrival> {
         let from_server =
-            route == self.server || (self.searching && route.remote == self.server.remote);
+            route == self.server || (self.is_trying_tcp && route.remote == self.server.remote);
         if self.over {
             None
         } else if from_server && is_control(datagram) {
@@ -150,7 +152,7 @@ impl RoomClient {
                 .filter(|membership| before != Some((membership.ssrc, membership.mix_ssrc)));
             Some(new.map_or(Arrival::Other, |membership| Arrival::Admission(membership.ssrc)))
         } else {
-            self.sort_media(now, route, datagram)
+            self.demultiplex(now, route, datagram)
         }
     }
 
@@ -165,7 +167,7 @@ impl RoomClient {
             return;
         }
         if self.membership.is_none() && now - self.started >= GIVE_UP_AFTER {
-            let transports = if self.may_search { "UDP or TCP" } else { "TCP" };
+            let transports = if self.may_try_tcp { "UDP or TCP" } else { "TCP" };
             let at = self.server.remote;
             return self.fail(format!(
                 "no room answers at {at} over {transports}; is `conf serve` running there?"
@@ -182,13 +184,13 @@ impl RoomClient {
         }
         let answered = self.answered.unwrap_or(now);
         let unheard = self.membership.as_mut().and_then(|membership| {
-            membership.group.take_if(|(_, heard)| answered - *heard > GROUP_PATIENCE)
+            membership.group.take_if(|(_, heard)| answered - *heard > MULTICAST_TIMEOUT)
         });
         if let Some((group, _)) = unheard {
             self.hello.multicast = false;
             self.notify(Notice::MulticastUnheard(group));
         }
-        self.say_hello(now);
+        self.send_hello(now);
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {
@@ -216,7 +218,7 @@ impl RoomClient {
         self.hello.volumes.retain(|(other, _)| *other != ssrc.0);
         self.hello.volumes.truncate(MAX_VOLUMES - 1);
         self.hello.volumes.splice(..0, (percent != 100).then_some((ssrc.0, percent)));
-        self.say_hello(now);
+        self.send_hello(now);
     }
 
     pub fn leave(&mut self) {
@@ -231,24 +233,25 @@ impl RoomClient {
     }
 
     fn next_hello(&self) -> Time {
-        let Some(said) = self.retry.sent else { return self.started };
-        let all_is_well = self.membership.is_some() && self.answered >= Some(said - HELLO_INTERVAL);
-        if all_is_well {
-            self.retry.due(HELLO_INTERVAL).min(said.max(self.heard_mix) + QUICK_INTERVAL)
+        let Some(sent) = self.retry.sent else { return self.started };
+        let is_connected =
+            self.membership.is_some() && self.answered >= Some(sent - HELLO_INTERVAL);
+        if is_connected {
+            self.retry.due(HELLO_INTERVAL).min(sent.max(self.heard_mix) + QUICK_INTERVAL)
         } else {
             self.retry.due(QUICK_INTERVAL)
         }
     }
 
-    fn say_hello(&mut self, now: Time) {
-        self.searching = self.may_search && self.retry.should_try_tcp();
+    fn send_hello(&mut self, now: Time) {
+        self.is_trying_tcp = self.may_try_tcp && self.retry.should_try_tcp();
         self.retry.sent = Some(now);
         (self.hello.ssrc, self.hello.roster) = self
             .membership
             .as_ref()
             .map_or((None, 0), |membership| (Some(membership.ssrc.0), membership.names.version));
         let message = Message::Hello(self.hello.clone());
-        for route in RetryTimer::routes(self.server, self.searching) {
+        for route in RetryTimer::routes(self.server, self.is_trying_tcp) {
             self.outbox.send(route, |out| message.write(out));
         }
     }
@@ -267,14 +270,14 @@ impl RoomClient {
     fn handle_message(&mut self, now: Time, route: Route, message: Message) {
         self.answered = Some(now);
         self.retry.note_heard(now);
-        self.searching = false;
+        self.is_trying_tcp = false;
         if std::mem::replace(&mut self.server, route) != route && route.port == Port::Stream {
             self.notify(Notice::FellBackToTcp);
         }
         match message {
             Message::Challenge { cookie } if cookie != self.hello.cookie && cookie.len() <= 64 => {
                 self.hello.cookie = cookie;
-                self.say_hello(now);
+                self.send_hello(now);
             }
             Message::Welcome(welcome) => self.handle_welcome(now, welcome),
             Message::Refused { text, .. } => {
@@ -336,7 +339,7 @@ impl RoomClient {
             return;
         }
         if more {
-            return self.say_hello(now);
+            return self.send_hello(now);
         }
         self.hello.volumes.retain(|(ssrc, _)| {
             membership.names.members.iter().any(|(member, _)| member.0 == *ssrc)
@@ -345,14 +348,15 @@ impl RoomClient {
         self.notify(Notice::Present(names));
     }
 
-    fn sort_media(&mut self, now: Time, route: Route, datagram: &[u8]) -> Option<Arrival> {
+    fn demultiplex(&mut self, now: Time, route: Route, datagram: &[u8]) -> Option<Arrival> {
         let membership = self.membership.as_mut()?;
         let sender = sender_of(datagram)?;
         let mix = Packet::parse(datagram).ok().filter(|_| sender == membership.mix_ssrc);
         match (route.port, mix, &mut membership.group) {
             (Port::Group, Some(packet), Some((_, heard))) => {
                 *heard = now;
-                // A packet with our own voice in it has a twin without, by unicast.
+                // This packet contains our own voice. The server sends us a mix-minus copy by
+                // unicast, so skip this one.
                 if packet.sources().any(|source| source == membership.ssrc) {
                     return Some(Arrival::Other);
                 }

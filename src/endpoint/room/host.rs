@@ -1,4 +1,4 @@
-//! `conf serve`: a room, and its operator as one more member who needs no network.
+//! `conf serve`: a room's server, with the operator as a member inside the same process.
 
 use std::net::Ipv4Addr;
 
@@ -12,8 +12,9 @@ use crate::session::Identity;
 use crate::wire::payload::{Format, Mapping, PayloadMap};
 use crate::wire::rtcp::Item;
 
-/// With so many members, waking for each datagram would be most of the work.
-const CROWD: usize = 32;
+/// From this many members on, reads are batched, since waking for each datagram would take most of
+/// the CPU time.
+const MIN_MEMBERS_TO_BATCH: usize = 32;
 
 pub(crate) struct Host {
     server: Server,
@@ -22,11 +23,12 @@ pub(crate) struct Host {
     until: Option<Time>,
     over: bool,
     ignored: u64,
-    passing: Vec<u8>,
+    datagram: Vec<u8>,
 }
 
 impl Host {
-    /// `operator_rate` is that of the operator's sound, if they take part.
+    /// `operator_rate` is the sample rate of the operator's audio, or `None` if they do not take
+    /// part.
     pub fn new(settings: Settings, config: Config, operator_rate: Option<u32>, now: Time) -> Self {
         let mut server = Server::new(settings, &config, now);
         let until = config.duration.map(|duration| now + duration);
@@ -46,7 +48,7 @@ impl Host {
             };
             Call::new(config, now)
         });
-        Self { server, operator, name, until, over: false, ignored: 0, passing: Vec::new() }
+        Self { server, operator, name, until, over: false, ignored: 0, datagram: Vec::new() }
     }
 
     /// Carries datagrams between the operator and the room.
@@ -55,8 +57,8 @@ impl Host {
         while let Some((route, datagram)) = operator.poll_transmit() {
             self.server.handle_datagram(now, route, datagram);
         }
-        while let Some(route) = self.server.outbox.take_local(&mut self.passing) {
-            operator.handle_datagram(now, route, &self.passing);
+        while let Some(route) = self.server.outbox.take_local(&mut self.datagram) {
+            operator.handle_datagram(now, route, &self.datagram);
         }
     }
 }
@@ -88,7 +90,7 @@ impl Endpoint for Host {
     }
 
     fn wants_batched_reads(&self) -> bool {
-        self.server.population() >= CROWD
+        self.server.population() >= MIN_MEMBERS_TO_BATCH
     }
 
     fn poll_timeout(&self) -> Option<Time> {
@@ -100,7 +102,8 @@ impl Endpoint for Host {
     }
 
     fn poll_event(&mut self) -> Option<Event> {
-        // Of the operator's own call with the room, the driver needs only the start.
+        // The driver needs only `Sending` from the operator's call, to start the audio. Other
+        // events are dropped.
         let of_operator = std::iter::from_fn(|| self.operator.as_mut()?.poll_event())
             .find(|event| matches!(event, Event::Sending { .. }));
         of_operator.or_else(|| self.server.outbox.events.pop_front())

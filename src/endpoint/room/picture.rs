@@ -1,17 +1,17 @@
-//! A room's picture: which files will do, and their way through a channel in pieces.
+//! A room's shared picture: validating the file, and splitting it into pieces for a channel.
 
 use std::rc::Rc;
 
 use imagesize::ImageType;
 
 pub(crate) const MAX_FILE: usize = 4 << 20;
-/// A small file can unpack to more than a browser has memory for.
+/// The limit on width and height, since a small file can decode to more than a browser's memory.
 const MAX_SIDE: usize = 8192;
-/// Small, since sound may have to wait for one piece at a slow link.
+/// Pieces are small because audio may queue behind one on a slow link.
 pub(crate) const PIECE_SIZE: usize = 800;
-const BEGINS: u8 = 1;
+const FIRST_PIECE: u8 = 1;
 
-/// Returns the media type. SVG, which can hold scripts, is not among them.
+/// Validates a picture and returns its media type. SVG is refused because it can contain scripts.
 pub(super) fn check_picture(file: &[u8]) -> Result<&'static str, String> {
     let (media_type, size) = match (imagesize::image_type(file), imagesize::blob_size(file)) {
         (Ok(ImageType::Png), Ok(size)) => ("image/png", size),
@@ -25,12 +25,12 @@ pub(super) fn check_picture(file: &[u8]) -> Result<&'static str, String> {
         .ok_or_else(|| format!("a picture is 1 to {MAX_SIDE} pixels wide and high"))
 }
 
-/// Whether a piece is a file's first, and its part of the file.
+/// Returns whether the piece is the first of a file, and the file's bytes in it.
 pub(crate) fn read_piece(piece: &[u8]) -> (bool, &[u8]) {
-    piece.split_first().map_or((false, &[]), |(&first, part)| (first == BEGINS, part))
+    piece.split_first().map_or((false, &[]), |(&first, part)| (first == FIRST_PIECE, part))
 }
 
-/// Adds the next `part` to a file that is coming.
+/// Appends `part` to a partly received file, unless that exceeds the size limit.
 pub(super) fn add_part(file: &mut Vec<u8>, part: &[u8]) -> Result<(), String> {
     if file.len() + part.len() > MAX_FILE {
         return Err(format!("a picture is at most {} MB", MAX_FILE >> 20));
@@ -39,7 +39,7 @@ pub(super) fn add_part(file: &mut Vec<u8>, part: &[u8]) -> Result<(), String> {
     Ok(())
 }
 
-/// A file's pieces, each with whether it is the last.
+/// Iterates over a file's pieces. The flag is true for the last one.
 #[derive(Default)]
 pub(super) struct Pieces {
     file: Rc<[u8]>,
@@ -61,7 +61,7 @@ impl Iterator for Pieces {
 
     fn next(&mut self) -> Option<Self::Item> {
         let part = self.file[self.sent..].chunks(PIECE_SIZE).next()?;
-        let piece = [&[if self.sent == 0 { BEGINS } else { 0 }], part].concat();
+        let piece = [&[if self.sent == 0 { FIRST_PIECE } else { 0 }], part].concat();
         self.sent += part.len();
         Some((self.is_done(), piece))
     }

@@ -9,7 +9,7 @@ use crate::session::ReceptionStats;
 use crate::wire::rtp::Ssrc;
 
 pub(super) const VERSION: u32 = 1;
-/// Every message fits a datagram that no network fragments.
+/// The size limit of a message, low enough to avoid IP fragmentation.
 pub(super) const MAX_MESSAGE: usize = 1200;
 /// The most volumes that a hello may set.
 pub(super) const MAX_VOLUMES: usize = 32;
@@ -34,14 +34,14 @@ pub(crate) fn check_name(name: &str) -> Result<(), String> {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Hello {
     pub name: String,
-    /// The guest's secret, by which it is known at a new address.
+    /// The client's secret, which identifies it when its address changes.
     pub token: String,
     pub payload_type: u8,
     /// As in SDP's `rtpmap`.
     pub format: String,
     #[serde(default)]
     pub cookie: String,
-    /// The SSRC that `roster` was received under.
+    /// The client's SSRC when it received roster version `roster`.
     #[serde(default)]
     pub ssrc: Option<u32>,
     #[serde(default)]
@@ -50,10 +50,10 @@ pub(super) struct Hello {
     pub multicast: bool,
     #[serde(default)]
     pub watch: bool,
-    /// SSRCs and percentages.
+    /// The volume at which to mix each listed SSRC, in percent.
     #[serde(default)]
     pub volumes: Vec<(u32, u8)>,
-    /// The names of topics.
+    /// The names of the topics that the client subscribes to.
     #[serde(default)]
     pub channels: Vec<String>,
 }
@@ -62,18 +62,18 @@ pub(super) struct Hello {
 pub(super) struct Welcome {
     pub ssrc: u32,
     pub mix_ssrc: u32,
-    /// For RTP and RTCP, both ways.
+    /// The server's port for RTP and RTCP in both directions (RFC 5761).
     pub port: u16,
     pub group: Option<SocketAddr>,
     pub cookie: String,
-    /// Whether the operator lets nobody hear them, and lets them hear nobody.
+    /// Whether the operator has muted this member's microphone. `deafened` mutes what they hear.
     #[serde(default)]
     pub silenced: bool,
     #[serde(default)]
     pub deafened: bool,
 }
 
-/// A member who has come, or without a name, gone.
+/// A member has joined or, if `name` is `None`, has left.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Change {
     pub ssrc: u32,
@@ -82,7 +82,7 @@ pub(super) struct Change {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Changes {
-    /// The receiver's.
+    /// The SSRC of the member to whom this page of changes is sent.
     pub ssrc: u32,
     pub from: u64,
     pub to: u64,
@@ -139,7 +139,7 @@ pub(super) enum Message {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Envelope<M> {
+struct Versioned<M> {
     conf: u32,
     #[serde(flatten)]
     message: M,
@@ -160,20 +160,21 @@ impl Message {
             return Err(Unreadable::Malformed);
         }
         match serde_json::from_slice(datagram) {
-            // A refusal reads the same in every version.
+            // A refusal has the same form in every protocol version, so that a mismatch can be
+            // explained.
             Ok(
-                Envelope { conf: VERSION, message }
-                | Envelope { message: message @ Self::Refused { .. }, .. },
+                Versioned { conf: VERSION, message }
+                | Versioned { message: message @ Self::Refused { .. }, .. },
             ) => Ok(message),
-            _ => match serde_json::from_slice::<Envelope<Anything>>(datagram) {
-                Ok(Envelope { conf, .. }) if conf != VERSION => Err(Unreadable::Version(conf)),
+            _ => match serde_json::from_slice::<Versioned<Anything>>(datagram) {
+                Ok(Versioned { conf, .. }) if conf != VERSION => Err(Unreadable::Version(conf)),
                 _ => Err(Unreadable::Malformed),
             },
         }
     }
 
     pub fn write(&self, out: &mut Vec<u8>) {
-        serde_json::to_writer(out, &Envelope { conf: VERSION, message: self })
+        serde_json::to_writer(out, &Versioned { conf: VERSION, message: self })
             .expect("these types always serialise");
     }
 }
@@ -197,7 +198,7 @@ mod tests {
     }
 
     #[test]
-    fn another_version_is_told_from_nonsense() {
+    fn another_version_is_distinguished_from_a_malformed_message() {
         assert_eq!(Message::parse(br#"{"conf":2,"type":"knock"}"#), Err(Unreadable::Version(2)));
         assert_eq!(Message::parse(br#"{"conf":1,"type":"knock"}"#), Err(Unreadable::Malformed));
         assert_eq!(Message::parse(br#"{"conf":1,"type":"closed","new":[]}"#), Ok(Message::Closed));

@@ -11,7 +11,8 @@ use crate::session::Identity;
 use crate::wire::rtcp::Compound;
 use crate::wire::rtp::{Packet, Ssrc};
 
-/// These bits are 0 in a member's SSRC, and name the topic and the direction in their others.
+/// These bits are 0 in a member's audio SSRC. In the SSRCs of their channels, they give the topic
+/// and the direction.
 pub(super) const TOPIC_BITS: u32 = 7;
 const DOWNWARD: u32 = 4;
 
@@ -33,12 +34,13 @@ impl Topic {
         }
     }
 
-    /// The stream from a member to the server.
+    /// Returns the SSRC of the stream from a member to the server.
     pub fn upward(self, member: Ssrc) -> Ssrc {
         Ssrc(member.0 | self as u32)
     }
 
-    /// The stream back. Each stay has its own, so that SRTP never sees a numbering start anew.
+    /// Returns the SSRC of the stream from the server to a member. It changes with each membership,
+    /// so that SRTP never sees sequence numbers restart under one SSRC.
     pub fn downward(self, member: Ssrc) -> Ssrc {
         Ssrc(self.upward(member).0 | DOWNWARD)
     }
@@ -57,12 +59,13 @@ impl Topic {
     }
 }
 
-/// The peer of a room's channel. The membership knows its true address, which may change.
+/// A placeholder for the remote address of a room's channel. The real address may change, so the
+/// channel's owner keeps it.
 pub(crate) fn nowhere() -> SocketAddr {
     (Ipv4Addr::UNSPECIFIED, 9).into()
 }
 
-/// Of RTP or of RTCP.
+/// Returns the sender's SSRC of an RTP or RTCP packet.
 pub(super) fn sender_of(datagram: &[u8]) -> Option<Ssrc> {
     let of_rtcp = || Compound::parse(datagram).ok()?.sender();
     Packet::parse(datagram).ok().map(|packet| packet.header.ssrc).or_else(of_rtcp)
@@ -72,7 +75,7 @@ pub(super) fn sender_of(datagram: &[u8]) -> Option<Ssrc> {
 pub(crate) struct Topics(pub Vec<(Topic, Channel)>);
 
 impl Topics {
-    /// `ssrc_of` names this end's streams.
+    /// `ssrc_of` gives the SSRC with which this end sends on each topic.
     pub fn new(
         now: Time,
         topics: &[Topic],
@@ -87,7 +90,7 @@ impl Topics {
         Self(topics.iter().map(open).collect())
     }
 
-    /// For a member's new stay. What has yet to arrive is sent again.
+    /// Restarts the channels for a new membership. Unacknowledged payloads are sent again.
     pub fn restart(&mut self, now: Time, member: Ssrc) {
         self.0.iter_mut().for_each(|(topic, channel)| channel.restart(now, topic.upward(member)));
     }
@@ -96,7 +99,7 @@ impl Topics {
         self.0.iter_mut().find(|(topic, _)| *topic == wanted).map(|(_, channel)| channel)
     }
 
-    /// On a topic that was not asked for, nothing is sent.
+    /// Does nothing if the member has not subscribed to `topic`.
     pub fn send(
         &mut self,
         now: Time,

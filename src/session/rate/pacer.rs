@@ -1,28 +1,32 @@
-//! The pace of bulk data beside sound.
+//! Paces bulk data that shares a path with audio.
 //!
-//! Loss comes only when a queue is full, and by then the sound has suffered. So, like LEDBAT
-//! (RFC 6817), this backs off as soon as the round trip grows.
+//! Loss occurs only when a queue is full, and by then the audio is already delayed. So, like LEDBAT
+//! (RFC 6817), the pacer backs off as soon as the round-trip time grows.
 
 use std::time::Duration;
 
 use crate::base::time::Time;
 
-/// Bytes a second.
+/// Rates are in bytes per second.
 const MIN_RATE: f32 = 4e3;
 const FIRST_RATE: f32 = 12e3;
 const MAX_RATE: f32 = 1e6;
-/// What a round does to the rate: until the first queue, after that, and at a queue.
-const BOLD: f32 = 1.15;
-const CAUTIOUS: f32 = 1.05;
-const RETREAT: f32 = 0.7;
-/// A round lasts a round trip and this many measures of it, of which the least counts.
-const MEASURES: u32 = 4;
+/// The factor by which the rate grows each round, until queueing is first detected.
+const STARTUP_GROWTH: f32 = 1.15;
+/// The factor by which it grows after that.
+const STEADY_GROWTH: f32 = 1.05;
+/// The factor by which it shrinks in a round with queueing or heavy loss.
+const BACKOFF: f32 = 0.7;
+/// A round lasts at least one round trip and this many RTT samples. Its minimum RTT is used, to
+/// filter out jitter.
+const MIN_SAMPLES: u32 = 4;
 const MIN_ROUND: Duration = Duration::from_millis(30);
-const QUEUE: Duration = Duration::from_millis(5);
-/// A late turn of the loop may make up for this much.
-const BURST: Duration = Duration::from_millis(3);
-/// After such a pause, nothing that was learnt of the path still holds.
-const IDLE: Duration = Duration::from_secs(3);
+/// An RTT this far above the base RTT, plus a margin for jitter, indicates queueing.
+const QUEUE_THRESHOLD: Duration = Duration::from_millis(5);
+/// If the event loop wakes late, the pacer catches up by at most this much.
+const MAX_BURST: Duration = Duration::from_millis(3);
+/// After this long without sending, the estimates of the path are stale and are reset.
+const IDLE_RESET: Duration = Duration::from_secs(3);
 const FIRST_TIME_OUT: Duration = Duration::from_millis(250);
 const MIN_SLACK: Duration = Duration::from_millis(30);
 
@@ -30,9 +34,9 @@ const MIN_SLACK: Duration = Duration::from_millis(30);
 struct Round {
     began: Time,
     bytes: usize,
-    measures: u32,
+    samples: u32,
     losses: u32,
-    least: Option<Duration>,
+    min_rtt: Option<Duration>,
 }
 
 pub(crate) struct Pacer {
@@ -42,11 +46,12 @@ pub(crate) struct Pacer {
     last_size: usize,
     growth: f32,
     round: Round,
-    /// The least round trip of all, and of the round before.
-    floor: Duration,
-    previous: Duration,
-    /// The last round trip, and the mean change from one to the next.
-    latest: Option<Duration>,
+    /// The lowest RTT seen, taken as that of the path without queueing.
+    base_rtt: Duration,
+    /// The minimum RTT of the previous round.
+    previous_min_rtt: Duration,
+    /// The latest RTT sample. `jitter` is the mean difference between consecutive samples.
+    latest_rtt: Option<Duration>,
     jitter: Duration,
     jitter_weight: u32,
 }
@@ -57,11 +62,11 @@ impl Default for Pacer {
             due: Time::ZERO,
             rate: FIRST_RATE,
             last_size: 0,
-            growth: BOLD,
+            growth: STARTUP_GROWTH,
             round: Round::default(),
-            floor: Duration::MAX,
-            previous: Duration::ZERO,
-            latest: None,
+            base_rtt: Duration::MAX,
+            previous_min_rtt: Duration::ZERO,
+            latest_rtt: None,
             jitter: Duration::ZERO,
             jitter_weight: 0,
         }
@@ -70,16 +75,16 @@ impl Default for Pacer {
 
 impl Pacer {
     pub fn note_sent(&mut self, now: Time, size: usize) {
-        if now - self.due > IDLE {
+        if now - self.due > IDLE_RESET {
             *self = Self {
                 round: Round { began: now, ..Round::default() },
-                latest: self.latest,
+                latest_rtt: self.latest_rtt,
                 ..Self::default()
             };
         }
         self.round.bytes += size;
         self.last_size = size;
-        self.due = self.due.max(now - BURST) + Duration::from_secs_f32(size as f32 / self.rate);
+        self.due = self.due.max(now - MAX_BURST) + Duration::from_secs_f32(size as f32 / self.rate);
     }
 
     pub fn note_loss(&mut self) {
@@ -87,46 +92,51 @@ impl Pacer {
     }
 
     pub fn note_round_trip(&mut self, now: Time, round_trip: Duration) {
-        let change = self.latest.replace(round_trip).unwrap_or(round_trip).abs_diff(round_trip);
+        let change = self.latest_rtt.replace(round_trip).unwrap_or(round_trip).abs_diff(round_trip);
         self.jitter = (self.jitter * self.jitter_weight + change) / (self.jitter_weight + 1);
         self.jitter_weight = (self.jitter_weight + 1).min(15);
-        if self.floor == Duration::MAX {
-            // A packet for every other round trip cannot queue behind the one before it.
+        if self.base_rtt == Duration::MAX {
+            // One packet every two round trips cannot build a queue, so that is a safe starting
+            // rate.
             let safe = self.last_size as f32 / (2.0 * round_trip.as_secs_f32());
             self.rate = self.rate.max(safe.min(MAX_RATE));
             self.due = self.due.min(now + round_trip);
         }
-        self.floor = self.floor.min(round_trip);
-        let least = self.round.least.unwrap_or(round_trip).min(round_trip);
-        self.round.least = Some(least);
-        self.round.measures += 1;
-        if self.round.measures >= MEASURES && now - self.round.began >= least.max(MIN_ROUND) {
-            self.end_round(now, least);
+        self.base_rtt = self.base_rtt.min(round_trip);
+        let min_rtt = self.round.min_rtt.unwrap_or(round_trip).min(round_trip);
+        self.round.min_rtt = Some(min_rtt);
+        self.round.samples += 1;
+        if self.round.samples >= MIN_SAMPLES && now - self.round.began >= min_rtt.max(MIN_ROUND) {
+            self.end_round(now, min_rtt);
         }
     }
 
-    /// After how long a packet without an answer is lost.
+    /// Returns the retransmission timeout.
     pub fn time_out(&self) -> Duration {
-        self.latest.map_or(FIRST_TIME_OUT, |latest| latest + 4 * self.jitter + MIN_SLACK)
+        self.latest_rtt
+            .map_or(FIRST_TIME_OUT, |latest_rtt| latest_rtt + 4 * self.jitter + MIN_SLACK)
     }
 
-    fn end_round(&mut self, now: Time, least: Duration) {
+    fn end_round(&mut self, now: Time, min_rtt: Duration) {
         let round = std::mem::replace(&mut self.round, Round { began: now, ..Round::default() });
         let used = round.bytes as f32 / (now - round.began).as_secs_f32();
-        let is_draining = least + self.jitter < std::mem::replace(&mut self.previous, least);
-        let is_queueing = least > self.floor + QUEUE + self.jitter * 3 / 2;
-        // A queue that has only begun shows in the round's last measure, and not in its least.
-        let is_clear = self.latest <= Some(self.floor + QUEUE + 2 * self.jitter);
-        // A link without a queue shows its limit only by loss.
-        if (is_queueing && !is_draining) || round.losses > round.measures {
-            // A delay that the least rate does not end is not of our making.
+        let is_draining =
+            min_rtt + self.jitter < std::mem::replace(&mut self.previous_min_rtt, min_rtt);
+        let is_queueing = min_rtt > self.base_rtt + QUEUE_THRESHOLD + self.jitter * 3 / 2;
+        // A queue that has just begun to grow shows in the latest sample, but not yet in the
+        // round's minimum.
+        let is_clear = self.latest_rtt <= Some(self.base_rtt + QUEUE_THRESHOLD + 2 * self.jitter);
+        // On a link with little buffering, congestion shows only as loss.
+        if (is_queueing && !is_draining) || round.losses > round.samples {
+            // Delay that persists at the minimum rate is not caused by us, so it becomes the new
+            // base RTT.
             if self.rate == MIN_RATE {
-                self.floor = least;
+                self.base_rtt = min_rtt;
             }
-            self.rate = (self.rate * RETREAT).max(MIN_RATE);
-            self.growth = CAUTIOUS;
-            // The queue is given time to empty.
-            self.due = self.due.max(now + least.saturating_sub(self.floor));
+            self.rate = (self.rate * BACKOFF).max(MIN_RATE);
+            self.growth = STEADY_GROWTH;
+            // Pause long enough for the queue to drain.
+            self.due = self.due.max(now + min_rtt.saturating_sub(self.base_rtt));
         } else if !is_queueing && is_clear && used > self.rate / 2.0 {
             self.rate = (self.rate * self.growth).min(MAX_RATE);
         }

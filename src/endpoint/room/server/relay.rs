@@ -20,11 +20,12 @@ use crate::endpoint::{Event, Outbox};
 use crate::session::Identity;
 use crate::wire::rtp::Ssrc;
 
-const REMEMBERED: usize = 256;
+const MAX_RESUME_POINTS: usize = 256;
 const MAX_UPLOADS: usize = 4;
-/// An upload that has been still for so long gives way to another.
-const STALLED: Duration = Duration::from_secs(10);
-/// Pieces that a member's channel is given ahead. A new picture waits for no more than these.
+/// An upload that makes no progress for this long is dropped when another starts.
+const UPLOAD_TIMEOUT: Duration = Duration::from_secs(10);
+/// The most picture pieces queued in a member's channel, which bounds how long a new picture waits
+/// behind the old one.
 const PIECES_AHEAD: usize = 64;
 
 /// One member's channels.
@@ -34,16 +35,16 @@ struct MemberChannels {
     topics: Topics,
     due: Option<Time>,
     messages: TokenBucket,
-    moves: TokenBucket,
+    pointer_moves: TokenBucket,
     pictures: TokenBucket,
     /// The picture that they are sending, and when its last piece came.
     upload: Option<(Vec<u8>, Time)>,
-    has_begun_one: bool,
+    has_started_upload: bool,
     download: Pieces,
 }
 
 impl MemberChannels {
-    /// What does not fit the channel of a member who has stopped answering is dropped.
+    /// Drops the payload if the channel is full, which happens when the member stops acknowledging.
     fn send(&mut self, now: Time, topic: Topic, marker: bool, payload: &[u8]) {
         let _is_full = self.topics.send(now, topic, marker, payload);
         self.due = Some(now);
@@ -75,13 +76,15 @@ impl MemberChannels {
 pub(super) struct Relay {
     members: BTreeMap<Ssrc, MemberChannels>,
     picture: Rc<[u8]>,
-    /// The tokens of those who have gone, and how far their chat had got, so that none is passed on twice.
-    bookmarks: VecDeque<(String, u32)>,
-    /// Of the whole room, since each is sent to everybody and the mix must keep its time.
+    /// The token and the next chat index of members who have left, so that no message is relayed
+    /// twice if they rejoin.
+    resume_points: VecDeque<(String, u32)>,
+    /// Rate limits for the whole room. Everything is relayed to every member, which must not delay
+    /// the mixer.
     messages: TokenBucket,
-    moves: TokenBucket,
+    pointer_moves: TokenBucket,
     pieces: TokenBucket,
-    /// No desk is due before this.
+    /// The earliest deadline of any member's channels.
     due: Option<Time>,
 }
 
@@ -90,15 +93,16 @@ impl Relay {
         Self {
             members: BTreeMap::new(),
             picture: Rc::default(),
-            bookmarks: VecDeque::new(),
+            resume_points: VecDeque::new(),
             messages: TokenBucket::new(40, 20),
-            moves: TokenBucket::new(50, 250),
+            pointer_moves: TokenBucket::new(50, 250),
             pieces: TokenBucket::new(PIECES_AHEAD, 4000),
             due: None,
         }
     }
 
-    /// `wanted` are the names of topics. A latecomer gets the picture.
+    /// Opens the topics named in `wanted` for a new member, and starts sending them the current
+    /// picture.
     pub fn add(
         &mut self,
         now: Time,
@@ -116,14 +120,15 @@ impl Relay {
             topics: Topics::new(now, &topics, identity, |topic| topic.downward(member.ssrc), seed),
             due: Some(now),
             messages: TokenBucket::new(10, 2),
-            moves: TokenBucket::new(20, 40),
+            pointer_moves: TokenBucket::new(20, 40),
             pictures: TokenBucket::new(3, 1),
             upload: None,
-            has_begun_one: false,
+            has_started_upload: false,
             download: Pieces::of(self.picture.clone()),
         };
-        let bookmark = self.bookmarks.iter().find(|(token, _)| *token == member.state.token);
-        if let Some((chat, &(_, index))) = channels.topics.get(Topic::Chat).zip(bookmark) {
+        let resume_point =
+            self.resume_points.iter().find(|(token, _)| *token == member.state.token);
+        if let Some((chat, &(_, index))) = channels.topics.get(Topic::Chat).zip(resume_point) {
             chat.resume_at(index);
         }
         self.members.insert(member.ssrc, channels);
@@ -136,25 +141,26 @@ impl Relay {
             .remove(&member.ssrc)
             .and_then(|mut channels| channels.topics.get(Topic::Chat)?.next_index())
         {
-            self.bookmarks.truncate(REMEMBERED - 1);
-            self.bookmarks.push_front((member.state.token.clone(), index));
+            self.resume_points.truncate(MAX_RESUME_POINTS - 1);
+            self.resume_points.push_front((member.state.token.clone(), index));
         }
         self.due.take_if(|_| self.members.is_empty());
     }
 
-    /// Follows a member to their address. Their pointer waits as long as their `voice` does.
-    pub fn update(&mut self, member: &Member, voice: Duration) {
+    /// Updates a member's address, and delays their pointer by `audio_delay` to keep it in sync
+    /// with their speech.
+    pub fn update(&mut self, member: &Member, audio_delay: Duration) {
         if let Some(channels) = self.members.get_mut(&member.ssrc) {
             channels.route = member.state.route;
             channels
                 .topics
                 .get(Topic::Pointer)
                 .into_iter()
-                .for_each(|channel| channel.set_min_delay(voice));
+                .for_each(|channel| channel.set_min_delay(audio_delay));
         }
     }
 
-    /// Returns whether it was a member's.
+    /// Returns whether a member's channel accepted the datagram.
     pub fn handle_datagram(
         &mut self,
         now: Time,
@@ -170,12 +176,12 @@ impl Relay {
         };
         let is_taken = channels.route == route
             && datagram.len() <= MAX_MESSAGE
-            && (topic != Topic::Pointer || channels.moves.take(now))
+            && (topic != Topic::Pointer || channels.pointer_moves.take(now))
             && channels.topics.handle_datagram(now, topic, datagram);
         if is_taken {
             channels.due = Some(now);
             self.due = Some(now);
-            // At once, since their goodbye may be the next datagram.
+            // Relay now, since the next datagram may be the member's goodbye.
             self.collect(now, member, outbox);
         }
         is_taken
@@ -201,7 +207,7 @@ impl Relay {
         self.due
     }
 
-    /// Passes on a message, unless it breaks a rule.
+    /// Relays a chat message to all members, unless it is invalid or exceeds a rate limit.
     pub fn say(
         &mut self,
         now: Time,
@@ -230,7 +236,7 @@ impl Relay {
         self.due = Some(now);
     }
 
-    /// Acts on what a member's channels have handed over.
+    /// Handles the payloads that a member's channels have delivered.
     fn collect(&mut self, now: Time, member: Ssrc, outbox: &mut Outbox) {
         while let Some(channels) = self.members.get_mut(&member)
             && let Some((topic, payload)) = channels.topics.poll_payload()
@@ -258,7 +264,9 @@ impl Relay {
 
     fn point(&mut self, now: Time, member: Ssrc, name: &str, payload: &[u8]) {
         let Ok(at) = serde_json::from_slice::<Option<[f64; 2]>>(payload) else { return };
-        if at.iter().flatten().all(|share| (0.0..=1.0).contains(share)) && self.moves.take(now) {
+        if at.iter().flatten().all(|share| (0.0..=1.0).contains(share))
+            && self.pointer_moves.take(now)
+        {
             let payload = json!({ "ssrc": member.0, "name": name, "at": at }).to_string();
             for (_, channels) in self.members.iter_mut().filter(|(other, _)| **other != member) {
                 if channels.topics.get(Topic::Pointer).is_some() {
@@ -268,7 +276,8 @@ impl Relay {
         }
     }
 
-    /// After a refusal, the rest of that picture is passed over.
+    /// Adds a piece to a member's upload. After an error, the remaining pieces of that picture are
+    /// ignored.
     fn take_piece(
         &mut self,
         now: Time,
@@ -277,14 +286,16 @@ impl Relay {
         outbox: &mut Outbox,
     ) -> Result<(), String> {
         let (begins, part) = read_piece(&piece.data);
-        let is_crowded = begins && self.other_uploads(now, member) >= MAX_UPLOADS;
+        let has_too_many_uploads = begins && self.other_uploads(now, member) >= MAX_UPLOADS;
         let Some(channels) = self.members.get_mut(&member) else { return Ok(()) };
-        // They were dropped in the middle of it, and have come back.
-        if !std::mem::replace(&mut channels.has_begun_one, true) && !begins {
+        // The member timed out in the middle of an upload and has rejoined.
+        if !std::mem::replace(&mut channels.has_started_upload, true) && !begins {
             return Err("the start of your picture was lost; share it again".into());
         }
         let mut file = match channels.upload.take() {
-            _ if is_crowded => return Err("too many pictures are coming at once; try again".into()),
+            _ if has_too_many_uploads => {
+                return Err("too many pictures are being uploaded at once; try again".into());
+            }
             _ if begins && !channels.pictures.take(now) => {
                 return Err("you may share one picture a second".into());
             }
@@ -310,16 +321,16 @@ impl Relay {
         Ok(())
     }
 
-    /// Drops those that have stalled, and counts the rest.
+    /// Drops other members' stalled uploads, and returns how many remain.
     fn other_uploads(&mut self, now: Time, member: Ssrc) -> usize {
         let mut count = 0;
         for (_, channels) in self.members.iter_mut().filter(|(other, _)| **other != member) {
-            if channels.upload.take_if(|(_, last)| now - *last > STALLED).is_some() {
+            if channels.upload.take_if(|(_, last)| now - *last > UPLOAD_TIMEOUT).is_some() {
                 channels.send(
                     now,
                     Topic::Chat,
                     false,
-                    &Line::refusal("your picture has stopped coming", &[]).to_bytes(),
+                    &Line::refusal("the upload of your picture stalled", &[]).to_bytes(),
                 );
             }
             count += usize::from(channels.upload.is_some());
