@@ -15,7 +15,7 @@ pub(crate) const MEASURES: [&str; 9] = [
     "bitrate",
 ];
 
-/// Beyond this many points, neighbours are merged. A plot has no more pixels.
+/// Beyond this many points, adjacent points are merged, since a plot has no more pixels than that.
 const MAX_POINTS: usize = 1024;
 
 #[derive(Clone, Copy, Default)]
@@ -54,10 +54,10 @@ pub(crate) struct History {
     pub codec: String,
     pub packets: i64,
     pub lost: i64,
-    /// Lines of the log.
+    /// The number of log lines, each of which covers one second.
     pub seconds: u64,
     points: Vec<Point>,
-    /// Lines in a point.
+    /// The number of log lines averaged into each point.
     stride: u32,
 }
 
@@ -96,7 +96,7 @@ impl History {
             .map(move |point| index.map_or(Mean::default(), |index| point.measures[index]))
     }
 
-    /// Seconds since the log's start, and the value then if it was known.
+    /// Returns each point's time in seconds since `start`, and its value if known.
     pub fn series(&self, measure: &str, start: f64) -> impl Iterator<Item = (f64, Option<f64>)> {
         let times = self
             .points
@@ -110,18 +110,20 @@ impl History {
     }
 }
 
-/// In the order in which the sources appeared.
+/// The histories of all sources, in the order in which they appeared.
 #[derive(Default)]
 pub(crate) struct Histories {
     pub sources: Vec<History>,
     /// When the earliest interval began.
     pub start: Option<f64>,
-    /// Sources before this one are closed, and a line with one of their SSRCs is of another.
+    /// Sources before this index belong to earlier streams. A line with one of their SSRCs starts a
+    /// new history.
     first_open: usize,
 }
 
 impl Histories {
-    /// Two streams of a capture may share an SSRC.
+    /// Starts new histories for the lines that follow, since two streams of a capture may share an
+    /// SSRC.
     pub fn begin_stream(&mut self) {
         self.first_open = self.sources.len();
     }

@@ -1,4 +1,5 @@
-//! Judging a capture: what is in it, whether it keeps the call's rules, and how it would sound.
+//! `conf inspect`: lists a capture's streams, checks them against the call's rules, and replays
+//! them.
 
 mod check;
 mod history;
@@ -21,7 +22,7 @@ use crate::io::capture::Record;
 use crate::wire::payload::{Mapping, PayloadMap};
 use crate::wire::rtp::{HEADER_SIZE, PayloadType};
 
-/// The datagram at its size on the wire, with silence for what the capture did not keep.
+/// Returns the datagram at its original size, filling what the capture truncated with silence.
 fn restored<'a>(record: &Record<'a>, payloads: &PayloadMap, spare: &'a mut Vec<u8>) -> &'a [u8] {
     if !(HEADER_SIZE..record.size).contains(&record.data.len()) {
         return record.data;
@@ -30,7 +31,7 @@ fn restored<'a>(record: &Record<'a>, payloads: &PayloadMap, spare: &'a mut Vec<u
     spare.clear();
     spare.extend(record.data);
     spare.resize(record.size, format.map_or(0, |format| format.encoding.silent_byte()));
-    // The count of padding bytes went with the end.
+    // The padding count was in the truncated last byte, so clear the padding bit (RFC 3550 §5.1).
     spare[0] &= !0x20;
     spare
 }

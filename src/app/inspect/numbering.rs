@@ -3,17 +3,20 @@
 use crate::session::Reception;
 use crate::wire::rtp::Sequence;
 
-/// A packet from further back than this is a stray.
+/// How many sequence numbers are remembered to detect duplicates. An older packet counts as a
+/// stray.
 pub(super) const DUPLICATE_MEMORY: i64 = 4096;
-/// A packet this far ahead is believed only if the next one follows it.
+/// A packet further ahead than this is accepted only if the next one follows it (as in RFC 3550
+/// A.1).
 const MAX_STEP: i64 = 256;
 
 pub(crate) struct Numbering {
     pub(super) reception: Reception,
-    /// Packets and losses of earlier numberings.
+    /// Packets and losses counted before the sender last restarted its sequence numbers.
     earlier_packets: i64,
     earlier_losses: i64,
-    /// A number far from the stream's, until the next packet shows what it was.
+    /// An out-of-range sequence number, held until the next packet shows whether it was a jump or a
+    /// stray.
     stray: Option<Sequence>,
     strays: i64,
     pub reordered: u64,
@@ -35,7 +38,8 @@ impl Numbering {
         }
     }
 
-    /// Returns how many packets this has shown to be in sequence, which other traffic seldom is.
+    /// Counts a packet. Returns how many packets it shows to be in sequence, which is evidence that
+    /// the traffic is RTP.
     pub(super) fn count(&mut self, sequence: Sequence) -> u8 {
         let mut in_sequence = 0;
         match self.stray.take() {
@@ -62,17 +66,17 @@ impl Numbering {
         in_sequence
     }
 
-    /// Duplicates included.
+    /// The number of packets received, including duplicates.
     pub fn packets(&self) -> i64 {
         self.earlier_packets + self.reception.received() + i64::from(self.stray.is_some())
     }
 
-    /// As RTCP counts, where a duplicate makes up for a loss.
+    /// The cumulative loss as RTCP reports it, where a duplicate cancels a loss (RFC 3550 §6.4.1).
     pub fn lost(&self) -> i64 {
         self.earlier_losses + self.reception.lost()
     }
 
-    /// The numbers that never came.
+    /// How many sequence numbers never arrived.
     pub fn missing(&self) -> i64 {
         self.lost() + self.duplicates as i64 + self.strays
     }

@@ -17,9 +17,10 @@ use crate::media::pace::{Demand, PlayoutClock, Sound};
 use crate::media::playout::Delay;
 use crate::wire::rtp::{Header, Packet, Timestamp};
 
-/// A capture's clock has jumped if it runs so much further than the stream's own.
+/// If capture time advances this much more than the RTP timestamps, the capturing host's clock is
+/// taken to have jumped.
 const CLOCK_JUMP: Duration = Duration::from_secs(10);
-/// A longer silence is cut to this.
+/// Longer gaps between packets are shortened to this.
 const MAX_SILENCE: Duration = Duration::from_secs(600);
 
 pub(crate) trait Listener {
@@ -37,11 +38,12 @@ pub(crate) trait Listener {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Timing {
     AsCaptured,
-    /// In the order of their numbers, and none too late.
+    /// In sequence order, with no packet late.
     Ideal,
 }
 
-/// `config` is that of a first. The stream's last packet counts as its goodbye.
+/// Plays `stream` to `listener`. `config` must be that of `conf first`. The end of the stream is
+/// treated as a BYE.
 pub(crate) fn replay(
     capture: &Capture,
     stream: &Stream,
@@ -51,7 +53,8 @@ pub(crate) fn replay(
 ) -> Result<()> {
     config.payloads = stream.payloads.clone();
     if timing == Timing::Ideal {
-        // No pause outlasts such a buffer, so none is taken for loss.
+        // This jitter buffer is longer than any gap, so it never underruns and no gap is concealed
+        // as loss.
         config.playout.delay = Delay::Fixed(MAX_PAUSE + CLOCK_JUMP);
     }
     let call = Call::new(config, Time::ZERO);
@@ -92,7 +95,7 @@ fn read_packets(
 
 fn feed_as_captured(capture: &Capture, stream: &Stream, player: &mut Player<'_>) -> Result<()> {
     let mut clock = CaptureClock::new(stream.codec().map_or(8000, |codec| codec.clock_rate()));
-    // Each packet waits for the next, whose time shows whether its own is a stray.
+    // Look one packet ahead, so that a single capture time that is too late can be corrected.
     let mut waiting = None;
     let mut waiting_bytes = Vec::new();
     read_packets(capture, stream, |record, header, datagram| {
@@ -125,7 +128,8 @@ fn feed_in_order(capture: &Capture, stream: &Stream, player: &mut Player<'_>) ->
     feed(&mut queue, true)
 }
 
-/// Arrival times that never go back, and ride over a jump in the capture's own.
+/// Turns capture times into monotonic arrival times, smoothing over jumps of the capturing host's
+/// clock.
 struct CaptureClock {
     clock_rate: u32,
     now: Time,
@@ -192,7 +196,7 @@ impl Player<'_> {
                 _ => {}
             }
         }
-        // Nobody is there to send to.
+        // A replay has no peer, so outgoing packets are discarded.
         while self.call.poll_transmit().is_some() {}
         Ok(())
     }

@@ -1,4 +1,5 @@
-//! A stream's packets in the order of their numbers, each at the time when it should have come.
+//! Sorts a stream's packets by sequence number, and gives each the arrival time it would have on a
+//! perfect network.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -8,9 +9,10 @@ use crate::base::time::{Time, duration_of};
 use crate::wire::payload::{Content, PayloadMap};
 use crate::wire::rtp::{Header, Packet, PayloadType};
 
-/// A step in the numbers that is longer than this is a new numbering.
+/// A larger jump in sequence numbers means that the sender restarted (`MAX_DROPOUT` in RFC 3550
+/// A.1).
 const MAX_STEP: i64 = 3000;
-/// A pause is cut to this.
+/// Longer gaps between talkspurts are shortened to this.
 pub(super) const MAX_PAUSE: Duration = Duration::from_secs(50);
 
 struct Played {
@@ -22,7 +24,7 @@ struct Played {
 
 #[derive(Default)]
 pub(super) struct Resequencer {
-    /// By sequence numbers that count their wraps, with the time of capture.
+    /// Capture times and datagrams, by extended sequence number.
     waiting: BTreeMap<i64, (Duration, Vec<u8>)>,
     newest: Option<(i64, Header)>,
     last_audio: Option<Played>,
@@ -34,7 +36,7 @@ impl Resequencer {
     pub fn push(&mut self, captured: Duration, header: Header, datagram: &[u8]) {
         let (highest, previous) = self.newest.unwrap_or((0, header));
         let step = header.sequence.since(previous.sequence);
-        // Old numbers with new timestamps are a restart, and no duplicates.
+        // An old sequence number with a newer timestamp is a restart, not a duplicate.
         let restarts =
             step.abs() > MAX_STEP || (step < 0 && header.timestamp.since(previous.timestamp) > 0);
         let number = highest + if restarts { 1 } else { step };
@@ -44,7 +46,8 @@ impl Resequencer {
         self.waiting.entry(number).or_insert_with(|| (captured, datagram.to_vec()));
     }
 
-    /// The next packet and its time. Unless the capture `has_ended`, some are kept back for latecomers to pass.
+    /// Returns the next packet and its arrival time. Until the capture `has_ended`, a window of
+    /// packets is held back so that late ones can be sorted in.
     pub fn pop(&mut self, has_ended: bool, payloads: &PayloadMap) -> Option<(Time, Vec<u8>)> {
         if !has_ended && self.waiting.len() <= DUPLICATE_MEMORY as usize {
             return None;
@@ -54,14 +57,16 @@ impl Resequencer {
         if let Content::Audio(format, frames) = payloads.content(&packet, self.audio_type) {
             let header = packet.header;
             if let Some(last) = &self.last_audio {
-                let stamped = duration_of(
+                let timestamp_gap = duration_of(
                     header.timestamp.since(last.header.timestamp).max(0) as u64,
                     format.clock_rate(),
                 );
-                let unbroken = last.length * (number - last.number).clamp(1, MAX_STEP) as u32;
-                // There is a pause only as far as both the timestamps and the capture show one.
-                self.now += stamped
-                    .min(unbroken.max(captured.saturating_sub(last.captured)))
+                let continuous_length =
+                    last.length * (number - last.number).clamp(1, MAX_STEP) as u32;
+                // A gap counts only as far as both the RTP timestamps and the capture times show
+                // it.
+                self.now += timestamp_gap
+                    .min(continuous_length.max(captured.saturating_sub(last.captured)))
                     .clamp(last.length, MAX_PAUSE.max(last.length));
             }
             self.audio_type = Some(header.payload_type);

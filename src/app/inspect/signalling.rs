@@ -9,16 +9,16 @@ use crate::io::capture::Record;
 use crate::wire::payload::Mapping;
 use crate::wire::sdp::{self, Section};
 
-/// So many addresses may be described at once. A new call at an address replaces the last one there.
+/// The most addresses for which SDP is kept. A new call at an address replaces the previous one.
 pub(super) const MAX_ADDRESSES: usize = 100_000;
 const SAP_PORT: u16 = 9875;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Key {
     Address(SocketAddr),
-    /// In an RTSP connection, by its client's address.
+    /// An interleaved channel of an RTSP connection, by the client's address (RFC 2326 §10.12).
     Channel(SocketAddr, u8),
-    /// From an RTSP server to a client, whose SETUP is not in the capture.
+    /// The addresses of an RTSP server and its client, for when the SETUP is not in the capture.
     Hosts(IpAddr, IpAddr),
 }
 
@@ -27,7 +27,7 @@ pub(super) struct Signalling {
     types: HashMap<Key, Rc<[Mapping]>>,
     /// What each RTSP connection has described, by its client's address.
     presentations: HashMap<SocketAddr, Vec<Section>>,
-    /// Grows with each description.
+    /// Incremented for each description, so that streams know when to look up their types again.
     pub version: u64,
 }
 
@@ -58,7 +58,8 @@ impl Signalling {
         self.version += 1;
         if is_rtsp {
             self.types.insert(Key::Hosts(from.ip(), to.ip()), unambiguous(&sections));
-            // A server describes in its reply, and a client that records in its request.
+            // SDP comes in a server's reply to DESCRIBE, or in a recording client's ANNOUNCE
+            // request.
             let client = if first_line.starts_with("RTSP/") { to } else { from };
             self.presentations.insert(client, sections.clone());
         }
@@ -80,7 +81,8 @@ impl Signalling {
         }
     }
 
-    /// The request names a section by its URL, and says where the client takes it (RFC 2326 §12.39).
+    /// Handles an RTSP SETUP, whose URL selects a media section and whose Transport header gives
+    /// the client's port or channel (RFC 2326 §12.39).
     fn add_setup(&mut self, client: SocketAddr, request: &str, message: &str) {
         let url = request.split(' ').nth(1).unwrap_or_default();
         let sections = self.presentations.get(&client).map_or(&[][..], Vec::as_slice);
@@ -103,7 +105,8 @@ impl Signalling {
         self.version += 1;
     }
 
-    /// The types of this packet's stream. SDP says what its author receives, so the destination's go first.
+    /// Returns the payload types for this packet's stream. SDP lists what its author receives, so
+    /// the destination's types take priority.
     pub fn types_of(&self, record: &Record<'_>) -> Vec<Mapping> {
         let Some((from, to)) = record.from.zip(record.to) else { return Vec::new() };
         let own = [to, from].map(|address| {
@@ -116,7 +119,8 @@ impl Signalling {
     }
 }
 
-/// A camera may give one number to its video and to its audio.
+/// Merges the payload types of all sections. A camera may use one number for both video and audio,
+/// and then the unplayable meaning wins, so that video is never played as audio.
 fn unambiguous(sections: &[Section]) -> Rc<[Mapping]> {
     let all: Vec<_> = sections.iter().flat_map(Section::mappings).collect();
     let conflict = |mapping: &Mapping| {

@@ -9,10 +9,11 @@ use crate::io::capture::Record;
 use crate::wire::payload::{Content, Mapping, PayloadMap, SrtpDetector, Unplayable};
 use crate::wire::rtp::{Header, Packet, PayloadType, Ssrc, Timestamp};
 
-/// The keys in the order of their events (RFC 4733 §3.2).
+/// The DTMF keys, indexed by event code (RFC 4733 §3.2).
 const KEYS: &[u8; 16] = b"0123456789*#ABCD";
 const MAX_KEYS: usize = 1000;
-/// A packet that repeats the end of a key may come after the start of the next few.
+/// How many key presses are remembered, since a repeated end packet may arrive after later presses
+/// have begun.
 const KEYS_REMEMBERED: usize = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -37,18 +38,21 @@ pub(crate) struct TypeCount {
 
 pub(crate) struct Stream {
     pub id: StreamId,
-    /// The user's types, and under them those of the capture's own SDP.
+    /// The user's payload types, with those of the capture's SDP as a fallback.
     pub payloads: PayloadMap,
-    /// The version of the signalling that was last looked at. `None` once that has described the stream.
+    /// The [`Signalling`](super::signalling::Signalling) version last searched for this stream's
+    /// SDP, or `None` once that is found.
     pub(super) awaits_description: Option<u64>,
     pub numbering: Numbering,
-    /// Of redundant audio, the types are those inside it.
+    /// Packet counts by payload type. Redundant audio (RFC 2198) counts under its primary block's
+    /// type.
     pub types: Vec<TypeCount>,
     pub is_redundant: bool,
     /// The file has only times, timestamps and sequence numbers.
     pub is_numbers_only: bool,
-    /// Packets of which the capture has less than all, and of those, nothing but the header.
+    /// The number of packets that the capture truncated.
     pub truncated: u64,
+    /// The number of those that have only their header.
     pub bare: u64,
     pub keys: String,
     key_starts: [Option<Timestamp>; KEYS_REMEMBERED],
@@ -57,13 +61,14 @@ pub(crate) struct Stream {
     pub(super) first_record: u64,
     pub start: Duration,
     end: Duration,
-    /// Of the last packet of audio.
+    /// The duration of the last audio packet.
     pub packet_length: Duration,
     audio_type: Option<PayloadType>,
     jitter_sum: f64,
     jitter_count: u64,
     max_jitter: f64,
-    /// Signs that this is RTP, and not other traffic that happens to look like it.
+    /// A score of the evidence that this is RTP, and not other traffic that happens to look like
+    /// it.
     pub(super) evidence: u8,
 }
 
@@ -107,7 +112,8 @@ impl Stream {
         self.evidence =
             self.evidence.saturating_add(weight * self.numbering.count(header.sequence));
 
-        // Under SRTP a key or comfort noise has a tag too, and so no size that tells it from sound.
+        // SRTP adds an authentication tag, so DTMF and comfort noise cannot be told from audio by
+        // size. Use the payload type instead.
         let is_signal =
             matches!(mapping, Some(Mapping::Unplayable(unplayable)) if unplayable.is_signal());
         let is_sound = matches!(content, Content::Audio(..) | Content::Unknown) && !is_signal;
@@ -152,7 +158,8 @@ impl Stream {
         }
     }
 
-    /// All the packets of one press have the timestamp of its start.
+    /// Records a DTMF key once, although all packets of a press repeat it with the same timestamp
+    /// (RFC 4733 §2.2.1).
     fn add_key(&mut self, packet: &Packet<'_>) {
         let start = Some(packet.header.timestamp);
         let key = packet.payload.first().and_then(|&event| KEYS.get(usize::from(event)));
@@ -165,7 +172,7 @@ impl Stream {
         }
     }
 
-    /// The type that most of its audio has.
+    /// Returns the payload type of most of the stream's audio packets.
     pub fn payload_type(&self) -> PayloadType {
         let most = self.types.iter().rev().max_by_key(|count| (count.sound, count.packets));
         most.map_or(PayloadType(0), |count| count.payload_type)
@@ -175,7 +182,7 @@ impl Stream {
         self.payloads.get(self.payload_type()).filter(|_| !self.is_numbers_only)
     }
 
-    /// Its codec, if that is under SRTP, as SDP says or as the packets show.
+    /// Returns the codec if the stream is SRTP, according to its SDP or to most of its packets.
     pub fn encrypted(&self) -> Option<Unplayable> {
         match self.codec()? {
             Mapping::Unplayable(unplayable) => {
@@ -187,7 +194,7 @@ impl Stream {
         }
     }
 
-    /// Why it cannot be played, if so.
+    /// Returns the reason why the stream cannot be played, if there is one.
     pub fn refusal(&self) -> Option<String> {
         match (self.encrypted(), self.codec().and_then(Mapping::format)) {
             _ if self.is_numbers_only => {
@@ -204,7 +211,7 @@ impl Stream {
         self.end - self.start
     }
 
-    /// The mean and the maximum in milliseconds, if the clock rate is known.
+    /// Returns the mean and the maximum jitter in milliseconds, if the clock rate is known.
     pub fn jitter_millis(&self) -> Option<(f64, f64)> {
         let intervals = self.jitter_count.checked_sub(1)?.max(1);
         Some((1e3 * self.jitter_sum / intervals as f64, 1e3 * self.max_jitter))

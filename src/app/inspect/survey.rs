@@ -13,7 +13,8 @@ use crate::wire::payload::PayloadMap;
 use crate::wire::rtcp::{self, Compound, Item};
 use crate::wire::rtp::{HEADER_SIZE, Packet, Ssrc, is_media};
 
-/// Past this many would-be streams, those that have not proved to be RTP are forgotten.
+/// After this many new candidate streams, those with no evidence of being RTP are dropped to bound
+/// memory.
 const MAX_CANDIDATES: usize = 10_000;
 const MAX_STREAMS: usize = 50_000;
 
@@ -27,12 +28,12 @@ pub(crate) struct Description {
 
 #[derive(Default)]
 pub(crate) struct Survey {
-    /// Boxed, since the table moves them as it grows.
+    /// Streams are large, so they are boxed to keep the table cheap to grow.
     streams: HashMap<StreamId, Box<Stream>>,
     descriptions: HashMap<(Ssrc, Option<IpAddr>), Description>,
     signalling: Signalling,
     candidates: usize,
-    /// The streams that were kept when candidates were last forgotten.
+    /// How many streams remained after candidates were last dropped.
     kept: usize,
     spare: Vec<u8>,
     pub reading: Reading,
@@ -90,7 +91,8 @@ impl Survey {
     }
 
     fn add_rtcp(&mut self, host: Option<IpAddr>, compound: Compound<'_>) {
-        // Other traffic can pass for RTCP, under any SSRC.
+        // Other traffic can parse as RTCP with any SSRC, so bound memory by dropping descriptions
+        // that match no stream.
         if self.descriptions.len() >= 2 * MAX_STREAMS {
             let sources: HashSet<_> =
                 self.streams.keys().map(|id| (id.ssrc, id.from.map(|from| from.ip()))).collect();
@@ -118,7 +120,7 @@ impl Survey {
         }
     }
 
-    /// In the order in which they began.
+    /// Returns the confirmed RTP streams, in the order in which they began.
     pub fn streams(&self) -> Vec<&Stream> {
         let mut streams: Vec<_> = self
             .streams
@@ -130,7 +132,7 @@ impl Survey {
         streams
     }
 
-    /// What the file holds, for when that is no stream.
+    /// Describes the file's contents, for the message shown when it has no RTP stream.
     pub fn contents(&self) -> String {
         match &self.reading.census {
             Some(census) => census.to_string(),

@@ -1,4 +1,4 @@
-//! Who may have the page, and who may enter the room through it.
+//! Decides who may load the page, and who may enter the room through it.
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
@@ -15,7 +15,8 @@ pub(super) struct AccessControl {
     pub invitation: Option<String>,
 }
 
-/// It lasts as long as the key, and tells nothing of it.
+/// Derives the invitation from the key with an HMAC, so that it stays valid as long as the key and
+/// does not reveal it.
 pub(super) fn invitation_for(key: &Key) -> String {
     let tag = hmac::sign(
         &hmac::Key::new(hmac::HMAC_SHA256, key.reveal().as_bytes()),
@@ -29,7 +30,8 @@ impl AccessControl {
         if self.tls.is_some() { "https" } else { "http" }
     }
 
-    /// Another name is that of a stranger's site, which has been pointed here to get past `Origin`.
+    /// Checks the `Host` header against DNS rebinding, where another site points its own name at
+    /// this server to pass the `Origin` check.
     pub fn is_our_host(&self, host: &str) -> bool {
         let name = host
             .rsplit_once(':')
@@ -46,7 +48,7 @@ impl AccessControl {
         origin.eq_ignore_ascii_case(&format!("{}://{host}", self.scheme()))
     }
 
-    /// By their hashes, so that the time which this takes gives nothing away.
+    /// Checks an invitation. It compares hashes, so that timing does not leak the real one.
     pub fn admits(&self, shown: &str) -> bool {
         let hash = |text: &str| digest(&SHA256, text.as_bytes());
         self.invitation

@@ -1,4 +1,4 @@
-//! One TCP connection of a browser: perhaps TLS, then one request, then perhaps a WebSocket.
+//! A browser's TCP connection: optional TLS, one HTTP request, and then possibly a WebSocket.
 
 use std::io::{self, ErrorKind, Read, Write};
 
@@ -11,20 +11,21 @@ use super::access::AccessControl;
 use super::http::{self, Response};
 
 const TLS_HANDSHAKE: u8 = 22;
-/// An offer is the longest.
+/// The size limit of a WebSocket message. The largest is an SDP offer.
 const MAX_MESSAGE: usize = 16 << 10;
-/// A browser that has left so much unread is given up.
+/// A browser is disconnected once this many bytes are queued for it.
 const MAX_UNSENT: usize = 2 << 20;
-/// So much is read in one turn, so that the loop keeps its deadlines.
-const RATION: usize = 32 << 10;
+/// The most bytes read in one turn of the event loop, so that the loop keeps its deadlines.
+const READ_BUDGET: usize = 32 << 10;
 
-/// It would block once its ration is spent, however the bytes are framed.
-struct Limited {
+/// A socket that returns `WouldBlock` once its read budget is spent. It lies below TLS and
+/// WebSocket framing, so neither can get around the budget.
+struct BudgetedSocket {
     tcp: TcpStream,
     left: usize,
 }
 
-impl Read for Limited {
+impl Read for BudgetedSocket {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let size =
             if self.left == 0 { Err(ErrorKind::WouldBlock.into()) } else { self.tcp.read(buffer) }?;
@@ -33,7 +34,7 @@ impl Read for Limited {
     }
 }
 
-impl Write for Limited {
+impl Write for BudgetedSocket {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.tcp.write(bytes)
     }
@@ -49,36 +50,42 @@ impl<S: Read + Write> Stream for S {}
 
 enum State {
     New,
-    Asking(Vec<u8>),
-    Answering(Response),
+    ReadingRequest(Vec<u8>),
+    WritingResponse(Response),
     Socket(Box<WebSocketContext>),
 }
 
 pub(super) struct Connection {
-    socket: Limited,
+    socket: BudgetedSocket,
     tls: Option<Box<ServerConnection>>,
     state: State,
-    /// Whether the network has yet to take what was last sent.
+    /// Whether the last write blocked.
     pub is_congested: bool,
 }
 
 impl Connection {
     pub fn new(tcp: TcpStream) -> Self {
-        Self { socket: Limited { tcp, left: 0 }, tls: None, state: State::New, is_congested: false }
+        Self {
+            socket: BudgetedSocket { tcp, left: 0 },
+            tls: None,
+            state: State::New,
+            is_congested: false,
+        }
     }
 
-    /// Whether the last turn left something to read.
+    /// Whether the last turn spent its read budget, so that more data may be waiting.
     pub fn has_more(&self) -> bool {
         self.socket.left == 0
     }
 
-    /// Goes as far as it can without waiting. An error is the end, also where all went well.
+    /// Reads and writes until the socket would block. An error means that the connection is over,
+    /// which includes a normal close.
     pub fn advance(
         &mut self,
         access: &AccessControl,
         messages: &mut Vec<Message>,
     ) -> io::Result<()> {
-        self.socket.left = RATION;
+        self.socket.left = READ_BUDGET;
         loop {
             match self.step(access, messages) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(()),
@@ -88,7 +95,7 @@ impl Connection {
         }
     }
 
-    /// Sends on a WebSocket, and else does nothing.
+    /// Sends the messages, or does nothing if the connection is not a WebSocket.
     pub fn send(&mut self, messages: impl Iterator<Item = Message>) -> io::Result<()> {
         let Self { socket, tls, state: State::Socket(context), is_congested } = self else {
             return Ok(());
@@ -97,7 +104,7 @@ impl Connection {
             Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(true),
             other => other.map(|()| false),
         };
-        through(socket, tls, |mut stream| {
+        with_stream(socket, tls, |mut stream| {
             for message in messages {
                 blocks(context.write(&mut stream, message))?;
             }
@@ -111,7 +118,8 @@ impl Connection {
             State::New => {
                 let mut first = [0];
                 socket.tcp.peek(&mut first)?;
-                // Plain HTTP on a secure port is sent on to HTTPS.
+                // Start TLS only if the browser does, so that plain HTTP can be redirected to
+                // HTTPS.
                 if let Some(ours) = access.tls.as_ref().filter(|_| first == [TLS_HANDSHAKE]) {
                     *tls = Some(
                         ServerConnection::new(ours.config.clone())
@@ -119,30 +127,30 @@ impl Connection {
                             .into(),
                     );
                 }
-                *state = State::Asking(Vec::new());
+                *state = State::ReadingRequest(Vec::new());
             }
-            State::Asking(request) => {
+            State::ReadingRequest(request) => {
                 let mut buffer = [0; 4096];
-                let size = through(socket, tls, |stream| stream.read(&mut buffer))?;
+                let size = with_stream(socket, tls, |stream| stream.read(&mut buffer))?;
                 request.extend(
                     buffer.get(..size).filter(|_| size > 0).ok_or(ErrorKind::UnexpectedEof)?,
                 );
                 if let Some(response) = http::answer(request, tls.is_some(), access) {
-                    *state = State::Answering(response);
+                    *state = State::WritingResponse(response);
                 }
             }
-            State::Answering(Response { bytes, .. }) if !bytes.is_empty() => {
-                match through(socket, tls, |stream| stream.write(bytes))? {
+            State::WritingResponse(Response { bytes, .. }) if !bytes.is_empty() => {
+                match with_stream(socket, tls, |stream| stream.write(bytes))? {
                     0 => return Err(ErrorKind::WriteZero.into()),
                     size => drop(bytes.drain(..size)),
                 }
             }
-            State::Answering(Response { upgrades: false, .. }) => {
+            State::WritingResponse(Response { upgrades: false, .. }) => {
                 tls.iter_mut().for_each(|tls| tls.send_close_notify());
-                through(socket, tls, |stream| stream.flush())?;
+                with_stream(socket, tls, |stream| stream.flush())?;
                 return Err(ErrorKind::ConnectionAborted.into());
             }
-            State::Answering(_) => {
+            State::WritingResponse(_) => {
                 let config = WebSocketConfig::default()
                     .read_buffer_size(4096)
                     .max_write_buffer_size(MAX_UNSENT)
@@ -152,7 +160,7 @@ impl Connection {
             }
             State::Socket(context) => {
                 messages.push(
-                    through(socket, tls, |mut stream| context.read(&mut stream))
+                    with_stream(socket, tls, |mut stream| context.read(&mut stream))
                         .map_err(to_io_error)?,
                 );
             }
@@ -161,8 +169,8 @@ impl Connection {
     }
 }
 
-fn through<T>(
-    socket: &mut Limited,
+fn with_stream<T>(
+    socket: &mut BudgetedSocket,
     tls: &mut Option<Box<ServerConnection>>,
     act: impl FnOnce(&mut dyn Stream) -> T,
 ) -> T {

@@ -1,7 +1,8 @@
-//! The pace of a picture between the server and a page, in either direction.
+//! Flow control for a picture between the server and a page, in either direction.
 //!
-//! TCP alone would fill the queue of a slow link, and the sound would wait behind it. So each piece
-//! is answered or asked for, and the round trips set the pace as they do on a channel.
+//! TCP alone would fill the queue of a slow link, and delay the audio. So each piece is
+//! acknowledged or requested, and the round-trip times drive the same pacer as on a reliable
+//! channel.
 
 use std::collections::VecDeque;
 
@@ -10,7 +11,7 @@ use crate::endpoint::room::PIECE_SIZE;
 use crate::session::rate::Pacer;
 
 const WINDOW: usize = 64;
-/// IP, TCP, TLS and the WebSocket.
+/// Bytes of IP, TCP, TLS and WebSocket headers for each piece.
 const OVERHEAD: usize = 90;
 
 #[derive(Default)]
@@ -20,7 +21,7 @@ pub(super) struct Flow {
 }
 
 impl Flow {
-    /// When the next piece may go, unless an answer must come first.
+    /// Returns when the next piece may be sent, or `None` while the window is full.
     pub fn due(&self) -> Option<Time> {
         (self.unanswered.len() < WINDOW).then_some(self.pacer.due)
     }

@@ -1,10 +1,11 @@
-//! The little HTTP that one page needs: its files, and the way to a WebSocket.
+//! A minimal HTTP server: the page's files, and the upgrade to a WebSocket.
 
 use super::access::AccessControl;
 
 const MAX_REQUEST: usize = 16 << 10;
 const SOCKET: &str = "/room";
-/// Only our own files run, so that no name or message can, even if it were taken for markup.
+/// The Content Security Policy. Only our own scripts may run, so a name or a chat message cannot
+/// inject one.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' blob:; \
     connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
     require-trusted-types-for 'script'";
@@ -50,7 +51,7 @@ impl Response {
     }
 }
 
-/// `None` while more of the request is to come.
+/// Returns the response, or `None` while the request is incomplete.
 pub(super) fn answer(bytes: &[u8], is_encrypted: bool, access: &AccessControl) -> Option<Response> {
     let mut headers = [httparse::EMPTY_HEADER; 64];
     let mut request = httparse::Request::new(&mut headers);
@@ -60,7 +61,7 @@ pub(super) fn answer(bytes: &[u8], is_encrypted: bool, access: &AccessControl) -
         Ok(httparse::Status::Partial) | Err(httparse::Error::TooManyHeaders) => Some(
             Response::refusal("431 Request Header Fields Too Large", "The request is too long."),
         ),
-        Err(_) => Some(Response::refusal("400 Bad Request", "This is no HTTP request.")),
+        Err(_) => Some(Response::refusal("400 Bad Request", "This is not an HTTP request.")),
     }
 }
 

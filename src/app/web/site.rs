@@ -1,4 +1,4 @@
-//! The page's sockets, under the room's own event loop.
+//! The web server's sockets, driven by the room's event loop.
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
@@ -28,9 +28,9 @@ use crate::io::net::{self, Transport};
 
 /// Far above the tokens of the room's own connections.
 const LISTENER: Token = Token(usize::MAX / 2);
-/// Connections that are not in the room. The oldest gives way to a new one.
-const MAX_STRANGERS: usize = 256;
-const PROBATION: Duration = Duration::from_secs(10);
+/// The most connections that have not joined the room. Beyond that, the oldest is closed.
+const MAX_PENDING: usize = 256;
+const JOIN_TIMEOUT: Duration = Duration::from_secs(10);
 /// A browser answers pings even from a tab that is asleep.
 const PING_INTERVAL: Duration = Duration::from_secs(2);
 const TIME_OUT: Duration = Duration::from_secs(8);
@@ -38,7 +38,7 @@ const MAX_ACCEPTED_AT_ONCE: usize = 8;
 
 pub(crate) struct Settings {
     pub address: SocketAddr,
-    /// What the user has called that address, if not by its number.
+    /// The host name that the user gave for `address`, if any.
     pub name: Option<String>,
     /// The files of the certificate and of its key.
     pub certificate: Option<(PathBuf, PathBuf)>,
@@ -82,11 +82,12 @@ impl Browser {
             .send(messages.chain(pings.then(|| Message::Ping(Vec::new().into()))))
             .is_err();
         if pings {
-            // Judged only here, so that a stall of this process alone drops nobody.
+            // Timeouts are checked only when a ping is sent, so that a stall of this process does
+            // not disconnect anyone.
             self.has_ended |= if self.is_in_room() {
                 self.pinged - self.heard > TIME_OUT - PING_INTERVAL
             } else {
-                now - self.opened >= PROBATION
+                now - self.opened >= JOIN_TIMEOUT
             };
             self.pinged = now;
         }
@@ -95,7 +96,7 @@ impl Browser {
 }
 
 pub(crate) struct Site {
-    /// What a visitor needs to know.
+    /// Lines to print at startup: the page's URL, and the fingerprint of a self-signed certificate.
     pub directions: Vec<String>,
     access: AccessControl,
     webrtc: WebRtcConfig,
@@ -105,7 +106,7 @@ pub(crate) struct Site {
     registry: Registry,
     browsers: BTreeMap<Token, Browser>,
     can_accept: bool,
-    /// A TLS handshake takes time from the mix.
+    /// Limits new connections, since TLS handshakes take CPU time from the mixer.
     accepts: TokenBucket,
     accepted: usize,
     to_room: Outbox,
@@ -177,7 +178,7 @@ impl Site {
         })
     }
 
-    /// Readiness is edge-triggered, so callers are taken to wait until the listener says otherwise.
+    /// Readiness is edge-triggered, so `can_accept` stays set until `accept` would block.
     fn accept(&mut self, now: Time) {
         for _ in 0..MAX_ACCEPTED_AT_ONCE {
             if !self.can_accept || !self.accepts.take(now) {
@@ -191,13 +192,13 @@ impl Site {
     }
 
     fn add(&mut self, now: Time, mut tcp: TcpStream, remote: SocketAddr) -> io::Result<()> {
-        let mut strangers = Vec::from_iter(
+        let mut pending = Vec::from_iter(
             self.browsers
                 .values_mut()
                 .filter(|browser| !browser.is_in_room() && !browser.has_ended),
         );
-        if strangers.len() >= MAX_STRANGERS {
-            strangers[0].has_ended = true;
+        if pending.len() >= MAX_PENDING {
+            pending[0].has_ended = true;
         }
         self.accepted += 1;
         let token = Token(LISTENER.0 + self.accepted);
@@ -212,7 +213,7 @@ impl Site {
             opened: now,
             heard: now,
             pinged: now,
-            // Above what a picture takes in both directions at once.
+            // Enough to upload and download a picture at the same time.
             messages: TokenBucket::new(1000, 4000),
             is_readable: false,
             due: now + PING_INTERVAL,
@@ -226,16 +227,17 @@ impl Site {
         let Some(mut browser) = self.browsers.remove(&token) else { return };
         let mut messages = Vec::new();
         let outcome = browser.connection.advance(&self.access, &mut messages);
-        let is_sound = messages.into_iter().all(|message| {
+        let is_valid = messages.into_iter().all(|message| {
             browser.messages.take(now) && self.handle_message(now, &mut browser, message).is_some()
         });
-        browser.has_ended |= outcome.is_err() || !is_sound;
+        browser.has_ended |= outcome.is_err() || !is_valid;
         browser.is_readable = browser.connection.has_more();
         browser.due = now;
         self.browsers.insert(token, browser);
     }
 
-    /// `None` for what our page would never send.
+    /// Returns `None` if the connection must be closed, as after a message that our page would
+    /// never send.
     fn handle_message(&mut self, now: Time, browser: &mut Browser, message: Message) -> Option<()> {
         browser.heard = now;
         let request = match message {
@@ -253,7 +255,8 @@ impl Site {
                 return None;
             }
             (Request::Join { name, tab, .. }, None) => {
-                // A page that has lost its connection may know so before we do. A copy of a tab looks the same.
+                // A page may reconnect before we notice that its old connection is dead, so close
+                // that one. A duplicated tab looks the same.
                 let tab = format!("{tab} {name}");
                 for other in self.browsers.values_mut().filter(|other| {
                     other.visitor.as_ref().is_some_and(|visitor| visitor.tab == tab)
@@ -283,8 +286,9 @@ impl Site {
     }
 }
 
-/// Where a browser that has reached the page at `local` can send its sound. Some will not use
-/// loopback for that, and one at the far end of a tunnel cannot.
+/// Returns the ICE host candidates for a browser that reached the page at `local`. If that is
+/// loopback, other addresses are added: some browsers refuse loopback, and one behind a tunnel
+/// cannot reach it.
 fn candidates_for(local: SocketAddr) -> Vec<SocketAddr> {
     let others = if local.ip().is_loopback() { net::own_addresses(local.ip()) } else { Vec::new() };
     let others = others.into_iter().filter(|ip| !ip.is_loopback()).take(3);
@@ -359,7 +363,7 @@ impl HttpServer for Site {
     }
 
     fn deadline(&self, now: Time) -> Option<Time> {
-        let of_callers = self.browsers.values().map(|browser| {
+        let of_browsers = self.browsers.values().map(|browser| {
             if browser.is_readable || browser.has_ended { now } else { browser.due }
         });
         let others = [
@@ -367,6 +371,6 @@ impl HttpServer for Site {
             self.to_room.has_datagram().then_some(now),
             self.can_accept.then(|| self.accepts.next()),
         ];
-        of_callers.chain(others.into_iter().flatten()).min()
+        of_browsers.chain(others.into_iter().flatten()).min()
     }
 }

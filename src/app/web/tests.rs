@@ -63,7 +63,7 @@ fn a_request_that_never_ends_is_refused() {
     assert!(answer(begun.as_bytes(), false, &access()).unwrap().bytes.starts_with(b"HTTP/1.1 431"));
 }
 
-/// Links that users have must work for good.
+/// Invitation links that users already have must keep working.
 #[test]
 fn an_invitation_follows_from_the_key_alone() {
     let invitation = invitation_for(&Key::parse(&"7".repeat(64)).unwrap());
@@ -82,7 +82,7 @@ const OFFER: &str = "v=0\no=- 1 2 IN IP4 127.0.0.1\ns=-\nt=0 0\na=group:BUNDLE 0
     a=rtpmap:0 PCMU/8000\na=ssrc:77 cname:c\n";
 
 #[test]
-fn an_offer_is_answered_with_opus_and_no_bent_one_causes_a_panic() {
+fn an_offer_is_answered_with_opus_and_no_corrupted_one_causes_a_panic() {
     let webrtc = WebRtcConfig::new(Clock::start()).unwrap();
     let ours = ["192.0.2.1:8080".parse().unwrap()];
     let accept = |offer: &str| {

@@ -82,7 +82,8 @@ impl Tls {
     }
 }
 
-/// However an editor has saved it. No error quotes the file.
+/// Reads a PEM file in UTF-8 or UTF-16, with any line endings. Errors never quote the file,
+/// since it may hold a private key.
 fn read_pem<T>(
     path: &Path,
     what: &str,

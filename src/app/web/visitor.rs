@@ -1,4 +1,5 @@
-//! A page's place in the room: its messages on one side, and the room protocol on the other.
+//! A browser's membership of the room: translates between the page's WebSocket messages and the
+//! room protocol.
 //!
 //! The messages are between this file and `page/link.js` alone, and may change with any release.
 
@@ -22,9 +23,10 @@ use crate::wire::payload::Format;
 use crate::wire::rtp::{Packet, Ssrc};
 
 const STATUS_INTERVAL: Duration = Duration::from_millis(200);
-/// While so many pieces wait for a slow page, the room has to repeat the next.
+/// With this many picture pieces queued for a slow page, further ones are dropped, and the room
+/// retransmits them.
 const MAX_PIECES: usize = 512;
-/// No more pieces are asked of the page while the room has yet to take so many.
+/// No more pieces are requested from the page while this many await the room's acknowledgement.
 const PIECES_AHEAD: usize = 64;
 
 #[derive(Deserialize)]
@@ -45,15 +47,15 @@ pub(super) enum Request {
     Point {
         at: Option<[f64; 2]>,
     },
-    /// So many pieces of a picture wait to be asked for.
+    /// The page has a picture of this many pieces, and sends each when it is requested.
     Share {
         pieces: usize,
     },
-    /// A piece has come.
+    /// The page acknowledges one piece of a picture.
     Got,
 }
 
-/// What cannot wait is not sent to a page that is behind.
+/// A message for the page. Unless it `can_wait`, it is dropped while the connection is congested.
 pub(super) struct PageMessage {
     pub message: Message,
     pub can_wait: bool,
@@ -64,11 +66,11 @@ pub(super) struct Visitor {
     pub peer_connection: Option<PeerConnection>,
     pub to_page: Vec<PageMessage>,
     client: RoomClient,
-    /// How many payloads of each topic have been for the page.
+    /// How many payloads of each topic have been queued for the page.
     counts: [u32; Topic::ALL.len()],
     next_status: Time,
     upload: Flow,
-    unasked: usize,
+    unrequested_pieces: usize,
     download: Flow,
     pieces: VecDeque<(bool, Vec<u8>)>,
 }
@@ -93,7 +95,7 @@ impl Visitor {
             counts: [0; _],
             next_status: now,
             upload: Flow::default(),
-            unasked: 0,
+            unrequested_pieces: 0,
             download: Flow::default(),
             pieces: VecDeque::new(),
         }
@@ -111,11 +113,11 @@ impl Visitor {
         self.to_page.push(PageMessage { message: message.to_string().into(), can_wait: true });
     }
 
-    /// The room judges what is said, and refuses in its own words.
+    /// Forwards a request to the room, which validates it and sends any refusal.
     pub fn handle_request(&mut self, now: Time, request: Request) {
         match request {
             Request::Say { text } => {
-                // Still too long to pass, but short enough to be read.
+                // Truncate to a length that the room still refuses, but that fits in a packet.
                 let text = &text[..text.floor_char_boundary(2 * MAX_TEXT)];
                 let _floods_are_dropped =
                     self.client.topics.send(now, Topic::Chat, false, text.as_bytes());
@@ -126,13 +128,14 @@ impl Visitor {
                 false,
                 json!(at).to_string().as_bytes(),
             )),
-            Request::Share { pieces } => self.unasked = pieces,
+            Request::Share { pieces } => self.unrequested_pieces = pieces,
             Request::Got => drop(self.download.note_answer(now)),
             Request::Join { .. } | Request::Offer { .. } => {}
         }
     }
 
-    /// A byte that says whether it is the last, and then the piece. Nothing, if the page has no more.
+    /// Handles an uploaded piece. Its first byte is 1 for the last piece. An empty message means
+    /// that the page has no more.
     pub fn handle_piece(&mut self, now: Time, bytes: &[u8]) {
         if self.upload.note_answer(now)
             && let Some((&is_last, piece)) =
@@ -163,7 +166,7 @@ impl Visitor {
         }
     }
 
-    /// Does what is due, and returns when that will next be.
+    /// Runs timers, moves queued data in both directions, and returns the next deadline.
     pub fn turn(
         &mut self,
         now: Time,
@@ -184,11 +187,11 @@ impl Visitor {
         while let Some((topic, payload)) = self.client.topics.poll_payload() {
             self.pass_on_payload(now, topic, payload.marker, payload.data);
         }
-        let pieces = self.move_pieces(now);
+        let pieces_due = self.move_pieces(now);
         if self.next_status <= now {
             self.tell_status(now, ssrc);
         }
-        let peer_connection =
+        let media_due =
             self.peer_connection.as_mut().filter(|peer_connection| peer_connection.is_alive()).map(
                 |peer_connection| {
                     if peer_connection.due <= now {
@@ -197,7 +200,7 @@ impl Visitor {
                     peer_connection.due
                 },
             );
-        [self.client.poll_timeout(), Some(self.next_status), pieces, peer_connection]
+        [self.client.poll_timeout(), Some(self.next_status), pieces_due, media_due]
             .into_iter()
             .flatten()
             .min()
@@ -255,27 +258,30 @@ impl Visitor {
             .topics
             .get(Topic::Picture)
             .is_some_and(|channel| channel.backlog() < PIECES_AHEAD);
-        while has_room && self.unasked > 0 && self.upload.take(now) {
-            self.unasked -= 1;
+        while has_room && self.unrequested_pieces > 0 && self.upload.take(now) {
+            self.unrequested_pieces -= 1;
             self.tell(&json!({ "type": "more" }));
         }
         let download = self.download.due().filter(|_| !self.pieces.is_empty());
-        Time::soonest(download, self.upload.due().filter(|_| has_room && self.unasked > 0))
+        Time::soonest(
+            download,
+            self.upload.due().filter(|_| has_room && self.unrequested_pieces > 0),
+        )
     }
 
     fn tell_status(&mut self, now: Time, own: Ssrc) {
         let mut talking = Vec::new();
-        let mut voice = Value::Null;
+        let mut own_stats = Value::Null;
         for person in self.client.everybody() {
             let stats @ ReceptionStats { loss, jitter, buffer, .. } =
                 person.stats.unwrap_or_default();
             talking.extend(stats.is_talking().then_some(person.ssrc.0));
             if let (true, Some((buffer, _))) = (person.ssrc == own, buffer) {
-                voice = json!({ "loss": loss, "jitter": jitter.as_millis() as u64, "buffer": buffer.as_millis() as u64 });
+                own_stats = json!({ "loss": loss, "jitter": jitter.as_millis() as u64, "buffer": buffer.as_millis() as u64 });
             }
         }
         let message =
-            json!({ "type": "status", "talking": talking, "voice": voice }).to_string().into();
+            json!({ "type": "status", "talking": talking, "voice": own_stats }).to_string().into();
         self.to_page.push(PageMessage { message, can_wait: false });
         self.next_status = now + STATUS_INTERVAL;
     }

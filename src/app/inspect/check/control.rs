@@ -9,17 +9,17 @@ use crate::io::capture::Record;
 use crate::wire::rtcp::{Compound, Item, NtpTime, Packet, SenderInfo};
 use crate::wire::rtp::{HEADER_SIZE, Sequence, Ssrc, VERSION};
 
-/// A second, and a little for the way.
+/// The first report is due within a second, plus a margin for network delay.
 const FIRST_DUE: Duration = Duration::from_millis(1100);
-/// What RFC 3550 §6.3.1 makes of five seconds at the least.
+/// The shortest interval that randomising a 5 s mean can give (RFC 3550 §6.3.1).
 const MIN_INTERVAL: Duration = Duration::from_secs(2);
 /// Two of the longest intervals, since one report may have been lost.
 const MAX_INTERVAL: Duration = Duration::from_secs(16);
 /// How long packets may be on their way, in either direction.
 const IN_FLIGHT: Duration = Duration::from_millis(500);
-/// Lab hosts' clocks are often wrong by hours.
+/// The allowed error of an NTP time. It is large because hosts' clocks are often wrong by hours.
 const CLOCK_ERROR: Duration = Duration::from_secs(86_400);
-/// Capture times before 2000 count from the capture's start.
+/// A capture time before the year 2000 is relative to the capture's start, and is not a date.
 const EARLIEST_DATE: Duration = Duration::from_secs(946_684_800);
 
 /// The other end's SSRC, when it was first and last heard, and its newest sequence number.
@@ -27,7 +27,7 @@ pub(super) type Peer = (u32, Option<(Duration, Duration)>, u16);
 
 #[derive(Default)]
 pub(super) struct Reporter {
-    /// When the first and the last datagram came, and the last one's number.
+    /// The times of the first and the last RTCP datagram, and the last one's record number.
     times: Option<(Duration, Duration, u64)>,
     /// Intervals between regular reports: their number and their sum.
     intervals: (u32, Duration),
@@ -35,7 +35,7 @@ pub(super) struct Reporter {
     pub parts: BTreeSet<Part>,
     offset: Option<i64>,
     last_report: Option<(Duration, SenderInfo)>,
-    /// When the BYE came, its number, and the packets counted beside it.
+    /// The BYE's time, its record number, and the packet count of the SR sent with it.
     bye: Option<(Duration, u64, Option<u32>)>,
 }
 
@@ -107,11 +107,11 @@ impl Reporter {
         if let Some(bye) = bye {
             self.bye.get_or_insert((record.time, number, info.map(|info| info.packets)));
             let reason = bye.has_reason.then(|| "the BYE gives a reason".into());
-            let stranger = bye
+            let wrong_ssrc = bye
                 .sources()
                 .ne([Ssrc(sender.ssrc())])
                 .then(|| "the BYE does not name its sender's SSRC".into());
-            findings.judge(Rule::Bye, number, reason.or(stranger));
+            findings.judge(Rule::Bye, number, reason.or(wrong_ssrc));
         } else if let Some(previous) = previous {
             self.intervals = (
                 self.intervals.0 + 1,
@@ -121,7 +121,7 @@ impl Reporter {
         if info.is_some() || bye.is_none() {
             findings.judge(Rule::Composition, number, fault);
         }
-        // A goodbye is not on the schedule of reports, and may be all that an end sends.
+        // A BYE is sent outside the report schedule, and may be an end's only RTCP.
         if bye.is_none() || previous.is_some() {
             self.judge_timing(record, previous, sender, findings);
         }
@@ -156,7 +156,7 @@ impl Reporter {
         }
     }
 
-    /// Both of an SR's clocks go on with the call.
+    /// Checks that the NTP time and the RTP timestamp both advance from one SR to the next.
     fn judge_clock_steps(
         &mut self,
         record: &Record<'_>,
@@ -274,7 +274,8 @@ impl Reporter {
             }
             Some((_, number, Some(packets))) if sender.starts_at_zero() && !sender.disturbed => {
                 let sent = sender.implied_packets().0;
-                // More than were captured may be a loss at the very end.
+                // Only a count that is too low is a fault, since the last packets may have been
+                // lost.
                 if i64::from(packets) < sent {
                     findings.broken(
                         Rule::Counts,
@@ -302,7 +303,7 @@ fn port_fault(record: &Record<'_>, sender: &Sender) -> Option<String> {
     )
 }
 
-/// Why a datagram is not RTCP, if that is a matter of order.
+/// Explains why a datagram is not valid RTCP, if the cause is byte or bit-field order.
 fn order_fault(datagram: &[u8]) -> Option<&'static str> {
     let &[flags, _, high, low, ..] = datagram else { return None };
     if flags >> 6 != VERSION && flags & 3 == VERSION {

@@ -114,7 +114,7 @@ const RULES: [(Rule, &str, &str, &str); 17] = [
 pub(crate) enum Outcome {
     Holds,
     NotShown,
-    /// First by the packet with this number in the file.
+    /// Holds the number in the file of the first packet that breaks the rule.
     Broken(u64),
 }
 
@@ -124,7 +124,7 @@ pub(crate) struct Finding {
     pub outcome: Outcome,
     /// What the rule asks, why it is not shown, or what is wrong.
     pub detail: String,
-    /// Who has broken it.
+    /// The ends that have broken the rule.
     pub ends: BTreeSet<End>,
 }
 
@@ -147,7 +147,7 @@ impl Display for End {
     }
 }
 
-/// What a call may do without.
+/// An optional feature of a call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Part {
     Rtcp,
@@ -186,7 +186,7 @@ impl Findings {
         Self { all: RULES.iter().map(unseen).collect(), end: End::Second }
     }
 
-    /// Some part of the capture keeps the rule.
+    /// Records that the rule was seen to hold, unless it is already broken.
     pub fn holds(&mut self, rule: Rule) {
         let finding = &mut self.all[rule as usize];
         if finding.outcome == Outcome::NotShown {

@@ -1,4 +1,4 @@
-//! The first pass: who sends RTP, however badly, and in what byte order.
+//! The first pass: finds the RTP senders, even faulty ones, and the byte order that each uses.
 
 use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
@@ -14,21 +14,22 @@ use crate::wire::rtp::{HEADER_SIZE, Ssrc, VERSION, is_rtcp};
 
 const DEFAULT_PORT: u16 = 5004;
 const MAX_CANDIDATES: usize = 10_000;
-/// A capture with more than this is not of one call, and these are enough to say so.
+/// The most senders kept. This many is enough to show that a capture is not of one call.
 const MAX_SENDERS: usize = 64;
 const MAX_INTERVALS: usize = 200;
 
 /// Source and destination, and the SSRC only where the file has no addresses.
 pub(super) type Key = (Option<SocketAddr>, Option<SocketAddr>, Option<u32>);
 
-/// With bit-fields in the wrong order, payload type 100 reads as a sender report.
+/// Whether the record is RTCP. With its bit-fields reversed, RTP of payload type 100 looks like a
+/// sender report, so the version or the port must agree too.
 pub(super) fn is_control(record: &Record<'_>) -> bool {
     let odd_port = record.to.is_some_and(|to| to.port() % 2 == 1);
     let looks_so = is_rtcp(record.data) && (record.data[0] >> 6 == VERSION || odd_port);
     looks_so || record.port == Some(Port::Control)
 }
 
-/// The first twelve bytes, taken on trust.
+/// The fixed RTP header, read without validation.
 #[derive(Clone, Copy)]
 pub(super) struct RawHeader {
     pub flags: u8,
@@ -83,9 +84,10 @@ pub(super) struct Flow {
     packets: u64,
     sequence: Votes,
     timestamp: Votes,
-    /// The file or the port says that this is RTP.
+    /// Whether the file format or the port number says that this is RTP.
     expected: bool,
-    /// In a file that has only times and numbers, when the first packets came.
+    /// The arrival times of the first packets, if the file has only times and numbers (`rtpdump -F
+    /// short`).
     pub numbers_only: Option<Vec<Duration>>,
 }
 
@@ -104,7 +106,8 @@ impl Flow {
         }
     }
 
-    /// An end of which the file has only RTCP. Its numbers are made up, and are not a call's first.
+    /// Creates a flow for an end whose RTCP alone was captured. The placeholder header has nonzero
+    /// numbers, so that it is not taken for the start of a call.
     fn of_reporter(ssrc: u32, record: &Record<'_>) -> Self {
         let below =
             |address: SocketAddr| SocketAddr::new(address.ip(), address.port().wrapping_sub(1));
@@ -113,7 +116,8 @@ impl Flow {
         Self::new((record.from.map(below), record.to.map(below), Some(ssrc)), header, record)
     }
 
-    /// For a file that has only times and numbers: the format and the block size that fit the pace.
+    /// Guesses the format and the payload size from the packet interval, for a file that has only
+    /// times and numbers.
     pub fn guess_block(&self) -> Option<(Format, usize)> {
         let times = self.numbers_only.as_ref()?;
         let mut intervals: Vec<_> =
@@ -122,13 +126,14 @@ impl Flow {
         let interval = intervals.get(intervals.len() / 2)?.as_secs_f64();
         let exponent = |format: Format| (interval * f64::from(format.rate)).log2().clamp(0.0, 15.0);
         let error = |format: Format| (exponent(format) - exponent(format).round()).abs();
-        // A sleep of 20 ms for a block of 16 fits neither, and L8 is the default.
+        // A sender that sleeps 20 ms for each 16 ms block fits neither format, so fall back to the
+        // default, L8.
         let format =
             if error(Format::L16) < error(Format::L8).min(0.1) { Format::L16 } else { Format::L8 };
         Some((format, format.payload_size(1 << exponent(format).round() as u32)?))
     }
 
-    /// The header as its sender meant it.
+    /// Returns the header with this sender's byte-order mistakes undone.
     pub fn as_meant(&self, mut header: RawHeader) -> RawHeader {
         if self.has_reversed_fields() {
             header.flags = header.flags.rotate_right(2);
@@ -149,7 +154,8 @@ impl Flow {
         }
     }
 
-    /// What is in the wrong order, and whether the first packet already shows it.
+    /// Describes the fields that are in the wrong order, and says whether the first packet already
+    /// shows it.
     pub fn order_fault(&self) -> Option<(String, bool)> {
         if self.has_reversed_fields() {
             let what = "the first byte is 0x02, not 0x80: the bit-fields are in the wrong order for this host";
@@ -197,9 +203,9 @@ pub(super) struct Flows {
     candidates: usize,
     /// Where well-formed RTCP has come from.
     reporters: HashSet<SocketAddr>,
-    /// The first two who sent it, in case the file has no RTP.
+    /// The first two RTCP senders, which are judged if the file has no RTP.
     reporting_ends: Vec<Flow>,
-    /// The first record that the file calls RTP, and that has no header to read.
+    /// The first record that the file marks as RTP but whose header is unreadable.
     pub first_unreadable: Option<u64>,
 }
 
@@ -254,7 +260,8 @@ impl Flows {
     }
 
     pub fn into_senders(self) -> Vec<Flow> {
-        // An end too wrong to pass for RTP is still known by its peer, or by its RTCP.
+        // A flow too malformed to look like RTP still counts if RTP flows the other way, or RTCP
+        // comes from the next port.
         let answered: HashSet<_> = self
             .flows
             .values()

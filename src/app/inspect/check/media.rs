@@ -11,20 +11,22 @@ use crate::io::capture::Record;
 use crate::wire::payload::{Format, Mapping};
 use crate::wire::rtp::{HEADER_SIZE, Sequence, Timestamp, VERSION};
 
-/// A pause may be stamped this much longer than it lasted in the capture, for the network's jitter.
+/// A pause's timestamp gap may exceed its gap in the capture by this much, to allow for network
+/// jitter.
 const PAUSE_TOLERANCE: Duration = Duration::from_millis(200);
 
-/// Jumps of the timestamp by whole blocks, which a sender makes when it pauses in silence.
+/// Timestamp jumps of whole blocks, which silence suppression causes (RFC 3551 §4.1).
 #[derive(Default)]
 struct Pauses {
     count: u64,
-    /// How much was not sent, in ticks.
+    /// The suppressed audio, in timestamp ticks.
     ticks: i64,
-    /// The first jump's packet, and what is wrong with it if the jumps turn out to be no pauses.
+    /// The first jump's record number, and the fault to report if the jumps turn out not to be
+    /// silence suppression.
     first: Option<(u64, String)>,
     /// Packets of comfort noise (RFC 3389).
     noise: u64,
-    /// Whether the newest packet is one of those.
+    /// Whether the newest packet is comfort noise.
     is_in_noise: bool,
 }
 
@@ -40,10 +42,10 @@ pub(super) struct Sender {
     pub last_record: u64,
     /// Whether the network lost, repeated or reordered anything.
     pub disturbed: bool,
-    /// Steps of the sequence number that were one, and that were more.
+    /// How often the sequence number advanced by one, and how often by more.
     steps: (u64, u64),
     first_long_step: Option<(u64, i64)>,
-    /// Packets whose number was not new: how many, and the first.
+    /// The count of duplicate or reordered packets, and the first one's record number.
     repeats: (u64, u64),
     pauses: Pauses,
     /// When the newest packet came.
@@ -87,7 +89,8 @@ impl Sender {
         self.newest.0
     }
 
-    /// A jump at most packets is no pause, but a wrong step.
+    /// Whether the sender suppresses silence. If the timestamp jumps at most packets, its step is
+    /// wrong instead.
     pub fn has_paused(&self) -> bool {
         self.pauses.noise > 0
             || (self.pauses.count > 0 && 2 * self.pauses.count < self.steps.0 + self.steps.1)
@@ -108,7 +111,7 @@ impl Sender {
         (i64::from(self.first.sequence) + seen, seen)
     }
 
-    /// Zero in a format that is not the call's.
+    /// Returns the duration of one packet, or zero if the format is neither L8 nor L16.
     pub fn block(&self) -> Duration {
         let block = self.frames(self.size).zip(self.format);
         block.map_or(Duration::ZERO, |(frames, format)| duration_of(frames as u64, format.rate))
@@ -123,7 +126,7 @@ impl Sender {
         let number = record.number;
         let is_noise = header.marker_and_type & 0x7f == Mapping::STATIC_NOISE.payload_type().0
             && self.heard.is_some();
-        // Neither of these has the size of a block to show.
+        // Comfort noise and records without a payload do not show the block size.
         let has_block = !is_noise && !record.is_numbers_only;
         let size = if has_block { record.size - HEADER_SIZE } else { self.size };
         let is_first = self.heard.is_none();
@@ -162,7 +165,8 @@ impl Sender {
 
         let step = Sequence(header.sequence).since(Sequence(self.newest.0.sequence));
         let follows_pause = !is_first && self.judge_step(record, &header, step, findings);
-        // The marker begins a talkspurt (RFC 3551 §4.1). After a loss or a latecomer, that cannot be told.
+        // The marker bit starts a talkspurt (RFC 3551 §4.1). It cannot be checked after loss or
+        // reordering.
         if header.marker_and_type & 0x80 != 0
             && step == 1
             && !follows_pause
@@ -233,7 +237,8 @@ impl Sender {
         (!size.is_power_of_two()).then(|| format!("{size} bytes is not a power of two: {cause}"))
     }
 
-    /// Returns whether the packet ends a pause.
+    /// Checks the sequence number and timestamp steps. Returns whether the packet starts a
+    /// talkspurt.
     fn judge_step(
         &mut self,
         record: &Record<'_>,
@@ -286,7 +291,8 @@ impl Sender {
             _ => "",
         };
         let fault = || format!("the timestamp grows by {ticks}, not {}{cause}", step * frames);
-        // A latecomer from before a pause is as far behind as the pause was long.
+        // For a reordered packet from before a pause, the timestamp jumps backward by the length of
+        // the pause.
         let skipped = (ticks - step * frames) * step.signum();
         let stamped = duration_of(ticks.max(0) as u64, format.rate);
         let is_pause = skipped >= frames
@@ -309,11 +315,12 @@ impl Sender {
         let first_record = self.flow.first_record;
         let RawHeader { sequence, timestamp, .. } = self.first;
         let frames = self.frames(self.size).unwrap_or(0);
-        // A capture that began late shows numbers which agree with each other, wraps included.
+        // If the capture merely missed the start, the timestamp is still the sequence number times
+        // the block size, allowing for wraps.
         let blocks = i64::from(timestamp)
             .checked_div(frames)
             .filter(|blocks| blocks * frames == i64::from(timestamp));
-        // A sender that pauses has more blocks behind it than packets.
+        // With silence suppression, more blocks have been recorded than packets sent.
         let began_late = blocks.is_some_and(|blocks| {
             blocks as u16 == sequence || (self.has_paused() && blocks > sequence.into())
         }) && offset.is_none_or(|offset| offset == 0);
@@ -394,7 +401,7 @@ impl Sender {
     }
 }
 
-/// The end that must not have this SSRC.
+/// Returns the end that is wrong to use this SSRC.
 fn end_without(ssrc: u32) -> End {
     if ssrc == 0 { End::Second } else { End::First }
 }

@@ -24,7 +24,7 @@ use crate::base::error::Result;
 use crate::io::capture::{Capture, Record};
 use crate::wire::rtp::Ssrc;
 
-/// first answers within this, even where it must open its devices.
+/// `conf first` must answer within this time, even if it has to open its sound devices.
 const ANSWER_DUE: Duration = Duration::from_secs(1);
 
 pub(crate) struct Grade {
@@ -78,7 +78,8 @@ fn peer_of(ends: &[Participant], index: usize) -> Option<&Sender> {
     (ends.len() == 2).then(|| &ends[1 - index].sender)
 }
 
-/// The SSRC tells, unless that is what is wrong. Then the one who began is the caller.
+/// Decides whether a sender is first or second. The SSRC may itself be wrong, so with two senders
+/// the one that began is the caller, unless the capture missed the start.
 fn role_of(senders: &[Sender], index: usize) -> End {
     let sender = &senders[index];
     let by_order = match senders {
@@ -105,8 +106,8 @@ struct Grader {
     /// In the order in which they began to send.
     ends: Vec<Participant>,
     findings: Findings,
-    /// For the ends that are not judged.
-    unheeded: Findings,
+    /// Collects the findings about ends outside the scope, which are discarded.
+    out_of_scope: Findings,
 }
 
 impl Grader {
@@ -127,7 +128,7 @@ impl Grader {
         Self {
             ends: senders.into_iter().zip(roles).map(end).collect(),
             findings: Findings::new(),
-            unheeded: Findings::new(),
+            out_of_scope: Findings::new(),
         }
     }
 
@@ -144,7 +145,7 @@ impl Grader {
         let peer = peer_of(&self.ends, owner)
             .map(|peer| (peer.ssrc(), peer.heard, peer.newest_header().sequence));
         let Participant { role, sender, reporter, judged } = &mut self.ends[owner];
-        let findings = if *judged { &mut self.findings } else { &mut self.unheeded };
+        let findings = if *judged { &mut self.findings } else { &mut self.out_of_scope };
         findings.end = *role;
         match header {
             Some(header) if !is_control(record) => sender.add(record, header, findings),
@@ -152,7 +153,7 @@ impl Grader {
         }
     }
 
-    /// The end whose RTCP this is: by its host and SSRC, or else by one of them.
+    /// Returns the end that sent this RTCP packet: the best match by host, SSRC and port.
     fn reporter_of(&self, record: &Record<'_>) -> Option<usize> {
         let ssrc =
             record.data.get(4..8).and_then(|word| word.try_into().ok()).map(u32::from_be_bytes);
@@ -195,7 +196,7 @@ impl Grader {
         Grade { findings: self.findings.all, optional }
     }
 
-    /// Only the end that hangs up owes a BYE, and that is the one that stops first.
+    /// Only the end that hangs up must send a BYE. That is the end whose RTP stops first.
     fn require_bye(&mut self) {
         let stopped_first = self.ends.iter().min_by_key(|end| end.sender.last_record);
         if let Some(end) = stopped_first.filter(|end| end.judged)
@@ -215,7 +216,8 @@ impl Grader {
             |role| self.ends.iter().find(|end| end.role == role && end.sender.heard.is_some());
         match (sends(End::First), sends(End::Second)) {
             (Some(_), _) => self.findings.holds(Rule::Answer),
-            // Only a capture of whole frames has destinations, and so both directions.
+            // Only a capture with destination addresses records both directions, so only it can
+            // show a missing answer.
             (None, Some(Participant { sender: caller, .. })) if caller.flow.key.1.is_some() => {
                 if let Some(length) = caller
                     .heard

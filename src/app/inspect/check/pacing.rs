@@ -1,4 +1,4 @@
-//! Whether packets leave at the pace of a microphone.
+//! Checks that packets are sent in real time, as a microphone records them.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -6,11 +6,12 @@ use std::time::Duration;
 use super::{Findings, Rule};
 use crate::io::capture::Record;
 
-/// The least delay among so many packets is the sender's, without the network's jitter.
+/// The minimum delay over this many packets is used, to filter out network jitter.
 const WINDOW: usize = 8;
-/// How far the pace may be off: a share of the time, and some seconds.
+/// The allowed drift: a fraction of the audio's duration, plus a constant in seconds.
 const TOLERANCE: (f64, f64) = (0.015, 0.03);
-/// A packet that comes most of a block after its turn was held back, within these limits.
+/// A packet that is late by most of a block counts as held back. These are the bounds of that
+/// threshold, in seconds.
 const HELD_BACK: (f64, f64) = (0.012, 0.025);
 const MIN_JUDGED: f64 = 0.5;
 
@@ -18,19 +19,20 @@ const MIN_JUDGED: f64 = 0.5;
 #[derive(Default)]
 pub(super) struct Pacing {
     start: Option<Duration>,
-    /// When the newest packet came, and how much audio went before it.
+    /// The newest packet's arrival time, and the duration of the audio before it.
     newest: (f64, f64),
-    /// How much later than their audio implies the first and the last few packets came.
+    /// Arrival time minus audio time, for the first few packets and the last few.
     first_lags: Vec<f64>,
     last_lags: VecDeque<f64>,
     first_off_pace: Option<u64>,
-    /// Waits for a packet that was held back: their number, their sum, and the first such packet.
+    /// The gaps before held-back packets: their count, their total, and the first one's record
+    /// number.
     holds: (u64, f64, u64),
     longest_hold: f64,
 }
 
 impl Pacing {
-    /// So many `blocks` have been recorded before this one, sent or not.
+    /// `blocks` is the number of blocks recorded before this one, whether or not they were sent.
     pub fn add(&mut self, record: &Record<'_>, blocks: f64, block: Duration) {
         let came = record.time.saturating_sub(*self.start.get_or_insert(record.time)).as_secs_f64();
         let audio = blocks * block.as_secs_f64();
@@ -63,7 +65,7 @@ impl Pacing {
         }
         let least = |lags: &mut dyn Iterator<Item = &f64>| lags.copied().fold(f64::MAX, f64::min);
         let drift = least(&mut self.last_lags.iter()) - least(&mut self.first_lags.iter());
-        // One step is a change of route, not a pace.
+        // A single step in delay comes from a route change, so it does not count as drift.
         let drift = drift - self.longest_hold.min(drift.max(0.0));
         let (holds, held, first_held) = self.holds;
         if let Some(number) = self.first_off_pace.filter(|_| self.is_off_pace(drift)) {

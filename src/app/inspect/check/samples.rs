@@ -1,4 +1,4 @@
-//! Whether samples are written the right way round.
+//! Checks the byte order of L16 samples and the offset of L8 samples (RFC 3551 §4.5.10, §4.5.11).
 //!
 //! Sound moves in small steps from one sample to the next, and misread sound does not. So each
 //! payload is read both ways, and the smoother reading is the sender's.
@@ -7,7 +7,7 @@ use super::{Findings, Rule};
 use crate::wire::payload::Format;
 
 /// How many times rougher one reading must be for a verdict.
-const CLEARLY: f64 = 2.0;
+const MIN_RATIO: f64 = 2.0;
 
 /// Sums of squares: of the steps between samples, and of the samples about their mean.
 #[derive(Clone, Copy, Default)]
@@ -24,7 +24,8 @@ impl Roughness {
         Self { steps, spread: samples.map(|sample| (sample - mean).powi(2)).sum() }
     }
 
-    /// Swapping bytes changes the level, which must not count. A wrong offset keeps it.
+    /// L16 is normalised by its variance, because swapping bytes changes the level. A wrong L8
+    /// offset does not.
     fn score(self, format: Format) -> f64 {
         if format == Format::L16 { self.steps / self.spread.max(1.0) } else { self.steps }
     }
@@ -32,7 +33,7 @@ impl Roughness {
 
 #[derive(Default)]
 pub(super) struct Samples {
-    /// Read rightly and wrongly.
+    /// The roughness when decoded as specified, and when decoded with the suspected mistake.
     readings: [Roughness; 2],
     first_suspect: Option<u64>,
 }
@@ -46,7 +47,7 @@ impl Samples {
         } else {
             [0, 128].map(|offset| Roughness::of(payload.iter().map(|byte| (byte ^ offset).into())))
         };
-        if readings[0].score(format) > CLEARLY * readings[1].score(format) {
+        if readings[0].score(format) > MIN_RATIO * readings[1].score(format) {
             self.first_suspect.get_or_insert(number);
         }
         for (total, reading) in self.readings.iter_mut().zip(readings) {
@@ -60,9 +61,9 @@ impl Samples {
     pub fn finish(&self, format: Option<Format>, findings: &mut Findings) {
         let Some(format) = format else { return };
         let [right, wrong] = self.readings.map(|reading| reading.score(format));
-        if wrong > CLEARLY * right {
+        if wrong > MIN_RATIO * right {
             findings.holds(Rule::Samples);
-        } else if let Some(number) = self.first_suspect.filter(|_| right > CLEARLY * wrong) {
+        } else if let Some(number) = self.first_suspect.filter(|_| right > MIN_RATIO * wrong) {
             let what = match format == Format::L16 {
                 true => "L16 samples are in host byte order (little-endian): htons is missing",
                 false => "L8 samples are signed: the offset of 128 is missing",

@@ -1,4 +1,4 @@
-//! A correct call, and each way of spoiling it.
+//! Tests with a correct call, and with each mistake that can be made in it.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -149,7 +149,7 @@ fn spoiled(rtcp: bool, change: impl FnMut(&mut Datagram)) -> Call {
     call
 }
 
-/// Makes first's reports follow what second has sent.
+/// Updates first's report blocks to match what second has sent.
 fn with_true_blocks(mut call: Call) -> Call {
     call.sort_by_key(|each| each.time);
     let mut highest = 0;
