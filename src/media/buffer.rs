@@ -1,7 +1,7 @@
 //! The circular buffer: blocks that wait for playout, in stream order.
 //!
-//! Blocks stay encoded until their turn, because stateful codecs must decode in order. A
-//! substitute takes no slot: it is a stretch marked as lost, which a latecomer can still claim.
+//! Blocks stay encoded until they play, because stateful codecs must decode in order. A loss takes
+//! no slot: it is a marked gap that a late packet can still fill.
 
 use std::collections::VecDeque;
 
@@ -12,15 +12,15 @@ pub(crate) struct Block {
     pub span: Span,
     pub format: Format,
     pub payload: Vec<u8>,
-    /// A hole before this block is loss up to here, and the sender's pause from here on.
+    /// The gap before this block is packet loss up to here, and the sender's pause after it.
     lost_until: MediaTime,
 }
 
 /// What lies at the cursor.
 pub(crate) enum Upcoming<'a> {
-    /// The cursor may be past its start, if a substitute ran into it.
+    /// The cursor may be past the block's start, if concealment overlapped it.
     Block(&'a Block),
-    /// So much is lost, and this block follows it directly.
+    /// The length of a loss, and the block directly after it, if any.
     Loss(MediaTime, Option<&'a Block>),
     Pause(MediaTime),
     Nothing,
@@ -35,7 +35,7 @@ pub(crate) struct Buffer {
 }
 
 impl Buffer {
-    /// Where playout goes on. All before it has been played or dropped.
+    /// The playout position. Everything before it has been played or dropped.
     pub fn cursor(&self) -> MediaTime {
         self.cursor
     }
@@ -125,7 +125,7 @@ mod tests {
     }
 
     #[test]
-    fn a_latecomer_splits_a_loss_and_leaves_the_pause() {
+    fn a_late_packet_splits_a_loss_and_leaves_the_pause() {
         let mut buffer = Buffer::default();
         assert!(insert(&mut buffer, 5, 0, BLOCK * 3));
         assert!(insert(&mut buffer, 1, 0, MediaTime::MIN));

@@ -1,4 +1,4 @@
-//! Adding sounds together, and turning the sum down just enough that it does not clip.
+//! Mixing, with a limiter that keeps the sum from clipping.
 
 use crate::media::dsp::apply_ramp;
 
@@ -18,13 +18,13 @@ impl Default for Limiter {
 }
 
 impl Limiter {
-    /// A lone voice may use the full scale, as it did when it was sent.
+    /// Limits `mix`. A single source may use the full scale, so that it passes unchanged.
     pub fn apply(&mut self, mix: &mut [f32], rate: u32, voices: usize) {
         let ceiling = if voices > 1 { CEILING } else { 1.0 };
         let peak = mix.iter().fold(0.0, |peak, sample| sample.abs().max(peak));
         let gain =
             (self.gain + RELEASE * mix.len() as f32 / rate as f32).min(ceiling / peak).min(1.0);
-        // The gain must be down by the first sample that the old one would let through too loud.
+        // Finish the ramp before the first sample that would exceed the ceiling at the old gain.
         let turn =
             mix.iter().position(|sample| sample.abs() * self.gain > ceiling).unwrap_or(mix.len());
         let (moving, settled) = mix.split_at_mut(turn);

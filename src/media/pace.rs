@@ -5,14 +5,14 @@ use std::time::Duration;
 use crate::base::time::{Time, duration_of};
 use crate::media::playout::{Need, Request};
 
-/// A shorter hold-up is made up for. After a longer one, the audio it covered is given up, as a
-/// sound card would give it up.
+/// The clock catches up after a stall up to this long. After a longer one it skips the missed
+/// audio, as a sound card would.
 pub(crate) const MAX_CATCH_UP: Duration = Duration::from_millis(200);
 
 /// How long work that is not urgent may wait for the loop's next turn.
 pub(crate) const MAX_BATCHED_WAIT: Duration = Duration::from_millis(25);
 
-/// What stands in for a speaker's latency: how long past its turn a block may still come.
+/// Simulated device latency: how long after its due time a block may still arrive.
 const OUTPUT_LATENCY: Duration = Duration::from_millis(3);
 
 /// Sound for the output.
@@ -27,11 +27,11 @@ impl Sound<'_> {
     }
 }
 
-/// What an input has for the call.
+/// What an input delivers when polled.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Supply {
     Block,
-    /// So many blocks were lost to a stall.
+    /// The number of blocks lost to a stall.
     Gap(u64),
 }
 
@@ -65,7 +65,7 @@ impl RecordingClock {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Demand {
     Block(Request),
-    /// It was silent for so long, for want of attention.
+    /// The output underran for this long because it was not polled.
     Stalled(Duration),
 }
 
@@ -94,8 +94,8 @@ impl PlayoutClock {
         self.running.get_or_insert((now, now)).1 += played;
     }
 
-    /// A block that is `buffered` loses nothing by waiting for the loop's next turn, and waking
-    /// costs more than all else in a call.
+    /// When to poll next. Audio that is already `buffered` can wait for the loop's next turn, which
+    /// saves wake-ups, the main CPU cost of a call.
     pub fn deadline(&self, now: Time, buffered: Duration) -> Option<Time> {
         let (_, due) = self.running?;
         Some(if now < due { due + buffered.min(MAX_BATCHED_WAIT) } else { due + OUTPUT_LATENCY })

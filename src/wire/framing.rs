@@ -1,6 +1,6 @@
 //! Packets in a stream of bytes, each after its length (RFC 4571).
 
-/// Appends `packet`. One of 64 KiB or more has no frame, and no datagram holds one.
+/// Appends `packet` after its length. One of 64 KiB or more cannot be framed and is dropped.
 pub(crate) fn write(packet: &[u8], out: &mut Vec<u8>) {
     if let Ok(length) = u16::try_from(packet.len()) {
         out.extend(length.to_be_bytes().iter().chain(packet));
@@ -9,7 +9,7 @@ pub(crate) fn write(packet: &[u8], out: &mut Vec<u8>) {
 
 #[derive(Default)]
 pub(crate) struct Reader {
-    /// The start of a frame, and so never more than 64 KiB.
+    /// An incomplete frame, and so never more than 64 KiB.
     unfinished: Vec<u8>,
 }
 

@@ -50,7 +50,7 @@ fn length_in(header: &[u8; BLOCK_HEADER_SIZE]) -> usize {
     u32::from_be_bytes(*header) as usize & MAX_LENGTH
 }
 
-/// Puts each block into the next packet too.
+/// Repeats each block in the next packet as redundancy.
 pub(crate) struct Encoder {
     pub payload_type: PayloadType,
     previous: Option<Header>,

@@ -117,7 +117,7 @@ pub(crate) struct Packet<'a> {
     /// Whether there was no CSRC and no padding.
     pub plain: bool,
     csrcs: &'a [u8],
-    /// Empty unless they are of the one-byte form.
+    /// The header extensions, if they have the one-byte form (RFC 8285 §4.2).
     extensions: &'a [u8],
 }
 
@@ -169,12 +169,12 @@ impl<'a> Packet<'a> {
         })
     }
 
-    /// Who is in a mix.
+    /// The contributing sources (CSRCs) of a mix.
     pub fn sources(&self) -> impl Iterator<Item = Ssrc> {
         self.csrcs.chunks_exact(4).map(|word| Ssrc(BigEndian::read_u32(word)))
     }
 
-    /// In decibels below full scale, if the sender tells (RFC 6464).
+    /// The audio level in decibels below full scale, if the packet carries one (RFC 6464).
     pub fn audio_level(&self) -> Option<u8> {
         let mut rest = self.extensions;
         loop {

@@ -14,7 +14,7 @@ use crate::wire::rtp::PayloadType;
 
 const MAX_LINES: u64 = 10_000;
 const MAX_TYPES: usize = 128;
-/// A session with more media than this has the rest passed over.
+/// Media sections beyond this number are ignored.
 const MAX_SECTIONS: usize = 64;
 
 /// One `m=` line and what follows it.
@@ -98,7 +98,8 @@ pub(crate) fn sections(source: impl BufRead) -> io::Result<(Vec<Section>, Option
             match Mapping::describe(number, description) {
                 Ok(mapping) => section.defined.push(mapping),
                 Err(error) => {
-                    // Whatever the type is, it is not the built-in one of that number.
+                    // Record the type as unknown, so that the built-in type of that number is not
+                    // assumed.
                     if let Ok(payload_type @ 96..128) = number.trim().parse() {
                         let unnamed =
                             Unplayable::new(PayloadType(payload_type), "unknown", 8000, 1);

@@ -3,7 +3,7 @@
 /// `K`, and the version. RTP begins with 128 or more, and a room's control with `{`.
 const MAGIC: [u8; 2] = [b'K', 1];
 
-/// Names the keys of one handshake, wherever their owner's packets come from.
+/// Identifies the keys of one handshake, independently of the sender's address.
 pub(crate) type LinkId = u64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -11,7 +11,7 @@ pub(crate) enum SecurePacket<'a> {
     /// The two messages of the handshake.
     Initiation(&'a [u8]),
     Response(&'a [u8]),
-    /// A room's control message, or with nothing in it a sign of life.
+    /// An encrypted room control message, or a keep-alive if empty.
     Sealed {
         link: LinkId,
         counter: u64,
@@ -20,7 +20,7 @@ pub(crate) enum SecurePacket<'a> {
     Refusal(Refusal),
 }
 
-/// These cannot be authenticated, since the two ends share no key.
+/// Why a handshake was refused. Refusals are unauthenticated, since the ends share no key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Refusal {
     KeyNeeded,
@@ -38,7 +38,7 @@ impl Refusal {
     }
 }
 
-/// A refusal is one of the room protocol's too, so that any client can show it.
+/// A refusal is also a valid room protocol message, so that any client can show it.
 const REFUSAL: [&[u8]; 2] = [br#"{"conf":1,"type":"refused","reason":"key","text":""#, br#""}"#];
 
 impl<'a> SecurePacket<'a> {
@@ -76,12 +76,12 @@ impl<'a> SecurePacket<'a> {
         }
     }
 
-    /// Whether this is a knock of the one size that knocks have.
+    /// Whether `datagram` is a handshake initiation of the correct size.
     pub fn is_initiation(datagram: &[u8]) -> bool {
         matches!(SecurePacket::parse(datagram), Some(SecurePacket::Initiation(message)) if message.len() == HANDSHAKE_SIZE)
     }
 }
 
-/// Of either message of the handshake: an ephemeral key, the payload and a tag.
+/// The size of either handshake message: an ephemeral key, the payload and a tag.
 pub(crate) const HANDSHAKE_SIZE: usize = 32 + HANDSHAKE_PAYLOAD + 16;
 pub(crate) const HANDSHAKE_PAYLOAD: usize = 64;

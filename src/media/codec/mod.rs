@@ -17,7 +17,7 @@ pub(crate) use pcm::{from_a_law, from_mu_law, from_offset_byte};
 use crate::media::dsp::{from_i16, to_i16};
 use crate::wire::payload::{Encoding, Format};
 
-/// G.722 works on 16-bit samples, so many at a time.
+/// The number of samples converted to 16 bits at a time for G.722.
 const G722_PIECE: usize = 320;
 
 /// Turns one stream's blocks into payloads.
@@ -104,7 +104,7 @@ impl Decoder {
         }
     }
 
-    /// Decodes ahead of its turn, if the format allows that.
+    /// Decodes out of order, which only stateless codecs allow. Returns whether it did.
     pub fn peek(&mut self, payload: &[u8], out: &mut Vec<f32>) -> bool {
         let is_stateless = matches!(self.state, DecoderState::Pcm);
         if is_stateless {

@@ -2,8 +2,8 @@
 
 /// Senders use about ten reflection coefficients; more would add little.
 const ORDER: usize = 16;
-/// No background is this loud, and a stray byte should not make it so.
-const LOUDEST: f32 = 0.1;
+/// Caps the RMS level, so that a corrupt payload cannot produce loud noise.
+const MAX_RMS: f32 = 0.1;
 
 /// The one-byte payload that describes noise of this mean square: decibels below full scale.
 pub(crate) fn noise_level(power: f32) -> u8 {
@@ -33,8 +33,8 @@ impl ComfortNoise {
             *reflection = ((f32::from(byte) - 127.0) * 258.0 / 32768.0).clamp(-0.99, 0.99);
         }
         let unpredicted: f32 = self.reflections.iter().map(|k| 1.0 - k * k).product();
-        let rms = 10f32.powf(-f32::from(level & 0x7f) / 20.0).min(LOUDEST);
-        // An even spread over ±1 has a mean square of a third.
+        let rms = 10f32.powf(-f32::from(level & 0x7f) / 20.0).min(MAX_RMS);
+        // Uniform noise over ±1 has a mean square of 1/3.
         self.amplitude = rms * (3.0 * unpredicted).sqrt();
         self.lattice = [0.0; _];
     }

@@ -10,19 +10,19 @@ pub(crate) const BITRATES: RangeInclusive<u32> = 6000..=510_000;
 /// 120 ms at the highest bitrate.
 const MAX_PACKET: usize = 7680;
 /// The decoder complexity that turns on neural concealment and speech enhancement.
-const DEEP: u8 = 7;
+const DEEP_PLC_COMPLEXITY: u8 = 7;
 const ALLOCATES: &str = "libopus fails only for want of memory";
 
-/// What an Opus encoder aims for. Other codecs have no choice.
+/// Opus encoder settings. Other codecs ignore them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Quality {
     /// Bits a second, without headers.
     pub bitrate: u32,
-    /// In percent. The more, the more of the bitrate goes to repeating the previous packet (FEC).
+    /// In percent. Higher values give more of the bitrate to in-band FEC.
     pub expected_loss: u8,
-    /// Whether every packet has the same size, as a narrow link needs.
+    /// Constant bitrate, as a narrow link needs.
     pub steady: bool,
-    /// From 0 to 10.
+    /// The encoder's complexity, from 0 to 10.
     pub effort: u8,
 }
 
@@ -33,7 +33,7 @@ impl Default for Quality {
 }
 
 impl Quality {
-    /// A mixer runs several encoders. Half the effort is hardly heard.
+    /// Lowers the complexity, at little audible cost, because a mixer runs several encoders.
     pub fn for_mixer(self) -> Self {
         Self { effort: 5, ..self }
     }
@@ -76,7 +76,7 @@ impl Decoder {
     pub fn new(deep: bool) -> Self {
         let mut decoder =
             opusic_c::Decoder::new(Channels::Mono, SampleRate::Hz48000).expect(ALLOCATES);
-        let chosen = decoder.set_complexity(if deep { DEEP } else { 0 });
+        let chosen = decoder.set_complexity(if deep { DEEP_PLC_COMPLEXITY } else { 0 });
         debug_assert!(chosen.is_ok());
         Self(decoder)
     }
@@ -92,7 +92,7 @@ impl Decoder {
         }
     }
 
-    /// Makes up `frames`. The end of them comes from the FEC in the `next` packet, if it has any.
+    /// Conceals `frames`, using the in-band FEC of the `next` packet for the end if it has any.
     pub fn conceal(&mut self, frames: usize, next: Option<&[u8]>, out: &mut Vec<f32>) {
         let start = out.len();
         out.resize(start + frames.next_multiple_of(BLOCKS[0]), 0.0);

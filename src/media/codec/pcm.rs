@@ -1,4 +1,4 @@
-//! The formats in which each sample stands alone: L8, L16, L24 and G.711.
+//! The stateless sample formats: L8, L16, L24 and G.711.
 
 use std::iter::repeat_n;
 
@@ -52,7 +52,7 @@ pub(super) fn encode(format: Format, block: &[f32], out: &mut Vec<u8>) {
         Encoding::Pcma => {
             spread(block, channels, out, |sample| [compress(PcmaEncoder::new(), sample)])
         }
-        // Rounding keeps a faint hiss at 128, where truncation would rattle down to 127.
+        // Round, since truncation would turn faint noise into a flicker between 127 and 128.
         _ => spread(block, channels, out, |sample| [(sample * 128.0 + 128.5) as u8]),
     }
 }

@@ -1,8 +1,8 @@
 //! From a microphone's channels to mono, without losing the voice's level.
 //!
 //! A plain average makes a voice on one of 18 inputs 25 dB too quiet, and cancels a pair of
-//! opposite polarity. So each channel is weighted by its power, and turned over if it opposes
-//! the loudest one.
+//! opposite polarity. So each channel is weighted by its power, and inverted if it is in antiphase
+//! with the loudest one.
 
 /// The time constant of the measurements, in seconds.
 const SMOOTHING: f32 = 0.2;
@@ -62,7 +62,7 @@ impl Downmixer {
             if channel.covariance.abs() > CORRELATED * (channel.power * reference.power).sqrt() {
                 channel.polarity = channel.covariance.signum();
             }
-            // The weight moves in a line to its new value, since a step would click.
+            // Ramp the weight to its new value, since a step would click.
             let target = channel.polarity * share(channel) / total;
             let step = (target - channel.weight) / frames as f32;
             for (mono, sample) in out[start..].iter_mut().zip(samples(index)) {

@@ -1,4 +1,4 @@
-//! Taking echo and noise out of what the microphone records, with WebRTC's algorithms.
+//! WebRTC's echo canceller and noise suppressor, applied to the microphone.
 
 use sonora::config::{EchoCanceller, NoiseSuppression};
 use sonora::{AudioProcessing, Config, StreamConfig};
@@ -17,20 +17,20 @@ pub(crate) struct EchoNoiseFilter {
     processor: Box<AudioProcessing>,
     rate: u32,
     inner_rate: u32,
-    played: Stage,
-    recorded: Stage,
-    cleaned: Stage,
+    played: ResampledQueue,
+    recorded: ResampledQueue,
+    filtered: ResampledQueue,
     frame: Vec<f32>,
 }
 
-/// Sound on its way from one rate to another.
+/// A resampler and its pending output.
 #[derive(Default)]
-struct Stage {
+struct ResampledQueue {
     resampler: Resampler,
     samples: Vec<f32>,
 }
 
-impl Stage {
+impl ResampledQueue {
     fn push(&mut self, from: u32, to: u32, samples: &[f32]) {
         self.resampler.retune(from, to, &mut self.samples);
         self.resampler.push(samples, &mut self.samples);
@@ -38,7 +38,7 @@ impl Stage {
 }
 
 impl EchoNoiseFilter {
-    /// For a microphone at `rate`. `None` if there is nothing to take out.
+    /// For a microphone at `rate`. Returns `None` if both filters are off.
     pub fn new(filtering: Filtering, rate: u32) -> Option<Self> {
         if filtering == Filtering::default() {
             return None;
@@ -55,7 +55,7 @@ impl EchoNoiseFilter {
             .capture_config(stream)
             .render_config(stream)
             .build();
-        let [played, recorded, cleaned] = Default::default();
+        let [played, recorded, filtered] = Default::default();
         let frame = vec![0.0; inner_rate as usize / 100];
         Some(Self {
             filtering,
@@ -64,12 +64,12 @@ impl EchoNoiseFilter {
             inner_rate,
             played,
             recorded,
-            cleaned,
+            filtered,
             frame,
         })
     }
 
-    /// Takes note of what goes to the speaker.
+    /// Feeds the speaker's signal to the echo canceller as its reference.
     pub fn hear(&mut self, rate: u32, sound: &[f32]) {
         if !self.filtering.echo {
             return;
@@ -84,20 +84,20 @@ impl EchoNoiseFilter {
         self.played.samples.drain(..used);
     }
 
-    /// Replaces `block` with clean sound, which lags by up to a frame and the resampling.
+    /// Filters `block` in place. The result is delayed by up to one frame plus the resampling.
     pub fn clean(&mut self, block: &mut [f32]) {
         self.recorded.push(self.rate, self.inner_rate, block);
         let frames = self.recorded.samples.chunks_exact(self.frame.len());
         let used = frames.len() * self.frame.len();
         for frame in frames {
-            let cleaned = self.processor.process_capture_f32(&[frame], &mut [&mut self.frame]);
-            debug_assert!(cleaned.is_ok());
-            self.cleaned.push(self.inner_rate, self.rate, &self.frame);
+            let filtered = self.processor.process_capture_f32(&[frame], &mut [&mut self.frame]);
+            debug_assert!(filtered.is_ok());
+            self.filtered.push(self.inner_rate, self.rate, &self.frame);
         }
         self.recorded.samples.drain(..used);
-        let ready = &mut self.cleaned.samples;
+        let ready = &mut self.filtered.samples;
         if ready.len() < block.len() {
-            // One whole frame of slack at once, so that no later block comes up short.
+            // Pad with a whole extra frame once, so that later blocks never underrun.
             let lacking = block.len() - ready.len() + self.rate as usize / 100;
             ready.splice(..0, std::iter::repeat_n(0.0, lacking));
         }

@@ -37,7 +37,7 @@ pub(crate) fn apply_gain(samples: &mut [f32], gain: f32) {
     }
 }
 
-/// Applies a gain that moves in a line from `from`, reaching `to` at the last sample.
+/// Applies a linear gain ramp that reaches `to` at the last sample.
 pub(crate) fn apply_ramp(samples: &mut [f32], from: f32, to: f32) {
     let length = samples.len() as f32;
     for (index, sample) in samples.iter_mut().enumerate() {
@@ -45,12 +45,12 @@ pub(crate) fn apply_ramp(samples: &mut [f32], from: f32, to: f32) {
     }
 }
 
-/// Makes `to` begin as `from` does, and end as it did.
+/// Cross-fades from `from` into `to`, in place.
 pub(crate) fn cross_fade(from: &[f32], to: &mut [f32]) {
     let length = to.len() as f32;
     for (index, (from, to)) in from.iter().zip(to).enumerate() {
         let progress = (index as f32 + 0.5) / length;
-        // An S-curve has no kink at either end.
+        // Smoothstep avoids a change of slope at either end.
         let share = progress * progress * (3.0 - 2.0 * progress);
         *to = from * (1.0 - share) + *to * share;
     }

@@ -1,8 +1,8 @@
-//! Finding the period at which a sound repeats.
+//! Pitch period estimation by normalised cross-correlation.
 
 use std::ops::RangeInclusive;
 
-/// The first search looks at about this many samples a second, whatever the rate.
+/// The coarse search decimates to about this rate, to bound its cost.
 const COARSE_RATE: u32 = 8000;
 
 /// The periods of voices, 400 Hz down to 67 Hz, in samples.

@@ -1,22 +1,22 @@
-//! Making up sound that is missing, from the sound beside it.
+//! Packet loss concealment (PLC) by linear prediction.
 //!
-//! A linear predictor takes the resonances out of the last few milliseconds. What is left, the
-//! pulses of the voice, is repeated at their period and sent through the predictor again. The
-//! result joins the real sound without a seam, so no audio has to be held back for a cross-fade.
+//! A linear predictor is fitted to the latest audio. Its residual is repeated at the pitch period
+//! and drives the synthesis filter. The result continues the real audio without a discontinuity, so
+//! none has to be held back for a cross-fade.
 
 use super::pitch::{best_period, periods};
 use super::power;
 
 const MAX_ORDER: usize = 32;
-/// In milliseconds: the sound that the predictor is fitted to, and that the period is sought in.
-const FITTED: usize = 20;
-const COMPARED: usize = 10;
+/// The windows for the LPC fit and for the pitch search, in milliseconds.
+const LPC_WINDOW: usize = 20;
+const PITCH_WINDOW: usize = 10;
 /// In milliseconds: how long the sound holds its level, and how long it then takes to fade.
 const HOLD: f32 = 10.0;
 const FADE: f32 = 190.0;
-/// Sound that repeats less than the first is taken for noise; more than the second, for a voice.
+/// Pitch correlations below the first value are unvoiced, and above the second fully voiced.
 const VOICING: (f32, f32) = (0.3, 0.7);
-const FASTEST_DECAY: f32 = 0.6;
+const MIN_DECAY: f32 = 0.6;
 
 pub(crate) struct Plc {
     rate: u32,
@@ -24,14 +24,14 @@ pub(crate) struct Plc {
     predictor: [f32; MAX_ORDER],
     /// The last samples, newest first.
     memory: [f32; MAX_ORDER],
-    /// One period of what the predictor could not predict.
-    pulses: Vec<f32>,
-    /// The shares of the pulses, and of noise drawn from them.
+    /// One pitch period of the prediction residual.
+    residual: Vec<f32>,
+    /// The gains of the periodic and the noise excitation.
     mix: (f32, f32),
-    /// What each period keeps of the one before.
+    /// The gain applied per pitch period.
     decay: f32,
     gain: f32,
-    made: usize,
+    generated: usize,
     random: fastrand::Rng,
     errors: [Vec<f64>; 2],
 }
@@ -43,11 +43,11 @@ impl Default for Plc {
             order: 0,
             predictor: [0.0; _],
             memory: [0.0; _],
-            pulses: Vec::new(),
+            residual: Vec::new(),
             mix: (0.0, 0.0),
             decay: 0.0,
             gain: 0.0,
-            made: 0,
+            generated: 0,
             random: fastrand::Rng::with_seed(0),
             errors: Default::default(),
         }
@@ -55,26 +55,26 @@ impl Default for Plc {
 }
 
 impl Plc {
-    /// Prepares to carry on from the end of `past`, of which 40 ms are plenty.
+    /// Starts concealment from the end of `past`, which need not be longer than 40 ms.
     pub fn start(&mut self, rate: u32, past: &[f32]) {
         let millis = |count: usize| count * rate as usize / 1000;
         let order = (8 + millis(1)).min(MAX_ORDER).min(past.len() / 4);
         self.rate = rate;
         self.order = order;
-        self.made = 0;
+        self.generated = 0;
         self.gain = 1.0;
-        self.fit(&past[past.len().saturating_sub(millis(FITTED))..]);
+        self.fit(&past[past.len().saturating_sub(millis(LPC_WINDOW))..]);
         self.memory.iter_mut().zip(past.iter().rev()).for_each(|(kept, &sample)| *kept = sample);
 
-        let window = millis(COMPARED).min(past.len() / 3);
+        let window = millis(PITCH_WINDOW).min(past.len() / 3);
         let start = past.len() - window;
         let periods = periods(rate);
         let candidates = *periods.start()..=start.min(*periods.end()).min(past.len() - order);
         let period =
             best_period(rate, candidates, &past[start..], |period| &past[start - period..]);
-        self.pulses.clear();
+        self.residual.clear();
         let Some(period) = period else { return };
-        self.pulses.extend((past.len() - period.frames..past.len()).map(|at| {
+        self.residual.extend((past.len() - period.frames..past.len()).map(|at| {
             let predicted: f32 = self.predictor[..order]
                 .iter()
                 .zip(past[..at].iter().rev())
@@ -84,9 +84,9 @@ impl Plc {
         }));
         let voiced = ((period.correlation - VOICING.0) / (VOICING.1 - VOICING.0)).clamp(0.0, 1.0);
         self.mix = (voiced.sqrt(), (1.0 - voiced).sqrt());
-        // A sound that was dying away goes on dying.
+        // If the level was falling, keep it falling at the same rate.
         let earlier = power(&past[start - period.frames..][..window]);
-        self.decay = (power(&past[start..]) / (earlier + 1e-12)).sqrt().clamp(FASTEST_DECAY, 1.0);
+        self.decay = (power(&past[start..]) / (earlier + 1e-12)).sqrt().clamp(MIN_DECAY, 1.0);
     }
 
     /// Burg's method, which needs no window and always gives a stable filter.
@@ -116,24 +116,24 @@ impl Plc {
     /// The next samples. They fade to silence.
     pub fn fill(&mut self, out: &mut [f32]) {
         for sample in out {
-            let millis = self.made as f32 * 1e3 / self.rate as f32;
+            let millis = self.generated as f32 * 1e3 / self.rate as f32;
             let envelope = (1.0 - (millis - HOLD) / FADE).clamp(0.0, 1.0);
-            if envelope == 0.0 || self.pulses.is_empty() {
+            if envelope == 0.0 || self.residual.is_empty() {
                 *sample = 0.0;
                 continue;
             }
-            let phase = self.made % self.pulses.len();
+            let phase = self.generated % self.residual.len();
             if phase == 0 {
                 self.gain *= self.decay;
             }
-            let noise = self.pulses[self.random.usize(..self.pulses.len())];
-            let excitation = self.gain * (self.mix.0 * self.pulses[phase] + self.mix.1 * noise);
+            let noise = self.residual[self.random.usize(..self.residual.len())];
+            let excitation = self.gain * (self.mix.0 * self.residual[phase] + self.mix.1 * noise);
             let predicted: f32 =
                 self.predictor[..self.order].iter().zip(&self.memory).map(|(a, b)| a * b).sum();
             self.memory.copy_within(..MAX_ORDER - 1, 1);
             self.memory[0] = (predicted + excitation).clamp(-1.0, 1.0);
             *sample = self.memory[0] * envelope;
-            self.made += 1;
+            self.generated += 1;
         }
     }
 }
@@ -154,25 +154,26 @@ mod tests {
                 .take(rate as usize)
                 .collect();
             let block = rate as usize / 50;
-            let mut continuation = Plc::default();
+            let mut plc = Plc::default();
             let (past, future) = vowel.split_at(2 * block);
-            let mut made = vec![0.0; 12 * block];
-            continuation.start(rate, past);
-            continuation.fill(&mut made);
-            let error: Vec<f32> = made[..block].iter().zip(future).map(|(a, b)| a - b).collect();
+            let mut generated = vec![0.0; 12 * block];
+            plc.start(rate, past);
+            plc.fill(&mut generated);
+            let error: Vec<f32> =
+                generated[..block].iter().zip(future).map(|(a, b)| a - b).collect();
             assert!(decibels(rms(&error) / rms(past)) < -20.0, "{rate}");
-            assert_eq!(rms(&made[11 * block..]), 0.0);
+            assert_eq!(rms(&generated[11 * block..]), 0.0);
         }
     }
 
     proptest::proptest! {
             #[test]
             fn any_past_gives_sound_within_full_scale(past in proptest::collection::vec(-1.0..1.0f32, 0..400), rate in 5000..48000u32) {
-    let mut continuation = Plc::default();
-    let mut made = [f32::NAN; 500];
-                continuation.start(rate, &past);
-                continuation.fill(&mut made);
-                proptest::prop_assert!(made.iter().all(|sample| sample.abs() <= 1.0));
+    let mut plc = Plc::default();
+    let mut generated = [f32::NAN; 500];
+                plc.start(rate, &past);
+                plc.fill(&mut generated);
+                proptest::prop_assert!(generated.iter().all(|sample| sample.abs() <= 1.0));
             }
         }
 }

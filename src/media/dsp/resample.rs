@@ -18,10 +18,10 @@ pub(crate) struct Resampler {
     to: u32,
     /// `None` between equal rates, where samples pass untouched.
     filter: Option<Async<f32>>,
-    /// Output that is only the filter's run-up, still to be dropped.
-    run_up: usize,
-    taken: u64,
-    given: u64,
+    /// Frames of the filter's initial delay that are still to be dropped.
+    delay_left: usize,
+    frames_in: u64,
+    frames_out: u64,
 }
 
 /// Passes samples untouched until it is retuned.
@@ -42,11 +42,11 @@ impl Resampler {
             Async::new_sinc(ratio, 1.0, &parameters, CHUNK, 1, FixedAsync::Input)
                 .expect("rates are positive")
         });
-        let run_up = filter.as_ref().map_or(0, Async::output_delay);
-        Self { from, to, filter, run_up, taken: 0, given: 0 }
+        let delay_left = filter.as_ref().map_or(0, Async::output_delay);
+        Self { from, to, filter, delay_left, frames_in: 0, frames_out: 0 }
     }
 
-    /// Appends all the output that `input` makes known.
+    /// Resamples `input` and appends the output that is ready.
     pub fn push(&mut self, input: &[f32], out: &mut Vec<f32>) {
         let Some(filter) = &mut self.filter else {
             return out.extend_from_slice(input);
@@ -64,17 +64,17 @@ impl Resampler {
                 filter.process_into_buffer(&source, &mut target, None).expect("sized to fit");
             out.truncate(start + made);
         }
-        let dropped = self.run_up.min(out.len() - before);
+        let dropped = self.delay_left.min(out.len() - before);
         out.drain(before..before + dropped);
-        self.run_up -= dropped;
-        self.taken += input.len() as u64;
-        self.given += (out.len() - before) as u64;
+        self.delay_left -= dropped;
+        self.frames_in += input.len() as u64;
+        self.frames_out += (out.len() - before) as u64;
     }
 
     /// Appends what the filter still holds, so that the output lasts as long as the input did.
     pub fn finish(&mut self, out: &mut Vec<f32>) {
-        let total = (self.taken * u64::from(self.to)).div_ceil(self.from.into());
-        let end = out.len() + total.saturating_sub(self.given) as usize;
+        let total = (self.frames_in * u64::from(self.to)).div_ceil(self.from.into());
+        let end = out.len() + total.saturating_sub(self.frames_out) as usize;
         while out.len() < end {
             self.push(&[0.0; CHUNK], out);
         }

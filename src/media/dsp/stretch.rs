@@ -1,6 +1,6 @@
-//! Making sound shorter or longer by one period, which keeps its pitch.
+//! Time stretching: removes or repeats one pitch period, which keeps the pitch.
 //!
-//! Both ways leave the first and the last sample of `sound` where their neighbours expect them.
+//! Both operations keep the ends of `sound` continuous with the audio around it.
 
 use super::cross_fade;
 use super::pitch::{Period, best_period, periods};

@@ -1,4 +1,4 @@
-//! Telling a voice from the steady noise behind it.
+//! Voice activity detection (VAD) against an adaptive noise floor.
 //!
 //! The noise floor is the quietest tenth of a second in the last three. Sound that stands out
 //! from it is a voice.
@@ -11,17 +11,17 @@ const SLICES_PER_SECOND: u32 = 100;
 const FLOOR_MEMORY: usize = 300;
 const FLOOR_SMOOTHING: usize = 10;
 const HANGOVER: u32 = 10;
-/// The noise's peaks are those of the quietest stretch of so many slices.
+/// The noise's peak power is taken from the quietest run of this many slices.
 const PEAK_SPAN: usize = 30;
-/// A voice stands so far above the noise's peaks, and between 3.4 and 10 dB above its floor.
+/// The threshold is this multiple of the noise's peak power, kept 3.4 to 10 dB above its floor.
 const ABOVE_PEAKS: f32 = 1.7;
 const ABOVE_FLOOR: (f32, f32) = (2.2, 10.0);
-/// The share of that threshold which holds the detector open.
-const HOLDS: f32 = 0.7;
+/// Hysteresis: once active, the detector stays so down to this fraction of the threshold.
+const HYSTERESIS: f32 = 0.7;
 /// -70 dB of full scale. Anything near it is silence, however quiet the room.
-const LOWEST_FLOOR: f32 = 1e-7;
-/// -36 dB. At first, louder sound is taken for a voice that began at once.
-const HIGHEST_FIRST_FLOOR: f32 = 2.5e-4;
+const MIN_FLOOR: f32 = 1e-7;
+/// -36 dB. Caps the floor at the start, so that immediate speech is not taken for noise.
+const MAX_INITIAL_FLOOR: f32 = 2.5e-4;
 /// Hum and rumble lie below this, and would make the floor swing.
 const HIGH_PASS_HERTZ: f32 = 150.0;
 
@@ -50,7 +50,7 @@ impl VoiceDetector {
         }
     }
 
-    /// Whether any of `block` is a voice, or follows one closely. So is the very first block.
+    /// Whether `block` holds speech or lies in the hangover after it. True for the first block.
     pub fn hears_voice(&mut self, block: &[f32]) -> bool {
         let mut voiced = self.hangover > 0;
         for &(mut sample) in block {
@@ -62,14 +62,14 @@ impl VoiceDetector {
             self.slice = (self.slice.0 + sample * sample, self.slice.1 + 1);
             if self.slice.1 == self.slice_frames {
                 let (energy, frames) = std::mem::take(&mut self.slice);
-                self.judge(energy / frames as f32);
+                self.classify_slice(energy / frames as f32);
                 voiced |= self.hangover > 0;
             }
         }
         voiced
     }
 
-    fn judge(&mut self, power: f32) {
+    fn classify_slice(&mut self, power: f32) {
         let mean = |powers: &VecDeque<f32>, count: usize| {
             powers.iter().take(count).sum::<f32>() / count.min(powers.len()) as f32
         };
@@ -82,14 +82,15 @@ impl VoiceDetector {
             self.smoothed.push_front((mean(&self.recent, FLOOR_SMOOTHING), peak));
         }
         let starting = self.smoothed.len() < FLOOR_MEMORY / 2;
-        let unheard = (if starting { HIGHEST_FIRST_FLOOR } else { f32::MAX }, f32::MAX);
+        let initial = (if starting { MAX_INITIAL_FLOOR } else { f32::MAX }, f32::MAX);
         let (floor, peak) = self
             .smoothed
             .iter()
-            .fold(unheard, |least, each| (least.0.min(each.0), least.1.min(each.1)));
-        let floor = floor.max(LOWEST_FLOOR);
+            .fold(initial, |least, each| (least.0.min(each.0), least.1.min(each.1)));
+        let floor = floor.max(MIN_FLOOR);
         let threshold = (ABOVE_PEAKS * peak).max(ABOVE_FLOOR.0 * floor).min(ABOVE_FLOOR.1 * floor);
-        let holds = self.hangover > 0 && mean(&self.recent, 4).min(power * 1.5) > HOLDS * threshold;
+        let holds =
+            self.hangover > 0 && mean(&self.recent, 4).min(power * 1.5) > HYSTERESIS * threshold;
         let voiced = holds || mean(&self.recent, 2) > threshold;
         self.hangover = if voiced { HANGOVER } else { self.hangover.saturating_sub(1) };
     }

@@ -1,8 +1,8 @@
-//! The adaptive policy: as little delay as the network allows, changed where it is least heard.
+//! Adaptive playout: keeps the delay as low as the jitter allows, and changes it inaudibly.
 //!
-//! The *lag* is the time at which a sample must go to the output, less its place in the stream. A
-//! packet is in time if its transit is at most the lag. Pauses take up any error in the lag;
-//! speech is stretched by whole periods, and only when no pause comes.
+//! The *lag* is a sample's playout time minus its position in the stream. A packet is in time if
+//! its transit time is at most the lag. The lag is corrected between talkspurts. Speech is
+//! time-stretched by whole pitch periods, and only if no pause comes.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -23,30 +23,32 @@ const fn millis(count: i64) -> MediaTime {
     MediaTime::from_millis(count)
 }
 
-/// For the scheduler, and for the time it takes to decode.
+/// Extra delay that covers scheduling latency and decoding time.
 const MARGIN: MediaTime = millis(3);
-/// The lag is right when it is no further below and above its target than this.
+/// Errors in the lag within this range are not corrected.
 const TOLERANCE: Range<MediaTime> = millis(-1)..millis(4);
 const MAX_SPARE: MediaTime = millis(5);
-/// Speech is stretched once no pause has come for so long, or sooner as the error nears `URGENT`.
+/// How long to wait for a pause before time-stretching speech. The wait shrinks to zero as the
+/// error nears `URGENT_ERROR`.
 const WAIT_FOR_PAUSE: MediaTime = millis(3000);
-const URGENT: MediaTime = millis(300);
-/// An error that one period of a deep voice could mend.
-const SMALL: MediaTime = millis(15);
+const URGENT_ERROR: MediaTime = millis(300);
+/// An error up to one low-pitched period never justifies a poorly matched splice.
+const SMALL_ERROR: MediaTime = millis(15);
 /// How alike two periods must be for a splice in speech.
 const MIN_CORRELATION: f32 = 0.9;
 /// A pause is 28 dB below the recent speech, or 60 dB below full scale.
 const PAUSE_BELOW_SPEECH: f32 = 1.6e-3;
 const SILENCE: f32 = 1e-6;
-/// More lag than this above the target is dropped, since stretching would take seconds.
+/// Excess lag beyond this is dropped, since time stretching would take seconds.
 const MAX_STRETCHED_ERROR: MediaTime = millis(400);
 const CAPACITY: MediaTime = millis(3000);
-/// The least sound in which a period can be found and cut.
+/// The minimum audio needed to find and remove a pitch period.
 const STRETCH_WINDOW: MediaTime = millis(20);
-/// After a loss, playout waits for the block after next for so long, to rebuild the next from it.
+/// For this long after a loss, playout buffers one extra block, so that FEC or PLC can use the
+/// packet that follows a lost one.
 const LOSS_MEMORY: Duration = Duration::from_secs(10);
-/// The output's pace is known from its requests, give or take this. More is a stall.
-const PACE_JITTER: MediaTime = millis(30);
+/// A request further than this from its expected time means that the output stalled.
+const MAX_REQUEST_JITTER: MediaTime = millis(30);
 
 pub(super) struct AdaptiveDelay {
     min_wait: MediaTime,
@@ -55,13 +57,14 @@ pub(super) struct AdaptiveDelay {
     lookahead: bool,
     /// When the next sample must go to the output, smoothed. `None` before the first request.
     due: Option<MediaTime>,
-    /// Sound made up while the buffer was empty. The cursor waits, in case the block is only late.
+    /// Audio generated during the current underrun. The cursor stays put, in case the packet is
+    /// only late.
     underrun: MediaTime,
     has_played: bool,
     /// The recent peak of the mean square, which tells a pause from speech.
     loudness: f32,
-    /// How long the lag has been wrong, with no pause to mend it in.
-    wrong_for: MediaTime,
+    /// How long the lag has been outside `TOLERANCE`.
+    off_target_for: MediaTime,
 }
 
 impl AdaptiveDelay {
@@ -75,11 +78,11 @@ impl AdaptiveDelay {
             underrun: MediaTime::ZERO,
             has_played: false,
             loudness: 0.0,
-            wrong_for: MediaTime::ZERO,
+            off_target_for: MediaTime::ZERO,
         }
     }
 
-    /// How long the network needs the fastest packets to wait.
+    /// The buffering delay that the measured jitter requires.
     fn need(&self, jitter: &JitterBuffer) -> MediaTime {
         let lookahead = if self.lookahead { jitter.block.min(millis(40)) } else { MediaTime::ZERO };
         self.estimator.rare_jitter.max(self.estimator.usual_jitter + lookahead) + MARGIN
@@ -89,10 +92,11 @@ impl AdaptiveDelay {
         self.need(jitter).max(self.min_wait)
     }
 
-    /// Where there is margin to spare, a small error costs less than mending it would.
+    /// Widens the tolerance when the delay exceeds what the jitter requires, to avoid needless time
+    /// stretching.
     fn is_tolerable(&self, error: MediaTime, jitter: &JitterBuffer) -> bool {
-        let is_mending = self.wrong_for > MediaTime::ZERO;
-        let spare = if is_mending {
+        let is_correcting = self.off_target_for > MediaTime::ZERO;
+        let spare = if is_correcting {
             MediaTime::ZERO
         } else {
             (self.wait(jitter) - self.need(jitter)).min(MAX_SPARE)
@@ -100,21 +104,22 @@ impl AdaptiveDelay {
         (TOLERANCE.start - spare..TOLERANCE.end + spare).contains(&error)
     }
 
-    /// How much lag there is too much, or below zero too little.
+    /// The lag minus its target: positive if playout is too far behind.
     fn error(&self, due: MediaTime, jitter: &JitterBuffer) -> MediaTime {
         let lag = due - jitter.buffer.cursor();
         let error = lag - self.estimator.fastest - self.wait(jitter);
-        // The slowest recent packet has not been judged yet. It adds no lag, but keeps what there is.
+        // The jitter estimate does not include the newest packets yet, so never shrink the lag
+        // below what the slowest of them needed.
         error.min((lag - self.estimator.slowest - MARGIN).max(MediaTime::ZERO))
     }
 
     fn follow_output(&mut self, deadline: Time) -> MediaTime {
         let asked = MediaTime::from(deadline - Time::ZERO);
-        let smooth = self.due.filter(|&due| (asked - due).abs() < PACE_JITTER);
+        let smooth = self.due.filter(|&due| (asked - due).abs() < MAX_REQUEST_JITTER);
         smooth.map_or(asked, |due| due + (asked - due).scaled(0.03))
     }
 
-    /// Plays the blocks at the cursor, a period shorter or longer if that is wanted and unheard.
+    /// Decodes the blocks at the cursor, and time-stretches them if the lag needs correcting.
     fn play(&mut self, error: MediaTime, jitter: &mut JitterBuffer, out: &mut Vec<f32>) {
         let error = if self.is_tolerable(error, jitter) { MediaTime::ZERO } else { error };
         let wanted = if error >= TOLERANCE.end { STRETCH_WINDOW } else { MediaTime::ZERO };
@@ -137,16 +142,17 @@ impl AdaptiveDelay {
         let level = power(out).max(power(decoder.past()));
         self.loudness = level.max(self.loudness * 0.5f32.powf(length.share_of(millis(1000))));
         if TOLERANCE.contains(&error) {
-            self.wrong_for = MediaTime::ZERO;
+            self.off_target_for = MediaTime::ZERO;
             return;
         }
-        self.wrong_for = self.wrong_for + length;
-        let urgency = self.wrong_for.share_of(WAIT_FOR_PAUSE) + error.abs().share_of(URGENT);
+        self.off_target_for = self.off_target_for + length;
+        let urgency =
+            self.off_target_for.share_of(WAIT_FOR_PAUSE) + error.abs().share_of(URGENT_ERROR);
         let min_correlation = match urgency {
             _ if level < SILENCE.max(self.loudness * PAUSE_BELOW_SPEECH) => -1.0,
             ..1.0 => return,
-            _ if error.abs() <= SMALL => MIN_CORRELATION,
-            // Noise and music may never repeat well, and a large error cannot stay.
+            _ if error.abs() <= SMALL_ERROR => MIN_CORRELATION,
+            // Noise and music may never correlate well, so lower the threshold as urgency grows.
             _ => MIN_CORRELATION - (urgency - 1.0),
         };
         let fits = |period: &Period| period.correlation >= min_correlation;
@@ -164,7 +170,7 @@ impl AdaptiveDelay {
         }
     }
 
-    /// Plays the sender's pause, as much longer or shorter as mends the lag.
+    /// Plays the gap between talkspurts, lengthened or shortened to cancel `error`.
     fn play_pause(
         &mut self,
         error: MediaTime,
@@ -177,7 +183,7 @@ impl AdaptiveDelay {
         jitter.buffer.advance((length + error).clamp(MediaTime::ZERO, room));
     }
 
-    /// Makes up sound for an empty buffer, a little at a time so that a late block waits little.
+    /// Conceals an underrun in short steps, so that a late packet can play soon after it arrives.
     fn conceal_underrun(
         &mut self,
         jitter: &mut JitterBuffer,
@@ -217,7 +223,8 @@ impl Policy for AdaptiveDelay {
         jitter.buffer.cursor() + self.underrun.round_up(jitter.block)
     }
 
-    /// Always at its timestamp. What was made up meanwhile counts for the hole before it.
+    /// Places the packet at its timestamp. Audio generated during an underrun counts toward the gap
+    /// before it.
     fn place(&mut self, now: Time, next: &Next, jitter: &mut JitterBuffer) -> Span {
         self.estimator.add(now, next.span.start, next.missing > 0);
         if next.missing > 0 && !self.estimator.is_recovering(now) {
@@ -233,7 +240,7 @@ impl Policy for AdaptiveDelay {
         self.estimator.add(now, span.start, false);
     }
 
-    /// Where its transit is that of the old numbering, so that all that is known still holds.
+    /// Starts the new numbering at the old transit time, so that the delay estimate stays valid.
     fn restart(&mut self, now: Time, buffered: MediaTime, jitter: &JitterBuffer) -> MediaTime {
         let on_time =
             MediaTime::from(now - Time::ZERO) - self.estimator.fastest - (buffered - jitter.block);
@@ -250,7 +257,7 @@ impl Policy for AdaptiveDelay {
     ) -> bool {
         let due = self.follow_output(request.deadline);
         let mut error = if jitter.draining { MediaTime::ZERO } else { self.error(due, jitter) };
-        // Just after an outage, there is nothing for a cut to interrupt.
+        // Just after an outage the audio is already broken, so dropping the backlog costs nothing.
         let max_error = if self.estimator.is_recovering(request.deadline) {
             STRETCH_WINDOW
         } else {
@@ -270,7 +277,8 @@ impl Policy for AdaptiveDelay {
             (Upcoming::Nothing, _) if jitter.draining => return false,
             (Upcoming::Nothing, _) => self.conceal_underrun(jitter, out, mark),
             (Upcoming::Loss(room, next), _) => {
-                // The last block of the hole is made in one piece, to lead into the next.
+                // Conceal the last lost block in one piece, so that it can blend into the next
+                // packet.
                 let last =
                     jitter.decoder.block_length().min(next.map_or(room, |next| next.span.length));
                 let length = if room > last {

@@ -1,4 +1,4 @@
-//! Making the sound: real blocks, what stands in for missing ones, and quiet.
+//! Turns one stream into samples: decoding, packet loss concealment (PLC) and comfort noise.
 
 use crate::base::time::MediaTime;
 use crate::media::buffer::Block;
@@ -6,15 +6,15 @@ use crate::media::codec::{ComfortNoise, Decoder};
 use crate::media::dsp::{Plc, apply_ramp, cross_fade};
 use crate::wire::payload::{Encoding, Format};
 
-const SCRAP: MediaTime = MediaTime::from_millis(2);
-/// How long made-up sound takes to give way to a block that it did not lead into.
-const SEAM: MediaTime = MediaTime::from_millis(4);
+const TINY_BLOCK: MediaTime = MediaTime::from_millis(2);
+/// The length of the cross-fade from concealment into the next decoded block.
+const CROSS_FADE: MediaTime = MediaTime::from_millis(4);
 const EXACT_COPIES: i64 = 5;
 const FADING_COPIES: i64 = 3;
 /// When the decoder's concealment starts to fade, and how long that takes.
 const CODEC_FADE: (MediaTime, MediaTime) =
     (MediaTime::from_millis(100), MediaTime::from_millis(100));
-/// How much of the past is kept, and how much of a later block is looked at, in milliseconds.
+/// Milliseconds of audio before and after a loss that PLC analyses.
 const CONTEXT: usize = 40;
 
 /// What plays in place of a missing block.
@@ -23,7 +23,7 @@ pub(crate) enum Concealment {
     Silence,
     /// The block before it.
     Repeat,
-    /// A continuation of the sound before it, and of the sound after it if that has come.
+    /// Pitch-based PLC from the audio before the loss, and after it if that has arrived.
     Waveform,
     /// The codec's own, where it has one, and else `Waveform`.
     Best,
@@ -35,15 +35,15 @@ pub(super) struct StreamDecoder {
     concealment: Concealment,
     decoder: Decoder,
     last_block: Vec<f32>,
-    /// The end of what has been played.
+    /// The last `CONTEXT` milliseconds of output.
     past: Vec<f32>,
     /// How much has been concealed since the last real block.
     concealed: MediaTime,
-    /// Whether the concealment so far ends where the next block begins.
+    /// Whether the output so far joins the next block without a cross-fade.
     joined: bool,
     forward: Plc,
     backward: Plc,
-    spare: Vec<f32>,
+    scratch: Vec<f32>,
     pub noise: ComfortNoise,
 }
 
@@ -58,7 +58,7 @@ impl StreamDecoder {
             joined: true,
             forward: Plc::default(),
             backward: Plc::default(),
-            spare: Vec::new(),
+            scratch: Vec::new(),
             noise: ComfortNoise::default(),
         }
     }
@@ -92,7 +92,7 @@ impl StreamDecoder {
         }
     }
 
-    /// `Best` and `Plain` only where the codec conceals.
+    /// The method in effect. `Best` and `Plain` fall back if the codec has no PLC of its own.
     fn method(&self) -> Concealment {
         match (self.concealment, self.format().encoding == Encoding::Opus) {
             (Concealment::Best, false) => Concealment::Waveform,
@@ -101,7 +101,7 @@ impl StreamDecoder {
         }
     }
 
-    /// Takes note of what has gone to the output.
+    /// Records output as history for PLC and time stretching.
     pub fn remember(&mut self, sound: &[f32]) {
         let room = CONTEXT * self.rate() as usize / 1000;
         self.past.extend(&sound[sound.len().saturating_sub(room)..]);
@@ -117,25 +117,26 @@ impl StreamDecoder {
         }
         let start = out.len();
         self.decoder.decode(&block.payload, out);
-        // A scrap at the end of a file would make a buzz of a substitute, and a flood of marks.
+        // A tiny block, as at the end of a file, must not become the unit of concealment: repeating
+        // it would buzz and flood the trace.
         let frames = out.len() - start;
-        let is_scrap = block.span.length < SCRAP && frames < self.last_block.len();
-        self.last_block.drain(..if is_scrap { frames } else { self.last_block.len() });
+        let is_tiny = block.span.length < TINY_BLOCK && frames < self.last_block.len();
+        self.last_block.drain(..if is_tiny { frames } else { self.last_block.len() });
         self.last_block.extend(&out[start..]);
         out.drain(start..start + (cursor - block.span.start).frames(self.rate()).min(frames));
         if !self.joined {
-            let seam = SEAM.frames(self.rate()).min(out.len() - start);
-            self.spare.resize(seam, 0.0);
-            self.forward.fill(&mut self.spare);
-            cross_fade(&self.spare, &mut out[start..start + seam]);
+            let overlap = CROSS_FADE.frames(self.rate()).min(out.len() - start);
+            self.scratch.resize(overlap, 0.0);
+            self.forward.fill(&mut self.scratch);
+            cross_fade(&self.scratch, &mut out[start..start + overlap]);
         }
         self.concealed = MediaTime::ZERO;
         self.joined = true;
         block.span.end() - cursor
     }
 
-    /// Fills the empty `out` with `length` of made-up sound, at most a block for `Repeat`.
-    /// `next` is the block that follows it directly.
+    /// Fills the empty `out` with `length` of concealment, at most one block for `Repeat`. `next`
+    /// is the block directly after the loss, if it has arrived.
     pub fn conceal(&mut self, length: MediaTime, next: Option<&Block>, out: &mut Vec<f32>) {
         let frames = length.frames(self.rate());
         let block = self.block_length();
@@ -172,25 +173,26 @@ impl StreamDecoder {
         }
         out.resize(frames, 0.0);
         self.forward.fill(out);
-        self.spare.clear();
-        self.joined = next.is_some_and(|next| self.decoder.peek(&next.payload, &mut self.spare));
+        self.scratch.clear();
+        self.joined = next.is_some_and(|next| self.decoder.peek(&next.payload, &mut self.scratch));
         if self.joined {
-            self.spare.truncate(CONTEXT * rate as usize / 1000);
-            self.spare.reverse();
-            self.backward.start(rate, &self.spare);
-            self.spare.resize(frames, 0.0);
-            self.backward.fill(&mut self.spare);
-            for (index, (early, late)) in out.iter_mut().zip(self.spare.iter().rev()).enumerate() {
+            self.scratch.truncate(CONTEXT * rate as usize / 1000);
+            self.scratch.reverse();
+            self.backward.start(rate, &self.scratch);
+            self.scratch.resize(frames, 0.0);
+            self.backward.fill(&mut self.scratch);
+            for (index, (early, late)) in out.iter_mut().zip(self.scratch.iter().rev()).enumerate()
+            {
                 *early += (late - *early) * (index as f32 + 0.5) / frames as f32;
             }
         }
     }
 
-    /// Fills the empty `out` with `length` of the sender's pause.
+    /// Fills the empty `out` with `length` of comfort noise or silence.
     pub fn play_pause(&mut self, length: MediaTime, out: &mut Vec<f32>) {
         out.resize(length.frames(self.rate()), 0.0);
         self.noise.fill(out);
-        // What was said before a pause must not come back as a substitute after it.
+        // Concealment must not repeat audio from the previous talkspurt.
         self.last_block.fill(0.0);
         self.joined = true;
     }

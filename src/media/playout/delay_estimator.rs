@@ -1,32 +1,34 @@
-//! How long packets take, and from that how long playout should wait.
+//! Estimates network jitter, from which playout chooses its delay.
 //!
-//! A packet's *transit* is its arrival less its place in the stream, which is its time on the way
-//! plus an unknown constant. Its *jitter* is how far that lies above the fastest packets around it.
+//! A packet's *transit* is its arrival time minus its position in the stream: the one-way delay
+//! plus an unknown constant (RFC 3550 §6.4.1). Its *jitter* is how far that exceeds the minimum
+//! transit of the packets around it.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use crate::base::time::{MediaTime, Time};
 
-/// A packet's neighbours come within this of it, on either side.
-const NEIGHBOURHOOD: Duration = Duration::from_millis(600);
+/// A packet's transit is compared with those of packets that arrive within this time of it.
+const WINDOW: Duration = Duration::from_millis(600);
 /// Packets that come this close together were held up by one stall, which counts once.
 const SAME_BURST: Duration = Duration::from_millis(2);
-/// One arrival in so many has more than the usual jitter.
-const UNUSUAL: usize = 20;
-/// The delay comes down after so long without need for it.
-const CALM: Duration = Duration::from_secs(12);
-const REVIEW_INTERVAL: Duration = Duration::from_millis(100);
+/// `usual_jitter` is exceeded by one arrival in this many (the 95th percentile).
+const USUAL_ONE_IN: usize = 20;
+/// The estimate never exceeds the worst jitter seen within this time, so that it falls quickly.
+const PEAK_HOLD: Duration = Duration::from_secs(12);
+const UPDATE_INTERVAL: Duration = Duration::from_millis(100);
 /// One stall alone, however long, raises the delay by no more than this.
 const MAX_FOR_ONE_STALL: MediaTime = MediaTime::from_millis(150);
-/// No buffer worth having would have bridged a hold-up this long, so a lone one teaches nothing.
+/// A gap this long is an outage. No usable delay could cover it, so an isolated one is left out of
+/// the estimate.
 pub(crate) const OUTAGE: Duration = Duration::from_millis(400);
 const MAX_JITTER: MediaTime = MediaTime::from_millis(1000);
 /// Bounds the memory and the work for a sender of tiny packets.
 const MAX_RECENT: usize = 256;
-const MAX_REMEMBERED: usize = 4096;
+const MAX_HISTORY: usize = 4096;
 
-/// The order statistic that playout waits for.
+/// Selects the quantile of jitter that the playout delay must cover.
 #[derive(Clone, Copy)]
 pub(crate) struct Statistic {
     /// How far back it looks.
@@ -44,19 +46,19 @@ impl Default for Statistic {
 #[derive(Default)]
 pub(super) struct DelayEstimator {
     statistic: Statistic,
-    /// Arrivals and transits of two neighbourhoods.
+    /// Arrival and transit times for the last two `WINDOW`s.
     recent: VecDeque<(Time, MediaTime)>,
-    /// How many of the newest of them have yet to be judged.
-    unjudged: usize,
+    /// How many of the newest entries of `recent` have not had their jitter measured yet.
+    unmeasured: usize,
     jitters: VecDeque<(Time, MediaTime)>,
-    reviewed: Option<Time>,
-    /// When the last outage ended, and until when the backlog of a lone one may still be coming.
+    updated: Option<Time>,
+    /// When the last outage ended, and until when packets delayed by it may still arrive.
     outage: Option<Time>,
     backlog_until: Time,
-    /// The jitter that nearly all packets stay under, and that most do.
+    /// The jitter at the quantile of `statistic`, and at the 95th percentile.
     pub rare_jitter: MediaTime,
     pub usual_jitter: MediaTime,
-    /// The least and the most transit among the recent packets.
+    /// The minimum and maximum transit in `recent`.
     pub fastest: MediaTime,
     pub slowest: MediaTime,
     sorted: Vec<MediaTime>,
@@ -67,54 +69,56 @@ impl DelayEstimator {
         Self { statistic, ..Self::default() }
     }
 
-    /// Whether enough packets have been judged for the jitters to mean anything.
-    pub fn is_informed(&self) -> bool {
-        self.sorted.len() >= UNUSUAL
+    /// Whether there are enough measurements for the quantiles to be meaningful.
+    pub fn has_enough_data(&self) -> bool {
+        self.sorted.len() >= USUAL_ONE_IN
     }
 
     /// `after_loss` is whether packets before this one are missing.
     pub fn add(&mut self, now: Time, start: MediaTime, after_loss: bool) {
         let mut transit = MediaTime::from(now - Time::ZERO) - start;
         let was_silent = self.recent.back().is_some_and(|&(last, _)| now - last > OUTAGE);
-        // A sender's pause is silent too, but it loses nothing and holds nothing up.
-        let was_cut =
+        // No packets arrive between talkspurts either, but then none is lost or delayed.
+        let was_outage =
             was_silent && (after_loss || (transit - self.fastest).duration() > OUTAGE / 2);
-        if was_cut && self.outage.replace(now).is_none_or(|last| now - last > self.statistic.memory)
+        if was_outage
+            && self.outage.replace(now).is_none_or(|last| now - last > self.statistic.memory)
         {
-            self.backlog_until = now + NEIGHBOURHOOD;
+            self.backlog_until = now + WINDOW;
             self.fastest = transit;
         }
         if self.is_recovering(now) {
             transit = transit.min(self.fastest);
-            self.unjudged = 0;
+            self.unmeasured = 0;
             self.recent.clear();
         }
         self.recent.push_back((now, transit));
-        self.unjudged += 1;
-        while let Some(&(arrival, _)) = self.recent.get(self.recent.len() - self.unjudged)
-            && (now - arrival > NEIGHBOURHOOD || self.unjudged > MAX_RECENT / 2)
+        self.unmeasured += 1;
+        while let Some(&(arrival, _)) = self.recent.get(self.recent.len() - self.unmeasured)
+            && (now - arrival > WINDOW || self.unmeasured > MAX_RECENT / 2)
         {
-            self.judge(self.recent.len() - self.unjudged);
-            self.unjudged -= 1;
+            self.measure_jitter(self.recent.len() - self.unmeasured);
+            self.unmeasured -= 1;
         }
-        while self.recent.len() > MAX_RECENT || now - self.recent[0].0 > 2 * NEIGHBOURHOOD {
+        while self.recent.len() > MAX_RECENT || now - self.recent[0].0 > 2 * WINDOW {
             self.recent.pop_front();
         }
-        let estimator = || self.recent.iter().map(|&(_, transit)| transit);
-        self.fastest = estimator().fold(transit, Ord::min);
-        self.slowest = estimator().fold(transit, Ord::max);
-        if self.reviewed.is_none_or(|reviewed| now - reviewed >= REVIEW_INTERVAL) {
-            self.review(now);
+        let transits = || self.recent.iter().map(|&(_, transit)| transit);
+        self.fastest = transits().fold(transit, Ord::min);
+        self.slowest = transits().fold(transit, Ord::max);
+        if self.updated.is_none_or(|updated| now - updated >= UPDATE_INTERVAL) {
+            self.update_quantiles(now);
         }
     }
 
-    /// Whether a lone outage has just ended.
+    /// Whether an isolated outage has just ended.
     pub fn is_recovering(&self, now: Time) -> bool {
         now < self.backlog_until
     }
 
-    /// Against the slower of its two sides, so that a lasting change of route is no jitter.
-    fn judge(&mut self, index: usize) {
+    /// Measures a packet's delay against the minimum before it and the minimum after it, whichever
+    /// is larger, so that a route change does not count as jitter.
+    fn measure_jitter(&mut self, index: usize) {
         let (arrival, transit) = self.recent[index];
         let fastest = |side: std::ops::RangeInclusive<usize>| {
             self.recent.range(side).fold(transit, |least, each| least.min(each.1))
@@ -126,9 +130,9 @@ impl DelayEstimator {
         }
     }
 
-    fn review(&mut self, now: Time) {
-        self.reviewed = Some(now);
-        while self.jitters.len() > MAX_REMEMBERED
+    fn update_quantiles(&mut self, now: Time) {
+        self.updated = Some(now);
+        while self.jitters.len() > MAX_HISTORY
             || self
                 .jitters
                 .front()
@@ -140,13 +144,14 @@ impl DelayEstimator {
         self.sorted.extend(self.jitters.iter().map(|&(_, jitter)| jitter));
         self.sorted.sort_unstable_by(|a, b| b.cmp(a));
         let ranked = |rank: usize| self.sorted.get(rank).copied().unwrap_or_default();
-        let lately = self.jitters.iter().rev().take_while(|&&(arrival, _)| now - arrival <= CALM);
+        let lately =
+            self.jitters.iter().rev().take_while(|&&(arrival, _)| now - arrival <= PEAK_HOLD);
         let worst_lately = lately.map(|&(_, jitter)| jitter).max().unwrap_or_default();
         let count = self.sorted.len();
         let rare = ranked(count / self.statistic.rare)
             .min(worst_lately)
             .min(ranked(1) + MAX_FOR_ONE_STALL);
-        self.usual_jitter = ranked(count / UNUSUAL).min(rare);
+        self.usual_jitter = ranked(count / USUAL_ONE_IN).min(rare);
         self.rare_jitter = rare.min(MAX_JITTER);
     }
 }

@@ -1,10 +1,10 @@
-//! The fixed policy: a delay that the user chose, and the way back to it after an upset.
+//! Fixed playout: keeps the delay that the user chose, and restores it after a disturbance.
 
 use std::time::Duration;
 
 use super::policy::{JitterBuffer, Policy};
 use super::timeline::Next;
-use super::{Need, PATIENCE, Request};
+use super::{Need, Request, SETTLING_TIME};
 use crate::base::time::{MediaTime, Span, Time};
 use crate::base::trace::Mark;
 use crate::media::buffer::Upcoming;
@@ -12,10 +12,10 @@ use crate::media::dsp::power;
 
 /// What the buffer holds beyond the delay.
 const HEADROOM: MediaTime = MediaTime::from_millis(200);
-/// A backlog comes in a burst. Packets that stay late for this long have a longer way.
+/// Packets that stay late for this long show a lasting rise in network delay, not a burst.
 const LASTING_RISE: Duration = Duration::from_millis(150);
 
-/// How long excess delay waits for silence to come out of, before it is cut from speech.
+/// How long to wait for silence to drop, before excess delay is cut from speech.
 const WAIT_FOR_SILENCE: Duration = Duration::from_millis(350);
 /// Sound that has had no silence for so long, such as music, is cut without waiting.
 const SILENCE_MEMORY: Duration = Duration::from_secs(5);
@@ -29,7 +29,7 @@ struct Excess {
     due: Time,
 }
 
-/// Packets in a row that were all early, or all behind time.
+/// Consecutive packets that were all early or all late.
 #[derive(Clone, Copy)]
 struct Streak {
     since: Time,
@@ -48,8 +48,8 @@ impl Streak {
 pub(super) struct FixedDelay {
     delay: MediaTime,
     playing: bool,
-    /// Until something upsets the call, no audio is dropped short of an overflow.
-    upset: bool,
+    /// Set by a stall, restart or overrun. Until then, audio is dropped only on overrun.
+    disturbed: bool,
     behind: Option<Streak>,
     early: Option<Streak>,
     excess: Option<Excess>,
@@ -62,7 +62,7 @@ impl FixedDelay {
         Self {
             delay: delay.into(),
             playing: false,
-            upset: false,
+            disturbed: false,
             behind: None,
             early: None,
             excess: None,
@@ -76,13 +76,14 @@ impl FixedDelay {
         (target, (self.delay + HEADROOM).round_down(block).max(target + block * 2))
     }
 
-    /// Mends the delay if it has stayed wrong. Returns how much later the new block should play.
-    fn review(&mut self, now: Time, span: Span, jitter: &mut JitterBuffer) -> MediaTime {
+    /// Corrects a lasting error in the delay. Returns how much later the new block should play.
+    fn correct_delay(&mut self, now: Time, span: Span, jitter: &mut JitterBuffer) -> MediaTime {
         let block = jitter.block;
         let level = span.end() - jitter.buffer.cursor();
         let excess = level + jitter.reserve - self.target(jitter);
         let late = level <= MediaTime::ZERO;
-        // On time, a packet finds the target or one block less, by the phase of playout.
+        // A punctual packet finds the buffer at its target or one block below, depending on when
+        // the output last pulled.
         if !late && excess + block >= MediaTime::ZERO {
             self.behind = None;
         } else if late || self.behind.is_some() {
@@ -92,10 +93,10 @@ impl FixedDelay {
                 return streak.error;
             }
         }
-        if !self.upset || excess < block || self.excess.is_some() {
+        if !self.disturbed || excess < block || self.excess.is_some() {
             self.early = None;
         } else if let streak = Streak::extend(&mut self.early, now, excess)
-            && now - streak.since >= PATIENCE
+            && now - streak.since >= SETTLING_TIME
         {
             self.early = None;
             let has_silences = self.last_silence.is_some_and(|last| now - last < SILENCE_MEMORY);
@@ -113,8 +114,8 @@ impl FixedDelay {
         MediaTime::ZERO
     }
 
-    /// Drops the silence at the cursor, as far as there is excess delay. A block must be decoded
-    /// to be judged, so one that is not silent is left in `out`, and its length is returned.
+    /// Drops silence at the cursor, up to the excess delay. A block must be decoded to measure its
+    /// level, so one that is kept is left in `out` and its length is returned.
     fn drop_silence(&mut self, jitter: &mut JitterBuffer, out: &mut Vec<f32>) -> Option<MediaTime> {
         while let Some(excess) = &mut self.excess {
             let length = match jitter.buffer.ahead() {
@@ -154,47 +155,50 @@ impl Policy for FixedDelay {
         jitter.buffer.cursor()
     }
 
-    /// At its timestamp, unless the delay needs mending.
+    /// Places the packet at its timestamp, unless the delay needs correcting.
     fn place(&mut self, now: Time, next: &Next, jitter: &mut JitterBuffer) -> Span {
         let span = next.span;
         let cursor = jitter.buffer.cursor();
         let on_time = cursor - jitter.reserve + self.target(jitter) - span.length;
         let start = match self.playing {
             _ if jitter.draining => span.start,
-            // A pause that the buffer cannot hold gives way to the audio before it.
+            // Shorten a pause that would overrun the buffer, rather than drop the audio before it.
             false if next.follows_pause() && span.end() - cursor > self.capacity(jitter) => {
                 span.start.min(on_time.max(next.previous.end()))
             }
             false => span.start,
-            // A pause can stretch unheard, so the packet that ends one is never late.
+            // A pause can be lengthened inaudibly, so the start of a talkspurt is never late.
             true if next.follows_pause() && span.end() <= cursor => {
                 self.note_disturbance();
                 on_time
             }
-            // It can shrink unheard too.
-            true if next.follows_pause() && self.upset && span.start - on_time >= jitter.block => {
+            // A pause can also be shortened inaudibly, to shed excess delay.
+            true if next.follows_pause()
+                && self.disturbed
+                && span.start - on_time >= jitter.block =>
+            {
                 self.note_disturbance();
                 on_time.max(next.previous.end()).max(cursor)
             }
-            // A substitute of another length has run into this block, which need lose nothing.
+            // Concealment ran past this block's start. Shift the block so that all of it plays.
             true if next.missing == 0 && span.start < cursor && cursor < span.end() => cursor,
-            true => span.start + self.review(now, span, jitter),
+            true => span.start + self.correct_delay(now, span, jitter),
         };
         self.playing |= start >= on_time;
         Span { start, ..span }
     }
 
-    /// After what is in the buffer, and at the wanted delay.
+    /// Starts the new numbering after the buffered audio, at the target delay.
     fn restart(&mut self, _now: Time, buffered: MediaTime, jitter: &JitterBuffer) -> MediaTime {
         self.note_disturbance();
         let tail = jitter.buffer.cursor() + jitter.buffer.level();
         let on_time = jitter.buffer.cursor() - jitter.reserve + self.target(jitter) - buffered;
-        // Within a block of the wanted delay, unbroken sound matters more.
+        // Within one block of the target, prefer gapless audio to an exact delay.
         if !self.playing || on_time <= tail + jitter.block { tail } else { on_time }
     }
 
     fn note_disturbance(&mut self) {
-        self.upset = true;
+        self.disturbed = true;
         self.behind = None;
         self.early = None;
         self.excess = None;
@@ -208,7 +212,7 @@ impl Policy for FixedDelay {
         mark: &mut dyn FnMut(Mark),
     ) -> bool {
         if jitter.paused && !self.playing {
-            // Nothing more will come for now, so quiet makes up the wanted delay.
+            // The talkspurt ended before the buffer filled, so pad with silence up to the target.
             jitter.buffer.rewind(self.target(jitter) - jitter.buffer.level());
             self.playing = true;
         }
@@ -233,7 +237,7 @@ impl Policy for FixedDelay {
                 (block, Some(None))
             }
         };
-        if lost.is_none() && !out.is_empty() && self.upset && power(out) <= SILENCE {
+        if lost.is_none() && !out.is_empty() && self.disturbed && power(out) <= SILENCE {
             self.last_silence = Some(request.deadline);
         }
         if let Some(next) = lost {

@@ -1,4 +1,4 @@
-//! When to play what: packets of one source go in as they come, blocks come out on demand.
+//! The jitter buffer of one source: packets go in as they arrive, and audio is pulled on demand.
 
 mod adaptive;
 mod decoder;
@@ -19,9 +19,9 @@ use fixed::FixedDelay;
 pub(crate) use policy::Adjustments;
 use policy::{JitterBuffer, Policy};
 pub(crate) use probation::Held;
-use probation::Replay;
+use probation::RestartDetector;
 pub(crate) use queue::Queue;
-use timeline::{Next, Placement, Reach, Timeline};
+use timeline::{Limits, Next, Placement, Timeline};
 
 use crate::base::time::{MediaTime, Span, Time};
 use crate::base::trace::Mark;
@@ -30,17 +30,17 @@ use crate::media::codec::ComfortNoise;
 use crate::wire::payload::{Content, Format};
 use crate::wire::rtp::{Header, Packet, Sequence};
 
-/// How long something must stay wrong before it is a lasting change rather than a hiccup.
-const PATIENCE: Duration = Duration::from_millis(250);
-/// A packet that comes this much before its time waits for the next one to vouch for it.
+/// A condition that holds for this long is a lasting change, not a transient.
+const SETTLING_TIME: Duration = Duration::from_millis(250);
+/// A packet that is earlier than this is held until the next packet confirms its timing.
 const EARLIEST_AFTER_LOSS: MediaTime = MediaTime::from_millis(100);
 const EARLIEST_AFTER_PAUSE: MediaTime = MediaTime::from_millis(20);
-/// A packet older than this, beyond what the buffer holds, is not late but from other numbering.
+/// A packet this much older than the buffer's capacity is taken for a restart, not as late.
 const MAX_LATENESS: MediaTime = MediaTime::from_millis(2000);
 
 /// Even on a perfect network, a busy host now and then sends or reads this late.
 const MIN_WAIT: MediaTime = MediaTime::from_millis(12);
-/// Senders that vary their packets' length come back to the longest within this many.
+/// The block length is the longest of this many packets, since some senders vary it.
 const LENGTH_MEMORY: u32 = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,15 +52,16 @@ pub(crate) enum Delay {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Settings {
     pub delay: Delay,
-    /// Whether an overtaken packet may replace its substitute.
+    /// Whether a reordered packet is played if it arrives before its playout time.
     pub reorder: bool,
     pub concealment: Concealment,
-    /// The least that an adaptive delay lets packets wait.
+    /// The minimum buffering delay of adaptive playout.
     pub min_wait: MediaTime,
 }
 
 impl Settings {
-    /// Waiting for the mix's next frame is margin enough against a busy host.
+    /// A mixer needs no minimum delay: waiting for its next frame already absorbs scheduling
+    /// jitter.
     pub fn for_mixer(self) -> Self {
         Self { min_wait: MediaTime::ZERO, ..self }
     }
@@ -98,13 +99,13 @@ impl<'a> Audio<'a> {
     }
 }
 
-/// What a packet turned out to be.
+/// How an inserted packet relates to the stream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Verdict {
     Newest,
     Older,
     Stray,
-    /// The stream has jumped to other numbers, which began with this earlier packet or with this one.
+    /// The sender restarted its numbering at this sequence number.
     Restarted(Sequence),
 }
 
@@ -113,17 +114,17 @@ pub(crate) enum Verdict {
 pub(crate) enum Need {
     /// It has room for a block, and can wait for one that is missing.
     Soon,
-    /// It would drop out: a missing block gets its substitute.
+    /// It is about to underrun, so a missing block must be concealed.
     Now,
 }
 
-/// The output's call for sound.
+/// The output's request for audio.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Request {
     pub need: Need,
-    /// When the need is, or was, [`Need::Now`].
+    /// When the output underruns unless it gets audio.
     pub deadline: Time,
-    /// How much sound the output has taken early. It counts as still in the buffer.
+    /// Audio that the output has pulled ahead of time. It counts toward the buffer's level.
     pub reserve: Duration,
 }
 
@@ -143,9 +144,9 @@ pub(crate) struct Playout {
     newest_arrival: Time,
     /// When the output last asked for sound.
     last_request: Time,
-    /// With its arrival.
+    /// A packet that does not fit the stream and its arrival time, held until the next packet.
     stray: Option<(Time, Held)>,
-    replay: Replay,
+    restart_detector: RestartDetector,
 }
 
 impl Playout {
@@ -176,21 +177,21 @@ impl Playout {
             newest_arrival: now,
             last_request: now,
             stray: None,
-            replay: Replay::default(),
+            restart_detector: RestartDetector::default(),
         };
         playout.append(now, first, Next::at(span), mark);
         playout
     }
 
     pub fn insert(&mut self, now: Time, audio: &Audio<'_>, mark: &mut impl FnMut(Mark)) -> Verdict {
-        let placement = self.timeline.place(audio, self.reach(now));
+        let placement = self.timeline.place(audio, self.limits(now));
         if let Some((arrival, held)) = self.stray.take() {
             let jumped = Verdict::Restarted(held.audio().header.sequence);
             if held.is_followed_by(audio) && self.append_early(arrival, &held, mark) {
                 self.insert(now, audio, mark);
                 return jumped;
             }
-            // Two strays that slip in between two good packets are no new stream yet.
+            // Two stray packets only start a new stream if the old one has stopped.
             let silence = MediaTime::from(now - self.newest_arrival);
             let old_stream_stopped = silence * 2 >= self.timeline.newest().length * 3;
             if matches!(placement, Placement::Stray)
@@ -215,7 +216,7 @@ impl Playout {
         }
     }
 
-    /// Takes a block that came again beside a later one, if its place is still empty.
+    /// Stores a redundant block (RFC 2198) if the original is still missing.
     pub fn repair(&mut self, audio: &Audio<'_>, mark: &mut impl FnMut(Mark)) {
         let span = self.timeline.place_redundant(audio);
         if span.is_some_and(|span| {
@@ -230,13 +231,13 @@ impl Playout {
         self.timeline.note_non_audio(sequence)
     }
 
-    /// Takes the sender's description of its background noise, for its pauses.
+    /// Takes a comfort noise payload (RFC 3389), to be played between talkspurts.
     pub fn describe_noise(&mut self, payload: &[u8]) {
         self.timeline.announce_pause();
         self.jitter.decoder.noise.describe(payload);
     }
 
-    /// Goes on with another source, whose first two packets these are.
+    /// Switches to another source, given its first two packets.
     pub fn take_over(
         &mut self,
         now: Time,
@@ -251,12 +252,12 @@ impl Playout {
         self.restart(now, first, Some(second), mark);
     }
 
-    /// The output has lost time, so the buffer may hold more than it should.
+    /// Notes that the output stalled, which may have left excess delay in the buffer.
     pub fn note_stall(&mut self) {
         self.policy.note_disturbance();
     }
 
-    /// Plays out what is there, even if that is less than playout begins with.
+    /// Plays out the remaining audio, even if the buffer never reached its target.
     pub fn drain(&mut self, mark: &mut impl FnMut(Mark)) {
         if self.stray.take().is_some_and(|(arrival, held)| !self.append_early(arrival, &held, mark))
         {
@@ -265,7 +266,7 @@ impl Playout {
         self.jitter.draining = true;
     }
 
-    /// The length of the next block if that has come, and else of the output's reserve.
+    /// The length of the next block if it has arrived, or else of the audio pulled ahead of time.
     pub fn buffered(&self) -> MediaTime {
         match self.jitter.buffer.ahead() {
             Upcoming::Block(next) if self.policy.is_playing() => {
@@ -279,9 +280,9 @@ impl Playout {
         matches!(self.jitter.buffer.ahead(), Upcoming::Nothing)
     }
 
-    /// Whether it is empty, and not just between two packets.
+    /// Whether the buffer is empty and no packet has arrived for a while.
     pub fn has_underrun(&self) -> bool {
-        self.is_empty() && self.last_request - self.newest_arrival > PATIENCE
+        self.is_empty() && self.last_request - self.newest_arrival > SETTLING_TIME
     }
 
     /// Puts the next block in `out` and returns its rate, if there is one to play yet.
@@ -310,7 +311,7 @@ impl Playout {
         self.jitter.buffer.level() + self.jitter.reserve
     }
 
-    /// What it should hold when a packet has just come.
+    /// The level that the buffer should have just after a packet arrives.
     pub fn target(&self) -> MediaTime {
         self.policy.target(&self.jitter)
     }
@@ -323,11 +324,11 @@ impl Playout {
         self.jitter.adjustments
     }
 
-    /// For a packet that comes `now`.
-    fn reach(&self, now: Time) -> Reach {
+    /// How far from the newest block a packet that arrives `now` may plausibly lie.
+    fn limits(&self, now: Time) -> Limits {
         let waited = MediaTime::from(now - self.newest_arrival);
         let block = self.jitter.block;
-        Reach {
+        Limits {
             behind: self.policy.capacity(&self.jitter) + MAX_LATENESS,
             after_loss: waited + EARLIEST_AFTER_LOSS.max(block * 4),
             after_pause: waited + EARLIEST_AFTER_PAUSE.max(block),
@@ -335,17 +336,19 @@ impl Playout {
         }
     }
 
-    /// Takes in a packet that was held for coming early, if the buffer has room for its place.
+    /// Stores a packet that was held for being early, if it fits in the buffer.
     fn append_early(&mut self, arrival: Time, held: &Held, mark: &mut impl FnMut(Mark)) -> bool {
         let free = self.jitter.buffer.cursor() + self.policy.capacity(&self.jitter)
             - self.timeline.newest().end();
-        let reach = Reach {
+        let limits = Limits {
             behind: MediaTime::ZERO,
             after_loss: free,
             after_pause: free,
             waited: (arrival - self.newest_arrival).into(),
         };
-        let Placement::Next(next) = self.timeline.place(&held.audio(), reach) else { return false };
+        let Placement::Next(next) = self.timeline.place(&held.audio(), limits) else {
+            return false;
+        };
         self.append(arrival, &held.audio(), next, mark);
         true
     }
@@ -361,7 +364,7 @@ impl Playout {
         let span = self.policy.place(now, &next, &mut self.jitter);
         self.timeline.advance(audio, &next, span);
         self.newest_arrival = now;
-        self.replay = Replay::default();
+        self.restart_detector = RestartDetector::default();
         let stored = self.jitter.buffer.insert(span, audio.format, audio.payload, lost_until);
         mark(if stored { Mark::Stored } else { Mark::Discarded });
 
@@ -372,7 +375,7 @@ impl Playout {
         }
     }
 
-    /// Marks the missing blocks that the timer has not filled, and returns where they end.
+    /// Traces the lost blocks that have not been concealed yet, and returns where the loss ends.
     fn mark_gap(&self, next: &Next, mark: &mut impl FnMut(Mark)) -> MediaTime {
         let tail = next.previous.end();
         let cursor = self.policy.filled_until(&self.jitter);
@@ -396,7 +399,7 @@ impl Playout {
         span: Span,
         mark: &mut impl FnMut(Mark),
     ) -> Verdict {
-        // A duplicate says nothing of how long packets take, nor does an old numbering.
+        // Duplicates and packets from before a restart must not enter the delay estimate.
         if self.timeline.claim(audio.header.sequence) {
             self.policy.note_reordered(now, span);
         }
@@ -404,7 +407,7 @@ impl Playout {
             && self.jitter.buffer.insert(span, audio.format, audio.payload, MediaTime::MIN)
         {
             mark(Mark::Stored);
-        } else if self.replay.extend(now, audio.header) >= PATIENCE {
+        } else if self.restart_detector.extend(now, audio.header) >= SETTLING_TIME {
             self.restart(now, audio, None, mark);
             return Verdict::Restarted(audio.header.sequence);
         } else {

@@ -1,4 +1,4 @@
-//! What the two ways of choosing the delay have in common.
+//! The interface and state that fixed and adaptive playout share.
 
 use super::Request;
 use super::decoder::StreamDecoder;
@@ -7,7 +7,7 @@ use crate::base::time::{MediaTime, Span, Time};
 use crate::base::trace::Mark;
 use crate::media::buffer::Buffer;
 
-/// How much sound has been made up, added and removed since the start.
+/// Total audio concealed, and added or removed to adjust the playout delay.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Adjustments {
     pub concealed: MediaTime,
@@ -15,14 +15,14 @@ pub(crate) struct Adjustments {
     pub removed: MediaTime,
 }
 
-/// What a policy works on.
+/// The state that a playout policy acts on.
 pub(super) struct JitterBuffer {
     pub buffer: Buffer,
     pub decoder: StreamDecoder,
     pub adjustments: Adjustments,
     /// The longest of the recent blocks.
     pub block: MediaTime,
-    /// What the output has taken early.
+    /// Audio that the output has pulled ahead of time.
     pub reserve: MediaTime,
     /// The sender has said that it is pausing.
     pub paused: bool,
@@ -46,16 +46,16 @@ pub(super) trait Policy {
 
     fn is_playing(&self) -> bool;
 
-    /// Up to where playout has had sound, real or made up.
+    /// The stream position up to which audio has been played or concealed.
     fn filled_until(&self, jitter: &JitterBuffer) -> MediaTime;
 
-    /// Where the newest packet plays. It is stored there next.
+    /// Chooses the position at which the newest packet is stored and played.
     fn place(&mut self, now: Time, next: &Next, jitter: &mut JitterBuffer) -> Span;
 
     /// A packet has come after a later one.
     fn note_reordered(&mut self, _now: Time, _span: Span) {}
 
-    /// Where a new numbering starts, of which `buffered` has come.
+    /// Chooses the position of a restarted stream, of which `buffered` has already arrived.
     fn restart(&mut self, now: Time, buffered: MediaTime, jitter: &JitterBuffer) -> MediaTime;
 
     /// Something happened that may have left the buffer too full.

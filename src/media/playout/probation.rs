@@ -1,4 +1,4 @@
-//! Telling a sender that has restarted its numbering from a packet that has lost its way.
+//! Tells a sender that restarted its numbering from a stray packet (compare RFC 3550 A.1).
 
 use std::time::Duration;
 
@@ -7,10 +7,10 @@ use crate::base::time::Time;
 use crate::wire::payload::Format;
 use crate::wire::rtp::Header;
 
-/// A run of misfits survives this much loss.
+/// The largest step in sequence numbers that still counts as consecutive, to allow for loss.
 const MAX_STEP: i64 = 4;
 
-/// A packet kept until the next one shows what it was.
+/// A packet on probation, kept until the next one confirms or refutes it.
 pub(crate) struct Held {
     header: Header,
     format: Format,
@@ -39,11 +39,11 @@ fn follows(earlier: &Header, later: &Header) -> bool {
         && (1..=MAX_STEP).contains(&later.sequence.since(earlier.sequence))
 }
 
-/// Old-looking packets that come in order, with no new one between them.
+/// Tracks a run of consecutive packets that all look old, as after a restart at a lower number.
 #[derive(Default)]
-pub(super) struct Replay(Option<(Header, Time)>);
+pub(super) struct RestartDetector(Option<(Header, Time)>);
 
-impl Replay {
+impl RestartDetector {
     /// Returns how long the run has lasted.
     pub fn extend(&mut self, now: Time, header: Header) -> Duration {
         let since = match self.0 {

@@ -1,6 +1,6 @@
-//! Playout of payloads that cannot be stretched or concealed: each whole, in order, at its time.
+//! A jitter buffer for opaque payloads, which cannot be time-stretched or concealed.
 //!
-//! As for sound, the *lag* is the time at which something plays, less its place in the stream.
+//! The *lag* is a payload's playout time minus its position in the stream.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
@@ -10,12 +10,12 @@ use super::delay_estimator::{DelayEstimator, Statistic};
 use crate::base::time::{MediaTime, Time};
 use crate::wire::rtp::Timestamp;
 
-/// For the scheduler.
+/// Extra delay that covers scheduling latency.
 const MARGIN: MediaTime = MediaTime::from_millis(3);
-/// So much lag to spare is left alone, since each change is itself jitter.
+/// Excess lag up to this is kept, since each correction adds jitter to the output.
 const TOLERANCE: MediaTime = MediaTime::from_millis(5);
-/// The share by which playout runs fast to shed the rest.
-const HASTE: f32 = 0.05;
+/// The fraction by which playout speeds up to shed excess lag.
+const SPEED_UP: f32 = 0.05;
 const MAX_STRETCHED_ERROR: MediaTime = MediaTime::from_millis(400);
 /// Past either of these, the oldest plays early.
 const MAX_PAYLOADS: usize = 4096;
@@ -29,15 +29,15 @@ struct Waiting<T> {
 }
 
 pub(crate) struct Queue<T> {
-    /// The least and the most that the fastest packets wait.
+    /// The minimum and maximum buffering delay.
     pub bounds: RangeInclusive<Duration>,
-    /// How much longer everything waits, to be in step with another stream.
+    /// Additional delay that synchronises this stream with another.
     pub extra: MediaTime,
     clock_rate: u32,
     estimator: DelayEstimator,
     /// The last timestamp, and its ticks since the first.
     last: (Timestamp, i64),
-    /// By sequence numbers that count their wraps.
+    /// Keyed by extended sequence number.
     waiting: BTreeMap<i64, Waiting<T>>,
     bytes: usize,
     lag: Option<MediaTime>,
@@ -94,14 +94,14 @@ impl<T> Queue<T> {
         }
     }
 
-    /// How long the network needs the fastest packets to wait.
+    /// The buffering delay that the measured jitter requires.
     pub fn need(&self) -> Duration {
         let DelayEstimator { rare_jitter, fastest, slowest, .. } = self.estimator;
-        let jitter = if self.estimator.is_informed() { rare_jitter } else { slowest - fastest };
+        let jitter = if self.estimator.has_enough_data() { rare_jitter } else { slowest - fastest };
         (jitter + MARGIN).duration()
     }
 
-    /// Without `extra`.
+    /// The current lag, not counting `extra`.
     pub fn lag(&self) -> Option<MediaTime> {
         self.lag
     }
@@ -140,7 +140,7 @@ impl<T> Queue<T> {
         let spare = lag - wanted.max(self.estimator.slowest);
         self.lag = Some(match spare {
             _ if spare > MAX_STRETCHED_ERROR => lag - spare,
-            _ if spare > TOLERANCE => lag - step.scaled(HASTE).min(spare),
+            _ if spare > TOLERANCE => lag - step.scaled(SPEED_UP).min(spare),
             _ => lag,
         });
     }

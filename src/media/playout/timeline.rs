@@ -1,23 +1,23 @@
-//! From a sender's numbering to places on the receiver's own axis.
+//! Maps RTP sequence numbers and timestamps to positions on the receiver's timeline.
 
 use super::Audio;
 use crate::base::time::{MediaTime, Span};
 use crate::wire::rtp::{Sequence, Timestamp};
 
-/// Timestamps this close to contiguous come from a sender's wall clock or rounding. They make no pause.
-const WOBBLE: MediaTime = MediaTime::from_millis(5);
-/// A pause is stamped too long if it ends this much sooner than the fastest packets would let it.
-const EARLY: MediaTime = MediaTime::from_millis(20);
-/// The share of the time by which the fastest packet is forgotten.
-const FORGETTING: f32 = 0.02;
-/// Lost packets that held no audio leave a gap in sequence numbers and none in time.
-const LOST_WITHOUT_TRACE: i64 = 4;
+/// Timestamp errors up to this come from rounding or a sender's wall clock, and are ignored.
+const TIMESTAMP_TOLERANCE: MediaTime = MediaTime::from_millis(5);
+/// A timestamp gap that exceeds the gap in arrival times by more than this is shortened.
+const MAX_PAUSE_EXCESS: MediaTime = MediaTime::from_millis(20);
+/// How fast the minimum transit time is forgotten, as a fraction of the elapsed time.
+const LATENESS_DECAY: f32 = 0.02;
+/// How many lost packets may have held no audio, and so left no gap in the timestamps.
+const MAX_LOST_NON_AUDIO: i64 = 4;
 /// How far ahead of the stream a packet without audio may be and still belong to it.
-const FILLER_REACH: i64 = 8;
+const MAX_NON_AUDIO_STEP: i64 = 8;
 
 /// How far from the newest block a packet can credibly lie.
 #[derive(Clone, Copy)]
-pub(super) struct Reach {
+pub(super) struct Limits {
     pub behind: MediaTime,
     pub after_loss: MediaTime,
     pub after_pause: MediaTime,
@@ -27,7 +27,7 @@ pub(super) struct Reach {
 
 /// How a packet relates to the newest one so far.
 pub(super) enum Placement {
-    /// It is newer, and its two numbers agree on that.
+    /// It is newer by both sequence number and timestamp.
     Next(Next),
     /// It is older, or the same again.
     Behind(Span),
@@ -42,12 +42,12 @@ pub(super) struct Next {
     pub previous: Span,
     /// Sequence numbers between the two that no packet has used.
     pub missing: i64,
-    pace: Pace,
+    skew: TimestampSkew,
 }
 
-/// What the arrivals have shown about the timestamps.
+/// Errors in the sender's timestamps, inferred from arrival times.
 #[derive(Clone, Copy, Default)]
-struct Pace {
+struct TimestampSkew {
     /// How much longer than the fastest recent packet the newest one took.
     lateness: MediaTime,
     /// By how much each timestamp steps too far, as when it counts twice the samples.
@@ -60,7 +60,7 @@ impl Next {
             span,
             previous: Span { start: span.start - span.length, ..span },
             missing: 0,
-            pace: Pace::default(),
+            skew: TimestampSkew::default(),
         }
     }
 
@@ -69,19 +69,19 @@ impl Next {
     }
 }
 
-/// Everything is measured from the newest block, so wrap-around needs no care.
+/// Positions are relative to the newest block, so wrap-around needs no special case.
 pub(super) struct Timeline {
     sequence: Sequence,
     timestamp: Timestamp,
     clock_rate: u32,
     newest: Span,
     /// Packets without audio that have used up sequence numbers after the newest block's.
-    fillers: i64,
+    non_audio: i64,
     last_used: Sequence,
     pause_announced: bool,
-    /// Bit n is set while the number n + 1 before the newest has been skipped and not come.
+    /// Bit n is set while the packet n + 1 before the newest is missing.
     awaited: u64,
-    pace: Pace,
+    skew: TimestampSkew,
 }
 
 impl Timeline {
@@ -91,11 +91,11 @@ impl Timeline {
             timestamp: audio.header.timestamp,
             clock_rate: audio.format.clock_rate(),
             newest: span,
-            fillers: 0,
+            non_audio: 0,
             last_used: audio.header.sequence,
             pause_announced: false,
             awaited: 0,
-            pace: Pace::default(),
+            skew: TimestampSkew::default(),
         }
     }
 
@@ -103,44 +103,45 @@ impl Timeline {
         self.newest
     }
 
-    /// Whether the sender has gone over to packets without audio. One alone may lie between blocks.
+    /// Whether the talkspurt has ended. A single non-audio packet, such as DTMF, does not end it.
     pub fn is_paused(&self) -> bool {
-        self.fillers > 1 || self.pause_announced
+        self.non_audio > 1 || self.pause_announced
     }
 
     pub fn announce_pause(&mut self) {
-        self.pause_announced = self.fillers > 0;
+        self.pause_announced = self.non_audio > 0;
     }
 
-    pub fn place(&self, audio: &Audio<'_>, reach: Reach) -> Placement {
+    pub fn place(&self, audio: &Audio<'_>, limits: Limits) -> Placement {
         let length = audio.length();
         let tail = self.newest.end();
         let step = audio.header.sequence.since(self.sequence);
-        let missing = (step - 1 - self.fillers).max(0);
+        let missing = (step - 1 - self.non_audio).max(0);
         let mut start = if audio.format.clock_rate() == self.clock_rate {
             let ticks = audio.header.timestamp.since(self.timestamp);
             self.newest.start + MediaTime::from_frames(ticks, self.clock_rate)
         } else if step > 0 {
             // Timestamps of different clocks cannot be compared (RFC 7160 §3).
-            tail + length * missing.min(LOST_WITHOUT_TRACE)
+            tail + length * missing.min(MAX_LOST_NON_AUDIO)
         } else {
             return Placement::Stray;
         };
         // Where the packet lies if the sender has not paused, whatever is wrong with its timestamps.
         let blocks = if step > 0 { missing + 1 } else { step };
-        let even =
+        let contiguous =
             if step > 0 { tail + length * missing } else { self.newest.start + length * step };
-        let is_near = |offset: MediaTime| (start - offset - even).abs() <= WOBBLE;
+        let is_near =
+            |offset: MediaTime| (start - offset - contiguous).abs() <= TIMESTAMP_TOLERANCE;
         let is_regular = (blocks == 1 || length == self.newest.length) && step != 0;
-        let mut pace = self.pace;
+        let mut skew = self.skew;
         if is_regular && is_near(MediaTime::ZERO) {
-            start = even;
-            pace.overstep = MediaTime::ZERO;
-        } else if is_regular && is_near(pace.overstep * blocks) {
-            start = even;
+            start = contiguous;
+            skew.overstep = MediaTime::ZERO;
+        } else if is_regular && is_near(skew.overstep * blocks) {
+            start = contiguous;
         }
         if step <= 0 {
-            let credible = start < tail && tail - start <= reach.behind;
+            let credible = start < tail && tail - start <= limits.behind;
             return if credible {
                 Placement::Behind(Span { start, length })
             } else {
@@ -152,25 +153,28 @@ impl Timeline {
             start = tail;
         }
         let room = start - tail;
-        let explained = room.covered_by(length.min(self.newest.length)) + LOST_WITHOUT_TRACE;
-        let ahead = if missing > 0 { reach.after_loss } else { reach.after_pause };
+        let explained = room.covered_by(length.min(self.newest.length)) + MAX_LOST_NON_AUDIO;
+        let ahead = if missing > 0 { limits.after_loss } else { limits.after_pause };
         if room < MediaTime::ZERO || room > ahead || missing > explained {
             return Placement::Stray;
         }
-        // The pause that the packet's arrival leaves room for.
-        let pause = reach.waited + pace.lateness - self.newest.length;
-        if missing == 0 && room - pause > EARLY.min(room.scaled(0.5)) && room > MediaTime::ZERO {
+        // The longest pause that is consistent with the packet's arrival time.
+        let pause = limits.waited + skew.lateness - self.newest.length;
+        if missing == 0
+            && room - pause > MAX_PAUSE_EXCESS.min(room.scaled(0.5))
+            && room > MediaTime::ZERO
+        {
             let is_no_pause = pause < length.scaled(0.5);
             start = if is_no_pause { tail } else { tail + pause };
-            pace.overstep = if is_no_pause { room } else { pace.overstep };
+            skew.overstep = if is_no_pause { room } else { skew.overstep };
         }
         let step = start - self.newest.start;
-        pace.lateness =
-            (pace.lateness + reach.waited - step - length.scaled(FORGETTING)).max(MediaTime::ZERO);
-        Placement::Next(Next { span: Span { start, length }, previous: self.newest, missing, pace })
+        skew.lateness = (skew.lateness + limits.waited - step - length.scaled(LATENESS_DECAY))
+            .max(MediaTime::ZERO);
+        Placement::Next(Next { span: Span { start, length }, previous: self.newest, missing, skew })
     }
 
-    /// Where a block lies that the newest packet repeats.
+    /// The position of a redundant block (RFC 2198) carried by the newest packet.
     pub fn place_redundant(&self, audio: &Audio<'_>) -> Option<Span> {
         let ticks = audio.header.timestamp.since(self.timestamp);
         let start = self.newest.start + MediaTime::from_frames(ticks, self.clock_rate);
@@ -180,20 +184,20 @@ impl Timeline {
 
     /// Makes `audio`, which was placed as `next`, the newest block at `span`.
     pub fn advance(&mut self, audio: &Audio<'_>, next: &Next, span: Span) {
-        let mut moved = Self { pace: next.pace, ..Self::new(audio, span) };
+        let mut moved = Self { skew: next.skew, ..Self::new(audio, span) };
         if let Ok(step @ 1..) = u32::try_from(moved.sequence.since(self.sequence)) {
             moved.awaited = self.awaited.unbounded_shl(step) | !u64::MAX.unbounded_shl(step - 1);
         }
-        if self.last_used.since(moved.sequence) > 0 && self.fillers > 0 {
+        if self.last_used.since(moved.sequence) > 0 && self.non_audio > 0 {
             let passed = moved.sequence.since(self.sequence) - 1;
-            moved.fillers = (self.fillers - passed).max(0);
+            moved.non_audio = (self.non_audio - passed).max(0);
             moved.last_used = self.last_used;
             moved.pause_announced = self.pause_announced;
         }
         *self = moved;
     }
 
-    /// Whether an older packet is one that was skipped, and comes for the first time.
+    /// Marks an older packet as received. Returns whether it was missing, rather than a duplicate.
     pub fn claim(&mut self, sequence: Sequence) -> bool {
         let bit = u32::try_from(self.sequence.since(sequence) - 1)
             .map_or(0, |back| 1u64.unbounded_shl(back));
@@ -205,14 +209,14 @@ impl Timeline {
     /// Notes a packet without audio. Returns whether it belongs to the stream.
     pub fn note_non_audio(&mut self, sequence: Sequence) -> bool {
         let step = sequence.since(self.last_used);
-        if step.abs() > FILLER_REACH {
+        if step.abs() > MAX_NON_AUDIO_STEP {
             return false;
         }
         if step > 0 {
             self.last_used = sequence;
         }
         if step != 0 && sequence.since(self.sequence) > 0 {
-            self.fillers += 1;
+            self.non_audio += 1;
         }
         true
     }

@@ -43,7 +43,7 @@ impl Encoding {
         Self::ALL.into_iter().find(|encoding| encoding.name().eq_ignore_ascii_case(&name))
     }
 
-    /// A byte that decodes to silence, or to the nearest thing, however often it is repeated.
+    /// A byte that, repeated, decodes to silence or as near as the encoding allows.
     pub fn silent_byte(self) -> u8 {
         match self {
             Self::L8 => 128,
@@ -62,7 +62,7 @@ pub(crate) struct Format {
     pub encoding: Encoding,
     /// Frames a second.
     pub rate: u32,
-    /// On the wire. conf mixes them down, and sends the same on each.
+    /// Channels on the wire. conf downmixes on receipt, and sends the same audio on each.
     pub channels: u8,
 }
 
@@ -85,13 +85,13 @@ impl Format {
         if rate == self.rate { self } else { Self { payload_type: PayloadType(96), rate, ..self } }
     }
 
-    /// Timestamp ticks a second. G.722 keeps an old mistake (RFC 3551 §4.5.2).
+    /// The RTP clock rate. G.722's is half its sample rate (RFC 3551 §4.5.2).
     pub fn clock_rate(self) -> u32 {
         if self.encoding == Encoding::G722 { self.rate / 2 } else { self.rate }
     }
 
     /// The smallest whole piece of a payload, as bytes and frames. Opus has none.
-    fn grain(self) -> Option<(usize, usize)> {
+    fn unit(self) -> Option<(usize, usize)> {
         let channels = usize::from(self.channels);
         match self.encoding {
             Encoding::L8 | Encoding::Pcmu | Encoding::Pcma => Some((channels, 1)),
@@ -104,12 +104,12 @@ impl Format {
 
     /// The size of a payload that holds `frames`, if that is fixed.
     pub fn payload_size(self, frames: usize) -> Option<usize> {
-        self.grain().map(|(bytes, grain)| frames / grain * bytes)
+        self.unit().map(|(bytes, unit)| frames / unit * bytes)
     }
 
     /// The frames in a payload of `size` bytes, if its size tells.
     pub fn frames_in_size(self, size: usize) -> Option<usize> {
-        let (bytes, frames) = self.grain()?;
+        let (bytes, frames) = self.unit()?;
         (size > 0 && size.is_multiple_of(bytes)).then_some(size / bytes * frames)
     }
 
@@ -123,23 +123,22 @@ impl Format {
 
     /// The frames in a block for a `wanted` packet duration. The error says what is allowed.
     pub fn block_frames(self, wanted: Duration) -> Result<usize, String> {
-        let Some((bytes, grain)) = self.grain() else {
+        let Some((bytes, unit)) = self.unit() else {
             let exact = |&frames: &usize| duration_of(frames as u64, self.rate) == wanted;
             let millis = opus::BLOCKS.map(|frames| (frames as f32 / 48.0).to_string());
             let allowed = || format!("Opus has packets of {} ms", millis.join(", "));
             return opus::BLOCKS.into_iter().find(exact).ok_or_else(allowed);
         };
         let in_powers_of_two = self == Self::L8 || self == Self::L16;
-        let most = MAX_PAYLOAD / bytes * grain;
-        let too_many =
-            if in_powers_of_two { most.next_power_of_two() } else { most + grain } as u64;
+        let most = MAX_PAYLOAD / bytes * unit;
+        let too_many = if in_powers_of_two { most.next_power_of_two() } else { most + unit } as u64;
         match frames_in(wanted, self.rate) {
-            frames if !(grain as u64..too_many).contains(&frames) => {
+            frames if !(unit as u64..too_many).contains(&frames) => {
                 let longest = (too_many * 1000 - 1) / u64::from(self.rate);
                 Err(format!("1 to {longest} ms of {self} fit a datagram"))
             }
             frames if in_powers_of_two => Ok(1 << frames.ilog2()),
-            frames => Ok(frames as usize / grain * grain),
+            frames => Ok(frames as usize / unit * unit),
         }
     }
 

@@ -155,7 +155,7 @@ impl fmt::Display for Mapping {
 /// What a packet holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Content {
-    /// So many frames.
+    /// The format and the number of frames.
     Audio(Format, usize),
     Noise,
     /// A telephone event (RFC 4733).
@@ -198,7 +198,7 @@ impl PayloadMap {
         known.or_else(|| Unplayable::of_static(payload_type).map(Mapping::Unplayable))
     }
 
-    /// These types, with `more` between them and the built-in ones.
+    /// A copy that also looks in `more`, after the user's definitions and before the built-in ones.
     pub fn with_fallback(&self, more: &[Mapping]) -> Self {
         Self { defined: [&self.defined, more].concat() }
     }
@@ -216,7 +216,7 @@ impl PayloadMap {
         }
     }
 
-    /// Takes a packet of redundant audio apart. Any other is one block.
+    /// Splits a redundant audio packet (RFC 2198) into blocks. Any other packet is one block.
     pub fn blocks<'a>(&self, packet: &Packet<'a>) -> Blocks<'a> {
         let is_redundant =
             matches!(self.get(packet.header.payload_type), Some(Mapping::Redundant(..)));

@@ -67,7 +67,7 @@ pub(crate) struct ReportBlock {
     pub ssrc: Ssrc,
     /// Since the previous report, in 256ths.
     pub fraction_lost: u8,
-    /// Signed 24 bits: duplicates count against it.
+    /// Signed 24 bits, since duplicates can make it negative.
     pub cumulative_lost: i32,
     pub highest_sequence: u32,
     /// In timestamp ticks.
@@ -78,10 +78,10 @@ pub(crate) struct ReportBlock {
 }
 
 impl ReportBlock {
-    /// A longer one comes of a wrong report.
+    /// A longer round trip can only come from a faulty report.
     const MAX_ROUND_TRIP: Duration = Duration::from_secs(60);
 
-    /// With the source's last sender report, and when that came.
+    /// Fills in LSR and DLSR from the source's last sender report and its arrival time.
     pub fn answering(self, report: Option<(NtpTime, Time)>, now: Time) -> Self {
         let Some((sent, came)) = report else { return self };
         Self {
@@ -91,7 +91,7 @@ impl ReportBlock {
         }
     }
 
-    /// For a block about us that comes `now` (RFC 3550 §6.4.1).
+    /// The round-trip time, from a block about our stream that arrives `now` (RFC 3550 §6.4.1).
     pub fn round_trip(&self, now: NtpTime) -> Option<Duration> {
         let since_sent = now.compact().wrapping_sub(self.last_report);
         let round_trip = duration_of(

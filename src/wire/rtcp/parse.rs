@@ -158,7 +158,7 @@ impl<'a> Report<'a> {
     }
 }
 
-/// SDES. A damaged item ends the list without spoiling the BYE that may follow it.
+/// An SDES packet. A malformed item ends the list but does not invalidate a BYE after it.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Description<'a> {
     chunks: usize,
