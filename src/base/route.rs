@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-/// A way in and out of an end.
+/// One of an endpoint's local sockets or channels.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Port {
     Media,
@@ -30,7 +30,7 @@ impl Route {
         Self { port: Port::Media, remote }
     }
 
-    /// RTCP goes one port above RTP (RFC 3550 §11), if there is one, or down the same connection.
+    /// The route for RTCP: the next port up if there is one (RFC 3550 §11), or the same connection.
     pub fn beside(mut self) -> Option<Self> {
         if self.port == Port::Media {
             self.remote.set_port(self.remote.port().checked_add(1)?);

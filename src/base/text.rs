@@ -7,7 +7,7 @@ const MAX_LINE: usize = 1 << 18;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Encoding {
-    /// Or a legacy code page, which differs only in text that we pass over.
+    /// Also used for legacy code pages, which differ only in text that is ignored.
     Utf8,
     Utf16 {
         big_endian: bool,
@@ -19,7 +19,7 @@ pub(crate) struct Lines<R> {
     source: R,
     encoding: Encoding,
     after_return: bool,
-    /// Of the line last read, from 1.
+    /// The number of the line last read, from 1.
     pub number: u64,
 }
 

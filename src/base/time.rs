@@ -135,8 +135,8 @@ impl MediaTime {
 impl From<Duration> for MediaTime {
     fn from(duration: Duration) -> Self {
         // Far beyond any call, and far enough from overflow to add and subtract freely.
-        const LONGEST: Duration = Duration::from_secs(1 << 30);
-        Self(frames_in(duration.min(LONGEST), Self::PER_SECOND as u32) as i64)
+        const MAX_DURATION: Duration = Duration::from_secs(1 << 30);
+        Self(frames_in(duration.min(MAX_DURATION), Self::PER_SECOND as u32) as i64)
     }
 }
 

@@ -6,13 +6,13 @@ use crate::base::time::Time;
 
 pub(crate) struct TokenBucket {
     interval: Duration,
-    /// How far the spending may run ahead of the clock.
+    /// The burst size, as the time by which `spent_until` may run ahead of the clock.
     credit: Duration,
     spent_until: Time,
 }
 
 impl TokenBucket {
-    /// So many `at_once`, and after that so many `per_second`.
+    /// Allows a burst of `at_once`, and refills at `per_second`.
     pub fn new(at_once: usize, per_second: u32) -> Self {
         let interval = Duration::from_secs(1) / per_second;
         Self {
@@ -22,7 +22,7 @@ impl TokenBucket {
         }
     }
 
-    /// Returns whether there was one left to take.
+    /// Takes a token, and returns whether one was available.
     pub fn take(&mut self, now: Time) -> bool {
         let is_allowed = self.next() <= now;
         if is_allowed {
@@ -31,7 +31,7 @@ impl TokenBucket {
         is_allowed
     }
 
-    /// From when there is one to take.
+    /// When the next token is available.
     pub fn next(&self) -> Time {
         self.spent_until - self.credit
     }
