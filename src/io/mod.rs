@@ -7,4 +7,5 @@ pub(crate) mod defaults;
 pub(crate) mod event_loop;
 pub(crate) mod impair;
 pub(crate) mod net;
+pub(crate) mod platform;
 pub(crate) mod stats_log;

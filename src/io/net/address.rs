@@ -9,6 +9,9 @@ use socket2::{Domain, Socket, Type};
 use super::interface::Interface;
 use crate::base::error::{Error, Result};
 
+/// Where `conf second` binds when `conf first` has the same port on this host.
+pub(super) const SECOND_LOOPBACK: Ipv4Addr = Ipv4Addr::new(127, 0, 0, 2);
+
 /// ADDRESS or ADDRESS:PORT, as typed.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Target {

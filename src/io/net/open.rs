@@ -9,16 +9,16 @@ use std::time::Duration;
 
 use socket2::{Domain, Type};
 
-use super::address::source_for;
+use super::address::{SECOND_LOOPBACK, source_for};
 use super::interface::{self, Interface, is_this_host};
 use super::port_conflicts::has_conflict;
 use super::{Socket, Streams, Transport};
 use crate::base::error::{Error, Result};
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
+use crate::io::platform;
 
 const REDIAL_INTERVAL: Duration = Duration::from_millis(200);
-pub(super) const SECOND_LOOPBACK: Ipv4Addr = Ipv4Addr::new(127, 0, 0, 2);
 
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
@@ -309,39 +309,13 @@ fn bind(address: SocketAddr, shared: bool) -> Result<socket2::Socket> {
         } else {
             socket.set_only_v6(true)?;
         }
-        #[cfg(target_os = "linux")]
         if address.ip().is_unspecified() {
-            keep_groups_out(&socket, address)?;
+            platform::exclude_multicast(&socket, address)?;
         }
         socket.bind(&address.into())?;
         Ok(socket)
     };
     open().map_err(|cause| Error::Bind { address, cause })
-}
-
-/// Linux gives a wildcard socket every group that any program has joined on its port.
-#[cfg(target_os = "linux")]
-fn keep_groups_out(socket: &socket2::Socket, address: SocketAddr) -> io::Result<()> {
-    use nix::libc::{
-        BPF_ABS, BPF_ALU, BPF_B, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_RSH, SKF_NET_OFF,
-    };
-
-    if address.is_ipv6() {
-        return socket.set_multicast_all_v6(false);
-    }
-    socket.set_multicast_all_v4(false)?;
-    // Some kernels, 6.18 among them, still share out a group's datagrams among all sockets that
-    // reuse the port. This filter drops what is addressed to 224.0.0.0/4.
-    let step = |code: u32, skip_if_not, value| {
-        socket2::SockFilter::new(code as u16, 0, skip_if_not, value)
-    };
-    socket.attach_filter(&[
-        step(BPF_LD | BPF_B | BPF_ABS, 0, (SKF_NET_OFF + 16) as u32),
-        step(BPF_ALU | BPF_RSH, 0, 4),
-        step(BPF_JMP | BPF_JEQ, 1, 224 >> 4),
-        step(BPF_RET, 0, 0),
-        step(BPF_RET, 0, u32::MAX),
-    ])
 }
 
 fn into_transport(pairs: Vec<Pair>, warn: &mut dyn FnMut(String)) -> Result<Transport> {

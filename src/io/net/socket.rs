@@ -2,24 +2,23 @@
 
 use std::cell::Cell;
 use std::collections::HashMap;
-use std::io::{self, IoSlice, IoSliceMut};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::io::{self, IoSliceMut};
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::AsRawFd;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use mio::net::UdpSocket;
 use mio::{Interest, Registry, Token};
 use nix::errno::Errno;
-use nix::libc;
 use nix::sys::socket::{
-    ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg, setsockopt,
-    sockopt,
+    ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, setsockopt, sockopt,
 };
 use nix::sys::time::TimeValLike;
 
 use super::address::source_for;
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
+use crate::io::platform;
 
 /// So few of a flood are read at once that the loop keeps its deadlines.
 const MAX_AT_ONCE: usize = 1024;
@@ -69,13 +68,7 @@ impl Socket {
         setsockopt(&socket, sockopt::ReceiveTimestamp, &true)?;
         let udp = UdpSocket::from_std(socket.into());
         let local = udp.local_addr()?;
-        match local.ip() {
-            IpAddr::V4(Ipv4Addr::UNSPECIFIED) => setsockopt(&udp, sockopt::Ipv4PacketInfo, &true)?,
-            IpAddr::V6(Ipv6Addr::UNSPECIFIED) => {
-                setsockopt(&udp, sockopt::Ipv6RecvPacketInfo, &true)?
-            }
-            _ => {}
-        }
+        platform::enable_packet_info(&udp, local.ip())?;
         Ok(Self {
             udp,
             local,
@@ -160,13 +153,7 @@ impl Socket {
                     received.stamp =
                         time.num_microseconds().try_into().ok().map(Duration::from_micros)
                 }
-                ControlMessageOwned::Ipv4PacketInfo(info) => {
-                    received.local = Some(info.ipi_spec_dst.s_addr.to_ne_bytes().into())
-                }
-                ControlMessageOwned::Ipv6PacketInfo(info) => {
-                    received.local = Some(info.ipi6_addr.s6_addr.into())
-                }
-                _ => {}
+                other => received.local = platform::local_address_in(&other).or(received.local),
             }
         }
         Ok(received)
@@ -188,7 +175,7 @@ impl Socket {
         if let Some(Called { local, is_usual }) = self.called.get_mut(&to)
             && !*is_usual.get_or_insert_with(|| source_for(to, None).is_ok_and(|usual| usual.ip() == *local))
             // The address may have gone since.
-            && send_from(&self.udp, *local, to, datagram).is_ok()
+            && platform::send_from(&self.udp, *local, to, datagram).is_ok()
         {
             return Ok(());
         }
@@ -197,32 +184,6 @@ impl Socket {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 sent => return sent.map(drop),
             }
-        }
-    }
-}
-
-fn send_from(udp: &UdpSocket, from: IpAddr, to: SocketAddr, datagram: &[u8]) -> nix::Result<usize> {
-    let send = |source| {
-        sendmsg(
-            udp.as_raw_fd(),
-            &[IoSlice::new(datagram)],
-            &[source],
-            MsgFlags::empty(),
-            Some(&SockaddrStorage::from(to)),
-        )
-    };
-    match from {
-        IpAddr::V4(from) => {
-            let from = libc::in_addr { s_addr: u32::from_ne_bytes(from.octets()) };
-            send(ControlMessage::Ipv4PacketInfo(&libc::in_pktinfo {
-                ipi_ifindex: 0,
-                ipi_spec_dst: from,
-                ipi_addr: from,
-            }))
-        }
-        IpAddr::V6(from) => {
-            let ipi6_addr = libc::in6_addr { s6_addr: from.octets() };
-            send(ControlMessage::Ipv6PacketInfo(&libc::in6_pktinfo { ipi6_ifindex: 0, ipi6_addr }))
         }
     }
 }

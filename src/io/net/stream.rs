@@ -6,11 +6,10 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use mio::net::TcpStream;
-use nix::libc::{MSG_EOR, MSG_NOSIGNAL};
-use socket2::SockRef;
 
 use crate::base::time::Time;
 use crate::base::token_bucket::TokenBucket;
+use crate::io::platform;
 use crate::wire::framing;
 
 /// A packet that has waited this long is of no more use to a listener.
@@ -40,7 +39,7 @@ impl Stream {
     pub fn new(tcp: TcpStream, now: Time) -> io::Result<Self> {
         tcp.set_nodelay(true)?;
         // What the kernel holds cannot be dropped when it goes stale, so it gets little.
-        SockRef::from(&tcp).set_tcp_notsent_lowat(1024)?;
+        platform::limit_unsent_bytes(&tcp, 1024)?;
         Ok(Self {
             local: tcp.local_addr()?,
             tcp,
@@ -108,8 +107,7 @@ impl Stream {
                 let Some((_, next)) = self.queue.pop_back() else { break };
                 self.begun = next;
             }
-            // Without the end of a record, the kernel would add to its last segment past the limit.
-            match SockRef::from(&self.tcp).send_with_flags(&self.begun, MSG_EOR | MSG_NOSIGNAL) {
+            match platform::send_record(&self.tcp, &self.begun) {
                 Ok(written) => drop(self.begun.drain(..written)),
                 Err(error) if is_not_yet(&error) => break,
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
