@@ -20,7 +20,7 @@ pub(crate) struct Impairment {
     pub delay: Duration,
     /// Each packet takes up to this much longer, evenly spread, and so may be overtaken.
     pub jitter: Duration,
-    /// A bottleneck of so many bits a second, IPv4 and UDP headers included.
+    /// The bottleneck's rate in bits a second, including IPv4 and UDP headers.
     pub rate: Option<u32>,
     pub seed: u64,
 }
@@ -29,7 +29,7 @@ pub(crate) struct Link<T> {
     pub impairment: Impairment,
     random: fastrand::Rng,
     losing: bool,
-    /// When the bottleneck will have passed all that it holds.
+    /// When the bottleneck's queue will be empty.
     busy_until: Time,
     /// By arrival, and then by the order of sending.
     in_flight: BTreeMap<(Time, u64), T>,
@@ -56,7 +56,8 @@ impl<T: Clone> Link<T> {
         }
         let now = self.pass_bottleneck(now, size);
         let Impairment { loss, burst, duplicate, delay, jitter, .. } = self.impairment;
-        // Gilbert's two states, with the odds that give this share of loss in runs of this length.
+        // The Gilbert two-state model, with probabilities that give this loss rate and burst
+        // length.
         let odds = match burst {
             Some(burst) if self.losing => 1.0 - 1.0 / burst,
             Some(burst) => loss / (burst * (1.0 - loss)),

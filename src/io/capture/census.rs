@@ -1,4 +1,4 @@
-//! What a capture holds, for when none of it is RTP, and what could not be read.
+//! Counts a capture's traffic by kind, to explain a file that has no readable RTP.
 
 use std::fmt;
 

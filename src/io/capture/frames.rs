@@ -68,7 +68,7 @@ impl Frames {
         self.census.count(kind.unwrap_or(Kind::NotIp));
     }
 
-    /// A file of nothing but foreign links is an error, not an empty result.
+    /// Ends the capture. Fails if none of its link types was supported.
     pub fn finish(mut self, visit: Visit<'_>) -> io::Result<Reading> {
         if let Some(link) = self.unknown_link.filter(|_| !self.has_known_link) {
             return Err(invalid(format!(
@@ -108,7 +108,8 @@ impl Frames {
         Record { number: self.count, time: self.time, ..Record::default() }
     }
 
-    /// Visits what is in `packet`, which lies inside so many `tunnels`. Returns what it was, if IP.
+    /// Visits the contents of `packet`, which is nested `tunnels` deep. Returns its kind if it is
+    /// IP.
     fn unwrap(&mut self, packet: Inner<'_>, tunnels: u8, visit: Visit<'_>) -> Option<Kind> {
         if tunnels > MAX_TUNNELS {
             self.census.too_deep += 1;
@@ -131,7 +132,7 @@ impl Frames {
         let ip = net.ip_payload_ref()?;
         let reassembled;
         let payload = match fragment {
-            // Of a snapshot that cut the fragments, the first still has the headers.
+            // Truncated fragments cannot be reassembled, but the first still has the headers.
             Some(fragment) if ip.incomplete && fragment.offset.value() > 0 => {
                 return Some(Kind::OtherIp);
             }

@@ -29,7 +29,8 @@ use frames::Frames;
 use crate::base::error::{Error, Result, invalid};
 use crate::base::route::Port;
 
-/// gzip may unpack to so many times its size, and to this much in any case. A call of pure silence packs 40 times.
+/// Guards against gzip bombs: the limit is this ratio, but at least `ALWAYS_UNPACKED` bytes. A call
+/// of pure silence compresses 40 times.
 const MAX_EXPANSION: u64 = 200;
 const ALWAYS_UNPACKED: u64 = 16 << 20;
 const BUFFER_SIZE: usize = 1 << 16;
@@ -43,9 +44,9 @@ pub(crate) struct Record<'a> {
     pub time: Duration,
     pub from: Option<SocketAddr>,
     pub to: Option<SocketAddr>,
-    /// Which of a session's ports it came to, if the file says. Then it is no other traffic.
+    /// Whether it is RTP or RTCP, if the file says. If set, it cannot be unrelated traffic.
     pub port: Option<Port>,
-    /// What was kept of it.
+    /// The captured bytes, which may be truncated.
     pub data: &'a [u8],
     /// Its size on the wire.
     pub size: usize,
@@ -55,12 +56,12 @@ pub(crate) struct Record<'a> {
     pub is_numbers_only: bool,
 }
 
-/// What there is to say about a file, besides its records.
+/// Warnings and traffic counts from reading a file.
 #[derive(Debug, Default)]
 pub(crate) struct Reading {
     /// Each is the end of a sentence about the file.
     pub warnings: Vec<String>,
-    /// For a file of whole frames.
+    /// Only for captures of link-layer frames.
     pub census: Option<Census>,
 }
 
@@ -156,7 +157,7 @@ impl Read for Limited<'_> {
     }
 }
 
-/// Knows the kind of file by its first bytes. Damage after the file's header is no error.
+/// Detects the format by the first bytes. Damage after the file's header is only a warning.
 pub(crate) fn read(
     mut source: impl BufRead,
     mut visit: impl FnMut(&Record<'_>),
@@ -195,5 +196,5 @@ pub(crate) fn read(
     Ok(reading)
 }
 
-/// The outer result is the header's, the inner the records'.
+/// The outer error is from the file's header, and the inner one from its records.
 type Outcome = io::Result<io::Result<()>>;

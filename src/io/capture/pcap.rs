@@ -37,7 +37,7 @@ pub(super) fn read(source: impl Read, frames: &mut Frames, visit: Visit<'_>) -> 
     Ok(Ok(()))
 }
 
-/// Writes datagrams in made-up Ethernet frames.
+/// Writes datagrams in synthetic Ethernet frames.
 pub(super) struct Writer<W: Write> {
     file: PcapWriter<W>,
     frame: Vec<u8>,

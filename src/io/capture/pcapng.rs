@@ -76,7 +76,7 @@ impl Reader {
         }
         let kind = self.number(&start, 0, 4).unwrap_or(0) as u32;
         if size > MAX_BLOCK {
-            // Such as the secrets of many TLS connections.
+            // Skip an oversized block, such as one full of TLS secrets.
             let rest = (size - start.len()) as u64;
             let skipped = io::copy(&mut io::Read::take(source, rest), &mut io::sink())?;
             return if skipped < rest { Err(io::ErrorKind::UnexpectedEof.into()) } else { Ok(0) };

@@ -30,7 +30,7 @@ pub(super) fn read(mut source: impl BufRead, visit: Visit<'_>) -> Outcome {
     Ok(read_records(source, start, visit))
 }
 
-/// Such a version writes the address of its buffer for each record, and what lies after that.
+/// Detects files from a faulty rtpdump that writes its buffer's address in place of each record.
 fn holds_pointers(records: &[u8]) -> bool {
     let is_pointer = matches!(records, [_, _, _, _, _, 1..=255, 0, 0, ..]);
     is_pointer && records.get(20..28).is_some_and(|second| *second == records[..8])
@@ -49,7 +49,7 @@ fn read_records(mut source: impl BufRead, start: Duration, visit: Visit<'_>) -> 
             0,
         );
         source.read_exact(&mut data)?;
-        // Only RTP has its size noted. Some recorders keep more than that, as padding.
+        // The size field is 0 for RTCP. Some recorders store padding beyond the size.
         let (port, size) =
             if size == 0 { (Port::Control, data.len()) } else { (Port::Media, size) };
         let data = &data[..size.min(data.len())];
@@ -65,7 +65,7 @@ pub(super) fn write_header(out: &mut Vec<u8>, start: Duration, session: SocketAd
     out.extend(format!("#!rtpplay1.0 {ip}/{}\n", session.port()).as_bytes());
     out.extend((start.as_secs() as u32).to_be_bytes());
     out.extend(start.subsec_micros().to_be_bytes());
-    // rtpdump prints this address as every packet's source, which a group cannot be taken for.
+    // rtpdump prints this as every packet's source, so give only a group, which cannot be one.
     out.extend(if ip.is_multicast() { ip } else { Ipv4Addr::UNSPECIFIED }.octets());
     out.extend(session.port().to_be_bytes());
     out.extend([0; 2]);

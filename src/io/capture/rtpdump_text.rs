@@ -193,7 +193,7 @@ impl Entry {
         true
     }
 
-    /// A last line with no end may have lost part of its SSRC, or of what follows that.
+    /// Whether an unterminated last line was cut off in or after its SSRC.
     fn lacks_its_end(&self, line: &str, ssrcs: &[u32]) -> bool {
         (field(line, "data").is_some() && self.data.len() < self.size)
             || (number(line, "x") == Some(1) && field(line, "ext_len").is_none())
@@ -211,7 +211,7 @@ impl Entry {
             "(RR" => self.begin_packet(RECEIVER_REPORT, line),
             "(SDES" => self.begin_packet(DESCRIPTION, line),
             "(BYE" => self.begin_packet(BYE, line),
-            // Its length is not printed, so it gets the least.
+            // The length is not printed, so assume the minimum.
             "(?" => {
                 self.data.resize(self.packet_end, 0);
                 self.add_words([0x8000_0001 | of("pt") << 16, of("src")]);
@@ -289,7 +289,7 @@ impl Entry {
 
     fn finish(mut self, visit: Visit<'_>) {
         if self.port == Port::Control {
-            // A stray byte keeps what rtpdump could not read unreadable.
+            // An extra byte keeps a packet malformed if rtpdump reported it so.
             self.data.resize(self.packet_end + usize::from(self.malformed), 0);
             self.size = self.data.len();
         }

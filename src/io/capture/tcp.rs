@@ -1,7 +1,7 @@
-//! Packets and messages out of TCP connections.
+//! TCP reassembly: extracts packets and signalling messages from captured connections.
 //!
-//! A connection is followed from the first segment that begins like one of them. So a capture
-//! may start in its middle or lack a segment, and other traffic costs no memory.
+//! A connection is tracked from the first segment that starts with a known framing. So a capture
+//! may begin mid-connection or lack a segment, and other traffic costs no memory.
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -12,7 +12,7 @@ use super::census::Census;
 use crate::base::text::header_value;
 use crate::wire::rtp::is_media;
 
-/// Directions that are followed at once. Past this, the half that has been quiet longest is given up.
+/// The most flows tracked at once. Beyond this, the least recently active half is dropped.
 pub(super) const MAX_CONNECTIONS: usize = 1024;
 /// How much may wait for a missing segment, and how long a message of SIP or RTSP may be.
 pub(super) const MAX_WAITING: usize = 64 * 1024;
@@ -34,7 +34,7 @@ enum Framing {
 }
 
 enum Unit<'a> {
-    /// It takes so many bytes of the stream.
+    /// A complete packet or message, which occupies `size` bytes of the stream.
     Whole {
         size: usize,
         data: &'a [u8],
@@ -123,13 +123,13 @@ struct Flow {
     next: u32,
     /// The start of a unit.
     unfinished: Vec<u8>,
-    /// Segments that came before one that is missing.
+    /// Out-of-order segments, waiting for a missing earlier one.
     waiting: Vec<(u32, Vec<u8>)>,
     last_seen: u64,
 }
 
 impl Flow {
-    /// Returns whether the stream still makes sense.
+    /// Appends a segment. Returns false if the stream no longer fits its framing.
     fn push(&mut self, sequence: u32, payload: &[u8], deliver: Deliver<'_>) -> bool {
         let repeated = self.next.wrapping_sub(sequence) as usize;
         let Some(new) = payload.get(repeated..) else { return true };
@@ -260,7 +260,7 @@ impl Connections {
         if self.flows.len() >= MAX_CONNECTIONS {
             let mut times: Vec<_> = self.flows.values().map(|flow| flow.last_seen).collect();
             let median = *times.select_nth_unstable(MAX_CONNECTIONS / 2).1;
-            // A quiet connection between two units loses nothing, since it is found again.
+            // A flow dropped between two units loses nothing, since it is detected again.
             let unfinished = |flow: &&Flow| {
                 flow.last_seen < median && !(flow.unfinished.is_empty() && flow.waiting.is_empty())
             };

@@ -1,4 +1,4 @@
-//! The way between a session and its sockets, past the emulator and the capture file.
+//! Connects a session to its sockets, through the network emulator and the capture file.
 
 use std::time::Duration;
 
@@ -28,7 +28,7 @@ impl Network {
         Self { transport, impaired, dump, last_failure: None, datagram: vec![0; 1 << 16] }
     }
 
-    /// When the emulator lets go of its next datagram.
+    /// When the emulator releases its next datagram.
     pub(super) fn deadline(&self) -> Option<Time> {
         self.impaired.as_ref()?.next_arrival()
     }
@@ -102,7 +102,7 @@ impl Network {
             }
             return Ok(());
         }
-        // A dump that has failed is let go, so that the BYE still leaves.
+        // A dump that fails is dropped, so that the BYE can still be sent.
         if let Some(mut dump) = self.dump.take_if(|_| is_media(datagram)) {
             if let Some(source) = self.transport.source_for(route) {
                 dump.write(now, source, route.remote, datagram)?;

@@ -1,32 +1,36 @@
-//! Keeps others from flooding the log.
+//! Rate-limits events, so that remote peers cannot flood the log.
 
 use crate::base::time::Time;
 use crate::base::token_bucket::TokenBucket;
 use crate::endpoint::{Event, Notice};
 
-/// Lines of one kind.
+/// The rate limit for one class of events.
 struct Lane {
     bucket: TokenBucket,
-    /// The newest that had to wait, and how many it has displaced.
+    /// The newest event over the limit, and how many earlier ones it replaced.
     held: Option<(Event, u64)>,
 }
 
 pub(crate) struct Throttle {
-    /// Apart, so that strangers cannot crowd out the news of those who take part.
+    /// Limited separately, so that refused strangers cannot crowd out participants' events.
     refusals: Lane,
-    news: Lane,
+    general: Lane,
     chat: Lane,
 }
 
 impl Throttle {
-    /// All of so many `participants` may come and go at once.
+    /// The burst allows all `participants` to join and leave at once.
     pub fn new(participants: usize) -> Self {
         let lane = |at_once, per_second| Lane {
             bucket: TokenBucket::new(at_once, per_second),
             held: None,
         };
         // Chat has room for all that a server passes on, and for the backlog of an outage.
-        Self { refusals: lane(10, 1), news: lane(50 + 2 * participants, 1), chat: lane(1024, 25) }
+        Self {
+            refusals: lane(10, 1),
+            general: lane(50 + 2 * participants, 1),
+            chat: lane(1024, 25),
+        }
     }
 
     /// Returns the event, unless it must wait.
@@ -36,7 +40,7 @@ impl Throttle {
             Event::Notice(
                 Notice::Said { .. } | Notice::NotPassedOn { .. } | Notice::Unconfirmed(_),
             ) => &mut self.chat,
-            Event::Notice(_) | Event::Described(..) | Event::TakenOver(_) => &mut self.news,
+            Event::Notice(_) | Event::Described(..) | Event::TakenOver(_) => &mut self.general,
             _ => return Some(event),
         };
         if lane.held.is_none() && lane.bucket.take(now) {
@@ -46,15 +50,15 @@ impl Throttle {
         None
     }
 
-    /// An event whose turn has come, and how many were left out before it.
+    /// A held event that may now be shown, and how many were suppressed before it.
     pub(super) fn release(&mut self, now: Time) -> Option<(Event, u64)> {
-        [&mut self.refusals, &mut self.news, &mut self.chat]
+        [&mut self.refusals, &mut self.general, &mut self.chat]
             .into_iter()
             .find_map(|lane| lane.held.take_if(|_| lane.bucket.take(now)))
     }
 
     pub(super) fn deadline(&self) -> Option<Time> {
-        [&self.refusals, &self.news, &self.chat]
+        [&self.refusals, &self.general, &self.chat]
             .into_iter()
             .filter(|lane| lane.held.is_some())
             .map(|lane| lane.bucket.next())

@@ -52,7 +52,7 @@ impl FromStr for Target {
 }
 
 impl Target {
-    /// Where to call it.
+    /// The address to send to. An unspecified address means loopback.
     pub fn resolve(&self, default_port: u16) -> Result<SocketAddr> {
         let mut address = self.resolve_as_given(default_port)?;
         if address.ip().is_unspecified() {
@@ -73,7 +73,7 @@ impl Target {
         Ok(address)
     }
 
-    /// `None` if it was given as a number.
+    /// The host name, or `None` for a numeric address.
     #[cfg(feature = "web")]
     pub fn name(&self) -> Option<&str> {
         (!self.host.contains(':') && self.host.parse::<IpAddr>().is_err()).then_some(&self.host)

@@ -57,7 +57,7 @@ pub(super) fn join(socket: &Socket, group: IpAddr, on: Option<Interface>) -> io:
     }
 }
 
-/// Of every network, or of one that this host is on.
+/// Whether `ip` is 255.255.255.255 or the broadcast address of a local network.
 pub(crate) fn is_broadcast(ip: IpAddr) -> bool {
     let of_network = |entry: InterfaceAddress| {
         Some(entry.address?.as_sockaddr_in()?.ip() | !entry.netmask?.as_sockaddr_in()?.ip())
@@ -70,7 +70,8 @@ pub(super) fn is_this_host(ip: IpAddr) -> bool {
     ip.is_loopback() || local_addresses().is_ok_and(|all| all.iter().any(|(_, own)| *own == ip))
 }
 
-/// Of the family of `like`, those that reach furthest first. Link-local ones need a zone, which no URL has.
+/// This host's addresses in the family of `like`, widest scope first. IPv6 link-local addresses are
+/// left out, since a URL cannot carry their zone.
 #[cfg(feature = "web")]
 pub(crate) fn own_addresses(like: IpAddr) -> Vec<IpAddr> {
     let is_usable = |ip: &IpAddr| match ip {

@@ -31,7 +31,7 @@ pub(crate) fn largest_unfragmented(to: SocketAddr) -> usize {
     1500 - 8 - if to.is_ipv4() { 20 } else { 40 }
 }
 
-/// An end's sockets.
+/// An endpoint's sockets.
 #[derive(Default)]
 pub(crate) struct Transport {
     /// Those for RTP come first, so that a BYE is read after the audio that came before it.
@@ -42,7 +42,7 @@ pub(crate) struct Transport {
     interface: Option<String>,
     /// For sockets that are bound to one address: how to open them anew, and when that may next be tried.
     dialled: Option<(Settings, Time)>,
-    /// Their new address, for the driver to take.
+    /// The new local address after a rebind, for the driver to take.
     pub moved_to: Option<SocketAddr>,
 }
 
@@ -55,10 +55,11 @@ impl Transport {
         Ok(Self { streams: Streams::connected(to)?, ..Self::default() })
     }
 
-    /// Has the poll watch the sockets, but for those whose last turn read no more than `unwatched`.
+    /// Registers the sockets with the poll, except RTP sockets whose last batch had at most
+    /// `unwatched` datagrams.
     ///
-    /// When the loop comes by soon anyway, a steady flow of RTP need not wake it. That halves the
-    /// cost of a call, and the kernel keeps the times.
+    /// If a timer wakes the loop soon anyway, steady RTP need not wake it too. That halves the CPU
+    /// cost of a call, and kernel timestamps keep the arrival times exact.
     pub fn watch(&mut self, registry: &Registry, unwatched: usize) -> io::Result<()> {
         let mut sockets = self.sockets.iter_mut().enumerate();
         sockets.try_for_each(|(index, socket)| socket.watch(registry, Token(index), unwatched))?;
@@ -77,7 +78,7 @@ impl Transport {
         self.streams.note_all_ready();
     }
 
-    /// Of RTP, over UDP.
+    /// The local address of the RTP socket.
     pub fn local_address(&self) -> Option<SocketAddr> {
         self.sockets.first().map(|socket| socket.local)
     }
@@ -90,8 +91,8 @@ impl Transport {
             .or(self.streams.deadline(now))
     }
 
-    /// Hands on the packets that wait, each with its time of arrival and a way to learn where it
-    /// came to. `handle` says whether a packet was of use.
+    /// Passes each waiting packet to `handle`, with its arrival time and a function that gives its
+    /// local address. `handle` returns whether the packet was accepted.
     pub fn receive(
         &mut self,
         now: Time,

@@ -1,7 +1,7 @@
 //! Where each end binds, so that both can live on one host.
 //!
-//! Linux gives a unicast datagram to the socket with the most specific address. So first binds
-//! the wildcard, and second binds an address that first is not called at.
+//! Linux gives a unicast datagram to the socket with the most specific address. So `conf first`
+//! binds the wildcard, and `conf second` binds an address other than the one it calls.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -22,7 +22,7 @@ const REDIAL_INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
-    /// For RTP; RTCP has the next. 0 takes any free pair.
+    /// The RTP port. RTCP uses the next one. 0 picks any free pair.
     pub port: u16,
     pub interface: Option<String>,
     pub ttl: u8,
@@ -30,7 +30,7 @@ pub(crate) struct Settings {
 
 impl Settings {
     /// Sets how a socket sends to a group.
-    fn aim(
+    fn configure_multicast(
         &self,
         socket: &socket2::Socket,
         group: SocketAddr,
@@ -62,7 +62,7 @@ impl Settings {
     }
 }
 
-/// The sockets of first.
+/// Opens the sockets of `conf first`.
 pub(crate) fn listen(
     settings: &Settings,
     group: Option<IpAddr>,
@@ -88,7 +88,7 @@ pub(crate) fn bind_alone(address: SocketAddr) -> Result<Transport> {
     into_transport(vec![Pair::bind_as(address, false)?], &mut drop)
 }
 
-/// One socket, at this port on every address. With IPv6 there is one for IPv4 too, if it can be had.
+/// Binds the wildcard address at the port of `like`. For IPv6, also binds IPv4 if possible.
 #[cfg(feature = "web")]
 pub(crate) fn bind_everywhere(like: SocketAddr) -> Result<Transport> {
     let v4 = bind((Ipv4Addr::UNSPECIFIED, like.port()).into(), false);
@@ -100,7 +100,7 @@ pub(crate) fn bind_everywhere(like: SocketAddr) -> Result<Transport> {
     Ok(Transport { sockets: sockets.collect::<io::Result<_>>()?, ..Transport::default() })
 }
 
-/// The sockets of second.
+/// Opens the sockets of `conf second`.
 pub(crate) fn dial(
     settings: &Settings,
     to: SocketAddr,
@@ -119,7 +119,7 @@ pub(crate) fn dial(
         Pair::bind(source)?
     };
     for socket in pair.sockets.iter().filter(|_| group) {
-        settings.aim(socket, to, interface)?;
+        settings.configure_multicast(socket, to, interface)?;
     }
     Ok(Transport {
         dialled: Some((settings.clone(), Time::ZERO)),
@@ -138,7 +138,7 @@ pub(crate) fn serve(
     let v6 = bind((Ipv6Addr::UNSPECIFIED, settings.port).into(), false).ok();
     if let Some(group) = group.filter(|group| group.ip().is_multicast()) {
         let socket = if group.is_ipv4() { &v4 } else { v6.as_ref().unwrap_or(&v4) };
-        settings.aim(socket, group, settings.interface_for(group.ip(), warn)?)?;
+        settings.configure_multicast(socket, group, settings.interface_for(group.ip(), warn)?)?;
     }
     let sockets = [v4]
         .into_iter()
@@ -148,7 +148,7 @@ pub(crate) fn serve(
     Transport { sockets, ..Transport::default() }.with_tcp_listener(settings.port, participants)
 }
 
-/// The sockets of a guest. The wildcard address lets it carry on when its own changes.
+/// Opens a room client's sockets. Binding the wildcard lets it survive a change of address.
 pub(crate) fn dial_room(settings: &Settings, server: SocketAddr) -> Result<Transport> {
     source_for(server, None).map_err(|cause| Error::Unreachable { to: server.ip(), cause })?;
     let any: IpAddr =
@@ -162,8 +162,8 @@ pub(crate) fn dial_room(settings: &Settings, server: SocketAddr) -> Result<Trans
     })
 }
 
-/// The sockets of a group's member, and its own address. That has a port of its own, which tells
-/// it from other members on this host.
+/// Opens a group member's sockets and returns its source address, whose ephemeral port tells it
+/// from other members on this host.
 pub(crate) fn join_group(
     settings: &Settings,
     group: SocketAddr,
@@ -257,7 +257,7 @@ fn bind_beside_first(
 struct Pair {
     address: SocketAddr,
     sockets: [socket2::Socket; 2],
-    /// A port of the two that another program has too.
+    /// Either port, if another program has bound it too.
     shared_port: Option<u16>,
 }
 

@@ -1,8 +1,8 @@
 //! Other programs' sockets on our port.
 //!
-//! SO_REUSEPORT lets a bind succeed beside them, and Linux then gives each unicast datagram to
-//! only one. A trial bind cannot tell them from a harmless listener on a group; the kernel's
-//! table can.
+//! With SO_REUSEPORT our bind succeeds anyway, and Linux gives each unicast datagram to only one of
+//! the sockets. A trial bind cannot tell such a conflict from a harmless multicast listener, so
+//! this consults the kernel's socket table.
 
 use std::net::SocketAddr;
 
@@ -15,7 +15,7 @@ pub(super) fn has_conflict(ours: SocketAddr) -> bool {
 }
 
 fn competes(ours: SocketAddr, theirs: SocketAddr) -> bool {
-    // A specific address beats the wildcard, and a second on this host is where it should be.
+    // A specific address wins over the wildcard. `conf second` on this host is expected, though.
     let beats_wildcard = !theirs.ip().is_multicast() && theirs.ip() != SECOND_LOOPBACK;
     ours.port() == theirs.port()
         && !ours.ip().is_multicast()

@@ -20,26 +20,26 @@ use crate::base::route::{Port, Route};
 use crate::base::time::Time;
 use crate::io::platform;
 
-/// So few of a flood are read at once that the loop keeps its deadlines.
+/// Limits the datagrams read per turn, so that a flood cannot make the loop miss deadlines.
 const MAX_AT_ONCE: usize = 1024;
 const BUFFER_SIZE: usize = 1 << 21;
 
-/// Beyond this they are forgotten, and learnt again from the next packets.
-const MAX_CALLERS: usize = 1 << 14;
+/// The table of reply addresses is cleared at this size, and refills from later packets.
+const MAX_REPLY_SOURCES: usize = 1 << 14;
 
-/// An answer must come from the address that was called, or a firewall drops it (RFC 4961).
+/// The local address that a peer sent to. Replies must come from it to pass firewalls (RFC 4961).
 #[derive(Clone, Copy)]
-struct Called {
+struct ReplySource {
     local: IpAddr,
-    /// Whether the kernel would choose it anyway. Not asked until there is something to send.
-    is_usual: Option<bool>,
+    /// Whether the routing table picks this address anyway. Looked up at the first send.
+    is_default: Option<bool>,
 }
 
 struct Received {
     size: usize,
     remote: SocketAddr,
     local: Option<IpAddr>,
-    /// Since 1970.
+    /// The kernel's receive timestamp, since 1970.
     stamp: Option<Duration>,
 }
 
@@ -49,20 +49,20 @@ pub(super) struct Socket {
     pub port: Port,
     /// Readiness is edge-triggered: this stays set until a read would block.
     pub readable: bool,
-    /// Whether the poll knows of it. If not, every turn looks.
+    /// Whether it is registered with the poll. If not, it is read on every turn.
     watched: bool,
-    /// How many datagrams the last fruitful turn read.
+    /// The size of the last non-empty batch of datagrams.
     last_batch: usize,
     last_empty: Time,
     /// On a wildcard socket, the local address that each remote one has sent to.
-    called: HashMap<SocketAddr, Called>,
+    reply_sources: HashMap<SocketAddr, ReplySource>,
     /// The last remote host, and the local address that the routing table has for it.
     routed: Cell<Option<(IpAddr, IpAddr)>>,
 }
 
 impl Socket {
     pub fn new(socket: socket2::Socket, port: Port) -> io::Result<Self> {
-        // The system may grant less, which serves too.
+        // Best effort: smaller buffers work too.
         let _ =
             socket.set_recv_buffer_size(BUFFER_SIZE).and(socket.set_send_buffer_size(BUFFER_SIZE));
         setsockopt(&socket, sockopt::ReceiveTimestamp, &true)?;
@@ -77,7 +77,7 @@ impl Socket {
             watched: false,
             last_batch: 0,
             last_empty: Time::ZERO,
-            called: HashMap::new(),
+            reply_sources: HashMap::new(),
             routed: Cell::new(None),
         })
     }
@@ -107,9 +107,9 @@ impl Socket {
         for count in 1..=MAX_AT_ONCE {
             match self.read(buffer) {
                 Ok(Received { size, remote, local, stamp }) => {
-                    local.into_iter().for_each(|local| self.note_called(remote, local));
+                    local.into_iter().for_each(|local| self.note_reply_source(remote, local));
                     let age = wall_clock.saturating_sub(stamp.unwrap_or(wall_clock));
-                    // The stamp is on the wall clock, which may have been set meanwhile.
+                    // The wall clock may have jumped, so clamp the arrival to the last empty read.
                     let arrival = self.last_empty + (now - self.last_empty).saturating_sub(age);
                     self.last_batch = count;
                     handle(arrival, Route { port: self.port, remote }, self, &buffer[..size]);
@@ -121,12 +121,13 @@ impl Socket {
         }
     }
 
-    fn note_called(&mut self, remote: SocketAddr, local: IpAddr) {
-        if self.called.get(&remote).is_none_or(|called| called.local != local) {
-            if self.called.len() == MAX_CALLERS {
-                self.called.clear();
+    fn note_reply_source(&mut self, remote: SocketAddr, local: IpAddr) {
+        if self.reply_sources.get(&remote).is_none_or(|reply_sources| reply_sources.local != local)
+        {
+            if self.reply_sources.len() == MAX_REPLY_SOURCES {
+                self.reply_sources.clear();
             }
-            self.called.insert(remote, Called { local, is_usual: None });
+            self.reply_sources.insert(remote, ReplySource { local, is_default: None });
         }
     }
 
@@ -163,7 +164,7 @@ impl Socket {
     pub fn local_for(&self, remote: SocketAddr) -> SocketAddr {
         let ip = match self.routed.get() {
             _ if !self.local.ip().is_unspecified() => return self.local,
-            _ if let Some(called) = self.called.get(&remote) => called.local,
+            _ if let Some(reply_sources) = self.reply_sources.get(&remote) => reply_sources.local,
             Some((host, ip)) if host == remote.ip() => ip,
             _ => source_for(remote, None).unwrap_or(self.local).ip(),
         };
@@ -172,8 +173,8 @@ impl Socket {
     }
 
     pub fn send(&mut self, to: SocketAddr, datagram: &[u8]) -> io::Result<()> {
-        if let Some(Called { local, is_usual }) = self.called.get_mut(&to)
-            && !*is_usual.get_or_insert_with(|| source_for(to, None).is_ok_and(|usual| usual.ip() == *local))
+        if let Some(ReplySource { local, is_default }) = self.reply_sources.get_mut(&to)
+            && !*is_default.get_or_insert_with(|| source_for(to, None).is_ok_and(|usual| usual.ip() == *local))
             // The address may have gone since.
             && platform::send_from(&self.udp, *local, to, datagram).is_ok()
         {

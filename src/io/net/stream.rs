@@ -12,53 +12,53 @@ use crate::base::token_bucket::TokenBucket;
 use crate::io::platform;
 use crate::wire::framing;
 
-/// A packet that has waited this long is of no more use to a listener.
+/// A packet queued for this long is too late to play, and is dropped.
 const STALE: Duration = Duration::from_millis(200);
 const MAX_QUEUED: usize = 64;
-/// So little of a flood is read at once that others get their turn.
+/// Limits the bytes read per turn, so that one connection cannot starve the others.
 const MAX_AT_ONCE: usize = 8192;
 
 pub(super) struct Stream {
     pub tcp: TcpStream,
     pub local: SocketAddr,
     opened: Time,
-    /// When it last brought a packet that was of use.
+    /// When it last delivered a packet that was accepted.
     pub used: Option<Time>,
-    /// For all other packets. A connection that outruns it is closed.
-    junk: TokenBucket,
+    /// Limits rejected packets. A connection that exceeds the limit is closed.
+    rejected: TokenBucket,
     reader: framing::Reader,
     /// Newest first.
     queue: VecDeque<(Time, Vec<u8>)>,
-    /// The rest of a packet that has been begun, and so must be finished.
-    begun: Vec<u8>,
-    /// The kernel tells of an error once, and after that only of the end.
+    /// The unsent part of a frame. It cannot be dropped without breaking the framing.
+    unsent: Vec<u8>,
+    /// A send error, kept for `receive`, since the kernel reports it only once.
     failure: Option<io::Error>,
 }
 
 impl Stream {
     pub fn new(tcp: TcpStream, now: Time) -> io::Result<Self> {
         tcp.set_nodelay(true)?;
-        // What the kernel holds cannot be dropped when it goes stale, so it gets little.
+        // Stale packets can only be dropped from our own queue, so keep the kernel's short.
         platform::limit_unsent_bytes(&tcp, 1024)?;
         Ok(Self {
             local: tcp.local_addr()?,
             tcp,
             opened: now,
             used: None,
-            junk: TokenBucket::new(2000, 2000),
+            rejected: TokenBucket::new(2000, 2000),
             reader: framing::Reader::default(),
             queue: VecDeque::new(),
-            begun: Vec::new(),
+            unsent: Vec::new(),
             failure: None,
         })
     }
 
-    pub fn last_sign(&self) -> Time {
+    pub fn last_activity(&self) -> Time {
         self.used.unwrap_or(self.opened)
     }
 
-    /// Hands on each whole packet, to learn whether it was of use. Returns whether more may be
-    /// waiting; the end is an error.
+    /// Passes each complete packet to `handle`, which returns whether it was accepted. Returns
+    /// whether more data may be waiting. End of stream is an error.
     pub fn receive(
         &mut self,
         now: Time,
@@ -80,16 +80,16 @@ impl Stream {
             room -= size;
             self.reader.read(&buffer[..size], |packet| match handle(packet) {
                 true => self.used = Some(now),
-                false => floods |= !self.junk.take(now),
+                false => floods |= !self.rejected.take(now),
             });
         }
         if floods { Err(ErrorKind::QuotaExceeded.into()) } else { Ok(true) }
     }
 
-    /// Returns whether the connection is still sound.
+    /// Sends or queues `packet`. Returns false if the connection has failed.
     pub fn send(&mut self, now: Time, packet: &[u8]) -> bool {
-        if self.begun.is_empty() && self.queue.is_empty() {
-            framing::write(packet, &mut self.begun);
+        if self.unsent.is_empty() && self.queue.is_empty() {
+            framing::write(packet, &mut self.unsent);
         } else {
             let mut frame = Vec::new();
             framing::write(packet, &mut frame);
@@ -99,16 +99,16 @@ impl Stream {
         self.flush(now)
     }
 
-    /// Returns whether the connection is still sound. If not, reading tells why, after all that had come.
+    /// Returns false if the connection has failed. `receive` reports why, after any unread data.
     pub fn flush(&mut self, now: Time) -> bool {
         while self.queue.pop_back_if(|(queued, _)| now - *queued > STALE).is_some() {}
         while self.failure.is_none() {
-            if self.begun.is_empty() {
+            if self.unsent.is_empty() {
                 let Some((_, next)) = self.queue.pop_back() else { break };
-                self.begun = next;
+                self.unsent = next;
             }
-            match platform::send_record(&self.tcp, &self.begun) {
-                Ok(written) => drop(self.begun.drain(..written)),
+            match platform::send_record(&self.tcp, &self.unsent) {
+                Ok(written) => drop(self.unsent.drain(..written)),
                 Err(error) if is_not_yet(&error) => break,
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
                 Err(error) => self.failure = Some(error),

@@ -1,4 +1,4 @@
-//! An end's TCP listeners and connections.
+//! An endpoint's TCP listeners and connections.
 
 use std::collections::{HashMap, VecDeque};
 use std::io::{self, ErrorKind};
@@ -16,16 +16,16 @@ use crate::base::time::Time;
 
 /// Tokens below this are the UDP sockets'.
 const LISTENERS: Token = Token(100);
-/// Besides one for each participant, there is room for so many connections of strangers.
-const MAX_STRANGERS: usize = 256;
-/// A connection that has brought nothing of use is closed after this long.
+/// How many connections are allowed beyond one per participant.
+const MAX_EXTRA_CONNECTIONS: usize = 256;
+/// A connection that has delivered no accepted packet is closed after this long.
 const PROBATION: Duration = Duration::from_secs(10);
-/// So many connections are accepted, and read, in one turn, so that the loop keeps its deadlines.
+/// Limits the connections accepted and read per turn, so that the loop keeps its deadlines.
 const MAX_AT_ONCE: usize = 64;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
-/// TCP's retransmission timer doubles until it far outlasts an outage. So a caller gives up a
-/// connection that has been stuck for this long, and dials again.
-const STUCK: Duration = Duration::from_millis(1500);
+/// A client reconnects after this long without progress, because TCP's exponential backoff can far
+/// outlast the outage itself.
+const STALL_TIMEOUT: Duration = Duration::from_millis(1500);
 const REDIAL_INTERVAL: Duration = Duration::from_millis(200);
 
 struct Connection {
@@ -39,15 +39,15 @@ struct Connection {
 pub(super) struct Streams {
     listeners: Vec<TcpListener>,
     listeners_watched: bool,
-    callers_wait: bool,
+    accept_pending: bool,
     max_connections: usize,
     next_sweep: Option<Time>,
-    /// For a caller, when a packet for an address without a connection may next open one.
+    /// On a client, the earliest time at which a send may open a new connection.
     next_dial: Option<Time>,
     connections: HashMap<SocketAddr, Connection>,
     addresses: HashMap<Token, SocketAddr>,
     opened: usize,
-    /// Connections that the poll does not know yet, that it has woken for, and whose peer has left.
+    /// Connections that are not yet registered, that are readable, and that the peer has closed.
     unwatched: Vec<SocketAddr>,
     ready: VecDeque<SocketAddr>,
     closed: Vec<SocketAddr>,
@@ -69,7 +69,7 @@ impl Streams {
         let v4 = listen(address).map_err(|cause| Error::Bind { address, cause })?;
         let listeners =
             [v4].into_iter().chain(listen((Ipv6Addr::UNSPECIFIED, port).into())).collect();
-        let max_connections = (participants + MAX_STRANGERS).min(spare_descriptors()?);
+        let max_connections = (participants + MAX_EXTRA_CONNECTIONS).min(spare_descriptors()?);
         Ok(Self { listeners, max_connections, ..Self::default() })
     }
 
@@ -108,7 +108,7 @@ impl Streams {
     }
 
     pub fn note_ready(&mut self, token: Token) {
-        self.callers_wait |= token == LISTENERS;
+        self.accept_pending |= token == LISTENERS;
         if let Some(&address) = self.addresses.get(&token) {
             self.enqueue(address);
         }
@@ -121,11 +121,12 @@ impl Streams {
     }
 
     pub fn deadline(&self, now: Time) -> Option<Time> {
-        let has_work = self.callers_wait || !self.ready.is_empty() || !self.closed.is_empty();
+        let has_work = self.accept_pending || !self.ready.is_empty() || !self.closed.is_empty();
         has_work.then_some(now).or(self.next_sweep)
     }
 
-    /// `handle` gets the remote and the local address, and a packet. It says whether that was of use.
+    /// `handle` gets the remote address, the local address and a packet, and returns whether the
+    /// packet was accepted.
     pub fn receive(
         &mut self,
         now: Time,
@@ -147,9 +148,10 @@ impl Streams {
                 Err(error) => {
                     let is_goodbye = match error.kind() {
                         ErrorKind::UnexpectedEof | ErrorKind::ConnectionRefused => true,
-                        // A reset after a silence is the trace of a caller who has dialled again.
+                        // A reset after a silence means that the client has reconnected, not that
+                        // it left.
                         ErrorKind::ConnectionReset | ErrorKind::BrokenPipe => {
-                            now - stream.last_sign() < STUCK / 2
+                            now - stream.last_activity() < STALL_TIMEOUT / 2
                         }
                         _ => false,
                     };
@@ -158,7 +160,7 @@ impl Streams {
                 }
             }
         }
-        if self.callers_wait {
+        if self.accept_pending {
             self.accept(now);
         }
         if self.next_sweep.is_some_and(|sweep| sweep <= now) {
@@ -170,7 +172,7 @@ impl Streams {
         self.closed.pop()
     }
 
-    /// A connection that fails is found by the next read, which still gets what had come.
+    /// Errors are left for the next read, so that data already received is not lost.
     pub fn send(&mut self, now: Time, to: SocketAddr, packet: &[u8]) {
         if self.next_dial.is_some_and(|next| next <= now) && !self.connections.contains_key(&to) {
             self.next_dial = Some(now + REDIAL_INTERVAL);
@@ -200,9 +202,10 @@ impl Streams {
         }
     }
 
-    /// Readiness is edge-triggered, so callers are taken to wait until a listener says otherwise.
+    /// Accepts connections. Readiness is edge-triggered, so more are assumed to be pending until
+    /// `accept` would block.
     fn accept(&mut self, now: Time) {
-        self.callers_wait = false;
+        self.accept_pending = false;
         for index in 0..self.listeners.len() {
             let is_drained = (0..MAX_AT_ONCE).any(|_| match self.listeners[index].accept() {
                 Ok((tcp, remote)) => {
@@ -215,15 +218,15 @@ impl Streams {
                     !matches!(error.kind(), ErrorKind::Interrupted | ErrorKind::ConnectionAborted)
                 }
             });
-            self.callers_wait |= !is_drained;
+            self.accept_pending |= !is_drained;
         }
     }
 
-    /// The oldest stranger gives way to a newcomer. A connection that is in use never does.
+    /// At the limit, closes the oldest idle connection. An active one is never closed.
     fn make_room(&mut self, now: Time) -> bool {
         if self.connections.len() >= self.max_connections {
             let idle = self.connections.iter().filter(|(_, Connection { stream, .. })| {
-                stream.used.is_none_or(|used| now - used > STUCK)
+                stream.used.is_none_or(|used| now - used > STALL_TIMEOUT)
             });
             let Some((&oldest, _)) =
                 idle.min_by_key(|(_, connection)| (connection.stream.used, connection.token))
@@ -239,14 +242,14 @@ impl Streams {
         let strangers =
             self.connections.iter().filter(|(_, connection)| connection.stream.used.is_none());
         let (over, waiting): (Vec<_>, Vec<_>) = strangers
-            .map(|(&address, connection)| (connection.stream.last_sign() + PROBATION, address))
+            .map(|(&address, connection)| (connection.stream.last_activity() + PROBATION, address))
             .partition(|&(end, _)| end <= now);
         over.into_iter().for_each(|(_, address)| self.close(address));
         self.next_sweep = waiting.into_iter().min().map(|(end, _)| end.max(now + PROBATION / 10));
     }
 
     fn add(&mut self, now: Time, remote: SocketAddr, tcp: TcpStream) -> io::Result<()> {
-        SockRef::from(&tcp).set_tcp_user_timeout(self.next_dial.map(|_| STUCK))?;
+        SockRef::from(&tcp).set_tcp_user_timeout(self.next_dial.map(|_| STALL_TIMEOUT))?;
         let stream = Stream::new(tcp, now)?;
         self.close(remote);
         self.opened += 1;
@@ -265,7 +268,8 @@ impl Streams {
     }
 }
 
-/// The usual limit of 1024 open files is there for `select`, which nothing here uses.
+/// Raises the limit on open files, and returns how many connections fit. The default of 1024 only
+/// protects `select`, which conf does not use.
 fn spare_descriptors() -> io::Result<usize> {
     const FOR_ALL_ELSE: usize = 64;
     let (usual, most) = getrlimit(Resource::RLIMIT_NOFILE)?;

@@ -142,7 +142,7 @@ impl Format {
         }
     }
 
-    /// The block in which to answer a peer whose block has `frames`.
+    /// The block length to send to a peer whose blocks have `frames`.
     pub fn answer_frames(self, frames: usize) -> usize {
         match self.encoding {
             Encoding::Opus => {

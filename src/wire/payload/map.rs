@@ -46,13 +46,13 @@ impl Mapping {
         Self::parse_any(number, description)?.1
     }
 
-    /// The same, but a codec that conf lacks is no error.
+    /// Like [`Self::parse`], but an unsupported codec is not an error.
     pub fn describe(number: &str, description: &str) -> Result<Self, MappingError> {
         let (named, playable) = Self::parse_any(number, description)?;
         Ok(playable.unwrap_or(Self::Unplayable(named)))
     }
 
-    /// Gives the type by its name alone, and as conf would play it.
+    /// Returns the type both as an unplayable name and as conf would play it.
     fn parse_any(
         number: &str,
         description: &str,

@@ -11,7 +11,7 @@ use crate::wire::rtp::{Header, Packet};
 const TAG_SIZES: [usize; 3] = [4, 10, 16];
 /// Shorter payloads are too few bytes to call random.
 const MIN_SIZE: usize = 16;
-/// Each sign of SRTP counts one up to this, and each sign of plain RTP one down.
+/// The cap on a score that rises with each sign of SRTP and falls with each sign of plain RTP.
 const MAX_EVIDENCE: u8 = 8;
 
 #[derive(Default)]
@@ -58,12 +58,12 @@ impl SrtpDetector {
             true => (self.evidence + 1).min(MAX_EVIDENCE),
             false => self.evidence.saturating_sub(1),
         };
-        // Real Opus does not fit either where it changes its mode around a pause, but never twice in a row.
+        // Plain Opus can mismatch once, on a mode change around a pause, but never twice in a row.
         self.evidence > u8::from(is_opus)
     }
 }
 
-/// For a stream's first packet, whose duration no timestamp tells yet.
+/// Guesses from the size alone, since a stream's first packet has no timestamp step to check.
 fn has_tag_after_usual_length(size: usize, format: Format) -> bool {
     let Some(ten_millis) = format.payload_size(format.rate as usize / 100) else { return false };
     !size.is_power_of_two() && size > ten_millis && TAG_SIZES.contains(&(size % ten_millis))

@@ -11,7 +11,7 @@ use super::host::{Device, Host, Listing};
 use crate::base::time::frames_in;
 
 pub(super) const DEFAULT: &str = "default";
-/// The device that takes and gives samples without keeping time.
+/// ALSA's null device, which has no clock.
 const CLOCKLESS: &str = "null";
 /// Plug-ins offer this many channels or more, whatever is behind them.
 const ANY_CHANNELS: u32 = 32;
@@ -105,7 +105,7 @@ fn configure(direction: Direction, name: &str, period: Duration) -> Result<Devic
     Ok(Device { inner, config, sample_format, may_be_real_time: card.is_hardware })
 }
 
-/// What is at the end of a device's chain of plug-ins. cpal sees only the start of that.
+/// The device at the end of a chain of plug-ins. cpal sees only the first plug-in.
 #[derive(Default)]
 struct Card {
     channels: Option<u16>,

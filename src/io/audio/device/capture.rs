@@ -1,4 +1,4 @@
-//! From what a microphone's callbacks deliver to the call's blocks. It has no I/O and no clock.
+//! Turns a microphone's callbacks into the call's blocks, without I/O or a clock.
 
 use super::xrun::{DeviceClock, Timing};
 use crate::base::time::{Time, duration_of, frames_in};
@@ -15,7 +15,7 @@ struct Gap {
 #[derive(Default)]
 pub(super) struct Capture {
     clock: DeviceClock,
-    /// Sound at the device's rate, which waits until it is known whether a gap comes before it.
+    /// Audio at the device's rate, held until it is known whether an overrun preceded it.
     held: Vec<f32>,
     resampler: Resampler,
     /// Sound at the call's rate.

@@ -1,4 +1,4 @@
-//! What the three ways to a sound device have in common.
+//! Types shared by the ALSA, PulseAudio and PipeWire back ends.
 
 use std::time::Duration;
 

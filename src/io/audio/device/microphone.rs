@@ -85,7 +85,7 @@ pub(crate) struct Microphone {
     capture: Capture,
     interleaved: Vec<f32>,
     mono: Vec<f32>,
-    /// How long it has given only zeros. `None` once that has been said.
+    /// How long the input has been all zeros. `None` once the warning has been given.
     zeros: Option<Duration>,
 }
 

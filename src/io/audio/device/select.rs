@@ -15,14 +15,14 @@ const SERVER_DEFAULT: [&str; 3] = [alsa::DEFAULT, "pulse", "pipewire"];
 const MAX_ANSWER_TIME: Duration = Duration::from_millis(1800);
 const TRIAL: Preference = Preference { rate: 48000, period: SHORT_PERIOD };
 
-/// A device that was there at the start. It stays with its host, so that conf does not take the
-/// card from a sound server that is restarting.
+/// The device chosen at start-up. It keeps its back end, so that conf does not take the card from a
+/// sound server that is restarting.
 #[derive(Clone)]
 pub(super) struct Selection {
     pub direction: Direction,
     /// For messages, such as `the microphone "default"`.
     pub label: String,
-    /// As it was at the start.
+    /// The channel count at start-up.
     pub channels: u16,
     host: Host,
     /// `None` follows the system's default.
@@ -39,7 +39,7 @@ impl Selection {
         let preset = env::var(variable).ok().filter(|name| !name.is_empty());
         let wanted = wanted.unwrap_or(alsa::DEFAULT).to_owned();
         let device = label(direction, &wanted);
-        in_time(move || Self::find(direction, &wanted, preset.as_deref()))
+        with_timeout(move || Self::find(direction, &wanted, preset.as_deref()))
             .unwrap_or_else(|| Err(Error::SoundSystemHangs.to_string()))
             .map_err(|cause| Error::OpenDevice { device, cause })
     }
@@ -100,17 +100,17 @@ fn label(direction: Direction, name: &str) -> String {
 /// The sound server's devices, and then those of ALSA that open or are busy. Beside a server,
 /// ALSA's many names for each card are left out but for `plughw`.
 pub(crate) fn list_devices(direction: Direction) -> Result<Vec<Listing>> {
-    let server = in_time(move || server_devices(direction)).ok_or(Error::SoundSystemHangs)?;
+    let server = with_timeout(move || server_devices(direction)).ok_or(Error::SoundSystemHangs)?;
     let server = server.map_err(|error| Error::SoundServer(explain(&error)))?;
     let has_server = server.is_some();
     let mut usable = server.unwrap_or_default();
-    for mut listing in in_time(move || alsa::list(direction)).ok_or(Error::SoundSystemHangs)? {
+    for mut listing in with_timeout(move || alsa::list(direction)).ok_or(Error::SoundSystemHangs)? {
         let name = listing.name.clone();
         let is_alias = card_of(&listing).is_some() && !name.starts_with("plughw:");
         if has_server && (SERVER_DEFAULT.contains(&&*name) || is_alias) {
             continue;
         }
-        match in_time(move || alsa::device(direction, Some(&name), SHORT_PERIOD).map(drop)) {
+        match with_timeout(move || alsa::device(direction, Some(&name), SHORT_PERIOD).map(drop)) {
             Some(Ok(())) => {}
             Some(Err(error)) if error.kind() == ErrorKind::DeviceBusy => {
                 listing.description += " (busy)"
@@ -127,7 +127,7 @@ pub(crate) fn list_devices(direction: Direction) -> Result<Vec<Listing>> {
     Ok(usable)
 }
 
-fn in_time<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Option<T> {
+fn with_timeout<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Option<T> {
     let (sender, receiver) = mpsc::channel();
     thread::Builder::new().spawn(move || sender.send(work())).ok()?;
     receiver.recv_timeout(MAX_ANSWER_TIME).ok()
@@ -138,12 +138,12 @@ fn card_of(listing: &Listing) -> Option<&str> {
     listing.name.split_once(":CARD=")?.1.split(',').next()
 }
 
-/// A whole name goes before a whole description or card, and those before a part of either.
-/// Among the devices that fit one rule, the sound server's go first.
+/// Prefers an exact name, then an exact description or card, then a substring of either. On a tie,
+/// the sound server's devices win.
 fn choose<'a>(listings: &'a [Listing], wanted: &str) -> Result<&'a Listing, String> {
     let equals = |text: &str| text.to_lowercase() == wanted.to_lowercase();
     let holds = |text: &str| text.to_lowercase().contains(&wanted.to_lowercase());
-    // Those who name a headset do not mean its speaker's monitor, which has all that the desktop plays.
+    // A monitor source records all desktop audio, so it matches only when asked for by name.
     let is_meant = |listing: &Listing| {
         !listing.name.ends_with(".monitor") || wanted.to_lowercase().contains("monitor")
     };

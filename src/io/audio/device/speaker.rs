@@ -1,7 +1,7 @@
 //! Playback: the loop fills a ring, and the callback empties it.
 //!
-//! The loop keeps two periods of sound in the ring. Below that it asks for the next block. It
-//! takes a substitute only if the ring is still short just before the next callback.
+//! The loop keeps two periods of audio in the ring, and asks for the next block below that. It asks
+//! for concealment only if the ring is still short just before the next callback.
 //!
 //! With a fixed delay the ring also takes blocks early, as a reserve. That adds no delay, since
 //! they would otherwise wait in the jitter buffer. It covers a sudden long period, and spares
@@ -34,13 +34,13 @@ use crate::media::playout::{Need, Request};
 const RESERVE: Duration = Duration::from_millis(70);
 /// How long before a callback the ring must hold its sound.
 const MARGIN: Duration = Duration::from_millis(10);
-/// Callbacks vary in length. The period is the longest of them within so long.
+/// Callbacks vary in length, so the period is the longest one within this time.
 const PERIOD_MEMORY: Duration = Duration::from_secs(1);
 
 /// What the callback and the loop share besides the samples.
 #[derive(Default)]
 struct Shared {
-    /// In nanoseconds. Frame n of the ring is heard n sample periods after this.
+    /// When the ring's frame 0 is heard, in nanoseconds. Frame n follows n sample periods later.
     epoch: AtomicU64,
     has_underrun: AtomicBool,
     /// The callback wakes the loop when the ring holds fewer frames than this.
@@ -154,7 +154,7 @@ fn build(
 }
 
 impl Ring {
-    /// Returns whether the device has gone without sound for a while before it.
+    /// Records a callback. Returns whether the device lost time before it.
     fn handle_callback(&mut self, Callback { at, frames }: Callback) -> bool {
         self.last_callback = at;
         self.last_frames = frames;
@@ -199,8 +199,8 @@ impl Ring {
         MARGIN.min(self.duration(self.period))
     }
 
-    /// When a ring that is too short for the next callback must be filled.
-    fn last_moment(&self) -> Option<Time> {
+    /// The deadline for refilling the ring, if it holds too little for the next callback.
+    fn refill_deadline(&self) -> Option<Time> {
         (self.level() < self.period)
             .then(|| self.last_callback + self.duration(self.last_frames) - self.margin())
     }
@@ -210,7 +210,7 @@ impl Ring {
         let usual = 2 * self.period;
         self.shared.wake_level.store(usual, Relaxed);
         let request = Request {
-            need: if self.last_moment().is_some_and(|moment| moment <= now) {
+            need: if self.refill_deadline().is_some_and(|moment| moment <= now) {
                 Need::Now
             } else {
                 Need::Soon
@@ -224,7 +224,8 @@ impl Ring {
 
     fn write(&mut self, sound: &Sound<'_>) {
         if self.first_frame.is_none() {
-            // Filling the ring with sound instead would take that much out of the jitter buffer.
+            // Prime the ring with silence, since priming it with audio would drain the jitter
+            // buffer.
             self.pending.resize(2 * self.period, 0.0);
             self.first_frame = Some(self.pending.len() as u64);
         }
@@ -239,10 +240,11 @@ pub(crate) struct Speaker {
     reserve: Duration,
     preference: Preference,
     /// Keeps playout going while the device is away, so that the delay stays as it was.
-    stand_in: Option<PlayoutClock>,
-    /// When a missing block will need its substitute.
+    fallback_clock: Option<PlayoutClock>,
+    /// When a missing block must be concealed.
     timer: Option<Time>,
-    /// Whether the call had nothing to play when sound was last needed. Running dry then is no underrun.
+    /// Whether the call had nothing to play at the last request. If so, an empty ring is no
+    /// underrun.
     is_idle: bool,
     /// When the first block was heard, and when the last one will have been.
     first_heard: Option<Time>,
@@ -264,7 +266,7 @@ impl Speaker {
             supervisor: Supervisor::new(Direction::Output, name, build, waker, clock)?,
             reserve,
             preference: Preference { rate: 0, period },
-            stand_in: None,
+            fallback_clock: None,
             timer: None,
             is_idle: true,
             first_heard: None,
@@ -277,8 +279,8 @@ impl Speaker {
         let mut was_late = self.supervisor.take_xrun();
         self.supervisor
             .poll(now, |stream, callback| was_late |= stream.ring.handle_callback(callback))?;
-        if self.supervisor.is_away() != self.stand_in.is_some() {
-            self.stand_in = self.supervisor.is_away().then(PlayoutClock::default);
+        if self.supervisor.is_away() != self.fallback_clock.is_some() {
+            self.fallback_clock = self.supervisor.is_away().then(PlayoutClock::default);
         }
         let Some(stream) = self.supervisor.running() else { return Ok(false) };
         self.first_heard = self.first_heard.or_else(|| stream.ring.first_heard());
@@ -307,20 +309,20 @@ impl Output for Speaker {
         if self.watch(now)? {
             return Ok(Some(Demand::Stalled(Duration::ZERO)));
         }
-        if let Some(stand_in) = &mut self.stand_in {
-            return Ok(stand_in.poll(now));
+        if let Some(fallback_clock) = &mut self.fallback_clock {
+            return Ok(fallback_clock.poll(now));
         }
         let request =
             self.supervisor.running().and_then(|stream| stream.ring.request(now, self.reserve));
-        self.timer = self.supervisor.running().and_then(|stream| stream.ring.last_moment());
+        self.timer = self.supervisor.running().and_then(|stream| stream.ring.refill_deadline());
         self.is_idle |= request.is_some_and(|request| request.need == Need::Now);
         Ok(request.map(Demand::Block))
     }
 
     fn write(&mut self, now: Time, sound: &Sound<'_>) -> Result<()> {
         self.is_idle = false;
-        if let Some(stand_in) = &mut self.stand_in {
-            stand_in.advance(now, sound.duration());
+        if let Some(fallback_clock) = &mut self.fallback_clock {
+            fallback_clock.advance(now, sound.duration());
             self.first_heard.get_or_insert(now);
         } else if let Some(stream) = self.supervisor.running() {
             stream.ring.write(sound);
@@ -332,10 +334,13 @@ impl Output for Speaker {
     }
 
     fn deadline(&self, now: Time, buffered: Duration) -> Option<Time> {
-        let stand_in = self.stand_in.as_ref().and_then(|stand_in| stand_in.deadline(now, buffered));
+        let fallback_clock = self
+            .fallback_clock
+            .as_ref()
+            .and_then(|fallback_clock| fallback_clock.deadline(now, buffered));
         [
             self.supervisor.deadline(),
-            stand_in,
+            fallback_clock,
             self.timer.filter(|&timer| timer > now),
             self.last_heard,
         ]

@@ -63,7 +63,7 @@ impl Shared {
         }
     }
 
-    /// A dead server reports without end, until the owner drops the stream.
+    /// Keeps only the first error, since a dead server repeats it until the stream is dropped.
     fn fail(&self, error: cpal::Error) {
         if self.failure.set(error).is_ok() {
             self.wake();
@@ -71,12 +71,12 @@ impl Shared {
     }
 
     fn wake(&self) {
-        // Should this ever fail, the loop still comes by to watch the stream.
+        // If this fails, the supervisor's timer still wakes the loop.
         let _ = self.waker.wake();
     }
 }
 
-/// A data callback's way to the loop. It neither locks nor allocates.
+/// Reports data callbacks to the loop, without locking or allocating.
 pub(super) struct Reporter {
     pub clock: Clock,
     callbacks: Producer<Callback>,
@@ -122,12 +122,12 @@ pub(super) struct Opened<R> {
 pub(super) struct Stream<R> {
     shared: Arc<Shared>,
     owner: Thread,
-    /// The owner sends once, and hangs up when the device is free again.
+    /// The owning thread sends once, and disconnects when it has released the device.
     from_owner: mpsc::Receiver<Opened<R>>,
 }
 
 impl<R: Send + 'static> Stream<R> {
-    /// Returns at once.
+    /// Starts opening the stream on its own thread, without blocking.
     pub fn open(
         selection: Selection,
         preference: Preference,

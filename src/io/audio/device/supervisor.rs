@@ -18,11 +18,11 @@ use crate::io::clock::Clock;
 
 /// How long a stream may take until its first callback. A Bluetooth headset needs seconds.
 const MAX_OPENING_TIME: Duration = Duration::from_secs(3);
-/// How long after that it may go without one, beyond its period.
+/// How long a running stream may go without a callback, beyond its period.
 const MAX_SILENCE: Duration = Duration::from_millis(500);
 const MAX_OUTAGE: Duration = Duration::from_secs(30);
 const RETRY_INTERVAL: Duration = Duration::from_millis(200);
-/// So many streams may fail in a row before the device counts as away.
+/// How many consecutive failures are retried silently before an outage is reported.
 const QUIET_RETRIES: u8 = 2;
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
 /// How often the loop looks whether a stream has closed.
@@ -92,7 +92,7 @@ impl<R: Send + 'static> Supervisor<R> {
         })
     }
 
-    /// Has the stream opened like this, anew if it runs otherwise.
+    /// Sets the stream's configuration, and reopens the stream if that has changed.
     pub fn prefer(&mut self, preference: Preference) {
         if self.preference.replace(preference) != Some(preference) {
             self.close(Time::ZERO);
@@ -107,7 +107,7 @@ impl<R: Send + 'static> Supervisor<R> {
         mut visit: impl FnMut(&mut Opened<R>, Callback),
     ) -> Result<()> {
         let Some(preference) = self.preference else { return Ok(()) };
-        // Time in which the whole process stood still is not held against the device.
+        // If the whole process was suspended, that time must not count as a device stall.
         let elapsed = (now - std::mem::replace(&mut self.watched, now)).min(2 * WATCH_INTERVAL);
         let watched = match &mut self.state {
             State::Open(watched) => watched,
@@ -197,8 +197,7 @@ impl<R: Send + 'static> Supervisor<R> {
         matches!(&self.state, State::Open(watched) if watched.stream.take_xrun())
     }
 
-    /// One at the start of a stream is not counted: the server is settling, or it is the time
-    /// without a device.
+    /// Counts an xrun, except during start-up, when the server is still settling.
     pub fn count_xrun(&mut self, now: Time) {
         if !matches!(&self.state, State::Open(watched) if watched.total > START_UP) {
             return;

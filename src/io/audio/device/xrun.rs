@@ -1,7 +1,7 @@
 //! Finding and counting xruns: a microphone's overruns and a speaker's underruns.
 //!
-//! Not every host reports an xrun, and none says how much sound it cost. So the sound that the
-//! callbacks move is compared with the time that passes.
+//! Not every host reports xruns, and none reports their length. So they are detected by comparing
+//! the audio transferred with the time elapsed.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -16,12 +16,12 @@ const SETTLING: Duration = Duration::from_millis(30);
 pub(super) const START_UP: Duration = Duration::from_millis(300);
 /// The most that a device's clock is taken to run slow, as a share of the time.
 const MAX_DRIFT: f32 = 0.001;
-/// A backlog is still coming while the delay falls by this much.
+/// The device is still catching up as long as its delay falls by this much.
 const PROGRESS: MediaTime = MediaTime::from_millis(1);
 
 /// Reports of xruns that are this close together are of one event.
 const SAME_XRUN: Duration = Duration::from_millis(100);
-/// So many xruns within so long are worth a warning.
+/// This many xruns within `LASTING_WINDOW` trigger a warning.
 const LASTING_COUNT: usize = 5;
 const LASTING_WINDOW: Duration = Duration::from_secs(30);
 
@@ -30,7 +30,7 @@ pub(super) enum Timing {
     InTime,
     /// Sound is missing before this callback, or before an earlier one, and may still come.
     Behind,
-    /// So much is missing for good, before the first callback that was [`Self::Behind`].
+    /// This much audio was lost, just before the first callback that was [`Self::Behind`].
     Lost(Duration),
 }
 
@@ -48,13 +48,14 @@ pub(super) struct DeviceClock {
     /// When the last callback should have come, had nothing held it up.
     expected: MediaTime,
     last_callback: Time,
-    /// Of the last callbacks. PipeWire shortens them two cycles before it speeds them up.
+    /// The lengths of the last callbacks. PipeWire shortens them two cycles before it speeds them
+    /// up.
     lengths: [Duration; 3],
     delay: Option<Delay>,
 }
 
 impl DeviceClock {
-    /// Judges a callback that came `at` this time and moved so much sound.
+    /// Classifies a callback that ran `at` this time and transferred `length` of audio.
     pub fn callback(&mut self, at: Time, length: Duration) -> Timing {
         let now = MediaTime::from(at - Time::ZERO);
         let interval = at - std::mem::replace(&mut self.last_callback, at);

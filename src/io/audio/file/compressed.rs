@@ -17,7 +17,7 @@ use crate::media::codec::Decoder;
 use crate::media::dsp::downmix;
 use crate::wire::payload::Format;
 
-/// Players pass over a damaged frame. So many in a row mean that this is not audio.
+/// Damaged frames are skipped, but this many in a row mean that the file is not audio.
 const MAX_DAMAGED_FRAMES: usize = 16;
 
 enum Codec {
@@ -91,7 +91,7 @@ impl Track {
             }
             Codec::Symphonia(decoder) => {
                 if decoder.decode(packet).is_err() {
-                    // A decoder keeps to its first rate and channels, and joined files may not.
+                    // Concatenated files may change rate or channels, which needs a new decoder.
                     *decoder = new_decoder(decoder.codec_params())?;
                     if decoder.decode(packet).is_err() {
                         return Ok(None);

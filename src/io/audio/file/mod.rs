@@ -68,7 +68,7 @@ fn first_bytes(file: &mut impl Read) -> io::Result<Vec<u8>> {
     Ok(magic)
 }
 
-/// Knows the kind of file by its first bytes.
+/// Chooses a decoder by the file's first bytes.
 fn decoder_for(path: &Path) -> io::Result<Box<dyn Decode>> {
     let file = File::open(path)?;
     let metadata = file.metadata()?;
@@ -118,7 +118,7 @@ fn decoder_for(path: &Path) -> io::Result<Box<dyn Decode>> {
     if size.is_some() { Ok(decoder) } else { Ok(Box::new(pipe::ReadAhead::new(decoder)?)) }
 }
 
-/// A file at whatever rate the call wants, and silence after it.
+/// A file resampled to the call's rate, followed by silence.
 pub(crate) struct FileSignal {
     path: PathBuf,
     /// `None` after the end.
@@ -168,7 +168,7 @@ impl FileSignal {
         Ok(false)
     }
 
-    /// Converts beyond `frames`, so that the end is known when the last sample goes out.
+    /// Resamples more than `frames`, so that the end of the file is detected with its last sample.
     fn convert(&mut self, rate: u32, frames: usize) -> Result<()> {
         while self.converted.len() <= frames && (!self.decoded.0.is_empty() || self.decode()?) {
             self.resampler.retune(self.decoded.1, rate, &mut self.converted);

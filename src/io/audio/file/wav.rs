@@ -1,4 +1,4 @@
-//! Reading WAV files as recorders, editors and pipes leave them.
+//! A WAV reader that tolerates the faulty headers left by recorders, editors and pipes.
 //!
 //! This is our own because symphonia's reader believes the lengths in the header: it refuses some
 //! that a pipe leaves, and drops the last samples after others.
@@ -37,7 +37,7 @@ impl Layout {
         if channels == 0 {
             return Err(invalid("it has no channels"));
         }
-        // Samples are aligned to the top of their container, so the container is all that counts.
+        // Samples are left-justified, so only the container's width matters.
         let width = usize::from((frame_size / channels).max(bits.div_ceil(8)));
         let convert: fn(&[u8]) -> f32 = match (tag, width) {
             (1, 1) => |bytes| from_offset_byte(bytes[0]),
@@ -111,7 +111,7 @@ fn find_samples(
             let layout = layout.ok_or_else(|| invalid("no fmt chunk comes before its data"))?;
             let length = long_length.unwrap_or(length);
             let known = match length {
-                // Truly empty only if the header counts something after it.
+                // A length of 0 is a placeholder, unless the RIFF size shows later chunks.
                 0 => position < riff_end && riff_end < PLACEHOLDER_LENGTHS,
                 1..PLACEHOLDER_LENGTHS => true,
                 _ => file_size.is_some_and(|size| length <= size),

@@ -12,16 +12,16 @@ use crate::media::pace::Sound;
 
 /// What the header says until the first sound tells the true rate.
 const PROVISIONAL_RATE: u32 = 8000;
-/// How much sound the header may lag behind.
+/// The header's length is updated after this much audio.
 const CHECKPOINT: Duration = Duration::from_millis(250);
-/// The header counts bytes in 32 bits, its own among them.
+/// The RIFF size is 32 bits and includes the header.
 const MAX_SAMPLES: usize = (u32::MAX as usize - 44) / 2;
 
 /// 16-bit mono, at the rate of the first sound. Later sound is converted to that.
 pub(crate) struct WavWriter {
     path: PathBuf,
     file: File,
-    /// From the first sound on.
+    /// `None` until the first audio is written.
     wav: Option<hound::WavWriter<BufWriter<File>>>,
     resampler: Resampler,
     pending: Vec<f32>,

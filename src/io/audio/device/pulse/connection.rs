@@ -12,7 +12,7 @@ use cpal::{Error, ErrorKind};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use pulseaudio::protocol::{self, Command, CommandReply, Prop, Props, ProtocolError, PulseError};
 
-/// Longer than conf waits at its start, so that a server that hangs is reported as that.
+/// Longer than the start-up timeout, so that a hung server is reported as hung.
 const REPLY_TIMEOUT: Duration = Duration::from_secs(3);
 const COOKIE_SIZE: usize = 256;
 /// The channel of the messages that are not sound.
@@ -73,7 +73,7 @@ impl Connection {
         Ok(connection)
     }
 
-    /// Only before a stream runs, since the next message must be the reply.
+    /// Sends a command and reads the next message as its reply, so no stream may be running yet.
     pub fn request<T: CommandReply>(&mut self, command: &Command) -> Result<T, Error> {
         self.requests += 1;
         protocol::write_command_message(

@@ -1,6 +1,6 @@
 //! PulseAudio's devices, as a custom host for cpal.
 //!
-//! cpal's own two ways to PulseAudio do not do for a call. Through ALSA's plug-in its threads spin.
+//! Neither of cpal's routes to PulseAudio suits a call. Through ALSA's plug-in its threads spin.
 //! Its `pulseaudio` host drives the server at its shortest latency, and lets the server move a
 //! stream off a named device. The `pulseaudio` crate reads and writes the messages.
 

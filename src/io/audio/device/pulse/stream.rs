@@ -109,8 +109,9 @@ impl Stream {
         on_error: impl FnMut(Error) + Send + 'static,
     ) -> Result<Self, Error> {
         let mut connection = Connection::for_stream()?;
-        // The server takes two requests off the target, and gives half of the rest to the sink. So
-        // the sink runs at the period, and a period and a half wait before it.
+        // The server subtracts two requests from the target length, and gives half of the rest to
+        // the sink. These values make the sink run at the period, with 1.5 periods queued before
+        // it.
         let request = settings.period / 4;
         let buffer_attr = BufferAttr {
             target_length: settings.bytes(2 * settings.period + 2 * request),
@@ -187,7 +188,7 @@ impl Stream {
     }
 }
 
-/// The server's news of a stream, in cpal's terms.
+/// Translates the server's stream events into cpal errors.
 fn as_error(command: &Command) -> Result<(), ErrorKind> {
     match command {
         Command::Underflow(_) | Command::Overflow(_) => Err(ErrorKind::Xrun),
