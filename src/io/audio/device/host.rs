@@ -4,8 +4,6 @@ use std::time::Duration;
 
 use cpal::{Error, ErrorKind, SampleFormat, StreamConfig};
 
-use super::{Direction, alsa, pulse};
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Host {
     #[cfg(feature = "pipewire")]
@@ -39,38 +37,6 @@ pub(super) struct Device {
     pub sample_format: SampleFormat,
     /// False for ALSA's plug-ins. They can spin, and the kernel kills a real-time thread that does.
     pub may_be_real_time: bool,
-}
-
-impl Host {
-    /// The device with exactly this `name`, or the default one.
-    pub fn device(
-        self,
-        direction: Direction,
-        name: Option<&str>,
-        preference: Preference,
-    ) -> Result<Device, Error> {
-        match self {
-            #[cfg(feature = "pipewire")]
-            Self::PipeWire => super::pipewire::device(direction, name, preference),
-            Self::Pulse => pulse::device(direction, name, preference),
-            Self::Alsa => alsa::device(direction, name, preference.period),
-        }
-    }
-}
-
-/// The devices of the sound server, or `None` if no server runs.
-pub(super) fn server_devices(direction: Direction) -> Result<Option<Vec<Listing>>, Error> {
-    match pulse::list(direction) {
-        Ok(listings) => Ok(Some(listings)),
-        Err(_) if pulse::is_remote() => Ok(None),
-        #[cfg(feature = "pipewire")]
-        Err(error) if error.kind() == ErrorKind::HostUnavailable => {
-            Ok(super::pipewire::list(direction))
-        }
-        #[cfg(not(feature = "pipewire"))]
-        Err(error) if error.kind() == ErrorKind::HostUnavailable => Ok(None),
-        Err(error) => Err(error),
-    }
 }
 
 /// The cause of an error, as the end of a sentence about the device.

@@ -4,6 +4,7 @@
 //! waits long for.
 
 mod alsa;
+mod backend;
 mod capture;
 mod host;
 mod microphone;

@@ -6,7 +6,8 @@ use std::{env, thread};
 
 use cpal::ErrorKind;
 
-use super::host::{Device, Host, Listing, Preference, explain, server_devices};
+use super::backend::server_devices;
+use super::host::{Device, Host, Listing, Preference, explain};
 use super::{Direction, SHORT_PERIOD, alsa};
 use crate::base::error::{Error, Result};
 

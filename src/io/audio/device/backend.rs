@@ -1,0 +1,38 @@
+//! Dispatches to the ALSA, PulseAudio or PipeWire back end.
+
+use cpal::{Error, ErrorKind};
+
+use super::host::{Device, Host, Listing, Preference};
+use super::{Direction, alsa, pulse};
+
+impl Host {
+    /// The device with exactly this `name`, or the default one.
+    pub fn device(
+        self,
+        direction: Direction,
+        name: Option<&str>,
+        preference: Preference,
+    ) -> Result<Device, Error> {
+        match self {
+            #[cfg(feature = "pipewire")]
+            Self::PipeWire => super::pipewire::device(direction, name, preference),
+            Self::Pulse => pulse::device(direction, name, preference),
+            Self::Alsa => alsa::device(direction, name, preference.period),
+        }
+    }
+}
+
+/// The devices of the sound server, or `None` if no server runs.
+pub(super) fn server_devices(direction: Direction) -> Result<Option<Vec<Listing>>, Error> {
+    match pulse::list(direction) {
+        Ok(listings) => Ok(Some(listings)),
+        Err(_) if pulse::is_remote() => Ok(None),
+        #[cfg(feature = "pipewire")]
+        Err(error) if error.kind() == ErrorKind::HostUnavailable => {
+            Ok(super::pipewire::list(direction))
+        }
+        #[cfg(not(feature = "pipewire"))]
+        Err(error) if error.kind() == ErrorKind::HostUnavailable => Ok(None),
+        Err(error) => Err(error),
+    }
+}
