@@ -11,7 +11,7 @@ use std::time::Duration;
 pub(crate) use device::{Direction, list_devices};
 pub(crate) use file::{FileSignal, WavWriter};
 use mio::Waker;
-pub(crate) use paced::{Paced, Signal};
+pub(crate) use paced::Paced;
 
 use crate::base::error::Result;
 use crate::base::time::Time;
@@ -36,6 +36,24 @@ pub(crate) trait Input {
 
     /// How often a device has lost sound. `None` for what is no device.
     fn overruns(&self) -> Option<u64> {
+        None
+    }
+}
+
+/// Sound that is there whenever it is asked for.
+pub(crate) trait Signal {
+    fn fill(&mut self, rate: u32, block: &mut [f32]) -> Result<()>;
+
+    /// Passes over `frames`, if that makes any difference.
+    fn skip(&mut self, _rate: u32, _frames: u64) -> Result<()> {
+        Ok(())
+    }
+
+    fn has_ended(&self) -> bool {
+        false
+    }
+
+    fn take_warning(&mut self) -> Option<String> {
         None
     }
 }

@@ -3,30 +3,12 @@
 use std::time::Duration;
 
 use super::file::WavWriter;
-use super::{Input, Output};
+use super::{Input, Output, Signal};
 use crate::base::error::Result;
 use crate::base::time::{Time, duration_of};
 use crate::endpoint::Notice;
 use crate::media::dsp::Tone;
 use crate::media::pace::{Demand, PlayoutClock, RecordingClock, Sound, Supply};
-
-/// Sound that is there whenever it is asked for.
-pub(crate) trait Signal {
-    fn fill(&mut self, rate: u32, block: &mut [f32]) -> Result<()>;
-
-    /// Passes over `frames`, if that makes any difference.
-    fn skip(&mut self, _rate: u32, _frames: u64) -> Result<()> {
-        Ok(())
-    }
-
-    fn has_ended(&self) -> bool {
-        false
-    }
-
-    fn take_warning(&mut self) -> Option<String> {
-        None
-    }
-}
 
 pub(super) struct Silence;
 
