@@ -11,7 +11,7 @@ use super::{Ring, primitives};
 
 impl DtlsProvider for Ring {
     fn generate_certificate(&self) -> Option<DtlsCertificate> {
-        let key = rcgen::KeyPair::generate().ok()?;
+        let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).ok()?;
         let certificate = rcgen::CertificateParams::default().self_signed(&key).ok()?;
         Some(DtlsCertificate {
             certificate: certificate.der().to_vec(),

@@ -38,10 +38,11 @@ fn the_server_admits_and_hears_a_released_client() {
             }
         }
     }
+    // The server ignores only the hello without a cookie, and the `leave` that follows the BYE.
     let server = &room.world[room.server];
     assert_eq!(
         (server.logged("ana joined"), server.logged("ana left"), server.endpoint.ignored()),
-        (1, 1, 3)
+        (1, 1, 2)
     );
     assert!(room.world[room.guests[0]].hears(440.0) > 0.2);
 }
