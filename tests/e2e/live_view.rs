@@ -139,3 +139,41 @@ fn the_terminal_is_restored_after_an_error_or_a_signal() {
         tmux.is_restored_after(status);
     }
 }
+
+#[test]
+fn a_paste_and_control_keys_are_not_commands() {
+    let folder = Folder::new();
+    let tmux = Tmux::new(&folder);
+    tmux.conf(&format!("serve -p{} {QUIET} </dev/null", free_port()));
+    tmux.shows(&["q quit"]);
+    tmux.run("set-buffer quiz");
+    tmux.run("paste-buffer -p");
+    tmux.press("C-z M-q c");
+    tmux.run("paste-buffer -p");
+    tmux.shows(&["> quiz█"]);
+    tmux.press("C-u ok");
+    tmux.run("resize-window -x 30 -y 8");
+    tmux.shows(&["> ok█"]);
+    tmux.press("C-c");
+    tmux.is_restored_after(0);
+}
+
+#[test]
+fn no_thread_spins_after_the_terminal_has_closed() {
+    let folder = Folder::new();
+    let terminal = nix::pty::openpty(None, None).unwrap();
+    let close_on_exec = nix::fcntl::FcntlArg::F_SETFD(nix::fcntl::FdFlag::FD_CLOEXEC);
+    nix::fcntl::fcntl(&terminal.master, close_on_exec).unwrap();
+    let mut command = folder.command(&format!("conf serve -p{}", free_port()));
+    command.env("TERM", "xterm").stdin(terminal.slave.try_clone().unwrap());
+    let mut server = Process::start_with_stdout(&mut command, Some(terminal.slave.into()));
+    // Half of an escape sequence leaves the input thread inside a read.
+    let mut screen = std::fs::File::from(terminal.master);
+    std::io::Read::read_exact(&mut screen, &mut [0; 1000]).unwrap();
+    std::io::Write::write_all(&mut screen, b"\x1b[").unwrap();
+    let threads = || server.status("Threads");
+    let before = threads();
+    drop(screen);
+    wait_until("the input thread ends", || threads() != before);
+    server.interrupt();
+}

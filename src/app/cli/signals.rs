@@ -4,7 +4,7 @@ use std::{fs, io, thread};
 
 use nix::sys::signal::{SigSet, Signal, raise};
 
-use crate::app::ui::rescue_terminal;
+use crate::app::ui::restore_terminal;
 use crate::io::event_loop::HangUp;
 
 /// These still kill, but only once the terminal has been put back.
@@ -15,7 +15,9 @@ pub(super) fn prepare() {
     let fatal = SigSet::from_iter(FATAL);
     // A file that outgrows `ulimit -f` should be an error like a full disk, not a death.
     // SIGXCPU comes when a real-time callback overstays the limit that rtkit demands.
-    let mut blocked = fatal | Signal::SIGXFSZ | Signal::SIGXCPU;
+    // crossterm handles SIGWINCH, which would interrupt system calls in any thread. The live view
+    // reads the terminal's size for each frame, so it does not need the signal.
+    let mut blocked = fatal | Signal::SIGXFSZ | Signal::SIGXCPU | Signal::SIGWINCH;
     // The handler for hanging up would undo `nohup`.
     if is_ignored(Signal::SIGHUP) {
         blocked.add(Signal::SIGHUP);
@@ -24,7 +26,7 @@ pub(super) fn prepare() {
     let watch = move || {
         while let Ok(signal) = fatal.wait() {
             if !is_ignored(signal) {
-                rescue_terminal();
+                restore_terminal();
                 let _ = fatal.thread_unblock().and(raise(signal));
             }
         }

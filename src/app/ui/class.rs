@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use unicode_width::UnicodeWidthStr;
+use ratatui::text::Span;
 
 use super::plots::{self, escaped};
 use super::printable;
@@ -21,7 +21,7 @@ fn name_of(file: &Path) -> String {
 }
 
 pub(crate) fn name_width(file: &Path) -> usize {
-    name_of(file).width()
+    Span::from(name_of(file)).width()
 }
 
 impl Row {

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use super::printable;
 use super::spool::{Spool, Urgency};
-use super::terminal::{ENTER, LEAVE, rescue_terminal};
+use super::terminal::{ENTER, LEAVE, restore_terminal};
 use crate::base::error::Result;
 use crate::base::route::{Port, Route};
 use crate::base::time::duration_of;
@@ -43,7 +43,7 @@ impl Console {
         let err = File::from(io::stderr().as_fd().try_clone_to_owned()?);
         let for_panics = err.try_clone()?;
         panic::set_hook(Box::new(move |panic| {
-            rescue_terminal();
+            restore_terminal();
             drop(writeln!(&for_panics, "conf: {panic}"));
         }));
         if let Ok(nothing) = File::options().write(true).open("/dev/null") {
@@ -95,13 +95,13 @@ impl Console {
         self.log.as_deref().unwrap_or_default()
     }
 
-    /// Returns whether the terminal has room for a frame. One that lags skips some.
-    pub(super) fn draw(&self, frame: &str) -> bool {
-        let is_idle = self.out.is_idle();
-        if is_idle {
-            self.out.write(frame);
-        }
-        is_idle
+    /// Whether all earlier output has been passed to the writing thread.
+    pub(super) fn is_idle(&self) -> bool {
+        self.out.is_idle()
+    }
+
+    pub(super) fn draw(&self, frame: &str) {
+        self.out.write(frame);
     }
 
     pub fn say(&mut self, line: impl Display) {

@@ -5,11 +5,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mio::Waker;
+use ratatui::crossterm::event::{
+    Event,
+    KeyCode::{self, Char},
+    KeyEvent, KeyModifiers,
+};
 
-use super::Console;
-use super::draft::Draft;
 use super::screen::Screen;
-use super::terminal::{Key, Terminal};
+use super::terminal::Terminal;
+use super::{Console, draft};
 use crate::base::time::Time;
 use crate::endpoint::{Command, Controls, Participant};
 use crate::io::event_loop::Switches;
@@ -57,26 +61,26 @@ pub(crate) struct Live {
     terminal: Terminal,
     view: ViewSettings,
     selected: Option<Ssrc>,
-    draft: Draft,
+    /// While the chat line is open, every key goes to it. It stays open after a message is sent,
+    /// so that the next line of a paste is not taken for commands on any terminal.
+    draft: Option<String>,
     /// By name, so that they outlast a rejoin.
     volumes: HashMap<String, Volume>,
     drawn: Option<Time>,
-    frame: String,
 }
 
 impl Live {
     /// `None` without a terminal.
     pub fn open(view: ViewSettings, waker: &Arc<Waker>, console: &mut Console) -> Option<Self> {
-        let terminal = Terminal::take(waker)?;
+        let terminal = Terminal::open(waker)?;
         console.enter_screen();
         Some(Self {
             terminal,
             view,
             selected: None,
-            draft: Draft::default(),
+            draft: None,
             volumes: HashMap::new(),
             drawn: None,
-            frame: String::new(),
         })
     }
 
@@ -88,8 +92,14 @@ impl Live {
         switches: &mut Switches,
         console: &mut Console,
     ) -> Time {
-        while let Ok(key) = self.terminal.keys.try_recv() {
-            self.press(now, key, endpoint, switches);
+        while let Ok(event) = self.terminal.input.try_recv() {
+            match event {
+                Event::Key(key) => self.press(now, key, endpoint, switches),
+                Event::Paste(text) => {
+                    text.chars().for_each(|each| self.type_in(now, each, endpoint))
+                }
+                _ => {}
+            }
             self.drawn = None;
         }
         if let Some(next) = self.drawn.map(|drawn| drawn + REDRAW).filter(|&next| now < next) {
@@ -111,7 +121,6 @@ impl Live {
             silenced: switches.microphone_muted,
             deafened: false,
         });
-        let draft = self.draft.text();
         let mut keys = KEYS.to_vec();
         keys.splice(1..1, CHAT_KEYS.into_iter().filter(|_| self.view.has_chat));
         keys.extend(OPERATOR_KEYS.into_iter().filter(|_| self.view.is_operator));
@@ -127,13 +136,14 @@ impl Live {
             others: &others,
             selected,
             log: console.log(),
-            draft: draft.as_deref(),
-            keys: if draft.is_some() { &DRAFT_KEYS } else { &keys },
+            draft: self.draft.as_deref(),
+            keys: if self.draft.is_some() { &DRAFT_KEYS } else { &keys },
         };
-        let (width, height) = self.terminal.size();
-        let frame = format!("\x1b[H\x1b[2K{}", screen.lines(width, height).join("\r\n\x1b[2K"));
-        if frame != self.frame && console.draw(&frame) {
-            self.frame = frame;
+        // A terminal that has not taken the previous frame yet skips this one.
+        if console.is_idle()
+            && let Some(text) = self.terminal.encode(screen.render(self.terminal.area()))
+        {
+            console.draw(&text);
         }
         now + if others.is_empty() && self.view.name.is_none() { IDLE_REDRAW } else { REDRAW }
     }
@@ -157,15 +167,40 @@ impl Live {
         (other, volume.heard())
     }
 
-    fn press(&mut self, now: Time, key: Key, endpoint: &mut dyn Controls, switches: &mut Switches) {
-        match key {
-            _ if self.draft.text().is_some() => {
-                self.draft.press(key).iter().for_each(|text| endpoint.say(now, text))
+    /// Adds a character to the chat line. Does nothing while that is closed.
+    fn type_in(&mut self, now: Time, character: char, endpoint: &mut dyn Controls) {
+        if let Some(message) = self.draft.as_mut().and_then(|text| draft::edit(text, character)) {
+            endpoint.say(now, &message);
+        }
+    }
+
+    fn press(
+        &mut self,
+        now: Time,
+        key: KeyEvent,
+        endpoint: &mut dyn Controls,
+        switches: &mut Switches,
+    ) {
+        let key = match key.code {
+            // Esc followed quickly by another key arrives as that key with Alt.
+            Char(_) if key.modifiers.contains(KeyModifiers::ALT) => KeyCode::Esc,
+            // Control keys become their ASCII codes, so that Ctrl-U is not taken for `u`.
+            Char(letter) if key.modifiers.contains(KeyModifiers::CONTROL) => {
+                Char((letter as u8 & 0x1f).into())
             }
-            Key::Character(b'c' | b'\r' | b'\n') if self.view.has_chat => self.draft.open(),
-            Key::Character(b'q') => endpoint.hang_up(now),
-            Key::Character(b'm') => switches.microphone_muted ^= true,
-            Key::Character(b's') => switches.speaker_muted ^= true,
+            KeyCode::Enter => Char('\n'),
+            KeyCode::Tab => Char('\t'),
+            KeyCode::Backspace => Char('\x08'),
+            other => other,
+        };
+        match key {
+            KeyCode::Esc => self.draft = None,
+            Char(character) if self.draft.is_some() => self.type_in(now, character, endpoint),
+            _ if self.draft.is_some() => {}
+            Char('c' | '\n') if self.view.has_chat => self.draft = Some(String::new()),
+            Char('q') => endpoint.hang_up(now),
+            Char('m') => switches.microphone_muted ^= true,
+            Char('s') => switches.speaker_muted ^= true,
             _ => {
                 if let Some(command) = self.command_for(key, &endpoint.participants()) {
                     endpoint.handle_command(now, command);
@@ -174,7 +209,7 @@ impl Live {
         }
     }
 
-    fn command_for(&mut self, key: Key, others: &[Participant]) -> Option<Command> {
+    fn command_for(&mut self, key: KeyCode, others: &[Participant]) -> Option<Command> {
         let index = others.iter().position(|other| Some(other.ssrc) == self.selected)?;
         let Participant { ssrc, silenced, deafened, .. } = others[index];
         let volume = self.volumes.entry(others[index].name.clone()).or_insert(Volume {
@@ -184,25 +219,23 @@ impl Live {
         });
         let Volume { percent, muted, .. } = volume;
         match key {
-            Key::Up | Key::Character(b'k') => {
-                self.selected = Some(others[index.saturating_sub(1)].ssrc)
-            }
-            Key::Down | Key::Character(b'j') => self.selected = Some(others.get(index + 1)?.ssrc),
-            Key::Character(b'u') if self.view.is_operator => {
+            KeyCode::Up | Char('k') => self.selected = Some(others[index.saturating_sub(1)].ssrc),
+            KeyCode::Down | Char('j') => self.selected = Some(others.get(index + 1)?.ssrc),
+            Char('u') if self.view.is_operator => {
                 return Some(Command::Silence(ssrc, !silenced));
             }
-            Key::Character(b'd') if self.view.is_operator => {
+            Char('d') if self.view.is_operator => {
                 return Some(Command::Deafen(ssrc, !deafened));
             }
-            Key::Character(b'X') if self.view.is_operator => return Some(Command::Remove(ssrc)),
-            Key::Character(b' ') => *muted ^= true,
-            Key::Left | Key::Character(b'-') => {
+            Char('X') if self.view.is_operator => return Some(Command::Remove(ssrc)),
+            Char(' ') => *muted ^= true,
+            KeyCode::Left | Char('-') => {
                 (*percent, *muted) = (percent.saturating_sub(VOLUME_STEP), false)
             }
-            Key::Right | Key::Character(b'+' | b'=') => {
+            KeyCode::Right | Char('+' | '=') => {
                 (*percent, *muted) = ((*percent + VOLUME_STEP).min(LOUDEST), false)
             }
-            Key::Character(_) | Key::Escape => return None,
+            _ => return None,
         }
         (self.selected == Some(ssrc)).then_some(Command::SetVolume(ssrc, volume.heard()))
     }

@@ -14,5 +14,5 @@ mod text;
 pub(crate) use console::Console;
 pub(crate) use live::{Live, ViewSettings};
 pub(crate) use spool::Urgency;
-pub(crate) use terminal::rescue_terminal;
+pub(crate) use terminal::restore_terminal;
 pub(crate) use text::{json_text, printable};

@@ -1,139 +1,117 @@
-//! The terminal under a live view: keys in, and its settings put back at the end.
+//! The terminal that shows the live view: its settings, its input, and the frames sent to it.
 
 use std::fs::File;
-use std::io::{self, IsTerminal, Read};
+use std::io::{self, IsTerminal};
 use std::os::fd::AsFd;
 use std::sync::mpsc::{Receiver, channel};
 use std::sync::{Arc, Mutex};
 use std::thread;
+use std::time::Duration;
 
 use mio::Waker;
 use nix::sys::termios::{self, LocalFlags, SetArg, SpecialCharacterIndices, Termios};
 use nix::unistd::{getpgrp, tcgetpgrp};
+use ratatui::backend::{Backend, CrosstermBackend};
+use ratatui::buffer::{Buffer, Cell};
+use ratatui::crossterm::event::{self, Event};
+use ratatui::crossterm::terminal::window_size;
+use ratatui::layout::Rect;
 
-/// To the alternate screen, with no cursor and no wrapping; and back.
-pub(super) const ENTER: &str = "\x1b[?1049h\x1b[?25l\x1b[?7l";
-pub(super) const LEAVE: &str = "\x1b[?7h\x1b[?25h\x1b[?1049l";
+/// Switches to the alternate screen, with no cursor, no line wrapping, and bracketed paste.
+pub(super) const ENTER: &str = "\x1b[?1049h\x1b[?25l\x1b[?7l\x1b[?2004h";
+/// Undoes [`ENTER`].
+pub(super) const LEAVE: &str = "\x1b[?2004l\x1b[?7h\x1b[?25h\x1b[?1049l";
+/// How often the input thread checks that the terminal is still open.
+const INPUT_TIMEOUT: Duration = Duration::from_millis(250);
+/// Limits the memory of a frame, whatever size the terminal reports.
+const MAX_AREA: Rect = Rect::new(0, 0, 500, 200);
+/// One frame in so many is sent whole, to erase anything that another program has printed.
+const FULL_FRAME_INTERVAL: u64 = 20;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Key {
-    Up,
-    Down,
-    Left,
-    Right,
-    Escape,
-    /// One byte of it, in UTF-8.
-    Character(u8),
+/// The terminal in use, and its original settings.
+static ORIGINAL: Mutex<Option<(File, Termios)>> = Mutex::new(None);
+
+/// Restores the terminal's settings. Returns `None` if there was nothing to restore.
+fn restore_settings() -> Option<()> {
+    let (terminal, settings) = ORIGINAL.lock().ok()?.take()?;
+    termios::tcsetattr(&terminal, SetArg::TCSANOW, &settings).ok()
 }
 
-/// The terminal that has been taken, and its settings before that.
-static TAKEN: Mutex<Option<(File, Termios)>> = Mutex::new(None);
-
-/// Returns the terminal, if its settings were still to be put back.
-fn restore_settings() -> Option<File> {
-    let (terminal, before) = TAKEN.lock().ok()?.take()?;
-    termios::tcsetattr(&terminal, SetArg::TCSANOW, &before).ok().map(|()| terminal)
-}
-
-/// For an end that will run no destructor, or whose last words must stay on the screen.
-pub(crate) fn rescue_terminal() {
+/// Restores the terminal at once, before a fatal signal or the message of a panic.
+pub(crate) fn restore_terminal() {
     if restore_settings().is_some() {
-        let _terminal_has_gone = nix::unistd::write(io::stdout(), LEAVE.as_bytes());
+        let _ = nix::unistd::write(io::stdout(), LEAVE.as_bytes());
     }
 }
 
 pub(super) struct Terminal {
-    keyboard: File,
-    pub keys: Receiver<Key>,
+    pub input: Receiver<Event>,
+    shown: Buffer,
+    frames: u64,
 }
 
 impl Terminal {
-    /// `None` where there is no terminal that can do this, or this process is in its background.
-    pub fn take(waker: &Arc<Waker>) -> Option<Self> {
-        if !io::stdout().is_terminal()
-            || std::env::var_os("TERM").is_some_and(|kind| kind == "dumb")
-        {
+    /// Returns `None` if there is no suitable terminal, or if this process runs in the background.
+    pub fn open(waker: &Arc<Waker>) -> Option<Self> {
+        if !io::stdout().is_terminal() || std::env::var("TERM").is_ok_and(|kind| kind == "dumb") {
             return None;
         }
+        // crossterm chooses where to read keys in the same way.
         let stdin = io::stdin().as_fd().try_clone_to_owned().ok().filter(IsTerminal::is_terminal);
         let keyboard = stdin.map(File::from).or_else(|| File::open("/dev/tty").ok())?;
         if tcgetpgrp(&keyboard).is_ok_and(|foreground| foreground != getpgrp()) {
             return None;
         }
-        let before = termios::tcgetattr(&keyboard).ok()?;
-        let mut reader = keyboard.try_clone().ok()?;
-        let mut ours = before.clone();
-        ours.local_flags.remove(LocalFlags::ICANON | LocalFlags::ECHO);
-        // Ctrl-C still hangs up. Ctrl-Z would leave the terminal as we have set it.
-        for (index, value) in
-            [(SpecialCharacterIndices::VSUSP, 0), (SpecialCharacterIndices::VMIN, 1)]
-        {
-            ours.control_chars[index as usize] = value;
-        }
-        *TAKEN.lock().ok()? = Some((keyboard.try_clone().ok()?, before));
-        termios::tcsetattr(&keyboard, SetArg::TCSANOW, &ours).ok()?;
+        // Unlike raw mode, this keeps Ctrl-C a signal, which reaches every process of a pipeline.
+        // Ctrl-Z is disabled, because it would leave the shell with these settings.
+        let mut settings = termios::tcgetattr(&keyboard).ok()?;
+        *ORIGINAL.lock().ok()? = Some((keyboard.try_clone().ok()?, settings.clone()));
+        settings.local_flags.remove(LocalFlags::ICANON | LocalFlags::ECHO);
+        settings.control_chars[SpecialCharacterIndices::VSUSP as usize] = 0;
+        settings.control_chars[SpecialCharacterIndices::VMIN as usize] = 1;
+        let (sender, input) = channel();
+        let terminal = Self { input, shown: Buffer::default(), frames: 0 };
+        termios::tcsetattr(&keyboard, SetArg::TCSANOW, &settings).ok()?;
 
-        let (sender, keys) = channel();
         let waker = waker.clone();
-        let terminal = Self { keyboard, keys };
         let read = move || {
-            let mut bytes = [0; 64];
-            while let Ok(size @ 1..) = reader.read(&mut bytes)
-                && parse(&bytes[..size]).into_iter().all(|key| sender.send(key).is_ok())
-                && waker.wake().is_ok()
-            {}
+            while keyboard.is_terminal() {
+                if event::poll(INPUT_TIMEOUT).ok()? {
+                    sender.send(event::read().ok()?).ok()?;
+                    waker.wake().ok()?;
+                }
+            }
+            Some(())
         };
         thread::Builder::new().name("keys".into()).spawn(read).ok().map(|_| terminal)
     }
 
-    /// Columns and rows.
-    pub fn size(&self) -> (usize, usize) {
-        terminal_size::terminal_size_of(&self.keyboard)
-            .map_or((80, 24), |(width, height)| (width.0.into(), height.0.into()))
+    pub fn area(&self) -> Rect {
+        let size = window_size().ok().filter(|size| size.columns > 0 && size.rows > 0);
+        let (width, height) = size.map_or((80, 24), |size| (size.columns, size.rows));
+        Rect::new(0, 0, width, height).intersection(MAX_AREA)
+    }
+
+    /// Returns the text that changes the screen to `frame`, or `None` if it shows that already.
+    pub fn encode(&mut self, frame: Buffer) -> Option<String> {
+        if frame == self.shown {
+            return None;
+        }
+        self.frames += 1;
+        if frame.area != self.shown.area || self.frames.is_multiple_of(FULL_FRAME_INTERVAL) {
+            // The view never uses this background, so every cell counts as changed.
+            let unknown = Cell::default().set_bg(ratatui::style::Color::Red).clone();
+            self.shown = Buffer::filled(frame.area, unknown);
+        }
+        let mut bytes = Vec::new();
+        CrosstermBackend::new(&mut bytes).draw(self.shown.diff_iter(&frame)).ok()?;
+        self.shown = frame;
+        String::from_utf8(bytes).ok()
     }
 }
 
 impl Drop for Terminal {
     fn drop(&mut self) {
         restore_settings();
-    }
-}
-
-/// Escape sequences other than the arrows are passed over whole, so that none acts as a letter.
-fn parse(mut bytes: &[u8]) -> Vec<Key> {
-    let mut keys = Vec::new();
-    loop {
-        bytes = match bytes {
-            [] => return keys,
-            [0x1b, b'[' | b'O', rest @ ..] => {
-                let end = rest.iter().position(|&byte| byte >= b'@');
-                let arrow =
-                    end.and_then(|end| b"ABDC".iter().position(|&queued| queued == rest[end]));
-                keys.extend(arrow.map(|arrow| [Key::Up, Key::Down, Key::Left, Key::Right][arrow]));
-                end.map_or(&[], |end| &rest[end + 1..])
-            }
-            [0x1b, rest @ ..] => {
-                keys.push(Key::Escape);
-                // With Alt, a letter follows at once.
-                rest.get(1..).unwrap_or_default()
-            }
-            [byte, rest @ ..] => {
-                keys.push(Key::Character(*byte));
-                rest
-            }
-        };
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn arrows_are_keys_and_other_sequences_are_not() {
-        assert_eq!(
-            parse(b"m\x1b[A\x1bOD\x1b[15~\x1bOS\x1b[1;5C"),
-            [Key::Character(b'm'), Key::Up, Key::Left, Key::Right]
-        );
     }
 }
