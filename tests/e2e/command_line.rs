@@ -57,3 +57,47 @@ fn help_gives_units_defaults_and_examples() {
         assert!(help.contains(words), "{help}");
     }
 }
+
+fn shell(folder: &Folder, script: &str) -> Process {
+    Process::start(folder.command("bash -c").arg(format!("conf() {{ {CONF} \"$@\"; }}; {script}")))
+}
+
+#[test]
+fn bash_completes_commands_and_their_options() {
+    let folder = Folder::new();
+    let script = "source <(conf completions bash)
+        COMP_WORDS=(conf ins); COMP_CWORD=1; _conf conf ins conf; echo ${COMPREPLY[@]}
+        COMP_WORDS=(conf join --ech); COMP_CWORD=2; _conf conf --ech join; echo ${COMPREPLY[@]}";
+    assert_eq!(shell(&folder, script).ends_with(0).stdout(), "inspect\n--echo-cancel\n");
+    folder.start("conf completions dos").fails_with(2, &["dos", "bash", "zsh"]);
+}
+
+#[test]
+fn the_manual_has_every_command_with_its_options() {
+    let folder = Folder::new();
+    let page = folder.run("conf man").replace("\\-", "-");
+    let help = folder.run("conf --help");
+    let commands = help.lines().skip_while(|&line| line != "Commands:").skip(1);
+    let commands = Vec::from_iter(commands.map_while(|line| line.split_whitespace().next()));
+    assert!(commands.contains(&"inspect"), "{help}");
+    for command in commands.into_iter().filter(|&command| command != "help") {
+        let heading = format!("\"CONF {}\"", command.to_uppercase());
+        let section = page.split("\n.SH ").find(|text| text.starts_with(&heading)).expect(command);
+        let help = folder.run(&format!("conf {command} --help"));
+        for option in help.split_whitespace().filter(|word| word.starts_with("--")) {
+            assert!(section.contains(option), "{command} lacks {option}");
+        }
+    }
+    assert_eq!(page.matches("\n.TH ").count(), 1);
+}
+
+#[test]
+fn a_full_disk_or_a_closed_pipe_is_an_error() {
+    let folder = Folder::new();
+    for command in ["key", "man", "completions zsh"] {
+        for output in [">/dev/full", ">&3"] {
+            let script = format!("exec 3> >(:); wait $!; conf {command} {output}");
+            shell(&folder, &script).fails_with(1, &["error", "standard output"]);
+        }
+    }
+}

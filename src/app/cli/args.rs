@@ -92,6 +92,15 @@ pub(super) enum Command {
         #[arg(long, value_name = "FILE.wav")]
         output: Option<PathBuf>,
     },
+    /// Print a script that lets a shell complete conf's commands and options
+    #[command(after_help = "Example:\n  source <(conf completions bash)")]
+    Completions {
+        /// The shell that will run the script
+        shell: clap_complete::Shell,
+    },
+    /// Print the manual page, which covers every command
+    #[command(after_help = "Example:\n  conf man | man -l -")]
+    Man,
 }
 
 const FORMAT_IS_SECONDS: &str =

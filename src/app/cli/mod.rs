@@ -11,6 +11,7 @@ mod files;
 pub(crate) mod fuzzing;
 mod inspect;
 mod keys;
+mod manual;
 mod page;
 mod run;
 mod signals;
@@ -76,6 +77,8 @@ pub fn main() -> ExitCode {
         Command::Inspect(options) => inspect::run(&options, &mut console),
         Command::Demo { output } => demo::run(output, &mut console),
         Command::Key => print_key(),
+        Command::Completions { shell } => print(&manual::completions(shell)),
+        Command::Man => manual::page().map_err(Failure::from).and_then(|page| print(&page)),
         Command::Devices(options) => devices::run(&options, &mut console),
     };
     let Err(failure) = outcome else { return ExitCode::SUCCESS };
@@ -86,9 +89,13 @@ pub fn main() -> ExitCode {
     }
 }
 
-/// Past the console, which would not tell of a full disk.
 fn print_key() -> Result<(), Failure> {
-    let line = Key::generate()?.reveal() + "\n";
-    let written = std::io::stdout().write_all(line.as_bytes());
+    print((Key::generate()?.reveal() + "\n").as_bytes())
+}
+
+/// Writes directly to standard output, because the console ignores errors such as a full disk.
+fn print(text: &[u8]) -> Result<(), Failure> {
+    let mut out = std::io::stdout();
+    let written = out.write_all(text).and_then(|()| out.flush());
     Ok(written.map_err(|cause| Error::Write { path: "standard output".into(), cause })?)
 }
