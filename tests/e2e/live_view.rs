@@ -21,7 +21,7 @@ impl<'a> Tmux<'a> {
         self.folder.run(&format!("tmux -u -S tmux.socket {command}"))
     }
 
-    /// Runs conf between two looks at the terminal's settings.
+    /// Runs conf, and prints "restored" if the terminal's settings are unchanged afterwards.
     fn conf(&self, arguments: &str) {
         let script = format!(
             "before=$(stty -g); sh -c 'echo $$ >pid; exec {CONF} {arguments}'; echo exit $?; [ $before = $(stty -g) ] && echo restored"

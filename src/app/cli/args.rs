@@ -1,4 +1,4 @@
-//! The command line's grammar and help.
+//! The commands and options, with their help texts.
 
 use std::env;
 use std::ffi::OsString;
@@ -23,34 +23,35 @@ const EXAMPLES: &str = "\
 Examples:
   conf first                          wait for a call
   conf second HOST -y11 -l20          call HOST with 16-bit sound
-  conf second HOST -yopus -kauto      the best sound at the least delay; give first -kauto too
-  conf first -m226.0.0.100 -c         wait on a multicast group too, and print the trace
+  conf second HOST -yopus -kauto      call with the best sound and the lowest delay
+                                      (run first with -kauto too)
+  conf first -m226.0.0.100 -c         also listen on a multicast group, and print the trace
   conf second 226.0.0.100             call that group
   conf second HOST --input talk.wav --output heard.wav --hang-up
-                                      call with files in place of a sound card
+                                      call with files instead of a sound card
 
 Exit status: 0 when the call has ended, 1 on a failure, 2 on a wrong command line.";
 
 const CONFERENCE_EXAMPLES: &str = "\
 Examples:
-  conf serve                          run a room
-  conf join HOST --name ana           take part in it
+  conf serve                          run a room, without speaking or listening yourself
+  conf join HOST --name ana           join that room
   conf serve --web                    run a room that browsers can join too
-  conf serve --output room.wav        record the room too; without options, the operator takes no part
+  conf serve --output room.wav        run a room and record it
   conf group 226.0.0.100 --name ana   meet on a multicast group, with no server
 
-Exit status: 0 after leaving, 1 on a failure or a refusal, 2 on a wrong command line.";
+Exit status: 0 after leaving, 1 on a failure or if the room refuses you, 2 on a wrong command line.";
 
 const INSPECT_EXAMPLES: &str = "\
 Examples:
   conf inspect call.pcap              list the streams
-  conf inspect call.rtp --check       grade a call of anybody's first and second
+  conf inspect call.rtp --check       grade a call made by any implementation of first and second
   conf inspect *.rtp --check --csv grades.csv --html grades.html
                                       grade a whole class
   conf inspect call.rtp --ssrc 1 -k40 --trace --wav heard.wav
-                                      what a receiver would have heard
+                                      save what a receiver would have heard
 
-Exit status: 0 if all is well, 1 on a failure or a broken rule, 2 on a wrong command line.";
+Exit status: 0 on success, 1 on a failure or a broken rule, 2 on a wrong command line.";
 
 /// Audio calls and conferences over RTP.
 #[derive(Debug, Parser)]
@@ -62,33 +63,33 @@ pub(super) struct Cli {
 
 #[derive(Debug, Subcommand)]
 pub(super) enum Command {
-    /// Wait for a call, and answer in the caller's format
+    /// Wait for a call, and answer in the caller's audio format
     #[command(after_help = EXAMPLES, allow_negative_numbers = true)]
     First(First),
     /// Call a host or a multicast group
     #[command(after_help = EXAMPLES, allow_negative_numbers = true)]
     Second(Second),
-    /// Run a conference room, which mixes for those who join it
+    /// Run a conference server, which mixes the audio of everyone in its room
     #[command(after_help = CONFERENCE_EXAMPLES, allow_negative_numbers = true)]
     Serve(Serve),
-    /// Take part in a room
+    /// Join the room of a conference server
     #[command(after_help = CONFERENCE_EXAMPLES, allow_negative_numbers = true)]
     Join(Join),
     /// Take part in a conference on a multicast group, with no server
     #[command(after_help = CONFERENCE_EXAMPLES, allow_negative_numbers = true)]
     Group(Group),
-    /// Describe, grade or replay a capture
+    /// Describe, grade or replay a file of captured packets
     #[command(after_help = INSPECT_EXAMPLES, allow_negative_numbers = true)]
     Inspect(Inspect),
-    /// Print a new key, for --key-file or CONF_KEY
+    /// Print a new encryption key, for --key-file or CONF_KEY
     #[command(after_help = "Example:\n  (umask 077; conf key > conf.key)")]
     Key,
     /// List the sound devices that --input and --output accept, or test them
     #[command(allow_negative_numbers = true)]
     Devices(Devices),
-    /// Run a short call with losses inside this machine, with no sound card
+    /// Run a short local call with simulated packet loss. Needs no sound card
     Demo {
-        /// Where to save what was heard [default: a new file in the temporary folder]
+        /// Where to save the received audio [default: a new file in the temporary folder]
         #[arg(long, value_name = "FILE.wav")]
         output: Option<PathBuf>,
     },
@@ -103,7 +104,7 @@ pub(super) enum Command {
     Man,
 }
 
-const FORMAT_IS_SECONDS: &str =
+const SECOND_CHOOSES_FORMAT: &str =
     "second chooses the format, and first learns it from the first packet";
 
 #[derive(Debug, Args)]
@@ -112,13 +113,13 @@ pub(super) struct First {
     #[arg(short, long, value_name = "GROUP", value_parser = values::group)]
     pub multicast: Option<IpAddr>,
 
-    /// Wait over TCP, for networks that block UDP
+    /// Wait for the call on TCP, for networks that block UDP
     #[arg(long, conflicts_with = "multicast")]
     pub tcp: bool,
 
-    #[arg(short = 'y', long = "payload", value_name = "PAYLOAD", hide = true, value_parser = refuse(FORMAT_IS_SECONDS))]
+    #[arg(short = 'y', long = "payload", value_name = "PAYLOAD", hide = true, value_parser = refuse(SECOND_CHOOSES_FORMAT))]
     _payload: Option<()>,
-    #[arg(short = 'l', long = "length", value_name = "MS", hide = true, value_parser = refuse(FORMAT_IS_SECONDS))]
+    #[arg(short = 'l', long = "length", value_name = "MS", hide = true, value_parser = refuse(SECOND_CHOOSES_FORMAT))]
     _length: Option<()>,
 
     #[command(flatten)]
@@ -127,7 +128,7 @@ pub(super) struct First {
 
 #[derive(Debug, Args)]
 pub(super) struct Second {
-    /// A host name, an IPv4 or IPv6 address, or a group. ADDRESS:PORT reaches a peer on another port
+    /// A host name, an IPv4 or IPv6 address, or a multicast group. Use ADDRESS:PORT if the peer's port differs from -p
     pub address: Target,
 
     #[command(flatten)]
@@ -137,7 +138,7 @@ pub(super) struct Second {
     #[arg(long)]
     pub tcp: bool,
 
-    /// Repeat each block in the next packet (RFC 2198), on the type that --rtpmap or --sdp defines as red
+    /// Send each audio block again in the next packet (RFC 2198). --rtpmap or --sdp must define a payload type named red
     #[arg(long, help_heading = "Formats")]
     pub red: bool,
 
@@ -151,23 +152,23 @@ pub(super) struct Second {
 
 #[derive(Debug, Args)]
 pub(super) struct Serve {
-    /// The most participants
+    /// The maximum number of participants
     #[arg(long, value_name = "N", default_value = "100", value_parser = number(1..=10_000usize))]
     pub max: usize,
 
-    /// Send the common mix once, to this multicast or broadcast address, in the format of -y
+    /// Send one shared copy of the mix to this multicast or broadcast address, in the format chosen with -y
     #[arg(short, long, value_name = "ADDRESS", value_parser = values::group_or_broadcast)]
     pub multicast: Option<IpAddr>,
 
-    /// Also serve a page from which browsers join [default: 127.0.0.1:8080]. Beyond loopback, over HTTPS
+    /// Also serve a web page from which browsers can join. Any address other than loopback uses HTTPS [default: 127.0.0.1:8080]
     #[arg(long, value_name = "ADDRESS:PORT", num_args = 0..=1, default_missing_value = "127.0.0.1", value_parser = values::page, hide = !cfg!(feature = "web"))]
     pub web: Option<Target>,
 
-    /// The page's certificate and its chain, in PEM form [default: a self-signed one]
+    /// The web page's TLS certificate and its chain, in PEM format [default: a self-signed one]
     #[arg(long, value_name = "FILE", requires_all = ["web", "cert_key"], hide = !cfg!(feature = "web"))]
     pub cert: Option<PathBuf>,
 
-    /// The private key of --cert, in PEM form
+    /// The private key of --cert, in PEM format
     #[arg(long, value_name = "FILE", requires = "cert", hide = !cfg!(feature = "web"))]
     pub cert_key: Option<PathBuf>,
 
@@ -180,13 +181,13 @@ pub(super) struct Serve {
 
 #[derive(Debug, Args)]
 pub(super) struct Join {
-    /// The server: a host name or an address, with :PORT or on the -p port
+    /// The server's host name or address. Use HOST:PORT or -p to choose its port
     pub host: Target,
 
     #[command(flatten)]
     pub format: FormatOptions,
 
-    /// Use TCP at once, and not only when UDP gets no answer
+    /// Use TCP from the start. Without this, conf tries TCP only if UDP gets no answer
     #[arg(long)]
     pub tcp: bool,
 
@@ -209,52 +210,52 @@ pub(super) struct Group {
 
 #[derive(Debug, Args)]
 pub(super) struct FormatOptions {
-    /// The format, by number or name: L8 (100), L16 (11), PCMU (0), PCMA (8), G722 (9),
-    /// L16-stereo (10), opus (111) [default: 100; opus in a conference; the first one in --sdp]
+    /// The audio format, by name or payload type: L8 (100), L16 (11), PCMU (0), PCMA (8), G722 (9),
+    /// L16-stereo (10), opus (111) [default: 100 in a call, opus in a conference, or the first format in --sdp]
     #[arg(short = 'y', long)]
     pub payload: Option<String>,
 
-    /// Packet duration in milliseconds. For 100 and 11, rounded down to a power of two of bytes
+    /// Packet duration in milliseconds. For payload types 100 and 11, the size in bytes is rounded down to a power of two
     #[arg(short, long, value_name = "MS", default_value = "20")]
     pub length: String,
 
-    /// Run PCMU, PCMA, L8, L16 or L24 at 5000 to 48000 Hz, as payload type 96
+    /// Sample rate for PCMU, PCMA, L8, L16 or L24, 5000 to 48000 Hz. A rate other than the format's own is sent as payload type 96
     #[arg(long, value_name = "HZ", value_parser = number(PCM_RATES))]
     pub rate: Option<u32>,
 }
 
-/// What every calling command takes.
+/// The options shared by all commands that make a call or join a conference.
 #[derive(Debug, Args)]
 pub(super) struct CallOptions {
-    /// RTP port at both ends, 1 to 65534. RTCP uses the next one
+    /// RTP port at both ends, 1 to 65534. RTCP uses the next port
     #[arg(short, long, default_value = "5004", value_parser = number(1..=65534u16))]
     pub port: u16,
 
-    /// Volume of recording and playout, 0 (silence) to 100 (untouched)
+    /// Volume of recording and playout, 0 (silence) to 100 (unchanged)
     #[arg(short, long, value_name = "VOL", default_value = "100", value_parser = number(0..=100u8))]
     pub volume: u8,
 
-    /// Print the trace and the playout times
+    /// Print the trace (one character for each packet event), and the playout times at the end
     #[arg(short = 'c', long)]
     pub trace: bool,
 
-    /// Show the live view, as a conference does on any terminal
+    /// Show the full-screen live view. Conferences show it by default on a terminal
     #[arg(long, conflicts_with = "trace")]
     pub ui: bool,
 
-    /// Print plain lines, even on a terminal
+    /// Print plain lines instead of the live view, even on a terminal
     #[arg(long, conflicts_with = "ui")]
     pub no_ui: bool,
 
     #[command(flatten)]
     pub playout: PlayoutOptions,
 
-    /// A sound device, an audio file, tone[:HZ] or none [default: the microphone]
+    /// The audio to send: a sound device, an audio file, tone[:HZ] or none [default: the microphone]
     #[arg(long, value_name = "X", help_heading = "Sound",
           value_parser = OsStringValueParser::new().try_map(values::input))]
     pub input: Option<InputChoice>,
 
-    /// A sound device, a .wav file or none [default: the speaker]
+    /// Where to play received audio: a sound device, a .wav file or none [default: the speaker]
     #[arg(long, value_name = "X", help_heading = "Sound",
           value_parser = OsStringValueParser::new().try_map(values::output))]
     pub output: Option<OutputChoice>,
@@ -262,7 +263,7 @@ pub(super) struct CallOptions {
     #[command(flatten)]
     pub microphone: MicrophoneOptions,
 
-    /// Hang up after so many seconds of a call (fractions allowed)
+    /// Hang up when the call has lasted this many seconds (fractions allowed)
     #[arg(long, value_name = "SECONDS", help_heading = "Sound", value_parser = values::seconds)]
     pub duration: Option<Duration>,
 
@@ -270,79 +271,79 @@ pub(super) struct CallOptions {
     #[arg(long, help_heading = "Sound")]
     pub hang_up: bool,
 
-    /// Take the speaker's echo out of the microphone, for a call without headphones
+    /// Remove the speaker's echo from the microphone signal, for a call without headphones
     #[arg(long, help_heading = "Sound")]
     pub echo_cancel: bool,
 
-    /// Leave echo alone in a conference, which otherwise cancels it between real devices
+    /// Turn off echo cancellation. A conference turns it on when input and output are both sound devices
     #[arg(long, help_heading = "Sound", conflicts_with = "echo_cancel")]
     pub no_echo_cancel: bool,
 
-    /// Take steady noise out of the microphone
+    /// Suppress steady background noise in the microphone signal
     #[arg(long, help_heading = "Sound")]
     pub denoise: bool,
 
-    /// Stop sending while nobody speaks
+    /// Send only during talkspurts, and not while you are silent (voice activity detection)
     #[arg(long, help_heading = "Sound")]
     pub vad: bool,
 
     #[command(flatten)]
     pub types: TypeOptions,
 
-    /// Write an SDP file with which a player can open what this end sends
+    /// Write an SDP file that lets a media player receive the stream that this end sends
     #[arg(long, value_name = "FILE", help_heading = "Formats")]
     pub sdp_out: Option<PathBuf>,
 
-    /// Bits a second for Opus, 6000 to 510000, or as in 24k [default: 32000]
+    /// Opus bitrate in bits per second, 6000 to 510000. 24k means 24000 [default: 32000]
     #[arg(long, value_name = "BITS", help_heading = "Formats", value_parser = values::bitrate)]
     pub bitrate: Option<u32>,
 
-    /// Fit Opus to the peer's reports: on, off, or constants as in
+    /// Adapt the Opus bitrate to the packet loss that the peer reports: on, off, or settings such as
     /// lambda=0.4,upper=12%,lower=2%,pd=10%,pm=10% [default: on with -kauto]
     #[arg(long, value_name = "HOW", help_heading = "Formats", value_parser = values::adaptation)]
     pub adapt: Option<values::Adaptation>,
 
-    /// Make the call private, with a key from `conf key` that both ends have [default: the key in
-    /// the variable CONF_KEY, if that is set]
+    /// Encrypt the call with the key in this file. Make it with `conf key`, and give both ends the same one [default: the key in
+    /// the environment variable CONF_KEY, if that is set]
     #[arg(long, value_name = "FILE", help_heading = "Network")]
     pub key_file: Option<PathBuf>,
 
-    /// Log loss, jitter, buffer and more, as a line of JSON a second
+    /// Log packet loss, jitter, jitter buffer delay and more, as one line of JSON per second
     #[arg(long, value_name = "FILE", help_heading = "Network")]
     pub stats: Option<PathBuf>,
 
-    /// Record the call's packets: as pcap if FILE ends in .pcap, else in rtpdump's format
+    /// Record the call's packets: as pcap if FILE ends in .pcap, otherwise in rtpdump format
     #[arg(long, value_name = "FILE", help_heading = "Network")]
     pub dump: Option<PathBuf>,
 
-    /// Degrade what this end sends, as in loss=5%,burst=2,duplicate=1%,delay=40ms,jitter=20ms,rate=24k,seed=1
+    /// Simulate a bad network for the packets that this end sends, for example loss=5%,burst=2,duplicate=1%,delay=40ms,jitter=20ms,rate=24k,seed=1
     #[arg(long, value_name = "LIST", help_heading = "Network", value_parser = values::impairment)]
     pub impair: Option<Impairment>,
 
-    /// The interface for multicast, by name or address [default: as the routing table says]
+    /// The network interface for multicast, by name or address [default: chosen by the routing table]
     #[arg(long, value_name = "NAME", help_heading = "Network")]
     pub interface: Option<String>,
 
-    /// How many hops multicast may travel, 0 to 255
+    /// How many hops multicast packets may travel, 0 to 255
     #[arg(long, value_name = "HOPS", default_value = "1", help_heading = "Network", value_parser = number(0..=255u8))]
     pub ttl: u8,
 
-    /// The CNAME in RTCP [default: user@host]
+    /// The canonical name (CNAME) that identifies this end in RTCP [default: user@host]
     #[arg(long, value_name = "TEXT", help_heading = "Network", value_parser = values::item_text)]
     pub cname: Option<String>,
 
-    /// A name to show to the others [default in a conference: the user's]
+    /// The name that other participants see [default in a conference: your user name]
     #[arg(long, value_name = "TEXT", help_heading = "Network", value_parser = values::item_text)]
     pub name: Option<String>,
 }
 
 #[derive(Debug, Args)]
 pub(super) struct MicrophoneOptions {
-    /// Take only this channel of the microphone, from 1 [default: those that have sound]
+    /// Use only this channel of the microphone, counting from 1 [default: all channels that carry sound]
     #[arg(long, value_name = "N", help_heading = "Sound", value_parser = number(1..=64u16))]
     pub input_channel: Option<u16>,
 
-    /// Amplify the input by so many decibels, -60 to 60
+    /// Amplify the input by this many decibels, -60 to 60
     #[arg(long, value_name = "DB", default_value = "0", help_heading = "Sound", value_parser = number(-60.0..=60.0f32))]
     pub gain: f32,
 }
@@ -353,12 +354,12 @@ pub(super) struct Devices {
     #[arg(long)]
     pub test: bool,
 
-    /// The microphone to test, or none [default: the system's]
+    /// The microphone to test, or none [default: the system's default device]
     #[arg(long, value_name = "X", requires = "test", help_heading = "Sound",
           value_parser = OsStringValueParser::new().try_map(values::input))]
     pub input: Option<InputChoice>,
 
-    /// The speaker to test, or none [default: the system's]
+    /// The speaker to test, or none [default: the system's default device]
     #[arg(long, value_name = "X", requires = "test", help_heading = "Sound",
           value_parser = OsStringValueParser::new().try_map(values::output))]
     pub output: Option<OutputChoice>,
@@ -366,31 +367,31 @@ pub(super) struct Devices {
     #[command(flatten)]
     pub microphone: MicrophoneOptions,
 
-    /// End the test after so many seconds [default: at Ctrl-C on a terminal, and else 5]
+    /// End the test after this many seconds [default: run until Ctrl-C on a terminal, otherwise 5]
     #[arg(long, value_name = "SECONDS", requires = "test", help_heading = "Sound", value_parser = values::seconds)]
     pub duration: Option<Duration>,
 }
 
 #[derive(Debug, Args)]
 pub(super) struct PlayoutOptions {
-    /// Milliseconds to accumulate before playout, 0 to 60000, or auto to follow the network
-    /// [default: 100; auto in a conference]
+    /// Jitter buffer delay: milliseconds of audio to collect before playout starts, 0 to 60000, or auto to adapt it to the network
+    /// [default: 100, or auto in a conference]
     #[arg(short = 'k', long, value_name = "MS", value_parser = values::delay)]
     pub buffer: Option<Delay>,
 
-    /// Let a packet that was overtaken replace its substitute
+    /// Play a packet that arrives out of order, if it is still in time, instead of concealing it as lost
     #[arg(long)]
     pub reorder: bool,
 
-    /// What plays for a missing block: repeat, waveform, best or silence [default: repeat, but
-    /// Opus conceals by itself; best with -kauto]
+    /// Packet loss concealment, which fills in for missing audio: repeat, waveform, best or silence
+    /// [default: best with -kauto; otherwise repeat, or for Opus the decoder's own concealment]
     #[arg(long, value_name = "METHOD", value_parser = values::concealment)]
     pub conceal: Option<Concealment>,
 }
 
 #[derive(Debug, Args)]
 pub(super) struct TypeOptions {
-    /// Define a payload type, as in 96=L16/16000. May be given several times
+    /// Define a payload type, for example 96=L16/16000. May be given several times
     #[arg(long, value_name = "PT=NAME/RATE[/CHANNELS]", help_heading = "Formats", value_parser = values::mapping)]
     pub rtpmap: Vec<values::Definition>,
 
@@ -401,12 +402,12 @@ pub(super) struct TypeOptions {
 
 #[derive(Debug, Args)]
 pub(super) struct Inspect {
-    /// rtpdump's output, pcap or pcapng, also in gzip, or a log from --stats. - is standard input.
-    /// With --check, several files give a row each
+    /// A capture (rtpdump, pcap or pcapng, optionally gzipped) or a log from --stats. Use - for standard input.
+    /// With --check you can give several files, and each gets one row
     #[arg(value_name = "FILE", required_unless_present = "csv")]
     pub files: Vec<PathBuf>,
 
-    /// Print JSON, on a line for each file
+    /// Print JSON, one line for each file
     #[arg(long, conflicts_with = "trace")]
     pub json: bool,
 
@@ -414,23 +415,23 @@ pub(super) struct Inspect {
     #[arg(long)]
     pub check: bool,
 
-    /// Demand an optional part of the call: rtcp, bye, or both with a comma between
+    /// Treat an optional part of the call as required: rtcp, bye, or rtcp,bye
     #[arg(long, value_name = "PART", requires = "check", value_delimiter = ',', value_parser = values::part)]
     pub require: Vec<Part>,
 
-    /// Give the grades as a spreadsheet: in OUT.csv, or else on standard output
+    /// Write the grades as CSV to OUT.csv, or to standard output if no such file is named
     #[arg(long, value_name = "OUT.csv", requires = "check", conflicts_with_all = ["json", "wav", "trace"])]
     pub csv: Option<Option<PathBuf>>,
 
-    /// Only the streams with this SSRC, in decimal or as 0x… [default: all; for a replay, the first]
+    /// Use only the streams with this SSRC, in decimal or as 0x… [default: all streams, or the first for a replay]
     #[arg(long, value_parser = values::ssrc)]
     pub ssrc: Option<Ssrc>,
 
-    /// Only the stream with this number in the list, from 1
+    /// Use only the stream with this number in the list, counting from 1
     #[arg(long, value_name = "N", conflicts_with = "ssrc", value_parser = number(1..=u32::MAX as usize))]
     pub stream: Option<usize>,
 
-    /// Replay every packet in the order of its number, however late it came
+    /// Replay every packet in sequence number order, however late it arrived
     #[arg(long, conflicts_with = "buffer")]
     pub all_packets: bool,
 
@@ -438,11 +439,11 @@ pub(super) struct Inspect {
     #[arg(long, value_name = "OUT")]
     pub wav: Option<PathBuf>,
 
-    /// Write a page of plots, and with --check of verdicts
+    /// Write an HTML page of plots. With --check, it also shows the verdicts
     #[arg(long, value_name = "OUT")]
     pub html: Option<PathBuf>,
 
-    /// Replay the stream, and print the receiver's marks
+    /// Replay the stream, and print the receiver's trace
     #[arg(short = 'c', long)]
     pub trace: bool,
 
@@ -481,7 +482,7 @@ fn option_named(long: &str) -> Option<Arg> {
     options.find(|option| option.get_long() == Some(long)).cloned()
 }
 
-/// Turns the dashes of a PDF or a word processor back into hyphens.
+/// Replaces the leading dashes of an option pasted from a PDF or a word processor with hyphens.
 fn with_hyphens(argument: OsString) -> OsString {
     let Some(text) = argument.to_str() else { return argument };
     let is_dash = |character| matches!(character, '-' | '\u{2010}'..='\u{2015}' | '\u{2212}');

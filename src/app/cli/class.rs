@@ -10,7 +10,8 @@ use crate::app::ui::class::{self, Row};
 use crate::app::ui::{Console, json_text};
 use crate::base::error::Error;
 
-/// A file that cannot be read is a row like any other. `csv` is `Some(None)` for standard output.
+/// Grades each file. A file that cannot be read gets a row with its error, and the rest go on.
+/// `csv` is `Some(None)` for standard output.
 pub(super) fn run(
     options: &Inspect,
     files: &[PathBuf],
@@ -57,6 +58,6 @@ pub(super) fn run(
     }
     match rows.iter().filter(|row| !row.passes()).count() {
         0 => Ok(()),
-        failed => Err(Failure::Verdict(format!("not passed: {failed} of {} files", rows.len()))),
+        failed => Err(Failure::Verdict(format!("{failed} of {} files did not pass", rows.len()))),
     }
 }

@@ -1,4 +1,4 @@
-//! `conf demo`: a real call between two loops of this process, over a link made bad on purpose.
+//! `conf demo`: a real call between two event loops in this process, over a simulated bad link.
 
 use std::f32::consts::TAU;
 use std::fs::File;
@@ -42,8 +42,8 @@ pub(super) fn run(output: Option<PathBuf>, console: &mut Console) -> Result<(), 
     let waker = first_loop.waker();
     let clock = first_loop.clock;
     let mut config = plain_config(Role::First, clock.wall_clock, None, None);
-    // first ends by itself, should second fail without a word.
     config.playout.delay = Delay::Fixed(BUFFER);
+    // The time limit ends first even if second fails without sending BYE.
     config.duration = Some(2 * LENGTH);
     let transport = net::bind_alone((Ipv4Addr::LOCALHOST, 0).into())?;
     let to = transport.local_address().expect("a pair of sockets has been bound");
@@ -58,8 +58,9 @@ pub(super) fn run(output: Option<PathBuf>, console: &mut Console) -> Result<(), 
         http_server: None,
     };
 
-    console
-        .say("second plays a tune to first, over a link that loses, delays and repeats packets.");
+    console.say(
+        "second plays a tune to first, over a link that loses, delays and duplicates packets.",
+    );
     console.say("This is first's trace, as -c prints it:\n");
     for mark in Mark::ALL {
         console.say(format_args!("  {}  {}", mark.symbol(), mark.meaning()));
@@ -80,7 +81,7 @@ pub(super) fn run(output: Option<PathBuf>, console: &mut Console) -> Result<(), 
     Ok(())
 }
 
-/// The folder is shared, so the file must be one that nobody has put there before.
+/// Creates a file in the temporary folder. Other users can write there, so it must be a new file.
 fn new_temporary_file() -> Result<PathBuf> {
     let stamp = crate::io::clock::Clock::start().wall_clock.as_secs();
     let path = env::temp_dir().join(format!("conf-demo-{stamp}-{}.wav", process::id()));
@@ -104,12 +105,12 @@ fn play_tune(event_loop: EventLoop, to: SocketAddr) -> Result<()> {
         throttle: Throttle::new(0),
         http_server: None,
     };
-    event_loop.run(second, &mut Unwatched).map(drop)
+    event_loop.run(second, &mut SilentObserver).map(drop)
 }
 
-struct Unwatched;
+struct SilentObserver;
 
-impl Observer for Unwatched {
+impl Observer for SilentObserver {
     fn notice(&mut self, _event: &Event) -> Result<()> {
         Ok(())
     }
@@ -117,7 +118,7 @@ impl Observer for Unwatched {
     fn warn(&mut self, _warning: String) {}
 }
 
-/// An arpeggio of plucked notes, four to the second.
+/// An arpeggio of plucked notes, four per second.
 struct Tune {
     frame: u32,
 }

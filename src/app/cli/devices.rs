@@ -1,4 +1,4 @@
-//! `conf devices`: the list, and the test of a microphone and a speaker.
+//! `conf devices`: lists the sound devices, or tests a microphone and a speaker.
 
 use std::time::Duration;
 
@@ -13,11 +13,11 @@ use crate::io::audio::{Direction, InputChoice, Latency, OutputChoice, list_devic
 use crate::io::event_loop::{EventLoop, Network, Observer, Parts, Switches, Throttle};
 use crate::io::net::Transport;
 
-/// How long a test lasts where nobody can press Ctrl-C.
-const UNATTENDED: Duration = Duration::from_secs(5);
+/// How long a test lasts by default when there is no terminal on which to press Ctrl-C.
+const DEFAULT_DURATION: Duration = Duration::from_secs(5);
 /// The meter's length in characters, each of which stands for two decibels.
 const METER: usize = 40;
-/// In decibels below full scale.
+/// The level that counts as silence, in decibels below full scale.
 const SILENCE: u8 = 127;
 
 pub(super) fn run(options: &Devices, console: &mut Console) -> Result<(), Failure> {
@@ -54,7 +54,7 @@ fn test(options: &Devices, console: &mut Console) -> Result<(), Failure> {
     let clock = event_loop.clock;
     let input = input.open(options.microphone.input_channel, Latency::Safe, waker, clock)?;
     let output = output.open(Latency::Safe, waker, clock)?;
-    let duration = options.duration.or((!console.is_terminal()).then_some(UNATTENDED));
+    let duration = options.duration.or((!console.is_terminal()).then_some(DEFAULT_DURATION));
     let call = Parts {
         endpoint: Box::new(SoundCheck::new(duration.map(|duration| clock.now() + duration))),
         network: Network::new(Transport::default(), None, None),
@@ -66,7 +66,7 @@ fn test(options: &Devices, console: &mut Console) -> Result<(), Failure> {
         http_server: None,
     };
     signals::hang_up(vec![event_loop.hang_up()])?;
-    console.say("The speaker beeps every 2 s. Speak: a voice should reach -30 to -15 dB.");
+    console.say("The speaker beeps every 2 s. Speak into the microphone: your voice should reach -30 to -15 dB.");
     console.inform("Ctrl-C ends the test.");
     let interval = Duration::from_millis(if console.is_terminal() { 100 } else { 500 });
     event_loop.run(call, &mut Meter { console, interval, due: Time::ZERO, loudest: None })?;
@@ -77,7 +77,7 @@ struct Meter<'a> {
     console: &'a mut Console,
     interval: Duration,
     due: Time,
-    /// Since the last line, in decibels below full scale.
+    /// The highest level since the meter was last printed, in decibels below full scale.
     loudest: Option<u8>,
 }
 

@@ -1,4 +1,4 @@
-//! Keeping a command from writing over a file that it also uses.
+//! Stops a command from overwriting a file that it also reads or writes through another option.
 
 use std::ffi::OsString;
 use std::fs;
@@ -27,7 +27,8 @@ pub(super) fn check_distinct(read: &[Named<'_>], written: &[Named<'_>]) -> Resul
     Ok(())
 }
 
-/// The same for every name and link of a file. One that is yet to be made goes by its folder.
+/// Identifies a file by device and inode, which are the same for all its names and links. A file
+/// that does not exist yet is identified by its folder and its name.
 fn identity(path: &Path) -> Option<(u64, u64, Option<OsString>)> {
     if let Ok(file) = fs::metadata(path) {
         return Some((file.dev(), file.ino(), None));

@@ -23,11 +23,12 @@ use crate::media::pace::Sound;
 use crate::media::playout::Delay;
 use crate::wire::payload::PayloadMap;
 
-/// Each stream that is plotted takes a pass over the file.
+/// The number of plotted streams is limited, because the file is read again for each one.
 const MAX_PLOTS: usize = 32;
 
 pub(super) fn run(options: &Inspect, console: &mut Console) -> Result<(), Failure> {
-    // What follows --csv is a capture unless it is named like a spreadsheet, so that `--csv *.rtp` overwrites none.
+    // The word after --csv is the output file only if it ends in .csv. Otherwise it is a capture,
+    // so that `--csv *.rtp` does not overwrite the first capture.
     let after_csv = options.csv.clone().flatten();
     let csv_file = after_csv.as_deref().filter(|path| has_extension(path, &["csv"]));
     let captures: Vec<PathBuf> =
@@ -54,9 +55,11 @@ pub(super) fn run(options: &Inspect, console: &mut Console) -> Result<(), Failur
     match &captures[..] {
         [] => Err(Failure::Usage("inspect needs a FILE".into())),
         [file] if options.csv.is_none() => inspect_one(options, file, console),
-        _ if !options.check => Err(Failure::Usage("several files need --check".into())),
+        _ if !options.check => {
+            Err(Failure::Usage("several files can only be given with --check".into()))
+        }
         _ if options.wav.is_some() || options.trace => {
-            Err(Failure::Usage("--wav and --trace take one file".into()))
+            Err(Failure::Usage("--wav and --trace take only one file".into()))
         }
         _ => class::run(options, &captures, options.csv.as_ref().map(|_| csv_file), console),
     }
@@ -98,7 +101,7 @@ impl<'a> Inspection<'a> {
         Ok(Self { file, capture, survey })
     }
 
-    /// The streams that `--ssrc` or `--stream` leave.
+    /// Returns the streams selected by `--ssrc` or `--stream`, or all of them by default.
     pub fn choose(&self, options: &Inspect) -> Result<Vec<Numbered<'_>>, Failure> {
         let all = self.survey.streams();
         let is_chosen = |&(number, stream): &Numbered<'_>| {
@@ -115,7 +118,7 @@ impl<'a> Inspection<'a> {
                     all.iter().take(MAX_PLOTS).map(|stream| stream.id.ssrc.to_string()).collect();
                 let more = if all.len() > ssrcs.len() { " and more" } else { "" };
                 Err(Failure::Verdict(format!(
-                    "no stream has SSRC {ssrc}; there are {}{more}",
+                    "no stream has SSRC {ssrc}; the capture has {}{more}",
                     ssrcs.join(", ")
                 )))
             }
@@ -155,7 +158,7 @@ impl<'a> Inspection<'a> {
 fn inspect_one(options: &Inspect, file: &Path, console: &mut Console) -> Result<(), Failure> {
     let (payloads, _) = options.types.load_any()?;
     let capture = Capture::open(file)?;
-    // A file that breaks early is for the reader of captures to describe.
+    // A read error is ignored here, because reading the file as a capture reports it below.
     if capture.bytes().and_then(stats_log::is_log).unwrap_or(false) {
         return inspect_log(options, file, &capture, console);
     }
@@ -167,7 +170,7 @@ fn inspect_one(options: &Inspect, file: &Path, console: &mut Console) -> Result<
             playable.or(streams.first()).ok_or_else(|| inspection.no_stream())?;
         if streams.len() > 1 {
             console.warn(format!(
-                "replaying stream {number}, SSRC {}, of {} streams; --stream picks another",
+                "replaying stream {number}, SSRC {}, of {} streams; use --stream to choose another",
                 stream.id.ssrc,
                 streams.len()
             ));
@@ -187,7 +190,7 @@ fn inspect_one(options: &Inspect, file: &Path, console: &mut Console) -> Result<
             Delay::Adaptive => "auto".into(),
         };
         let note = format!(
-            "Each stream as a receiver with -k{delay} would have played it. Legends give means."
+            "Each stream as a receiver with -k{delay} would have played it. The legends show mean values."
         );
         let verdicts = grade.as_ref().map(ui::class::findings).unwrap_or_default();
         write_page(options, file, &note, &(verdicts + &plots::sections(&histories, "h2")))?;
@@ -217,28 +220,34 @@ fn replay(
         0 => {}
         _ if stream.bare == stream.numbering.packets() as u64 => {
             return Err(Failure::Verdict(
-                "the capture has headers and no audio; --trace still works".into(),
+                "the capture has only headers and no audio; --trace still works".into(),
             ));
         }
-        cut => console
-            .warn(format!("{cut} packets were captured in part; silence stands for the rest")),
+        cut => console.warn(format!(
+            "{cut} packets were captured only in part; their missing audio is replaced with silence"
+        )),
     }
     if options.trace {
         console.start_trace();
     }
     let wav = options.wav.as_deref().map(WavWriter::create).transpose()?;
     let timing = if options.all_packets { Timing::Ideal } else { Timing::AsCaptured };
-    let mut audience =
-        Audience { console, wav, played: Duration::ZERO, discarded: 0, removed: Duration::ZERO };
-    inspect::replay(capture, stream, config, timing, &mut audience)?;
-    let Audience { wav, played, discarded, removed, .. } = audience;
+    let mut output = ReplayOutput {
+        console,
+        wav,
+        played: Duration::ZERO,
+        discarded: 0,
+        removed: Duration::ZERO,
+    };
+    inspect::replay(capture, stream, config, timing, &mut output)?;
+    let ReplayOutput { wav, played, discarded, removed, .. } = output;
     wav.map(WavWriter::close).transpose()?;
     if options.trace {
         console.say_playout_time("Theoretical", played);
         console.say_counts(&Mark::ALL[Mark::Stored as usize..=Mark::Discarded as usize]);
     }
 
-    // A duplicate is discarded too, but nothing is lost with it.
+    // A duplicate is discarded too, but that loses no audio.
     let late =
         discarded.saturating_sub(if options.all_packets { 0 } else { stream.numbering.duplicates });
     let late_length = stream.packet_length.as_secs_f64() * late as f64;
@@ -246,8 +255,12 @@ fn replay(
         (late > 0).then(|| {
             format!("{late_length:.3} s in {late} packets that came too late or out of order")
         }),
-        (!removed.is_zero())
-            .then(|| format!("{:.3} s that was dropped to keep the delay", removed.as_secs_f64())),
+        (!removed.is_zero()).then(|| {
+            format!(
+                "{:.3} s that was dropped to keep the jitter buffer at its target delay",
+                removed.as_secs_f64()
+            )
+        }),
     ];
     let losses: Vec<_> = losses.into_iter().flatten().collect();
     if let Some(path) = options.wav.as_deref().filter(|_| !losses.is_empty()) {
@@ -265,7 +278,7 @@ fn receiver_for(options: &Inspect, stream: &Stream) -> Result<Config, Failure> {
     Ok(Config { playout: options.playout.settings(CONTRACT_DELAY), statistics: true, ..plain })
 }
 
-/// Each stream's statistics, as a receiver would have logged them.
+/// Returns each stream's statistics, as a receiver would have logged them.
 pub(super) fn histories_of(
     options: &Inspect,
     inspection: &Inspection<'_>,
@@ -275,7 +288,7 @@ pub(super) fn histories_of(
     match streams.len() {
         0 => return Err(inspection.no_stream()),
         count if count > MAX_PLOTS => warn(format!(
-            "only the first {MAX_PLOTS} of {count} streams are plotted; --stream picks another"
+            "only the first {MAX_PLOTS} of {count} streams are plotted; use --stream to choose another"
         )),
         _ => {}
     }
@@ -341,7 +354,7 @@ fn inspect_log(
     write_page(
         options,
         file,
-        "Each source, second by second. Legends give means.",
+        "Each source, second by second. The legends show mean values.",
         &plots::sections(&histories, "h2"),
     )?;
     if options.json {
@@ -352,7 +365,7 @@ fn inspect_log(
     Ok(())
 }
 
-struct Audience<'a> {
+struct ReplayOutput<'a> {
     console: &'a mut Console,
     wav: Option<WavWriter>,
     played: Duration,
@@ -360,7 +373,7 @@ struct Audience<'a> {
     removed: Duration,
 }
 
-impl Listener for Audience<'_> {
+impl Listener for ReplayOutput<'_> {
     fn mark(&mut self, mark: Mark) {
         self.discarded += u64::from(mark == Mark::Discarded);
         self.console.mark(mark);

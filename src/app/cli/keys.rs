@@ -1,4 +1,5 @@
-//! Where a call's key comes from. It is never an option's value, which other users can see.
+//! Reads a call's key from a file or the environment. No option takes the key itself, because
+//! other users can see a process's command line.
 
 use std::env;
 use std::fs::File;
@@ -15,10 +16,12 @@ use crate::io::event_loop::Observer;
 
 const VARIABLE: &str = "CONF_KEY";
 
-pub(super) const MULTICAST: &str = "multicast or broadcast, since keys are agreed between two ends";
+pub(super) const MULTICAST: &str =
+    "multicast or broadcast, because encryption is set up between exactly two ends";
 
 impl CallOptions {
-    /// `unprotectable` is what this command does that a key cannot protect, and why.
+    /// Returns the key, if one is given. `unprotectable` names a feature in use that cannot be
+    /// encrypted, with the reason; a key is then an error.
     pub(super) fn key(
         &self,
         unprotectable: Option<&str>,
@@ -30,8 +33,10 @@ impl CallOptions {
             (Some(_), _) => "--key-file",
             (None, Some(_)) => VARIABLE,
         };
-        let for_a_player =
-            self.sdp_out.as_ref().map(|_| "--sdp-out, since no player can open a private call");
+        let for_a_player = self
+            .sdp_out
+            .as_ref()
+            .map(|_| "--sdp-out, because no player can decrypt a private call");
         if let Some(what) = unprotectable.or(for_a_player) {
             return Err(Failure::Usage(format!("the key in {source} cannot be used with {what}")));
         }
@@ -46,7 +51,7 @@ impl CallOptions {
 
 fn read(path: &Path, console: &mut Console) -> Result<Key, Failure> {
     if path.to_str().and_then(Key::parse).is_some() {
-        let remedy = "other users may have seen this one, so make another with `conf key`";
+        let remedy = "other users may have seen this key on the command line, so make a new one with `conf key`";
         return Err(Failure::Usage(format!("--key-file takes a file's name, not a key; {remedy}")));
     }
     let failure = |cause| Error::Read { path: path.into(), cause };
@@ -54,7 +59,7 @@ fn read(path: &Path, console: &mut Console) -> Result<Key, Failure> {
     let key = Key::read(BufReader::new(&file)).map_err(failure)?;
     if file.metadata().is_ok_and(|about| about.is_file() && about.mode() & 0o004 != 0) {
         console.warn(format!(
-            "other users can read the key in {}; `chmod 600` keeps it yours",
+            "other users can read the key in {}; run `chmod 600` on the file to prevent that",
             path.display()
         ));
     }

@@ -30,10 +30,10 @@ use crate::endpoint::private::Key;
 /// Why a command did not succeed.
 #[derive(Debug, thiserror::Error)]
 enum Failure {
-    /// A wrong command line that clap cannot see, since it takes two options to show.
+    /// A mistake in the command line that clap cannot detect, such as two values that conflict.
     #[error("{0}")]
     Usage(String),
-    /// The command ran, and its answer is no.
+    /// The command ran and has a negative result, such as a capture that breaks a rule.
     #[error("{0}")]
     Verdict(String),
     #[error(transparent)]
@@ -41,7 +41,7 @@ enum Failure {
 }
 
 impl Failure {
-    /// In the words that clap uses.
+    /// Reports an invalid value with the same wording as clap.
     fn invalid(value: &str, flag: &str, allowed: &str) -> Self {
         Self::Usage(format!("invalid value '{value}' for '{flag}': {allowed}"))
     }

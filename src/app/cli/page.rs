@@ -4,7 +4,7 @@ use super::{Failure, args};
 use crate::endpoint::private::Key;
 use crate::io::event_loop::{EventLoop, HttpServer};
 
-/// Its sockets, and the lines that tell a visitor where to go.
+/// The HTTP server, and the lines to print that give the page's address.
 type Page = (Box<dyn HttpServer>, Vec<String>);
 
 #[cfg(feature = "web")]

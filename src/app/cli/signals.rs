@@ -7,18 +7,18 @@ use nix::sys::signal::{SigSet, Signal, raise};
 use crate::app::ui::restore_terminal;
 use crate::io::event_loop::HangUp;
 
-/// These still kill, but only once the terminal has been put back.
+/// These signals kill the process as usual, but only after the terminal has been restored.
 const FATAL: [Signal; 4] = [Signal::SIGQUIT, Signal::SIGUSR1, Signal::SIGUSR2, Signal::SIGALRM];
 
-/// Threads inherit what is blocked, so this comes before the first of them.
+/// Sets up signal handling. Call it before starting any thread, because threads inherit the mask.
 pub(super) fn prepare() {
     let fatal = SigSet::from_iter(FATAL);
-    // A file that outgrows `ulimit -f` should be an error like a full disk, not a death.
-    // SIGXCPU comes when a real-time callback overstays the limit that rtkit demands.
+    // With SIGXFSZ blocked, a write beyond `ulimit -f` fails instead of killing the process.
+    // SIGXCPU is sent when a real-time audio callback exceeds the CPU limit that rtkit requires.
     // crossterm handles SIGWINCH, which would interrupt system calls in any thread. The live view
     // reads the terminal's size for each frame, so it does not need the signal.
     let mut blocked = fatal | Signal::SIGXFSZ | Signal::SIGXCPU | Signal::SIGWINCH;
-    // The handler for hanging up would undo `nohup`.
+    // `nohup` ignores SIGHUP. Blocking it keeps the handler in `hang_up` from overriding that.
     if is_ignored(Signal::SIGHUP) {
         blocked.add(Signal::SIGHUP);
     }
@@ -36,7 +36,7 @@ pub(super) fn prepare() {
     }
 }
 
-/// Has SIGINT, SIGTERM and SIGHUP end these calls.
+/// Makes SIGINT, SIGTERM and SIGHUP hang up these calls.
 pub(super) fn hang_up(calls: Vec<HangUp>) -> io::Result<()> {
     ctrlc::set_handler(move || calls.iter().for_each(HangUp::request)).map_err(io::Error::other)
 }

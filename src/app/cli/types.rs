@@ -15,7 +15,7 @@ use crate::wire::payload::{Encoding, Format, Mapping, PayloadMap};
 use crate::wire::sdp;
 
 impl TypeOptions {
-    /// The types for a call, whose `--rtpmap` must name what conf can play.
+    /// Like [`Self::load_any`], but fails if `--rtpmap` names a format that conf cannot play.
     pub fn load(&self) -> Result<(PayloadMap, Option<Format>), Failure> {
         match self.rtpmap.iter().find_map(|definition| definition.refusal.clone()) {
             Some(refusal) => Err(Failure::Usage(refusal)),
@@ -23,7 +23,7 @@ impl TypeOptions {
         }
     }
 
-    /// The types, with `--rtpmap` before `--sdp`, and the format that the SDP file prefers.
+    /// Returns the payload types and the SDP file's preferred format. `--rtpmap` overrides `--sdp`.
     pub fn load_any(&self) -> Result<(PayloadMap, Option<Format>), Failure> {
         let rtpmap = Vec::from_iter(self.rtpmap.iter().map(|definition| definition.mapping));
         let defined = PayloadMap::new(rtpmap.clone());
@@ -46,7 +46,7 @@ impl TypeOptions {
 }
 
 impl FormatOptions {
-    /// The known types, the format to send, and the frames in its block.
+    /// Returns the known payload types, the format to send, and the number of frames per packet.
     pub fn choose(
         &self,
         options: &CallOptions,
@@ -56,7 +56,7 @@ impl FormatOptions {
         let mut format = match (&self.payload, preferred) {
             (None, Some(format)) => format,
             (None, None) if let Some(path) = &options.types.sdp => {
-                let cause = invalid("it has no codec that conf can send; -y chooses one");
+                let cause = invalid("it has no codec that conf can send; choose one with -y");
                 return Err(Error::Read { path: path.clone(), cause }.into());
             }
             (wanted, _) => {
@@ -66,7 +66,7 @@ impl FormatOptions {
         if let Some(rate) = self.rate.filter(|&rate| rate != format.rate) {
             if matches!(format.encoding, Encoding::G722 | Encoding::Opus) {
                 return Err(Failure::Usage(format!(
-                    "--rate is for -y PCMU, PCMA, L8, L16 or L24; {format} has one rate"
+                    "--rate is for -y PCMU, PCMA, L8, L16 or L24; {format} has a fixed sample rate"
                 )));
             }
             format = format.at_rate(rate);
@@ -79,12 +79,12 @@ impl FormatOptions {
         if let Some(InputChoice::Tone(hertz)) = options.input
             && hertz >= f64::from(format.rate / 2)
         {
-            let allowed = format!("{format} carries tones below {} Hz", format.rate / 2);
+            let allowed = format!("{format} can only carry tones below {} Hz", format.rate / 2);
             return Err(Failure::invalid(&format!("tone:{hertz}"), "--input", &allowed));
         }
         if options.bitrate.is_some() && format.encoding != Encoding::Opus {
             return Err(Failure::Usage(format!(
-                "--bitrate is for -yopus; {format} has one bitrate"
+                "--bitrate is for -yopus; {format} has a fixed bitrate"
             )));
         }
         Ok((payloads, format, frames))
@@ -110,7 +110,7 @@ pub(super) struct SdpOut<'a> {
 }
 
 impl SdpOut<'_> {
-    /// Describes our stream, for a player at its destination.
+    /// Writes an SDP file with which a player at `to` can receive our stream.
     pub fn describe(&self, to: SocketAddr, format: Format, frames: usize) -> Result<()> {
         self.write(to, &[Mapping::Audio(format)], Some(duration_of(frames as u64, format.rate)))
     }

@@ -1,4 +1,4 @@
-//! Option values. Each error says what is allowed; clap adds the flag and the value.
+//! Parsers for option values. Each error says what is allowed; clap adds the flag and the value.
 
 use std::ffi::OsString;
 use std::fmt::Display;
@@ -31,7 +31,7 @@ where
     }
 }
 
-/// For an option that belongs to another command.
+/// Returns a parser that always fails with `why`, for an option that belongs to another command.
 pub(super) fn refuse(why: &'static str) -> impl Fn(&str) -> Result<(), &'static str> + Clone {
     move |_| Err(why)
 }
@@ -56,10 +56,12 @@ pub(super) fn concealment(text: &str) -> Result<Concealment, &'static str> {
 
 pub(super) fn seconds(text: &str) -> Result<Duration, &'static str> {
     let duration = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    duration.filter(|duration| !duration.is_zero()).ok_or("expected seconds above 0, such as 2.5")
+    duration
+        .filter(|duration| !duration.is_zero())
+        .ok_or("expected a number of seconds above 0, such as 2.5")
 }
 
-/// A port alone is on loopback.
+/// Parses the address of `--web`. A port without an address means that port on loopback.
 pub(super) fn page(text: &str) -> Result<crate::io::net::Target, String> {
     let port = text.strip_prefix(':').unwrap_or(text);
     if port.parse::<u32>().is_ok() { format!("127.0.0.1:{port}").parse() } else { text.parse() }
@@ -86,7 +88,7 @@ pub(super) fn item_text(text: &str) -> Result<String, String> {
 #[derive(Clone, Debug)]
 pub(super) struct Definition {
     pub mapping: Mapping,
-    /// Why a call cannot use it. `conf inspect` can still name it.
+    /// Why a call cannot use this type, if it cannot. `conf inspect` can still show its name.
     pub refusal: Option<String>,
 }
 
@@ -108,33 +110,33 @@ pub(super) fn part(text: &str) -> Result<Part, &'static str> {
 }
 
 pub(super) fn bitrate(text: &str) -> Result<u32, String> {
-    bits_a_second(text, BITRATES)
+    bits_per_second(text, BITRATES)
 }
 
-fn bits_a_second(text: &str, range: RangeInclusive<u32>) -> Result<u32, String> {
+fn bits_per_second(text: &str, range: RangeInclusive<u32>) -> Result<u32, String> {
     let thousands =
         text.strip_suffix(['k', 'K']).and_then(|thousands| thousands.parse::<f64>().ok());
     let bits =
         thousands.map_or_else(|| text.into(), |thousands| (thousands * 1e3).round().to_string());
-    number(range)(&bits).map_err(|allowed| allowed + " bits a second, or as in 24k")
+    number(range)(&bits).map_err(|allowed| allowed + " bits per second (24k means 24000)")
 }
 
-/// A percentage, or a fraction below one. A bare 1 or 5 could be either.
-fn share(name: &str, text: &str) -> Result<f64, String> {
+/// Parses a percentage, or a fraction below one. A plain 1 or 5 is ambiguous, so it is rejected.
+fn fraction(name: &str, text: &str) -> Result<f64, String> {
     let percent = text
         .strip_suffix('%')
         .map(|percent| number(0.0..=100.0)(percent).map(|percent| percent / 100.0));
     percent
         .unwrap_or_else(|| number(0.0..=0.999)(text))
-        .map_err(|_| format!("{name} is a share from 0% to 100%"))
+        .map_err(|_| format!("{name} must be a percentage from 0% to 100%, with the % sign"))
 }
 
-/// Each NAME=VALUE of a list.
+/// Splits a comma-separated list into its NAME=VALUE pairs.
 fn settings(text: &str) -> impl Iterator<Item = (&str, &str)> {
     text.split(',').map(|setting| setting.trim().split_once('=').unwrap_or((setting, "")))
 }
 
-/// What `--adapt` asks for.
+/// The value of `--adapt`. `None` means that adaptation is off.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Adaptation(pub Option<Thresholds>);
 
@@ -151,7 +153,7 @@ pub(super) fn adaptation(text: &str) -> Result<Adaptation, String> {
                 return Err("expected on, off, or a list of lambda, upper, lower, pd and pm".into());
             }
         };
-        *constant = share(name, value)? as f32;
+        *constant = fraction(name, value)? as f32;
     }
     if thresholds.lower > thresholds.upper {
         return Err(format!("lower ({}) is above upper ({})", thresholds.lower, thresholds.upper));
@@ -174,22 +176,21 @@ pub(super) fn impairment(text: &str) -> Result<Impairment, String> {
                 millis => (millis.unwrap_or(value), 1e-3),
             };
             let seconds = number(0.0..=10.0 / unit)(digits)
-                .map_err(|_| format!("{name} is a time from 0ms to 10s"));
+                .map_err(|_| format!("{name} must be a time from 0ms to 10s"));
             seconds.map(|count| Duration::from_secs_f64(count * unit))
         };
         match name {
-            "loss" => impairment.loss = share(name, value)?,
-            "duplicate" | "duplicates" | "dup" => impairment.duplicate = share(name, value)?,
+            "loss" => impairment.loss = fraction(name, value)?,
+            "duplicate" | "duplicates" | "dup" => impairment.duplicate = fraction(name, value)?,
             "delay" => impairment.delay = time()?,
             "jitter" => impairment.jitter = time()?,
             "burst" | "bursts" => {
-                impairment.burst = Some(
-                    number(1.0..=1000.0)(value)
-                        .map_err(|_| "burst is a mean of 1 to 1000 packets")?,
-                );
+                impairment.burst = Some(number(1.0..=1000.0)(value).map_err(
+                    |_| "burst, the mean number of packets lost in a row, must be 1 to 1000",
+                )?);
             }
-            "rate" => impairment.rate = Some(bits_a_second(value, 1000..=1_000_000_000)?),
-            "seed" => impairment.seed = value.parse().map_err(|_| "seed is a whole number")?,
+            "rate" => impairment.rate = Some(bits_per_second(value, 1000..=1_000_000_000)?),
+            "seed" => impairment.seed = value.parse().map_err(|_| "seed must be a whole number")?,
             _ => {
                 return Err(format!(
                     "'{name}' is not loss, burst, duplicate, delay, jitter, rate or seed"
@@ -199,10 +200,11 @@ pub(super) fn impairment(text: &str) -> Result<Impairment, String> {
     }
     match impairment.burst {
         Some(_) if impairment.loss == 0.0 => {
-            Err("burst needs a loss, as in loss=5%,burst=3".into())
+            Err("burst also needs loss, for example loss=5%,burst=3".into())
         }
         Some(burst) if impairment.loss > burst / (burst + 1.0) => {
-            Err("so much loss needs longer bursts".into())
+            Err("this much loss is impossible with such short bursts; raise burst or lower loss"
+                .into())
         }
         _ => Ok(impairment),
     }
@@ -239,8 +241,9 @@ pub(super) fn output(value: OsString) -> Result<OutputChoice, &'static str> {
     }
 }
 
-/// A path, or a name with the extension of a sound file. The names of devices have dots and
-/// slashes too, as in "alsa_input.usb-Yeti-00.mono" and "Family 17h/19h HD Audio".
+/// Whether `name` is a path or has the extension of an audio file. A dot or a slash alone does not
+/// decide it, because device names have them too:
+/// "alsa_input.usb-Yeti-00.mono" and "Family 17h/19h HD Audio".
 fn looks_like_file(name: &str) -> bool {
     const EXTENSIONS: &str =
         "wav wave flac mp3 ogg oga opus m4a mp4 aac aif aiff aifc au raw pcm wma webm mkv";

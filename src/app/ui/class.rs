@@ -11,7 +11,7 @@ use crate::app::inspect::{End, Finding, Grade, Histories, Outcome, rule_names};
 
 pub(crate) struct Row {
     pub file: PathBuf,
-    /// Or why the file has none.
+    /// The grade, or the reason why the file could not be graded.
     pub grade: Result<Grade, String>,
     pub histories: Option<Histories>,
 }
@@ -37,7 +37,7 @@ impl Row {
         }
     }
 
-    /// The broken rules with who broke them, or why the file has no grade.
+    /// Lists each broken rule with the end that broke it, or says why the file has no grade.
     fn faults(&self) -> String {
         let fault = |finding: &Finding| format!("{} ({})", finding.rule, list(&finding.ends));
         match &self.grade {
@@ -70,7 +70,7 @@ impl Row {
     }
 }
 
-/// The lines of RFC 4180, without their ends. Each rule has a column.
+/// Returns the lines of a CSV file (RFC 4180), without line endings. Each rule has a column.
 pub(crate) fn csv(rows: &[Row]) -> impl Iterator<Item = String> {
     let headings =
         ["file", "verdict", "faults", "optional parts of first", "optional parts of second"];
@@ -97,7 +97,7 @@ pub(crate) fn csv(rows: &[Row]) -> impl Iterator<Item = String> {
         .map(|cells: Vec<String>| Vec::from_iter(cells.iter().map(|cell| quoted(cell))).join(","))
 }
 
-/// A spreadsheet would run a cell that begins like a formula. An apostrophe keeps it text.
+/// Quotes a cell. One that begins like a formula gets an apostrophe, so no spreadsheet runs it.
 fn quoted(cell: &str) -> String {
     let guard = if cell.trim_start().starts_with(['=', '+', '-', '@']) { "'" } else { "" };
     format!("\"{guard}{}\"", cell.replace('"', "\"\""))
@@ -136,7 +136,7 @@ pub(crate) fn page(rows: &[Row]) -> String {
     )
 }
 
-/// Every rule's line, for a page.
+/// Returns the result of every rule as HTML.
 pub(crate) fn findings(grade: &Grade) -> String {
     let line = |finding: &Finding| {
         let class = if matches!(finding.outcome, Outcome::Broken(_)) { "fail" } else { "" };

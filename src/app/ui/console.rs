@@ -1,4 +1,4 @@
-//! Standard output and standard error: the trace, news of the call, and warnings.
+//! Standard output and standard error: the trace, call events, and warnings.
 
 use std::fmt::Display;
 use std::fs::File;
@@ -24,20 +24,21 @@ const LOG_LINES: usize = 50;
 
 pub(crate) struct Console {
     out: Spool,
-    /// `None` when it is the same file as `out`, where one queue keeps the order.
+    /// `None` when it is the same file as `out`, so that one queue keeps all lines in order.
     err: Option<Spool>,
     on_terminal: bool,
     tracing: bool,
     counts: [u64; Mark::ALL.len()],
-    /// Whether the last line has marks and no end yet.
+    /// Whether the last line printed still lacks its newline.
     line_open: bool,
     warned_of_fragments: bool,
-    /// Under a live view, the last lines that would have been printed.
+    /// While the live view is shown, the latest lines are kept here instead of being printed.
     log: Option<Vec<String>>,
 }
 
 impl Console {
-    /// Also points descriptor 2 at nothing, since ALSA and its plug-ins chatter there.
+    /// Takes over standard output and standard error. Descriptor 2 is redirected to `/dev/null`,
+    /// because ALSA and its plug-ins print their own diagnostics there.
     pub fn take_over(urgency: Urgency) -> io::Result<Self> {
         let out = File::from(io::stdout().as_fd().try_clone_to_owned()?);
         let err = File::from(io::stderr().as_fd().try_clone_to_owned()?);
@@ -84,7 +85,7 @@ impl Console {
         self.log = Some(Vec::new());
     }
 
-    /// Also prints the warnings that the view has shown, which would vanish with it.
+    /// Closes the live view, and prints its warnings again so that they stay on the screen.
     pub fn leave_screen(&mut self) {
         let Some(log) = self.log.take() else { return };
         self.out.write(LEAVE);
@@ -113,7 +114,7 @@ impl Console {
         self.out.write(&format!("{line}\n"));
     }
 
-    /// A line that the next one replaces on a terminal, and that stays anywhere else.
+    /// Prints a status line. On a terminal, it overwrites the previous one.
     pub fn update(&mut self, line: impl Display) {
         if !self.on_terminal {
             return self.say(line);
@@ -126,7 +127,7 @@ impl Console {
         self.on_terminal
     }
 
-    /// For a person who is watching. Scripts get only what the contract promises.
+    /// Prints a line only on a terminal, so that scripts get only the documented output.
     pub fn inform(&mut self, line: impl Display) {
         if self.on_terminal {
             self.say(line);
@@ -185,13 +186,13 @@ impl Observer for Console {
             Event::Mark(mark) => self.mark(mark),
             Event::Statistics(_) | Event::Listen(_) | Event::Failed(_) => {}
             Event::Notice(ref notice) if notice.is_warning() => self.warn(notice.to_string()),
-            // The live view shows that itself.
+            // The live view already lists who is present.
             Event::Notice(Notice::Present(_)) if self.log.is_some() => {}
             Event::Notice(ref notice) => self.say(printable(notice.to_string().as_bytes())),
             Event::Sending { to: Route { port: Port::Local, .. }, .. } => {}
             Event::Sending { to: Route { port, remote: to }, format, frames } => {
                 let millis = duration_of(frames as u64, format.rate).as_secs_f64() * 1e3;
-                self.inform(format_args!("Sending {format} to {to}, {millis:.2} ms a packet"));
+                self.inform(format_args!("Sending {format} to {to}, {millis:.2} ms per packet"));
                 let size = format.payload_size(frames).unwrap_or(0);
                 if port == Port::Media
                     && HEADER_SIZE + size > largest_unfragmented(to)
@@ -199,7 +200,7 @@ impl Observer for Console {
                 {
                     self.warned_of_fragments = true;
                     self.warn(format!(
-                        "IP will fragment blocks of {size} bytes; a smaller -l at the caller avoids that"
+                        "IP will fragment blocks of {size} bytes; the caller can avoid that with a smaller -l"
                     ));
                 }
             }

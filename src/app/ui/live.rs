@@ -21,30 +21,30 @@ use crate::session::ReceptionStats;
 use crate::wire::rtp::Ssrc;
 
 const REDRAW: Duration = Duration::from_millis(100);
-/// With nobody there, only a change of the terminal's size is waited for.
+/// An empty room is redrawn less often, because only the terminal's size can change.
 const IDLE_REDRAW: Duration = Duration::from_secs(1);
 const VOLUME_STEP: u8 = 10;
-const LOUDEST: u8 = 200;
+const MAX_VOLUME: u8 = 200;
 
 const KEYS: [&str; 6] =
     ["q quit", "m microphone", "s speaker", "↑↓ select", "space mute", "←→ volume"];
 const CHAT_KEYS: [&str; 1] = ["c chat"];
-const DRAFT_KEYS: [&str; 2] = ["Enter send", "Esc back to the keys"];
+const DRAFT_KEYS: [&str; 2] = ["Enter send", "Esc close chat"];
 const OPERATOR_KEYS: [&str; 3] = ["u unheard by all", "d deaf to all", "X remove"];
 
-/// Whose view it is.
+/// What the live view shows, and which keys it offers.
 #[derive(Default)]
 pub(crate) struct ViewSettings {
     pub title: String,
     /// Lines that stay under the title. Without a view, they are printed once.
     pub pinned: Vec<String>,
-    /// `None` for an operator who takes no part.
+    /// The user's name, or `None` for an operator who neither speaks nor listens.
     pub name: Option<String>,
     pub is_operator: bool,
     pub has_chat: bool,
 }
 
-/// How loud the user wants somebody.
+/// The playout volume that the user has set for one participant.
 struct Volume {
     ssrc: Ssrc,
     percent: u8,
@@ -64,13 +64,13 @@ pub(crate) struct Live {
     /// While the chat line is open, every key goes to it. It stays open after a message is sent,
     /// so that the next line of a paste is not taken for commands on any terminal.
     draft: Option<String>,
-    /// By name, so that they outlast a rejoin.
+    /// Volumes are stored by name, so that a participant who rejoins keeps the same one.
     volumes: HashMap<String, Volume>,
     drawn: Option<Time>,
 }
 
 impl Live {
-    /// `None` without a terminal.
+    /// Returns `None` if there is no terminal that can show the view.
     pub fn open(view: ViewSettings, waker: &Arc<Waker>, console: &mut Console) -> Option<Self> {
         let terminal = Terminal::open(waker)?;
         console.enter_screen();
@@ -126,7 +126,7 @@ impl Live {
         keys.extend(OPERATOR_KEYS.into_iter().filter(|_| self.view.is_operator));
         let selected =
             others.iter().position(|(other, _)| Some(other.ssrc) == self.selected).unwrap_or(0);
-        // A key acts on who is shown as selected, not on whoever has taken that row since.
+        // The selection is kept as an SSRC, so that it stays on one participant when rows move.
         self.selected = others.get(selected).map(|(other, _)| other.ssrc);
         let screen = Screen {
             title: &self.view.title,
@@ -148,7 +148,7 @@ impl Live {
         now + if others.is_empty() && self.view.name.is_none() { IDLE_REDRAW } else { REDRAW }
     }
 
-    /// A volume follows its participant to a new name, or to a new SSRC.
+    /// Looks up a participant's volume, and carries it over if their name or SSRC has changed.
     fn with_volume(
         &mut self,
         now: Time,
@@ -233,7 +233,7 @@ impl Live {
                 (*percent, *muted) = (percent.saturating_sub(VOLUME_STEP), false)
             }
             KeyCode::Right | Char('+' | '=') => {
-                (*percent, *muted) = ((*percent + VOLUME_STEP).min(LOUDEST), false)
+                (*percent, *muted) = ((*percent + VOLUME_STEP).min(MAX_VOLUME), false)
             }
             _ => return None,
         }

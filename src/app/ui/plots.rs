@@ -6,9 +6,9 @@ use crate::app::inspect::{Histories, History};
 struct Plot {
     title: &'static str,
     unit: &'static str,
-    /// From the log's unit to the plot's.
+    /// The factor that converts the log's unit to the plot's unit.
     scale: f64,
-    /// Each measure and its label.
+    /// For each line of the plot, its field in the log and its label.
     lines: &'static [(&'static str, &'static str)],
 }
 
@@ -21,13 +21,13 @@ const PLOTS: [Plot; 6] = [
         lines: &[("jitter_ms", "jitter"), ("round_trip_ms", "round trip")],
     },
     Plot {
-        title: "Buffer",
+        title: "Jitter buffer",
         unit: "ms",
         scale: 1.0,
         lines: &[("buffer_ms", "depth"), ("target_ms", "target")],
     },
     Plot {
-        title: "Repairs",
+        title: "Concealment and time stretching",
         unit: "ms/s",
         scale: 1.0,
         lines: &[("concealed_ms", "concealed"), ("stretched_ms", "stretched")],
@@ -39,14 +39,14 @@ const PLOTS: [Plot; 6] = [
 /// The plotting area within a drawing of 380 by 170: left, right, top and bottom.
 const FRAME: (f64, f64, f64, f64) = (40.0, 364.0, 10.0, 150.0);
 
-/// Each measure's label, and its mean with the unit.
+/// Returns each measure's label, and its mean with the unit.
 pub(crate) fn means(source: &History) -> impl Iterator<Item = (&'static str, String)> {
     PLOTS.iter().flat_map(move |plot| {
         plot.lines.iter().map(move |&(measure, label)| (label, plot.mean(source, measure)))
     })
 }
 
-/// Each source's plots, under a `heading` such as `h2`.
+/// Returns each source's plots as HTML, under a `heading` such as `h2`.
 pub(crate) fn sections(histories: &Histories, heading: &str) -> String {
     let section = |source: &History| {
         let History { ssrc, packets, lost, seconds, .. } = *source;
@@ -60,7 +60,7 @@ pub(crate) fn sections(histories: &Histories, heading: &str) -> String {
     histories.sources.iter().map(section).collect()
 }
 
-/// `sections` are HTML already.
+/// Returns a whole page. `title` and `note` are escaped, but `sections` must be HTML already.
 pub(crate) fn document(title: &str, note: &str, sections: &str) -> String {
     let title = escaped(title);
     let note = escaped(note);
@@ -80,7 +80,7 @@ pub(super) fn escaped(text: &str) -> String {
         .replace('"', "&quot;")
 }
 
-/// An axis from a round number to a round number, in about four steps.
+/// An axis that starts and ends at round numbers, with about four steps between them.
 struct Axis {
     low: f64,
     step: f64,
@@ -153,7 +153,7 @@ impl Plot {
                         times.place(time, left, right),
                         values.place(value, bottom, top)
                     );
-                    // A stroke of no length shows a lone point as a dot.
+                    // `h0` draws a line of zero length, so that a single point shows as a dot.
                     path += &if pen_down { format!("L{point}") } else { format!("M{point}h0") };
                 }
                 pen_down = value.is_some();

@@ -8,7 +8,7 @@ use super::{json_text, plots, printable};
 use crate::app::inspect::{Finding, Grade, Histories, History, MEASURES, Outcome, Stream, Survey};
 use crate::wire::rtcp::Item;
 
-/// A stream, and its place among all those of its capture, from 1.
+/// A stream and its number in the capture, counting from 1.
 pub(crate) type Numbered<'a> = (usize, &'a Stream);
 
 pub(crate) struct Report<'a> {
@@ -18,7 +18,7 @@ pub(crate) struct Report<'a> {
 }
 
 impl Report<'_> {
-    /// The grade if there is one, and else the streams.
+    /// Returns the grade as text if there is one, and otherwise a description of each stream.
     pub fn lines(&self) -> Vec<String> {
         match self.grade {
             Some(grade) => {
@@ -66,7 +66,7 @@ impl Report<'_> {
         let main = stream.payload_type();
         let codec = stream
             .codec()
-            .map_or("unknown (--rtpmap or --sdp names it)".into(), |codec| codec.to_string());
+            .map_or("unknown (define it with --rtpmap or --sdp)".into(), |codec| codec.to_string());
         match stream.is_numbers_only {
             true => add("codec", "not in the file".into()),
             false => add("codec", format!("{codec}, payload type {main}")),
@@ -154,7 +154,7 @@ impl Report<'_> {
     }
 }
 
-/// The means of a statistics log.
+/// Returns the totals and mean values of a statistics log, as text.
 pub(crate) fn log_lines(histories: &Histories) -> impl Iterator<Item = String> {
     histories.sources.iter().flat_map(|source| {
         let counts = [

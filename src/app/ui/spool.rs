@@ -1,7 +1,7 @@
-//! Output that never makes its writer wait.
+//! An output queue, so that printing does not block the event loop.
 //!
-//! A terminal under Ctrl-S or a pipe that nobody reads blocks a write. Making the descriptor
-//! non-blocking would change it for the shell too, so a thread does the waiting.
+//! A write blocks if the terminal is paused with Ctrl-S or nobody reads the pipe. Making the
+//! descriptor non-blocking would change it for the shell too, so a separate thread writes.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -10,9 +10,9 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::Duration;
 
-/// Hours of trace. Past this, new text is dropped.
+/// The queue's limit in bytes, enough for hours of trace. [`Urgency`] says what happens beyond it.
 const MAX_QUEUED: usize = 1 << 20;
-/// How long a stalled reader may hold up the exit.
+/// How long a stalled reader may delay the exit.
 const MAX_FLUSH: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
@@ -46,7 +46,7 @@ impl Shared {
             mem::swap(&mut text, &mut queue.text);
             drop(queue);
             self.changed.notify_all();
-            // A reader that has gone is no reason to end a call.
+            // Write errors are ignored, so that a closed pipe does not end the call.
             let _ = file.write_all(&text);
             text.clear();
         }
@@ -55,9 +55,9 @@ impl Shared {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Urgency {
-    /// A call goes on, whatever becomes of its text.
+    /// Drops new text when the queue is full, so that a call never waits for its output.
     RealTime,
-    /// The text is the result, so a slow reader is waited for.
+    /// Waits for a slow reader, for commands whose output must be complete.
     Patient,
 }
 
@@ -96,7 +96,7 @@ impl Drop for Spool {
         let mut queue = self.0.lock();
         queue.closed = true;
         self.0.changed.notify_all();
-        let patience = if self.1 == Urgency::Patient { Duration::MAX } else { MAX_FLUSH };
-        drop(self.0.changed.wait_timeout_while(queue, patience, |queue| !queue.flushed));
+        let timeout = if self.1 == Urgency::Patient { Duration::MAX } else { MAX_FLUSH };
+        drop(self.0.changed.wait_timeout_while(queue, timeout, |queue| !queue.flushed));
     }
 }

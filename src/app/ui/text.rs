@@ -1,14 +1,14 @@
-//! Other people's text, made safe for a terminal.
+//! Escapes untrusted text, so that it is safe to print on a terminal.
 
 use std::fmt::Write;
 
-/// Whether it could move the cursor, start a line, or reorder the text around it.
+/// Whether the character could move the cursor, start a line, or reorder the text around it.
 fn is_harmful(character: char) -> bool {
     character.is_control()
         || matches!(character, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
-/// One line of JSON that is as safe in a terminal as [`printable`] text.
+/// Returns one line of JSON, with the same characters escaped as in [`printable`].
 pub(crate) fn json_text(value: &serde_json::Value) -> String {
     let escape = |character| {
         if is_harmful(character) {
