@@ -128,7 +128,8 @@ pub(super) struct First {
 
 #[derive(Debug, Args)]
 pub(super) struct Second {
-    /// A host name, an IPv4 or IPv6 address, or a multicast group. Use ADDRESS:PORT if the peer's port differs from -p
+    /// A host name, an IPv4 or IPv6 address, or a multicast group. Use ADDRESS:PORT if the peer's
+    /// port differs from -p
     pub address: Target,
 
     #[command(flatten)]
@@ -138,7 +139,8 @@ pub(super) struct Second {
     #[arg(long)]
     pub tcp: bool,
 
-    /// Send each audio block again in the next packet (RFC 2198). --rtpmap or --sdp must define a payload type named red
+    /// Send each audio block again in the next packet (RFC 2198). --rtpmap or --sdp must define a
+    /// payload type named red
     #[arg(long, help_heading = "Formats")]
     pub red: bool,
 
@@ -156,11 +158,13 @@ pub(super) struct Serve {
     #[arg(long, value_name = "N", default_value = "100", value_parser = number(1..=10_000usize))]
     pub max: usize,
 
-    /// Send one shared copy of the mix to this multicast or broadcast address, in the format chosen with -y
+    /// Send one shared copy of the mix to this multicast or broadcast address, in the format chosen
+    /// with -y
     #[arg(short, long, value_name = "ADDRESS", value_parser = values::group_or_broadcast)]
     pub multicast: Option<IpAddr>,
 
-    /// Also serve a web page from which browsers can join. Any address other than loopback uses HTTPS [default: 127.0.0.1:8080]
+    /// Also serve a web page from which browsers can join. Any address other than loopback uses
+    /// HTTPS [default: 127.0.0.1:8080]
     #[arg(long, value_name = "ADDRESS:PORT", num_args = 0..=1, default_missing_value = "127.0.0.1", value_parser = values::page, hide = !cfg!(feature = "web"))]
     pub web: Option<Target>,
 
@@ -211,15 +215,18 @@ pub(super) struct Group {
 #[derive(Debug, Args)]
 pub(super) struct FormatOptions {
     /// The audio format, by name or payload type: L8 (100), L16 (11), PCMU (0), PCMA (8), G722 (9),
-    /// L16-stereo (10), opus (111) [default: 100 in a call, opus in a conference, or the first format in --sdp]
+    /// L16-stereo (10), opus (111) [default: 100 in a call, opus in a conference, or the first
+    /// format in --sdp]
     #[arg(short = 'y', long)]
     pub payload: Option<String>,
 
-    /// Packet duration in milliseconds. For payload types 100 and 11, the size in bytes is rounded down to a power of two
+    /// Packet duration in milliseconds. For payload types 100 and 11, the size in bytes is rounded
+    /// down to a power of two
     #[arg(short, long, value_name = "MS", default_value = "20")]
     pub length: String,
 
-    /// Sample rate for PCMU, PCMA, L8, L16 or L24, 5000 to 48000 Hz. A rate other than the format's own is sent as payload type 96
+    /// Sample rate for PCMU, PCMA, L8, L16 or L24, 5000 to 48000 Hz. A rate other than the format's
+    /// own is sent as payload type 96
     #[arg(long, value_name = "HZ", value_parser = number(PCM_RATES))]
     pub rate: Option<u32>,
 }
@@ -250,7 +257,8 @@ pub(super) struct CallOptions {
     #[command(flatten)]
     pub playout: PlayoutOptions,
 
-    /// The audio to send: a sound device, an audio file, tone[:HZ] or none [default: the microphone]
+    /// The audio to send: a sound device, an audio file, tone[:HZ] or none [default: the
+    /// microphone]
     #[arg(long, value_name = "X", help_heading = "Sound",
           value_parser = OsStringValueParser::new().try_map(values::input))]
     pub input: Option<InputChoice>,
@@ -275,7 +283,8 @@ pub(super) struct CallOptions {
     #[arg(long, help_heading = "Sound")]
     pub echo_cancel: bool,
 
-    /// Turn off echo cancellation. A conference turns it on when input and output are both sound devices
+    /// Turn off echo cancellation. A conference turns it on when input and output are both sound
+    /// devices
     #[arg(long, help_heading = "Sound", conflicts_with = "echo_cancel")]
     pub no_echo_cancel: bool,
 
@@ -298,13 +307,13 @@ pub(super) struct CallOptions {
     #[arg(long, value_name = "BITS", help_heading = "Formats", value_parser = values::bitrate)]
     pub bitrate: Option<u32>,
 
-    /// Adapt the Opus bitrate to the packet loss that the peer reports: on, off, or settings such as
-    /// lambda=0.4,upper=12%,lower=2%,pd=10%,pm=10% [default: on with -kauto]
+    /// Adapt the Opus bitrate to the packet loss that the peer reports: on, off, or settings such
+    /// as lambda=0.4,upper=12%,lower=2%,pd=10%,pm=10% [default: on with -kauto]
     #[arg(long, value_name = "HOW", help_heading = "Formats", value_parser = values::adaptation)]
     pub adapt: Option<values::Adaptation>,
 
-    /// Encrypt the call with the key in this file. Make it with `conf key`, and give both ends the same one [default: the key in
-    /// the environment variable CONF_KEY, if that is set]
+    /// Encrypt the call with the key in this file. Make it with `conf key`, and give both ends the
+    /// same one [default: the key in the environment variable CONF_KEY, if that is set]
     #[arg(long, value_name = "FILE", help_heading = "Network")]
     pub key_file: Option<PathBuf>,
 
@@ -316,11 +325,13 @@ pub(super) struct CallOptions {
     #[arg(long, value_name = "FILE", help_heading = "Network")]
     pub dump: Option<PathBuf>,
 
-    /// Simulate a bad network for the packets that this end sends, for example loss=5%,burst=2,duplicate=1%,delay=40ms,jitter=20ms,rate=24k,seed=1
+    /// Simulate a bad network for the packets that this end sends, for example
+    /// loss=5%,burst=2,duplicate=1%,delay=40ms,jitter=20ms,rate=24k,seed=1
     #[arg(long, value_name = "LIST", help_heading = "Network", value_parser = values::impairment)]
     pub impair: Option<Impairment>,
 
-    /// The network interface for multicast, by name or address [default: chosen by the routing table]
+    /// The network interface for multicast, by name or address [default: chosen by the routing
+    /// table]
     #[arg(long, value_name = "NAME", help_heading = "Network")]
     pub interface: Option<String>,
 
@@ -339,7 +350,8 @@ pub(super) struct CallOptions {
 
 #[derive(Debug, Args)]
 pub(super) struct MicrophoneOptions {
-    /// Use only this channel of the microphone, counting from 1 [default: all channels that carry sound]
+    /// Use only this channel of the microphone, counting from 1 [default: all channels that carry
+    /// sound]
     #[arg(long, value_name = "N", help_heading = "Sound", value_parser = number(1..=64u16))]
     pub input_channel: Option<u16>,
 
@@ -374,12 +386,13 @@ pub(super) struct Devices {
 
 #[derive(Debug, Args)]
 pub(super) struct PlayoutOptions {
-    /// Jitter buffer delay: milliseconds of audio to collect before playout starts, 0 to 60000, or auto to adapt it to the network
-    /// [default: 100, or auto in a conference]
+    /// Jitter buffer delay: milliseconds of audio to collect before playout starts, 0 to 60000, or
+    /// auto to adapt it to the network [default: 100, or auto in a conference]
     #[arg(short = 'k', long, value_name = "MS", value_parser = values::delay)]
     pub buffer: Option<Delay>,
 
-    /// Play a packet that arrives out of order, if it is still in time, instead of concealing it as lost
+    /// Play a packet that arrives out of order, if it is still in time, instead of concealing it as
+    /// lost
     #[arg(long)]
     pub reorder: bool,
 
@@ -402,8 +415,8 @@ pub(super) struct TypeOptions {
 
 #[derive(Debug, Args)]
 pub(super) struct Inspect {
-    /// A capture (rtpdump, pcap or pcapng, optionally gzipped) or a log from --stats. Use - for standard input.
-    /// With --check you can give several files, and each gets one row
+    /// A capture (rtpdump, pcap or pcapng, optionally gzipped) or a log from --stats. Use - for
+    /// standard input. With --check you can give several files, and each gets one row
     #[arg(value_name = "FILE", required_unless_present = "csv")]
     pub files: Vec<PathBuf>,
 
@@ -423,7 +436,8 @@ pub(super) struct Inspect {
     #[arg(long, value_name = "OUT.csv", requires = "check", conflicts_with_all = ["json", "wav", "trace"])]
     pub csv: Option<Option<PathBuf>>,
 
-    /// Use only the streams with this SSRC, in decimal or as 0x… [default: all streams, or the first for a replay]
+    /// Use only the streams with this SSRC, in decimal or as 0x… [default: all streams, or the
+    /// first for a replay]
     #[arg(long, value_parser = values::ssrc)]
     pub ssrc: Option<Ssrc>,
 
