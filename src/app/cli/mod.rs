@@ -2,7 +2,6 @@
 
 mod args;
 mod call;
-mod class;
 mod conference;
 mod demo;
 mod devices;

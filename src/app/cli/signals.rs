@@ -1,11 +1,12 @@
 //! What each signal does.
 
-use std::{fs, io, thread};
+use std::{io, thread};
 
 use nix::sys::signal::{SigSet, Signal, raise};
 
 use crate::app::ui::restore_terminal;
 use crate::io::event_loop::HangUp;
+use crate::io::platform::is_signal_ignored;
 
 /// These signals kill the process as usual, but only after the terminal has been restored.
 const FATAL: [Signal; 4] = [Signal::SIGQUIT, Signal::SIGUSR1, Signal::SIGUSR2, Signal::SIGALRM];
@@ -19,13 +20,13 @@ pub(super) fn prepare() {
     // reads the terminal's size for each frame, so it does not need the signal.
     let mut blocked = fatal | Signal::SIGXFSZ | Signal::SIGXCPU | Signal::SIGWINCH;
     // `nohup` ignores SIGHUP. Blocking it keeps the handler in `hang_up` from overriding that.
-    if is_ignored(Signal::SIGHUP) {
+    if is_signal_ignored(Signal::SIGHUP) {
         blocked.add(Signal::SIGHUP);
     }
     let _ = blocked.thread_block();
     let watch = move || {
         while let Ok(signal) = fatal.wait() {
-            if !is_ignored(signal) {
+            if !is_signal_ignored(signal) {
                 restore_terminal();
                 let _ = fatal.thread_unblock().and(raise(signal));
             }
@@ -39,12 +40,4 @@ pub(super) fn prepare() {
 /// Makes SIGINT, SIGTERM and SIGHUP hang up these calls.
 pub(super) fn hang_up(calls: Vec<HangUp>) -> io::Result<()> {
     ctrlc::set_handler(move || calls.iter().for_each(HangUp::request)).map_err(io::Error::other)
-}
-
-fn is_ignored(signal: Signal) -> bool {
-    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let ignored = status
-        .lines()
-        .find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
-    ignored.is_some_and(|mask| mask & 1 << (signal as u8 - 1) != 0)
 }

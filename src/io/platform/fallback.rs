@@ -40,7 +40,6 @@ pub(crate) fn send_record(mut tcp: &TcpStream, bytes: &[u8]) -> io::Result<usize
     tcp.write(bytes)
 }
 
-#[allow(dead_code)]
 pub(crate) fn is_signal_ignored(_: Signal) -> bool {
     false
 }

@@ -119,7 +119,6 @@ pub(crate) fn send_record(tcp: &TcpStream, bytes: &[u8]) -> io::Result<usize> {
 }
 
 /// Whether the process ignores `signal`, as it does SIGHUP under `nohup`.
-#[allow(dead_code)]
 pub(crate) fn is_signal_ignored(signal: Signal) -> bool {
     let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
     let ignored = status

@@ -1,5 +1,7 @@
 //! `conf inspect`.
 
+mod class;
+
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -8,7 +10,7 @@ use serde_json::Value;
 
 use super::args::Inspect;
 use super::run::{CONTRACT_DELAY, plain_config};
-use super::{Failure, class, files};
+use super::{Failure, files};
 use crate::app::inspect::{self, Grade, Histories, Listener, Scope, Stream, Survey, Timing};
 use crate::app::ui::report::{self, Numbered, Report};
 use crate::app::ui::{self, Console, json_text, plots};

@@ -3,9 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use super::Failure;
-use super::args::Inspect;
-use super::inspect::{Inspection, histories_of};
+use super::{Failure, Inspect, Inspection, histories_of};
 use crate::app::ui::class::{self, Row};
 use crate::app::ui::{Console, json_text};
 use crate::base::error::Error;
