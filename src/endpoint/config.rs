@@ -4,10 +4,12 @@ use std::time::Duration;
 
 use super::audio::Sending;
 use crate::base::route::Route;
-use crate::media::playout;
+use crate::media::playout::{self, Delay};
 use crate::session::Identity;
-use crate::wire::payload::{Format, PayloadMap};
+use crate::wire::payload::{Format, Mapping, PayloadMap};
+use crate::wire::rtcp::Capabilities;
 use crate::wire::rtp::Ssrc;
+use crate::wire::{red, rtx};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Role {
@@ -42,4 +44,24 @@ pub(crate) struct Config {
     /// Whether RTCP shares the RTP port from the start.
     pub multiplex: bool,
     pub seed: u64,
+}
+
+impl Config {
+    /// An end with a fixed playout delay and no adaptation offers nothing, and so sends plain RTCP.
+    pub fn capabilities(&self) -> Capabilities {
+        let is_adaptive = self.playout.delay == Delay::Adaptive;
+        let wants_feedback = self.sending.adaptation.is_some();
+        // A type that the user has given another meaning cannot be used.
+        let is_free = |payload_type| {
+            self.payloads
+                .get(payload_type)
+                .is_none_or(|mapping| matches!(mapping, Mapping::Redundant(..)))
+        };
+        Capabilities {
+            gives_feedback: is_adaptive || wants_feedback,
+            wants_feedback,
+            takes_redundancy: (is_adaptive || wants_feedback) && is_free(red::PAYLOAD_TYPE),
+            takes_retransmissions: is_adaptive && self.payloads.get(rtx::PAYLOAD_TYPE).is_none(),
+        }
+    }
 }

@@ -3,7 +3,9 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::audio::{ActiveSpeakers, Admit, Sender, UnplayableWarnings};
+use super::audio::{
+    ActiveSpeakers, Admit, FEEDBACK_INTERVAL, Sender, UnplayableWarnings, send_feedback,
+};
 use super::{
     AudioPath, Command, Config, Controls, Endpoint, Event, Notice, Outbox, Participant, Role,
 };
@@ -14,10 +16,11 @@ use crate::media::dsp::apply_gain;
 use crate::media::mix::{self, Limiter};
 use crate::media::pace::Sound;
 use crate::media::playout::{Need, Request};
-use crate::session::{Feedback, IDLE, RtpSession, Source, Stream, Timing, USUAL_INTERVAL};
+use crate::session::{IDLE, RtpSession, Source, Stream, Timing, USUAL_INTERVAL};
 use crate::wire::payload::{Content, Mapping, SrtpDetector};
 use crate::wire::rtcp::{self, Compound, Item};
 use crate::wire::rtp::{Packet, Ssrc};
+use crate::wire::rtx;
 
 const TIMING: Timing = Timing::Scaled { bitrate: 64_000, minimum: USUAL_INTERVAL };
 const MAX_SPEAKERS: usize = 32;
@@ -67,7 +70,7 @@ impl Group {
                 TIMING,
                 config.seed,
             ),
-            sender: Sender::new(now, to, config.sending, (format, frames)),
+            sender: Sender::new(to, config.sending, (format, frames)),
             speakers: ActiveSpeakers::new(MAX_SPEAKERS, config.playout, config.statistics),
             srtp: SrtpDetector::default(),
             unplayable: UnplayableWarnings::default(),
@@ -79,6 +82,7 @@ impl Group {
             ignored: 0,
             config,
         };
+        group.session.capabilities = group.config.capabilities();
         group.set_own_address(own_address);
         group.outbox.events.push_back(Event::Sending { to, format, frames });
         group.announce();
@@ -107,10 +111,26 @@ impl Group {
             let notice = Notice::Collision { old: ssrc, new: self.session.ssrc() };
             self.outbox.events.push_back(Event::Notice(notice));
         }
-        self.session.identify(now, ssrc, from, stream).map(drop)
+        let is_new = self.session.sources.get(ssrc).is_none();
+        self.session.identify(now, ssrc, from, stream)?;
+        if is_new {
+            self.sender.adapt(&self.session.sources);
+        }
+        Some(())
     }
 
     fn handle_rtp(&mut self, now: Time, from: SocketAddr, packet: &Packet<'_>) -> Option<()> {
+        if let Some(original) =
+            rtx::original(packet).filter(|_| self.session.capabilities.takes_retransmissions)
+        {
+            let member = self.session.sources.get(original.header.ssrc)?;
+            let receiver = self
+                .speakers
+                .receiver(member.ssrc)
+                .filter(|_| member.address(Stream::Rtp) == Some(from))?;
+            receiver.handle_retransmission(now, &original, &mut self.outbox);
+            return Some(());
+        }
         let blocks = self.config.payloads.blocks(packet);
         let ssrc = packet.header.ssrc;
         let current = self.speakers.get(ssrc).map(|talker| talker.receiver.format.payload_type);
@@ -161,14 +181,22 @@ impl Group {
     fn handle_rtcp(&mut self, now: Time, from: SocketAddr, compound: Compound<'_>) -> Option<()> {
         let ssrc = compound.sender()?;
         self.admit(now, ssrc, from, Stream::Rtcp)?;
-        self.outbox.mark(Mark::ReportReceived);
-        let name_before = self.session.sources.get(ssrc)?.name();
-        let received = self.session.handle_rtcp(now, ssrc, compound);
-        if let Some(feedback) = received.feedback {
-            // Members' round trips differ, so a longer one is no sign of a queue.
-            let feedback = Feedback { round_trip: None, ..feedback };
-            self.sender.handle_feedback(now, &mut self.session.sources, ssrc, feedback);
+        if !compound.is_feedback() {
+            self.outbox.mark(Mark::ReportReceived);
         }
+        let received = self.session.handle_rtcp(now, ssrc, compound);
+        let own = self.session.ssrc();
+        let route = self.sender.route;
+        self.sender.transmitter.handle_rtcp(
+            now,
+            own,
+            compound,
+            received.feedback,
+            self.session.sources.get_mut(ssrc)?,
+            route,
+            &mut self.outbox,
+        );
+        self.sender.adapt(&self.session.sources);
         let member = self.session.sources.get(ssrc)?;
         if received.is_bye {
             for talker in self.speakers.talkers.iter_mut().filter(|talker| talker.ssrc == ssrc) {
@@ -176,10 +204,33 @@ impl Group {
             }
             self.outbox.events.push_back(Event::Notice(Notice::Left(label(member))));
         }
-        if received.is_bye || member.name() != name_before {
+        if received.is_bye || received.new_items.iter().any(|&item| item != Item::Tool) {
             self.announce();
         }
         Some(())
+    }
+
+    /// The more speakers there are, the less often each gets feedback, so that its total stays the same.
+    fn send_feedback(&mut self, now: Time) {
+        let Some(route) =
+            self.sender.route.beside().filter(|_| self.session.capabilities.gives_feedback)
+        else {
+            return;
+        };
+        let interval = FEEDBACK_INTERVAL * self.speakers.talkers.len().div_ceil(2) as u32;
+        for talker in &mut self.speakers.talkers {
+            if let Some(member) = self.session.sources.get_mut(talker.ssrc) {
+                send_feedback(
+                    now,
+                    &self.session.identity,
+                    member,
+                    Some(&mut talker.receiver),
+                    interval,
+                    route,
+                    &mut self.outbox,
+                );
+            }
+        }
     }
 
     fn report(&mut self, now: Time, leaving: bool) {
@@ -209,6 +260,7 @@ impl Group {
             }
         }
         if has_changed {
+            self.sender.adapt(&self.session.sources);
             self.announce();
         }
         let sources = &self.session.sources;
@@ -242,6 +294,7 @@ impl Endpoint for Group {
             return;
         }
         self.update_members(now);
+        self.send_feedback(now);
         self.speakers.handle_timeout(now, &mut self.session.sources, &mut self.outbox);
         if self.session.is_report_due(now) {
             self.report(now, false);
@@ -249,7 +302,11 @@ impl Endpoint for Group {
     }
 
     fn poll_timeout(&self) -> Option<Time> {
-        Time::soonest(self.until, self.session.poll_timeout()).filter(|_| !self.over)
+        [self.until, self.session.poll_timeout(), self.speakers.request_time(&self.session.sources)]
+            .into_iter()
+            .flatten()
+            .min()
+            .filter(|_| !self.over)
     }
 
     fn audio(&mut self) -> Option<&mut dyn AudioPath> {

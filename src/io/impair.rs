@@ -34,6 +34,8 @@ pub(crate) struct Link<T> {
     /// By arrival, and then by the order of sending.
     in_flight: BTreeMap<(Time, u64), T>,
     sent: u64,
+    /// How many packets found the bottleneck's queue full.
+    pub dropped: u64,
 }
 
 impl<T: Clone> Link<T> {
@@ -46,12 +48,14 @@ impl<T: Clone> Link<T> {
             busy_until: Time::ZERO,
             in_flight: BTreeMap::new(),
             sent: 0,
+            dropped: 0,
         }
     }
 
     /// `size` is that of the UDP payload.
     pub fn send(&mut self, now: Time, size: usize, packet: T) {
         if self.busy_until - now > MAX_QUEUE {
+            self.dropped += 1;
             return;
         }
         let now = self.pass_bottleneck(now, size);
@@ -87,6 +91,12 @@ impl<T: Clone> Link<T> {
     fn deliver_at(&mut self, arrival: Time, packet: T) {
         self.sent += 1;
         self.in_flight.insert((arrival, self.sent), packet);
+    }
+
+    /// How long a packet that is sent now would wait at the bottleneck.
+    #[cfg(test)]
+    pub fn queue(&self, now: Time) -> Duration {
+        self.busy_until - now
     }
 
     pub fn next_arrival(&self) -> Option<Time> {

@@ -3,6 +3,8 @@
 //! A call, a group, a room's server and a library channel each own an [`RtpSession`]. They differ
 //! only in which sources they admit, and in where they send.
 
+mod arrivals;
+mod missing;
 mod outgoing;
 pub(crate) mod rate;
 mod reception;
@@ -14,6 +16,7 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+pub(crate) use missing::MissingPackets;
 pub(crate) use outgoing::{Numbering, Outgoing, SentCounts};
 pub(crate) use reception::{Reception, ReceptionStats, Validity};
 use report_timer::{Census, ReportTimer};
@@ -22,7 +25,7 @@ pub(crate) use source::{Feedback, Received, Source, Stream};
 pub(crate) use table::SourceTable;
 
 use crate::base::time::Time;
-use crate::wire::rtcp::{self, Compound, Item, NtpTime, ReportBlock, SenderInfo};
+use crate::wire::rtcp::{self, Capabilities, Compound, Item, NtpTime, ReportBlock, SenderInfo};
 use crate::wire::rtp::{Header, Sequence, Ssrc};
 
 /// The most sources that `identify` admits.
@@ -59,6 +62,8 @@ pub(crate) struct RtpSession<S> {
     pub outgoing: Outgoing,
     pub sources: SourceTable<S>,
     pub timer: ReportTimer,
+    /// What our reports say that we understand.
+    pub capabilities: Capabilities,
     /// Where our RTP comes from, once that is known.
     pub own_address: Option<SocketAddr>,
     /// The last packets of sources that are on probation, newest first.
@@ -82,6 +87,7 @@ impl<S> RtpSession<S> {
             identity,
             sources: SourceTable::default(),
             timer: ReportTimer::new(now, timing, seed),
+            capabilities: Capabilities::default(),
             own_address: None,
             probation: VecDeque::new(),
             first_reported: 0,
@@ -152,7 +158,9 @@ impl<S> RtpSession<S> {
         let Some(source) = self.sources.get_mut(ssrc) else { return Received::default() };
         let received =
             source.handle_rtcp(now, compound, self.identity.ssrc, self.identity.ntp_time(now));
-        self.timer.note_size(compound.size());
+        if !compound.is_feedback() {
+            self.timer.note_size(compound.size());
+        }
         if received.is_bye {
             self.timer.note_departure(now, || 1 + self.sources.present().count());
         }
@@ -203,6 +211,7 @@ impl<S> RtpSession<S> {
         let start = out.len();
         rtcp::write_report(out, self.identity.ssrc, sent.as_ref(), &self.blocks);
         rtcp::write_description(out, self.identity.ssrc, &self.identity.items);
+        self.capabilities.write(out, self.identity.ssrc);
         self.outgoing.note_report();
         self.timer.note_size(out.len() - start);
     }

@@ -3,13 +3,17 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use super::arrivals::ArrivalLog;
+use super::rate::Path;
 use super::reception::{Reception, ReceptionStats};
 use crate::base::time::Time;
-use crate::wire::rtcp::{Compound, Item, NtpTime, Packet, ReportBlock, SenderInfo};
-use crate::wire::rtp::Ssrc;
+use crate::wire::rtcp::{Capabilities, Compound, Item, NtpTime, Packet, ReportBlock, SenderInfo};
+use crate::wire::rtp::{Sequence, Ssrc};
 
 /// An SSRC belongs to its address until that address has been silent for this long.
 const ADDRESS_TIME_OUT: Duration = Duration::from_secs(1);
+/// A source that has sent no report in this long is taken to want no feedback.
+const CAPABILITIES_TIME_OUT: Duration = Duration::from_secs(4);
 
 /// The value is how far its port is above the RTP port (RFC 3550 §11).
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -52,6 +56,12 @@ pub(crate) struct Source<S> {
     pub heard: Time,
     /// When its BYE came.
     pub left: Option<Time>,
+    /// What its last report said that it understands. `None` before its first.
+    pub capabilities: Option<Capabilities>,
+    /// The way from us to it, if we adapt to that.
+    pub path: Option<Box<Path>>,
+    /// While it wants feedback, or has not said yet.
+    pub(super) arrivals: Option<ArrivalLog>,
     /// In the order of [`Item::ALL`].
     items: [Option<Vec<u8>>; Item::ALL.len()],
     /// The report of ours that `round_trip` was measured on.
@@ -72,6 +82,9 @@ impl<S> Source<S> {
             first_heard: now,
             heard: now,
             left: None,
+            capabilities: None,
+            path: None,
+            arrivals: Some(ArrivalLog::default()),
             items: Default::default(),
             measured_report: None,
             addresses: [None; 2],
@@ -99,6 +112,29 @@ impl<S> Source<S> {
     /// Whether it has sent RTP in the last `period`.
     pub fn is_sending(&self, now: Time, period: Duration) -> bool {
         self.addresses[Stream::Rtp as usize].is_some_and(|(_, heard)| now - heard < period)
+    }
+
+    pub fn takes(&self) -> Capabilities {
+        self.capabilities.unwrap_or_default()
+    }
+
+    /// Logs an RTP packet for feedback. The log begins before the source has asked for it, since
+    /// the first packets are the ones that show the path without a queue.
+    pub fn note_arrival(&mut self, now: Time, sequence: Sequence) {
+        if self.capabilities.is_none() && now - self.first_heard > CAPABILITIES_TIME_OUT {
+            self.arrivals = None;
+        }
+        self.arrivals.iter_mut().for_each(|log| log.note(now, sequence));
+    }
+
+    /// Whether it is time to tell it when its packets came.
+    pub fn is_feedback_due(&self, now: Time, interval: Duration) -> bool {
+        let log = self.arrivals.as_ref().filter(|_| self.takes().wants_feedback);
+        log.is_some_and(|log| now - log.reported >= interval && log.settled(now) > 0)
+    }
+
+    pub fn write_feedback(&mut self, now: Time, own: Ssrc, ntp_time: NtpTime, out: &mut Vec<u8>) {
+        self.arrivals.iter_mut().for_each(|log| log.write(now, ntp_time, own, self.ssrc, out));
     }
 
     pub fn stats(&self) -> ReceptionStats {
@@ -153,6 +189,11 @@ impl<S> Source<S> {
                 Packet::Bye(bye) => received.is_bye |= bye.sources().any(|ssrc| ssrc == self.ssrc),
                 Packet::Report(_) | Packet::Other(_) => {}
             }
+        }
+        if compound.has_report() {
+            let wants_feedback =
+                self.capabilities.insert(Capabilities::read(compound)).wants_feedback;
+            self.arrivals = wants_feedback.then(|| self.arrivals.take().unwrap_or_default());
         }
         self.left = self.left.or(received.is_bye.then_some(now));
         received

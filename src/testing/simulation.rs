@@ -33,6 +33,8 @@ pub struct Node {
     pub drift: f64,
     /// For what it sends.
     pub link: Link<Datagram>,
+    /// For what it receives, if that has a link of its own.
+    pub downlink: Option<Link<(Route, Vec<u8>)>>,
     /// Ports on which nothing gets in or out.
     pub blocked: Vec<Port>,
     /// A stopped process does nothing, and what comes waits for it.
@@ -103,6 +105,9 @@ impl Node {
     }
 
     fn turn(&mut self, now: Time, tap: &mut Option<Vec<Datagram>>, spares: &mut Spares) {
+        while let Some((route, bytes)) = self.downlink.as_mut().and_then(|link| link.receive(now)) {
+            self.inbox.push((now, route, bytes));
+        }
         for (arrival, route, bytes) in self.inbox.drain(..) {
             self.endpoint.handle_datagram(arrival, route, &bytes);
             spares.0.push(bytes);
@@ -233,6 +238,7 @@ impl World {
             tone: (0.0, 0.0),
             drift: 0.0,
             link: Link::new(Impairment { seed, ..Impairment::default() }),
+            downlink: None,
             blocked: Vec::new(),
             stopped: false,
             heard: VecDeque::new(),
@@ -259,11 +265,12 @@ impl World {
     pub fn inject(&mut self, datagram: &Datagram) {
         for node in self.nodes.iter_mut().flatten() {
             if let Some(port) = node.port_for(datagram) {
-                node.inbox.push((
-                    self.now,
-                    Route { port, remote: datagram.from },
-                    self.spares.copy_of(&datagram.bytes),
-                ));
+                let route = Route { port, remote: datagram.from };
+                let bytes = self.spares.copy_of(&datagram.bytes);
+                match &mut node.downlink {
+                    Some(link) => link.send(self.now, bytes.len(), (route, bytes)),
+                    None => node.inbox.push((self.now, route, bytes)),
+                }
             }
         }
     }
@@ -292,6 +299,7 @@ impl World {
     fn next_step(&self) -> Option<(Time, usize)> {
         let due = |node: &Node| {
             let turn = if node.inbox.is_empty() { node.due } else { Some(self.now) };
+            let turn = Time::soonest(turn, node.downlink.as_ref().and_then(Link::next_arrival));
             Time::soonest(turn.filter(|_| !node.stopped), node.link.next_arrival())
         };
         self.nodes

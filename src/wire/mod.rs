@@ -5,6 +5,7 @@ pub(crate) mod payload;
 pub(crate) mod red;
 pub(crate) mod rtcp;
 pub(crate) mod rtp;
+pub(crate) mod rtx;
 pub(crate) mod sdp;
 pub(crate) mod secure;
 pub(crate) mod srtp;

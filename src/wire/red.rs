@@ -2,7 +2,9 @@
 
 use crate::wire::rtp::{Header, Packet, PayloadType};
 
-const BLOCK_HEADER_SIZE: usize = 4;
+/// The type that conf uses where nothing else is agreed. Browsers use the same.
+pub(crate) const PAYLOAD_TYPE: PayloadType = PayloadType(63);
+pub(crate) const BLOCK_HEADER_SIZE: usize = 4;
 /// What the fields of a block's header can hold.
 const MAX_OFFSET: i64 = (1 << 14) - 1;
 const MAX_LENGTH: usize = (1 << 10) - 1;
@@ -50,37 +52,27 @@ fn length_in(header: &[u8; BLOCK_HEADER_SIZE]) -> usize {
     u32::from_be_bytes(*header) as usize & MAX_LENGTH
 }
 
-/// Repeats each block in the next packet as redundancy.
-pub(crate) struct Encoder {
-    pub payload_type: PayloadType,
-    previous: Option<Header>,
-    payload: Vec<u8>,
-}
-
-impl Encoder {
-    pub fn new(payload_type: PayloadType) -> Self {
-        Self { payload_type, previous: None, payload: Vec::new() }
+/// Appends the payload for the block with this `header`, after those of the `earlier` blocks that
+/// a block header can describe.
+pub(crate) fn write<'a>(
+    header: Header,
+    payload: &[u8],
+    earlier: impl Iterator<Item = (Header, &'a [u8])> + Clone,
+    out: &mut Vec<u8>,
+) {
+    let offset = |block: Header| header.timestamp.since(block.timestamp);
+    let earlier = earlier.filter(|&(block, data)| {
+        (1..=MAX_OFFSET).contains(&offset(block)) && data.len() <= MAX_LENGTH
+    });
+    for (block, data) in earlier.clone() {
+        let word = u32::from(0x80 | block.payload_type.0) << 24
+            | (offset(block) as u32) << 10
+            | data.len() as u32;
+        out.extend(word.to_be_bytes());
     }
-
-    /// Appends the payload for the block with this `header`, which `encode` appends.
-    pub fn write(&mut self, header: Header, out: &mut Vec<u8>, encode: impl FnOnce(&mut Vec<u8>)) {
-        let offset = |previous: &Header| header.timestamp.since(previous.timestamp);
-        let fits = |previous: &Header| {
-            (1..=MAX_OFFSET).contains(&offset(previous)) && self.payload.len() <= MAX_LENGTH
-        };
-        let previous = self.previous.replace(header).filter(fits);
-        if let Some(previous) = previous {
-            let word = u32::from(0x80 | previous.payload_type.0) << 24
-                | (offset(&previous) as u32) << 10
-                | self.payload.len() as u32;
-            out.extend(word.to_be_bytes());
-        }
-        out.push(header.payload_type.0);
-        out.extend(previous.map_or(&[][..], |_| &self.payload));
-        let start = out.len();
-        encode(out);
-        out[start..].clone_into(&mut self.payload);
-    }
+    out.push(header.payload_type.0);
+    earlier.for_each(|(_, data)| out.extend(data));
+    out.extend(payload);
 }
 
 #[cfg(test)]
@@ -106,11 +98,11 @@ mod tests {
     fn the_encoder_repeats_the_last_block_where_its_header_can_name_it() {
         let mut header = Packet::parse(HEADER).unwrap().header;
         header.payload_type = PayloadType(0);
-        let mut encoder = Encoder::new(PayloadType(121));
+        let mut earlier = None;
         let payloads = [(0, b"aa"), (160, b"bb"), (20_000, b"cc")].map(|(step, block)| {
             let mut out = Vec::new();
             header.timestamp = header.timestamp.after(step);
-            encoder.write(header, &mut out, |out| out.extend(block));
+            write(header, block, earlier.replace((header, &block[..])).into_iter(), &mut out);
             out
         });
         assert_eq!(payloads, [&b"\0aa"[..], b"\x80\x02\x80\x02\0aabb", b"\0cc"]);

@@ -199,6 +199,14 @@ pub(crate) fn is_rtcp(datagram: &[u8]) -> bool {
     datagram.get(1).is_some_and(|kind| (192..=223).contains(kind))
 }
 
+/// Pads the packet that begins at `start` of `out` by `count` bytes (RFC 3550 §5.1).
+pub(crate) fn pad(out: &mut Vec<u8>, start: usize, count: u8) {
+    if count > 0 {
+        out[start] |= 0x20;
+        out.extend(std::iter::repeat_n(0, usize::from(count) - 1).chain([count]));
+    }
+}
+
 pub(crate) fn split(bytes: &[u8], at: usize) -> Result<(&[u8], &[u8]), ParseError> {
     bytes.split_at_checked(at).ok_or(ParseError::Truncated)
 }

@@ -139,10 +139,7 @@ pub(super) fn group(group: &args::Group, console: &mut Console) -> Result<(), Fa
         capacity: 100,
         http_server: None,
     };
-    let adaptation = options.adapt.and_then(|asked| asked.0);
-    plan.run(EventLoop::new()?, console, move |mut config, _, now| {
-        // A group's reports are too far apart to steer by, unless the user says otherwise.
-        config.sending.adaptation = adaptation;
+    plan.run(EventLoop::new()?, console, move |config, _, now| {
         Box::new(Group::new(config, own_address, now))
     })
 }

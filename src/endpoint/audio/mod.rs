@@ -5,8 +5,10 @@ mod receiver;
 mod sender;
 mod speakers;
 mod talker;
+mod transmitter;
 
-pub(crate) use receiver::{Receiver, UnplayableWarnings};
+pub(crate) use receiver::{FEEDBACK_INTERVAL, Receiver, UnplayableWarnings, send_feedback};
 pub(crate) use sender::{Sender, Sending};
 pub(crate) use speakers::{ActiveSpeakers, Admit};
 pub(crate) use talker::Talker;
+pub(crate) use transmitter::{IP_AND_UDP, Transmitter};

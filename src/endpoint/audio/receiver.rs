@@ -4,15 +4,21 @@
 //! verdict, which is stricter than `Reception::update`, decides what is counted.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use super::meter::Meter;
+use crate::base::route::Route;
 use crate::base::time::{MediaTime, Time};
 use crate::endpoint::{Event, Outbox};
-use crate::media::playout::{Audio, OUTAGE, Playout, Settings, Verdict};
-use crate::session::{Reception, ReceptionStats, Source};
+use crate::media::playout::{Audio, Delay, OUTAGE, Playout, Settings, Verdict};
+use crate::session::{Identity, MissingPackets, Reception, ReceptionStats, Source};
 use crate::wire::payload::{Content, Format, PayloadMap};
 use crate::wire::red::Blocks;
-use crate::wire::rtp::{Packet, PayloadType};
+use crate::wire::rtcp;
+use crate::wire::rtp::{Header, Packet, PayloadType, Sequence};
+
+/// How often a source is told when its packets came.
+pub(crate) const FEEDBACK_INTERVAL: Duration = Duration::from_millis(200);
 
 pub(crate) struct Receiver {
     pub playout: Playout,
@@ -23,6 +29,9 @@ pub(crate) struct Receiver {
     /// What the jitter buffer held when the last audio had come.
     level: MediaTime,
     meter: Option<Meter>,
+    missing: MissingPackets,
+    takes_retransmissions: bool,
+    requests: Vec<Sequence>,
 }
 
 impl Receiver {
@@ -41,20 +50,26 @@ impl Receiver {
             resumed: None,
             level: MediaTime::ZERO,
             meter: measured.then(|| Meter::new(now, source)),
+            missing: MissingPackets::new(now, first.header.sequence, first.length().duration()),
+            takes_retransmissions: settings.delay == Delay::Adaptive,
+            requests: Vec::new(),
         };
+        source.note_arrival(now, first.header.sequence);
         source.reception.update(first.header.sequence);
         receiver.note_audio(now, first, &mut source.reception);
         receiver
     }
 
-    pub fn handle_audio(
+    pub fn handle_audio<S>(
         &mut self,
         now: Time,
         audio: &Audio<'_>,
-        reception: &mut Reception,
+        source: &mut Source<S>,
         outbox: &mut Outbox,
     ) -> Verdict {
         let sequence = audio.header.sequence;
+        source.note_arrival(now, sequence);
+        let reception = &mut source.reception;
         if (audio.length() * (reception.lead(sequence) - 1)).duration() > OUTAGE {
             self.resumed = Some(now);
         }
@@ -75,6 +90,7 @@ impl Receiver {
     /// Fills holes from the earlier blocks that a packet repeats. Its primary block has been handled.
     pub fn handle_redundancy(
         &mut self,
+        now: Time,
         blocks: Blocks<'_>,
         payloads: &PayloadMap,
         outbox: &mut Outbox,
@@ -84,19 +100,51 @@ impl Receiver {
                 Audio::of(&block, payloads.content(&block, Some(self.format.payload_type)))
             {
                 self.playout.repair(&audio, &mut |mark| outbox.mark(mark));
+                // A redundant block has no sequence number, so that is worked out from its timestamp.
+                let ticks = blocks.primary.header.timestamp.since(block.header.timestamp);
+                let back = MediaTime::from_frames(ticks, audio.format.clock_rate())
+                    .covered_by(audio.length());
+                self.missing
+                    .note_repair(now, Sequence(block.header.sequence.0.wrapping_sub(back as u16)));
             }
+        }
+        self.playout.wait_for_repairs(self.missing.repair_delay(now));
+    }
+
+    /// Takes the original of a retransmission. It counts towards neither the loss nor the jitter.
+    pub fn handle_retransmission(&mut self, now: Time, packet: &Packet<'_>, outbox: &mut Outbox) {
+        let header = Header { payload_type: self.format.payload_type, ..packet.header };
+        if let Some(frames) = self.format.frames_in(packet.payload) {
+            let audio = Audio { header, format: self.format, frames, payload: packet.payload };
+            self.playout.insert_retransmission(now, &audio, &mut |mark| outbox.mark(mark));
+            self.missing.note_repair(now, header.sequence);
         }
     }
 
+    /// When a missing packet is next to be asked for, by [`send_feedback`].
+    pub fn request_time<S>(&self, source: &Source<S>) -> Option<Time> {
+        self.missing.poll_timeout(self.round_trip_for_requests(source)?, source.stats().jitter)
+    }
+
+    /// `None` unless the source retransmits.
+    fn round_trip_for_requests<S>(&self, source: &Source<S>) -> Option<Duration> {
+        source.round_trip.filter(|_| {
+            source.takes().wants_feedback && source.left.is_none() && self.takes_retransmissions
+        })
+    }
+
     /// A packet that is not audio still uses up a sequence number.
-    pub fn handle_non_audio(
+    pub fn handle_non_audio<S>(
         &mut self,
+        now: Time,
         packet: &Packet<'_>,
         content: Content,
-        reception: &mut Reception,
+        source: &mut Source<S>,
     ) {
         if self.playout.insert_non_audio(packet.header.sequence) {
-            reception.count(packet.header.sequence);
+            source.note_arrival(now, packet.header.sequence);
+            source.reception.count(packet.header.sequence);
+            self.missing.note_packet(now, packet.header.sequence, None);
             if content == Content::Noise {
                 self.playout.describe_noise(packet.payload);
             }
@@ -154,9 +202,41 @@ impl Receiver {
 
     fn note_audio(&mut self, now: Time, audio: &Audio<'_>, reception: &mut Reception) {
         self.format = audio.format;
+        self.missing.note_packet(now, audio.header.sequence, Some(audio.length().duration()));
         self.level = self.playout.level();
         self.meter.iter_mut().for_each(|meter| meter.octets += audio.payload.len() as u64);
         reception.time(now, &audio.header, audio.format.clock_rate());
+    }
+}
+
+/// Sends a source the feedback that is due: when its packets came, and which of them `receiver` wants again.
+pub(crate) fn send_feedback<S>(
+    now: Time,
+    own: &Identity,
+    source: &mut Source<S>,
+    receiver: Option<&mut Receiver>,
+    interval: Duration,
+    route: Route,
+    outbox: &mut Outbox,
+) {
+    let mut lost = &[][..];
+    if let Some(receiver) = receiver
+        && let Some(round_trip) = receiver.round_trip_for_requests(source)
+    {
+        receiver.requests.clear();
+        receiver.missing.requests(now, round_trip, source.stats().jitter, &mut receiver.requests);
+        lost = &receiver.requests;
+    }
+    let is_due = source.is_feedback_due(now, interval);
+    if is_due || !lost.is_empty() {
+        outbox.send(route, |out| {
+            if !lost.is_empty() {
+                rtcp::write_nack(out, own.ssrc, source.ssrc, lost.iter().copied());
+            }
+            if is_due {
+                source.write_feedback(now, own.ssrc, own.ntp_time(now), out);
+            }
+        });
     }
 }
 

@@ -1,21 +1,25 @@
-//! From recorded blocks to RTP packets: filtering, pauses, encoding and redundancy.
+//! From recorded blocks to RTP packets: filtering, pauses and encoding.
 
 use std::time::Duration;
 
+use super::transmitter::{IP_AND_UDP, Transmitter};
 use crate::base::route::Route;
 use crate::base::time::Time;
 use crate::base::trace::Mark;
 use crate::endpoint::Outbox;
 use crate::media::codec::{Encoder, Quality, noise_level};
 use crate::media::dsp::{EchoNoiseFilter, Filtering, VoiceDetector, apply_gain, power};
-use crate::session::rate::{BitrateController, Plan, Thresholds};
-use crate::session::{Feedback, Numbering, Outgoing, SourceTable};
+use crate::session::rate::{Request, Thresholds};
+use crate::session::{Numbering, Outgoing, SourceTable};
 use crate::wire::payload::{Encoding, Format};
-use crate::wire::red;
-use crate::wire::rtp::{Header, PayloadType, Ssrc};
+use crate::wire::rtp::{HEADER_SIZE, Header, PayloadType};
 
 /// How often a packet is sent in a pause. It is less than the silence after which another caller may take over.
 const KEEP_ALIVE: Duration = Duration::from_millis(1500);
+/// An Opus packet of up to this size holds no sound, and need not be sent.
+const MAX_DTX_SIZE: usize = 2;
+/// The header extension for the audio level.
+const LEVEL_SIZE: usize = 8;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Sending {
@@ -28,7 +32,7 @@ pub(crate) struct Sending {
     pub numbering: Numbering,
     /// With this type, each packet repeats the block before it (RFC 2198).
     pub redundancy: Option<PayloadType>,
-    /// With these, Opus follows the receiver's reports.
+    /// With these, the stream adapts its rate and its repair to the path.
     pub adaptation: Option<Thresholds>,
 }
 
@@ -36,15 +40,15 @@ pub(crate) struct Sender {
     pub route: Route,
     /// The payload type for comfort noise, if the peer is known to take it.
     pub noise_type: Option<PayloadType>,
+    /// Whether programs that we know nothing of may be listening, and so only plain packets are sent.
+    pub has_unknown_receivers: bool,
+    pub transmitter: Transmitter,
     settings: Sending,
     format: Format,
-    frames: usize,
     encoder: Encoder,
-    redundancy: Option<red::Encoder>,
-    /// The block that was asked for. The controller may choose a longer one.
-    asked_frames: usize,
-    controller: Option<BitrateController>,
+    payload: Vec<u8>,
     filter: Option<EchoNoiseFilter>,
+    /// Opus needs none, since it finds the pauses itself (DTX).
     detector: Option<VoiceDetector>,
     /// In a pause, when the last packet left.
     paused: Option<Time>,
@@ -55,27 +59,24 @@ pub(crate) struct Sender {
 }
 
 impl Sender {
-    pub fn new(
-        now: Time,
-        route: Route,
-        settings: Sending,
-        (format, frames): (Format, usize),
-    ) -> Self {
-        let adaptation = settings.adaptation.filter(|_| format.encoding == Encoding::Opus);
+    pub fn new(route: Route, settings: Sending, (format, frames): (Format, usize)) -> Self {
+        let dtx = settings.skip_silence && format.encoding == Encoding::Opus;
+        let quality = Quality { dtx, ..settings.quality };
+        let overhead = IP_AND_UDP + HEADER_SIZE + if settings.tell_level { LEVEL_SIZE } else { 0 };
+        let mut transmitter =
+            Transmitter::new(Request { format, quality, frames, overhead }, settings.adaptation);
+        transmitter.fixed_redundancy = settings.redundancy;
         Self {
             route,
             noise_type: None,
+            has_unknown_receivers: false,
+            transmitter,
             settings,
             format,
-            frames,
-            encoder: Encoder::new(format, settings.quality),
-            redundancy: settings.redundancy.map(red::Encoder::new),
-            asked_frames: frames,
-            controller: adaptation.map(|thresholds| {
-                BitrateController::new(now, thresholds, Plan { quality: settings.quality, frames })
-            }),
+            encoder: Encoder::new(format, quality),
+            payload: Vec::new(),
             filter: EchoNoiseFilter::new(settings.filtering, format.rate),
-            detector: settings.skip_silence.then(|| VoiceDetector::new(format.rate)),
+            detector: (settings.skip_silence && !dtx).then(|| VoiceDetector::new(format.rate)),
             paused: None,
             lead_in: Vec::new(),
             marker: settings.skip_silence,
@@ -88,27 +89,25 @@ impl Sender {
 
     /// The rate and the length of the blocks that `send` takes.
     pub fn capture_block(&self) -> (u32, usize) {
-        (self.format.rate, self.frames)
+        (self.format.rate, self.transmitter.plan.frames)
     }
 
     pub fn asked_block(&self) -> (Format, usize) {
-        (self.format, self.asked_frames)
+        (self.format, self.transmitter.request.frames)
     }
 
-    pub fn handle_feedback<S>(
-        &mut self,
-        now: Time,
-        sources: &mut SourceTable<S>,
-        receiver: Ssrc,
-        feedback: Feedback,
-    ) {
-        if let Some(plan) = self
-            .controller
-            .as_mut()
-            .and_then(|controller| controller.report(now, sources, receiver, feedback))
-        {
+    /// Fits the stream to its receivers. It is called when one has reported, come or gone.
+    pub fn adapt<S>(&mut self, receivers: &SourceTable<S>) {
+        if !self.transmitter.update(receivers.present()) {
+            return;
+        }
+        if self.has_unknown_receivers {
+            self.transmitter.conditions.takes.takes_redundancy = false;
+            self.transmitter.conditions.takes.takes_retransmissions = false;
+        }
+        let plan = self.transmitter.request.plan(&self.transmitter.conditions);
+        if std::mem::replace(&mut self.transmitter.plan, plan).quality != plan.quality {
             self.encoder.tune(plan.quality);
-            self.frames = plan.frames;
         }
     }
 
@@ -132,11 +131,11 @@ impl Sender {
             if self.paused.take().is_some() && !self.lead_in.is_empty() {
                 let lead_in = std::mem::take(&mut self.lead_in);
                 outgoing.timestamp = outgoing.timestamp.before(self.ticks(lead_in.len() as u64));
-                self.send_audio(&lead_in, outgoing, outbox);
+                self.send_audio(now, &lead_in, outgoing, outbox);
                 self.lead_in = lead_in;
             }
             self.lead_in.clear();
-            self.send_audio(block, outgoing, outbox);
+            self.send_audio(now, block, outgoing, outbox);
         } else if self.paused.is_none_or(|sent| now - sent >= KEEP_ALIVE) {
             self.paused = Some(now);
             self.announce_pause(now, block, outgoing, outbox);
@@ -165,52 +164,60 @@ impl Sender {
     ) {
         if let Some(payload_type) = self.noise_type {
             let header = outgoing.header(payload_type, outgoing.timestamp, false);
-            self.send_packet(header, None, outgoing, outbox, |_, out| {
-                out.push(noise_level(power(block)))
-            });
+            self.payload.clear();
+            self.payload.push(noise_level(power(block)));
+            self.send_packet(now, header, None, outgoing, outbox);
             self.skip(now, block.len() as u64, outgoing);
         } else {
             block.fill(0.0);
-            self.send_audio(block, outgoing, outbox);
+            self.send_audio(now, block, outgoing, outbox);
             self.lead_in.clear();
         }
     }
 
-    fn send_audio(&mut self, block: &[f32], outgoing: &mut Outgoing, outbox: &mut Outbox) {
+    fn send_audio(
+        &mut self,
+        now: Time,
+        block: &[f32],
+        outgoing: &mut Outgoing,
+        outbox: &mut Outbox,
+    ) {
+        // The first packet of a pause tells the receiver that it begins. The rest are left out.
+        let was_paused = self.payload.len() <= MAX_DTX_SIZE && !self.payload.is_empty();
+        self.payload.clear();
+        self.encoder.encode(block, &mut self.payload);
+        if self.transmitter.plan.quality.dtx && was_paused && self.payload.len() <= MAX_DTX_SIZE {
+            return self.skip(now, block.len() as u64, outgoing);
+        }
         let level = self.settings.tell_level.then(|| noise_level(power(block)));
         let header = outgoing.header(
             self.format.payload_type,
             outgoing.timestamp,
             std::mem::take(&mut self.marker),
         );
-        self.send_packet(header, level, outgoing, outbox, |encoder, out| {
-            encoder.encode(block, out)
-        });
+        self.send_packet(now, header, level, outgoing, outbox);
         outgoing.timestamp = outgoing.timestamp.after(self.ticks(block.len() as u64));
     }
 
     fn send_packet(
         &mut self,
+        now: Time,
         header: Header,
         level: Option<u8>,
         outgoing: &mut Outgoing,
         outbox: &mut Outbox,
-        payload: impl FnOnce(&mut Encoder, &mut Vec<u8>),
     ) {
         outbox.send(self.route, |out| {
-            let payload_type =
-                self.redundancy.as_ref().map_or(header.payload_type, |red| red.payload_type);
-            let outer = Header { payload_type, ..header };
-            match level {
-                Some(level) => outer.write_with_level(level, out),
-                None => outer.write(out),
-            }
-            let start = out.len();
-            match &mut self.redundancy {
-                Some(red) => red.write(header, out, |out| payload(&mut self.encoder, out)),
-                None => payload(&mut self.encoder, out),
-            }
-            outgoing.note_sent(out.len() - start);
+            outgoing.note_sent(self.transmitter.write(
+                now,
+                header,
+                &self.payload,
+                out,
+                |header, out| match level {
+                    Some(level) => header.write_with_level(level, out),
+                    None => header.write(out),
+                },
+            ));
         });
         outbox.mark(Mark::Sent);
     }

@@ -57,6 +57,21 @@ impl ActiveSpeakers {
         self.talkers.iter().find(|talker| talker.ssrc == ssrc)
     }
 
+    pub fn receiver(&mut self, ssrc: Ssrc) -> Option<&mut Receiver> {
+        self.talkers
+            .iter_mut()
+            .find(|talker| talker.ssrc == ssrc)
+            .map(|talker| &mut talker.receiver)
+    }
+
+    /// When a speaker's missing packet is next to be asked for.
+    pub fn request_time<S>(&self, sources: &SourceTable<S>) -> Option<Time> {
+        self.talkers
+            .iter()
+            .filter_map(|talker| talker.receiver.request_time(sources.get(talker.ssrc)?))
+            .min()
+    }
+
     pub fn remove(&mut self, ssrc: Ssrc) {
         self.talkers.retain(|talker| talker.ssrc != ssrc);
     }
@@ -78,20 +93,19 @@ impl ActiveSpeakers {
         match (self.talkers.iter().position(|talker| talker.ssrc == source.ssrc), audio) {
             (Some(index), Some(audio)) => {
                 let receiver = &mut self.talkers[index].receiver;
-                receiver.handle_audio(now, &audio, &mut source.reception, outbox);
-                receiver.handle_redundancy(blocks, payloads, outbox);
+                receiver.handle_audio(now, &audio, source, outbox);
+                receiver.handle_redundancy(now, blocks, payloads, outbox);
             }
-            (Some(index), None) => self.talkers[index].receiver.handle_non_audio(
-                packet,
-                content,
-                &mut source.reception,
-            ),
+            (Some(index), None) => {
+                self.talkers[index].receiver.handle_non_audio(now, packet, content, source)
+            }
             (None, Some(audio)) if self.make_room(now, packet.audio_level(), admit) => {
                 let receiver =
                     Receiver::new(self.playout, self.measured, now, &audio, source, outbox);
                 self.talkers.push(Talker::new(now, source.ssrc, receiver));
             }
             (None, audio) => {
+                source.note_arrival(now, packet.header.sequence);
                 let validity = source.reception.update(packet.header.sequence);
                 if let Some(audio) = audio.filter(|_| validity != Validity::Stray) {
                     source.reception.time(now, &audio.header, audio.format.clock_rate());

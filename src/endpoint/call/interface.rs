@@ -50,6 +50,7 @@ impl Endpoint for Call {
         {
             receiver.handle_timeout(now, peer, &mut self.outbox);
         }
+        self.send_feedback(now);
         let State::Talking { until, ref sender } = self.state else { return };
         if self.answer_due.take_if(|due| *due <= now).is_some() {
             self.outbox.events.push_back(Event::Notice(Notice::NoAnswer(sender.route.remote)));
@@ -64,7 +65,16 @@ impl Endpoint for Call {
     fn poll_timeout(&self) -> Option<Time> {
         let State::Talking { until, .. } = self.state else { return None };
         let statistics = self.receiver.as_ref().and_then(Receiver::poll_timeout);
-        [until, self.answer_due, self.session.timer.due, statistics].into_iter().flatten().min()
+        let peer = self
+            .receiver
+            .as_ref()
+            .zip(self.session.sources.first())
+            .filter(|_| self.rtcp_route.is_some());
+        let requests = peer.and_then(|(receiver, peer)| receiver.request_time(peer));
+        [until, self.answer_due, self.session.timer.due, statistics, requests]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     fn audio(&mut self) -> Option<&mut dyn AudioPath> {

@@ -10,12 +10,11 @@ use std::time::Duration;
 
 use handshake::Handshake;
 
-use super::audio::{Receiver, Sender, UnplayableWarnings};
+use super::audio::{FEEDBACK_INTERVAL, Receiver, Sender, UnplayableWarnings, send_feedback};
 use super::{Config, Event, Outbox, Role};
 use crate::base::route::Route;
 use crate::base::time::Time;
 use crate::base::trace::Mark;
-use crate::media::playout::Delay;
 use crate::session::{RtpSession, Timing, USUAL_INTERVAL};
 use crate::wire::payload::{Format, SrtpDetector};
 use crate::wire::rtcp;
@@ -69,8 +68,12 @@ impl Call {
             Role::First => None,
             Role::Second { to, .. } => Some(to.remote.ip()),
         };
-        let adapts = config.sending.adaptation.is_some() || config.playout.delay == Delay::Adaptive;
-        let timing = Timing::Fixed(if adapts { SHORT_INTERVAL } else { USUAL_INTERVAL });
+        let capabilities = config.capabilities();
+        let timing = Timing::Fixed(if capabilities.gives_feedback {
+            SHORT_INTERVAL
+        } else {
+            USUAL_INTERVAL
+        });
         let mut call = Self {
             state: State::Waiting,
             handshake: Handshake::new(dialled),
@@ -94,6 +97,7 @@ impl Call {
             samples: Vec::new(),
             config,
         };
+        call.session.capabilities = capabilities;
         if let Role::Second { to, format, frames } = call.config.role {
             call.report_to(now, to);
             call.send_to(now, to, format, frames);
@@ -136,10 +140,30 @@ impl Call {
             State::Talking { until, .. } => until,
             State::Draining { .. } | State::Over => return,
         };
-        let sender = Box::new(Sender::new(now, to, self.config.sending, (format, frames)));
+        let mut sender = Box::new(Sender::new(to, self.config.sending, (format, frames)));
+        sender.has_unknown_receivers = to.remote.ip().is_multicast();
+        self.session.sources.iter_mut().for_each(|peer| peer.path = None);
         self.state = State::Talking { sender, until };
         self.session.outgoing.sampled.get_or_insert(now);
         self.outbox.events.push_back(Event::Sending { to, format, frames });
+    }
+
+    fn send_feedback(&mut self, now: Time) {
+        let RtpSession { identity, sources, capabilities, .. } = &mut self.session;
+        if let (State::Talking { .. }, Some(route), Some(peer)) =
+            (&self.state, self.rtcp_route, sources.first_mut())
+            && capabilities.gives_feedback
+        {
+            send_feedback(
+                now,
+                identity,
+                peer,
+                self.receiver.as_mut(),
+                FEEDBACK_INTERVAL,
+                route,
+                &mut self.outbox,
+            );
+        }
     }
 
     fn report(&mut self, now: Time, leaving: bool) {

@@ -14,6 +14,7 @@ use crate::session::{Source, SourceTable, Stream};
 use crate::wire::payload::{Content, Mapping};
 use crate::wire::rtcp::Compound;
 use crate::wire::rtp::{Packet, Ssrc};
+use crate::wire::rtx;
 use crate::wire::secure::SecurePacket;
 
 /// Audio that was overtaken by its sender's BYE is still taken in for this long.
@@ -34,6 +35,15 @@ fn only_source(sources: &mut SourceTable<()>, now: Time, ssrc: Ssrc) -> &mut Sou
 impl Call {
     /// Returns whether the packet was the peer's.
     pub(super) fn handle_rtp(&mut self, now: Time, route: Route, packet: &Packet<'_>) -> bool {
+        if let Some(original) =
+            rtx::original(packet).filter(|_| self.session.capabilities.takes_retransmissions)
+            && self.handshake.peer()
+                == Some(Origin { address: route.remote, ssrc: original.header.ssrc })
+            && let Some(receiver) = &mut self.receiver
+        {
+            receiver.handle_retransmission(now, &original, &mut self.outbox);
+            return true;
+        }
         let origin = Origin { address: route.remote, ssrc: packet.header.ssrc };
         let listening = match self.state {
             State::Waiting | State::Talking { .. } => true,
@@ -63,7 +73,7 @@ impl Call {
         };
         let from_peer = self.handle_audio(now, route, origin, &audio);
         if let Some(receiver) = self.receiver.as_mut().filter(|_| from_peer) {
-            receiver.handle_redundancy(blocks, &self.config.payloads, &mut self.outbox);
+            receiver.handle_redundancy(now, blocks, &self.config.payloads, &mut self.outbox);
         }
         from_peer
     }
@@ -76,7 +86,9 @@ impl Call {
         let Some(peer) = self.handshake.authenticate_rtcp(route.remote, compound) else {
             return false;
         };
-        self.outbox.mark(Mark::ReportReceived);
+        if !compound.is_feedback() || !self.session.capabilities.wants_feedback {
+            self.outbox.mark(Mark::ReportReceived);
+        }
         // Reports follow the peer's port, but stay with the host or the group that our audio goes to.
         if self.rtcp_route.is_none_or(|ours| ours.remote.ip() == route.remote.ip()) {
             self.rtcp_route = Some(route);
@@ -88,11 +100,21 @@ impl Call {
             self.outbox.events.push_back(Event::Described(item, text.into()));
         }
         let resumed = self.receiver.as_ref().and_then(|receiver| receiver.resumed);
-        if let (Some(feedback), State::Talking { sender, .. }) =
-            (received.feedback, &mut self.state)
-            && resumed.is_none_or(|resumed| now - resumed > AFTER_OUTAGE)
-        {
-            sender.handle_feedback(now, &mut self.session.sources, peer, feedback);
+        if let State::Talking { sender, .. } = &mut self.state {
+            let report = received
+                .feedback
+                .filter(|_| resumed.is_none_or(|resumed| now - resumed > AFTER_OUTAGE));
+            let own = self.session.ssrc();
+            sender.transmitter.handle_rtcp(
+                now,
+                own,
+                compound,
+                report,
+                &mut self.session.sources[0],
+                sender.route,
+                &mut self.outbox,
+            );
+            sender.adapt(&self.session.sources);
         }
         if received.is_bye {
             self.handle_departure(now);
@@ -159,8 +181,7 @@ impl Call {
                 self.answer(now, route, audio);
             }
             (admission, Some(receiver)) => {
-                let verdict =
-                    receiver.handle_audio(now, audio, &mut source.reception, &mut self.outbox);
+                let verdict = receiver.handle_audio(now, audio, source, &mut self.outbox);
                 if matches!(admission, Admission::Moved) {
                     self.follow_address(now, route);
                 }
@@ -180,7 +201,7 @@ impl Call {
         let from_peer = self.handshake.hear(now, origin);
         if let Some(receiver) = self.receiver.as_mut().filter(|_| from_peer) {
             let source = only_source(&mut self.session.sources, now, origin.ssrc);
-            receiver.handle_non_audio(packet, content, &mut source.reception);
+            receiver.handle_non_audio(now, packet, content, source);
             self.ignored += u64::from(content != Content::Noise);
         }
         let is_call = match self.receiver {

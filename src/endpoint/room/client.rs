@@ -17,6 +17,7 @@ use crate::endpoint::{Event, Notice, Outbox, Participant};
 use crate::session::{Identity, ReceptionStats};
 use crate::wire::payload::Format;
 use crate::wire::rtp::{Packet, Ssrc};
+use crate::wire::rtx;
 
 const HELLO_INTERVAL: Duration = Duration::from_secs(1);
 /// The hello interval while replies or the mix are missing, which may mean that our address has
@@ -368,7 +369,7 @@ impl RoomClient {
             self.heard_mix = now;
             self.retry.note_heard(now);
         }
-        if sender == membership.mix_ssrc {
+        if sender == membership.mix_ssrc || rtx::paired_ssrc(sender) == membership.mix_ssrc {
             return Some(Arrival::Audio);
         }
         let topic = self.topic_of(datagram)?;

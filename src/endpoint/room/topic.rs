@@ -16,6 +16,11 @@ use crate::wire::rtp::{Packet, Ssrc};
 pub(super) const TOPIC_BITS: u32 = 7;
 const DOWNWARD: u32 = 4;
 
+/// Whether a stream carries a topic. A member's audio and its retransmissions do not.
+pub(super) fn is_of_topic(ssrc: Ssrc) -> bool {
+    ssrc.0 & TOPIC_BITS & !DOWNWARD != 0
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Topic {
     Chat = 1,

@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use opusic_c::{Application, Bitrate, Channels, InbandFec, SampleRate};
+use opusic_c::{Application, Bandwidth, Bitrate, Channels, InbandFec, SampleRate};
 
 use crate::wire::payload::opus::{BLOCKS, frames_in};
 
@@ -22,13 +22,24 @@ pub(crate) struct Quality {
     pub expected_loss: u8,
     /// Constant bitrate, as a narrow link needs.
     pub steady: bool,
+    /// Whether pauses are left out, but for an update of the background noise every 400 ms.
+    pub dtx: bool,
+    /// Whether to code only up to 8 kHz. At a low bitrate, the bits are better spent there.
+    pub wideband: bool,
     /// The encoder's complexity, from 0 to 10.
     pub effort: u8,
 }
 
 impl Default for Quality {
     fn default() -> Self {
-        Self { bitrate: 32000, expected_loss: 10, steady: false, effort: 9 }
+        Self {
+            bitrate: 32000,
+            expected_loss: 10,
+            steady: false,
+            dtx: false,
+            wideband: false,
+            effort: 9,
+        }
     }
 }
 
@@ -50,11 +61,16 @@ impl Encoder {
         encoder
     }
 
-    pub fn tune(&mut self, Quality { bitrate, expected_loss, steady, effort }: Quality) {
+    pub fn tune(
+        &mut self,
+        Quality { bitrate, expected_loss, steady, dtx, wideband, effort }: Quality,
+    ) {
         let fec = if expected_loss > 0 { InbandFec::Mode1 } else { InbandFec::Off };
         let tuned = (self.0.set_bitrate(Bitrate::Value(bitrate)))
             .and(self.0.set_complexity(effort))
             .and(self.0.set_vbr(!steady))
+            .and(self.0.set_max_bandwidth(if wideband { Bandwidth::Wide } else { Bandwidth::Full }))
+            .and(self.0.set_dtx(dtx))
             .and(self.0.set_inband_fec(fec))
             .and(self.0.set_packet_loss(expected_loss));
         debug_assert!(tuned.is_ok());

@@ -85,7 +85,10 @@ impl AdaptiveDelay {
     /// The buffering delay that the measured jitter requires.
     fn need(&self, jitter: &JitterBuffer) -> MediaTime {
         let lookahead = if self.lookahead { jitter.block.min(millis(40)) } else { MediaTime::ZERO };
-        self.estimator.rare_jitter.max(self.estimator.usual_jitter + lookahead) + MARGIN
+        self.estimator
+            .rare_jitter
+            .max(self.estimator.usual_jitter + lookahead.max(jitter.repair_delay))
+            + MARGIN
     }
 
     fn wait(&self, jitter: &JitterBuffer) -> MediaTime {
@@ -226,7 +229,9 @@ impl Policy for AdaptiveDelay {
     /// Places the packet at its timestamp. Audio generated during an underrun counts toward the gap
     /// before it.
     fn place(&mut self, now: Time, next: &Next, jitter: &mut JitterBuffer) -> Span {
-        self.estimator.add(now, next.span.start, next.missing > 0);
+        if !jitter.is_retransmission {
+            self.estimator.add(now, next.span.start, next.missing > 0);
+        }
         if next.missing > 0 && !self.estimator.is_recovering(now) {
             self.last_loss = Some(now);
         }

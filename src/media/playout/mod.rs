@@ -171,6 +171,8 @@ impl Playout {
                 reserve: MediaTime::ZERO,
                 paused: false,
                 draining: false,
+                repair_delay: MediaTime::ZERO,
+                is_retransmission: false,
             },
             timeline: Timeline::new(first, span),
             block_age: 0,
@@ -224,6 +226,33 @@ impl Playout {
         }) {
             mark(Mark::Stored);
         }
+    }
+
+    /// Takes a packet that was lost and has been sent again. Its delay is not the network's jitter.
+    pub fn insert_retransmission(
+        &mut self,
+        now: Time,
+        audio: &Audio<'_>,
+        mark: &mut impl FnMut(Mark),
+    ) {
+        match self.timeline.place(audio, self.limits(now)) {
+            Placement::Next(next) => {
+                self.jitter.is_retransmission = true;
+                self.append(now, audio, next, mark);
+                self.jitter.is_retransmission = false;
+            }
+            Placement::Behind(span) => {
+                if self.jitter.buffer.insert(span, audio.format, audio.payload, MediaTime::MIN) {
+                    mark(Mark::Stored);
+                }
+            }
+            Placement::Stray => {}
+        }
+    }
+
+    /// Has an adaptive delay wait this much longer than for an original packet.
+    pub fn wait_for_repairs(&mut self, delay: Duration) {
+        self.jitter.repair_delay = delay.into();
     }
 
     /// Notes a packet without audio. Returns whether it belongs to the stream.

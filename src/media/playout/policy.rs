@@ -28,6 +28,10 @@ pub(super) struct JitterBuffer {
     pub paused: bool,
     /// The sender has left, so nothing is missing any more.
     pub draining: bool,
+    /// How much later than a lost packet its repair comes.
+    pub repair_delay: MediaTime,
+    /// Whether the packet that is being placed is a retransmission.
+    pub is_retransmission: bool,
 }
 
 impl JitterBuffer {

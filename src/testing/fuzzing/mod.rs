@@ -38,6 +38,8 @@ pub fn rtcp(input: &[u8]) {
         rtcp::Packet::Other(_) => 4,
     };
     assert!(compound.packets().map(min_size).sum::<usize>() <= input.len());
+    let media = compound.sender().unwrap_or_default();
+    assert!(compound.nacks(media).count() + compound.arrivals(media).count() <= 5 * input.len());
     assert!(compound.sender().is_none_or(|sender| compound.is_from(sender)));
 }
 

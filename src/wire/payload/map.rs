@@ -4,7 +4,7 @@ use std::fmt;
 use std::ops::RangeInclusive;
 
 use super::{Encoding, Format, Unplayable};
-use crate::wire::red::Blocks;
+use crate::wire::red::{self, Blocks};
 use crate::wire::rtp::{Packet, PayloadType};
 
 pub(crate) const PCM_RATES: RangeInclusive<u32> = 5000..=48000;
@@ -218,9 +218,16 @@ impl PayloadMap {
 
     /// Splits a redundant audio packet (RFC 2198) into blocks. Any other packet is one block.
     pub fn blocks<'a>(&self, packet: &Packet<'a>) -> Blocks<'a> {
-        let is_redundant =
-            matches!(self.get(packet.header.payload_type), Some(Mapping::Redundant(..)));
-        is_redundant.then(|| Blocks::parse(*packet)).flatten().unwrap_or(Blocks::plain(*packet))
+        let payload_type = packet.header.payload_type;
+        let blocks = match self.get(payload_type) {
+            Some(Mapping::Redundant(..)) => Blocks::parse(*packet),
+            // Where its usual type is not defined, a payload must look like redundancy to count as that.
+            None if payload_type == red::PAYLOAD_TYPE => Blocks::parse(*packet).filter(|blocks| {
+                matches!(self.content(&blocks.primary, None), Content::Audio(..) | Content::Noise)
+            }),
+            _ => None,
+        };
+        blocks.unwrap_or(Blocks::plain(*packet))
     }
 
     pub fn mappings(&self) -> impl Iterator<Item = Mapping> {

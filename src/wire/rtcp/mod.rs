@@ -1,5 +1,6 @@
 //! RTCP packets (RFC 3550 §6).
 
+mod feedback;
 mod parse;
 #[cfg(test)]
 mod tests;
@@ -7,6 +8,7 @@ mod write;
 
 use std::time::Duration;
 
+pub(crate) use feedback::{Arrival, Capabilities, write_arrivals, write_nack};
 pub(crate) use parse::{Compound, Packet};
 pub(crate) use write::{write_application, write_bye, write_description, write_report};
 
@@ -18,6 +20,7 @@ pub(crate) const RECEIVER_REPORT: u8 = 201;
 pub(crate) const DESCRIPTION: u8 = 202;
 pub(crate) const BYE: u8 = 203;
 const APPLICATION: u8 = 204;
+const TRANSPORT_FEEDBACK: u8 = 205;
 
 const SENDER_INFO_SIZE: usize = 20;
 const REPORT_BLOCK_SIZE: usize = 24;

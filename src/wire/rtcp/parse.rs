@@ -6,7 +6,7 @@ use byteorder::{BigEndian, ByteOrder};
 
 use super::{
     APPLICATION, BYE, DESCRIPTION, Item, NtpTime, RECEIVER_REPORT, REPORT_BLOCK_SIZE, ReportBlock,
-    SENDER_INFO_SIZE, SENDER_REPORT, SenderInfo,
+    SENDER_INFO_SIZE, SENDER_REPORT, SenderInfo, TRANSPORT_FEEDBACK,
 };
 use crate::wire::rtp::{ParseError, Ssrc, Timestamp, VERSION, is_rtcp, split, without_padding};
 
@@ -26,6 +26,8 @@ pub(crate) enum Packet<'a> {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Other<'a> {
     kind: u8,
+    /// The five bits that most types use as a count.
+    format: usize,
     body: &'a [u8],
 }
 
@@ -55,9 +57,32 @@ impl<'a> Compound<'a> {
     /// The data of its APP packets with this name (RFC 3550 §6.7).
     pub fn application_data(self, name: [u8; 4]) -> impl Iterator<Item = &'a [u8]> {
         self.packets().filter_map(move |packet| match packet {
-            Packet::Other(Other { kind: APPLICATION, body }) => body.get(4..)?.strip_prefix(&name),
+            Packet::Other(Other { kind: APPLICATION, body, .. }) => {
+                body.get(4..)?.strip_prefix(&name)
+            }
             _ => None,
         })
+    }
+
+    /// What follows the sender's SSRC in its feedback packets of this format (RFC 4585 §6.1).
+    pub(super) fn feedback(self, wanted: usize) -> impl Iterator<Item = &'a [u8]> {
+        self.packets().filter_map(move |packet| match packet {
+            Packet::Other(Other { kind: TRANSPORT_FEEDBACK, format, body }) if format == wanted => {
+                body.get(4..)
+            }
+            _ => None,
+        })
+    }
+
+    /// Whether it has a sender or a receiver report. Feedback may come without one (RFC 5506).
+    pub fn has_report(self) -> bool {
+        self.packets().any(|packet| matches!(packet, Packet::Report(_)))
+    }
+
+    /// Whether it holds nothing but feedback.
+    pub fn is_feedback(self) -> bool {
+        self.packets()
+            .all(|packet| matches!(packet, Packet::Other(Other { kind: TRANSPORT_FEEDBACK, .. })))
     }
 
     /// Whether `ssrc` sent any of the packets.
@@ -102,7 +127,7 @@ impl<'a> Packet<'a> {
                 let (sources, reason) = split(body, 4 * count)?;
                 Self::Bye(Bye { sources, has_reason: !reason.is_empty() })
             }
-            _ => Self::Other(Other { kind, body }),
+            _ => Self::Other(Other { kind, format: count, body }),
         };
         Ok((packet, rest))
     }

@@ -50,7 +50,7 @@ pub(crate) fn write_application(out: &mut Vec<u8>, ssrc: Ssrc, name: [u8; 4], da
     write_packet(out, APPLICATION, 0, ssrc, |out| out.extend(name.iter().chain(data)));
 }
 
-fn write_packet(
+pub(super) fn write_packet(
     out: &mut Vec<u8>,
     kind: u8,
     count: usize,

@@ -1,6 +1,7 @@
 //! The core in virtual time.
 
 mod adaptive;
+mod congestion;
 mod foreign;
 mod healing;
 mod network;
@@ -16,7 +17,7 @@ use crate::base::time::duration_of;
 use crate::endpoint::audio::Sending;
 use crate::endpoint::{AudioPath, Controls, Endpoint, Notice, Statistics};
 use crate::media::pace::{Demand, PlayoutClock, RecordingClock, Supply};
-use crate::media::playout::{self, Request};
+use crate::media::playout::{self, Delay, Request};
 use crate::session::Identity;
 use crate::wire::payload::{Mapping, PayloadMap};
 use crate::wire::rtcp::{self, Compound, Item, NtpTime, SenderInfo};

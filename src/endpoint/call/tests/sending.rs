@@ -1,13 +1,11 @@
-//! The sender's rate, and its cleaning of the microphone.
+//! Echo cancellation and noise suppression.
 
 use super::*;
-use crate::io::impair::{Impairment, Link};
 use crate::media::dsp::{EchoNoiseFilter, Filtering};
-use crate::session::rate::Thresholds;
 use crate::testing::measure::{decibels, rms};
 
 /// Syllables of a buzzing vowel, whose pitch and resonance wander.
-fn babble(rate: u32, seed: u64) -> impl Iterator<Item = f32> {
+pub(super) fn babble(rate: u32, seed: u64) -> impl Iterator<Item = f32> {
     let mut random = fastrand::Rng::with_seed(seed);
     let mut phase = 0.0;
     let mut ring = [0.0f32; 2];
@@ -31,121 +29,6 @@ fn babble(rate: u32, seed: u64) -> impl Iterator<Item = f32> {
         ];
         ring[0] * (std::f32::consts::PI * (n % length) as f32 / length as f32).sin()
     })
-}
-
-/// What one second of an Opus call sent and lost, and how long its last packet was.
-struct Second {
-    wire_bits: usize,
-    packets: usize,
-    lost: usize,
-    frames: usize,
-}
-
-impl std::fmt::Debug for Second {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{}k-{}", self.wire_bits / 1000, self.lost)
-    }
-}
-
-/// `network` gives the way from second to first in each second.
-fn opus_call(seconds: u64, network: impl Fn(u64) -> Impairment) -> Vec<Second> {
-    let adaptive = |role| {
-        let mut config = config(role, 100);
-        config.sending.adaptation = Some(Thresholds::default());
-        Call::new(config, at(0))
-    };
-    let mut ends =
-        [Role::First, Role::Second { to: media(FIRST), format: Format::OPUS, frames: 960 }]
-            .map(adaptive);
-    let mut links =
-        [Impairment { delay: Duration::from_millis(20), ..Impairment::default() }, network(0)]
-            .map(Link::<(Port, Vec<u8>, usize)>::new);
-    let mut speech = babble(48000, 1);
-    let mut recorded = Vec::new();
-    let mut log = Vec::<Second>::new();
-    for millis in 0..1000 * seconds {
-        let now = at(millis);
-        if millis % 1000 == 0 {
-            links[1].impairment = network(millis / 1000);
-            log.push(Second { wire_bits: 0, packets: 0, lost: 0, frames: 0 });
-        }
-        recorded.extend(speech.by_ref().take(48));
-        let (_, frames) = ends[1].capture_block().unwrap();
-        if recorded.len() >= frames {
-            ends[1].handle_capture(now, &mut recorded.drain(..frames).collect::<Vec<_>>());
-        }
-        for (this, peer) in [(0, SECOND), (1, FIRST)] {
-            while let Some((port, datagram, second)) = links[1 - this].receive(now) {
-                if port == Port::Media {
-                    log[second].lost -= 1;
-                }
-                ends[this].handle_datagram(
-                    now,
-                    if port == Port::Media { media(peer) } else { control(peer) },
-                    &datagram,
-                );
-            }
-            ends[this].handle_timeout(now);
-            while let Some((route, datagram)) = ends[this].poll_transmit() {
-                let index = log.len() - 1;
-                if route.port == Port::Media {
-                    let second = &mut log[index];
-                    *second = Second {
-                        wire_bits: second.wire_bits + 8 * (28 + datagram.len()),
-                        packets: second.packets + 1,
-                        lost: second.lost + 1,
-                        frames,
-                    };
-                }
-                links[this].send(now, datagram.len(), (route.port, datagram.to_vec(), index));
-            }
-            while ends[this].poll_event().is_some() {}
-        }
-    }
-    log.pop();
-    log
-}
-
-fn loss(seconds: &[Second]) -> f32 {
-    seconds.iter().map(|second| second.lost).sum::<usize>() as f32
-        / seconds.iter().map(|second| second.packets).sum::<usize>() as f32
-}
-
-fn wire_rate(seconds: &[Second]) -> usize {
-    seconds.iter().map(|second| second.wire_bits).sum::<usize>() / seconds.len()
-}
-
-#[test]
-fn through_a_bottleneck_that_falls_and_comes_back_loss_settles_and_does_not_swing() {
-    for (fall, narrow) in [(10, 24_000), (13, 24_000), (11, 22_000), (12, 27_000)] {
-        let log = opus_call(150, |second| {
-            let rate = Some(if (fall..90).contains(&second) { narrow } else { 64_000 });
-            Impairment { rate, delay: Duration::from_millis(20), ..Impairment::default() }
-        });
-        let fall = fall as usize;
-        assert!(loss(&log[..fall]) == 0.0 && loss(&log[fall..fall + 2]) > 0.1);
-        assert!(log[fall + 10..].windows(5).all(|window| loss(window) < 0.02), "{log:?}");
-        assert!(
-            (17_000..narrow as usize).contains(&wire_rate(&log[fall + 10..90]))
-                && log[50].frames > 960,
-            "{log:?}"
-        );
-        assert!(
-            wire_rate(&log[135..]) > wire_rate(&log[..fall]) * 9 / 10 && log[135].frames == 960,
-            "{log:?}"
-        );
-    }
-}
-
-#[test]
-fn jitter_and_loss_that_is_not_congestion_leave_the_rate_alone() {
-    let log = opus_call(60, |_| Impairment {
-        loss: 0.04,
-        jitter: Duration::from_millis(60),
-        seed: 1,
-        ..Impairment::default()
-    });
-    assert!(wire_rate(&log[10..]) > 40_000, "{log:?}");
 }
 
 /// What is sent for `near` while `far` plays into a room: 45 ms away, and ringing for 100 ms.

@@ -6,7 +6,7 @@ use std::hash::{Hash, Hasher};
 use byteorder::{BigEndian, ByteOrder};
 use ring::hmac;
 
-use super::member::Member;
+use super::member::{Member, MemberState};
 use crate::base::route::Route;
 use crate::base::time::Time;
 use crate::base::token_bucket::TokenBucket;
@@ -52,13 +52,22 @@ impl Hasher for Mac {
     }
 }
 
+/// What outlasts a rejoin: the operator's muting, and the numbering, which SRTP needs to go on.
+struct Departed {
+    name: String,
+    token: String,
+    silenced: bool,
+    deafened: bool,
+    skipped: u16,
+}
+
 pub(super) struct Admission {
     secret: hmac::Key,
     max_guests: usize,
     /// In lower case.
     names: HashMap<String, Ssrc>,
-    /// Names whose last bearer left while silenced or deafened, and which of the two.
-    muted: VecDeque<(String, (bool, bool))>,
+    /// Newest first.
+    departed: VecDeque<Departed>,
     /// The tokens of members who have gone, and whether the operator removed them.
     gone: VecDeque<(String, bool)>,
     joins: TokenBucket,
@@ -70,7 +79,7 @@ impl Admission {
             secret: hmac::Key::new(hmac::HMAC_SHA256, &secret.to_le_bytes()),
             max_guests,
             names: HashMap::new(),
-            muted: VecDeque::new(),
+            departed: VecDeque::new(),
             gone: VecDeque::new(),
             joins: TokenBucket::new(2 * max_guests + 20, JOINS_PER_SECOND),
         }
@@ -128,21 +137,31 @@ impl Admission {
         self.names.get(&name.to_lowercase()).copied()
     }
 
-    /// The operator's muting outlasts a rejoin.
     pub fn note_arrival(&mut self, member: &mut Member) {
         let name = member.state.name.to_lowercase();
-        let index = self.muted.iter().position(|(muted, _)| *muted == name);
-        (member.state.silenced, member.state.deafened) =
-            index.and_then(|index| self.muted.remove(index)).unwrap_or_default().1;
+        let index = self.departed.iter().position(|departed| departed.name == name);
+        if let Some(departed) = index.and_then(|index| self.departed.remove(index)) {
+            member.state.silenced = departed.silenced;
+            member.state.deafened = departed.deafened;
+            member.state.skipped =
+                if departed.token == member.state.token { departed.skipped } else { 0 };
+        }
         self.names.insert(name, member.ssrc);
     }
 
     pub fn note_departure(&mut self, member: &Member) {
+        let MemberState { ref token, silenced, deafened, skipped, .. } = member.state;
         let name = member.state.name.to_lowercase();
         self.names.remove(&name);
-        if member.state.silenced || member.state.deafened {
-            self.muted.truncate(REMEMBERED - 1);
-            self.muted.push_front((name, (member.state.silenced, member.state.deafened)));
+        if silenced || deafened || skipped != 0 {
+            self.departed.truncate(REMEMBERED - 1);
+            self.departed.push_front(Departed {
+                name,
+                token: token.clone(),
+                silenced,
+                deafened,
+                skipped,
+            });
         }
     }
 

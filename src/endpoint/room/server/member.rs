@@ -3,6 +3,7 @@
 use super::encoded_mix::EncodedMix;
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
+use crate::endpoint::audio::Transmitter;
 use crate::session::{SentCounts, Source};
 use crate::wire::payload::{Format, Mapping, PayloadMap};
 use crate::wire::rtp::Ssrc;
@@ -36,6 +37,10 @@ pub(super) struct MemberState {
     pub sent: SentCounts,
     /// Their own mix, while it differs from the common one.
     pub mix: Option<EncodedMix>,
+    /// Fits the mix to their link. It is made with their first frame.
+    pub transmitter: Option<Box<Transmitter>>,
+    /// How far their sequence numbers are behind the room's, from packets that held two frames.
+    pub skipped: u16,
 }
 
 impl MemberState {
@@ -59,6 +64,8 @@ impl MemberState {
             reported: None,
             sent: SentCounts::default(),
             mix: None,
+            transmitter: None,
+            skipped: 0,
         }
     }
 }

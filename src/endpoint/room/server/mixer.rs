@@ -1,22 +1,23 @@
 //! Makes the room's mix every 20 ms, and sends it to each member.
 //!
-//! Everyone who only listens shares one encoder for each format, so a listener costs little more
+//! Everyone who only listens shares one encoder for each format and tier, so a listener costs little more
 //! than their datagrams.
 
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::encoded_mix::EncodedMix;
+use super::encoded_mix::{EncodedMix, Frame, Tier};
 use super::member::{Member, MemberState};
 use crate::base::route::Route;
-use crate::base::time::Time;
-use crate::endpoint::audio::{ActiveSpeakers, Admit};
+use crate::base::time::{Time, frames_in};
+use crate::endpoint::audio::{ActiveSpeakers, Admit, IP_AND_UDP, Transmitter};
 use crate::endpoint::{Config, Outbox};
 use crate::media::codec::Quality;
 use crate::media::pace::MAX_CATCH_UP;
+use crate::session::rate::{Request, Thresholds};
 use crate::session::{Outgoing, ReceptionStats, RtpSession};
-use crate::wire::payload::Format;
-use crate::wire::rtp::Header;
+use crate::wire::payload::{Encoding, Format};
+use crate::wire::rtp::{HEADER_SIZE, Header};
 
 const FRAME: Duration = Duration::from_millis(20);
 /// With the operator, their SSRCs fit the 15 CSRCs of a header.
@@ -36,7 +37,8 @@ pub(super) struct Mixer {
     shared: Vec<EncodedMix>,
     /// Each sample rate in use, and the length of the current frame at that rate.
     rates: Vec<(u32, usize)>,
-    sum: Vec<f32>,
+    adaptation: Option<Thresholds>,
+    is_next_odd: bool,
 }
 
 impl Mixer {
@@ -48,7 +50,8 @@ impl Mixer {
             quality: config.sending.quality.for_mixer(),
             shared: Vec::new(),
             rates: Vec::new(),
-            sum: Vec::new(),
+            adaptation: config.sending.adaptation,
+            is_next_odd: false,
         }
     }
 
@@ -89,9 +92,12 @@ impl Mixer {
             due += FRAME * ((now - due).as_millis() / FRAME.as_millis()) as u32;
             self.speakers.note_stall();
         }
+        let frame = Frame { due, is_odd: self.is_next_odd };
+        self.is_next_odd ^= true;
         self.advance_speakers(due, outgoing, members, outbox);
         if let Some((group, format)) = self.group {
-            let index = self.shared_mix(due, format);
+            let index =
+                self.shared_mix(frame, Tier { format, quality: self.quality, is_long: false });
             // It names every active speaker, however quiet, so that each knows to wait for their own mix.
             let sources = self.speakers.talkers.iter().map(|talker| talker.ssrc);
             outbox.send(Route::media(group), |out| {
@@ -100,9 +106,9 @@ impl Mixer {
             });
         }
         for member in members.iter_mut() {
-            self.send_to(member, due, header(outgoing, due, member.state.format), outbox);
+            self.send_to(now, frame, member, outgoing, outbox);
         }
-        self.shared.retain(|mix| mix.frame == Some(due));
+        self.shared.retain(|mix| mix.frame == Some(frame));
         outgoing.note_sent(0);
         self.due = Some(due + FRAME);
         true
@@ -134,49 +140,108 @@ impl Mixer {
         });
     }
 
-    fn send_to(&mut self, member: &mut Member, due: Time, header: Header, outbox: &mut Outbox) {
+    fn send_to(
+        &mut self,
+        now: Time,
+        frame: Frame,
+        member: &mut Member,
+        outgoing: &Outgoing,
+        outbox: &mut Outbox,
+    ) {
         let format = member.state.format;
+        let mut transmitter =
+            member.state.transmitter.take().unwrap_or_else(|| self.new_transmitter(member));
+        let tier = self.choose_tier(frame, &mut transmitter);
         let mut own = member.state.mix.take();
-        let mix = if self.speakers.talkers.iter().any(|talker| member.volume_of(talker.ssrc) != 100)
-        {
-            self.resize_sum(format);
-            let mix = own.get_or_insert_with(|| EncodedMix::new(format, self.quality));
-            mix.prepare(
-                due,
-                &self.speakers.talkers,
-                |talker| member.volume_of(talker),
-                &mut self.sum,
-            );
+        let needs_own = match frame.is_odd && tier.is_long {
+            true => own.is_some(),
+            false => {
+                self.speakers.talkers.iter().any(|talker| member.volume_of(talker.ssrc) != 100)
+            }
+        };
+        let mix = if needs_own {
+            let mix = own.get_or_insert_with(|| EncodedMix::new(tier));
+            mix.retune(tier);
+            mix.prepare(frame, self.frame_length(format), &self.speakers.talkers, |talker| {
+                member.volume_of(talker)
+            });
             &*mix
         } else {
             own = None;
-            let index = self.shared_mix(due, format);
+            let index = self.shared_mix(frame, tier);
             &self.shared[index]
         };
-        member.state.sent.add(mix.payload.len());
-        if self.speakers.get(member.ssrc).is_some() || !self.serves_by_group(&member.state) {
-            outbox.send(member.state.route, |out| {
-                header.write_mixed(mix.sources.iter().copied(), out);
-                out.extend(&mix.payload);
+        let state = &mut member.state;
+        if mix.payload.is_empty() {
+            state.skipped = state.skipped.wrapping_add(1);
+        } else if self.speakers.get(member.ssrc).is_some() || !self.serves_by_group(state) {
+            let mut header =
+                header(outgoing, if tier.is_long { frame.due - FRAME } else { frame.due }, format);
+            header.sequence.0 = header.sequence.0.wrapping_sub(state.skipped);
+            transmitter.pads = format.encoding == Encoding::Opus && !mix.sources.is_empty();
+            outbox.send(state.route, |out| {
+                state.sent.add(transmitter.write(now, header, &mix.payload, out, |header, out| {
+                    header.write_mixed(mix.sources.iter().copied(), out)
+                }));
             });
+        } else {
+            state.sent.add(mix.payload.len());
         }
-        member.state.mix = own;
+        state.mix = own;
+        state.transmitter = Some(transmitter);
     }
 
-    /// The index of the common mix in this format, encoded for the current frame.
-    fn shared_mix(&mut self, due: Time, format: Format) -> usize {
-        let index = self.shared.iter().position(|mix| mix.format == format).unwrap_or_else(|| {
-            self.shared.push(EncodedMix::new(format, self.quality));
+    /// A member who may take the multicast stream needs its numbering, and so does not adapt.
+    fn new_transmitter(&self, member: &Member) -> Box<Transmitter> {
+        let format = member.state.format;
+        let may_take_group = member.state.takes_multicast
+            && self.group.is_some_and(|(_, of_group)| of_group == format);
+        // One CSRC is the usual number.
+        let overhead = IP_AND_UDP + HEADER_SIZE + 4;
+        let request = Request {
+            format,
+            quality: self.quality,
+            frames: frames_in(FRAME, format.rate) as usize,
+            overhead,
+        };
+        let transmitter = Transmitter::new(
+            request,
+            self.adaptation.filter(|_| !may_take_group && !member.is_operator()),
+        );
+        Box::new(transmitter)
+    }
+
+    /// A plan changes only at an even frame, where no long packet is half made.
+    fn choose_tier(&self, frame: Frame, transmitter: &mut Transmitter) -> Tier {
+        let Transmitter { request, conditions, plan, .. } = transmitter;
+        if !frame.is_odd {
+            let is_clean = conditions.rate.is_none() && conditions.loss == 0.0;
+            *plan = if is_clean {
+                request.full(conditions)
+            } else {
+                request.plan_tier(conditions, *plan)
+            };
+        }
+        Tier {
+            format: request.format,
+            quality: plan.quality,
+            is_long: plan.frames > request.frames,
+        }
+    }
+
+    /// The index of the common mix in this tier, encoded for the frame.
+    fn shared_mix(&mut self, frame: Frame, tier: Tier) -> usize {
+        let index = self.shared.iter().position(|mix| mix.tier == tier).unwrap_or_else(|| {
+            self.shared.push(EncodedMix::new(tier));
             self.shared.len() - 1
         });
-        self.resize_sum(format);
-        self.shared[index].prepare(due, &self.speakers.talkers, |_| 100, &mut self.sum);
+        let length = self.frame_length(tier.format);
+        self.shared[index].prepare(frame, length, &self.speakers.talkers, |_| 100);
         index
     }
 
-    fn resize_sum(&mut self, format: Format) {
-        let length = self.rates.iter().find(|&&(rate, _)| rate == format.rate);
-        self.sum.resize(length.map_or(0, |&(_, length)| length), 0.0);
+    fn frame_length(&self, format: Format) -> usize {
+        self.rates.iter().find(|&&(rate, _)| rate == format.rate).map_or(0, |&(_, length)| length)
     }
 }
 

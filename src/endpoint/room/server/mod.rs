@@ -23,7 +23,7 @@ use relay::Relay;
 
 use super::protocol::is_control;
 use super::roster::Roster;
-use super::topic::{TOPIC_BITS, sender_of};
+use super::topic::{TOPIC_BITS, is_of_topic, sender_of};
 use crate::base::route::Route;
 use crate::base::time::Time;
 use crate::endpoint::{Config, Event, Notice, Outbox};
@@ -69,7 +69,7 @@ impl Server {
         let admission = Admission::new(settings.secret, settings.max_members);
         let mut random = fastrand::Rng::with_seed(admission.keyed("mixer"));
         let identity = Identity { ssrc: Ssrc(random.u32(..)), ..config.identity.clone() };
-        Self {
+        let mut server = Self {
             session: RtpSession::new(
                 now,
                 identity,
@@ -87,7 +87,9 @@ impl Server {
             drawn: 0,
             has_operator: false,
             outbox: Outbox::default(),
-        }
+        };
+        server.session.capabilities = config.capabilities();
+        server
     }
 
     pub fn population(&self) -> usize {
@@ -98,8 +100,7 @@ impl Server {
     pub fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) -> bool {
         if is_control(datagram) {
             self.handle_control(now, route, datagram)
-        } else if let Some(sender) = sender_of(datagram).filter(|sender| sender.0 & TOPIC_BITS != 0)
-        {
+        } else if let Some(sender) = sender_of(datagram).filter(|&sender| is_of_topic(sender)) {
             self.relay.handle_datagram(now, route, sender, datagram, &mut self.outbox)
         } else if let Ok(packet) = Packet::parse(datagram) {
             self.handle_rtp(now, route, &packet).is_some()
@@ -123,6 +124,7 @@ impl Server {
     pub fn handle_timeout(&mut self, now: Time) {
         while self.mixer.send_frame(now, &mut self.session, &mut self.outbox) {}
         self.relay.handle_timeout(now, &mut self.outbox);
+        self.request_missing(now);
         if now < self.housekeeping {
             return;
         }
@@ -150,7 +152,8 @@ impl Server {
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {
-        Time::soonest(self.mixer.due, self.relay.poll_timeout())
+        let requests = self.mixer.speakers.request_time(&self.session.sources);
+        [self.mixer.due, self.relay.poll_timeout(), requests].into_iter().flatten().min()
     }
 
     fn find(&self, matches: impl Fn(&Member) -> bool) -> Option<Ssrc> {

@@ -1,6 +1,7 @@
 //! Conferences in virtual time.
 
 mod group;
+mod links;
 mod membership;
 mod mixing;
 mod released;

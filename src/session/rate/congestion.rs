@@ -1,0 +1,133 @@
+//! The rate that one path allows, from the queue that is measured on it.
+//!
+//! When a queue appears, the rate falls below what got through, and the queue drains. The rate then
+//! creeps up past that capacity. If no queue comes back, the link has widened, and it rises fast.
+//! A queue that backing off does not drain is somebody else's, such as a TCP download's. Yielding
+//! to it would starve the call, so for a while only loss counts.
+
+use std::time::Duration;
+
+use super::queue::Observation;
+use super::rule::Advice;
+use crate::base::time::Time;
+
+/// Opus at its lowest rate and in its longest packets, with headers.
+const MIN_RATE: f32 = 11_000.0;
+/// As shares of the capacity: where the rate returns to once the queue has drained, and from where it rises fast.
+const CRUISE: f32 = 0.93;
+const WIDENED: f32 = 1.08;
+/// Near the capacity, the rate rises by this many bits a second each second. Adding the same for
+/// everybody makes the shares of two calls converge.
+const CREEP: f32 = 1000.0;
+/// Elsewhere it rises by this share each second.
+const GROWTH: f32 = 0.4;
+/// After a round trip, a change needs this much longer to show.
+const SETTLING_TIME: Duration = Duration::from_millis(400);
+/// In seconds. Calls that all back off keep their common queue shorter than this.
+const FOREIGN_QUEUE: f64 = 0.06;
+const COMPETING_TIME: Duration = Duration::from_secs(10);
+/// Beside somebody else's queue, a stream keeps this share of its ceiling, which is 60% of its clean rate.
+const COMPETING_FLOOR: f32 = 0.3;
+/// Without a queue for this long, the congestion is over.
+const CALM: Duration = Duration::from_millis(1200);
+
+#[derive(Default)]
+pub(super) struct CongestionController {
+    /// Bits a second, with headers. `None` while nothing limits it.
+    pub rate: Option<f32>,
+    /// What got through at the last queue, while the rate is near it.
+    pub capacity: Option<f32>,
+    /// How often the rate has been lowered for the current queue, and what it was before that.
+    backoffs: u32,
+    before: Option<f32>,
+    competing_until: Time,
+    settled: Time,
+    updated: Time,
+    last_queued: Time,
+    last_queue: f64,
+}
+
+impl CongestionController {
+    /// The rate that a stream can keep to without changing. While a long queue drains, that is lower.
+    pub fn sustainable(&self) -> Option<f32> {
+        let cruise = self.capacity.filter(|_| self.last_queue < FOREIGN_QUEUE);
+        cruise.map(|capacity| CRUISE * capacity).or(self.rate)
+    }
+
+    /// `advice` is from the loss at a queue. `ceiling` is the most that the stream would ever send.
+    pub fn update(
+        &mut self,
+        now: Time,
+        seen: Observation,
+        advice: Advice,
+        round_trip: Duration,
+        ceiling: f32,
+    ) {
+        let elapsed = (now - std::mem::replace(&mut self.updated, now)).as_secs_f32().min(1.0);
+        let is_draining = seen.queue + 0.002 < std::mem::replace(&mut self.last_queue, seen.queue);
+        let is_queueing = seen.queue > seen.threshold;
+        if is_queueing {
+            self.last_queued = now;
+        } else if now - self.last_queued > CALM {
+            self.backoffs = 0;
+            self.competing_until = now;
+        }
+        let floor = COMPETING_FLOOR * ceiling;
+        let may_lower = now >= self.settled;
+        if now < self.competing_until {
+            match advice {
+                Advice::Lower if may_lower => {
+                    self.lower(now, floor.max(0.9 * seen.received.min(seen.sent)), round_trip)
+                }
+                Advice::Raise => self.raise(elapsed, seen.sent, ceiling),
+                Advice::Lower | Advice::Hold => {}
+            }
+        } else if is_queueing && !is_draining && may_lower {
+            self.back_off(now, seen, round_trip, floor);
+        } else if seen.queue < seen.threshold / 2.0 || (!is_queueing && self.backoffs == 0) {
+            self.raise(elapsed, seen.sent, ceiling);
+        }
+    }
+
+    /// Sends less than gets through for a moment, to see whether the base delay hides a full queue.
+    pub fn drain(&mut self, now: Time, seen: Observation, round_trip: Duration) {
+        self.lower(now, 0.7 * seen.received, round_trip + SETTLING_TIME);
+    }
+
+    fn back_off(&mut self, now: Time, seen: Observation, round_trip: Duration, floor: f32) {
+        if self.backoffs == 0 {
+            self.before = self.rate;
+        }
+        let enough = if seen.queue > FOREIGN_QUEUE && !seen.is_growing { 2 } else { 4 };
+        if self.backoffs >= enough {
+            self.rate = self.before.map(|rate| rate.max(floor));
+            self.capacity = None;
+            self.backoffs = 0;
+            self.competing_until = now + COMPETING_TIME;
+            return;
+        }
+        let is_standing = self.backoffs > 0 && !seen.is_growing;
+        let capacity = if is_standing { seen.sent } else { seen.received.min(seen.sent) };
+        let share = if is_standing { 0.9 } else { (0.92 - 1.5 * seen.queue as f32).max(0.7) };
+        self.capacity = Some(capacity.max(MIN_RATE));
+        self.backoffs += 1;
+        self.lower(now, share * capacity, round_trip);
+    }
+
+    fn lower(&mut self, now: Time, rate: f32, round_trip: Duration) {
+        self.rate = Some(rate.max(MIN_RATE));
+        self.settled = now + round_trip + SETTLING_TIME;
+    }
+
+    fn raise(&mut self, elapsed: f32, sent: f32, ceiling: f32) {
+        let Some(rate) = self.rate.filter(|_| self.updated >= self.settled) else { return };
+        self.capacity.take_if(|capacity| rate > WIDENED * *capacity);
+        let raised = match self.capacity {
+            Some(capacity) => rate.max(CRUISE * capacity) + elapsed * CREEP.max(0.025 * capacity),
+            // A rate that is not used, as in a pause, has not been shown to fit.
+            None if sent < 0.6 * rate => rate + elapsed * 2.0 * CREEP,
+            None => rate * (1.0 + GROWTH * elapsed),
+        };
+        self.rate = Some(raised).filter(|&rate| rate < ceiling || self.capacity.is_some());
+    }
+}
