@@ -43,9 +43,24 @@ def score(codec: str, reference: Samples, heard: Samples) -> Score:
         try:
             scores.append(
                 pesq(8000, *(resample_poly(x, 1, 2) for x in pair), "nb")
-                if codec == "pcmu"
+                if band(codec) == "narrowband"
                 else pesq(RATE, *pair, "wb")
             )
         except (NoUtterancesError, ValueError):  # nothing but silence was heard
             return {"pesq": None, "delay_ms": None}
     return {"pesq": round(float(np.mean(scores)), 2), "delay_ms": round(float(np.mean(delays)))}
+
+
+def band(codec: str) -> str:
+    """The scale that a codec is scored on. Scores on different scales must not be averaged."""
+    return "narrowband" if codec == "pcmu" else "wideband"
+
+
+def score_call(codec: str, reference: Samples, heard: Samples, skip_s: float) -> float:
+    """PESQ after the first `skip_s`, wherever the recording begins. One that fell silent has the worst score."""
+    ref, out = envelope(reference.astype(float)), envelope(heard)
+    lag_ms = int(correlate(out - out.mean(), ref - ref.mean()).argmax()) - len(ref) + 1
+    # `score` skips a lead-in, and looks for delays of 0 to 1 s.
+    start = int((skip_s - LEAD_IN_S) * RATE)
+    heard = heard[max(0, start + (lag_ms - 500) * RATE // 1000) :]
+    return score(codec, reference[start:], heard)["pesq"] or 1.0

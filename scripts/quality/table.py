@@ -11,6 +11,7 @@ from pathlib import Path
 from statistics import mean, median
 
 from networks import NETWORKS
+from scoring import band
 
 Figures = tuple[float, float]
 
@@ -36,15 +37,17 @@ def main() -> None:
     parser.add_argument("--networks", default=",".join(NETWORKS))
     parser.add_argument("--seeds", default="1,2,3")
     args, options = parser.parse_known_args()
-    rows = {
-        f"{codec} {network}": medians(codec, network, args.seeds.split(","), options)
-        for codec in args.codecs.split(",")
-        for network in args.networks.split(",")
-    }
-    cases = list(rows.values())
-    rows["mean"] = {
-        name: (mean(case[name][0] for case in cases), mean(case[name][1] for case in cases)) for name in cases[0]
-    }
+    rows: dict[str, dict[str, Figures]] = {}
+    for codec in args.codecs.split(","):
+        own = {
+            f"{codec} {network}": medians(codec, network, args.seeds.split(","), options)
+            for network in args.networks.split(",")
+        }
+        cases = list(own.values())
+        rows |= own
+        rows[f"{codec} mean ({band(codec)})"] = {
+            name: (mean(case[name][0] for case in cases), mean(case[name][1] for case in cases)) for name in cases[0]
+        }
     print("| PESQ @ ms |", " | ".join(cases[0]), "|\n|---" + "|---" * len(cases[0]) + "|")
     for label, row in rows.items():
         print(f"| {label} |", " | ".join(f"{pesq:.2f} @ {delay:.0f}" for pesq, delay in row.values()), "|")

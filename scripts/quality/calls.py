@@ -1,0 +1,127 @@
+"""Whole calls in real time over emulated links, as a table. A call takes 40 s.
+
+Without root the calls have no priority, and need an idle machine.
+
+Paths: call is conf to conf, off is the same with --adapt off, and room goes from a clean talker
+through a server to a listener on the bad link.
+"""
+
+import argparse
+import itertools
+import json
+import os
+import shlex
+import signal
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Collection
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict
+from pathlib import Path
+
+import conf_call
+from call_table import Result, print_tables
+from scoring import score_call
+from trials import CASES, Figures, Trial
+from voices import SETTLE_S, VOICES, read_wav, spoken
+
+PATHS = ["call", "off", "room"]
+CODECS = ["opus", "pcmu", "l16"]
+FIRST_PORT = 6000
+
+
+def some_of(choices: Collection[str]) -> Callable[[str], list[str]]:
+    def parse(text: str) -> list[str]:
+        if unknown := set(text.split(",")) - set(choices):
+            raise argparse.ArgumentTypeError(f"{', '.join(sorted(unknown))}: choose from {', '.join(choices)}")
+        return text.split(",")
+
+    return parse
+
+
+def numbers(text: str) -> list[int]:
+    return [int(each) for each in text.split(",")]
+
+
+def arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
+    add = parser.add_argument
+    add("--conf", type=Path, default="target/release/conf", help="the binary")
+    add("--conf-args", type=shlex.split, default="", help="more options for every conf, as --conf-args='--vad'")
+    add("--paths", type=some_of(PATHS), default="call,off,room", help=f"of {', '.join(PATHS)}")
+    add("--cases", type=some_of(CASES), default=",".join(CASES), help="the links")
+    add("--codecs", type=some_of(CODECS), default="opus", help=f"of {', '.join(CODECS)}")
+    add("--round-trips", type=numbers, default="40", help="in ms, as 40,300")
+    add("--voices", type=some_of(VOICES), default="reader", help=f"of {', '.join(VOICES)}")
+    add("--seeds", type=numbers, default="1", help="of the links")
+    add("--paired", action="store_true", help="each voice with one seed, in order, and not with every seed")
+    add("--jobs", type=int, default=5, help="calls at once")
+    add("--json", type=Path, help="append each call's result to this file")
+    add("--keep", type=Path, help="keep recordings, packets and logs in this folder")
+    args = parser.parse_args()
+    if args.paired and len(args.voices) != len(args.seeds):
+        parser.error("--paired needs as many voices as seeds")
+    if args.jobs < 1:
+        parser.error("--jobs must be at least 1")
+    if not args.conf.is_file():
+        parser.error(f"no binary at {args.conf}")
+    return args
+
+
+def isolate() -> None:
+    """Starts this script again in a network namespace of its own."""
+    if "LISTEN_ISOLATED" not in os.environ:
+        unshare = ["unshare", "-n"] if os.geteuid() == 0 else ["unshare", "-n", "--map-current-user", "--keep-caps"]
+        os.execvpe("unshare", [*unshare, sys.executable, *sys.argv], {**os.environ, "LISTEN_ISOLATED": "1"})
+    subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
+
+
+def make_calls(trials: list[Trial], root: Path, args: argparse.Namespace) -> dict[Trial, Figures]:
+    """A call that fails is reported and left out."""
+    measured = {}
+
+    def one(index: int, trial: Trial) -> None:
+        port, folder = FIRST_PORT + 10 * index, trial.folder(root)
+        try:
+            conf_call.call(trial, folder, port, args.conf.resolve(), args.conf_args)
+            measured[trial] = conf_call.measure(trial, folder, port)
+        except (RuntimeError, subprocess.TimeoutExpired) as error:
+            print(f"{folder.name}: {error}", file=sys.stderr)
+
+    with ThreadPoolExecutor(args.jobs) as pool:
+        list(pool.map(one, itertools.count(), trials))
+    return measured
+
+
+def scored(trial: Trial, figures: Figures, root: Path) -> Result:
+    pesq = score_call(trial.codec, spoken(trial.voice), read_wav(trial.folder(root) / "heard.wav"), SETTLE_S)
+    return {**asdict(trial), "pesq": pesq, **{k: v if v is None else round(v, 3) for k, v in figures.items()}}
+
+
+def main() -> None:
+    args = arguments()
+    isolate()
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
+    takes = list(
+        zip(args.voices, args.seeds, strict=True) if args.paired else itertools.product(args.voices, args.seeds)
+    )
+    rows = itertools.product(args.paths, args.codecs, args.round_trips, args.cases, takes)
+    trials = list(dict.fromkeys(Trial(path, codec, ms, case, *take) for path, codec, ms, case, take in rows))
+    for voice in args.voices:
+        spoken(voice)
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as temporary:
+        root = (args.keep or Path(temporary)).resolve()
+        measured = make_calls(trials, root, args)
+        # Scoring is heavy, so it waits until every call has ended.
+        results = [scored(trial, measured[trial], root) for trial in trials if trial in measured]
+    if args.json:
+        with open(args.json, "a") as file:
+            file.writelines(json.dumps(result) + "\n" for result in results)
+    print_tables(results)
+    if len(results) < len(trials):
+        sys.exit(f"{len(trials) - len(results)} of {len(trials)} calls failed")
+
+
+if __name__ == "__main__":
+    main()

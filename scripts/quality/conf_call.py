@@ -1,0 +1,78 @@
+"""One whole call from conf to conf, directly or through a room, with files for sound cards."""
+
+import json
+import subprocess
+import time
+from pathlib import Path
+from statistics import mean, median
+
+from priority import start_urgent
+from traffic import read_pcap, traffic
+from trials import CASES, Figures, Trial
+from voices import CALL_S, SCORED_S, SETTLE_S, spoken, write_wav
+
+HOST = "127.0.0.1"
+START_S = 0.4  # for a process to open its port
+
+
+def impair(trial: Trial, seed: int) -> list[str]:
+    link = CASES[trial.case]
+    keys = [f"delay={trial.round_trip_ms / 2:g}ms", f"seed={seed}"]
+    keys += [f"loss={link.loss * 100:g}%"] if link.loss else []
+    keys += [f"burst={link.burst:g}"] if link.burst else []
+    keys += [f"rate={link.rate}"] if link.rate else []
+    return ["--impair", ",".join(keys)]
+
+
+def commands(trial: Trial) -> dict[str, list[str]]:
+    """Each process's arguments, in the order of starting."""
+    there, back = (impair(trial, seed) for seed in trial.link_seeds)
+    codec = [f"-y{trial.codec}"]
+    talk = ["--input", "speech.wav", "--output", "none", "--duration", str(CALL_S)]
+    listen = ["--input", "none", "--output", "heard.wav", "--stats", "stats.jsonl", "--dump", "heard.pcap", *back]
+    if trial.path == "room":
+        return {
+            "server": ["serve", *codec, *there, "--duration", str(CALL_S + 2)],
+            "listener": ["join", HOST, *codec, *listen, "--name", "listener", "--duration", str(CALL_S + 1)],
+            "talker": ["join", HOST, *codec, *talk, "--name", "talker"],
+        }
+    adapt = ["--adapt", "off"] if trial.path == "off" else []
+    return {
+        "listener": ["first", *listen, *adapt],
+        "talker": ["second", HOST, *codec, *talk, *there, *adapt],
+    }
+
+
+def call(trial: Trial, folder: Path, port: int, conf: Path, options: list[str]) -> None:
+    write_wav(folder / "speech.wav", spoken(trial.voice))
+    started: dict[str, subprocess.Popen[bytes]] = {}
+    try:
+        for name, arguments in commands(trial).items():
+            command = [str(conf), *arguments, f"-p{port}", "-kauto", "--no-ui", *options]
+            with open(folder / f"{name}.log", "w") as log:
+                started[name] = start_urgent(command, folder, log)
+            time.sleep(START_S)
+        for name, process in reversed(started.items()):
+            if process.wait(CALL_S + 15):
+                raise RuntimeError(f"the {name} failed: {(folder / f'{name}.log').read_text().strip()}")
+    finally:
+        for process in started.values():
+            process.kill()
+            process.wait()
+
+
+def measure(trial: Trial, folder: Path, port: int) -> Figures:
+    """Every figure but PESQ."""
+    # The dump holds both directions. The end that waits, be it a server or a listener, has the known address.
+    waiting = (HOST, port), (HOST, port + 1)
+    arrived = [each for each in read_pcap(folder / "heard.pcap") if (each.source in waiting) == (trial.path == "room")]
+    lines = [json.loads(line) for line in (folder / "stats.jsonl").read_text().splitlines()]
+    seconds = [line for line in lines if 0 < line["time"] - lines[0]["time"] - SETTLE_S + 0.5 < SCORED_S]
+    if not arrived or not seconds:
+        raise RuntimeError("the listener received nothing")
+    return {
+        "target_ms": median(second["target_ms"] for second in seconds),
+        "buffer_ms": median(second["buffer_ms"] for second in seconds),
+        "concealed": mean(second["concealed_ms"] for second in seconds) / 1000,
+        **traffic(arrived, arrived[0].time),
+    }
