@@ -3,7 +3,7 @@
 Without root the calls have no priority, and need an idle machine.
 
 Paths: call is conf to conf, off is the same with --adapt off, and room goes from a clean talker
-through a server to a listener on the bad link.
+through a server to a listener on the bad link. chromium is Chromium to Chromium, with Opus.
 """
 
 import argparse
@@ -20,13 +20,14 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 from pathlib import Path
 
+import chromium_call
 import conf_call
 from call_table import Result, print_tables
 from scoring import score_call
 from trials import CASES, Figures, Trial
 from voices import SETTLE_S, VOICES, read_wav, spoken
 
-PATHS = ["call", "off", "room"]
+PATHS = ["call", "off", "room", "chromium"]
 CODECS = ["opus", "pcmu", "l16"]
 FIRST_PORT = 6000
 
@@ -64,7 +65,9 @@ def arguments() -> argparse.Namespace:
         parser.error("--paired needs as many voices as seeds")
     if args.jobs < 1:
         parser.error("--jobs must be at least 1")
-    if not args.conf.is_file():
+    if "chromium" in args.paths and "opus" not in args.codecs:
+        parser.error("the path chromium needs the codec opus")
+    if set(args.paths) != {"chromium"} and not args.conf.is_file():
         parser.error(f"no binary at {args.conf}")
     return args
 
@@ -90,7 +93,14 @@ def make_calls(trials: list[Trial], root: Path, args: argparse.Namespace) -> dic
             print(f"{folder.name}: {error}", file=sys.stderr)
 
     with ThreadPoolExecutor(args.jobs) as pool:
-        list(pool.map(one, itertools.count(), trials))
+        list(pool.map(one, itertools.count(), (trial for trial in trials if trial.path != "chromium")))
+    for voice in dict.fromkeys(args.voices):
+        own = [trial for trial in trials if trial.path == "chromium" and trial.voice == voice]
+        for at in range(0, len(own), args.jobs):
+            try:
+                measured.update(chromium_call.call(own[at : at + args.jobs], root))
+            except (RuntimeError, subprocess.TimeoutExpired) as error:
+                print(f"chromium, {voice}: {error}", file=sys.stderr)
     return measured
 
 
@@ -108,6 +118,7 @@ def main() -> None:
     )
     rows = itertools.product(args.paths, args.codecs, args.round_trips, args.cases, takes)
     trials = list(dict.fromkeys(Trial(path, codec, ms, case, *take) for path, codec, ms, case, take in rows))
+    trials = [trial for trial in trials if trial.path != "chromium" or trial.codec == "opus"]
     for voice in args.voices:
         spoken(voice)
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as temporary:

@@ -2,7 +2,6 @@
 
 import asyncio
 import io
-import os
 import shlex
 import socket
 import struct
@@ -16,6 +15,7 @@ import aioice.ice
 import aiortc
 import numpy as np
 
+from browser import chromium_command
 from speech import OPUS_PT, RATE, Samples
 
 
@@ -104,26 +104,7 @@ class Chromium:
 
         self.server = await asyncio.start_server(serve, "127.0.0.1", 8080)
         self.process = subprocess.Popen(
-            [
-                "chromium",
-                "--headless",
-                *(["--no-sandbox"] if os.geteuid() == 0 else []),
-                "--disable-gpu",
-                "--disable-quic",
-                "--no-first-run",
-                "--disable-background-networking",
-                "--disable-component-update",
-                "--disable-sync",
-                "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-                f"--user-data-dir={self.folder}/chromium",
-                "--allow-loopback-in-peer-connection",
-                "--disable-features=WebRtcHideLocalIpsWithMdns",
-                "--use-fake-ui-for-media-stream",
-                "--use-fake-device-for-media-stream",
-                "--autoplay-policy=no-user-gesture-required",
-                "--remote-debugging-port=0",
-                "http://127.0.0.1:8080/",
-            ],
+            [*chromium_command(f"{self.folder}/chromium"), "http://127.0.0.1:8080/"],
             env=env,
             stdout=log,
             stderr=log,
