@@ -27,7 +27,8 @@ class Link:
         odds = loss if burst is None else 1 - 1 / burst if self.losing else loss / (burst * (1 - loss))
         self.losing = self.random() < odds
         if not self.losing:
-            self.random()  # conf draws again, for a duplicate
+            self.random()  # conf draws for a duplicate
+            self.random()  # and for jitter
         return self.losing
 
     def arrival(self, now: float, payload: bytes) -> float | None:
