@@ -75,6 +75,8 @@ impl Browser {
         page.resize(1200, 720, 1);
         page.call("Page.navigate", json!({ "url": url }));
         page.until("document.readyState == 'complete' && document.activeElement.id == 'name'");
+        // The page removes this notice once its scripts have run.
+        page.until("!document.getElementById('unloaded')");
         // Keys are dropped until the page has been drawn.
         page.evaluate(
             "new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))",

@@ -158,3 +158,5 @@ document.onkeydown = ({ key, target, ctrlKey, metaKey, altKey }) => {
 };
 setInterval(measure, 1000);
 measure();
+// This comes last, so the notice stays if any script fails to load or to start.
+find("unloaded", HTMLElement).remove();
