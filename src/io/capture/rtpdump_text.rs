@@ -34,10 +34,12 @@ pub(super) fn read(source: impl BufRead, visit: Visit<'_>) -> Outcome {
     let mut number = 0;
     let mut fault = None;
     let mut ssrcs = Vec::new();
+    let mut previous = None;
     while let Some((line, ended)) = lines.read()? {
         if let Some((time, header)) = short_line(&line).filter(|_| open.is_none()) {
             number += 1;
-            if ended {
+            let previous = previous.replace(header.sequence);
+            if ended || previous.is_none_or(|previous| !lacks_digits(header.sequence, previous)) {
                 let mut data = Vec::new();
                 header.write(&mut data);
                 visit(&Record {
@@ -104,6 +106,18 @@ fn short_line(line: &str) -> Option<(Duration, Header)> {
         ssrc: Ssrc(0),
     };
     Some((Duration::try_from_secs_f64(seconds.abs()).ok()?, header))
+}
+
+/// Whether a sequence number was cut off: with more digits, it would follow `previous` more closely.
+fn lacks_digits(sequence: Sequence, previous: Sequence) -> bool {
+    let expected = Sequence(previous.0.wrapping_add(1));
+    let distance = |number: u16| Sequence(number).since(expected).abs();
+    let digits = u32::from(sequence.0);
+    let longer = [10, 100, 1000, 10_000].into_iter().flat_map(|by| digits * by..(digits + 1) * by);
+    digits != 0
+        && longer
+            .map_while(|number| u16::try_from(number).ok())
+            .any(|number| distance(number) < distance(sequence.0))
 }
 
 /// The value of `name=…` among the words of a line.
@@ -195,9 +209,12 @@ impl Entry {
 
     /// Whether an unterminated last line was cut off in or after its SSRC.
     fn lacks_its_end(&self, line: &str, ssrcs: &[u32]) -> bool {
+        let ends_in_ssrc = line.rsplit(' ').next().is_some_and(|word| word.starts_with("ssrc="));
         (field(line, "data").is_some() && self.data.len() < self.size)
             || (number(line, "x") == Some(1) && field(line, "ext_len").is_none())
-            || (!ssrcs.is_empty() && number(line, "ssrc").is_none_or(|ssrc| !ssrcs.contains(&ssrc)))
+            || (ends_in_ssrc
+                && !ssrcs.is_empty()
+                && number(line, "ssrc").is_none_or(|ssrc| !ssrcs.contains(&ssrc)))
     }
 
     fn is_short_of_packets(&self) -> bool {

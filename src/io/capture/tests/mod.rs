@@ -213,6 +213,32 @@ fn text_becomes_the_datagrams_that_it_describes() {
 }
 
 #[test]
+fn a_last_line_without_a_newline_counts_if_it_is_whole() {
+    for (previous, last, is_whole) in [
+        (435, "436", true),
+        (435, "440", true),
+        (435, "434", true),
+        (0, "1", true),
+        (99, "100", true),
+        (65535, "0", true),
+        (435, "43", false),
+        (435, "4", false),
+        (99, "10", false),
+        (65534, "6553", false),
+        (435, "", false),
+    ] {
+        let text = format!("1.000 0 {previous}\n1.016 128 {last}");
+        let (records, damage) = contents(text.as_bytes()).unwrap();
+        let expected = if is_whole { (2, None) } else { (1, Some("is cut short")) };
+        assert_eq!((records.len(), damage.as_deref()), expected, "{text}");
+    }
+    let line =
+        |ssrc| format!("1.0 RTP len=13 v=2 p=0 x=0 cc=0 m=0 pt=0 seq=0 ts=0 ssrc={ssrc} data=55");
+    let (records, damage) = contents([line(1), line(0)].join("\n").as_bytes()).unwrap();
+    assert_eq!((records.len(), damage), (2, None));
+}
+
+#[test]
 fn other_files_are_named_as_such() {
     for (file, cause) in
         [(&b""[..], "empty"), (b"\x1f\x8b\x08", "gunzip"), (b"RIFF....WAVE", "not rtpdump")]
