@@ -2,6 +2,7 @@
 //! them.
 
 mod check;
+mod fit;
 mod history;
 mod numbering;
 mod replay;

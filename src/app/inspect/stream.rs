@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use super::fit::{Fit, Misfit};
 use super::numbering::Numbering;
 use crate::base::time::{Time, duration_of};
 use crate::io::capture::Record;
@@ -15,6 +16,10 @@ const MAX_KEYS: usize = 1000;
 /// How many key presses are remembered, since a repeated end packet may arrive after later presses
 /// have begun.
 const KEYS_REMEMBERED: usize = 4;
+const FIRST_DYNAMIC: PayloadType = PayloadType(96);
+/// conf sends retransmissions (RFC 4588) on this type, with this bit of the audio's SSRC flipped.
+pub(super) const RTX_TYPE: PayloadType = PayloadType(62);
+const RTX_SSRC_BIT: u32 = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct StreamId {
@@ -27,6 +32,11 @@ impl StreamId {
     pub fn of(record: &Record<'_>, header: &Header) -> Self {
         Self { ssrc: header.ssrc, from: record.from, to: record.to }
     }
+
+    /// Returns the stream whose packets this one repeats, if it is conf's retransmissions.
+    pub(super) fn original(self) -> Self {
+        Self { ssrc: Ssrc(self.ssrc.0 ^ RTX_SSRC_BIT), ..self }
+    }
 }
 
 pub(crate) struct TypeCount {
@@ -34,6 +44,7 @@ pub(crate) struct TypeCount {
     pub packets: u64,
     /// How many of them are audio or may be.
     sound: u64,
+    fit: Fit,
 }
 
 pub(crate) struct Stream {
@@ -43,6 +54,11 @@ pub(crate) struct Stream {
     /// The [`Signalling`](super::signalling::Signalling) version last searched for this stream's
     /// SDP, or `None` once that is found.
     pub(super) awaits_description: Option<u64>,
+    /// Whether packets were counted under types that have since been given another meaning.
+    pub(super) is_stale: bool,
+    pub misfit: Option<Misfit>,
+    /// Whether it holds the retransmissions of another stream.
+    pub is_rtx: bool,
     pub numbering: Numbering,
     /// Packet counts by payload type. Redundant audio (RFC 2198) counts under its primary block's
     /// type.
@@ -80,6 +96,9 @@ impl Stream {
             id: StreamId::of(record, header),
             payloads: payloads.clone(),
             awaits_description: Some(0),
+            is_stale: false,
+            misfit: None,
+            is_rtx: false,
             numbering: Numbering::new(header.sequence),
             types: Vec::new(),
             is_redundant: false,
@@ -102,12 +121,52 @@ impl Stream {
         }
     }
 
+    /// Returns an empty stream that knows from its first packet what this one has learned.
+    pub(super) fn restarted(&self, record: &Record<'_>, header: &Header) -> Self {
+        Self {
+            misfit: self.misfit,
+            evidence: self.evidence,
+            ..Self::new(record, header, &self.payloads)
+        }
+    }
+
+    pub(super) fn redefine(&mut self, payloads: PayloadMap) {
+        let changes = |count: &TypeCount| {
+            payloads.get(count.payload_type) != self.payloads.get(count.payload_type)
+        };
+        self.is_stale |= self.types.iter().any(changes);
+        self.payloads = payloads;
+    }
+
+    /// Makes a built-in dynamic type unknown if nothing else defines it and the packets do not fit it.
+    pub(super) fn reject_misfit(&mut self) {
+        let rejected = self.types.iter().find_map(|count| {
+            let misfit = count.fit.misfit(self.payloads.get(count.payload_type)?.format()?)?;
+            let unknown =
+                Mapping::describe(&count.payload_type.to_string(), "unknown/8000").ok()?;
+            // A fallback replaces only a built-in meaning.
+            let payloads = self.payloads.with_fallback(&[unknown]);
+            (payloads.get(count.payload_type) == Some(unknown)).then_some((misfit, payloads))
+        });
+        if let Some((misfit, payloads)) = rejected.filter(|_| self.encrypted().is_none()) {
+            self.misfit = Some(misfit);
+            self.redefine(payloads);
+        }
+    }
+
+    /// Whether all its packets have the type of conf's retransmissions, and nothing gives that type
+    /// another meaning.
+    pub(super) fn may_be_rtx(&self) -> bool {
+        self.types.iter().all(|count| count.payload_type == RTX_TYPE)
+            && self.codec().is_none_or(|codec| codec.to_string().to_lowercase().starts_with("rtx/"))
+    }
+
     pub(super) fn add(&mut self, record: &Record<'_>, outer: &Packet<'_>) {
         let packet = &self.payloads.blocks(outer).primary;
         let header = packet.header;
         self.is_redundant |= header.payload_type != outer.header.payload_type;
         let content = self.payloads.content(packet, self.audio_type);
-        let mapping = self.payloads.get(header.payload_type).filter(|_| !self.is_numbers_only);
+        let mapping = self.mapping(header.payload_type);
         let weight = if matches!(content, Content::Audio(..)) { Self::PROOF } else { 1 };
         self.evidence =
             self.evidence.saturating_add(weight * self.numbering.count(header.sequence));
@@ -117,7 +176,12 @@ impl Stream {
         let is_signal =
             matches!(mapping, Some(Mapping::Unplayable(unplayable)) if unplayable.is_signal());
         let is_sound = matches!(content, Content::Audio(..) | Content::Unknown) && !is_signal;
-        self.count_type(header.payload_type, is_sound);
+        let count = self.count_type(header.payload_type, is_sound);
+        if let Content::Audio(format, frames) = content
+            && header.payload_type >= FIRST_DYNAMIC
+        {
+            count.fit.add(record.time, packet, format, frames);
+        }
         if let Some(format) =
             mapping.and_then(Mapping::format).filter(|_| content != Content::Event)
         {
@@ -148,14 +212,17 @@ impl Stream {
         }
     }
 
-    fn count_type(&mut self, payload_type: PayloadType, is_sound: bool) {
-        match self.types.iter_mut().find(|count| count.payload_type == payload_type) {
-            Some(count) => {
-                count.packets += 1;
-                count.sound += u64::from(is_sound);
-            }
-            None => self.types.push(TypeCount { payload_type, packets: 1, sound: is_sound.into() }),
-        }
+    fn count_type(&mut self, payload_type: PayloadType, is_sound: bool) -> &mut TypeCount {
+        let known = self.types.iter().position(|count| count.payload_type == payload_type);
+        let index = known.unwrap_or_else(|| {
+            self.types.reserve_exact(1);
+            self.types.push(TypeCount { payload_type, packets: 0, sound: 0, fit: Fit::default() });
+            self.types.len() - 1
+        });
+        let count = &mut self.types[index];
+        count.packets += 1;
+        count.sound += u64::from(is_sound);
+        count
     }
 
     /// Records a DTMF key once, although all packets of a press repeat it with the same timestamp
@@ -178,8 +245,23 @@ impl Stream {
         most.map_or(PayloadType(0), |count| count.payload_type)
     }
 
+    /// Returns what a payload type stands for in this stream, if that is known.
+    pub fn mapping(&self, payload_type: PayloadType) -> Option<Mapping> {
+        let is_misfit = self.misfit.is_some_and(|misfit| misfit.payload_type == payload_type);
+        self.payloads.get(payload_type).filter(|_| !self.is_numbers_only && !is_misfit)
+    }
+
     pub fn codec(&self) -> Option<Mapping> {
-        self.payloads.get(self.payload_type()).filter(|_| !self.is_numbers_only)
+        self.mapping(self.payload_type())
+    }
+
+    pub fn codec_name(&self) -> Option<String> {
+        if self.is_rtx { Some("rtx".into()) } else { self.codec().map(|codec| codec.to_string()) }
+    }
+
+    /// Returns the misfit if it is the type of most of the stream's audio.
+    pub fn main_misfit(&self) -> Option<Misfit> {
+        self.misfit.filter(|misfit| misfit.payload_type == self.payload_type())
     }
 
     /// Returns the codec if the stream is SRTP, according to its SDP or to most of its packets.
@@ -200,8 +282,14 @@ impl Stream {
             _ if self.is_numbers_only => {
                 Some("the file has only times and numbers, as `rtpdump -F short` writes".into())
             }
+            _ if self.is_rtx => {
+                Some(format!("it holds only retransmissions of SSRC {}", self.id.original().ssrc))
+            }
             (Some(encrypted), _) => Some(encrypted.reason()),
-            (None, None) => Some(self.payloads.why_unplayable(self.payload_type())),
+            (None, None) => Some(match self.main_misfit() {
+                Some(misfit) => misfit.reason(),
+                None => self.payloads.why_unplayable(self.payload_type()),
+            }),
             (None, Some(_)) => None,
         }
     }

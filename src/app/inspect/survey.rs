@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use super::restored;
 use super::signalling::{MAX_ADDRESSES, Signalling};
-use super::stream::{Stream, StreamId};
+use super::stream::{RTX_TYPE, Stream, StreamId};
 use crate::base::error::{Result, invalid};
 use crate::base::route::Port;
 use crate::io::capture::{Capture, Reading, Record};
@@ -55,7 +55,62 @@ impl Survey {
             Err(capture
                 .failure(invalid(format!("it has more than {excess}; `editcap -c` splits it"))))
         })?;
+        survey.streams.values_mut().for_each(|stream| stream.reject_misfit());
+        survey.recount(capture, payloads)?;
+        survey.find_retransmissions();
         Ok(survey)
+    }
+
+    /// Reads the file again for the streams whose types became known only after they began.
+    fn recount(&mut self, capture: &Capture, payloads: &PayloadMap) -> Result<()> {
+        if !self.streams.values().any(|stream| stream.is_stale && stream.evidence >= Stream::PROOF)
+        {
+            return Ok(());
+        }
+        let mut restarted = HashSet::new();
+        let reading = capture.read(|record| {
+            if !is_media(record.data) || Compound::parse(record.data).is_ok() {
+                return;
+            }
+            let Some(packet) = rtp_in(record, payloads, &mut self.spare) else { return };
+            let Some(stream) = self.streams.get_mut(&StreamId::of(record, &packet.header)) else {
+                return;
+            };
+            if stream.is_stale {
+                **stream = stream.restarted(record, &packet.header);
+                restarted.insert(stream.id);
+            }
+            if restarted.contains(&stream.id) {
+                stream.add(record, &packet);
+            }
+        });
+        reading.map(drop)
+    }
+
+    fn find_retransmissions(&mut self) {
+        let is_audio =
+            |stream: &Stream| stream.evidence >= Stream::PROOF && stream.payload_type() != RTX_TYPE;
+        let found: HashSet<_> = (self.streams.values())
+            .filter(|stream| stream.may_be_rtx())
+            .map(|stream| stream.id)
+            .filter(|id| self.streams.get(&id.original()).is_some_and(|stream| is_audio(stream)))
+            .collect();
+        for stream in self.streams.values_mut().filter(|stream| found.contains(&stream.id)) {
+            stream.is_rtx = true;
+            // Beside its audio, even one packet is known to be RTP.
+            stream.evidence = Stream::PROOF;
+        }
+    }
+
+    /// Whether the record is a packet of a stream of retransmissions.
+    pub(super) fn is_retransmission(&self, record: &Record<'_>) -> bool {
+        let Some(&[_, kind, .., a, b, c, d]) = record.data.get(..HEADER_SIZE) else { return false };
+        let id = StreamId {
+            ssrc: Ssrc(u32::from_be_bytes([a, b, c, d])),
+            from: record.from,
+            to: record.to,
+        };
+        kind & 0x7f == RTX_TYPE.0 && self.streams.get(&id).is_some_and(|stream| stream.is_rtx)
     }
 
     fn add(&mut self, record: &Record<'_>, payloads: &PayloadMap) {
@@ -65,10 +120,7 @@ impl Survey {
         if let Ok(compound) = Compound::parse(record.data) {
             return self.add_rtcp(record.from.map(|from| from.ip()), compound);
         }
-        if record.port == Some(Port::Control) || record.data.len() < HEADER_SIZE {
-            return;
-        }
-        let Ok(packet) = Packet::parse(restored(record, payloads, &mut self.spare)) else { return };
+        let Some(packet) = rtp_in(record, payloads, &mut self.spare) else { return };
         if self.candidates >= MAX_CANDIDATES {
             self.candidates = 0;
             self.streams.retain(|_, stream| stream.evidence > 0);
@@ -85,7 +137,7 @@ impl Survey {
             let is_described =
                 types.iter().any(|mapping| mapping.payload_type() == packet.header.payload_type);
             stream.awaits_description = (!is_described).then_some(self.signalling.version);
-            stream.payloads = payloads.with_fallback(&types);
+            stream.redefine(payloads.with_fallback(&types));
         }
         stream.add(record, &packet);
     }
@@ -144,4 +196,15 @@ impl Survey {
     pub fn description(&self, stream: &Stream) -> Option<&Description> {
         self.descriptions.get(&(stream.id.ssrc, stream.id.from.map(|from| from.ip())))
     }
+}
+
+fn rtp_in<'a>(
+    record: &Record<'a>,
+    payloads: &PayloadMap,
+    spare: &'a mut Vec<u8>,
+) -> Option<Packet<'a>> {
+    if record.port == Some(Port::Control) || record.data.len() < HEADER_SIZE {
+        return None;
+    }
+    Packet::parse(restored(record, payloads, spare)).ok()
 }

@@ -64,9 +64,13 @@ impl Report<'_> {
 
         add("stream", number.to_string());
         let main = stream.payload_type();
-        let codec = stream
-            .codec()
-            .map_or("unknown (define it with --rtpmap or --sdp)".into(), |codec| codec.to_string());
+        let codec = stream.codec_name().unwrap_or_else(|| {
+            match stream.main_misfit().map(|misfit| misfit.advice()) {
+                Some(Some(advice)) => format!("unknown ({advice})"),
+                Some(None) => "unknown".into(),
+                None => "unknown (define it with --rtpmap or --sdp)".into(),
+            }
+        });
         match stream.is_numbers_only {
             true => add("codec", "not in the file".into()),
             false => add("codec", format!("{codec}, payload type {main}")),
@@ -79,8 +83,7 @@ impl Report<'_> {
         }
         for other in stream.types.iter().filter(|other| other.payload_type != main) {
             let name = stream
-                .payloads
-                .get(other.payload_type)
+                .mapping(other.payload_type)
                 .map(|mapping| format!(" ({mapping})"))
                 .unwrap_or_default();
             add("", format!("and {} packets of type {}{name}", other.packets, other.payload_type));
@@ -101,7 +104,9 @@ impl Report<'_> {
         let jitter = stream
             .jitter_millis()
             .map(|(mean, most)| format!("{mean:.3} ms on average, {most:.3} ms at most"));
-        add("jitter", jitter.unwrap_or_else(|| "unknown without the clock rate".into()));
+        if jitter.is_some() || !stream.is_rtx {
+            add("jitter", jitter.unwrap_or_else(|| "unknown without the clock rate".into()));
+        }
         if let Some(description) = self.survey.description(stream) {
             description.items.iter().for_each(|(item, text)| add(item.label(), printable(text)));
             add(
@@ -133,7 +138,7 @@ impl Report<'_> {
             "destination": stream.id.to.map(|to| to.to_string()),
             "payload_type": has_header.then(|| stream.payload_type().0),
             "payload_types": has_header.then(|| Value::from_iter(types)),
-            "codec": stream.codec().map(|codec| codec.to_string()),
+            "codec": stream.codec_name(),
             "encrypted": stream.encrypted().is_some(),
             "redundant": stream.is_redundant,
             "duration": rounded(stream.duration().as_secs_f64()),

@@ -140,12 +140,20 @@ impl<'a> Inspection<'a> {
     }
 
     pub fn grade(&self, options: &Inspect, streams: &[Numbered<'_>]) -> Result<Grade, Failure> {
+        if let [(number, stream)] = streams
+            && stream.is_rtx
+        {
+            return Err(Failure::Verdict(format!(
+                "stream {number} holds only retransmissions, which are not graded"
+            )));
+        }
         let scope = match (options.ssrc, streams) {
             (Some(ssrc), _) => Scope::Ssrc(ssrc),
             (None, [(_, stream)]) if options.stream.is_some() => Scope::Stream(stream.id),
             (None, _) => Scope::All,
         };
-        inspect::check(&self.capture, scope, &options.require)?.ok_or_else(|| self.no_stream())
+        inspect::check(&self.capture, &self.survey, scope, &options.require)?
+            .ok_or_else(|| self.no_stream())
     }
 
     pub fn report<'b>(
@@ -166,7 +174,9 @@ fn inspect_one(options: &Inspect, file: &Path, console: &mut Console) -> Result<
     }
     let inspection = Inspection::of(file, capture, &payloads, console)?;
     let streams = inspection.choose(options)?;
+    let mut replayed = Ok(());
     if options.trace || options.wav.is_some() {
+        let streams = without_retransmissions(&streams);
         let playable = streams.iter().find(|(_, stream)| stream.refusal().is_none());
         let &(number, stream) =
             playable.or(streams.first()).ok_or_else(|| inspection.no_stream())?;
@@ -177,7 +187,11 @@ fn inspect_one(options: &Inspect, file: &Path, console: &mut Console) -> Result<
                 streams.len()
             ));
         }
-        replay(options, &inspection.capture, stream, console)?;
+        match replay(options, &inspection.capture, stream, console) {
+            // A stream that cannot be played is still graded.
+            Err(refusal @ Failure::Verdict(_)) if options.check => replayed = Err(refusal),
+            outcome => outcome?,
+        }
     }
     let grade = options.check.then(|| inspection.grade(options, &streams)).transpose()?;
     if options.html.is_some() {
@@ -203,11 +217,18 @@ fn inspect_one(options: &Inspect, file: &Path, console: &mut Console) -> Result<
     } else if options.check || !options.trace {
         report.lines().into_iter().for_each(|line| console.say(line));
     }
+    replayed?;
     match grade.iter().flat_map(Grade::broken).count() {
         0 => Ok(()),
         1 => Err(Failure::Verdict("1 rule is broken".into())),
         broken => Err(Failure::Verdict(format!("{broken} rules are broken"))),
     }
+}
+
+/// Leaves out the streams of retransmissions, unless nothing else was chosen.
+fn without_retransmissions<'a>(streams: &[Numbered<'a>]) -> Vec<Numbered<'a>> {
+    let has_audio = streams.iter().any(|(_, stream)| !stream.is_rtx);
+    streams.iter().copied().filter(|(_, stream)| !(has_audio && stream.is_rtx)).collect()
 }
 
 fn replay(
@@ -287,6 +308,7 @@ pub(super) fn histories_of(
     streams: &[Numbered<'_>],
     warn: &mut dyn FnMut(String),
 ) -> Result<Histories, Failure> {
+    let streams = without_retransmissions(streams);
     match streams.len() {
         0 => return Err(inspection.no_stream()),
         count if count > MAX_PLOTS => warn(format!(

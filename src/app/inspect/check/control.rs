@@ -33,6 +33,10 @@ pub(super) struct Reporter {
     intervals: (u32, Duration),
     /// The optional parts that it has shown.
     pub parts: BTreeSet<Part>,
+    /// Whether the capture truncated any of its datagrams.
+    pub is_truncated: bool,
+    /// Whether any of its datagrams is not valid RTCP.
+    pub is_malformed: bool,
     offset: Option<i64>,
     last_report: Option<(Duration, SenderInfo)>,
     /// The BYE's time, its record number, and the packet count of the SR sent with it.
@@ -43,6 +47,15 @@ impl Reporter {
     /// How far the sequence numbers are ahead of the reported counts, if that is clear.
     pub fn numbering_offset(&self) -> Option<i64> {
         self.offset
+    }
+
+    pub fn has_sent(&self) -> bool {
+        self.times.is_some()
+    }
+
+    /// Whether the file may lack RTCP that was sent, because of its format or its snap length.
+    pub fn may_be_hidden(&self, sender: &Sender) -> bool {
+        self.is_truncated || sender.is_numbers_only()
     }
 
     pub fn add(
@@ -60,8 +73,12 @@ impl Reporter {
         self.times =
             Some((self.times.map_or(record.time, |(first, ..)| first), record.time, number));
         let compound = match Compound::parse(record.data) {
-            _ if record.data.len() < record.size => return,
+            _ if record.data.len() < record.size => {
+                self.is_truncated = true;
+                return;
+            }
             Ok(_) if !record.size.is_multiple_of(4) => {
+                self.is_malformed = true;
                 return findings.broken(
                     Rule::Composition,
                     number,
@@ -70,6 +87,7 @@ impl Reporter {
             }
             Ok(compound) => compound,
             Err(error) => {
+                self.is_malformed = true;
                 return match order_fault(record.data) {
                     Some(what) => findings.broken(Rule::HeaderOrder, number, what),
                     None => findings.broken(
@@ -238,7 +256,7 @@ impl Reporter {
         let (start, end) = sender.heard.unwrap_or_default();
         let silent = end.saturating_sub(self.times.map_or(start, |(_, last, _)| last));
         if !self.parts.contains(&Part::Rtcp) {
-            if required {
+            if required && !self.may_be_hidden(sender) {
                 let what = format!(
                     "no SR comes in {:.1} s of the call (or the capture left its port out)",
                     end.saturating_sub(start).as_secs_f64()

@@ -24,7 +24,7 @@ pub(super) enum Rule {
     Answer,
 }
 
-/// Each rule's name, what it asks, and why a capture may not show it.
+/// Each rule's name, what it asks, and the usual reason why a capture does not show it.
 const RULES: [(Rule, &str, &str, &str); 17] = [
     (
         Rule::Ports,
@@ -76,7 +76,7 @@ const RULES: [(Rule, &str, &str, &str); 17] = [
         Rule::ReportTiming,
         "RTCP timing",
         "the first within a second, then every 5 s on average",
-        "the file lacks the call's start, and has few reports",
+        "there are few reports, and no RTP that starts at 0 to time the first by",
     ),
     (
         Rule::Counts,
@@ -88,13 +88,13 @@ const RULES: [(Rule, &str, &str, &str); 17] = [
         Rule::Blocks,
         "RTCP report block",
         "a report block tells how the peer is received",
-        "the file lacks the peer's packets, or a report block, which is optional",
+        "the file lacks the peer's packets",
     ),
     (
         Rule::SenderTime,
         "RTCP clocks",
         "an SR has the true NTP and RTP time",
-        "no sender report with an NTP time, or the file has no dates",
+        "the file has no dates",
     ),
     (
         Rule::Bye,
@@ -106,7 +106,7 @@ const RULES: [(Rule, &str, &str, &str); 17] = [
         Rule::Answer,
         "answer",
         "first answers with RTP",
-        "this kind of file has only one direction, or the call is too short",
+        "this kind of file may have only one direction",
     ),
 ];
 
@@ -205,6 +205,17 @@ impl Findings {
         if !matches!(finding.outcome, Outcome::Broken(earlier) if earlier <= packet) {
             finding.outcome = Outcome::Broken(packet);
             finding.detail = what.to_string();
+        }
+    }
+
+    /// Replaces the usual reason of each rule that is not shown, if `reason` gives another.
+    pub fn explain(&mut self, reason: impl Fn(Rule) -> Option<String>) {
+        for (finding, &(rule, ..)) in self.all.iter_mut().zip(&RULES) {
+            if finding.outcome == Outcome::NotShown
+                && let Some(why) = reason(rule)
+            {
+                finding.detail = why;
+            }
         }
     }
 

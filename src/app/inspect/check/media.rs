@@ -85,6 +85,16 @@ impl Sender {
         self.first.ssrc
     }
 
+    /// Whether the file has only times and numbers, and so cannot hold RTCP.
+    pub fn is_numbers_only(&self) -> bool {
+        self.flow.numbers_only.is_some()
+    }
+
+    /// Whether it sends L8 or L16.
+    pub fn has_format(&self) -> bool {
+        self.format.is_some()
+    }
+
     pub fn newest_header(&self) -> RawHeader {
         self.newest.0
     }

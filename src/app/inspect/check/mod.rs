@@ -9,6 +9,7 @@ mod flows;
 mod media;
 mod pacing;
 mod samples;
+mod unseen;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -18,8 +19,10 @@ pub(crate) use findings::{End, Finding, Outcome, Part, rule_names};
 use findings::{Findings, Rule};
 use flows::{Flows, RawHeader, is_control};
 use media::Sender;
+use unseen::Evidence;
 
 use super::stream::StreamId;
+use super::survey::Survey;
 use crate::base::error::Result;
 use crate::io::capture::{Capture, Record};
 use crate::wire::rtp::Ssrc;
@@ -48,10 +51,22 @@ pub(crate) enum Scope {
     Stream(StreamId),
 }
 
-/// `None` if the capture has neither RTP nor RTCP to judge.
-pub(crate) fn check(capture: &Capture, scope: Scope, required: &[Part]) -> Result<Option<Grade>> {
+/// `None` if the capture has neither RTP nor RTCP to judge. Retransmissions are left out.
+pub(crate) fn check(
+    capture: &Capture,
+    survey: &Survey,
+    scope: Scope,
+    required: &[Part],
+) -> Result<Option<Grade>> {
+    let read = |visit: &mut dyn FnMut(&Record<'_>)| {
+        capture.read(|record| {
+            if !survey.is_retransmission(record) {
+                visit(record);
+            }
+        })
+    };
     let mut flows = Flows::default();
-    capture.read(|record| flows.add(record))?;
+    read(&mut |record| flows.add(record))?;
     let first_unreadable = flows.first_unreadable;
     let mut grader =
         Grader::new(flows.into_senders().into_iter().map(Sender::new).collect(), scope);
@@ -63,7 +78,7 @@ pub(crate) fn check(capture: &Capture, scope: Scope, required: &[Part]) -> Resul
             "the version is not 2: the bit-fields may be in the wrong order for this host",
         );
     }
-    capture.read(|record| grader.add(record))?;
+    read(&mut |record| grader.add(record))?;
     Ok(Some(grader.finish(required, matches!(scope, Scope::All))))
 }
 
@@ -108,6 +123,7 @@ struct Grader {
     findings: Findings,
     /// Collects the findings about ends outside the scope, which are discarded.
     out_of_scope: Findings,
+    has_other_rtcp: bool,
 }
 
 impl Grader {
@@ -129,6 +145,7 @@ impl Grader {
             ends: senders.into_iter().zip(roles).map(end).collect(),
             findings: Findings::new(),
             out_of_scope: Findings::new(),
+            has_other_rtcp: false,
         }
     }
 
@@ -141,6 +158,8 @@ impl Grader {
             }
             None => None,
         };
+        self.has_other_rtcp |=
+            is_control(record) && owner.is_none_or(|owner| !self.ends[owner].judged);
         let Some(owner) = owner else { return };
         let peer = peer_of(&self.ends, owner)
             .map(|peer| (peer.ssrc(), peer.heard, peer.newest_header().sequence));
@@ -193,6 +212,9 @@ impl Grader {
         if judges_all {
             self.judge_answer();
         }
+        let evidence =
+            Evidence { ends: &self.ends, judges_all, has_other_rtcp: self.has_other_rtcp };
+        self.findings.explain(|rule| evidence.reason(rule));
         Grade { findings: self.findings.all, optional }
     }
 
@@ -201,6 +223,7 @@ impl Grader {
         let stopped_first = self.ends.iter().min_by_key(|end| end.sender.last_record);
         if let Some(end) = stopped_first.filter(|end| end.judged)
             && self.ends.iter().all(|end| !end.reporter.parts.contains(&Part::Bye))
+            && self.ends.iter().all(|end| !end.reporter.may_be_hidden(&end.sender))
         {
             self.findings.broken_by(
                 end.role,

@@ -114,7 +114,7 @@ fn capture(name: &str, mut call: Call) -> Capture {
 }
 
 fn grade(capture: &Capture, required: &[Part]) -> Grade {
-    check(capture, Scope::All, required).unwrap().unwrap()
+    check(capture, &survey(capture), Scope::All, required).unwrap().unwrap()
 }
 
 /// The findings that have this outcome, as "rule: detail".

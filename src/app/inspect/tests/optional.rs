@@ -154,3 +154,73 @@ fn rtpdumps_rtcp_form_is_judged_without_any_rtp() {
     assert_eq!(broken(&report("TOOL")), [""; 0]);
     assert_eq!(broken(&report("NOTE")), ["RTCP composition: SDES has no TOOL for its sender"]);
 }
+
+#[track_caller]
+fn why_not_shown<'a>(grade: &'a Grade, rule: &str) -> &'a str {
+    let finding = grade.findings.iter().find(|finding| finding.rule == rule).unwrap();
+    assert_eq!(finding.outcome, Outcome::NotShown, "{finding:?}");
+    &finding.detail
+}
+
+#[test]
+fn required_rtcp_is_not_shown_by_a_file_that_cannot_hold_it() {
+    let lines = (0..300).map(|n| format!("{:.3} {} {n}\n", f64::from(n) * 0.016, n * 128));
+    let short = text_capture(&String::from_iter(lines));
+
+    // This is raw IP in pcap, with a snap length of 48 bytes.
+    let mut pcap = [0xa1b2_c3d4, 0x2_0004, 0, 0, 48, 101].map(u32::to_be_bytes).concat();
+    let mut call = call(Format::L8, 128);
+    call.sort_by_key(|each| each.time);
+    for each in call {
+        let hosts = if is_seconds(&each) { [2, 1] } else { [1, 2] };
+        let mut frame = Vec::new();
+        etherparse::PacketBuilder::ipv4([192, 0, 2, hosts[0]], [192, 0, 2, hosts[1]], 64)
+            .udp(each.from.port(), each.to.port())
+            .write(&mut frame, &each.bytes)
+            .unwrap();
+        let header =
+            [each.time.as_secs() as u32, each.time.subsec_micros(), 48, frame.len() as u32];
+        pcap.extend(header.map(u32::to_be_bytes).concat());
+        pcap.extend(&frame[..48]);
+    }
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, pcap).unwrap();
+
+    for (capture, why) in [
+        (short, "`rtpdump -F short` does not record RTCP"),
+        (Capture::open(file.path()).unwrap(), "RTCP was captured only in part"),
+    ] {
+        let grade = grade(&capture, &[Part::Rtcp, Part::Bye]);
+        assert_eq!(blamed(&grade), []);
+        assert_eq!(["RTCP composition", "BYE"].map(|rule| why_not_shown(&grade, rule)), [why; 2]);
+    }
+}
+
+#[test]
+fn the_reason_why_a_rule_is_not_shown_is_true() {
+    let only_bye = with_rtcp(|bytes| drop(bytes.drain(..72)));
+    let only_last = with_rtcp(|bytes| bytes.truncate(if bytes.len() > 72 { 80 } else { 0 }));
+    let swapped = with_rtcp(|bytes| bytes[2..4].reverse());
+    let short = text_capture("1.000 0 0\n1.016 128 1\n");
+    let no_reports = "the file has a BYE but no sender reports, which are optional";
+    for (capture, rule, why) in [
+        (&only_bye, "RTCP composition", no_reports),
+        (&only_bye, "RTCP timing", no_reports),
+        (&with_rtcp(Vec::clear), "RTCP timing", "the file has no RTCP, which is optional"),
+        (&only_last, "RTCP timing", "the file has too few reports before the BYE"),
+        (&swapped, "BYE", "the file has RTCP that cannot be read"),
+        (&short, "SSRC", "`rtpdump -F short` does not record the SSRC"),
+    ] {
+        assert_eq!(why_not_shown(&grade(capture, &[]), rule), why);
+    }
+
+    let mut call = call(Format::L8, 128);
+    call.retain(|each| is_seconds(each) || !is_rtcp(&each.bytes));
+    let capture = capture("a.pcap", call);
+    let first = check(&capture, &survey(&capture), Scope::Ssrc(Ssrc(0)), &[]).unwrap().unwrap();
+    assert_eq!(why_not_shown(&first, "answer"), "only the chosen stream is judged");
+    assert_eq!(
+        why_not_shown(&first, "BYE"),
+        "the sender that is judged has no BYE, which is optional"
+    );
+}

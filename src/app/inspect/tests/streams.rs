@@ -164,3 +164,72 @@ fn an_ideal_replay_plays_every_packet_in_order() {
     replay(&capture, survey(&capture).streams()[0], config, Timing::Ideal, &mut heard).unwrap();
     assert_eq!(heard.0, Vec::from_iter((1..=50).chain([0; 100]).chain(51..=100)));
 }
+
+/// Two seconds of type 100, with a packet of `size` bytes every `millis`.
+fn paced(size: usize, ticks: u32, millis: u32) -> Call {
+    let packet = |n: u32| {
+        let bytes = rtp(100, 1, n, ticks * n, &vec![0x55; size]);
+        datagram((n * millis).into(), "192.0.2.1:20000", "192.0.2.2:30000", bytes)
+    };
+    (0..2000 / millis).map(packet).collect()
+}
+
+#[test]
+fn packets_before_the_sdp_are_timed_by_it() {
+    let sdp = sip(1000, "m=audio 30000 RTP/AVP 100\r\na=rtpmap:100 L24/48000/2");
+    let survey = survey(&capture("a.pcap", [paced(288, 48, 1), sdp].concat()));
+    let stream = survey.streams()[0];
+    assert_eq!((stream.numbering.packets(), stream.duration()), (2000, Duration::from_secs(2)));
+    assert!(stream.jitter_millis().unwrap().1 < 1e-6);
+}
+
+#[test]
+fn a_built_in_type_that_the_packets_do_not_fit_is_unknown() {
+    for (size, ticks, millis, fitting) in [
+        (320, 160, 20, "L16/8000"),
+        (480, 160, 20, "L24/8000"),
+        (640, 160, 20, "L16/8000/2"),
+        (640, 320, 20, "L16/16000"),
+        (288, 48, 1, "L24/48000/2"),
+    ] {
+        let mut call = paced(size, ticks, millis);
+        call.drain(10..13);
+        call[30].time += Duration::from_millis(50);
+        let survey = survey(&capture("a.pcap", call));
+        let stream = survey.streams()[0];
+        assert_eq!((stream.codec(), stream.jitter_millis()), (None, None));
+        let why = stream.refusal().unwrap();
+        assert!(why.ends_with(&format!("--rtpmap 100={fitting} would fit")), "{why}");
+    }
+    let own = PayloadMap::new(vec![Mapping::Audio(Format::L8)]);
+    assert_eq!(codecs(paced(320, 160, 20), &own), ["L8/8000"]);
+    let broken = broken(&capture("a.rtp", paced(256, 128, 16)));
+    assert!(broken.iter().any(|finding| finding.contains("grows by 128, not 256")), "{broken:?}");
+}
+
+#[test]
+fn wrong_timestamps_or_a_wrong_pace_alone_do_not_make_a_type_unknown() {
+    for (ticks, millis) in [(80, 20), (40, 20), (320, 20), (1, 20), (0, 20), (160, 10)] {
+        assert_eq!(codecs(paced(160, ticks, millis), &PayloadMap::default()), ["L8/8000"]);
+    }
+}
+
+#[test]
+fn retransmissions_are_named_and_are_not_graded() {
+    for (name, count) in [("a.pcap", 1), ("a.pcap", 20), ("a.rtp", 20)] {
+        let mut call = call(Format::L8, 128);
+        for n in 0..count {
+            let bytes = rtp(62, 1 ^ 4, n, 1280 * n, &[0x55; 130]);
+            call.push(datagram((100 + 160 * n).into(), "192.0.2.2:5004", "192.0.2.1:5004", bytes));
+        }
+        let capture = capture(name, call);
+        let names =
+            Vec::from_iter(survey(&capture).streams().iter().filter_map(|each| each.codec_name()));
+        assert_eq!(names, ["L8/8000", "L8/8000", "rtx"]);
+        assert_eq!(broken(&capture), [""; 0]);
+        assert!(not_shown(&capture).iter().all(|rule| rule == "ports"));
+    }
+    let unrelated = [stream(0, 30000, 0, 1), stream(0, 30002, 62, 5), stream(0, 30000, 62, 7)];
+    let survey = survey(&capture("a.pcap", unrelated.concat()));
+    assert!(survey.streams().iter().all(|stream| !stream.is_rtx));
+}
