@@ -19,6 +19,11 @@ pub(crate) fn period_to_remove(rate: u32, sound: &[f32], longest: usize) -> Opti
     best_period(rate, *periods.start()..=longest, &sound[..window], |period| &sound[period..])
 }
 
+/// How much of a pause can be cut from the start of `sound`. Noise needs no matching period.
+pub(crate) fn removable_from_pause(rate: u32, sound: &[f32]) -> usize {
+    sound.len().saturating_sub(splice(rate))
+}
+
 pub(crate) fn remove_period(rate: u32, sound: &mut Vec<f32>, period: usize) {
     let length = (sound.len() - period).min(period).min(2 * splice(rate));
     let (removed, kept) = sound.split_at_mut(period);

@@ -2,7 +2,8 @@
 //!
 //! The *lag* is a sample's playout time minus its position in the stream. A packet is in time if
 //! its transit time is at most the lag. The lag is corrected between talkspurts. Speech is
-//! time-stretched by whole pitch periods, and only if no pause comes.
+//! time-stretched by whole pitch periods, and only if no pause comes. A packet that is late all the
+//! same plays after its concealment, and the next pause wins the time back.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -15,7 +16,7 @@ use crate::base::time::{MediaTime, Span, Time};
 use crate::base::trace::Mark;
 use crate::media::buffer::Upcoming;
 use crate::media::dsp::stretch::{
-    period_to_remove, period_to_repeat, remove_period, repeat_period,
+    period_to_remove, period_to_repeat, removable_from_pause, remove_period, repeat_period,
 };
 use crate::media::dsp::{Period, power};
 
@@ -27,28 +28,40 @@ const fn millis(count: i64) -> MediaTime {
 const MARGIN: MediaTime = millis(3);
 /// Errors in the lag within this range are not corrected.
 const TOLERANCE: Range<MediaTime> = millis(-1)..millis(4);
+/// Jitter up to this costs little delay, so it is covered even if it is rare.
+const CHEAP_JITTER: MediaTime = millis(30);
+/// Jitter up to this is covered after one occurrence, since a busy host will stall again.
+const BUSY_HOST: MediaTime = millis(12);
 const MAX_SPARE: MediaTime = millis(5);
-/// How long to wait for a pause before time-stretching speech. The wait shrinks to zero as the
-/// error nears `URGENT_ERROR`.
-const WAIT_FOR_PAUSE: MediaTime = millis(3000);
-const URGENT_ERROR: MediaTime = millis(300);
+/// Excess lag does little harm, so in sound that has pauses it waits long for the next one.
+const LONG_PATIENCE: Patience = Patience { wait: millis(10_000), urgent_error: millis(1000) };
+const SHORT_PATIENCE: Patience = Patience { wait: millis(3000), urgent_error: millis(300) };
 /// An error up to one low-pitched period never justifies a poorly matched splice.
 const SMALL_ERROR: MediaTime = millis(15);
 /// How alike two periods must be for a splice in speech.
 const MIN_CORRELATION: f32 = 0.9;
-/// A pause is 28 dB below the recent speech, or 60 dB below full scale.
-const PAUSE_BELOW_SPEECH: f32 = 1.6e-3;
+/// A pause is 20 dB below the recent speech, or 60 dB below full scale.
+const PAUSE_BELOW_SPEECH: f32 = 1e-2;
 const SILENCE: f32 = 1e-6;
+/// A shorter quiet stretch is part of the speech, such as the closure of a "t", and is not cut.
+const MIN_PAUSE: MediaTime = millis(140);
 /// Excess lag beyond this is dropped, since time stretching would take seconds.
 const MAX_STRETCHED_ERROR: MediaTime = millis(400);
 const CAPACITY: MediaTime = millis(3000);
 /// The minimum audio needed to find and remove a pitch period.
 const STRETCH_WINDOW: MediaTime = millis(20);
-/// For this long after a loss, playout buffers one extra block, so that FEC or PLC can use the
+/// For this long after a loss, playout buffers up to one extra block, so that FEC or PLC can use the
 /// packet that follows a lost one.
 const LOSS_MEMORY: Duration = Duration::from_secs(10);
 /// A request further than this from its expected time means that the output stalled.
 const MAX_REQUEST_JITTER: MediaTime = millis(30);
+
+/// How long to wait for a pause before time-stretching speech.
+struct Patience {
+    wait: MediaTime,
+    /// The wait shrinks to zero as the error nears this.
+    urgent_error: MediaTime,
+}
 
 pub(super) struct AdaptiveDelay {
     min_wait: MediaTime,
@@ -63,6 +76,10 @@ pub(super) struct AdaptiveDelay {
     has_played: bool,
     /// The recent peak of the mean square, which tells a pause from speech.
     loudness: f32,
+    /// How long the sound has been quiet enough for a pause.
+    quiet_for: MediaTime,
+    /// How much has played since the last pause.
+    since_pause: MediaTime,
     /// How long the lag has been outside `TOLERANCE`.
     off_target_for: MediaTime,
 }
@@ -78,17 +95,20 @@ impl AdaptiveDelay {
             underrun: MediaTime::ZERO,
             has_played: false,
             loudness: 0.0,
+            quiet_for: MediaTime::ZERO,
+            since_pause: LONG_PATIENCE.wait,
             off_target_for: MediaTime::ZERO,
         }
     }
 
     /// The buffering delay that the measured jitter requires.
     fn need(&self, jitter: &JitterBuffer) -> MediaTime {
-        let lookahead = if self.lookahead { jitter.block.min(millis(40)) } else { MediaTime::ZERO };
-        self.estimator
-            .rare_jitter
-            .max(self.estimator.usual_jitter + lookahead.max(jitter.repair_delay))
-            + MARGIN
+        let block = if self.lookahead { jitter.block.min(millis(40)) } else { MediaTime::ZERO };
+        let lookahead = jitter.decoder.lookahead(block).max(jitter.repair_delay);
+        let DelayEstimator { rare_jitter, usual_jitter, speech_jitter, peak_jitter, .. } =
+            self.estimator;
+        let covered = speech_jitter.max(rare_jitter.min(CHEAP_JITTER));
+        (covered.max(usual_jitter + lookahead) + MARGIN).max(peak_jitter.min(BUSY_HOST))
     }
 
     fn wait(&self, jitter: &JitterBuffer) -> MediaTime {
@@ -111,9 +131,10 @@ impl AdaptiveDelay {
     fn error(&self, due: MediaTime, jitter: &JitterBuffer) -> MediaTime {
         let lag = due - jitter.buffer.cursor();
         let error = lag - self.estimator.fastest - self.wait(jitter);
-        // The jitter estimate does not include the newest packets yet, so never shrink the lag
-        // below what the slowest of them needed.
-        error.min((lag - self.estimator.slowest - MARGIN).max(MediaTime::ZERO))
+        // The jitter estimate does not include the newest packets yet, so keep the lag that the
+        // slowest of them needed, if that is cheap.
+        let slowest = self.estimator.slowest.min(self.estimator.fastest + CHEAP_JITTER);
+        error.min((lag - slowest - MARGIN).max(MediaTime::ZERO))
     }
 
     fn follow_output(&mut self, deadline: Time) -> MediaTime {
@@ -144,26 +165,38 @@ impl AdaptiveDelay {
         let length = decoder.length_of(out.len());
         let level = power(out).max(power(decoder.past()));
         self.loudness = level.max(self.loudness * 0.5f32.powf(length.share_of(millis(1000))));
+        let is_quiet = level < SILENCE.max(self.loudness * PAUSE_BELOW_SPEECH);
+        self.quiet_for = if is_quiet { self.quiet_for + length } else { MediaTime::ZERO };
+        let is_pause = self.quiet_for > MIN_PAUSE;
+        self.since_pause = if is_pause { MediaTime::ZERO } else { self.since_pause + length };
         if TOLERANCE.contains(&error) {
             self.off_target_for = MediaTime::ZERO;
             return;
         }
         self.off_target_for = self.off_target_for + length;
-        let urgency =
-            self.off_target_for.share_of(WAIT_FOR_PAUSE) + error.abs().share_of(URGENT_ERROR);
+        let is_behind = error > MediaTime::ZERO;
+        let has_pauses = self.since_pause < LONG_PATIENCE.wait;
+        let Patience { wait, urgent_error } =
+            if is_behind && has_pauses { LONG_PATIENCE } else { SHORT_PATIENCE };
+        let urgency = self.off_target_for.share_of(wait) + error.abs().share_of(urgent_error);
         let min_correlation = match urgency {
-            _ if level < SILENCE.max(self.loudness * PAUSE_BELOW_SPEECH) => -1.0,
+            _ if is_pause || (is_quiet && !is_behind) => -1.0,
             ..1.0 => return,
             _ if error.abs() <= SMALL_ERROR => MIN_CORRELATION,
             // Noise and music may never correlate well, so lower the threshold as urgency grows.
             _ => MIN_CORRELATION - (urgency - 1.0),
         };
         let fits = |period: &Period| period.correlation >= min_correlation;
-        if error > MediaTime::ZERO {
+        if is_behind {
             let longest = (error - TOLERANCE.start).frames(rate);
-            if let Some(period) = period_to_remove(rate, out, longest).filter(fits) {
-                remove_period(rate, out, period.frames);
-                adjustments.removed = adjustments.removed + decoder.length_of(period.frames);
+            let cut = if is_pause {
+                Some(removable_from_pause(rate, out).min(error.frames(rate)))
+            } else {
+                period_to_remove(rate, out, longest).filter(fits).map(|period| period.frames)
+            };
+            if let Some(frames) = cut {
+                remove_period(rate, out, frames);
+                adjustments.removed = adjustments.removed + decoder.length_of(frames);
             }
         } else if let longest = (TOLERANCE.end - error).frames(rate)
             && let Some(period) = period_to_repeat(rate, decoder.past(), longest).filter(fits)
@@ -182,6 +215,7 @@ impl AdaptiveDelay {
         out: &mut Vec<f32>,
     ) {
         let length = (room - error).clamp(MediaTime::ZERO, STRETCH_WINDOW);
+        self.since_pause = MediaTime::ZERO;
         jitter.decoder.play_pause(length, out);
         jitter.buffer.advance((length + error).clamp(MediaTime::ZERO, room));
     }
@@ -230,7 +264,7 @@ impl Policy for AdaptiveDelay {
     /// before it.
     fn place(&mut self, now: Time, next: &Next, jitter: &mut JitterBuffer) -> Span {
         if !jitter.is_retransmission {
-            self.estimator.add(now, next.span.start, next.missing > 0);
+            self.estimator.add(now, next.span.start, next.follows_loss());
         }
         if next.missing > 0 && !self.estimator.is_recovering(now) {
             self.last_loss = Some(now);

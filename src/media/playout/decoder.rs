@@ -1,9 +1,11 @@
 //! Turns one stream into samples: decoding, packet loss concealment (PLC) and comfort noise.
 
+use std::collections::VecDeque;
+
 use crate::base::time::MediaTime;
 use crate::media::buffer::Block;
 use crate::media::codec::{ComfortNoise, Decoder};
-use crate::media::dsp::{Plc, apply_ramp, cross_fade};
+use crate::media::dsp::{Plc, apply_ramp, cross_fade, power};
 use crate::wire::payload::{Encoding, Format};
 
 const TINY_BLOCK: MediaTime = MediaTime::from_millis(2);
@@ -16,6 +18,26 @@ const CODEC_FADE: (MediaTime, MediaTime) =
     (MediaTime::from_millis(100), MediaTime::from_millis(100));
 /// Milliseconds of audio before and after a loss that PLC analyses.
 const CONTEXT: usize = 40;
+/// A block is background noise if it is within 12 dB of the quietest of so many recent blocks, and
+/// 30 dB below full scale.
+const LEVEL_MEMORY: usize = 32;
+const BACKGROUND_RANGE: f32 = 16.0;
+const MAX_BACKGROUND: f32 = 1e-3;
+
+/// Whether a payload holds no sound and says that the sender is pausing: Opus's discontinuous
+/// transmission (DTX, RFC 7587 §3.1.3).
+pub(super) fn is_dtx(format: Format, payload: &[u8]) -> bool {
+    format.encoding == Encoding::Opus && payload.len() <= 2
+}
+
+/// Where an Opus stream stands relative to a pause.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Activity {
+    Talkspurt,
+    Pause,
+    /// One block has followed a pause. It is a noise update, or the start of a talkspurt.
+    AfterPause,
+}
 
 /// What plays in place of a missing block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,7 +66,12 @@ pub(super) struct StreamDecoder {
     forward: Plc,
     backward: Plc,
     scratch: Vec<f32>,
-    pub noise: ComfortNoise,
+    noise: ComfortNoise,
+    /// Whether the sender describes its noise (RFC 3389), so that it need not be measured.
+    is_noise_described: bool,
+    activity: Activity,
+    /// The mean squares of the last Opus blocks.
+    levels: VecDeque<f32>,
 }
 
 impl StreamDecoder {
@@ -60,7 +87,54 @@ impl StreamDecoder {
             backward: Plc::default(),
             scratch: Vec::new(),
             noise: ComfortNoise::default(),
+            is_noise_described: false,
+            activity: Activity::Talkspurt,
+            levels: VecDeque::new(),
         }
+    }
+
+    pub fn describe_noise(&mut self, payload: &[u8]) {
+        self.noise.describe(payload);
+        self.is_noise_described = true;
+    }
+
+    pub fn forget_noise(&mut self) {
+        self.noise = ComfortNoise::default();
+        self.is_noise_described = false;
+        self.activity = Activity::Talkspurt;
+        self.levels.clear();
+    }
+
+    /// Whether a sender that uses DTX may have stopped after the last block.
+    pub fn may_pause(&self) -> bool {
+        self.activity != Activity::Talkspurt || self.is_background()
+    }
+
+    fn is_background(&self) -> bool {
+        let quietest = self.levels.iter().copied().fold(f32::MAX, f32::min);
+        let limit = (quietest * BACKGROUND_RANGE).min(MAX_BACKGROUND);
+        self.levels.back().is_some_and(|&last| last <= limit)
+    }
+
+    /// Models the comfort noise on the last block, if that `is_background`.
+    fn begin_pause(&mut self, is_background: bool) {
+        if self.activity != Activity::Pause && !self.levels.is_empty() {
+            if is_background && !self.is_noise_described {
+                self.noise.imitate(&self.last_block);
+            }
+            self.activity = Activity::Pause;
+        }
+    }
+
+    /// Notes the level of an Opus block. Returns whether it ends a pause.
+    fn note_level(&mut self, level: f32) -> bool {
+        if self.levels.len() == LEVEL_MEMORY {
+            self.levels.pop_front();
+        }
+        self.levels.push_back(level);
+        let ends_pause = self.activity == Activity::Pause;
+        self.activity = if ends_pause { Activity::AfterPause } else { Activity::Talkspurt };
+        ends_pause
     }
 
     pub fn format(&self) -> Format {
@@ -92,6 +166,12 @@ impl StreamDecoder {
         }
     }
 
+    /// How long to wait for the packet after a lost `block`. FEC needs it before the gap begins.
+    /// Waveform PLC gains nearly as much if it blends only the second half of the gap into it.
+    pub fn lookahead(&self, block: MediaTime) -> MediaTime {
+        if self.format().encoding == Encoding::Opus { block } else { block.scaled(0.5) }
+    }
+
     /// The method in effect. `Best` and `Plain` fall back if the codec has no PLC of its own.
     fn method(&self) -> Concealment {
         match (self.concealment, self.format().encoding == Encoding::Opus) {
@@ -114,8 +194,18 @@ impl StreamDecoder {
             self.decoder = Decoder::new(block.format, self.concealment == Concealment::Best);
             self.past.clear();
             self.joined = true;
+            self.activity = Activity::Talkspurt;
+            self.levels.clear();
         }
         let start = out.len();
+        // libopus would conceal this block like a lost one, and let the background fade.
+        if is_dtx(block.format, &block.payload) {
+            let length = block.span.end() - cursor;
+            self.begin_pause(true);
+            out.resize(start + length.frames(self.rate()), 0.0);
+            self.noise.fill(&mut out[start..]);
+            return length;
+        }
         self.decoder.decode(&block.payload, out);
         // A tiny block, as at the end of a file, must not become the unit of concealment: repeating
         // it would buzz and flood the trace.
@@ -124,10 +214,16 @@ impl StreamDecoder {
         self.last_block.drain(..if is_tiny { frames } else { self.last_block.len() });
         self.last_block.extend(&out[start..]);
         out.drain(start..start + (cursor - block.span.start).frames(self.rate()).min(frames));
-        if !self.joined {
+        let ends_pause =
+            block.format.encoding == Encoding::Opus && self.note_level(power(&self.last_block));
+        if !self.joined || ends_pause {
             let overlap = CROSS_FADE.frames(self.rate()).min(out.len() - start);
             self.scratch.resize(overlap, 0.0);
-            self.forward.fill(&mut self.scratch);
+            if ends_pause {
+                self.noise.fill(&mut self.scratch);
+            } else {
+                self.forward.fill(&mut self.scratch);
+            }
             cross_fade(&self.scratch, &mut out[start..start + overlap]);
         }
         self.concealed = MediaTime::ZERO;
@@ -141,6 +237,11 @@ impl StreamDecoder {
         let frames = length.frames(self.rate());
         let block = self.block_length();
         let next = next.filter(|next| next.format == self.format());
+        let is_pausing = self.activity == Activity::Pause
+            && next.is_none_or(|next| is_dtx(next.format, &next.payload));
+        if is_pausing && self.concealment != Concealment::Silence {
+            return self.play_pause(length, out);
+        }
         let fade = match self.method() {
             Concealment::Silence => None,
             Concealment::Repeat => {
@@ -190,6 +291,7 @@ impl StreamDecoder {
 
     /// Fills the empty `out` with `length` of comfort noise or silence.
     pub fn play_pause(&mut self, length: MediaTime, out: &mut Vec<f32>) {
+        self.begin_pause(self.is_background());
         out.resize(length.frames(self.rate()), 0.0);
         self.noise.fill(out);
         // Concealment must not repeat audio from the previous talkspurt.

@@ -15,6 +15,9 @@ const WINDOW: Duration = Duration::from_millis(600);
 const SAME_BURST: Duration = Duration::from_millis(2);
 /// `usual_jitter` is exceeded by one arrival in this many (the 95th percentile).
 const USUAL_ONE_IN: usize = 20;
+/// `speech_jitter` is exceeded by one packet in this many. Every packet that a stall holds up
+/// counts, so this is the share of the sound that has to be concealed.
+const SPEECH_ONE_IN: usize = 64;
 /// The estimate never exceeds the worst jitter seen within this time, so that it falls quickly.
 const PEAK_HOLD: Duration = Duration::from_secs(12);
 const UPDATE_INTERVAL: Duration = Duration::from_millis(100);
@@ -51,6 +54,8 @@ pub(super) struct DelayEstimator {
     /// How many of the newest entries of `recent` have not had their jitter measured yet.
     unmeasured: usize,
     jitters: VecDeque<(Time, MediaTime)>,
+    /// The same for each packet, where `jitters` has only the worst of each burst.
+    packet_jitters: VecDeque<(Time, MediaTime)>,
     updated: Option<Time>,
     /// When the last outage ended, and until when packets delayed by it may still arrive.
     outage: Option<Time>,
@@ -58,6 +63,10 @@ pub(super) struct DelayEstimator {
     /// The jitter at the quantile of `statistic`, and at the 95th percentile.
     pub rare_jitter: MediaTime,
     pub usual_jitter: MediaTime,
+    /// The jitter beyond which concealing speech is better than delaying it.
+    pub speech_jitter: MediaTime,
+    /// The worst jitter within `PEAK_HOLD`.
+    pub peak_jitter: MediaTime,
     /// The minimum and maximum transit in `recent`.
     pub fastest: MediaTime,
     pub slowest: MediaTime,
@@ -124,6 +133,7 @@ impl DelayEstimator {
             self.recent.range(side).fold(transit, |least, each| least.min(each.1))
         };
         let jitter = transit - fastest(0..=index).max(fastest(index..=self.recent.len() - 1));
+        self.packet_jitters.push_back((arrival, jitter));
         match self.jitters.back_mut() {
             Some((last, worst)) if arrival - *last <= SAME_BURST => *worst = jitter.max(*worst),
             _ => self.jitters.push_back((arrival, jitter)),
@@ -132,14 +142,16 @@ impl DelayEstimator {
 
     fn update_quantiles(&mut self, now: Time) {
         self.updated = Some(now);
-        while self.jitters.len() > MAX_HISTORY
-            || self
-                .jitters
-                .front()
-                .is_some_and(|&(arrival, _)| now - arrival > self.statistic.memory)
-        {
-            self.jitters.pop_front();
+        for jitters in [&mut self.jitters, &mut self.packet_jitters] {
+            while jitters.len() > MAX_HISTORY
+                || jitters
+                    .front()
+                    .is_some_and(|&(arrival, _)| now - arrival > self.statistic.memory)
+            {
+                jitters.pop_front();
+            }
         }
+        let speech = self.speech_quantile();
         self.sorted.clear();
         self.sorted.extend(self.jitters.iter().map(|&(_, jitter)| jitter));
         self.sorted.sort_unstable_by(|a, b| b.cmp(a));
@@ -153,5 +165,17 @@ impl DelayEstimator {
             .min(ranked(1) + MAX_FOR_ONE_STALL);
         self.usual_jitter = ranked(count / USUAL_ONE_IN).min(rare);
         self.rare_jitter = rare.min(MAX_JITTER);
+        self.speech_jitter = speech.min(self.rare_jitter);
+        self.peak_jitter = worst_lately;
+    }
+
+    fn speech_quantile(&mut self) -> MediaTime {
+        self.sorted.clear();
+        self.sorted.extend(self.packet_jitters.iter().map(|&(_, jitter)| jitter));
+        if self.sorted.is_empty() {
+            return MediaTime::ZERO;
+        }
+        let rank = self.sorted.len() / SPEECH_ONE_IN;
+        *self.sorted.select_nth_unstable_by(rank, |a, b| b.cmp(a)).1
     }
 }

@@ -26,7 +26,6 @@ use timeline::{Limits, Next, Placement, Timeline};
 use crate::base::time::{MediaTime, Span, Time};
 use crate::base::trace::Mark;
 use crate::media::buffer::{Buffer, Upcoming};
-use crate::media::codec::ComfortNoise;
 use crate::wire::payload::{Content, Format};
 use crate::wire::rtp::{Header, Packet, Sequence};
 
@@ -37,9 +36,11 @@ const EARLIEST_AFTER_LOSS: MediaTime = MediaTime::from_millis(100);
 const EARLIEST_AFTER_PAUSE: MediaTime = MediaTime::from_millis(20);
 /// A packet this much older than the buffer's capacity is taken for a restart, not as late.
 const MAX_LATENESS: MediaTime = MediaTime::from_millis(2000);
+/// A sender in DTX updates its noise every 400 ms. This allows for one lost update.
+const MAX_DTX_GAP: Duration = Duration::from_secs(1);
 
-/// Even on a perfect network, a busy host now and then sends or reads this late.
-const MIN_WAIT: MediaTime = MediaTime::from_millis(12);
+/// Even on a perfect network, an idle host now and then sends or reads this late.
+const MIN_WAIT: MediaTime = MediaTime::from_millis(5);
 /// The block length is the longest of this many packets, since some senders vary it.
 const LENGTH_MEMORY: u32 = 16;
 
@@ -263,7 +264,7 @@ impl Playout {
     /// Takes a comfort noise payload (RFC 3389), to be played between talkspurts.
     pub fn describe_noise(&mut self, payload: &[u8]) {
         self.timeline.announce_pause();
-        self.jitter.decoder.noise.describe(payload);
+        self.jitter.decoder.describe_noise(payload);
     }
 
     /// Switches to another source, given its first two packets.
@@ -277,7 +278,7 @@ impl Playout {
         if !self.policy.is_playing() {
             self.jitter.buffer.advance(self.jitter.buffer.level());
         }
-        self.jitter.decoder.noise = ComfortNoise::default();
+        self.jitter.decoder.forget_noise();
         self.restart(now, first, Some(second), mark);
     }
 
@@ -311,7 +312,8 @@ impl Playout {
 
     /// Whether the buffer is empty and no packet has arrived for a while.
     pub fn has_underrun(&self) -> bool {
-        self.is_empty() && self.last_request - self.newest_arrival > SETTLING_TIME
+        let patience = if self.timeline.uses_dtx() { MAX_DTX_GAP } else { SETTLING_TIME };
+        self.is_empty() && self.last_request - self.newest_arrival > patience
     }
 
     /// Puts the next block in `out` and returns its rate, if there is one to play yet.
@@ -323,7 +325,9 @@ impl Playout {
     ) -> Option<u32> {
         out.clear();
         self.last_request = request.deadline;
-        self.jitter.paused = self.timeline.is_paused();
+        // Not every sender announces a DTX pause, so silence after background noise counts as one.
+        self.jitter.paused = self.timeline.is_paused()
+            || (self.timeline.uses_dtx() && self.jitter.decoder.may_pause());
         self.jitter.reserve = request.reserve.into();
         self.policy.pull(request, &mut self.jitter, out, mark).then(|| {
             if !request.reserve.is_zero() {

@@ -24,7 +24,7 @@ pub(super) struct JitterBuffer {
     pub block: MediaTime,
     /// Audio that the output has pulled ahead of time.
     pub reserve: MediaTime,
-    /// The sender has said that it is pausing.
+    /// The sender is pausing, so an empty buffer is no underrun.
     pub paused: bool,
     /// The sender has left, so nothing is missing any more.
     pub draining: bool,

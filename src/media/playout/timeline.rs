@@ -1,7 +1,9 @@
 //! Maps RTP sequence numbers and timestamps to positions on the receiver's timeline.
 
 use super::Audio;
+use super::decoder::is_dtx;
 use crate::base::time::{MediaTime, Span};
+use crate::wire::payload::Encoding;
 use crate::wire::rtp::{Sequence, Timestamp};
 
 /// Timestamp errors up to this come from rounding or a sender's wall clock, and are ignored.
@@ -64,6 +66,12 @@ impl Next {
         }
     }
 
+    /// Whether lost packets, rather than a pause, make up most of the gap before this one.
+    pub fn follows_loss(&self) -> bool {
+        let lost = self.span.length.max(self.previous.length) * self.missing;
+        self.missing > 0 && lost * 2 >= self.span.start - self.previous.end()
+    }
+
     pub fn follows_pause(&self) -> bool {
         self.missing == 0 && self.span.start > self.previous.end()
     }
@@ -79,6 +87,8 @@ pub(super) struct Timeline {
     non_audio: i64,
     last_used: Sequence,
     pause_announced: bool,
+    /// Whether this is Opus from a sender that has paused before.
+    uses_dtx: bool,
     /// Bit n is set while the packet n + 1 before the newest is missing.
     awaited: u64,
     skew: TimestampSkew,
@@ -86,6 +96,7 @@ pub(super) struct Timeline {
 
 impl Timeline {
     pub fn new(audio: &Audio<'_>, span: Span) -> Self {
+        let is_dtx = is_dtx(audio.format, audio.payload);
         Self {
             sequence: audio.header.sequence,
             timestamp: audio.header.timestamp,
@@ -93,7 +104,8 @@ impl Timeline {
             newest: span,
             non_audio: 0,
             last_used: audio.header.sequence,
-            pause_announced: false,
+            pause_announced: is_dtx,
+            uses_dtx: is_dtx,
             awaited: 0,
             skew: TimestampSkew::default(),
         }
@@ -106,6 +118,10 @@ impl Timeline {
     /// Whether the talkspurt has ended. A single non-audio packet, such as DTMF, does not end it.
     pub fn is_paused(&self) -> bool {
         self.non_audio > 1 || self.pause_announced
+    }
+
+    pub fn uses_dtx(&self) -> bool {
+        self.uses_dtx
     }
 
     pub fn announce_pause(&mut self) {
@@ -154,7 +170,12 @@ impl Timeline {
         }
         let room = start - tail;
         let explained = room.covered_by(length.min(self.newest.length)) + MAX_LOST_NON_AUDIO;
-        let ahead = if missing > 0 { limits.after_loss } else { limits.after_pause };
+        let ahead = match missing {
+            // With DTX the next packet may be 400 ms away, too late to confirm an early one.
+            _ if self.uses_dtx => limits.after_loss + skew.lateness,
+            0 => limits.after_pause,
+            _ => limits.after_loss,
+        };
         if room < MediaTime::ZERO || room > ahead || missing > explained {
             return Placement::Stray;
         }
@@ -185,6 +206,8 @@ impl Timeline {
     /// Makes `audio`, which was placed as `next`, the newest block at `span`.
     pub fn advance(&mut self, audio: &Audio<'_>, next: &Next, span: Span) {
         let mut moved = Self { skew: next.skew, ..Self::new(audio, span) };
+        moved.uses_dtx |=
+            audio.format.encoding == Encoding::Opus && (self.uses_dtx || next.follows_pause());
         if let Ok(step @ 1..) = u32::try_from(moved.sequence.since(self.sequence)) {
             moved.awaited = self.awaited.unbounded_shl(step) | !u64::MAX.unbounded_shl(step - 1);
         }

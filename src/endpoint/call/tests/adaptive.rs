@@ -16,6 +16,7 @@ struct Listener {
     in_flight: Vec<(Time, Vec<u8>)>,
     /// How much later than it should the sender's clock makes each packet, in nanoseconds.
     drift: i64,
+    gain: f32,
 }
 
 impl Listener {
@@ -24,7 +25,14 @@ impl Listener {
         let mut end =
             End::new(Config { playout, payloads, statistics: true, ..config(Role::First, 0) });
         end.sound = Some(Vec::new());
-        Self { end, tone: Tone::new(HERTZ, RATE), sent: 0, in_flight: Vec::new(), drift: 0 }
+        Self {
+            end,
+            tone: Tone::new(HERTZ, RATE),
+            sent: 0,
+            in_flight: Vec::new(),
+            drift: 0,
+            gain: 1.0,
+        }
     }
 
     fn adaptive() -> Self {
@@ -40,7 +48,7 @@ impl Listener {
                 .tone
                 .by_ref()
                 .take(160)
-                .flat_map(|sample| to_i16(sample).to_be_bytes())
+                .flat_map(|sample| to_i16(sample * self.gain).to_be_bytes())
                 .collect();
             let packet = Rtp::block(0).numbered(self.sent, 160 * self.sent).carrying(96, &payload);
             self.in_flight.extend(
@@ -54,6 +62,13 @@ impl Listener {
             self.end.run_until(now);
             self.sent += 1;
         }
+        self
+    }
+
+    /// Sends silence over a clean network.
+    fn pause(&mut self, seconds: u64) -> &mut Self {
+        self.gain = 0.0;
+        self.run(seconds, |_| Some(0)).gain = 1.0;
         self
     }
 
@@ -74,6 +89,10 @@ impl Listener {
             + 20.0 * self.in_flight.len() as f64
     }
 
+    fn target(&self) -> u128 {
+        self.statistics().last().unwrap().target.as_millis()
+    }
+
     fn concealed_since(&self, second: usize) -> u128 {
         self.statistics()[second..].iter().map(|each| each.concealed.as_millis()).sum()
     }
@@ -88,11 +107,33 @@ impl Listener {
 fn a_clean_network_gets_almost_no_delay() {
     let mut listener = Listener::adaptive();
     listener.run(10, |n| Some(n % 2));
-    assert!(listener.delay() < 40.0, "{}", listener.delay());
+    assert!(listener.delay() < 30.0, "{}", listener.delay());
+    assert_eq!(listener.target(), 25);
     assert_eq!(
         (listener.concealed_since(0), listener.end.trace().replace('+', "")),
         (0, String::new())
     );
+}
+
+#[test]
+fn one_short_stall_of_a_busy_host_raises_the_target_for_a_while() {
+    let mut listener = Listener::adaptive();
+    listener.run(30, |_| Some(0)).run(2, |n| Some(if n == 5 { 11 } else { 0 }));
+    assert_eq!(listener.target(), 31);
+    listener.run(5, |n| Some(if n == 200 { 11 } else { 0 }));
+    assert_eq!(listener.concealed_since(32), 0);
+    assert_eq!(listener.run(15, |_| Some(0)).target(), 25);
+}
+
+#[test]
+fn the_delay_that_a_stall_leaves_goes_in_the_next_pause() {
+    let mut listener = Listener::adaptive();
+    listener.run(20, |_| Some(0)).pause(1);
+    listener.run(4, |n| Some(120u64.saturating_sub(20 * n)));
+    assert!(listener.delay() > 120.0, "{}", listener.delay());
+    assert!(listener.statistics().iter().all(|each| each.removed.is_zero()));
+    assert!(listener.pause(1).delay() < 45.0, "{}", listener.delay());
+    assert!(!listener.end.marks.contains('d'));
 }
 
 #[test]
@@ -130,10 +171,11 @@ fn a_stall_loses_no_sound_and_its_delay_does_not_stay() {
 }
 
 #[test]
-fn stalls_that_come_again_and_again_are_ridden_out() {
+fn stalls_that_come_again_and_again_are_mostly_ridden_out() {
     let mut listener = Listener::adaptive();
     listener.run(60, |n| Some(120u64.saturating_sub(20 * (n % 150))));
-    assert_eq!(listener.concealed_since(12), 0);
+    assert!(listener.concealed_since(12) < 48_000 / 64, "{}", listener.concealed_since(12));
+    assert!(listener.target() < 120 && !listener.end.marks.contains('d'));
 }
 
 #[test]
@@ -197,14 +239,20 @@ fn each_way_of_concealing_is_better_than_the_one_before() {
 fn loss_makes_playout_wait_for_the_packet_after_the_gap() {
     let mut listener = Listener::adaptive();
     listener.run(20, |n| (n % 20 != 10).then_some(0));
-    assert!(listener.end.trace()[500..].replace("sx", "").bytes().all(|mark| mark == b'+'));
+    assert!(
+        listener.end.trace()[500..]
+            .replace("sx", "")
+            .replace('t', "")
+            .bytes()
+            .all(|mark| mark == b'+')
+    );
     let last = *listener.statistics().last().unwrap();
     assert!(
         (2..=3).contains(&last.lost) && last.concealed.as_millis() == 20 * last.lost as u128,
         "{last:?}"
     );
     assert!(
-        last.target == Duration::from_millis(43)
+        last.target == Duration::from_millis(33)
             && (last.bitrate - 128_000.0 * 0.95).abs() < 3000.0,
         "{last:?}"
     );
@@ -264,8 +312,8 @@ fn a_second_after_a_lone_outage_the_delay_is_as_before() {
 }
 
 #[test]
-fn outages_that_come_again_and_again_are_ridden_out() {
+fn outages_that_come_again_and_again_are_mostly_ridden_out() {
     let mut listener = Listener::adaptive();
     listener.run(60, |n| Some(460u64.saturating_sub(20 * (n % 200))));
-    assert_eq!(listener.concealed_since(20), 0);
+    assert!(listener.concealed_since(20) < 40_000 / 64, "{}", listener.concealed_since(20));
 }

@@ -2,6 +2,7 @@
 
 mod adaptive;
 mod congestion;
+mod dtx;
 mod foreign;
 mod healing;
 mod network;
