@@ -33,6 +33,8 @@ const CHEAP_JITTER: MediaTime = millis(30);
 /// Jitter up to this is covered after one occurrence, since a busy host will stall again.
 const BUSY_HOST: MediaTime = millis(12);
 const MAX_SPARE: MediaTime = millis(5);
+/// The jitter estimate wanders by about this share of itself, which is not worth following.
+const ESTIMATE_NOISE: f32 = 0.15;
 /// Excess lag does little harm, so in sound that has pauses it waits long for the next one.
 const LONG_PATIENCE: Patience = Patience { wait: millis(10_000), urgent_error: millis(1000) };
 const SHORT_PATIENCE: Patience = Patience { wait: millis(3000), urgent_error: millis(300) };
@@ -115,14 +117,15 @@ impl AdaptiveDelay {
         self.need(jitter).max(self.min_wait)
     }
 
-    /// Widens the tolerance when the delay exceeds what the jitter requires, to avoid needless time
-    /// stretching.
+    /// Widens the tolerance when the delay exceeds what the jitter requires, or the jitter is
+    /// large, to avoid needless time stretching.
     fn is_tolerable(&self, error: MediaTime, jitter: &JitterBuffer) -> bool {
         let is_correcting = self.off_target_for > MediaTime::ZERO;
         let spare = if is_correcting {
             MediaTime::ZERO
         } else {
-            (self.wait(jitter) - self.need(jitter)).min(MAX_SPARE)
+            let unneeded = (self.wait(jitter) - self.need(jitter)).min(MAX_SPARE);
+            unneeded.max(self.estimator.usual_jitter.scaled(ESTIMATE_NOISE))
         };
         (TOLERANCE.start - spare..TOLERANCE.end + spare).contains(&error)
     }
