@@ -87,8 +87,7 @@ def make_calls(trials: list[Trial], root: Path, args: argparse.Namespace) -> dic
     def one(index: int, trial: Trial) -> None:
         port, folder = FIRST_PORT + 10 * index, trial.folder(root)
         try:
-            conf_call.call(trial, folder, port, args.conf.resolve(), args.conf_args)
-            measured[trial] = conf_call.measure(trial, folder, port)
+            measured[trial] = conf_call.run(trial, folder, port, args.conf.resolve(), args.conf_args)
         except (RuntimeError, subprocess.TimeoutExpired) as error:
             print(f"{folder.name}: {error}", file=sys.stderr)
 

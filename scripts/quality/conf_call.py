@@ -1,5 +1,6 @@
 """One whole call from conf to conf, directly or through a room, with files for sound cards."""
 
+import asyncio
 import json
 import subprocess
 import time
@@ -7,6 +8,7 @@ from pathlib import Path
 from statistics import mean, median
 
 from priority import start_urgent
+from relay import Relay
 from traffic import read_pcap, traffic
 from trials import CASES, Figures, Trial
 from voices import CALL_S, SCORED_S, SETTLE_S, spoken, write_wav
@@ -24,30 +26,31 @@ def impair(trial: Trial, seed: int) -> list[str]:
     return ["--impair", ",".join(keys)]
 
 
-def commands(trial: Trial) -> dict[str, list[str]]:
-    """Each process's arguments, in the order of starting."""
+def commands(trial: Trial, way_in: int) -> dict[str, list[str]]:
+    """Each process's arguments, in the order of starting. A room's listener joins at the port `way_in`."""
     there, back = (impair(trial, seed) for seed in trial.link_seeds)
     codec = [f"-y{trial.codec}"]
     talk = ["--input", "speech.wav", "--output", "none", "--duration", str(CALL_S)]
-    listen = ["--input", "none", "--output", "heard.wav", "--stats", "stats.jsonl", "--dump", "heard.pcap", *back]
+    listen = ["--input", "none", "--output", "heard.wav", "--stats", "stats.jsonl", "--dump", "heard.pcap"]
     if trial.path == "room":
+        stay = ["--duration", str(CALL_S + 1)]
         return {
-            "server": ["serve", *codec, *there, "--duration", str(CALL_S + 2)],
-            "listener": ["join", HOST, *codec, *listen, "--name", "listener", "--duration", str(CALL_S + 1)],
+            "server": ["serve", *codec, "--duration", str(CALL_S + 2)],
+            "listener": ["join", f"{HOST}:{way_in}", *codec, *listen, "--name", "listener", *stay],
             "talker": ["join", HOST, *codec, *talk, "--name", "talker"],
         }
     adapt = ["--adapt", "off"] if trial.path == "off" else []
     return {
-        "listener": ["first", *listen, *adapt],
+        "listener": ["first", *listen, *back, *adapt],
         "talker": ["second", HOST, *codec, *talk, *there, *adapt],
     }
 
 
-def call(trial: Trial, folder: Path, port: int, conf: Path, options: list[str]) -> None:
+def call(trial: Trial, folder: Path, port: int, way_in: int, conf: Path, options: list[str]) -> None:
     write_wav(folder / "speech.wav", spoken(trial.voice))
     started: dict[str, subprocess.Popen[bytes]] = {}
     try:
-        for name, arguments in commands(trial).items():
+        for name, arguments in commands(trial, way_in).items():
             command = [str(conf), *arguments, f"-p{port}", "-kauto", "--no-ui", *options]
             with open(folder / f"{name}.log", "w") as log:
                 started[name] = start_urgent(command, folder, log)
@@ -76,3 +79,18 @@ def measure(trial: Trial, folder: Path, port: int) -> Figures:
         "concealed": mean(second["concealed_ms"] for second in seconds) / 1000,
         **traffic(arrived, arrived[0].time),
     }
+
+
+def run(trial: Trial, folder: Path, port: int, conf: Path, options: list[str]) -> Figures:
+    """In a room, only the listener is behind the bad link. --impair would put the talker there too."""
+
+    async def through_relay() -> int:
+        relay = Relay(trial)
+        relay.talker.peer = HOST, port
+        await asyncio.to_thread(call, trial, folder, port, relay.listener.port, conf, options)
+        return relay.listener.port
+
+    if trial.path == "room":
+        return measure(trial, folder, asyncio.run(through_relay()))
+    call(trial, folder, port, port, conf, options)
+    return measure(trial, folder, port)

@@ -9,6 +9,7 @@ use crate::base::time::{Time, duration_of};
 use crate::io::capture::Record;
 use crate::wire::payload::{Content, Mapping, PayloadMap, SrtpDetector, Unplayable};
 use crate::wire::rtp::{Header, Packet, PayloadType, Ssrc, Timestamp};
+use crate::wire::rtx;
 
 /// The DTMF keys, indexed by event code (RFC 4733 §3.2).
 const KEYS: &[u8; 16] = b"0123456789*#ABCD";
@@ -17,9 +18,6 @@ const MAX_KEYS: usize = 1000;
 /// have begun.
 const KEYS_REMEMBERED: usize = 4;
 const FIRST_DYNAMIC: PayloadType = PayloadType(96);
-/// conf sends retransmissions (RFC 4588) on this type, with this bit of the audio's SSRC flipped.
-pub(super) const RTX_TYPE: PayloadType = PayloadType(62);
-const RTX_SSRC_BIT: u32 = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct StreamId {
@@ -35,7 +33,7 @@ impl StreamId {
 
     /// Returns the stream whose packets this one repeats, if it is conf's retransmissions.
     pub(super) fn original(self) -> Self {
-        Self { ssrc: Ssrc(self.ssrc.0 ^ RTX_SSRC_BIT), ..self }
+        Self { ssrc: rtx::paired_ssrc(self.ssrc), ..self }
     }
 }
 
@@ -157,7 +155,7 @@ impl Stream {
     /// Whether all its packets have the type of conf's retransmissions, and nothing gives that type
     /// another meaning.
     pub(super) fn may_be_rtx(&self) -> bool {
-        self.types.iter().all(|count| count.payload_type == RTX_TYPE)
+        self.types.iter().all(|count| count.payload_type == rtx::PAYLOAD_TYPE)
             && self.codec().is_none_or(|codec| codec.to_string().to_lowercase().starts_with("rtx/"))
     }
 

@@ -5,13 +5,14 @@ use std::net::IpAddr;
 
 use super::restored;
 use super::signalling::{MAX_ADDRESSES, Signalling};
-use super::stream::{RTX_TYPE, Stream, StreamId};
+use super::stream::{Stream, StreamId};
 use crate::base::error::{Result, invalid};
 use crate::base::route::Port;
 use crate::io::capture::{Capture, Reading, Record};
 use crate::wire::payload::PayloadMap;
 use crate::wire::rtcp::{self, Compound, Item};
 use crate::wire::rtp::{HEADER_SIZE, Packet, Ssrc, is_media};
+use crate::wire::rtx;
 
 /// After this many new candidate streams, those with no evidence of being RTP are dropped to bound
 /// memory.
@@ -88,8 +89,9 @@ impl Survey {
     }
 
     fn find_retransmissions(&mut self) {
-        let is_audio =
-            |stream: &Stream| stream.evidence >= Stream::PROOF && stream.payload_type() != RTX_TYPE;
+        let is_audio = |stream: &Stream| {
+            stream.evidence >= Stream::PROOF && stream.payload_type() != rtx::PAYLOAD_TYPE
+        };
         let found: HashSet<_> = (self.streams.values())
             .filter(|stream| stream.may_be_rtx())
             .map(|stream| stream.id)
@@ -110,7 +112,8 @@ impl Survey {
             from: record.from,
             to: record.to,
         };
-        kind & 0x7f == RTX_TYPE.0 && self.streams.get(&id).is_some_and(|stream| stream.is_rtx)
+        kind & 0x7f == rtx::PAYLOAD_TYPE.0
+            && self.streams.get(&id).is_some_and(|stream| stream.is_rtx)
     }
 
     fn add(&mut self, record: &Record<'_>, payloads: &PayloadMap) {
