@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::audio::{
-    ActiveSpeakers, Admit, FEEDBACK_INTERVAL, Sender, UnplayableWarnings, send_feedback,
+    ActiveSpeakers, Admit, FEEDBACK_INTERVAL, Sender, Talker, UnplayableWarnings, send_feedback,
 };
 use super::{
     AudioPath, Command, Config, Controls, Endpoint, Event, Notice, Outbox, Participant, Role,
@@ -23,6 +23,7 @@ use crate::wire::rtp::{Packet, Ssrc};
 use crate::wire::rtx;
 
 const TIMING: Timing = Timing::Scaled { bitrate: 64_000, minimum: USUAL_INTERVAL };
+const FEEDBACK_AFTER_SPEECH: Duration = Duration::from_secs(5);
 const MAX_SPEAKERS: usize = 32;
 /// A member who has sent no name for this long is listed by their address.
 const NAME_TIME_OUT: Duration = Duration::from_secs(7);
@@ -210,16 +211,20 @@ impl Group {
         Some(())
     }
 
-    /// The more speakers there are, the less often each gets feedback, so that its total stays the same.
+    /// Only those who talk get feedback, and the larger the group the less often. That keeps it a small share of the traffic.
     fn send_feedback(&mut self, now: Time) {
         let Some(route) =
             self.sender.route.beside().filter(|_| self.session.capabilities.gives_feedback)
         else {
             return;
         };
-        let interval = FEEDBACK_INTERVAL * self.speakers.talkers.len().div_ceil(2) as u32;
+        let is_talking = |talker: &Talker| talker.silent_for(now) < FEEDBACK_AFTER_SPEECH;
+        let talking = self.speakers.talkers.iter().filter(|talker| is_talking(talker)).count();
+        let interval = FEEDBACK_INTERVAL
+            * (talking.div_ceil(2).max(1) * self.session.sources.len().div_ceil(8)) as u32;
         for talker in &mut self.speakers.talkers {
             if let Some(member) = self.session.sources.get_mut(talker.ssrc) {
+                let interval = if is_talking(talker) { interval } else { Duration::MAX };
                 send_feedback(
                     now,
                     &self.session.identity,

@@ -262,3 +262,29 @@ fn the_printed_fingerprint_is_that_of_the_certificate() {
     let fingerprint = folder.run("openssl x509 -in seen.pem -noout -fingerprint -sha256");
     server.says(&format!("fingerprint {}", fingerprint.split_once('=').unwrap().1), 1);
 }
+
+#[test]
+#[ignore = "needs root, for network namespaces"]
+fn a_page_gets_copies_on_a_lossy_link_and_longer_packets_on_a_narrow_one() {
+    let Lab { hosts: [near, far], .. } = &Lab::new();
+    let folder = folder_with_microphone();
+    folder.write_wav("noise.wav", 16_000, &noise(16_000 * 200, 1));
+    let server = folder.ready(&near.runs("conf serve --web 0.0.0.0:8443 --input noise.wav"));
+    let browser = Browser::start(far, &folder);
+    let page = browser.open(&link_of(&server), false);
+    page.enter("#name", "ana");
+    wait_until("the mix comes", || page.growth("packetsReceived") > 90);
+    assert_eq!(page.growth("fecPacketsReceived"), 0);
+
+    let rules = "table ip loss { chain in { type filter hook input priority 0; udp sport 8443 numgen random mod 100 < 15 drop; }; }";
+    fs::write(folder.path("rules"), rules).unwrap();
+    folder.run(&far.runs("nft -f rules"));
+    // Chromium counts each redundant block, and once more the FEC inside a plain packet.
+    wait_until("each packet has two copies", || page.growth("fecPacketsReceived") > 130);
+    folder.run(&far.runs("nft delete table ip loss"));
+
+    folder.run(&near.runs("tc qdisc add dev lab root tbf rate 64kbit burst 1600 latency 300ms"));
+    wait_until("the packets are longer, and none is lost", || {
+        (45..60).contains(&page.growth("packetsReceived")) && page.growth("packetsLost") == 0
+    });
+}

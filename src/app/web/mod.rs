@@ -5,6 +5,7 @@
 mod access;
 mod connection;
 mod crypto;
+mod feedback;
 mod flow;
 mod http;
 mod site;

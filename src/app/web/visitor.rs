@@ -20,7 +20,7 @@ use crate::endpoint::room::{
 use crate::endpoint::{Event, Notice, Outbox};
 use crate::session::{Identity, ReceptionStats};
 use crate::wire::payload::Format;
-use crate::wire::rtp::{Packet, Ssrc};
+use crate::wire::rtp::Ssrc;
 
 const STATUS_INTERVAL: Duration = Duration::from_millis(200);
 /// With this many picture pieces queued for a slow page, further ones are dropped, and the room
@@ -156,10 +156,8 @@ impl Visitor {
                 self.tell(&json!({ "type": "welcome", "ssrc": ssrc.0, "limits": limits }));
             }
             Some(Arrival::Audio) => {
-                if let (Some(peer_connection), Ok(mix)) =
-                    (&mut self.peer_connection, Packet::parse(datagram))
-                {
-                    peer_connection.play(now, &mix);
+                if let Some(peer_connection) = &mut self.peer_connection {
+                    peer_connection.play(now, datagram);
                 }
             }
             Some(Arrival::Other) | None => {}

@@ -9,15 +9,19 @@ use str0m::config::{CryptoProvider, DtlsCert};
 use str0m::format::Codec;
 use str0m::media::{Mid, Pt};
 use str0m::net::{Protocol, Receive};
-use str0m::rtp::{RtpPacket, RtpWrite};
+use str0m::rtp::rtcp::Rtcp;
+use str0m::rtp::{RawPacket, RtpPacket, RtpWrite};
 use str0m::{Candidate, Event, Input, Output, Rtc};
 
+use super::feedback::FeedbackTranslator;
 use crate::base::route::Route;
 use crate::base::time::Time;
 use crate::endpoint::Outbox;
 use crate::io::clock::Clock;
+use crate::media::codec::pad_opus;
 use crate::wire::payload::Format;
-use crate::wire::rtp::{Header, Packet, Sequence, Ssrc, Timestamp};
+use crate::wire::red;
+use crate::wire::rtp::{HEADER_SIZE, Header, Packet, Sequence, Ssrc, Timestamp};
 
 /// What all visitors' connections have in common.
 pub(super) struct WebRtcConfig {
@@ -53,7 +57,8 @@ impl WebRtcConfig {
             .set_ice_lite(true)
             .set_rtp_mode(true)
             .clear_codecs()
-            .enable_opus(true, false)
+            .enable_opus(true, true)
+            .enable_raw_packets(true)
             .build(self.clock.instant(now));
         for candidate in
             addresses.iter().filter_map(|&address| Candidate::host(address, Protocol::Udp).ok())
@@ -62,9 +67,25 @@ impl WebRtcConfig {
         }
         let answer = rtc.sdp_api().accept_offer(offer).map_err(|why| why.to_string())?;
         let opus = rtc.codec_config().find(|params| params.spec().codec == Codec::Opus);
-        let payload_type = opus.ok_or("the offer has no Opus")?.pt();
-        let peer_connection =
-            PeerConnection { rtc, clock: self.clock, payload_type, mid: None, sent: 0, due: now };
+        let opus = opus.ok_or("the offer has no Opus")?;
+        let payload_type = opus.pt();
+        // Redundant blocks name their own payload type, so the browser's must be the room's.
+        let is_agreed = |_: &Pt| {
+            *payload_type == Format::OPUS.payload_type.0
+                && answer.to_sdp_string().contains(" red/48000")
+        };
+        let redundant_type = opus.red().filter(is_agreed);
+        let peer_connection = PeerConnection {
+            rtc,
+            clock: self.clock,
+            payload_type,
+            redundant_type,
+            mid: None,
+            sent: 0,
+            mix: Default::default(),
+            feedback: FeedbackTranslator::new(self.clock.instant(now), redundant_type.is_some()),
+            due: now,
+        };
         Ok((peer_connection, answer.to_sdp_string()))
     }
 }
@@ -73,8 +94,12 @@ pub(super) struct PeerConnection {
     rtc: Rtc,
     clock: Clock,
     payload_type: Pt,
+    redundant_type: Option<Pt>,
     mid: Option<Mid>,
     sent: u64,
+    /// The SSRC of the mix, and how far its sequence numbers are ahead of ours.
+    mix: (Ssrc, u16),
+    feedback: FeedbackTranslator,
     pub due: Time,
 }
 
@@ -102,17 +127,27 @@ impl PeerConnection {
     }
 
     /// Passes on a packet of the mix.
-    pub fn play(&mut self, now: Time, mix: &Packet<'_>) {
+    pub fn play(&mut self, now: Time, datagram: &[u8]) {
+        let Ok(mix) = Packet::parse(datagram) else { return };
         let Some(mid) = self.mid.filter(|_| self.rtc.is_connected()) else { return };
         if let Some(stream) = self.rtc.direct_api().stream_tx_by_mid(mid, None) {
+            let is_redundant = mix.header.payload_type == red::PAYLOAD_TYPE;
+            let payload_type =
+                self.redundant_type.filter(|_| is_redundant).unwrap_or(self.payload_type);
+            // The room pads its packets to probe the link. str0m cannot send RTP's padding, so Opus's own takes its place.
+            let mut payload = mix.payload.to_vec();
+            if !is_redundant {
+                pad_opus(&mut payload, datagram.len() - HEADER_SIZE - 4 * mix.sources().count());
+            }
+            self.mix = (mix.header.ssrc, mix.header.sequence.0.wrapping_sub(self.sent as u16));
             let timestamp = mix.header.timestamp.0;
             let sampled = self.clock.instant(now);
             stream.write_rtp(RtpWrite::new(
-                self.payload_type,
+                payload_type,
                 self.sent.into(),
                 timestamp,
                 sampled,
-                mix.payload,
+                payload,
             ));
             self.sent += 1;
             self.due = now;
@@ -141,10 +176,28 @@ impl PeerConnection {
                 }
                 Ok(Output::Event(Event::MediaAdded(media))) => self.mid = Some(media.mid),
                 Ok(Output::Event(Event::RtpPacket(packet)))
-                    if packet.header.payload_type == self.payload_type =>
+                    if packet.header.payload_type == self.payload_type
+                        || Some(packet.header.payload_type) == self.redundant_type =>
                 {
-                    to_room.send(member.1, |out| write_as(member.0, &packet, out));
+                    let is_redundant = packet.header.payload_type != self.payload_type;
+                    to_room.send(member.1, |out| write_as(member.0, &packet, is_redundant, out));
                 }
+                Ok(Output::Event(Event::RawPacket(packet))) => match *packet {
+                    RawPacket::RtpTx(header, _) => {
+                        let in_mix = Sequence(header.sequence_number.wrapping_add(self.mix.1));
+                        header
+                            .ext_vals
+                            .transport_cc
+                            .into_iter()
+                            .for_each(|number| self.feedback.note_sent(number, in_mix));
+                    }
+                    RawPacket::RtcpRx(Rtcp::Twcc(feedback)) => {
+                        to_room.send(member.1, |out| {
+                            self.feedback.translate(now, feedback, member.0, self.mix.0, out)
+                        });
+                    }
+                    _ => {}
+                },
                 Ok(Output::Event(_)) => {}
                 Err(_) => return self.rtc.disconnect(),
             }
@@ -153,10 +206,10 @@ impl PeerConnection {
     }
 }
 
-fn write_as(ssrc: Ssrc, packet: &RtpPacket, out: &mut Vec<u8>) {
+fn write_as(ssrc: Ssrc, packet: &RtpPacket, is_redundant: bool, out: &mut Vec<u8>) {
     let header = Header {
         marker: packet.header.marker,
-        payload_type: Format::OPUS.payload_type,
+        payload_type: if is_redundant { red::PAYLOAD_TYPE } else { Format::OPUS.payload_type },
         sequence: Sequence(packet.header.sequence_number),
         timestamp: Timestamp(packet.header.timestamp),
         ssrc,

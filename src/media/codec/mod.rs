@@ -11,6 +11,8 @@ mod tests;
 use audio_codec::g722::{G722Decoder, G722Encoder};
 use audio_codec::{Decoder as _, Encoder as _};
 pub(crate) use noise::{ComfortNoise, noise_level};
+#[cfg(feature = "web")]
+pub(crate) use opus::pad_opus;
 pub(crate) use opus::{BITRATES, Quality};
 pub(crate) use pcm::{from_a_law, from_mu_law, from_offset_byte};
 

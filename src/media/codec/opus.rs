@@ -26,6 +26,8 @@ pub(crate) struct Quality {
     pub dtx: bool,
     /// Whether to code only up to 8 kHz. At a low bitrate, the bits are better spent there.
     pub wideband: bool,
+    /// Whether the sound has been through a voice encoder before, and so needs no second high-pass filter.
+    pub is_mix: bool,
     /// The encoder's complexity, from 0 to 10.
     pub effort: u8,
 }
@@ -38,6 +40,7 @@ impl Default for Quality {
             steady: false,
             dtx: false,
             wideband: false,
+            is_mix: false,
             effort: 9,
         }
     }
@@ -46,7 +49,18 @@ impl Default for Quality {
 impl Quality {
     /// Lowers the complexity, at little audible cost, because a mixer runs several encoders.
     pub fn for_mixer(self) -> Self {
-        Self { effort: 5, ..self }
+        Self { effort: 5, is_mix: true, ..self }
+    }
+}
+
+/// Makes a packet `size` bytes long without changing its sound (RFC 6716 §3.2.5).
+#[cfg(feature = "web")]
+pub(crate) fn pad_opus(payload: &mut Vec<u8>, size: usize) {
+    let Some((&toc, frame)) = payload.split_first() else { return };
+    // Only a packet of one frame is padded. It needs a byte for its frame count, and one for the padding's length.
+    if let Some(padding @ ..255) = size.checked_sub(payload.len() + 2).filter(|_| toc & 3 == 0) {
+        *payload = [&[toc | 3, 0x41, padding as u8], frame].concat();
+        payload.resize(size, 0);
     }
 }
 
@@ -54,8 +68,11 @@ pub(super) struct Encoder(opusic_c::Encoder);
 
 impl Encoder {
     pub fn new(quality: Quality) -> Self {
-        let encoder =
-            opusic_c::Encoder::new(Channels::Mono, SampleRate::Hz48000, Application::Voip);
+        let encoder = opusic_c::Encoder::new(
+            Channels::Mono,
+            SampleRate::Hz48000,
+            if quality.is_mix { Application::Audio } else { Application::Voip },
+        );
         let mut encoder = Self(encoder.expect(ALLOCATES));
         encoder.tune(quality);
         encoder
@@ -63,7 +80,7 @@ impl Encoder {
 
     pub fn tune(
         &mut self,
-        Quality { bitrate, expected_loss, steady, dtx, wideband, effort }: Quality,
+        Quality { bitrate, expected_loss, steady, dtx, wideband, effort, .. }: Quality,
     ) {
         let fec = if expected_loss > 0 { InbandFec::Mode1 } else { InbandFec::Off };
         let tuned = (self.0.set_bitrate(Bitrate::Value(bitrate)))

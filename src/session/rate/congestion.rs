@@ -19,15 +19,21 @@ const WIDENED: f32 = 1.08;
 /// Near the capacity, the rate rises by this many bits a second each second. Adding the same for
 /// everybody makes the shares of two calls converge.
 const CREEP: f32 = 1000.0;
-/// Elsewhere it rises by this share each second.
-const GROWTH: f32 = 0.4;
+/// Past the capacity, it rises by a share that doubles each second, from the first of these to the second.
+const GROWTH: [f32; 2] = [0.08, 0.5];
+/// In seconds. A shorter queue may be a single packet of other traffic, so it must be seen twice.
+const CERTAIN_QUEUE: f64 = 0.045;
 /// After a round trip, a change needs this much longer to show.
 const SETTLING_TIME: Duration = Duration::from_millis(400);
 /// In seconds. Calls that all back off keep their common queue shorter than this.
-const FOREIGN_QUEUE: f64 = 0.06;
+const FOREIGN_QUEUE: f64 = 0.12;
+/// In seconds. A longer queue is drained with the whole stream, and not just with its padding.
+const LONG_QUEUE: f64 = 0.06;
 const COMPETING_TIME: Duration = Duration::from_secs(10);
 /// Beside somebody else's queue, a stream keeps this share of its ceiling, which is 60% of its clean rate.
 const COMPETING_FLOOR: f32 = 0.3;
+/// In seconds. One report raises the rate for no longer than this, so rare reports raise it slowly.
+const MAX_STEP: f32 = 0.4;
 /// Without a queue for this long, the congestion is over.
 const CALM: Duration = Duration::from_millis(1200);
 
@@ -40,17 +46,21 @@ pub(super) struct CongestionController {
     /// How often the rate has been lowered for the current queue, and what it was before that.
     backoffs: u32,
     before: Option<f32>,
+    /// Until then, the queue is known to be somebody else's. A short one is only subtracted.
     competing_until: Time,
+    foreign_queue: Option<f64>,
+    growth: f32,
     settled: Time,
     updated: Time,
     last_queued: Time,
     last_queue: f64,
+    was_queueing: bool,
 }
 
 impl CongestionController {
     /// The rate that a stream can keep to without changing. While a long queue drains, that is lower.
     pub fn sustainable(&self) -> Option<f32> {
-        let cruise = self.capacity.filter(|_| self.last_queue < FOREIGN_QUEUE);
+        let cruise = self.capacity.filter(|_| self.last_queue < LONG_QUEUE);
         cruise.map(|capacity| CRUISE * capacity).or(self.rate)
     }
 
@@ -63,18 +73,24 @@ impl CongestionController {
         round_trip: Duration,
         ceiling: f32,
     ) {
-        let elapsed = (now - std::mem::replace(&mut self.updated, now)).as_secs_f32().min(1.0);
+        let elapsed = (now - std::mem::replace(&mut self.updated, now)).as_secs_f32().min(MAX_STEP);
         let is_draining = seen.queue + 0.002 < std::mem::replace(&mut self.last_queue, seen.queue);
-        let is_queueing = seen.queue > seen.threshold;
-        if is_queueing {
+        self.foreign_queue.take_if(|_| now >= self.competing_until);
+        let excess = seen.queue - self.foreign_queue.unwrap_or(0.0);
+        let is_queueing = excess > seen.threshold;
+        let is_confirmed = std::mem::replace(&mut self.was_queueing, is_queueing)
+            || (seen.is_growing && excess > CERTAIN_QUEUE);
+        if seen.queue > seen.threshold {
             self.last_queued = now;
         } else if now - self.last_queued > CALM {
-            self.backoffs = 0;
             self.competing_until = now;
+        }
+        if now > self.settled + CALM {
+            self.backoffs = 0;
         }
         let floor = COMPETING_FLOOR * ceiling;
         let may_lower = now >= self.settled;
-        if now < self.competing_until {
+        if now < self.competing_until && self.foreign_queue.is_none() {
             match advice {
                 Advice::Lower if may_lower => {
                     self.lower(now, floor.max(0.9 * seen.received.min(seen.sent)), round_trip)
@@ -82,26 +98,49 @@ impl CongestionController {
                 Advice::Raise => self.raise(elapsed, seen.sent, ceiling),
                 Advice::Lower | Advice::Hold => {}
             }
-        } else if is_queueing && !is_draining && may_lower {
-            self.back_off(now, seen, round_trip, floor);
-        } else if seen.queue < seen.threshold / 2.0 || (!is_queueing && self.backoffs == 0) {
+        } else if is_queueing && is_confirmed && !is_draining && may_lower {
+            self.back_off(now, seen, advice, round_trip, floor);
+        } else if !is_queueing {
             self.raise(elapsed, seen.sent, ceiling);
         }
     }
 
     /// Sends less than gets through for a moment, to see whether the base delay hides a full queue.
     pub fn drain(&mut self, now: Time, seen: Observation, round_trip: Duration) {
+        self.capacity = None;
+        self.backoffs = 0;
         self.lower(now, 0.7 * seen.received, round_trip + SETTLING_TIME);
     }
 
-    fn back_off(&mut self, now: Time, seen: Observation, round_trip: Duration, floor: f32) {
+    /// Whether a queue has outlasted the first back-off.
+    pub fn has_standing_queue(&self) -> bool {
+        self.backoffs > 1
+    }
+
+    fn back_off(
+        &mut self,
+        now: Time,
+        seen: Observation,
+        advice: Advice,
+        round_trip: Duration,
+        floor: f32,
+    ) {
         if self.backoffs == 0 {
             self.before = self.rate;
         }
-        let enough = if seen.queue > FOREIGN_QUEUE && !seen.is_growing { 2 } else { 4 };
+        let enough = match (seen.is_growing, seen.queue > FOREIGN_QUEUE) {
+            (false, true) => 2,
+            (false, false) => 3,
+            (true, _) => 4,
+        };
         if self.backoffs >= enough {
-            self.rate = self.before.map(|rate| rate.max(floor));
-            self.capacity = None;
+            // A download fills a queue until packets are lost.
+            self.foreign_queue =
+                Some(seen.queue).filter(|&queue| queue <= FOREIGN_QUEUE && advice == Advice::Raise);
+            self.rate = self
+                .before
+                .map(|rate| if self.foreign_queue.is_some() { rate } else { rate.max(floor) });
+            self.capacity = self.rate.filter(|_| self.foreign_queue.is_some());
             self.backoffs = 0;
             self.competing_until = now + COMPETING_TIME;
             return;
@@ -116,6 +155,7 @@ impl CongestionController {
 
     fn lower(&mut self, now: Time, rate: f32, round_trip: Duration) {
         self.rate = Some(rate.max(MIN_RATE));
+        self.growth = 0.0;
         self.settled = now + round_trip + SETTLING_TIME;
     }
 
@@ -126,7 +166,10 @@ impl CongestionController {
             Some(capacity) => rate.max(CRUISE * capacity) + elapsed * CREEP.max(0.025 * capacity),
             // A rate that is not used, as in a pause, has not been shown to fit.
             None if sent < 0.6 * rate => rate + elapsed * 2.0 * CREEP,
-            None => rate * (1.0 + GROWTH * elapsed),
+            None => {
+                self.growth = (self.growth * elapsed.exp2()).clamp(GROWTH[0], GROWTH[1]);
+                rate * (1.0 + self.growth * elapsed)
+            }
         };
         self.rate = Some(raised).filter(|&rate| rate < ceiling || self.capacity.is_some());
     }

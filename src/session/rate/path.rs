@@ -38,8 +38,9 @@ pub(crate) struct Path {
     last_feedback: Option<Time>,
     /// The index of the last packet that feedback has told of.
     last_index: Option<u64>,
-    /// Whether the base delay is known to be free of our own queue.
-    knows_base: bool,
+    saw_first_packets: bool,
+    /// Whether the queue has been emptied once, to find the true base delay.
+    has_drained: bool,
     /// From receiver reports, newest first.
     round_trips: VecDeque<Duration>,
     last_report: Option<Totals>,
@@ -63,6 +64,7 @@ impl Path {
         stream: Stream<'_>,
         round_trip: Duration,
     ) {
+        self.estimator.capacity = self.controller.capacity;
         let mut packets = 0u32;
         let mut lost = 0u32;
         for Arrival { sequence, time } in arrivals {
@@ -72,7 +74,7 @@ impl Path {
                 continue;
             };
             self.last_index = Some(sent.index);
-            self.knows_base |= time.is_some() && sent.index < FIRST_PACKETS;
+            self.saw_first_packets |= time.is_some() && sent.index < FIRST_PACKETS;
             packets += 1;
             lost += u32::from(time.is_none());
             match self.estimator.add(sent, time) {
@@ -84,7 +86,7 @@ impl Path {
             return;
         }
         self.last_feedback = Some(now);
-        if let Some(seen) = self.estimator.observe(self.controller.capacity, self.loss.share()) {
+        if let Some(seen) = self.estimator.observe(self.loss.share()) {
             self.update(now, seen, lost as f32 / packets as f32, stream, round_trip);
         }
     }
@@ -115,11 +117,10 @@ impl Path {
         let packets = (totals.packets - before.packets) as u32;
         let elapsed = (now - before.time).as_secs_f32();
         let sent = 8.0 * (totals.bytes - before.bytes) as f32 / elapsed;
-        // A stall makes one long round trip, and a queue makes two.
-        let [recent, floor] = [2, ROUND_TRIPS]
+        let [recent, floor] = [1, ROUND_TRIPS]
             .map(|count| self.round_trips.iter().take(count).min().copied().unwrap_or_default());
         // On a link that is only just wide enough, a report waits behind one packet.
-        let threshold = 0.015 + f64::from(elapsed / packets as f32) + 4.0 * jitter.as_secs_f64();
+        let threshold = 0.005 + f64::from(elapsed / packets as f32) + 4.0 * jitter.as_secs_f64();
         let seen = Observation {
             queue: (recent - floor).as_secs_f64(),
             threshold,
@@ -147,10 +148,12 @@ impl Path {
         let advice = stream.thresholds.advice([smoothed].into_iter());
         self.controller.update(now, seen, advice, round_trip, stream.ceiling);
         let is_slow = self.round_trips.front().is_some_and(|&last| last > SUSPECT_ROUND_TRIP);
-        if !self.knows_base && is_slow && self.loss.share() > stream.thresholds.upper {
-            self.knows_base = true;
+        let loses_much = self.loss.share() > stream.thresholds.upper;
+        let may_be_full = (!self.saw_first_packets && is_slow && loses_much)
+            || (advice == Advice::Lower && self.controller.has_standing_queue());
+        if may_be_full && !std::mem::replace(&mut self.has_drained, true) {
             self.loss = LossModel::default();
-            let received = seen.received.min(seen.sent * (1.0 - loss));
+            let received = seen.received.min(seen.sent * (1.0 - loss.max(smoothed)));
             self.controller.drain(now, Observation { received, ..seen }, round_trip);
         }
     }

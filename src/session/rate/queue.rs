@@ -39,10 +39,14 @@ struct Sample {
     bits: f64,
     /// The bits that were sent up to this packet, those of lost ones too.
     total_sent: f64,
+    /// Whether the link was known to be narrow then.
+    is_limited: bool,
 }
 
 #[derive(Default)]
 pub(super) struct QueueEstimator {
+    /// The bottleneck's rate in bits a second, if that is known.
+    pub capacity: Option<f32>,
     /// Newest first.
     samples: VecDeque<Sample>,
     /// For each period, when it began and its fastest packet. Newest first.
@@ -65,7 +69,13 @@ impl QueueEstimator {
             .map_or(0.0, |(last, seconds)| seconds + Arrival::seconds_between(arrival, last));
         self.clock = Some((arrival, arrived));
         let sent = (sent.time - Time::ZERO).as_secs_f64();
-        let sample = Sample { sent, delay: arrived - sent, bits, total_sent: self.total_sent };
+        let sample = Sample {
+            sent,
+            delay: arrived - sent,
+            bits,
+            total_sent: self.total_sent,
+            is_limited: self.capacity.is_some(),
+        };
         if let [Some(last), Some(before)] = [self.samples.front(), self.samples.get(1)] {
             // A queue that grows steadily is no jitter, so this takes the change of the change.
             let change = (sample.delay - 2.0 * last.delay + before.delay).abs() / 2.0;
@@ -81,11 +91,11 @@ impl QueueEstimator {
                 self.bases.push_front((sent, sample));
             }
         }
-        Some(self.queue(None) > 2.0 * self.threshold())
+        Some(self.queue() > 2.0 * self.threshold())
     }
 
-    /// `capacity` is the bottleneck's rate, if that is known. `loss` is the share that is lost at random.
-    pub fn observe(&self, capacity: Option<f32>, loss: f32) -> Option<Observation> {
+    /// `loss` is the share that is lost at random.
+    pub fn observe(&self, loss: f32) -> Option<Observation> {
         let newest = self.samples.front()?;
         let recent =
             self.samples.iter().take_while(|sample| newest.sent - sample.sent <= RATE_WINDOW);
@@ -96,7 +106,7 @@ impl QueueEstimator {
         let received: f64 = self.samples.iter().take(count - 1).map(|sample| sample.bits).sum();
         let sent = newest.total_sent - oldest.total_sent;
         (sending > 0.0).then(|| Observation {
-            queue: self.queue(capacity),
+            queue: self.queue(),
             threshold: self.threshold(),
             is_growing: receiving > 1.1 * sending,
             sent: (sent / sending) as f32,
@@ -111,9 +121,13 @@ impl QueueEstimator {
 
     /// Jitter delays some packets and a queue delays all, so this takes the fastest of the last few.
     /// A packet's own time on a narrow link is no queue.
-    fn queue(&self, capacity: Option<f32>) -> f64 {
+    fn queue(&self) -> f64 {
         let delay = |sample: &Sample| {
-            sample.delay - capacity.map_or(0.0, |capacity| sample.bits / f64::from(capacity))
+            sample.delay
+                - self
+                    .capacity
+                    .filter(|_| sample.is_limited)
+                    .map_or(0.0, |capacity| sample.bits / f64::from(capacity))
         };
         let count = (2.0 + 1e3 * self.jitter).min(20.0) as usize;
         let recent = self.samples.iter().take(count).map(delay).fold(f64::MAX, f64::min);

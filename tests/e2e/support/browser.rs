@@ -10,10 +10,14 @@ use serde_json::{Value, json};
 
 use super::{Folder, Host, PATIENCE, Process, wait_for};
 
-/// Chromium would take a steady tone for noise, and remove it.
+/// Chromium would take a steady tone for noise, and remove it. The script also keeps the page's
+/// connection, for its statistics.
 const RAW_MICROPHONE: &str = "{
     const devices = navigator.mediaDevices, open = devices?.getUserMedia.bind(devices);
     const raw = { echoCancellation: false, noiseSuppression: false, autoGainControl: false };
+    window.RTCPeerConnection = class extends RTCPeerConnection {
+        constructor() { super(); window.peer = this; }
+    };
     if (devices) devices.getUserMedia = ({ audio }) => open({ audio: { ...audio, ...raw } });
 }";
 
@@ -164,6 +168,19 @@ impl Page<'_> {
             }})()"
         );
         self.evaluate(&script).as_f64().unwrap_or(0.0)
+    }
+
+    /// How much a counter of the sound that it receives grows in two seconds.
+    pub fn growth(&self, counter: &str) -> u64 {
+        let script = format!(
+            "(async () => {{
+                const read = async () => [...(await peer.getStats()).values()].find(each => each.type == 'inbound-rtp').{counter};
+                const before = await read();
+                await new Promise(done => setTimeout(done, 2000));
+                return await read() - before;
+            }})()"
+        );
+        self.evaluate(&script).as_u64().unwrap_or(0)
     }
 
     pub fn press(&self, key: &str, code: u8) {

@@ -3,8 +3,8 @@
 use super::*;
 use crate::endpoint::Event;
 use crate::endpoint::call::Call;
-use crate::wire::rtcp::{self, ReportBlock};
-use crate::wire::rtp::is_rtcp;
+use crate::io::impair::{Impairment, Link};
+use crate::wire::rtcp;
 
 fn member(world: &mut World, n: usize, ssrc: u32, format: Format) -> usize {
     world.run(0.0073);
@@ -78,11 +78,18 @@ fn reports_keep_to_their_share_as_the_group_grows() {
     let mut world = World::default();
     (0..24).for_each(|n| _ = member(&mut world, n, 100 + n as u32, Format::PCMA));
     world.run(30.0);
-    let mut bytes = 0;
+    let [mut bytes, mut feedback, mut media] = [0; 3];
     for _ in 0..60 {
-        let reports = traffic(&mut world).into_iter().filter(|datagram| is_rtcp(&datagram.bytes));
-        bytes += reports.map(|report| report.bytes.len() + 28).sum::<usize>();
+        for datagram in traffic(&mut world) {
+            let sum = match rtcp::Compound::parse(&datagram.bytes) {
+                Ok(compound) if compound.is_feedback() => &mut feedback,
+                Ok(_) => &mut bytes,
+                Err(_) => &mut media,
+            };
+            *sum += datagram.bytes.len() + 28;
+        }
     }
+    assert!((1..media / 10).contains(&feedback), "{feedback} bytes beside {media}");
     assert!((250..500).contains(&(bytes / 60)), "{} bytes a second", bytes / 60);
 }
 
@@ -124,29 +131,42 @@ fn an_unknown_payload_type_is_reported_once_and_junk_makes_no_member() {
 #[test]
 fn a_congested_member_who_leaves_no_longer_holds_the_rate_down() {
     let mut world = World::default();
-    let nodes = [0, 1].map(|n| member(&mut world, n, 100 + n as u32, Format::OPUS));
-    let bytes_sent = |world: &mut World| {
-        let own = traffic(world).into_iter().filter(|datagram| datagram.from == address(0));
-        own.map(|datagram| datagram.bytes.len()).sum::<usize>()
+    let nodes = [0, 1].map(|n| member(&mut world, n, 100 + 8 * n as u32, Format::OPUS));
+    world[nodes[1]].tone.1 = 0.0;
+    let packets_sent = |world: &mut World| {
+        traffic(world).iter().filter(|datagram| datagram.from == address(0)).count()
     };
+    world.run(8.0);
+    let congested = member(&mut world, 6, 7, Format::OPUS);
+    world[congested].tone.1 = 0.0;
+    world.run(3.0);
+    world[congested].downlink =
+        Some(Link::new(Impairment { rate: Some(32_000), ..Impairment::default() }));
+    let log = Vec::from_iter((0..20).map(|_| {
+        (packets_sent(&mut world), world[congested].downlink.as_ref().unwrap().queue(world.now))
+    }));
+    assert!(log[19].0 < 30, "{log:?}");
+    let now = world.now;
+    world[congested].endpoint.hang_up(now);
     world.run(2.0);
-    let at_first = bytes_sent(&mut world);
+    assert_eq!(packets_sent(&mut world), 50, "{log:?}");
+}
 
-    for report in 0..10 {
-        let fraction_lost = if report == 0 { 150 } else { 25 };
-        let block = ReportBlock { ssrc: Ssrc(100), fraction_lost, ..ReportBlock::default() };
-        let mut bytes = Vec::new();
-        rtcp::write_report(&mut bytes, Ssrc(7), None, &[block]);
-        if report == 9 {
-            let lowered = bytes_sent(&mut world);
-            assert!(lowered < at_first * 3 / 4, "{lowered} of {at_first}");
-            rtcp::write_bye(&mut bytes, Ssrc(7));
-        }
-        let to = Route::media(world[nodes[0]].groups[1]);
-        world.inject(&Datagram { from: address(9), to, bytes });
-        world.run(3.0);
-    }
-    world.run(150.0);
-    let at_last = bytes_sent(&mut world);
-    assert!(at_last > at_first * 9 / 10, "{at_last} of {at_first}");
+#[test]
+fn a_group_repairs_for_its_worst_member_until_one_comes_who_cannot_take_that() {
+    let mut world = World::default();
+    let nodes = [0, 1, 2].map(|n| member(&mut world, n, 100 + 8 * n as u32, Format::PCMA));
+    let far = Impairment { loss: 0.15, delay: Duration::from_millis(80), ..Impairment::default() };
+    world[nodes[2]].downlink = Some(Link::new(far));
+    let largest = |world: &mut World| {
+        let own = traffic(world).into_iter().filter(|datagram| datagram.from == address(0));
+        own.map(|datagram| datagram.bytes.len()).max().unwrap()
+    };
+    world.run(20.0);
+    assert!(largest(&mut world) > 320);
+    expect_exactly_the_others(&world, &nodes);
+    let plain = world.add(address(3), Call::new(config("", GROUP, Format::PCMU), world.now));
+    world[plain].blocked = vec![Port::Control];
+    world.run(0.2);
+    assert_eq!(largest(&mut world), 180);
 }

@@ -24,15 +24,21 @@ fn a_listener_on_a_narrow_link_gets_a_stream_that_fits_and_lowers_nobody_elses()
     let (mut room, [_, good, poor]) = room_with(narrow);
     let lost = |room: &Room| room.world[poor].downlink.as_ref().unwrap().dropped;
     let before = lost(&room);
-    for _ in 0..8 {
+    let mut log = Vec::new();
+    for _ in 0..20 {
         let sent = traffic(&mut room.world);
-        assert!(rtp_to(&sent, address(1)).len() == 50 && rtp_to(&sent, address(2)).len() < 30);
-        assert!(
-            room.world[poor].downlink.as_ref().unwrap().queue(room.world.now)
-                < Duration::from_millis(120)
-        );
-        assert_eq!([good, poor].map(|node| tones_at(&room.world, node)), [[0], [0]]);
+        let queue = room.world[poor].downlink.as_ref().unwrap().queue(room.world.now).as_millis();
+        let packets = rtp_to(&sent, address(2));
+        log.push((
+            packets.len(),
+            packets.iter().map(|packet| packet.payload.len()).sum::<usize>() / 125,
+            queue,
+        ));
+        assert_eq!(rtp_to(&sent, address(1)).len(), 50);
+        let heard = [good, poor].map(|node| room.world[node].hears(TONES[0]));
+        assert!(heard.iter().all(|&level| level > LEVEL / 3.0), "{heard:?} after {log:?}");
     }
+    assert!(log.iter().all(|&(packets, _, queue)| packets == 25 && queue < 120), "{log:?}");
     assert_eq!(lost(&room), before);
     room.world[poor].downlink.as_mut().unwrap().impairment.rate = None;
     room.world.run(10.0);
