@@ -29,6 +29,7 @@ const SETTLING_TIME: Duration = Duration::from_millis(400);
 const FOREIGN_QUEUE: f64 = 0.12;
 /// In seconds. A longer queue is drained with the whole stream, and not just with its padding.
 const LONG_QUEUE: f64 = 0.06;
+const OVERFLOW_MEMORY: Duration = Duration::from_secs(2);
 const COMPETING_TIME: Duration = Duration::from_secs(10);
 /// Beside somebody else's queue, a stream keeps this share of its ceiling, which is 60% of its clean rate.
 const COMPETING_FLOOR: f32 = 0.3;
@@ -49,6 +50,8 @@ pub(super) struct CongestionController {
     /// Until then, the queue is known to be somebody else's. A short one is only subtracted.
     competing_until: Time,
     foreign_queue: Option<f64>,
+    /// Until then, the queue counts as one that loses packets.
+    overflowing_until: Time,
     growth: f32,
     settled: Time,
     updated: Time,
@@ -85,8 +88,11 @@ impl CongestionController {
         } else if now - self.last_queued > CALM {
             self.competing_until = now;
         }
-        if now > self.settled + CALM {
+        if now > self.settled.max(self.overflowing_until) + CALM {
             self.backoffs = 0;
+        }
+        if advice != Advice::Raise {
+            self.overflowing_until = now + OVERFLOW_MEMORY;
         }
         let floor = COMPETING_FLOOR * ceiling;
         let may_lower = now >= self.settled;
@@ -99,7 +105,7 @@ impl CongestionController {
                 Advice::Lower | Advice::Hold => {}
             }
         } else if is_queueing && is_confirmed && !is_draining && may_lower {
-            self.back_off(now, seen, advice, round_trip, floor);
+            self.back_off(now, seen, round_trip, floor);
         } else if !is_queueing {
             self.raise(elapsed, seen.sent, ceiling);
         }
@@ -108,7 +114,7 @@ impl CongestionController {
     /// Sends less than gets through for a moment, to see whether the base delay hides a full queue.
     pub fn drain(&mut self, now: Time, seen: Observation, round_trip: Duration) {
         self.capacity = None;
-        self.backoffs = 0;
+        self.backoffs = self.backoffs.min(1);
         self.lower(now, 0.7 * seen.received, round_trip + SETTLING_TIME);
     }
 
@@ -117,14 +123,7 @@ impl CongestionController {
         self.backoffs > 1
     }
 
-    fn back_off(
-        &mut self,
-        now: Time,
-        seen: Observation,
-        advice: Advice,
-        round_trip: Duration,
-        floor: f32,
-    ) {
+    fn back_off(&mut self, now: Time, seen: Observation, round_trip: Duration, floor: f32) {
         if self.backoffs == 0 {
             self.before = self.rate;
         }
@@ -135,8 +134,8 @@ impl CongestionController {
         };
         if self.backoffs >= enough {
             // A download fills a queue until packets are lost.
-            self.foreign_queue =
-                Some(seen.queue).filter(|&queue| queue <= FOREIGN_QUEUE && advice == Advice::Raise);
+            self.foreign_queue = Some(seen.queue)
+                .filter(|&queue| queue <= FOREIGN_QUEUE && now >= self.overflowing_until);
             self.rate = self
                 .before
                 .map(|rate| if self.foreign_queue.is_some() { rate } else { rate.max(floor) });

@@ -17,6 +17,8 @@ const FEEDBACK_TIME_OUT: Duration = Duration::from_secs(3);
 const ROUND_TRIPS: usize = 30;
 /// A receiver that has seen one of so many first packets has seen the path without our queue.
 const FIRST_PACKETS: u64 = 12;
+/// For so many packets, the base delay may still hold a queue that the messages of a join filled.
+const NEW_STREAM: u64 = 400;
 /// A round trip this long may hide a full queue.
 const SUSPECT_ROUND_TRIP: Duration = Duration::from_millis(150);
 
@@ -148,9 +150,10 @@ impl Path {
         let advice = stream.thresholds.advice([smoothed].into_iter());
         self.controller.update(now, seen, advice, round_trip, stream.ceiling);
         let is_slow = self.round_trips.front().is_some_and(|&last| last > SUSPECT_ROUND_TRIP);
+        let is_new = stream.log.packets() < NEW_STREAM;
         let loses_much = self.loss.share() > stream.thresholds.upper;
         let may_be_full = (!self.saw_first_packets && is_slow && loses_much)
-            || (advice == Advice::Lower && self.controller.has_standing_queue());
+            || (is_new && advice == Advice::Lower && self.controller.has_standing_queue());
         if may_be_full && !std::mem::replace(&mut self.has_drained, true) {
             self.loss = LossModel::default();
             let received = seen.received.min(seen.sent * (1.0 - loss.max(smoothed)));

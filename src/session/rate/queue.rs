@@ -18,6 +18,8 @@ const MIN_RATE_PACKETS: usize = 5;
 const MAX_SAMPLES: usize = 64;
 /// A queue shorter than this, on top of half the jitter, is no sign of congestion.
 const THRESHOLD: f64 = 0.012;
+/// Beside other traffic the capacity is only our share, which overstates a packet's own time on the link.
+const MAX_OWN_TIME: f64 = 0.032;
 
 /// What a report has shown of the path.
 #[derive(Clone, Copy, Debug)]
@@ -127,7 +129,7 @@ impl QueueEstimator {
                 - self
                     .capacity
                     .filter(|_| sample.is_limited)
-                    .map_or(0.0, |capacity| sample.bits / f64::from(capacity))
+                    .map_or(0.0, |capacity| (sample.bits / f64::from(capacity)).min(MAX_OWN_TIME))
         };
         let count = (2.0 + 1e3 * self.jitter).min(20.0) as usize;
         let recent = self.samples.iter().take(count).map(delay).fold(f64::MAX, f64::min);
