@@ -307,8 +307,8 @@ pub(super) struct CallOptions {
     #[arg(long, value_name = "BITS", help_heading = "Formats", value_parser = values::bitrate)]
     pub bitrate: Option<u32>,
 
-    /// Adapt the Opus bitrate to the packet loss that the peer reports: on, off, or settings such
-    /// as lambda=0.4,upper=12%,lower=2%,pd=10%,pm=10% [default: on with -kauto]
+    /// Lower the Opus bitrate on a congested link, and repair packet loss: on, off, or settings
+    /// such as lambda=0.4,upper=12%,lower=2%,pd=10%,pm=10% [default: on with -kauto]
     #[arg(long, value_name = "HOW", help_heading = "Formats", value_parser = values::adaptation)]
     pub adapt: Option<values::Adaptation>,
 

@@ -145,7 +145,10 @@ impl CongestionController {
             return;
         }
         let is_standing = self.backoffs > 0 && !seen.is_growing;
-        let capacity = if is_standing { seen.sent } else { seen.received.min(seen.sent) };
+        // A short queue shows that nearly all fits, even if random loss has just taken several packets.
+        let least = if seen.queue < CERTAIN_QUEUE { 0.85 * seen.sent } else { 0.0 };
+        let capacity =
+            if is_standing { seen.sent } else { seen.received.max(least).min(seen.sent) };
         let share = if is_standing { 0.9 } else { (0.92 - 1.5 * seen.queue as f32).max(0.7) };
         self.capacity = Some(capacity.max(MIN_RATE));
         self.backoffs += 1;
