@@ -74,6 +74,11 @@ impl Encoder {
             if quality.is_mix { Application::Audio } else { Application::Voip },
         );
         let mut encoder = Self(encoder.expect(ALLOCATES));
+        if quality.is_mix {
+            // Left to itself, this application takes the music mode, which is poor at a low bitrate.
+            let chosen = encoder.0.set_signal(opusic_c::Signal::Voice);
+            debug_assert!(chosen.is_ok());
+        }
         encoder.tune(quality);
         encoder
     }

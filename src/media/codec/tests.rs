@@ -93,3 +93,16 @@ proptest::proptest! {
         }
     }
 }
+
+#[test]
+fn a_mix_at_a_low_bitrate_is_coded_as_speech() {
+    let quality = Quality { bitrate: 19_200, wideband: true, ..Quality::default().for_mixer() };
+    let mut encoder = Encoder::new(Format::OPUS, quality);
+    let mut random = fastrand::Rng::with_seed(1);
+    for _ in 0..50 {
+        let mut payload = Vec::new();
+        encoder.encode(&Vec::from_iter((0..960).map(|_| 0.2 * (random.f32() - 0.5))), &mut payload);
+        // RFC 6716 §3.1: configurations from 16 on are the music mode.
+        assert!(payload[0] >> 3 < 16, "{:#x}", payload[0]);
+    }
+}
