@@ -274,13 +274,14 @@ fn a_page_gets_copies_on_a_lossy_link_and_longer_packets_on_a_narrow_one() {
     let page = browser.open(&link_of(&server), false);
     page.enter("#name", "ana");
     wait_until("the mix comes", || page.growth("packetsReceived") > 90);
-    assert_eq!(page.growth("fecPacketsReceived"), 0);
+    wait_until("the packets are plain", || page.growth("bytesReceived") < 9000);
 
     let rules = "table ip loss { chain in { type filter hook input priority 0; udp sport 8443 numgen random mod 100 < 15 drop; }; }";
     fs::write(folder.path("rules"), rules).unwrap();
     folder.run(&far.runs("nft -f rules"));
-    // Chromium counts each redundant block, and once more the FEC inside a plain packet.
-    wait_until("each packet has two copies", || page.growth("fecPacketsReceived") > 130);
+    wait_until("the packets hold copies", || page.growth("bytesReceived") > 10_000);
+    // Without the copies, 14,400 samples would be concealed.
+    wait_until("the page plays the copies", || page.growth("concealedSamples") < 3000);
     folder.run(&far.runs("nft delete table ip loss"));
 
     folder.run(&near.runs("tc qdisc add dev lab root tbf rate 64kbit burst 1600 latency 300ms"));
