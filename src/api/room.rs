@@ -60,6 +60,8 @@ impl Session {
     ) -> io::Result<Room> {
         let format = Format::L16.at_rate(AUDIO_RATE);
         let request = JoinRequest {
+            room: None,
+            history: false,
             name: name.into(),
             token: u128::from_le_bytes(random_bytes()?),
             format,

@@ -45,6 +45,11 @@ pub(crate) enum Notice {
         name: String,
         text: String,
     },
+    /// A line of chat from before we joined.
+    SaidEarlier {
+        name: String,
+        text: String,
+    },
     /// The name of the member who has shared a new picture.
     Shared(String),
     /// Our own message, which the room has refused.
@@ -54,6 +59,8 @@ pub(crate) enum Notice {
     },
     /// Our own message, which the room had not acknowledged when we left.
     Unconfirmed(String),
+    /// What the server gives up in order to keep up.
+    Overloaded(String),
     FellBackToTcp,
     MulticastUnheard(SocketAddr),
     ServerLost,
@@ -122,9 +129,11 @@ impl fmt::Display for Notice {
                 (false, false) => "You are no longer muted",
             }),
             Self::Said { name, text } => write!(f, "<{name}> {text}"),
+            Self::SaidEarlier { name, text } => write!(f, "(earlier) <{name}> {text}"),
             Self::Shared(name) => write!(f, "{name} shared a picture"),
             Self::NotPassedOn { why, text } => write!(f, "not sent, since {why}: {text}"),
             Self::Unconfirmed(text) => write!(f, "perhaps not sent: {text}"),
+            Self::Overloaded(what) => write!(f, "the server is overloaded, so {what}"),
             Self::FellBackToTcp => f.write_str("no answer over UDP, so falling back to TCP"),
             Self::MulticastUnheard(group) => {
                 write!(
@@ -183,6 +192,7 @@ impl Notice {
             Self::FellBackToTcp
                 | Self::MulticastUnheard(_)
                 | Self::ServerLost
+                | Self::Overloaded(_)
                 | Self::Unconfirmed(_)
                 | Self::NotPassedOn { .. }
                 | Self::KeyRefused { .. }

@@ -5,6 +5,8 @@ mod captures;
 mod command_line;
 mod conferences;
 mod files;
+#[cfg(feature = "web")]
+mod hosting;
 mod library;
 mod library_calls;
 mod live_view;
@@ -13,6 +15,7 @@ mod outside_readers;
 mod peers;
 mod private;
 mod released;
+mod rooms;
 mod stress;
 #[allow(dead_code, unused_imports, reason = "shared with the sound tests")]
 mod support;

@@ -10,6 +10,7 @@ use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{Arg, Args, CommandFactory, Parser, Subcommand};
 
+use super::page::PageOptions;
 use super::values::{self, number, refuse};
 use crate::app::inspect::Part;
 use crate::io::audio::{InputChoice, OutputChoice};
@@ -163,18 +164,12 @@ pub(super) struct Serve {
     #[arg(short, long, value_name = "ADDRESS", value_parser = values::group_or_broadcast)]
     pub multicast: Option<IpAddr>,
 
-    /// Also serve a web page from which browsers can join. Any address other than loopback uses
-    /// HTTPS [default: 127.0.0.1:8080]
-    #[arg(long, value_name = "ADDRESS:PORT", num_args = 0..=1, default_missing_value = "127.0.0.1", value_parser = values::page, hide = !cfg!(feature = "web"))]
-    pub web: Option<Target>,
+    /// Hold a room with this name. Give it once for each room [default: one room, with no name]
+    #[arg(long = "room", value_name = "NAME")]
+    pub rooms: Vec<String>,
 
-    /// The web page's TLS certificate and its chain, in PEM format [default: a self-signed one]
-    #[arg(long, value_name = "FILE", requires_all = ["web", "cert_key"], hide = !cfg!(feature = "web"))]
-    pub cert: Option<PathBuf>,
-
-    /// The private key of --cert, in PEM format
-    #[arg(long, value_name = "FILE", requires = "cert", hide = !cfg!(feature = "web"))]
-    pub cert_key: Option<PathBuf>,
+    #[command(flatten)]
+    pub page: PageOptions,
 
     #[command(flatten)]
     pub format: FormatOptions,

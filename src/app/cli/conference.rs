@@ -21,8 +21,8 @@ pub(super) fn serve(serve: &args::Serve, console: &mut Console) -> Result<(), Fa
     let options = &serve.call;
     let port = serve.call.port;
     options.check_beside(&[
-        ("--cert", serve.cert.as_deref()),
-        ("--cert-key", serve.cert_key.as_deref()),
+        ("--cert", serve.page.cert.as_deref()),
+        ("--cert-key", serve.page.cert_key.as_deref()),
     ])?;
     options.name.as_ref().map(|_| nickname(options)).transpose()?;
     let (payloads, format, _) = serve.format.choose(options, Format::OPUS)?;
@@ -38,6 +38,7 @@ pub(super) fn serve(serve: &args::Serve, console: &mut Console) -> Result<(), Fa
     let takes_part = options.sound(Kind::Server) != (InputChoice::Silence, OutputChoice::Discard);
     let name = takes_part.then(|| options.name.clone().unwrap_or_else(|| "operator".into()));
     let settings = room::Settings {
+        name: None,
         max_members: serve.max,
         port,
         group: group.map(|group| (group, format)),

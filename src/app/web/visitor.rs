@@ -79,6 +79,8 @@ impl Visitor {
     pub fn new(now: Time, route: Route, name: String, tab: String, token: u128) -> Self {
         let identity = Identity { ssrc: Ssrc(0), items: Vec::new(), wall_clock: Duration::ZERO };
         let request = JoinRequest {
+            room: None,
+            history: true,
             name,
             token,
             format: Format::OPUS,

@@ -31,6 +31,10 @@ const MULTICAST_TIMEOUT: Duration = Duration::from_millis(1500);
 /// What a client asks of a room.
 pub(crate) struct JoinRequest {
     pub name: String,
+    /// The name of the room, or `None` for the server's first.
+    pub room: Option<String>,
+    /// Whether to get the lines of chat from before the join.
+    pub history: bool,
     /// The secret that identifies this client to the server. It must be unpredictable.
     pub token: u128,
     pub format: Format,
@@ -87,9 +91,12 @@ pub(crate) struct RoomClient {
 impl RoomClient {
     /// If `server` is a UDP route and does not reply, the client tries TCP too.
     pub fn new(now: Time, server: Route, request: JoinRequest) -> Self {
-        let JoinRequest { name, token, format, multicast, watch, topics, identity } = request;
+        let JoinRequest { name, room, history, token, format, multicast, watch, topics, identity } =
+            request;
         let hello = Hello {
             name,
+            room,
+            history,
             token: format!("{token:032x}"),
             payload_type: format.payload_type.0,
             format: format.to_string(),
@@ -281,10 +288,7 @@ impl RoomClient {
                 self.send_hello(now);
             }
             Message::Welcome(welcome) => self.handle_welcome(now, welcome),
-            Message::Refused { text, .. } => {
-                self.fail(format!("{} refuses: {text}", route.remote));
-                self.refusal = Some(text);
-            }
+            Message::Refused { text, .. } => self.handle_refusal(text),
             Message::Roster(page) => self.handle_roster(now, page),
             Message::Status { members } => {
                 self.all_stats = members.into_iter().map(from_status).collect()
@@ -295,6 +299,12 @@ impl RoomClient {
     }
 
     fn handle_welcome(&mut self, now: Time, welcome: Welcome) {
+        // A server from before named rooms ignores the name, and would put us with strangers.
+        if let (Some(room), None) = (&self.hello.room, &welcome.room) {
+            let text = format!("there is no room named {room}; this server has no named rooms");
+            self.leave();
+            return self.handle_refusal(text);
+        }
         let Welcome { ssrc, mix_ssrc, group, cookie, silenced, deafened, .. } = welcome;
         let ssrc = Ssrc(ssrc);
         let mix_ssrc = Ssrc(mix_ssrc);
@@ -327,6 +337,11 @@ impl RoomClient {
             membership.group = group.map(|group| (group, now));
             self.outbox.events.extend(group.map(Event::Listen));
         }
+    }
+
+    fn handle_refusal(&mut self, text: String) {
+        self.fail(format!("{} refuses: {text}", self.server.remote));
+        self.refusal = Some(text);
     }
 
     fn handle_roster(&mut self, now: Time, page: Changes) {

@@ -46,6 +46,8 @@ impl Guest {
         };
         let identity = config.identity.clone();
         let request = JoinRequest {
+            room: None,
+            history: true,
             name,
             token,
             format,

@@ -56,6 +56,12 @@ pub(super) struct Hello {
     /// The names of the topics that the client subscribes to.
     #[serde(default)]
     pub channels: Vec<String>,
+    /// Which of the server's rooms to enter. Without it, the client enters the first.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub room: Option<String>,
+    /// Whether to get the lines of chat from before the join.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub history: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -71,6 +77,9 @@ pub(super) struct Welcome {
     pub silenced: bool,
     #[serde(default)]
     pub deafened: bool,
+    /// The room's name, if it has one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub room: Option<String>,
 }
 
 /// A member has joined or, if `name` is `None`, has left.

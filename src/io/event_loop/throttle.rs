@@ -38,7 +38,11 @@ impl Throttle {
         let lane = match event {
             Event::Notice(Notice::Refused { .. }) | Event::Unplayable { .. } => &mut self.refusals,
             Event::Notice(
-                Notice::Said { .. } | Notice::NotPassedOn { .. } | Notice::Unconfirmed(_),
+                Notice::Said { .. }
+                | Notice::SaidEarlier { .. }
+                | Notice::Overloaded(_)
+                | Notice::NotPassedOn { .. }
+                | Notice::Unconfirmed(_),
             ) => &mut self.chat,
             Event::Notice(_) | Event::Described(..) | Event::TakenOver(_) => &mut self.general,
             _ => return Some(event),

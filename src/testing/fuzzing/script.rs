@@ -191,7 +191,7 @@ fn conference(
 ) -> Vec<Begin> {
     let config = script.config(address(0), 0, load);
     let operator_rate = script.pick(&[None, Some(8000)]);
-    let settings = room::Settings { max_members: 3, port: 5004, group, secret: 1 };
+    let settings = room::Settings { name: None, max_members: 3, port: 5004, group, secret: 1 };
     let mut ends: Vec<Begin> =
         vec![later(move |now| Host::new(settings, config, operator_rate, now))];
     for (token, name) in (1..).zip(["a", "b"]) {

@@ -80,6 +80,7 @@ impl Server {
             cookie,
             silenced: state.silenced,
             deafened: state.deafened,
+            room: self.settings.name.clone(),
         };
         self.outbox.send(route, |out| Message::Welcome(welcome).write(out));
         send_roster(&self.roster, member, &mut self.outbox);
@@ -136,7 +137,7 @@ impl Server {
                 self.relay.add(
                     now,
                     self.session.sources.get(ssrc)?,
-                    &hello.channels,
+                    hello,
                     &self.session.identity,
                     seed,
                 );

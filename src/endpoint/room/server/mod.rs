@@ -40,6 +40,8 @@ const HOUSEKEEPING: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
+    /// The name that clients ask for, if the room has one.
+    pub name: Option<String>,
     pub max_members: usize,
     pub port: u16,
     pub group: Option<(SocketAddr, Format)>,

@@ -14,7 +14,7 @@ use crate::base::token_bucket::TokenBucket;
 use crate::endpoint::channel::Payload;
 use crate::endpoint::room::chat::{Line, check_text};
 use crate::endpoint::room::picture::{Pieces, add_part, check_picture, read_piece};
-use crate::endpoint::room::protocol::MAX_MESSAGE;
+use crate::endpoint::room::protocol::{Hello, MAX_MESSAGE};
 use crate::endpoint::room::topic::{TOPIC_BITS, Topic, Topics};
 use crate::endpoint::{Event, Outbox};
 use crate::session::Identity;
@@ -101,18 +101,20 @@ impl Relay {
         }
     }
 
-    /// Opens the topics named in `wanted` for a new member, and starts sending them the current
+    /// Opens the topics that a new member asks for, and starts sending them the current
     /// picture.
     pub fn add(
         &mut self,
         now: Time,
         member: &Member,
-        wanted: &[String],
+        hello: &Hello,
         identity: &Identity,
         seed: u64,
     ) {
         let topics = Vec::from_iter(
-            Topic::ALL.into_iter().filter(|topic| wanted.iter().any(|name| name == topic.name())),
+            Topic::ALL
+                .into_iter()
+                .filter(|topic| hello.channels.iter().any(|name| name == topic.name())),
         );
         let mut channels = MemberChannels {
             name: member.state.name.clone(),

@@ -1,10 +1,13 @@
 //! Conferences in virtual time.
 
+mod crowds;
 mod group;
 mod links;
 mod membership;
 mod mixing;
 mod released;
+mod rooms;
+mod slow;
 mod soak;
 mod topics;
 
@@ -43,7 +46,7 @@ pub(crate) fn config(name: &str, to: &str, format: Format) -> Config {
 }
 
 pub(crate) fn settings() -> Settings {
-    Settings { max_members: 100, port: 5004, group: None, secret: 1 }
+    Settings { name: None, max_members: 100, port: 5004, group: None, secret: 1 }
 }
 
 pub(crate) fn address(host: usize) -> SocketAddr {

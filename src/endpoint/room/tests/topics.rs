@@ -91,6 +91,8 @@ impl Room {
         let name = format!("c{n}");
         let mail = Rc::<RefCell<Mail>>::default();
         let request = JoinRequest {
+            room: None,
+            history: false,
             identity: config(&name, SERVER, Format::PCMA).identity,
             name,
             token: 1000 + n as u128,

@@ -1,0 +1,1 @@
+//! Rooms on paths with a long round trip.
