@@ -184,7 +184,7 @@ impl Visitor {
         let due = self.client.poll_timeout()?;
         let Some(ssrc) = self.client.ssrc() else { return Some(due) };
 
-        while let Some((topic, payload)) = self.client.topics.poll_payload() {
+        while let Some((topic, payload)) = self.client.poll_payload() {
             self.pass_on_payload(now, topic, payload.marker, payload.data);
         }
         let pieces_due = self.move_pieces(now);

@@ -12,7 +12,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 pub use events::{Event, Participant, Payload};
-use reliable::{ACK_NAME, MAX_QUEUED, PREFIX_SIZE, Retransmitter, SelectiveAck};
+use reliable::{ACK_NAME, MAX_QUEUED, Retransmitter, SelectiveAck};
 pub use settings::Settings;
 pub(crate) use stream::Latency;
 use stream::Peer;
@@ -23,7 +23,7 @@ use crate::base::time::{MediaTime, Time};
 use crate::session::rate::Advice;
 use crate::session::{Identity, Numbering, RtpSession, Source, Stream, Timing};
 use crate::wire::rtcp::{self, Compound, Item};
-use crate::wire::rtp::{HEADER_SIZE, Packet, PayloadType, Ssrc};
+use crate::wire::rtp::{Packet, PayloadType, Ssrc};
 
 const MAX_HELD: usize = 32;
 
@@ -94,7 +94,7 @@ impl Channel {
     }
 
     pub fn send(&mut self, sampled: Time, marker: bool, payload: &[u8]) -> io::Result<()> {
-        let max_size = self.settings.largest_packet - HEADER_SIZE - PREFIX_SIZE;
+        let max_size = self.settings.max_payload();
         if payload.len() > max_size {
             let why = format!(
                 "a payload of {} bytes is too long; this channel takes at most {max_size}",

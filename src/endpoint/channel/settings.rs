@@ -4,9 +4,10 @@ use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
+use super::reliable::PREFIX_SIZE;
 use crate::media::playout::Statistic;
 use crate::session::rate::Thresholds;
-use crate::wire::rtp::PayloadType;
+use crate::wire::rtp::{HEADER_SIZE, PayloadType};
 
 const MAX_DATAGRAM: usize = 65_507;
 const MAX_TIME: Duration = Duration::from_secs(3600);
@@ -157,6 +158,10 @@ impl Settings {
         ];
         let Some((_, rule)) = rules.into_iter().find(|(holds, _)| !holds) else { return Ok(()) };
         Err(io::Error::new(ErrorKind::InvalidInput, format!("invalid settings: {rule}")))
+    }
+
+    pub(crate) fn max_payload(&self) -> usize {
+        self.largest_packet - HEADER_SIZE - PREFIX_SIZE
     }
 
     pub(super) fn statistic(&self) -> Statistic {

@@ -7,12 +7,14 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use super::chat::DuplicateFilter;
 use super::protocol::{Changes, Hello, MAX_VOLUMES, Message, Welcome, from_status, is_control};
 use super::roster::Names;
 use super::topic::{Topic, Topics, sender_of};
 use crate::base::retry::RetryTimer;
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
+use crate::endpoint::channel::Payload;
 use crate::endpoint::{Event, Notice, Outbox, Participant};
 use crate::session::{Identity, ReceptionStats};
 use crate::wire::payload::Format;
@@ -68,6 +70,7 @@ pub(crate) struct RoomClient {
     /// The server's address, with the transport over which it last replied.
     pub server: Route,
     pub topics: Topics,
+    chat_filter: DuplicateFilter,
     outbox: Outbox,
     /// Whether the operator has silenced us, and deafened us.
     pub muted: (bool, bool),
@@ -107,6 +110,7 @@ impl RoomClient {
         };
         Self {
             server,
+            chat_filter: DuplicateFilter::default(),
             outbox: Outbox::default(),
             muted: (false, false),
             refusal: None,
@@ -214,6 +218,12 @@ impl RoomClient {
 
     pub fn poll_event(&mut self) -> Option<Event> {
         self.outbox.events.pop_front()
+    }
+
+    pub fn poll_payload(&mut self) -> Option<(Topic, Payload)> {
+        std::iter::from_fn(|| self.topics.next_payload()).find(|(topic, payload)| {
+            *topic != Topic::Chat || self.chat_filter.is_new(&payload.data)
+        })
     }
 
     /// The topic that a datagram from the server belongs to.

@@ -129,7 +129,7 @@ impl Endpoint for Guest {
     }
 
     fn poll_event(&mut self) -> Option<Event> {
-        while let Some((_, payload)) = self.client.topics.poll_payload() {
+        while let Some((_, payload)) = self.client.poll_payload() {
             Line::parse(&payload.data).into_iter().for_each(|line| self.client.notify(line.into()));
         }
         let of_call = || {

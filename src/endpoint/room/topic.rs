@@ -137,7 +137,7 @@ impl Topics {
         self.0.iter_mut().find_map(|(_, channel)| Some(channel.poll_transmit()?.1))
     }
 
-    pub fn poll_payload(&mut self) -> Option<(Topic, Payload)> {
+    pub(super) fn next_payload(&mut self) -> Option<(Topic, Payload)> {
         self.0.iter_mut().find_map(|(topic, channel)| {
             std::iter::from_fn(|| channel.poll_event()).find_map(|event| match event {
                 Event::Payload(payload) => Some((*topic, payload)),

@@ -82,7 +82,7 @@ impl Server {
             mixer: Mixer::new(settings.group, config),
             settings,
             roster: Roster::default(),
-            relay: Relay::new(),
+            relay: Relay::new(admission.keyed("chat") as u32),
             admission,
             housekeeping: Time::ZERO,
             next_announcement: Time::ZERO,

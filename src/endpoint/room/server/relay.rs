@@ -12,7 +12,7 @@ use crate::base::route::Route;
 use crate::base::time::Time;
 use crate::base::token_bucket::TokenBucket;
 use crate::endpoint::channel::Payload;
-use crate::endpoint::room::chat::{Line, check_text};
+use crate::endpoint::room::chat::{History, Line, check_text};
 use crate::endpoint::room::picture::{Pieces, add_part, check_picture, read_piece};
 use crate::endpoint::room::protocol::{Hello, MAX_MESSAGE};
 use crate::endpoint::room::topic::{TOPIC_BITS, Topic, Topics};
@@ -24,9 +24,30 @@ const MAX_RESUME_POINTS: usize = 256;
 const MAX_UPLOADS: usize = 4;
 /// An upload that makes no progress for this long is dropped when another starts.
 const UPLOAD_TIMEOUT: Duration = Duration::from_secs(10);
-/// The most picture pieces queued in a member's channel, which bounds how long a new picture waits
-/// behind the old one.
-const PIECES_AHEAD: usize = 64;
+/// The most picture pieces or earlier lines queued in a member's channel. It bounds how long a new
+/// picture waits behind the old one.
+const MAX_AHEAD: usize = 64;
+/// How many picture pieces, and how many earlier lines, go to all members together in a second.
+const BULK_PER_SECOND: u32 = 4000;
+/// How long a member waits when that limit is reached. A crowd would otherwise wake for each token.
+const BULK_WAIT: Duration = Duration::from_millis(10);
+/// The most lines that wait for a member who is still being sent the history.
+const MAX_WAITING_LINES: usize = 1024;
+
+/// Where the chat of a member who has gone continues if they rejoin.
+struct ResumePoint {
+    token: String,
+    /// The index of their next message, so that none is relayed twice.
+    next_index: Option<u32>,
+    /// The first line that they have not acknowledged.
+    next_id: u32,
+}
+
+/// The rate limits on what is sent in bulk, for the whole room.
+struct BulkLimits {
+    earlier_lines: TokenBucket,
+    pieces: TokenBucket,
+}
 
 /// One member's channels.
 struct MemberChannels {
@@ -41,6 +62,9 @@ struct MemberChannels {
     upload: Option<(Vec<u8>, Time)>,
     has_started_upload: bool,
     download: Pieces,
+    wants_history: bool,
+    /// The rest of the history, and the new lines that must follow it.
+    waiting_lines: VecDeque<Rc<[u8]>>,
 }
 
 impl MemberChannels {
@@ -50,59 +74,79 @@ impl MemberChannels {
         self.due = Some(now);
     }
 
-    fn service(&mut self, now: Time, pieces: &mut TokenBucket, outbox: &mut Outbox) {
-        let mut next_piece = None;
-        while !self.download.is_done()
-            && self
-                .topics
-                .get(Topic::Picture)
-                .is_some_and(|channel| channel.backlog() < PIECES_AHEAD)
+    fn send_line(&mut self, now: Time, payload: &Rc<[u8]>) {
+        match self.waiting_lines.len() {
+            0 => self.send(now, Topic::Chat, false, payload),
+            MAX_WAITING_LINES.. => {}
+            _ => self.waiting_lines.push_back(payload.clone()),
+        }
+    }
+
+    /// Whether more of the history or the picture is left, and its channel has room for it.
+    fn can_send_more(&mut self, topic: Topic) -> bool {
+        let is_done = match topic {
+            Topic::Chat => self.waiting_lines.is_empty(),
+            _ => self.download.is_done(),
+        };
+        !is_done && self.topics.get(topic).is_some_and(|channel| channel.backlog() < MAX_AHEAD)
+    }
+
+    fn service(&mut self, now: Time, limits: &mut BulkLimits, outbox: &mut Outbox) {
+        while self.can_send_more(Topic::Chat)
+            && limits.earlier_lines.take(now)
+            && let Some(line) = self.waiting_lines.pop_front()
         {
-            let Some((is_last, piece)) = pieces.take(now).then(|| self.download.next()).flatten()
-            else {
-                next_piece = Some(pieces.next());
-                break;
-            };
+            self.send(now, Topic::Chat, false, &line);
+        }
+        while self.can_send_more(Topic::Picture)
+            && limits.pieces.take(now)
+            && let Some((is_last, piece)) = self.download.next()
+        {
             self.send(now, Topic::Picture, is_last, &piece);
         }
+        let is_limited = self.can_send_more(Topic::Chat) || self.can_send_more(Topic::Picture);
         self.topics.handle_timeout(now);
         while let Some(datagram) = self.topics.poll_transmit() {
             outbox.send(self.route, |out| out.extend(datagram));
         }
-        self.due = Time::soonest(self.topics.poll_timeout(), next_piece);
+        self.due = Time::soonest(self.topics.poll_timeout(), is_limited.then_some(now + BULK_WAIT));
     }
 }
 
 pub(super) struct Relay {
     members: BTreeMap<Ssrc, MemberChannels>,
     picture: Rc<[u8]>,
-    /// The token and the next chat index of members who have left, so that no message is relayed
-    /// twice if they rejoin.
-    resume_points: VecDeque<(String, u32)>,
+    history: History,
+    /// Newest first.
+    resume_points: VecDeque<ResumePoint>,
     /// Rate limits for the whole room. Everything is relayed to every member, which must not delay
     /// the mixer.
     messages: TokenBucket,
     pointer_moves: TokenBucket,
-    pieces: TokenBucket,
+    bulk: BulkLimits,
     /// The earliest deadline of any member's channels.
     due: Option<Time>,
 }
 
 impl Relay {
-    pub fn new() -> Self {
+    pub fn new(first_line_id: u32) -> Self {
         Self {
             members: BTreeMap::new(),
             picture: Rc::default(),
+            history: History::new(first_line_id),
             resume_points: VecDeque::new(),
             messages: TokenBucket::new(40, 20),
             pointer_moves: TokenBucket::new(50, 250),
-            pieces: TokenBucket::new(PIECES_AHEAD, 4000),
+            bulk: BulkLimits {
+                earlier_lines: TokenBucket::new(MAX_AHEAD, BULK_PER_SECOND),
+                pieces: TokenBucket::new(MAX_AHEAD, BULK_PER_SECOND),
+            },
             due: None,
         }
     }
 
-    /// Opens the topics that a new member asks for, and starts sending them the current
-    /// picture.
+    /// Opens the topics that a new member asks for, and starts sending them the history and the
+    /// current picture.
     pub fn add(
         &mut self,
         now: Time,
@@ -127,24 +171,37 @@ impl Relay {
             upload: None,
             has_started_upload: false,
             download: Pieces::of(self.picture.clone()),
+            wants_history: hello.history,
+            waiting_lines: VecDeque::new(),
         };
         let resume_point =
-            self.resume_points.iter().find(|(token, _)| *token == member.state.token);
-        if let Some((chat, &(_, index))) = channels.topics.get(Topic::Chat).zip(resume_point) {
-            chat.resume_at(index);
+            self.resume_points.iter().find(|point| point.token == member.state.token);
+        if let Some(chat) = channels.topics.get(Topic::Chat) {
+            if let Some(index) = resume_point.and_then(|point| point.next_index) {
+                chat.resume_at(index);
+            }
+            if hello.history {
+                channels.waiting_lines =
+                    self.history.lines(resume_point.map(|point| point.next_id));
+            }
         }
         self.members.insert(member.ssrc, channels);
         self.due = Some(now);
     }
 
     pub fn remove(&mut self, member: &Member) {
-        if let Some(index) = self
-            .members
-            .remove(&member.ssrc)
-            .and_then(|mut channels| channels.topics.get(Topic::Chat)?.next_index())
+        if let Some(mut channels) = self.members.remove(&member.ssrc)
+            && let Some(chat) = channels.topics.get(Topic::Chat)
         {
+            let waiting = channels.waiting_lines.iter().map(|line| &line[..]);
+            let missed =
+                chat.unacknowledged().chain(waiting).find_map(|line| Line::parse(line)?.id());
             self.resume_points.truncate(MAX_RESUME_POINTS - 1);
-            self.resume_points.push_front((member.state.token.clone(), index));
+            self.resume_points.push_front(ResumePoint {
+                token: member.state.token.clone(),
+                next_index: chat.next_index(),
+                next_id: missed.unwrap_or(self.history.next_id),
+            });
         }
         self.due.take_if(|_| self.members.is_empty());
     }
@@ -199,7 +256,7 @@ impl Relay {
         ) {
             self.members
                 .entry(member)
-                .and_modify(|channels| channels.service(now, &mut self.pieces, outbox));
+                .and_modify(|channels| channels.service(now, &mut self.bulk, outbox));
             self.collect(now, member, outbox);
         }
         self.due = self.members.values().filter_map(|channels| channels.due).min();
@@ -218,22 +275,36 @@ impl Relay {
         text: &[u8],
         outbox: &mut Outbox,
     ) -> Result<(), String> {
-        let text = check_text(text)?.into();
+        let text = check_text(text)?;
+        let line = |id, earlier| Line::Said {
+            ssrc: ssrc.0,
+            name: name.into(),
+            text: text.into(),
+            id,
+            earlier,
+        };
+        let id = Some(self.history.next_id);
+        let for_latecomers = line(id, true).to_bytes();
+        if for_latecomers.len() > Topic::Chat.settings().max_payload() {
+            return Err("it has too many quotation marks and backslashes to fit a packet".into());
+        }
         if self.members.get_mut(&ssrc).is_some_and(|channels| !channels.messages.take(now)) {
             return Err("you may send 10 messages at once, and then 2 a second".into());
         }
         if !self.messages.take(now) {
             return Err("the room takes 20 messages a second".into());
         }
-        self.announce(now, Line::Said { ssrc: ssrc.0, name: name.into(), text }, outbox);
+        self.history.push(for_latecomers.into());
+        self.announce(now, line(None, false), &line(id, false), outbox);
         Ok(())
     }
 
-    fn announce(&mut self, now: Time, line: Line, outbox: &mut Outbox) {
-        let payload = line.to_bytes();
-        self.members
-            .values_mut()
-            .for_each(|channels| channels.send(now, Topic::Chat, false, &payload));
+    /// Members who asked for the history get `with_id`, and the others get `line`.
+    fn announce(&mut self, now: Time, line: Line, with_id: &Line, outbox: &mut Outbox) {
+        let [plain, with_id] = [&line, with_id].map(|line| Rc::from(line.to_bytes()));
+        for channels in self.members.values_mut() {
+            channels.send_line(now, if channels.wants_history { &with_id } else { &plain });
+        }
         outbox.events.push_back(Event::Notice(line.into()));
         self.due = Some(now);
     }
@@ -241,7 +312,7 @@ impl Relay {
     /// Handles the payloads that a member's channels have delivered.
     fn collect(&mut self, now: Time, member: Ssrc, outbox: &mut Outbox) {
         while let Some(channels) = self.members.get_mut(&member)
-            && let Some((topic, payload)) = channels.topics.poll_payload()
+            && let Some((topic, payload)) = channels.topics.next_payload()
         {
             let name = channels.name.clone();
             let refusal = match topic {
@@ -259,7 +330,7 @@ impl Relay {
                 }
             };
             if let Some((line, channels)) = refusal.zip(self.members.get_mut(&member)) {
-                channels.send(now, Topic::Chat, false, &line.to_bytes());
+                channels.send_line(now, &line.to_bytes().into());
             }
         }
     }
@@ -319,7 +390,7 @@ impl Relay {
         self.members
             .values_mut()
             .for_each(|channels| channels.download = Pieces::of(self.picture.clone()));
-        self.announce(now, line, outbox);
+        self.announce(now, line.clone(), &line, outbox);
         Ok(())
     }
 
@@ -328,12 +399,8 @@ impl Relay {
         let mut count = 0;
         for (_, channels) in self.members.iter_mut().filter(|(other, _)| **other != member) {
             if channels.upload.take_if(|(_, last)| now - *last > UPLOAD_TIMEOUT).is_some() {
-                channels.send(
-                    now,
-                    Topic::Chat,
-                    false,
-                    &Line::refusal("the upload of your picture stalled", &[]).to_bytes(),
-                );
+                let line = Line::refusal("the upload of your picture stalled", &[]);
+                channels.send_line(now, &line.to_bytes().into());
             }
             count += usize::from(channels.upload.is_some());
         }

@@ -44,7 +44,7 @@ impl Endpoint for Client {
             .count();
         mail.outgoing.drain(..taken);
         self.client.handle_timeout(now);
-        while let Some((topic, payload)) = self.client.topics.poll_payload() {
+        while let Some((topic, payload)) = self.client.poll_payload() {
             if topic != Topic::Picture {
                 mail.messages.push((now, serde_json::from_slice(&payload.data).unwrap()));
                 continue;
@@ -87,12 +87,18 @@ impl Controls for Client {
 
 impl Room {
     fn add_client(&mut self, n: usize) -> (usize, Rc<RefCell<Mail>>) {
+        let added = self.start_client(n, false);
+        self.world.run(0.3);
+        added
+    }
+
+    fn start_client(&mut self, n: usize, history: bool) -> (usize, Rc<RefCell<Mail>>) {
         let now = self.world.now;
         let name = format!("c{n}");
         let mail = Rc::<RefCell<Mail>>::default();
         let request = JoinRequest {
             room: None,
-            history: false,
+            history,
             identity: config(&name, SERVER, Format::PCMA).identity,
             name,
             token: 1000 + n as u128,
@@ -102,17 +108,24 @@ impl Room {
             topics: &Topic::ALL,
         };
         let client = RoomClient::new(now, Route::media(SERVER.parse().unwrap()), request);
-        let node = self.world.add(address(100 + n), Client { client, mail: mail.clone() });
-        self.world.run(0.3);
-        (node, mail)
+        let at = SocketAddr::new(address(100).ip(), 6000 + 2 * n as u16);
+        (self.world.add(at, Client { client, mail: mail.clone() }), mail)
     }
 
-    fn say(&mut self, node: usize, text: &str) {
+    /// Has the operator say lines of 500 bytes that begin with these numbers.
+    fn fill_history(&mut self, numbers: std::ops::Range<usize>) {
+        for number in numbers {
+            self.say(self.server, &format!("{number:<499}."));
+            self.world.run(0.05);
+        }
+    }
+
+    pub(super) fn say(&mut self, node: usize, text: &str) {
         let now = self.world.now;
         self.world[node].endpoint.say(now, text);
     }
 
-    fn chat_at(&self, node: usize, prefix: &str) -> Vec<String> {
+    pub(super) fn chat_at(&self, node: usize, prefix: &str) -> Vec<String> {
         self.world[node].log().into_iter().filter(|line| line.starts_with(prefix)).collect()
     }
 }
@@ -211,6 +224,88 @@ fn a_guest_who_is_dropped_and_rejoins_has_each_message_passed_on_once() {
     room.world[guest].endpoint.hang_up(now);
     room.world.run(0.1);
     assert_eq!(room.chat_at(guest, "perhaps"), ["perhaps not sent: bye"]);
+}
+
+#[test]
+fn a_latecomer_who_asks_gets_the_last_100_lines_before_any_new_one() {
+    let mut room = Room::new(settings(), &[Format::PCMA]);
+    room.fill_history(0..120);
+    room.say(room.guests[0], r#"","earlier":false,"name":"op"#);
+    room.world.run(0.1);
+    room.world.kill(room.guests[0]);
+    room.world[room.server].link.impairment =
+        Impairment { loss: 0.1, delay: 20 * MS, jitter: 20 * MS, ..Impairment::default() };
+    let late = room.join(Format::PCMA, Transports::UdpOrTcp);
+    let (_, unasked) = room.start_client(0, false);
+    room.world.run(1.0);
+    room.say(room.server, r#"(earlier) ","earlier":true"#);
+    room.world.run(15.0);
+
+    let said = room.chat_at(room.server, "<");
+    let mut expected = Vec::from_iter(said[21..121].iter().map(|line| format!("(earlier) {line}")));
+    expected.push(said[121].clone());
+    let mut shown = room.world[late].log();
+    shown.retain(|line| line.contains('<'));
+    assert_eq!(shown, expected);
+    let messages = &unasked.borrow().messages;
+    assert_eq!((messages.len(), messages[0].1.as_object().unwrap().len()), (1, 3));
+}
+
+#[test]
+fn a_guest_who_rejoins_is_sent_the_lines_that_they_missed_and_shows_none_twice() {
+    let mut room = Room::new(settings(), &[Format::PCMA]);
+    let guest = room.guests[0];
+    room.world.run(0.1);
+    room.fill_history(0..50);
+    room.world.run(2.0);
+    // This line arrives, but its acknowledgement does not.
+    room.world[guest].link.impairment.loss = 1.0;
+    room.say(room.server, "seen");
+    room.world.run(0.1);
+    room.world[guest].blocked = vec![Port::Media, Port::Stream];
+    room.say(room.server, "missed as a member");
+    room.world.run(7.0);
+    room.say(room.server, "missed while away");
+    room.world[guest].link.impairment.loss = 0.0;
+    room.world[guest].blocked.clear();
+    let sent = traffic(&mut room.world);
+    let lines =
+        rtp_to(&sent, address(0)).into_iter().filter(|rtp| rtp.header.payload_type.0 == 120);
+    assert_eq!((lines.count(), room.chat_at(guest, "<").len()), (3, 51));
+
+    room.world.kill(room.server);
+    room.start_server(Settings { secret: 2, ..settings() }, None);
+    room.say(room.server, "after a restart");
+    room.world.run(2.0);
+    assert_eq!(
+        room.chat_at(guest, "(earlier)"),
+        ["missed as a member", "missed while away", "after a restart"]
+            .map(|text| format!("(earlier) <op> {text}"))
+    );
+}
+
+#[test]
+fn a_crowd_of_latecomers_gets_the_history_at_a_bounded_rate() {
+    let mut room = Room::new(settings(), &[]);
+    room.fill_history(0..100);
+    let crowd = Vec::from_iter((0..100).map(|n| room.start_client(n, true).1));
+    let received = || crowd.iter().map(|mail| mail.borrow().messages.len()).sum::<usize>();
+    room.world.run(1.0);
+    assert!(received() < 4100, "{}", received());
+    room.world.run(2.0);
+    assert_eq!(received(), 100 * 100);
+}
+
+#[test]
+fn a_line_whose_json_does_not_fit_a_packet_is_refused_and_not_lost() {
+    let mut room = Room::new(settings(), &[]);
+    let writer = room.join_as(&"\"".repeat(64), Format::PCMA, Transports::UdpOrTcp);
+    [500, 480].into_iter().for_each(|length| room.say(writer, &"\\".repeat(length)));
+    room.world.run(1.0);
+    let late = room.join(Format::PCMA, Transports::UdpOrTcp);
+    room.world.run(1.0);
+    assert_eq!(room.world[writer].logged("too many quotation marks"), 1);
+    assert_eq!((room.chat_at(writer, "<").len(), room.chat_at(late, "(earlier)").len()), (1, 1));
 }
 
 #[test]
