@@ -16,6 +16,7 @@ mod run;
 mod signals;
 mod types;
 mod values;
+mod words;
 
 use std::io::Write;
 use std::process::ExitCode;
