@@ -1,6 +1,7 @@
 //! What every layer uses: time, errors, addresses and rate limits.
 
 pub(crate) mod error;
+pub(crate) mod escape;
 pub(crate) mod retry;
 pub(crate) mod route;
 pub(crate) mod text;

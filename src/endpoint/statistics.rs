@@ -12,6 +12,9 @@ use crate::wire::rtp::Ssrc;
 pub(crate) struct Statistics {
     pub time: Time,
     pub ssrc: Ssrc,
+    /// The participant's own text, unchecked. A room's mix has the name of whoever receives it.
+    pub name: Option<String>,
+    pub room: Option<String>,
     pub format: Format,
     pub packets: i64,
     /// Negative when packets that were counted as lost have come after all.

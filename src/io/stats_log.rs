@@ -8,6 +8,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use crate::base::error::{Error, Result, invalid};
+use crate::base::escape::json_text;
 use crate::base::text::Lines;
 use crate::base::time::Time;
 use crate::endpoint::Statistics;
@@ -24,6 +25,8 @@ pub(crate) fn line(statistics: &Statistics, wall_clock: Duration) -> Value {
         "version": VERSION,
         "time": rounded(wall_clock.saturating_add(statistics.time - Time::ZERO).as_secs_f64(), 1e3),
         "ssrc": statistics.ssrc.0,
+        "name": statistics.name,
+        "room": statistics.room,
         "codec": statistics.format.to_string(),
         "packets": packets,
         "lost": lost,
@@ -47,16 +50,21 @@ pub(crate) struct StatsLog {
     path: PathBuf,
     file: File,
     wall_clock: Duration,
+    has_names: bool,
 }
 
 impl StatsLog {
-    pub fn create(path: &Path, wall_clock: Duration) -> Result<Self> {
+    pub fn create(path: &Path, wall_clock: Duration, has_names: bool) -> Result<Self> {
         let file = File::create(path).map_err(|cause| Error::Write { path: path.into(), cause })?;
-        Ok(Self { path: path.into(), file, wall_clock })
+        Ok(Self { path: path.into(), file, wall_clock, has_names })
     }
 
     pub fn write(&mut self, statistics: &Statistics) -> Result<()> {
-        let text = format!("{}\n", line(statistics, self.wall_clock));
+        let mut line = line(statistics, self.wall_clock);
+        if !self.has_names {
+            line["name"] = Value::Null;
+        }
+        let text = json_text(&line) + "\n";
         self.file
             .write_all(text.as_bytes())
             .map_err(|cause| Error::Write { path: self.path.clone(), cause })

@@ -83,10 +83,12 @@ impl Plan<'_> {
             .as_deref()
             .map(|path| Dump::create(path, clock.wall_clock, self.address))
             .transpose()?;
+        // The log is not encrypted, and a two-party call needs no name to tell sources apart.
+        let has_names = self.kind != Kind::Call || self.privacy.is_none();
         let stats = options
             .stats
             .as_deref()
-            .map(|path| StatsLog::create(path, clock.wall_clock))
+            .map(|path| StatsLog::create(path, clock.wall_clock, has_names))
             .transpose()?;
         let sdp = options.sdp_out.as_deref().map(|path| SdpOut { path, ttl: options.ttl });
         if let (Some(sdp), Role::First) = (&sdp, self.role) {

@@ -51,6 +51,9 @@ impl Point {
 
 pub(crate) struct History {
     pub ssrc: u64,
+    /// This and `room` are untrusted text.
+    pub name: Option<String>,
+    pub room: Option<String>,
     pub codec: String,
     pub packets: i64,
     pub lost: i64,
@@ -62,7 +65,16 @@ pub(crate) struct History {
 }
 
 impl History {
+    /// Equal SSRCs are different sources if their rooms or names differ. A line may lack the name,
+    /// which arrives some time after the sound.
+    fn is_source_of(&self, line: &Value) -> bool {
+        self.ssrc == line["ssrc"].as_u64().unwrap_or(0)
+            && self.room.as_deref() == line["room"].as_str()
+            && self.name.as_deref().zip(line["name"].as_str()).is_none_or(|(ours, its)| ours == its)
+    }
+
     fn add(&mut self, line: &Value) {
+        self.name = self.name.take().or_else(|| line["name"].as_str().map(String::from));
         let mean = |value: &Value| {
             value
                 .as_f64()
@@ -87,6 +99,12 @@ impl History {
                 .collect();
             self.stride *= 2;
         }
+    }
+
+    /// Returns `name` and `room`, each with its value, if the log gives one.
+    pub fn labels(&self) -> impl Iterator<Item = (&'static str, &str)> {
+        let fields = [("name", &self.name), ("room", &self.room)];
+        fields.into_iter().filter_map(|(field, text)| Some((field, text.as_deref()?)))
     }
 
     fn means(&self, measure: &str) -> impl Iterator<Item = Mean> {
@@ -129,14 +147,15 @@ impl Histories {
     }
 
     pub fn add(&mut self, line: &Value) {
-        let ssrc = line["ssrc"].as_u64().unwrap_or(0);
         let began = line["time"].as_f64().unwrap_or(0.0) - 1.0;
         self.start = Some(self.start.map_or(began, |start| start.min(began)));
         let index = (self.first_open..self.sources.len())
-            .find(|&index| self.sources[index].ssrc == ssrc)
+            .rfind(|&index| self.sources[index].is_source_of(line))
             .unwrap_or_else(|| {
                 self.sources.push(History {
-                    ssrc,
+                    ssrc: line["ssrc"].as_u64().unwrap_or(0),
+                    name: None,
+                    room: line["room"].as_str().map(String::from),
                     codec: String::new(),
                     packets: 0,
                     lost: 0,
@@ -153,6 +172,30 @@ impl Histories {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn one_ssrc_is_told_apart_by_room_and_name_but_a_late_name_joins_its_lines() {
+        let mut histories = Histories::default();
+        for (name, room) in [
+            (None, None),
+            (Some("ana"), Some("red")),
+            (Some("ana"), Some("blue")),
+            (Some("bob"), None),
+            (Some("eve"), Some("red")),
+            (Some("ana"), Some("red")),
+        ] {
+            histories.add(&serde_json::json!({"ssrc": 8, "time": 1, "name": name, "room": room}));
+        }
+        let sources = histories.sources.iter();
+        let found = sources.map(|each| (each.name.as_deref(), each.room.as_deref(), each.seconds));
+        let expected = [
+            (Some("bob"), None, 2),
+            (Some("ana"), Some("red"), 2),
+            (Some("ana"), Some("blue"), 1),
+            (Some("eve"), Some("red"), 1),
+        ];
+        assert_eq!(Vec::from_iter(found), expected);
+    }
 
     #[test]
     fn a_long_log_keeps_its_means_in_few_points() {

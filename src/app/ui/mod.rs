@@ -9,10 +9,10 @@ pub(crate) mod report;
 mod screen;
 mod spool;
 mod terminal;
-mod text;
 
 pub(crate) use console::Console;
 pub(crate) use live::{Live, ViewSettings};
 pub(crate) use spool::Urgency;
 pub(crate) use terminal::restore_terminal;
-pub(crate) use text::{json_text, printable};
+
+pub(crate) use crate::base::escape::{json_text, printable};

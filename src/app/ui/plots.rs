@@ -49,15 +49,25 @@ pub(crate) fn means(source: &History) -> impl Iterator<Item = (&'static str, Str
 /// Returns each source's plots as HTML, under a `heading` such as `h2`.
 pub(crate) fn sections(histories: &Histories, heading: &str) -> String {
     let section = |source: &History| {
-        let History { ssrc, packets, lost, seconds, .. } = *source;
+        let History { packets, lost, seconds, .. } = *source;
         let plots: String =
             PLOTS.iter().map(|plot| plot.figure(source, histories.start.unwrap_or(0.0))).collect();
         format!(
-            "<{heading}>SSRC {ssrc}</{heading}>\n<p>{}, {seconds} s, {packets} packets, {lost} lost</p>\n<div class=\"plots\">\n{plots}</div>\n",
+            "<{heading}>{}</{heading}>\n<p>{}, {seconds} s, {packets} packets, {lost} lost</p>\n<div class=\"plots\">\n{plots}</div>\n",
+            title(source),
             escaped(&source.codec)
         )
     };
     histories.sources.iter().map(section).collect()
+}
+
+/// Returns HTML such as `ana in red, SSRC 8`. `bdi` keeps a name in a right-to-left script from
+/// reordering the words around it.
+fn title(source: &History) -> String {
+    let labels =
+        Vec::from_iter(source.labels().map(|(_, text)| format!("<bdi>{}</bdi>", escaped(text))));
+    let comma = if labels.is_empty() { "" } else { ", " };
+    format!("{}{comma}SSRC {}", labels.join(" in "), source.ssrc)
 }
 
 /// Returns a whole page. `title` and `note` are escaped, but `sections` must be HTML already.

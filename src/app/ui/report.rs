@@ -168,8 +168,10 @@ pub(crate) fn log_lines(histories: &Histories) -> impl Iterator<Item = String> {
             ("packets", source.packets.to_string()),
             ("lost", source.lost.to_string()),
         ];
-        let rows = counts
-            .into_iter()
+        let rows = source
+            .labels()
+            .map(|(field, text)| (field, printable(text.as_bytes())))
+            .chain(counts)
             .chain(plots::means(source))
             .map(|(label, value)| format!("  {label:<11} {value}"));
         [format!("SSRC {}", source.ssrc)].into_iter().chain(rows)
@@ -180,6 +182,7 @@ pub(crate) fn log_json(histories: &Histories) -> String {
     let stream = |source: &History| {
         let History { ssrc, codec, packets, lost, seconds, .. } = source;
         let mut stream = json!({ "ssrc": ssrc, "codec": codec, "duration": seconds, "packets": packets, "lost": lost });
+        source.labels().for_each(|(field, text)| stream[field] = text.into());
         MEASURES.into_iter().for_each(|measure| stream[measure] = json!(source.mean(measure)));
         stream
     };

@@ -8,6 +8,7 @@ use crate::endpoint::{Statistics, Xruns};
 use crate::media::playout::{Adjustments, Playout};
 use crate::session::Source;
 use crate::wire::payload::Format;
+use crate::wire::rtcp::Item;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// Clock drift is estimated from the last so many intervals.
@@ -59,6 +60,7 @@ impl Meter {
         format: Format,
         buffer: Duration,
     ) -> Statistics {
+        let name = source.text(Item::Name).filter(|name| !name.is_empty());
         let reception = &mut source.reception;
         let totals = Totals {
             received: reception.received(),
@@ -79,6 +81,8 @@ impl Meter {
         Statistics {
             time: now,
             ssrc: source.ssrc,
+            name,
+            room: None,
             format,
             packets: totals.received - before.received,
             lost: totals.lost - before.lost,
