@@ -14,7 +14,7 @@ use super::key::Key;
 use crate::base::route::Route;
 use crate::base::time::Time;
 use crate::endpoint::private::{Part, Private, random_bytes};
-use crate::endpoint::room::{Guest, Transports, check_name};
+use crate::endpoint::room::{Guest, Transports, check_name, check_room_name};
 use crate::endpoint::{self, Endpoint, Role};
 use crate::io::audio::Paced;
 use crate::io::defaults::{plain_config, random, user_name};
@@ -41,6 +41,9 @@ const ANY_PORT: net::Settings = net::Settings { port: 0, interface: None, ttl: 1
 pub struct CallOptions {
     /// What the others see: 1 to 64 bytes. By default it is the user's login name.
     pub name: String,
+    /// The room that [`Call::join`] enters, at a server that has several. By default it enters the
+    /// first.
+    pub room: Option<String>,
     /// Makes the call private. The other end needs the same key.
     pub key: Option<Key>,
     /// Of the sound that the handler gives and takes.
@@ -49,7 +52,7 @@ pub struct CallOptions {
 
 impl Default for CallOptions {
     fn default() -> Self {
-        Self { name: user_name(), key: None, sample_rate: SampleRate::default() }
+        Self { name: user_name(), room: None, key: None, sample_rate: SampleRate::default() }
     }
 }
 
@@ -136,7 +139,8 @@ impl Call {
         Self::new(Kind::Answer, net::bind_alone(local).map_err(to_call_error)?, options)
     }
 
-    /// Joins the room of a `conf serve`, over UDP or else TCP. After an outage it joins again by itself.
+    /// Joins a room of a `conf serve`, over UDP or else TCP. [`CallOptions::room`] says which. After an
+    /// outage it joins again by itself.
     pub fn join(server: SocketAddr, options: CallOptions) -> Result<Self, CallError> {
         Self::new(
             Kind::Join(server),
@@ -175,6 +179,12 @@ impl Call {
 
     fn new(kind: Kind, transport: Transport, options: CallOptions) -> Result<Self, CallError> {
         check_name(&options.name).map_err(CallError::Invalid)?;
+        if let Some(room) = &options.room {
+            check_room_name(room).map_err(CallError::Invalid)?;
+            if !matches!(kind, Kind::Join(_)) {
+                return Err(CallError::Invalid("a two-party call has no room".into()));
+            }
+        }
         let event_loop = EventLoop::new()?;
         let (sender, chat) = channel();
         let handle = CallHandle {
@@ -188,7 +198,7 @@ impl Call {
     fn endpoint(&self) -> Result<Box<dyn Endpoint>, CallError> {
         let kind = self.kind;
         let clock = self.event_loop.clock;
-        let CallOptions { name, key, .. } = self.options.clone();
+        let CallOptions { name, room, key, .. } = self.options.clone();
         let (role, part) = match kind {
             Kind::Answer => (Role::First, Part::FOR_FIRST),
             Kind::Dial(address) | Kind::Join(address) => {
@@ -211,7 +221,7 @@ impl Call {
                 return Box::new(endpoint::call::Call::new(config, now));
             };
             config.sending.numbering = Numbering::random(&mut fastrand::Rng::with_seed(random()));
-            Box::new(Guest::new(config, name, token, Transports::UdpOrTcp, false, now))
+            Box::new(Guest::in_room(room, config, name, token, Transports::UdpOrTcp, false, now))
         };
         Ok(match key {
             Some(Key(key)) => Box::new(Private::new(key, part, clock.now(), begin)),

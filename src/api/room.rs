@@ -56,11 +56,12 @@ impl Session {
         &mut self,
         now: Instant,
         server: SocketAddr,
+        room: Option<&str>,
         name: &str,
     ) -> io::Result<Room> {
         let format = Format::L16.at_rate(AUDIO_RATE);
         let request = JoinRequest {
-            room: None,
+            room: room.map(String::from),
             history: false,
             name: name.into(),
             token: u128::from_le_bytes(random_bytes()?),

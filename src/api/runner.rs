@@ -15,6 +15,7 @@ use crate::base::route::{Port, Route};
 use crate::base::time::Time;
 use crate::endpoint;
 use crate::endpoint::channel::{Event, Settings};
+use crate::endpoint::room::check_room_name;
 use crate::io::net::{self, Transport};
 
 const WAKER: Token = Token(usize::MAX - 1);
@@ -176,9 +177,26 @@ impl Runner {
     /// # Ok::<(), std::io::Error>(())
     /// ```
     pub fn join(&mut self, server: SocketAddr) -> io::Result<Room> {
+        self.enter(server, None)
+    }
+
+    /// As [`join`](Self::join), but enters the room with this name, and not the server's first.
+    ///
+    /// ```no_run
+    /// # let mut runner = conf::Runner::new("clock@192.0.2.1", "clock")?;
+    /// let red = runner.join_room("192.0.2.7:5004".parse().unwrap(), "red")?;
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn join_room(&mut self, server: SocketAddr, room: &str) -> io::Result<Room> {
+        check_room_name(room)
+            .map_err(|allowed| io::Error::new(ErrorKind::InvalidInput, allowed))?;
+        self.enter(server, Some(room))
+    }
+
+    fn enter(&mut self, server: SocketAddr, room: Option<&str>) -> io::Result<Room> {
         let network = net::Settings { port: 0, interface: None, ttl: 1 };
         let transport = net::dial_room(&network, server).map_err(to_io_error)?;
-        let room = self.session.join(Instant::now(), server, &self.name)?;
+        let room = self.session.join(Instant::now(), server, room, &self.name)?;
         self.links.push(Link { channel: room.audio, transport, room: Some(room), server: None });
         self.turn()?;
         while self.session.rooms.get(&room.audio).is_some_and(|client| client.ssrc().is_none()) {

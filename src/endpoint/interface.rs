@@ -87,11 +87,13 @@ pub(crate) trait Controls {
     fn hang_up(&mut self, now: Time);
 }
 
-/// What the user can do to one participant. The last three are for a room's operator.
+/// What the user can do to participants. All but the first are for a server's operator.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Command {
     /// In percent, for our own ears.
     SetVolume(Ssrc, u8),
+    /// Chooses, by its index, the room of the operator's chat and of the commands below.
+    SelectRoom(usize),
     /// Whether nobody hears them.
     Silence(Ssrc, bool),
     /// Whether they hear nobody.
@@ -101,6 +103,8 @@ pub(crate) enum Command {
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Participant {
+    /// At a server, the index of their room. Two rooms may use the same SSRC.
+    pub room: usize,
     pub ssrc: Ssrc,
     /// Their own text, unchecked.
     pub name: String,
@@ -111,6 +115,6 @@ pub(crate) struct Participant {
 
 impl Participant {
     pub fn new(ssrc: Ssrc, name: String, stats: Option<ReceptionStats>) -> Self {
-        Self { ssrc, name, stats, silenced: false, deafened: false }
+        Self { room: 0, ssrc, name, stats, silenced: false, deafened: false }
     }
 }

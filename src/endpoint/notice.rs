@@ -12,6 +12,8 @@ use crate::wire::secure::Refusal;
 /// Names come from the network, so they are untrusted text.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Notice {
+    /// Something that has happened in the room with this name.
+    InRoom(String, Box<Notice>),
     Joined {
         name: String,
         route: Route,
@@ -98,6 +100,7 @@ impl fmt::Display for Notice {
             _ => format!("{} over UDP", route.remote),
         };
         match self {
+            Self::InRoom(room, notice) => write!(f, "[{room}] {notice}"),
             Self::Joined { name, route, ssrc, format } => {
                 write!(f, "{name} joined from {}, with {format} and SSRC {}", way(route), ssrc.0)
             }
@@ -186,9 +189,24 @@ impl fmt::Display for Notice {
 }
 
 impl Notice {
+    /// Labels the notice with its room, if that has a name.
+    pub fn in_room(self, room: Option<&str>) -> Self {
+        match room {
+            Some(room) => Self::InRoom(room.into(), Box::new(self)),
+            None => self,
+        }
+    }
+
+    pub fn without_room(&self) -> &Self {
+        match self {
+            Self::InRoom(_, notice) => notice,
+            other => other,
+        }
+    }
+
     pub fn is_warning(&self) -> bool {
         matches!(
-            self,
+            self.without_room(),
             Self::FellBackToTcp
                 | Self::MulticastUnheard(_)
                 | Self::ServerLost

@@ -116,6 +116,32 @@ fn the_operator_mutes_and_removes() {
 }
 
 #[test]
+fn the_operator_sees_each_room_and_acts_in_the_selected_one() {
+    let folder = Folder::new();
+    let port = free_port();
+    let tmux = Tmux::new(&folder);
+    tmux.conf(&format!("serve -p{port} --room red --room blue --room green"));
+    tmux.shows(&["› [red]  empty"]);
+    let [mut red, mut blue] = ["red", "blue"].map(|room| {
+        let guest = folder.start(&format!("conf join 127.0.0.1:{port}/{room} --name ana {QUIET}"));
+        tmux.shows(&[&format!("[{room}]  1 here")]);
+        guest
+    });
+    tmux.shows(&["[green]  empty"]);
+    tmux.press("Tab c hi");
+    tmux.shows(&["[blue] > hi"]);
+    tmux.press("Enter Escape");
+    blue.says("<operator> hi", 1);
+    tmux.shows(&["c chat"]);
+    tmux.press("Down X");
+    blue.fails_with(1, &["removed you"]);
+    tmux.shows(&["› [blue]  empty"]);
+    tmux.press("Up u");
+    red.says("nobody hears you", 1);
+    assert!(!red.interrupt().stdout().contains("<operator>"));
+}
+
+#[test]
 fn the_terminal_is_restored_after_an_error_or_a_signal() {
     let room = Room::new("--max 1");
     let tmux = Tmux::new(&room.folder);

@@ -7,6 +7,7 @@ use std::time::Duration;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 
+use super::destination::{Destination, room_name};
 use super::page::PageOptions;
 use super::values::{self, number, refuse};
 use crate::app::inspect::Part;
@@ -36,6 +37,8 @@ Examples:
   conf join HOST --name ana           join that room
   conf serve --web                    run a room that browsers can join too
   conf serve --output room.wav        run a room and record it
+  conf serve --room red --room blue   run two rooms on one port
+  conf join HOST/blue --name ana      join one of them
   conf group 226.0.0.100 --name ana   meet on a multicast group, with no server
 
 Exit status: 0 after leaving, 1 on a failure or if the room refuses you, 2 on a wrong command line.";
@@ -67,10 +70,10 @@ pub(super) enum Command {
     /// Call a host or a multicast group
     #[command(after_help = EXAMPLES, allow_negative_numbers = true)]
     Second(Second),
-    /// Run a conference server, which mixes the audio of everyone in its room
+    /// Run a conference server, which mixes the audio of everyone in a room
     #[command(after_help = CONFERENCE_EXAMPLES, allow_negative_numbers = true)]
     Serve(Serve),
-    /// Join the room of a conference server
+    /// Join a room of a conference server
     #[command(after_help = CONFERENCE_EXAMPLES, allow_negative_numbers = true)]
     Join(Join),
     /// Take part in a conference on a multicast group, with no server
@@ -152,7 +155,7 @@ pub(super) struct Second {
 
 #[derive(Debug, Args)]
 pub(super) struct Serve {
-    /// The maximum number of participants
+    /// The maximum number of participants in each room
     #[arg(long, value_name = "N", default_value = "100", value_parser = number(1..=10_000usize))]
     pub max: usize,
 
@@ -161,8 +164,9 @@ pub(super) struct Serve {
     #[arg(short, long, value_name = "ADDRESS", value_parser = values::group_or_broadcast)]
     pub multicast: Option<IpAddr>,
 
-    /// Hold a room with this name. Give it once for each room [default: one room, with no name]
-    #[arg(long = "room", value_name = "NAME")]
+    /// Hold a room with this name, of up to 32 letters, digits, - and _. Give it once for each room.
+    /// A client that names no room enters the first [default: one room, with no name]
+    #[arg(long = "room", value_name = "NAME", value_parser = room_name)]
     pub rooms: Vec<String>,
 
     #[command(flatten)]
@@ -177,8 +181,14 @@ pub(super) struct Serve {
 
 #[derive(Debug, Args)]
 pub(super) struct Join {
-    /// The server's host name or address. Use HOST:PORT or -p to choose its port
-    pub host: Target,
+    /// The server's host name or address. Use HOST:PORT or -p to choose its port, and HOST/ROOM
+    /// or HOST:PORT/ROOM to choose one of its rooms
+    #[arg(value_name = "HOST[/ROOM]")]
+    pub destination: Destination,
+
+    #[arg(long = "room", value_name = "NAME", hide = true,
+          value_parser = refuse("--room is for serve; join takes the room as HOST/ROOM"))]
+    _room: Option<()>,
 
     #[command(flatten)]
     pub format: FormatOptions,

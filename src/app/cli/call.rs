@@ -11,7 +11,7 @@ use crate::base::route::{Port, Route};
 use crate::endpoint::Role;
 use crate::endpoint::call::Call;
 use crate::endpoint::private::{Key, Part};
-use crate::io::event_loop::{EventLoop, Observer};
+use crate::io::event_loop::{EventLoop, Observer, Throttle};
 use crate::io::net::{self, Transport};
 use crate::wire::payload::{Format, Mapping, PayloadMap};
 use crate::wire::rtp::PayloadType;
@@ -129,7 +129,7 @@ fn run(
         greeting,
         privacy,
         http_server: None,
-        capacity: 1,
+        throttle: Throttle::new(1),
     };
     plan.run(EventLoop::new()?, console, move |mut config, _, now| {
         config.sending.redundancy = redundancy;

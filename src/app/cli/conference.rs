@@ -5,6 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use super::Failure;
 use super::args::{self, CallOptions};
 use super::keys::MULTICAST;
+use super::rooms;
 use super::run::{Kind, Plan, user_name};
 use crate::app::ui::{Console, ViewSettings};
 use crate::base::route::{Port, Route};
@@ -13,7 +14,7 @@ use crate::endpoint::group::Group;
 use crate::endpoint::private::{Part, random_bytes};
 use crate::endpoint::room::{self, Guest, Host, Transports};
 use crate::io::audio::{InputChoice, OutputChoice};
-use crate::io::event_loop::{EventLoop, Observer};
+use crate::io::event_loop::{EventLoop, Observer, Throttle};
 use crate::io::net;
 use crate::wire::payload::Format;
 
@@ -27,25 +28,15 @@ pub(super) fn serve(serve: &args::Serve, console: &mut Console) -> Result<(), Fa
     options.name.as_ref().map(|_| nickname(options)).transpose()?;
     let (payloads, format, _) = serve.format.choose(options, Format::OPUS)?;
     let key = options.key(serve.multicast.map(|_| MULTICAST), console)?;
-    // Not the room's own port, where a broadcast would come back.
-    let group = serve
-        .multicast
-        .map(|ip| SocketAddr::new(ip, if port < u16::MAX - 2 { port + 2 } else { port - 2 }));
+    let rooms = serve.room_settings(format)?;
+    let capacity = rooms.len() * serve.max;
+    let group = rooms[0].group.map(|(group, _)| group);
     let transport =
-        net::serve(&options.network(), group, serve.max, &mut |text| console.warn(text))?;
+        net::serve(&options.network(), group, capacity, &mut |text| console.warn(text))?;
     let event_loop = EventLoop::new()?;
     let (http_server, pinned) = super::page::open(serve, key.as_ref(), &event_loop)?.unzip();
     let takes_part = options.sound(Kind::Server) != (InputChoice::Silence, OutputChoice::Discard);
     let name = takes_part.then(|| options.name.clone().unwrap_or_else(|| "operator".into()));
-    let settings = room::Settings {
-        name: None,
-        max_members: serve.max,
-        port,
-        group: group.map(|group| (group, format)),
-        secret: secret()?,
-    };
-    let to_group =
-        group.map(|group| format!(", with the mix as {format} to {group}")).unwrap_or_default();
     let plan = Plan {
         options,
         kind: Kind::Server,
@@ -57,17 +48,18 @@ pub(super) fn serve(serve: &args::Serve, console: &mut Console) -> Result<(), Fa
             title: format!("conf serve, port {port}"),
             name,
             pinned: pinned.unwrap_or_default(),
+            rooms: serve.rooms.clone(),
             is_operator: true,
             has_chat: true,
         }),
-        greeting: Some(format!("Serving a room on port {port}, over UDP and TCP{to_group}")),
+        greeting: Some(rooms::greeting(&rooms)),
         // Some have just left, and some are about to be told that the room is full.
-        privacy: key.map(|key| (key, Part::Callee { max_callers: 2 * serve.max + 16 })),
-        capacity: serve.max,
+        privacy: key.map(|key| (key, Part::Callee { max_callers: 2 * capacity + 16 })),
+        throttle: Throttle::for_rooms(rooms.len(), serve.max),
         http_server,
     };
     plan.run(event_loop, console, move |config, _, now| {
-        Box::new(Host::new(settings, config, takes_part.then_some(format.rate), now))
+        Box::new(Host::with_rooms(rooms, config, takes_part.then_some(format.rate), now))
     })
 }
 
@@ -76,13 +68,15 @@ pub(super) fn join(join: &args::Join, console: &mut Console) -> Result<(), Failu
     options.check()?;
     let name = nickname(options)?;
     let (payloads, format, frames) = join.format.choose(options, Format::OPUS)?;
-    let address = join.host.resolve(options.port)?;
+    let room = join.destination.room.clone();
+    let address = join.destination.server.resolve(options.port)?;
     if address.ip().is_multicast() {
         return Err(Failure::Usage(format!(
             "{} is a group: join takes the server's address, and `conf group` needs no server",
             address.ip()
         )));
     }
+    let place = room.as_ref().map_or(address.to_string(), |room| format!("{address}/{room}"));
     let to = Route { port: if join.tcp { Port::Stream } else { Port::Media }, remote: address };
     let plan = Plan {
         options,
@@ -91,23 +85,23 @@ pub(super) fn join(join: &args::Join, console: &mut Console) -> Result<(), Failu
         privacy: options
             .key(None, console)?
             .map(|key| (key, Part::Caller { to, may_try_tcp: true })),
-        capacity: 100,
+        throttle: Throttle::new(100),
         http_server: None,
         payloads,
         transport: net::dial_room(&options.network(), address)?,
         address,
         view: Some(ViewSettings {
-            title: format!("conf join {address}"),
+            title: format!("conf join {place}"),
             name: Some(name.clone()),
             has_chat: true,
             ..ViewSettings::default()
         }),
-        greeting: Some(format!("Asking {address} to let {name} in")),
+        greeting: Some(format!("Asking {place} to let {name} in")),
     };
     let transports = if join.tcp { Transports::Tcp } else { Transports::UdpOrTcp };
-    let token = secret()?;
+    let token = u128::from_le_bytes(random_bytes()?);
     plan.run(EventLoop::new()?, console, move |config, watch, now| {
-        Box::new(Guest::new(config, name, token, transports, watch, now))
+        Box::new(Guest::in_room(room, config, name, token, transports, watch, now))
     })
 }
 
@@ -137,7 +131,7 @@ pub(super) fn group(group: &args::Group, console: &mut Console) -> Result<(), Fa
         }),
         greeting: None,
         privacy: None,
-        capacity: 100,
+        throttle: Throttle::new(100),
         http_server: None,
     };
     plan.run(EventLoop::new()?, console, move |config, _, now| {
@@ -149,8 +143,4 @@ fn nickname(options: &CallOptions) -> Result<String, Failure> {
     let name = options.name.clone().unwrap_or_else(user_name);
     room::check_name(&name).map_err(|allowed| Failure::invalid(&name, "--name", &allowed))?;
     Ok(name)
-}
-
-fn secret() -> std::io::Result<u128> {
-    random_bytes().map(u128::from_le_bytes)
 }

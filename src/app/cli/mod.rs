@@ -4,6 +4,7 @@ mod args;
 mod call;
 mod conference;
 mod demo;
+mod destination;
 mod devices;
 mod files;
 #[cfg(any(test, fuzzing))]
@@ -12,6 +13,7 @@ mod inspect;
 mod keys;
 mod manual;
 mod page;
+mod rooms;
 mod run;
 mod signals;
 mod types;

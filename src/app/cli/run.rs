@@ -51,8 +51,7 @@ pub(super) struct Plan<'a> {
     pub view: Option<ViewSettings>,
     pub greeting: Option<String>,
     pub privacy: Option<(Key, Part)>,
-    /// How many others may take part.
-    pub capacity: usize,
+    pub throttle: Throttle,
     pub http_server: Option<Box<dyn HttpServer>>,
 }
 
@@ -125,7 +124,7 @@ impl Plan<'_> {
             output,
             input_gain: options.microphone.factor(),
             ends_with_input: options.hang_up,
-            throttle: Throttle::new(self.capacity),
+            throttle: self.throttle,
             http_server: self.http_server,
         };
         let outcome = event_loop.run(call, &mut Observers { console, live, sdp, stats });

@@ -11,7 +11,7 @@ use ratatui::crossterm::event::{
     KeyEvent, KeyModifiers,
 };
 
-use super::screen::Screen;
+use super::screen::{Entry, Screen};
 use super::terminal::Terminal;
 use super::{Console, draft};
 use crate::base::time::Time;
@@ -29,6 +29,7 @@ const MAX_VOLUME: u8 = 200;
 const KEYS: [&str; 6] =
     ["q quit", "m microphone", "s speaker", "↑↓ select", "space mute", "←→ volume"];
 const CHAT_KEYS: [&str; 1] = ["c chat"];
+const ROOM_KEYS: [&str; 1] = ["Tab next room"];
 const DRAFT_KEYS: [&str; 2] = ["Enter send", "Esc close chat"];
 const OPERATOR_KEYS: [&str; 3] = ["u unheard by all", "d deaf to all", "X remove"];
 
@@ -40,6 +41,8 @@ pub(crate) struct ViewSettings {
     pub pinned: Vec<String>,
     /// The user's name, or `None` for an operator who neither speaks nor listens.
     pub name: Option<String>,
+    /// The names of a server's rooms, if they have names. The operator's sound is in the first.
+    pub rooms: Vec<String>,
     pub is_operator: bool,
     pub has_chat: bool,
 }
@@ -57,10 +60,27 @@ impl Volume {
     }
 }
 
+/// A row that can be selected. It stays on one participant when rows move.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct Selection {
+    room: usize,
+    /// `None` for the room's heading.
+    ssrc: Option<Ssrc>,
+}
+
+impl Selection {
+    fn of(entry: &Entry<'_>) -> Self {
+        match entry {
+            Entry::Room { index, .. } => Self { room: *index, ssrc: None },
+            Entry::Participant { who, .. } => Self { room: who.room, ssrc: Some(who.ssrc) },
+        }
+    }
+}
+
 pub(crate) struct Live {
     terminal: Terminal,
     view: ViewSettings,
-    selected: Option<Ssrc>,
+    selected: Selection,
     /// While the chat line is open, every key goes to it. It stays open after a message is sent,
     /// so that the next line of a paste is not taken for commands on any terminal.
     draft: Option<String>,
@@ -77,7 +97,7 @@ impl Live {
         Some(Self {
             terminal,
             view,
-            selected: None,
+            selected: Selection::default(),
             draft: None,
             volumes: HashMap::new(),
             drawn: None,
@@ -106,12 +126,12 @@ impl Live {
             return next;
         }
         self.drawn = Some(now);
-        let others: Vec<_> = endpoint
-            .participants()
-            .into_iter()
-            .map(|other| self.with_volume(now, other, endpoint))
-            .collect();
+        let others = endpoint.participants();
+        let is_idle = others.is_empty() && self.view.name.is_none();
+        others.iter().for_each(|other| self.carry_volume_over(now, other, endpoint));
+        let entries = entries(&self.view.rooms, others, &self.volumes);
         let own = self.view.name.as_ref().map(|name| Participant {
+            room: 0,
             ssrc: Ssrc(0),
             name: format!("{name} (you)"),
             stats: Some(ReceptionStats {
@@ -124,19 +144,25 @@ impl Live {
         let mut keys = KEYS.to_vec();
         keys.splice(1..1, CHAT_KEYS.into_iter().filter(|_| self.view.has_chat));
         keys.extend(OPERATOR_KEYS.into_iter().filter(|_| self.view.is_operator));
-        let selected =
-            others.iter().position(|(other, _)| Some(other.ssrc) == self.selected).unwrap_or(0);
-        // The selection is kept as an SSRC, so that it stays on one participant when rows move.
-        self.selected = others.get(selected).map(|(other, _)| other.ssrc);
+        keys.extend(ROOM_KEYS.into_iter().filter(|_| self.view.rooms.len() > 1));
+        // If the selected participant has left, the selection stays in their room, and so does the chat.
+        let rows = || entries.iter().map(Selection::of);
+        let selected = rows()
+            .position(|row| row == self.selected)
+            .or_else(|| rows().position(|row| row.room == self.selected.room))
+            .unwrap_or(0);
+        self.selected = rows().nth(selected).unwrap_or_default();
         let screen = Screen {
             title: &self.view.title,
             pinned: &self.view.pinned,
             own,
+            own_room: self.view.rooms.first().map(String::as_str),
             speaker_muted: switches.speaker_muted,
-            others: &others,
+            entries: &entries,
             selected,
             log: console.log(),
             draft: self.draft.as_deref(),
+            draft_room: self.view.rooms.get(self.selected.room).map(String::as_str),
             keys: if self.draft.is_some() { &DRAFT_KEYS } else { &keys },
         };
         // A terminal that has not taken the previous frame yet skips this one.
@@ -145,26 +171,23 @@ impl Live {
         {
             console.draw(&text);
         }
-        now + if others.is_empty() && self.view.name.is_none() { IDLE_REDRAW } else { REDRAW }
+        now + if is_idle { IDLE_REDRAW } else { REDRAW }
     }
 
-    /// Looks up a participant's volume, and carries it over if their name or SSRC has changed.
-    fn with_volume(
-        &mut self,
-        now: Time,
-        other: Participant,
-        endpoint: &mut dyn Controls,
-    ) -> (Participant, u8) {
+    /// Keeps a participant's volume if their name or SSRC has changed.
+    fn carry_volume_over(&mut self, now: Time, other: &Participant, endpoint: &mut dyn Controls) {
+        if !is_heard(other) {
+            return;
+        }
         let renamed = self
             .volumes
             .extract_if(|name, volume| volume.ssrc == other.ssrc && *name != other.name)
             .next();
         self.volumes.extend(renamed.map(|(_, volume)| (other.name.clone(), volume)));
-        let Some(volume) = self.volumes.get_mut(&other.name) else { return (other, 100) };
+        let Some(volume) = self.volumes.get_mut(&other.name) else { return };
         if std::mem::replace(&mut volume.ssrc, other.ssrc) != other.ssrc {
             endpoint.handle_command(now, Command::SetVolume(other.ssrc, volume.heard()));
         }
-        (other, volume.heard())
     }
 
     /// Adds a character to the chat line. Does nothing while that is closed.
@@ -201,6 +224,12 @@ impl Live {
             Char('q') => endpoint.hang_up(now),
             Char('m') => switches.microphone_muted ^= true,
             Char('s') => switches.speaker_muted ^= true,
+            KeyCode::Up | Char('k') => self.select_beside(now, -1, endpoint),
+            KeyCode::Down | Char('j') => self.select_beside(now, 1, endpoint),
+            Char('\t') if !self.view.rooms.is_empty() => {
+                let room = (self.selected.room + 1) % self.view.rooms.len();
+                self.select(now, Selection { room, ssrc: None }, endpoint);
+            }
             _ => {
                 if let Some(command) = self.command_for(key, &endpoint.participants()) {
                     endpoint.handle_command(now, command);
@@ -209,25 +238,38 @@ impl Live {
         }
     }
 
+    /// Selects the row that is `step` rows further down, if there is one.
+    fn select_beside(&mut self, now: Time, step: isize, endpoint: &mut dyn Controls) {
+        let entries = entries(&self.view.rooms, endpoint.participants(), &self.volumes);
+        let current = entries.iter().position(|entry| Selection::of(entry) == self.selected);
+        if let Some(entry) = current.and_then(|index| entries.get(index.checked_add_signed(step)?))
+        {
+            self.select(now, Selection::of(entry), endpoint);
+        }
+    }
+
+    fn select(&mut self, now: Time, selection: Selection, endpoint: &mut dyn Controls) {
+        self.selected = selection;
+        endpoint.handle_command(now, Command::SelectRoom(selection.room));
+    }
+
     fn command_for(&mut self, key: KeyCode, others: &[Participant]) -> Option<Command> {
-        let index = others.iter().position(|other| Some(other.ssrc) == self.selected)?;
-        let Participant { ssrc, silenced, deafened, .. } = others[index];
-        let volume = self.volumes.entry(others[index].name.clone()).or_insert(Volume {
-            ssrc,
-            percent: 100,
-            muted: false,
-        });
+        let Selection { room, ssrc } = self.selected;
+        let who = others.iter().find(|other| other.room == room && Some(other.ssrc) == ssrc)?;
+        match key {
+            Char('u') if self.view.is_operator => Some(Command::Silence(who.ssrc, !who.silenced)),
+            Char('d') if self.view.is_operator => Some(Command::Deafen(who.ssrc, !who.deafened)),
+            Char('X') if self.view.is_operator => Some(Command::Remove(who.ssrc)),
+            _ if is_heard(who) => self.change_volume(key, who),
+            _ => None,
+        }
+    }
+
+    fn change_volume(&mut self, key: KeyCode, who: &Participant) -> Option<Command> {
+        let usual = Volume { ssrc: who.ssrc, percent: 100, muted: false };
+        let volume = self.volumes.entry(who.name.clone()).or_insert(usual);
         let Volume { percent, muted, .. } = volume;
         match key {
-            KeyCode::Up | Char('k') => self.selected = Some(others[index.saturating_sub(1)].ssrc),
-            KeyCode::Down | Char('j') => self.selected = Some(others.get(index + 1)?.ssrc),
-            Char('u') if self.view.is_operator => {
-                return Some(Command::Silence(ssrc, !silenced));
-            }
-            Char('d') if self.view.is_operator => {
-                return Some(Command::Deafen(ssrc, !deafened));
-            }
-            Char('X') if self.view.is_operator => return Some(Command::Remove(ssrc)),
             Char(' ') => *muted ^= true,
             KeyCode::Left | Char('-') => {
                 (*percent, *muted) = (percent.saturating_sub(VOLUME_STEP), false)
@@ -237,6 +279,32 @@ impl Live {
             }
             _ => return None,
         }
-        (self.selected == Some(ssrc)).then_some(Command::SetVolume(ssrc, volume.heard()))
+        Some(Command::SetVolume(who.ssrc, volume.heard()))
     }
+}
+
+/// An operator hears only the first room, and so sets no volume in the others.
+fn is_heard(who: &Participant) -> bool {
+    who.room == 0
+}
+
+/// Returns the rows of the table. `others` are in the order of their rooms.
+fn entries<'a>(
+    rooms: &'a [String],
+    others: Vec<Participant>,
+    volumes: &HashMap<String, Volume>,
+) -> Vec<Entry<'a>> {
+    let entry = |who: Participant| {
+        let volume = volumes.get(&who.name).filter(|_| is_heard(&who)).map_or(100, Volume::heard);
+        Entry::Participant { who, volume }
+    };
+    let mut others = others.into_iter();
+    let mut entries = Vec::new();
+    for (index, name) in rooms.iter().enumerate() {
+        let count = others.as_slice().partition_point(|other| other.room == index);
+        entries.push(Entry::Room { index, name, count });
+        entries.extend(others.by_ref().take(count).map(entry));
+    }
+    entries.extend(others.map(entry));
+    entries
 }

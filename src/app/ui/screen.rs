@@ -14,23 +14,50 @@ use crate::session::ReceptionStats;
 /// The quietest level that a meter shows, in decibels below full scale.
 const METER_RANGE: f32 = 60.0;
 
+/// A row of the table that can be selected.
+#[derive(Clone)]
+pub(super) enum Entry<'a> {
+    /// The heading above the `count` participants of a named room.
+    Room { index: usize, name: &'a str, count: usize },
+    /// `volume` is in percent.
+    Participant { who: Participant, volume: u8 },
+}
+
+impl Entry<'_> {
+    fn is_room(&self) -> bool {
+        matches!(self, Self::Room { .. })
+    }
+}
+
 pub(super) struct Screen<'a> {
     pub title: &'a str,
     pub pinned: &'a [String],
     /// The local user, unless that is an operator who only watches.
     pub own: Option<Participant>,
+    /// The room in which an operator speaks and listens, if it has a name.
+    pub own_room: Option<&'a str>,
     pub speaker_muted: bool,
-    /// The other participants, each with their volume in percent.
-    pub others: &'a [(Participant, u8)],
+    pub entries: &'a [Entry<'a>],
     pub selected: usize,
     pub log: &'a [String],
     /// The chat message that is being typed.
     pub draft: Option<&'a str>,
+    /// The room to which an operator's message will go, if it has a name.
+    pub draft_room: Option<&'a str>,
     pub keys: &'a [&'a str],
 }
 
-/// One row of the table of participants, with a cell for each of the [`column_widths`].
-type Row = [Line<'static>; 7];
+/// One row of the table: its cells, each with its width.
+type Row = Vec<(Line<'static>, u16)>;
+
+/// A row with a cell in each of the [`column_widths`].
+fn in_columns(cells: [Line<'static>; 7], width: u16) -> Row {
+    cells.into_iter().zip(column_widths(width)).collect()
+}
+
+fn selection_mark(selected: bool) -> Line<'static> {
+    Line::from(if selected { "›" } else { "" }).bold()
+}
 
 /// The widths of the selection mark, talking mark, name, level, jitter buffer, statistics and note.
 /// A narrow terminal hides the jitter buffer first, and then the statistics.
@@ -57,15 +84,38 @@ fn row(who: &Participant, selected: bool, notes: &[(bool, &str)], width: u16) ->
         loss + millis(Some(stats.jitter), 8) + millis(stats.round_trip, 8)
     });
     let notes = Vec::from_iter(notes.iter().filter(|(holds, _)| *holds).map(|(_, note)| *note));
-    [
-        Line::from(if selected { "›" } else { "" }).bold(),
+    let cells = [
+        selection_mark(selected),
         Line::from(if talks { "●" } else { "" }).green(),
         if talks { name.bold() } else { name },
         Span::from(" ") + if talks { lit.green() } else { lit.dim() } + unlit,
         full.cyan() + empty + millis(stats.buffer.map(|(depth, _)| depth), 7),
         statistics.unwrap_or_default(),
         Line::from(format!(" {}", notes.join(", "))).yellow(),
-    ]
+    ];
+    in_columns(cells, width)
+}
+
+fn entry_row(entry: &Entry<'_>, selected: bool, width: u16) -> Row {
+    match entry {
+        Entry::Room { name, count, .. } => {
+            let count = if *count == 0 { "empty".into() } else { format!("{count} here") };
+            let heading = format!("[{name}]").magenta().bold() + format!("  {count}").dim();
+            vec![(selection_mark(selected), 2), (heading, width)]
+        }
+        Entry::Participant { who, volume } => {
+            let percent = if *volume == 0 { "muted".into() } else { format!("{volume}%") };
+            let notes =
+                [(*volume != 100, &*percent), (who.silenced, "unheard"), (who.deafened, "deaf")];
+            row(who, selected, &notes, width)
+        }
+    }
+}
+
+/// Whether a line of the log is a chat message, which may begin with its room's name.
+fn is_chat(line: &str) -> bool {
+    let after_room = line.strip_prefix('[').and_then(|rest| rest.split_once("] "));
+    after_room.map_or(line, |(_, rest)| rest).starts_with('<')
 }
 
 /// Returns the filled part and the empty part of a bar.
@@ -107,15 +157,21 @@ impl Screen<'_> {
     pub fn render(&self, area: Rect) -> Buffer {
         let width = area.width;
         let height = usize::from(area.height);
-        let count = self.others.len() + usize::from(self.own.is_some());
+        let others = self.entries.iter().filter(|entry| !entry.is_room()).count();
+        let count = others + usize::from(self.own.is_some());
         let mut top = vec![self.title.bold() + Span::from(format!("  {count} here"))];
         let pinned = self.pinned.iter().flat_map(|line| wrap(line, width, Style::new()));
         top.extend(pinned.take(height / 4));
 
         let headings = ["", "", "name", " level", "buffer", "  loss  jitter     rtt", ""];
-        let mut table = vec![headings.map(|heading| Line::from(heading).dim())];
+        let mut table = vec![in_columns(headings.map(|heading| Line::from(heading).dim()), width)];
         table.extend(self.own.iter().map(|own| {
-            let notes = [(own.silenced, "mic off"), (self.speaker_muted, "speaker off")];
+            let room = self.own_room.map(|room| format!("in {room}")).unwrap_or_default();
+            let notes = [
+                (!room.is_empty(), &*room),
+                (own.silenced, "mic off"),
+                (self.speaker_muted, "speaker off"),
+            ];
             row(own, false, &notes, width)
         }));
 
@@ -123,27 +179,19 @@ impl Screen<'_> {
         let footer = self.footer(width, height / 4);
         let free = height.saturating_sub(top.len() + table.len() + footer.len());
         let log = self.log.iter().rev().flat_map(|entry| {
-            let style = if entry.starts_with('<') { Style::new() } else { Style::new().dim() };
+            let style = if is_chat(entry) { Style::new() } else { Style::new().dim() };
             wrap(entry, width, style).into_iter().rev()
         });
         let log =
-            Vec::from_iter(log.take(free.saturating_sub(self.others.len() + 1).max(free / 3)));
-        let rows = free - log.len();
-        let first = (self.selected + 1).saturating_sub(rows);
-        for (index, (other, volume)) in self.others.iter().enumerate().skip(first).take(rows) {
-            let percent = if *volume == 0 { "muted".into() } else { format!("{volume}%") };
-            let notes = [
-                (*volume != 100, &*percent),
-                (other.silenced, "unheard"),
-                (other.deafened, "deaf"),
-            ];
-            table.push(row(other, index == self.selected, &notes, width));
+            Vec::from_iter(log.take(free.saturating_sub(self.entries.len() + 1).max(free / 3)));
+        for index in self.visible(free - log.len()) {
+            table.push(entry_row(&self.entries[index], index == self.selected, width));
         }
 
         let mut frame = Buffer::empty(area);
         for (y, row) in (0..area.height).skip(top.len()).zip(&table) {
             let mut x = 0;
-            for (cell, columns) in row.iter().zip(column_widths(width)) {
+            for &(ref cell, columns) in row {
                 frame.set_line(x, y, cell, columns);
                 x += columns;
             }
@@ -155,6 +203,17 @@ impl Screen<'_> {
             frame.set_line(0, y, line, width);
         }
         frame
+    }
+
+    /// Returns the indices of the entries that fit in `rows`. The selected one is among them.
+    fn visible(&self, rows: usize) -> Vec<usize> {
+        let first = (self.selected + 1).saturating_sub(rows);
+        let mut visible = Vec::from_iter((first..self.entries.len()).take(rows));
+        // A room's heading stays at the top while its participants scroll.
+        if let Some(top) = visible.first_mut().filter(|top| **top != self.selected) {
+            *top = self.entries[..=*top].iter().rposition(Entry::is_room).unwrap_or(*top);
+        }
+        visible
     }
 
     /// Returns the end of the draft and then the list of keys, each in at most `max_rows` rows.
@@ -169,7 +228,8 @@ impl Screen<'_> {
             }
         }
         keys.truncate(max_rows.max(1));
-        let draft = self.draft.map(|text| format!("> {}█", printable(text.as_bytes())));
+        let room = self.draft_room.map(|room| format!("[{room}] ")).unwrap_or_default();
+        let draft = self.draft.map(|text| format!("{room}> {}█", printable(text.as_bytes())));
         let draft = draft.map(|text| wrap(&text, width, Style::new().bold())).unwrap_or_default();
         [&draft[draft.len().saturating_sub(max_rows)..], &keys].concat()
     }
@@ -198,17 +258,19 @@ mod tests {
             let jitter = Duration::MAX;
             let stats = Some(ReceptionStats { level: Some(3), buffer, loss: 1.0, jitter, round_trip: None });
             let name = format!("\x1b[2J東京{name}");
-            let who = Participant { ssrc: Ssrc(1), name: name.clone(), stats, silenced: false, deafened: true };
-            let others = vec![(who.clone(), 50); count];
+            let who = Participant { room: 0, ssrc: Ssrc(1), name: name.clone(), stats, silenced: false, deafened: true };
+            let mut entries = vec![Entry::Participant { who: who.clone(), volume: 50 }; count];
+            entries.insert(0, Entry::Room { index: 0, name: "red", count });
             let log = vec![printable(name.as_bytes()); 9];
             let screen = Screen {
-                title: "t", pinned: &[], own: Some(who), speaker_muted: true, others: &others,
-                selected: count - 1, log: &log, draft: Some(&name), keys: &["q quit"],
+                title: "t", pinned: &[], own: Some(who), own_room: None, speaker_muted: true, entries: &entries,
+                selected: count, log: &log, draft: Some(&name), draft_room: Some("blue"), keys: &["q quit"],
             };
             let frame = screen.render(Rect::new(0, 0, width, height));
             let text = String::from_iter(frame.content.iter().map(|cell| cell.symbol()));
             proptest::prop_assert!(!text.contains(char::is_control));
             proptest::prop_assert!(width < 6 || height < 8 || text.contains('›') && text.contains("q quit"));
+            proptest::prop_assert!(width < 8 || height < 12 || text.contains("[red]"));
         }
     }
 }

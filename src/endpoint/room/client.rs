@@ -76,6 +76,8 @@ pub(crate) struct RoomClient {
     pub muted: (bool, bool),
     /// The server's reason for refusing us, as it sent it.
     pub refusal: Option<String>,
+    /// The room's name, as the server gives it.
+    pub room: Option<String>,
     may_try_tcp: bool,
     /// Whether hellos go over both UDP and TCP, because the current transport gets no reply.
     is_trying_tcp: bool,
@@ -114,6 +116,7 @@ impl RoomClient {
             outbox: Outbox::default(),
             muted: (false, false),
             refusal: None,
+            room: None,
             may_try_tcp: server.port == Port::Media,
             is_trying_tcp: false,
             hello,
@@ -315,6 +318,7 @@ impl RoomClient {
             self.leave();
             return self.handle_refusal(text);
         }
+        self.room = welcome.room;
         let Welcome { ssrc, mix_ssrc, group, cookie, silenced, deafened, .. } = welcome;
         let ssrc = Ssrc(ssrc);
         let mix_ssrc = Ssrc(mix_ssrc);

@@ -8,7 +8,7 @@ use crate::base::time::Time;
 use crate::endpoint::audio::Sending;
 use crate::endpoint::call::Call;
 use crate::endpoint::{
-    AudioPath, Command, Config, Controls, Endpoint, Event, Notice, Participant, Role,
+    AudioPath, Command, Config, Controls, Endpoint, Event, Notice, Participant, Role, Statistics,
 };
 use crate::session::{Identity, ReceptionStats};
 use crate::wire::rtp::Ssrc;
@@ -22,6 +22,7 @@ pub(crate) enum Transports {
 
 pub(crate) struct Guest {
     config: Config,
+    name: String,
     client: RoomClient,
     /// Each time that the room admits us, we get a new SSRC and so begin a new call.
     call: Option<Call>,
@@ -30,8 +31,22 @@ pub(crate) struct Guest {
 }
 
 impl Guest {
-    /// `config.role` is a second that calls the server. `token` must not be guessed.
+    #[cfg(test)]
     pub fn new(
+        config: Config,
+        name: String,
+        token: u128,
+        transports: Transports,
+        watch: bool,
+        now: Time,
+    ) -> Self {
+        Self::in_room(None, config, name, token, transports, watch, now)
+    }
+
+    /// Without a `room`, it enters the server's first. `config.role` is a second that calls the
+    /// server. `token` must not be guessed.
+    pub fn in_room(
+        room: Option<String>,
         config: Config,
         name: String,
         token: u128,
@@ -46,9 +61,9 @@ impl Guest {
         };
         let identity = config.identity.clone();
         let request = JoinRequest {
-            room: None,
+            room,
             history: true,
-            name,
+            name: name.clone(),
             token,
             format,
             multicast: true,
@@ -62,6 +77,7 @@ impl Guest {
             until: None,
             ignored: 0,
             config,
+            name,
         }
     }
 
@@ -136,7 +152,17 @@ impl Endpoint for Guest {
             std::iter::from_fn(|| self.call.as_mut()?.poll_event())
                 .find(|event| !matches!(event, Event::Described(..)))
         };
-        self.client.poll_event().or_else(of_call)
+        Some(match self.client.poll_event().or_else(of_call)? {
+            Event::Notice(notice @ Notice::Welcomed { .. }) => {
+                Event::Notice(notice.in_room(self.client.room.as_deref()))
+            }
+            Event::Statistics(statistics) => Event::Statistics(Statistics {
+                name: Some(self.name.clone()),
+                room: self.client.room.clone(),
+                ..statistics
+            }),
+            other => other,
+        })
     }
 
     fn audio(&mut self) -> Option<&mut dyn AudioPath> {

@@ -1,7 +1,8 @@
-//! `conf serve`: a room's server, with the operator as a member inside the same process.
+//! `conf serve`: the rooms of one port, with the operator as a member inside the same process.
 
 use std::net::Ipv4Addr;
 
+use super::router::{FIRST, Router};
 use super::server::{Server, Settings};
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
@@ -17,8 +18,11 @@ use crate::wire::rtcp::Item;
 const MIN_MEMBERS_TO_BATCH: usize = 32;
 
 pub(crate) struct Host {
-    server: Server,
+    router: Router,
+    /// The operator speaks and listens in the first room.
     operator: Option<Call>,
+    /// The room that the operator's chat and commands are for.
+    selected: usize,
     name: Option<String>,
     until: Option<Time>,
     over: bool,
@@ -27,16 +31,26 @@ pub(crate) struct Host {
 }
 
 impl Host {
+    #[cfg(test)]
+    pub fn new(room: Settings, config: Config, operator_rate: Option<u32>, now: Time) -> Self {
+        Self::with_rooms(vec![room], config, operator_rate, now)
+    }
+
     /// `operator_rate` is the sample rate of the operator's audio, or `None` if they do not take
     /// part.
-    pub fn new(settings: Settings, config: Config, operator_rate: Option<u32>, now: Time) -> Self {
-        let mut server = Server::new(settings, &config, now);
+    pub fn with_rooms(
+        rooms: Vec<Settings>,
+        config: Config,
+        operator_rate: Option<u32>,
+        now: Time,
+    ) -> Self {
+        let mut router = Router::new(rooms, &config, now);
         let until = config.duration.map(|duration| now + duration);
         let name = config.identity.item(Item::Name).map(String::from);
         let operator = operator_rate.map(|rate| {
             let to = Route { port: Port::Local, remote: (Ipv4Addr::LOCALHOST, 0).into() };
             let format = Format::L16.at_rate(rate);
-            let ssrc = server.admit_operator(now, name.as_deref(), to, format);
+            let ssrc = router.rooms[FIRST].admit_operator(now, name.as_deref(), to, format);
             let config = Config {
                 role: Role::Second { to, format, frames: rate as usize / 100 },
                 identity: Identity { ssrc, ..config.identity },
@@ -48,16 +62,26 @@ impl Host {
             };
             Call::new(config, now)
         });
-        Self { server, operator, name, until, over: false, ignored: 0, datagram: Vec::new() }
+        Self {
+            router,
+            operator,
+            selected: FIRST,
+            name,
+            until,
+            over: false,
+            ignored: 0,
+            datagram: Vec::new(),
+        }
     }
 
-    /// Carries datagrams between the operator and the room.
+    /// Carries datagrams between the operator and their room.
     fn exchange_with_operator(&mut self, now: Time) {
         let Some(operator) = &mut self.operator else { return };
+        let room = &mut self.router.rooms[FIRST];
         while let Some((route, datagram)) = operator.poll_transmit() {
-            self.server.handle_datagram(now, route, datagram);
+            room.handle_datagram(now, route, datagram);
         }
-        while let Some(route) = self.server.outbox.take_local(&mut self.datagram) {
+        while let Some(route) = room.outbox.take_local(&mut self.datagram) {
             operator.handle_datagram(now, route, &self.datagram);
         }
     }
@@ -65,13 +89,13 @@ impl Host {
 
 impl Endpoint for Host {
     fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) -> bool {
-        let used = !self.over && self.server.handle_datagram(now, route, datagram);
+        let used = !self.over && self.router.handle_datagram(now, route, datagram);
         self.ignored += u64::from(!used);
         used
     }
 
     fn handle_disconnect(&mut self, now: Time, route: Route) {
-        self.server.handle_disconnect(now, route);
+        self.router.handle_disconnect(now, route);
     }
 
     fn handle_timeout(&mut self, now: Time) {
@@ -80,7 +104,7 @@ impl Endpoint for Host {
         }
         if !self.over {
             self.exchange_with_operator(now);
-            self.server.handle_timeout(now);
+            self.router.rooms.iter_mut().for_each(|room| room.handle_timeout(now));
             self.exchange_with_operator(now);
         }
     }
@@ -90,15 +114,16 @@ impl Endpoint for Host {
     }
 
     fn wants_batched_reads(&self) -> bool {
-        self.server.population() >= MIN_MEMBERS_TO_BATCH
+        self.router.population() >= MIN_MEMBERS_TO_BATCH
     }
 
     fn poll_timeout(&self) -> Option<Time> {
-        Time::soonest(self.until, self.server.poll_timeout()).filter(|_| !self.over)
+        let of_rooms = self.router.rooms.iter().filter_map(Server::poll_timeout).min();
+        Time::soonest(self.until, of_rooms).filter(|_| !self.over)
     }
 
     fn poll_transmit(&mut self) -> Option<(Route, &[u8])> {
-        self.server.outbox.next_datagram()
+        self.router.poll_transmit()
     }
 
     fn poll_event(&mut self) -> Option<Event> {
@@ -106,7 +131,7 @@ impl Endpoint for Host {
         // events are dropped.
         let of_operator = std::iter::from_fn(|| self.operator.as_mut()?.poll_event())
             .find(|event| matches!(event, Event::Sending { .. }));
-        of_operator.or_else(|| self.server.outbox.events.pop_front())
+        of_operator.or_else(|| self.router.poll_event())
     }
 
     fn is_over(&self) -> bool {
@@ -120,21 +145,30 @@ impl Endpoint for Host {
 
 impl Controls for Host {
     fn handle_command(&mut self, now: Time, command: Command) {
-        self.server.handle_command(now, command);
+        let rooms = &mut self.router.rooms;
+        match command {
+            Command::SelectRoom(index) => self.selected = index.min(rooms.len() - 1),
+            Command::SetVolume(ssrc, percent) => rooms[FIRST].set_operator_volume(ssrc, percent),
+            Command::Silence(ssrc, silenced) => rooms[self.selected].silence(ssrc, silenced),
+            Command::Deafen(ssrc, deafened) => rooms[self.selected].deafen(ssrc, deafened),
+            Command::Remove(ssrc) => rooms[self.selected].remove(now, ssrc),
+        }
     }
 
     fn say(&mut self, now: Time, text: &str) {
-        self.server.say(now, self.name.as_deref().unwrap_or("operator"), text);
+        let name = self.name.as_deref().unwrap_or("operator");
+        self.router.rooms[self.selected].say(now, name, text);
     }
 
     fn hang_up(&mut self, now: Time) {
         if !std::mem::replace(&mut self.over, true) {
-            self.server.close();
+            self.router.rooms.iter_mut().for_each(Server::close);
             self.operator.iter_mut().for_each(|operator| operator.hang_up(now));
         }
     }
 
     fn participants(&self) -> Vec<Participant> {
-        self.server.participants()
+        let rooms = self.router.rooms.iter().enumerate();
+        rooms.flat_map(|(index, room)| room.participants(index)).collect()
     }
 }

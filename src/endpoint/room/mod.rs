@@ -1,4 +1,4 @@
-//! A room: its protocol, its server, which mixes, and its client.
+//! Rooms: their protocol, their server, which mixes, and their client.
 
 mod chat;
 mod client;
@@ -7,6 +7,7 @@ mod host;
 mod picture;
 mod protocol;
 mod roster;
+mod router;
 mod server;
 #[cfg(test)]
 pub(crate) mod tests;
@@ -18,6 +19,6 @@ pub(crate) use guest::{Guest, Transports};
 pub(crate) use host::Host;
 #[cfg(feature = "web")]
 pub(crate) use picture::{MAX_FILE, PIECE_SIZE, read_piece};
-pub(crate) use protocol::{check_name, is_control};
+pub(crate) use protocol::{check_name, check_room_name, is_control};
 pub(crate) use server::Settings;
 pub(crate) use topic::{Topic, nowhere};

@@ -14,6 +14,7 @@ pub(super) const MAX_MESSAGE: usize = 1200;
 /// The most volumes that a hello may set.
 pub(super) const MAX_VOLUMES: usize = 32;
 const MAX_NAME: usize = 64;
+const MAX_ROOM_NAME: usize = 32;
 
 /// `{` cannot begin RTP or RTCP, whose first byte is 128 or more.
 pub(crate) fn is_control(datagram: &[u8]) -> bool {
@@ -28,6 +29,15 @@ pub(crate) fn check_name(name: &str) -> Result<(), String> {
         format!(
             "a name is 1 to {MAX_NAME} bytes, with no control character and no space at either end"
         )
+    })
+}
+
+/// A room's name needs no escaping in a URL, a shell or a log. Names are compared ignoring case.
+pub(crate) fn check_room_name(name: &str) -> Result<(), String> {
+    let fits = (1..=MAX_ROOM_NAME).contains(&name.len())
+        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_'));
+    fits.then_some(()).ok_or_else(|| {
+        format!("a room's name is 1 to {MAX_ROOM_NAME} ASCII letters, digits, - and _")
     })
 }
 

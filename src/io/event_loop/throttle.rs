@@ -21,6 +21,11 @@ pub(crate) struct Throttle {
 impl Throttle {
     /// The burst allows all `participants` to join and leave at once.
     pub fn new(participants: usize) -> Self {
+        Self::for_rooms(1, participants)
+    }
+
+    /// `participants` is the most in each room.
+    pub fn for_rooms(rooms: usize, participants: usize) -> Self {
         let lane = |at_once, per_second| Lane {
             bucket: TokenBucket::new(at_once, per_second),
             held: None,
@@ -28,23 +33,25 @@ impl Throttle {
         // Chat has room for all that a server passes on, and for the backlog of an outage.
         Self {
             refusals: lane(10, 1),
-            general: lane(50 + 2 * participants, 1),
-            chat: lane(1024, 25),
+            general: lane(50 + 2 * rooms * participants, rooms as u32),
+            chat: lane(1024 * rooms, 25 * rooms as u32),
         }
     }
 
     /// Returns the event, unless it must wait.
     pub(super) fn pass(&mut self, now: Time, event: Event) -> Option<Event> {
-        let lane = match event {
-            Event::Notice(Notice::Refused { .. }) | Event::Unplayable { .. } => &mut self.refusals,
-            Event::Notice(
+        let lane = match &event {
+            Event::Notice(notice) => match notice.without_room() {
+                Notice::Refused { .. } => &mut self.refusals,
                 Notice::Said { .. }
                 | Notice::SaidEarlier { .. }
                 | Notice::Overloaded(_)
                 | Notice::NotPassedOn { .. }
-                | Notice::Unconfirmed(_),
-            ) => &mut self.chat,
-            Event::Notice(_) | Event::Described(..) | Event::TakenOver(_) => &mut self.general,
+                | Notice::Unconfirmed(_) => &mut self.chat,
+                _ => &mut self.general,
+            },
+            Event::Unplayable { .. } => &mut self.refusals,
+            Event::Described(..) | Event::TakenOver(_) => &mut self.general,
             _ => return Some(event),
         };
         if lane.held.is_none() && lane.bucket.take(now) {
@@ -75,6 +82,7 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
+    use crate::base::route::Route;
 
     #[test]
     fn a_flood_is_counted_and_its_last_line_is_shown() {
@@ -84,5 +92,22 @@ mod tests {
         let due = Time::ZERO + Duration::from_secs(1);
         assert_eq!((throttle.release(Time::ZERO), throttle.deadline()), (None, Some(due)));
         assert_eq!((throttle.release(due), throttle.deadline()), (Some((left(999), 949)), None));
+    }
+
+    #[test]
+    fn every_room_can_fill_and_chat_while_strangers_are_refused() {
+        let mut throttle = Throttle::for_rooms(3, 100);
+        let mut shown = |notice: Notice, count: u64, per_second: u64| {
+            let event = Event::Notice(notice.in_room(Some("red")));
+            let times =
+                (0..count).map(|n| Time::ZERO + Duration::from_millis(1000 * n / per_second));
+            times.filter_map(|now| throttle.pass(now, event.clone())).count()
+        };
+        let route = Route::media(([127, 0, 0, 1], 1).into());
+        let refused = Notice::Refused { name: "eve".into(), route, reason: "full".into() };
+        let said = Notice::Said { name: "ana".into(), text: "hi".into() };
+        assert_eq!(shown(refused, 1000, u64::MAX), 10);
+        assert_eq!(shown(Notice::Left("ana".into()), 600, u64::MAX), 600);
+        assert_eq!(shown(said, 20_000, 60), 20_000);
     }
 }

@@ -118,12 +118,13 @@ impl<'a> Script<'a> {
             3 => node.address.set_port(self.pick(&[5004, 6000, 65534])),
             4 => node.tone.1 = self.pick(&[0.0, 1.0]),
             5 => {
-                let ssrc = node.endpoint.participants().first().map_or(Ssrc(0), |other| other.ssrc);
+                let ssrc = node.endpoint.participants().last().map_or(Ssrc(0), |other| other.ssrc);
                 let commands = [
                     Command::SetVolume(ssrc, 255),
                     Command::Silence(ssrc, true),
                     Command::Deafen(ssrc, true),
                     Command::Remove(ssrc),
+                    Command::SelectRoom(usize::from(kind >> 6)),
                 ];
                 node.endpoint.handle_command(now, self.pick(&commands));
             }
@@ -184,6 +185,24 @@ fn call(script: &mut Script<'_>, multiplex: bool, load: Load) -> Vec<Begin> {
     [first, second].map(|config| later(|now| Call::new(config, now))).into()
 }
 
+/// The names of a server's rooms, and the room that each of two guests asks for.
+#[derive(Clone, Copy)]
+struct Layout {
+    rooms: &'static [Option<&'static str>],
+    asked: [Option<&'static str>; 2],
+}
+
+impl Layout {
+    /// The names differ in one bit, so that a corrupted hello may reach another room.
+    const NAMED: &[Option<&str>] = &[Some("p"), Some("q"), Some("r")];
+    const ALL: [Self; 4] = [
+        Self { rooms: &[None], asked: [None, None] },
+        Self { rooms: Self::NAMED, asked: [None, Some("q")] },
+        Self { rooms: Self::NAMED, asked: [Some("q"), Some("Q")] },
+        Self { rooms: Self::NAMED, asked: [Some("r"), Some("s")] },
+    ];
+}
+
 fn conference(
     script: &mut Script<'_>,
     group: Option<(SocketAddr, Format)>,
@@ -191,13 +210,24 @@ fn conference(
 ) -> Vec<Begin> {
     let config = script.config(address(0), 0, load);
     let operator_rate = script.pick(&[None, Some(8000)]);
-    let settings = room::Settings { name: None, max_members: 3, port: 5004, group, secret: 1 };
+    let layout = script.pick(&Layout::ALL);
+    let settings = |(&name, secret): (&Option<&str>, u128)| room::Settings {
+        name: name.map(String::from),
+        max_members: 3,
+        port: 5004,
+        group: group.filter(|_| secret == 1),
+        secret,
+    };
+    let rooms = layout.rooms.iter().zip(1..).map(settings).collect();
     let mut ends: Vec<Begin> =
-        vec![later(move |now| Host::new(settings, config, operator_rate, now))];
-    for (token, name) in (1..).zip(["a", "b"]) {
+        vec![later(move |now| Host::with_rooms(rooms, config, operator_rate, now))];
+    for ((token, name), room) in (1..).zip(["a", "b"]).zip(layout.asked) {
+        let room = room.map(String::from);
         let config = script.config(address(0), 0, load);
         let transports = script.pick(&[Transports::UdpOrTcp, Transports::Tcp]);
-        ends.push(later(move |now| Guest::new(config, name.into(), token, transports, true, now)));
+        ends.push(later(move |now| {
+            Guest::in_room(room, config, name.into(), token, transports, true, now)
+        }));
     }
     ends
 }
@@ -217,7 +247,7 @@ pub fn session(input: &[u8]) {
     run_session(input, Load::Light);
 }
 
-/// A room and its guests, and so both ends of its control protocol.
+/// A server's rooms and their guests, and so both ends of the control protocol.
 pub fn room(input: &[u8]) {
     run_room(input, Load::Light);
 }

@@ -1,51 +1,20 @@
 //! The server's side of the control protocol: hellos in, and welcomes, the roster and statistics out.
 
-use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::admission::Refusal;
 use super::member::{Member, MemberState};
 use super::{Server, TIME_OUT};
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
-use crate::endpoint::room::protocol::{
-    Hello, MAX_VOLUMES, Message, Unreadable, VERSION, Welcome, to_status,
-};
+use crate::endpoint::room::protocol::{Hello, MAX_VOLUMES, Message, Welcome, to_status};
 use crate::endpoint::room::roster::Roster;
 use crate::endpoint::{Event, Notice, Outbox};
 use crate::wire::rtp::Ssrc;
 
-const TOKEN_LENGTHS: RangeInclusive<usize> = 16..=64;
 const MAX_IN_STATUS: usize = 20;
-/// An unknown version is answered only if its message is this long, so that a forged sender address
-/// never draws more bytes than it took.
-const MIN_ANSWERED: usize = 96;
 
 impl Server {
-    pub(super) fn handle_control(&mut self, now: Time, route: Route, datagram: &[u8]) -> bool {
-        match Message::parse(datagram) {
-            Ok(Message::Hello(hello)) if TOKEN_LENGTHS.contains(&hello.token.len()) => {
-                self.handle_hello(now, route, hello).is_some()
-            }
-            Ok(Message::Leave { token }) if TOKEN_LENGTHS.contains(&token.len()) => {
-                let Some(ssrc) = self.find(|member| member.state.token == token) else {
-                    return false;
-                };
-                self.admission.bar(token, false);
-                self.dismiss(now, ssrc, Notice::Left);
-                true
-            }
-            Err(Unreadable::Version(_)) if datagram.len() >= MIN_ANSWERED => {
-                let refusal =
-                    Refusal::new("version", format!("the server speaks version {VERSION}"));
-                self.outbox.send(route, |out| refusal.write(out));
-                false
-            }
-            _ => false,
-        }
-    }
-
-    fn handle_hello(&mut self, now: Time, route: Route, hello: Hello) -> Option<()> {
+    pub fn handle_hello(&mut self, now: Time, route: Route, hello: Hello) -> Option<()> {
         // TCP is challenged too, so that a guest can try it without being moved there.
         let (cookie, is_proved) = self.admission.cookie(now, route, &hello.cookie);
         let known = is_proved.then(|| self.find_by_token(&hello)).flatten();

@@ -12,6 +12,7 @@ mod member;
 mod mixer;
 mod operator;
 mod relay;
+mod routed;
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -21,7 +22,6 @@ use member::{Member, MemberState};
 use mixer::Mixer;
 use relay::Relay;
 
-use super::protocol::is_control;
 use super::roster::Roster;
 use super::topic::{TOPIC_BITS, is_of_topic, sender_of};
 use crate::base::route::Route;
@@ -100,9 +100,7 @@ impl Server {
 
     /// Returns whether it was a member's, and so of some use.
     pub fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) -> bool {
-        if is_control(datagram) {
-            self.handle_control(now, route, datagram)
-        } else if let Some(sender) = sender_of(datagram).filter(|&sender| is_of_topic(sender)) {
+        if let Some(sender) = sender_of(datagram).filter(|&sender| is_of_topic(sender)) {
             self.relay.handle_datagram(now, route, sender, datagram, &mut self.outbox)
         } else if let Ok(packet) = Packet::parse(datagram) {
             self.handle_rtp(now, route, &packet).is_some()

@@ -6,7 +6,7 @@ use super::member::{Member, MemberState};
 use crate::base::route::Route;
 use crate::base::time::Time;
 use crate::endpoint::room::protocol::Message;
-use crate::endpoint::{Command, Event, Notice, Participant};
+use crate::endpoint::{Event, Notice, Participant};
 use crate::wire::payload::Format;
 use crate::wire::rtp::Ssrc;
 
@@ -26,8 +26,10 @@ impl Server {
         )
     }
 
-    pub fn participants(&self) -> Vec<Participant> {
-        let describe = |member: &Member| Participant {
+    /// `room` is this room's index among the server's.
+    pub fn participants(&self, room: usize) -> impl Iterator<Item = Participant> {
+        let describe = move |member: &Member| Participant {
+            room,
             silenced: member.state.silenced,
             deafened: member.state.deafened,
             ..Participant::new(
@@ -36,35 +38,35 @@ impl Server {
                 Some(self.mixer.stats(member)),
             )
         };
-        self.guests().map(describe).collect()
+        self.guests().map(describe)
     }
 
-    pub fn handle_command(&mut self, now: Time, command: Command) {
-        let (Command::SetVolume(ssrc, _)
-        | Command::Silence(ssrc, _)
-        | Command::Deafen(ssrc, _)
-        | Command::Remove(ssrc)) = command;
-        let Some(Member { state: member, .. }) = self.session.sources.get_mut(ssrc) else { return };
-        match command {
-            Command::SetVolume(_, percent) => {
-                for operator in
-                    self.session.sources.iter_mut().filter(|member| member.is_operator())
-                {
-                    operator.state.volumes.retain(|(other, _)| *other != ssrc.0);
-                    operator.state.volumes.push((ssrc.0, percent));
-                }
-            }
-            Command::Silence(_, silenced) => {
-                member.silenced = silenced;
-                self.mixer.speakers.remove(ssrc);
-            }
-            Command::Deafen(_, deafened) => member.deafened = deafened,
-            Command::Remove(_) => {
-                self.admission.bar(member.token.clone(), true);
-                self.outbox.send(member.route, |out| Refusal::removed().write(out));
-                self.dismiss(now, ssrc, Notice::Removed);
-            }
+    pub fn set_operator_volume(&mut self, ssrc: Ssrc, percent: u8) {
+        if self.session.sources.get(ssrc).is_none() {
+            return;
         }
+        for operator in self.session.sources.iter_mut().filter(|member| member.is_operator()) {
+            operator.state.volumes.retain(|(other, _)| *other != ssrc.0);
+            operator.state.volumes.push((ssrc.0, percent));
+        }
+    }
+
+    pub fn silence(&mut self, ssrc: Ssrc, silenced: bool) {
+        let Some(member) = self.session.sources.get_mut(ssrc) else { return };
+        member.state.silenced = silenced;
+        self.mixer.speakers.remove(ssrc);
+    }
+
+    pub fn deafen(&mut self, ssrc: Ssrc, deafened: bool) {
+        let Some(member) = self.session.sources.get_mut(ssrc) else { return };
+        member.state.deafened = deafened;
+    }
+
+    pub fn remove(&mut self, now: Time, ssrc: Ssrc) {
+        let Some(member) = self.session.sources.get(ssrc) else { return };
+        self.admission.bar(member.state.token.clone(), true);
+        self.outbox.send(member.state.route, |out| Refusal::removed().write(out));
+        self.dismiss(now, ssrc, Notice::Removed);
     }
 
     /// The operator's chat.

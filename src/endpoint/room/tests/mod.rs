@@ -6,7 +6,7 @@ mod links;
 mod membership;
 mod mixing;
 mod released;
-mod rooms;
+pub(super) mod rooms;
 mod slow;
 mod soak;
 mod topics;

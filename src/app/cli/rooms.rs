@@ -1,0 +1,86 @@
+//! The rooms that `conf serve` holds.
+
+use std::net::SocketAddr;
+
+use super::Failure;
+use super::args::Serve;
+use crate::endpoint::private::random_bytes;
+use crate::endpoint::room::Settings;
+use crate::wire::payload::Format;
+
+/// Each turn of the event loop visits every room, even an empty one.
+const MAX_ROOMS: usize = 256;
+
+impl Serve {
+    /// Returns the settings of each room. `format` is that of a multicast mix.
+    pub(super) fn room_settings(&self, format: Format) -> Result<Vec<Settings>, Failure> {
+        check_names(&self.rooms)?;
+        let port = self.call.port;
+        let count = self.rooms.len().max(1);
+        let settings = |index: usize| {
+            let group =
+                self.multicast.map(|ip| SocketAddr::new(ip, group_port(port, index, count)));
+            Ok(Settings {
+                name: self.rooms.get(index).cloned(),
+                max_members: self.max,
+                port,
+                group: group.map(|group| (group, format)),
+                secret: u128::from_le_bytes(random_bytes()?),
+            })
+        };
+        (0..count).map(settings).collect()
+    }
+}
+
+fn check_names(names: &[String]) -> Result<(), Failure> {
+    if names.len() > MAX_ROOMS {
+        let count = names.len();
+        return Err(Failure::Usage(format!("a server holds up to {MAX_ROOMS} rooms, not {count}")));
+    }
+    for (index, name) in names.iter().enumerate() {
+        if let Some(earlier) = names[..index].iter().find(|other| other.eq_ignore_ascii_case(name))
+        {
+            let why = format!("there is already a room named {earlier}");
+            return Err(Failure::invalid(name, "--room <NAME>", &why));
+        }
+    }
+    Ok(())
+}
+
+/// Each room's multicast mix has a port of its own. None is the server's port, where a broadcast
+/// would come back.
+fn group_port(port: u16, index: usize, count: usize) -> u16 {
+    let step = 2 * (index as u16 + 1);
+    if usize::from(port) + 2 * count < u16::MAX.into() { port + step } else { port - step }
+}
+
+/// The line that a server prints first.
+pub(super) fn greeting(rooms: &[Settings]) -> String {
+    let port = rooms[0].port;
+    let names = Vec::from_iter(rooms.iter().filter_map(|room| room.name.as_deref()));
+    let served = match names[..] {
+        [] => "a room".into(),
+        [name] => format!("the room {name}"),
+        _ => format!("the rooms {}", names.join(", ")),
+    };
+    let groups = Vec::from_iter(rooms.iter().filter_map(|room| Some(room.group?.0.to_string())));
+    let mixes = if rooms.len() > 1 { "mixes" } else { "mix" };
+    let to_groups = rooms[0]
+        .group
+        .map(|(_, format)| format!(", with the {mixes} as {format} to {}", groups.join(", ")))
+        .unwrap_or_default();
+    format!("Serving {served} on port {port}, over UDP and TCP{to_groups}")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_room_has_its_own_multicast_port() {
+        let ports = |port, count| Vec::from_iter((0..count).map(|n| group_port(port, n, count)));
+        assert_eq!(ports(5004, 3), [5006, 5008, 5010]);
+        assert_eq!([ports(65532, 1), ports(65533, 1)], [[65534], [65531]]);
+        assert_eq!(ports(65532, 2), [65530, 65528]);
+    }
+}
