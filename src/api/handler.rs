@@ -62,6 +62,15 @@ pub enum CallEvent {
         /// What they wrote.
         text: String,
     },
+    /// A line of the room's chat from before we joined. Up to 100 come, oldest first, before any new
+    /// line.
+    #[non_exhaustive]
+    EarlierChat {
+        /// Who wrote it.
+        name: String,
+        /// What they wrote.
+        text: String,
+    },
     /// Something is wrong, but the call goes on. The text is for people to read.
     Warning(String),
 }
@@ -154,6 +163,9 @@ impl<H: CallHandler> Observer for Messenger<'_, &mut H> {
             Event::Notice(Notice::Present(names)) => CallEvent::Participants(names.clone()),
             Event::Notice(Notice::Said { name, text }) => {
                 CallEvent::Chat { name: name.clone(), text: text.clone() }
+            }
+            Event::Notice(Notice::SaidEarlier { name, text }) => {
+                CallEvent::EarlierChat { name: name.clone(), text: text.clone() }
             }
             Event::Notice(notice) if notice.is_warning() => CallEvent::Warning(notice.to_string()),
             Event::Unplayable { from, why } => {

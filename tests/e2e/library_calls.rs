@@ -111,7 +111,7 @@ fn a_program_joins_a_room_and_chats_and_a_wrong_key_is_refused() {
         let room = Room::new(option);
         let address = ([127, 0, 0, 1], room.port).into();
         let terminal = room.join(&format!("{} {option}", voice(0)));
-        let call = Call::join(address, options(key)).unwrap();
+        let call = Call::join(address, options(key.clone())).unwrap();
         let handle = call.handle();
         let (program, running) = Program::talk(&room.folder, call);
         handle.say("hello");
@@ -123,6 +123,18 @@ fn a_program_joins_a_room_and_chats_and_a_wrong_key_is_refused() {
         handle.hang_up();
         running.join().unwrap().unwrap();
         room.server.says("program left", 1);
+
+        let latecomer = Call::join(address, options(key)).unwrap();
+        let handle = latecomer.handle();
+        let program = Program::default();
+        let mut handler = program.clone();
+        let running = thread::spawn(move || latecomer.run(&mut handler));
+        wait_until("the chat comes as earlier", || {
+            let is_earlier = |event: &CallEvent| matches!(event, CallEvent::EarlierChat { name, text, .. } if name == "program" && text == "hello");
+            program.events.lock().unwrap().iter().any(is_earlier)
+        });
+        handle.hang_up();
+        running.join().unwrap().unwrap();
 
         let stranger = Call::join(address, options(Key::generate().ok())).unwrap();
         let refusal = stranger.run(&mut Program::default());

@@ -93,6 +93,28 @@ fn a_guest_and_the_operator_chat() {
 }
 
 #[test]
+fn a_latecomer_sees_the_earlier_chat_and_scrolls_back_through_it() {
+    let folders = [Folder::new(), Folder::new()];
+    let port = free_port();
+    let [operator, guest] = [0, 1].map(|n| Tmux::new(&folders[n]));
+    operator.conf(&format!("serve -p{port}"));
+    operator.shows(&["c chat"]);
+    operator.press(&format!("c{}", String::from_iter((10..30).map(|n| format!(" no{n} Enter")))));
+    operator.shows(&["<operator> no29"]);
+
+    let plain = folders[0].start(&format!("conf join 127.0.0.1 -p{port} --name bob {QUIET}"));
+    guest.conf(&format!("join 127.0.0.1 -p{port} --name ana {QUIET}"));
+    guest.shows(&["(earlier) <operator> no29"]);
+    guest.shows(&["PgUp older lines"]);
+    guest.press("PPage PPage");
+    guest.shows(&["(earlier) <operator> no10"]);
+    plain.says("(earlier) <operator> no", 20);
+    guest.press("c late Enter");
+    guest.shows(&["<ana> late"]);
+    plain.says("\n<ana> late\n", 1);
+}
+
+#[test]
 fn the_operator_mutes_and_removes() {
     let folder = Folder::new();
     let port = free_port();

@@ -8,6 +8,7 @@ use std::os::unix::fs::MetadataExt;
 use std::panic;
 use std::time::Duration;
 
+use super::log::Log;
 use super::printable;
 use super::spool::{Spool, Urgency};
 use super::terminal::{ENTER, LEAVE, restore_terminal};
@@ -20,8 +21,6 @@ use crate::io::event_loop::{Observer, Summary};
 use crate::io::net::largest_unfragmented;
 use crate::wire::rtp::HEADER_SIZE;
 
-const LOG_LINES: usize = 50;
-
 pub(crate) struct Console {
     out: Spool,
     /// `None` when it is the same file as `out`, so that one queue keeps all lines in order.
@@ -33,7 +32,7 @@ pub(crate) struct Console {
     line_open: bool,
     warned_of_fragments: bool,
     /// While the live view is shown, the latest lines are kept here instead of being printed.
-    log: Option<Vec<String>>,
+    log: Option<Log>,
 }
 
 impl Console {
@@ -82,18 +81,18 @@ impl Console {
 
     pub(super) fn enter_screen(&mut self) {
         self.out.write(ENTER);
-        self.log = Some(Vec::new());
+        self.log = Some(Log::default());
     }
 
     /// Closes the live view, and prints its warnings again so that they stay on the screen.
     pub fn leave_screen(&mut self) {
         let Some(log) = self.log.take() else { return };
         self.out.write(LEAVE);
-        log.iter().filter(|line| line.starts_with("warning")).for_each(|line| self.say(line));
+        log.lines.iter().filter(|line| line.starts_with("warning")).for_each(|line| self.say(line));
     }
 
-    pub(super) fn log(&self) -> &[String] {
-        self.log.as_deref().unwrap_or_default()
+    pub(super) fn log(&self) -> Option<&Log> {
+        self.log.as_ref()
     }
 
     /// Whether all earlier output has been passed to the writing thread.
@@ -107,7 +106,6 @@ impl Console {
 
     pub fn say(&mut self, line: impl Display) {
         if let Some(log) = &mut self.log {
-            log.drain(..log.len().saturating_sub(LOG_LINES - 1));
             return log.push(line.to_string());
         }
         self.end_marks();

@@ -11,6 +11,7 @@ use ratatui::crossterm::event::{
     KeyEvent, KeyModifiers,
 };
 
+use super::log::{Log, Scroll};
 use super::screen::{Entry, Screen};
 use super::terminal::Terminal;
 use super::{Console, draft};
@@ -81,6 +82,7 @@ pub(crate) struct Live {
     terminal: Terminal,
     view: ViewSettings,
     selected: Selection,
+    scroll: Scroll,
     /// While the chat line is open, every key goes to it. It stays open after a message is sent,
     /// so that the next line of a paste is not taken for commands on any terminal.
     draft: Option<String>,
@@ -98,6 +100,7 @@ impl Live {
             terminal,
             view,
             selected: Selection::default(),
+            scroll: Scroll::default(),
             draft: None,
             volumes: HashMap::new(),
             drawn: None,
@@ -152,6 +155,7 @@ impl Live {
             .or_else(|| rows().position(|row| row.room == self.selected.room))
             .unwrap_or(0);
         self.selected = rows().nth(selected).unwrap_or_default();
+        let no_log = Log::default();
         let screen = Screen {
             title: &self.view.title,
             pinned: &self.view.pinned,
@@ -160,14 +164,15 @@ impl Live {
             speaker_muted: switches.speaker_muted,
             entries: &entries,
             selected,
-            log: console.log(),
+            log: console.log().unwrap_or(&no_log),
             draft: self.draft.as_deref(),
             draft_room: self.view.rooms.get(self.selected.room).map(String::as_str),
             keys: if self.draft.is_some() { &DRAFT_KEYS } else { &keys },
         };
         // A terminal that has not taken the previous frame yet skips this one.
         if console.is_idle()
-            && let Some(text) = self.terminal.encode(screen.render(self.terminal.area()))
+            && let Some(text) =
+                self.terminal.encode(screen.render(self.terminal.area(), &mut self.scroll))
         {
             console.draw(&text);
         }
@@ -194,6 +199,7 @@ impl Live {
     fn type_in(&mut self, now: Time, character: char, endpoint: &mut dyn Controls) {
         if let Some(message) = self.draft.as_mut().and_then(|text| draft::edit(text, character)) {
             endpoint.say(now, &message);
+            self.scroll.follow();
         }
     }
 
@@ -218,6 +224,8 @@ impl Live {
         };
         match key {
             KeyCode::Esc => self.draft = None,
+            KeyCode::PageUp => self.scroll.page_up(),
+            KeyCode::PageDown => self.scroll.page_down(),
             Char(character) if self.draft.is_some() => self.type_in(now, character, endpoint),
             _ if self.draft.is_some() => {}
             Char('c' | '\n') if self.view.has_chat => self.draft = Some(String::new()),

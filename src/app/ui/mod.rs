@@ -4,11 +4,13 @@ pub(crate) mod class;
 mod console;
 mod draft;
 mod live;
+mod log;
 pub(crate) mod plots;
 pub(crate) mod report;
 mod screen;
 mod spool;
 mod terminal;
+mod wrap;
 
 pub(crate) use console::Console;
 pub(crate) use live::{Live, ViewSettings};

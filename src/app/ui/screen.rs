@@ -2,12 +2,14 @@
 
 use std::time::Duration;
 
-use ratatui::buffer::{Buffer, CellWidth};
+use ratatui::buffer::Buffer;
 use ratatui::layout::Rect;
 use ratatui::style::{Style, Stylize};
 use ratatui::text::{Line, Span};
 
+use super::log::{Log, Scroll};
 use super::printable;
+use super::wrap::wrap;
 use crate::endpoint::Participant;
 use crate::session::ReceptionStats;
 
@@ -39,7 +41,7 @@ pub(super) struct Screen<'a> {
     pub speaker_muted: bool,
     pub entries: &'a [Entry<'a>],
     pub selected: usize,
-    pub log: &'a [String],
+    pub log: &'a Log,
     /// The chat message that is being typed.
     pub draft: Option<&'a str>,
     /// The room to which an operator's message will go, if it has a name.
@@ -112,12 +114,6 @@ fn entry_row(entry: &Entry<'_>, selected: bool, width: u16) -> Row {
     }
 }
 
-/// Whether a line of the log is a chat message, which may begin with its room's name.
-fn is_chat(line: &str) -> bool {
-    let after_room = line.strip_prefix('[').and_then(|rest| rest.split_once("] "));
-    after_room.map_or(line, |(_, rest)| rest).starts_with('<')
-}
-
 /// Returns the filled part and the empty part of a bar.
 fn bar(fraction: f32, width: u16) -> [Span<'static>; 2] {
     let filled = (fraction.clamp(0.0, 1.0) * f32::from(width)).round() as usize;
@@ -129,32 +125,8 @@ fn millis(time: Option<Duration>, width: usize) -> Span<'static> {
     format!("{:>width$}", text.unwrap_or_default()).into()
 }
 
-/// Wraps between words where possible. Unlike ratatui's wrapping, it indents every row after the
-/// first, so that part of a message cannot look like a new message from somebody else.
-fn wrap(text: &str, width: u16, style: Style) -> Vec<Line<'static>> {
-    let mut rows = Vec::new();
-    let mut row = String::new();
-    let mut used = 0;
-    for word in text.split_inclusive(' ').map(Span::from) {
-        let symbols = || word.styled_graphemes(style).map(|each| each.symbol);
-        let columns = |symbol: &str| usize::from(symbol.cell_width());
-        let length: usize = symbols().filter(|&symbol| symbol != " ").map(columns).sum();
-        let mut needed = (length + 2 <= width.into()).then_some(length);
-        for symbol in symbols() {
-            if used > 2 && used + needed.take().unwrap_or(columns(symbol)) > width.into() {
-                rows.push(Line::styled(std::mem::replace(&mut row, "  ".into()), style));
-                used = 2;
-            }
-            row += symbol;
-            used += columns(symbol);
-        }
-    }
-    rows.push(Line::styled(row, style));
-    rows
-}
-
 impl Screen<'_> {
-    pub fn render(&self, area: Rect) -> Buffer {
+    pub fn render(&self, area: Rect, scroll: &mut Scroll) -> Buffer {
         let width = area.width;
         let height = usize::from(area.height);
         let others = self.entries.iter().filter(|entry| !entry.is_room()).count();
@@ -178,12 +150,8 @@ impl Screen<'_> {
         // The log takes the rows that the participants leave, but may always have a third.
         let footer = self.footer(width, height / 4);
         let free = height.saturating_sub(top.len() + table.len() + footer.len());
-        let log = self.log.iter().rev().flat_map(|entry| {
-            let style = if is_chat(entry) { Style::new() } else { Style::new().dim() };
-            wrap(entry, width, style).into_iter().rev()
-        });
-        let log =
-            Vec::from_iter(log.take(free.saturating_sub(self.entries.len() + 1).max(free / 3)));
+        let log_rows = free.saturating_sub(self.entries.len() + 1).max(free / 3);
+        let log = scroll.rows(self.log, width, log_rows);
         for index in self.visible(free - log.len()) {
             table.push(entry_row(&self.entries[index], index == self.selected, width));
         }
@@ -240,15 +208,6 @@ mod tests {
     use super::*;
     use crate::wire::rtp::Ssrc;
 
-    #[test]
-    fn long_lines_wrap_between_words_where_they_can() {
-        let rows = |text, width| {
-            Vec::from_iter(wrap(text, width, Style::new()).iter().map(Line::to_string))
-        };
-        assert_eq!(rows("<ana> one two three", 12), ["<ana> one ", "  two three"]);
-        assert_eq!(rows("東京東京東京", 7), ["東京東", "  京東", "  京"]);
-    }
-
     proptest::proptest! {
         #[test]
         fn any_screen_fits_and_shows_the_selected(
@@ -261,12 +220,13 @@ mod tests {
             let who = Participant { room: 0, ssrc: Ssrc(1), name: name.clone(), stats, silenced: false, deafened: true };
             let mut entries = vec![Entry::Participant { who: who.clone(), volume: 50 }; count];
             entries.insert(0, Entry::Room { index: 0, name: "red", count });
-            let log = vec![printable(name.as_bytes()); 9];
+            let mut log = Log::default();
+            (0..9).for_each(|_| log.push(printable(name.as_bytes())));
             let screen = Screen {
                 title: "t", pinned: &[], own: Some(who), own_room: None, speaker_muted: true, entries: &entries,
                 selected: count, log: &log, draft: Some(&name), draft_room: Some("blue"), keys: &["q quit"],
             };
-            let frame = screen.render(Rect::new(0, 0, width, height));
+            let frame = screen.render(Rect::new(0, 0, width, height), &mut Scroll::default());
             let text = String::from_iter(frame.content.iter().map(|cell| cell.symbol()));
             proptest::prop_assert!(!text.contains(char::is_control));
             proptest::prop_assert!(width < 6 || height < 8 || text.contains('›') && text.contains("q quit"));
