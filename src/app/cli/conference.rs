@@ -55,7 +55,7 @@ pub(super) fn serve(serve: &args::Serve, console: &mut Console) -> Result<(), Fa
         greeting: Some(rooms::greeting(&rooms)),
         // Some have just left, and some are about to be told that the room is full.
         privacy: key.map(|key| (key, Part::Callee { max_callers: 2 * capacity + 16 })),
-        throttle: Throttle::for_rooms(rooms.len(), serve.max),
+        throttle: Throttle::for_rooms(&serve.rooms, serve.max),
         http_server,
     };
     plan.run(event_loop, console, move |config, _, now| {

@@ -1,5 +1,7 @@
 //! Rate-limits events, so that remote peers cannot flood the log.
 
+use std::collections::HashMap;
+
 use crate::base::time::Time;
 use crate::base::token_bucket::TokenBucket;
 use crate::endpoint::{Event, Notice};
@@ -11,21 +13,17 @@ struct Lane {
     held: Option<(Event, u64)>,
 }
 
-pub(crate) struct Throttle {
+/// The rate limits of one room, or of all that belongs to no room.
+struct Lanes {
     /// Limited separately, so that refused strangers cannot crowd out participants' events.
     refusals: Lane,
     general: Lane,
     chat: Lane,
 }
 
-impl Throttle {
+impl Lanes {
     /// The burst allows all `participants` to join and leave at once.
-    pub fn new(participants: usize) -> Self {
-        Self::for_rooms(1, participants)
-    }
-
-    /// `participants` is the most in each room.
-    pub fn for_rooms(rooms: usize, participants: usize) -> Self {
+    fn new(participants: usize) -> Self {
         let lane = |at_once, per_second| Lane {
             bucket: TokenBucket::new(at_once, per_second),
             held: None,
@@ -33,13 +31,13 @@ impl Throttle {
         // Chat has room for all that a server passes on, and for the backlog of an outage.
         Self {
             refusals: lane(10, 1),
-            general: lane(50 + 2 * rooms * participants, rooms as u32),
-            chat: lane(1024 * rooms, 25 * rooms as u32),
+            general: lane(50 + 2 * participants, 1),
+            chat: lane(1024, 25),
         }
     }
 
     /// Returns the event, unless it must wait.
-    pub(super) fn pass(&mut self, now: Time, event: Event) -> Option<Event> {
+    fn pass(&mut self, now: Time, event: Event) -> Option<Event> {
         let lane = match &event {
             Event::Notice(notice) => match notice.without_room() {
                 Notice::Refused { .. } => &mut self.refusals,
@@ -61,19 +59,71 @@ impl Throttle {
         None
     }
 
-    /// A held event that may now be shown, and how many were suppressed before it.
-    pub(super) fn release(&mut self, now: Time) -> Option<(Event, u64)> {
+    fn release(&mut self, now: Time) -> Option<(Event, u64)> {
         [&mut self.refusals, &mut self.general, &mut self.chat]
             .into_iter()
             .find_map(|lane| lane.held.take_if(|_| lane.bucket.take(now)))
     }
 
-    pub(super) fn deadline(&self) -> Option<Time> {
+    fn deadline(&self) -> Option<Time> {
         [&self.refusals, &self.general, &self.chat]
             .into_iter()
             .filter(|lane| lane.held.is_some())
             .map(|lane| lane.bucket.next())
             .min()
+    }
+}
+
+pub(crate) struct Throttle {
+    common: Lanes,
+    /// Each named room has limits of its own, so that a flood in one hides no line of another.
+    rooms: HashMap<String, Lanes>,
+    /// When the first held event is due. It saves each turn of the loop a visit to every room.
+    deadline: Option<Time>,
+}
+
+impl Throttle {
+    pub fn new(participants: usize) -> Self {
+        Self::for_rooms(&[], participants)
+    }
+
+    /// `participants` is the most in each room.
+    pub fn for_rooms(names: &[String], participants: usize) -> Self {
+        Self {
+            common: Lanes::new(participants),
+            rooms: names.iter().map(|name| (name.clone(), Lanes::new(participants))).collect(),
+            deadline: None,
+        }
+    }
+
+    /// Returns the event, unless it must wait.
+    pub(super) fn pass(&mut self, now: Time, event: Event) -> Option<Event> {
+        let of_room = match &event {
+            Event::Notice(Notice::InRoom(room, _)) => self.rooms.get_mut(room),
+            _ => None,
+        };
+        let lanes = of_room.unwrap_or(&mut self.common);
+        let passed = lanes.pass(now, event);
+        if passed.is_none() {
+            self.deadline = Time::soonest(self.deadline, lanes.deadline());
+        }
+        passed
+    }
+
+    /// A held event that may now be shown, and how many were suppressed before it.
+    pub(super) fn release(&mut self, now: Time) -> Option<(Event, u64)> {
+        self.deadline.filter(|&due| due <= now)?;
+        let released = self.all_lanes().find_map(|lanes| lanes.release(now));
+        self.deadline = self.all_lanes().filter_map(|lanes| lanes.deadline()).min();
+        released
+    }
+
+    pub(super) fn deadline(&self) -> Option<Time> {
+        self.deadline
+    }
+
+    fn all_lanes(&mut self) -> impl Iterator<Item = &mut Lanes> {
+        std::iter::once(&mut self.common).chain(self.rooms.values_mut())
     }
 }
 
@@ -95,19 +145,25 @@ mod tests {
     }
 
     #[test]
-    fn every_room_can_fill_and_chat_while_strangers_are_refused() {
-        let mut throttle = Throttle::for_rooms(3, 100);
-        let mut shown = |notice: Notice, count: u64, per_second: u64| {
-            let event = Event::Notice(notice.in_room(Some("red")));
-            let times =
-                (0..count).map(|n| Time::ZERO + Duration::from_millis(1000 * n / per_second));
-            times.filter_map(|now| throttle.pass(now, event.clone())).count()
-        };
+    fn a_flood_in_one_room_hides_no_line_of_another() {
         let route = Route::media(([127, 0, 0, 1], 1).into());
-        let refused = Notice::Refused { name: "eve".into(), route, reason: "full".into() };
-        let said = Notice::Said { name: "ana".into(), text: "hi".into() };
-        assert_eq!(shown(refused, 1000, u64::MAX), 10);
-        assert_eq!(shown(Notice::Left("ana".into()), 600, u64::MAX), 600);
-        assert_eq!(shown(said, 20_000, 60), 20_000);
+        for (notice, burst) in [
+            (Notice::Refused { name: "eve".into(), route, reason: "full".into() }, 10),
+            (Notice::Left("ana".into()), 250),
+            (Notice::Said { name: "ana".into(), text: "hi".into() }, 1024),
+        ] {
+            let mut throttle = Throttle::for_rooms(&["red".into(), "blue".into()], 100);
+            let event = |room| Event::Notice(notice.clone().in_room(room));
+            // A name that is none of the server's gets no limits of its own.
+            let shown = [Some("red"), Some("blue"), None, Some("green")].map(|room| {
+                (0..2000).filter_map(|_| throttle.pass(Time::ZERO, event(room))).count()
+            });
+            assert_eq!(shown, [burst, burst, burst, 0]);
+
+            let due = throttle.deadline().unwrap();
+            let released = Vec::from_iter(std::iter::from_fn(|| throttle.release(due)));
+            assert_eq!((released.len(), throttle.deadline()), (3, None));
+            assert!(released.contains(&(event(Some("blue")), 1999 - burst as u64)));
+        }
     }
 }
