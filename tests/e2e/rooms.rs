@@ -1,5 +1,6 @@
 //! Several rooms on one port, and the names in the statistics log.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::io::ErrorKind;
 
@@ -41,7 +42,8 @@ fn rooms_share_a_port_and_nothing_else() {
     let keys = Folder::new();
     keys.make_key("key");
     for key in [String::new(), format!("--key-file {}", keys.path("key").display())] {
-        let mut server = Room::new(&format!("{RED_AND_BLUE} --max 2 --stats all.log {key}"));
+        let files = "--stats all.log --output 5.wav";
+        let mut server = Room::new(&format!("{RED_AND_BLUE} --max 2 {files} {key}"));
         let folder = &server.folder;
         let ways = [("/red", ""), ("", "--stats own.log"), ("/blue", "--tcp"), ("/BLUE", "")];
         let mut guests = [0, 1, 2, 3].map(|n| {
@@ -50,6 +52,7 @@ fn rooms_share_a_port_and_nothing_else() {
         });
         folder.each_hears_the_others(&[0, 1]);
         folder.each_hears_the_others(&[2, 3]);
+        folder.hears(5, &[0, 1]);
         let everybody = ["voice0/red", "voice1/red", "voice2/blue", "voice3/blue"];
         wait_for_sources(folder, "all.log", &everybody);
         wait_for_sources(folder, "own.log", &["voice1/red"]);
@@ -59,8 +62,35 @@ fn rooms_share_a_port_and_nothing_else() {
         enter(&server, "/green", &late).fails_with(1, &["there is no room named green"]);
         guests[2].kill();
         server.server.says("[blue] voice2 left", 1);
-        assert!(server.server.interrupt().stdout().starts_with("Serving the rooms red, blue on"));
+        let log = server.server.interrupt().stdout();
+        assert!(log.starts_with("Serving the rooms red, blue on") && log.contains("in red only\n"));
     }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn listeners_on_one_host_each_get_their_own_rooms_multicast_mix() {
+    let Lab { hosts: [server, near, far], .. } = &Lab::new();
+    let folder = Folder::new();
+    let serve = format!("conf serve {RED_AND_BLUE} -m{GROUP} --dump rooms.pcap");
+    let mut rooms = folder.ready(&server.runs(&serve));
+    let join = |host: &Host, room: &str, options: &str| {
+        folder.start(&host.runs(&format!("conf join {}/{room} {options}", server.address)))
+    };
+    let _talkers = [join(near, "red", &voice(0)), join(near, "blue", &voice(1))];
+    let listeners = [(2, "red"), (3, "blue")].map(|(n, room)| {
+        join(far, room, &format!("--name voice{n} --input none --output {n}.wav"))
+    });
+    // This lasts longer than the 1.5 s after which a listener would fall back to unicast.
+    for _ in 0..2 {
+        folder.hears(2, &[0]);
+        folder.hears(3, &[1]);
+    }
+    rooms.interrupt();
+    assert!(listeners.iter().all(|guest| !guest.stderr().contains("unicast")));
+    let ports =
+        folder.run(&format!("tshark -r rooms.pcap -Y ip.dst=={GROUP} -T fields -e udp.dstport"));
+    assert_eq!(BTreeSet::from_iter(ports.lines()), ["5006", "5008"].into());
 }
 
 #[test]

@@ -52,7 +52,7 @@ pub(super) fn serve(serve: &args::Serve, console: &mut Console) -> Result<(), Fa
             is_operator: true,
             has_chat: true,
         }),
-        greeting: Some(rooms::greeting(&rooms)),
+        greeting: Some(rooms::greeting(&rooms, takes_part)),
         // Some have just left, and some are about to be told that the room is full.
         privacy: key.map(|key| (key, Part::Callee { max_callers: 2 * capacity + 16 })),
         throttle: Throttle::for_rooms(&serve.rooms, serve.max),

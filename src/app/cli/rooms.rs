@@ -54,8 +54,8 @@ fn group_port(port: u16, index: usize, count: usize) -> u16 {
     if usize::from(port) + 2 * count < u16::MAX.into() { port + step } else { port - step }
 }
 
-/// The line that a server prints first.
-pub(super) fn greeting(rooms: &[Settings]) -> String {
+/// The line that a server prints first. `takes_part` is whether it has an input or an output.
+pub(super) fn greeting(rooms: &[Settings], takes_part: bool) -> String {
     let port = rooms[0].port;
     let names = Vec::from_iter(rooms.iter().filter_map(|room| room.name.as_deref()));
     let served = match names[..] {
@@ -69,7 +69,11 @@ pub(super) fn greeting(rooms: &[Settings]) -> String {
         .group
         .map(|(_, format)| format!(", with the {mixes} as {format} to {}", groups.join(", ")))
         .unwrap_or_default();
-    format!("Serving {served} on port {port}, over UDP and TCP{to_groups}")
+    let own_sound = match names[..] {
+        [first, _, ..] if takes_part => format!("; --input and --output are in {first} only"),
+        _ => String::new(),
+    };
+    format!("Serving {served} on port {port}, over UDP and TCP{to_groups}{own_sound}")
 }
 
 #[cfg(test)]

@@ -93,11 +93,20 @@ impl Room {
     }
 
     fn start_client(&mut self, n: usize, history: bool) -> (usize, Rc<RefCell<Mail>>) {
+        self.start_client_in(None, n, history)
+    }
+
+    fn start_client_in(
+        &mut self,
+        room: Option<&str>,
+        n: usize,
+        history: bool,
+    ) -> (usize, Rc<RefCell<Mail>>) {
         let now = self.world.now;
         let name = format!("c{n}");
         let mail = Rc::<RefCell<Mail>>::default();
         let request = JoinRequest {
-            room: None,
+            room: room.map(String::from),
             history,
             identity: config(&name, SERVER, Format::PCMA).identity,
             name,
@@ -470,4 +479,35 @@ fn a_pointer_waits_at_the_server_as_long_as_its_owners_voice() {
     room.world.run(0.5);
     let waited = watching.borrow().messages[0].0 - sent;
     assert!(waited.abs_diff(200 * MS) < 20 * MS, "{waited:?}");
+}
+
+#[test]
+fn pictures_pointers_and_the_chats_limit_stay_in_their_room() {
+    let mut room = Room::new(settings(), &[]);
+    room.world.kill(room.server);
+    let config = config("op", SERVER, Format::PCMA);
+    let host = Host::with_rooms(rooms::named(&["red", "blue"]), config, None, room.world.now);
+    room.server = room.world.add(SERVER.parse().unwrap(), host);
+    let red = [0, 1, 2, 3, 4].map(|n| room.start_client_in(Some("red"), n, true).1);
+    let blue = room.start_client_in(Some("blue"), 5, true).1;
+    room.world.run(1.0);
+
+    share(&red[0], &picture(5000, 64));
+    red[0].borrow_mut().outgoing.push((Topic::Pointer, false, "[0,0]".into()));
+    // Together they pass their room's burst of 40.
+    for mail in &red {
+        mail.borrow_mut().outgoing.extend(vec![(Topic::Chat, false, "flood".into()); 10]);
+    }
+    blue.borrow_mut().outgoing.extend(vec![(Topic::Chat, false, "calm".into()); 10]);
+    room.world.run(2.0);
+    let latecomer = room.start_client_in(Some("blue"), 6, true).1;
+    room.world.run(2.0);
+
+    assert!(red.iter().any(|mail| !fields(mail, "refused").is_empty()));
+    assert_eq!([red[1].borrow().pictures.len(), fields(&red[1], "at").len()], [1, 1]);
+    for mail in [blue, latecomer] {
+        assert_eq!(fields(&mail, "name"), ["\"c5\""; 10]);
+        assert_eq!(mail.borrow().messages.len(), 10);
+        assert!(mail.borrow().file.is_empty());
+    }
 }
