@@ -3,7 +3,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use mio::net::{TcpListener, TcpStream};
 use mio::{Interest, Registry, Token};
@@ -23,9 +23,12 @@ const PROBATION: Duration = Duration::from_secs(10);
 /// Limits the connections accepted and read per turn, so that the loop keeps its deadlines.
 const MAX_AT_ONCE: usize = 64;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
-/// A client reconnects after this long without progress, because TCP's exponential backoff can far
-/// outlast the outage itself.
+/// A client reconnects after this long and two round trips without progress, because TCP's
+/// exponential backoff can far outlast the outage itself.
 const STALL_TIMEOUT: Duration = Duration::from_millis(1500);
+/// Connecting takes a round trip, or far longer during an outage. So the estimate grows by at most
+/// this much from one connection to the next.
+const MAX_ROUND_TRIP_GROWTH: Duration = Duration::from_millis(500);
 const REDIAL_INTERVAL: Duration = Duration::from_millis(200);
 
 struct Connection {
@@ -44,6 +47,9 @@ pub(super) struct Streams {
     next_sweep: Option<Time>,
     /// On a client, the earliest time at which a send may open a new connection.
     next_dial: Option<Time>,
+    /// On a client, when it began the connection that is not yet established.
+    dialled: Option<Time>,
+    round_trip: Option<Duration>,
     connections: HashMap<SocketAddr, Connection>,
     addresses: HashMap<Token, SocketAddr>,
     opened: usize,
@@ -77,9 +83,12 @@ impl Streams {
     pub fn connected(to: SocketAddr) -> Result<Self> {
         let mut streams = Self::on_demand();
         let connect = |streams: &mut Self| {
+            let start = Instant::now();
             let tcp = std::net::TcpStream::connect_timeout(&to, CONNECT_TIMEOUT)?;
             tcp.set_nonblocking(true)?;
-            streams.add(Time::ZERO, to, TcpStream::from_std(tcp))
+            streams.add(Time::ZERO, to, TcpStream::from_std(tcp))?;
+            streams.note_established(to, start.elapsed());
+            Ok(())
         };
         connect(&mut streams).map_err(|cause| Error::Connect { to, cause })?;
         Ok(streams)
@@ -135,6 +144,9 @@ impl Streams {
     ) {
         for _ in 0..self.ready.len().min(MAX_AT_ONCE) {
             let Some(remote) = self.ready.pop_front() else { break };
+            if let Some(dialled) = self.dialled {
+                self.note_established(remote, now - dialled);
+            }
             let Some(Connection { stream, is_ready, .. }) = self.connections.get_mut(&remote)
             else {
                 continue;
@@ -176,6 +188,7 @@ impl Streams {
     pub fn send(&mut self, now: Time, to: SocketAddr, packet: &[u8]) {
         if self.next_dial.is_some_and(|next| next <= now) && !self.connections.contains_key(&to) {
             self.next_dial = Some(now + REDIAL_INTERVAL);
+            self.dialled = Some(now);
             let _tried_again_with_the_next =
                 TcpStream::connect(to).and_then(|tcp| self.add(now, to, tcp));
         }
@@ -190,6 +203,17 @@ impl Streams {
 
     pub fn local_address(&self, remote: SocketAddr) -> Option<SocketAddr> {
         self.connections.get(&remote).map(|connection| connection.stream.local)
+    }
+
+    /// Sets the stall timeout of a client's connection, unless that is still connecting.
+    fn note_established(&mut self, remote: SocketAddr, took: Duration) {
+        let tcp = self.connections.get(&remote).map(|connection| &connection.stream.tcp);
+        let Some(tcp) = tcp.filter(|tcp| tcp.peer_addr().is_ok()) else { return };
+        let round_trip = self.round_trip.map_or(took, |old| took.min(old + MAX_ROUND_TRIP_GROWTH));
+        self.round_trip = Some(round_trip);
+        self.dialled = None;
+        let _the_connect_timeout_stays =
+            SockRef::from(tcp).set_tcp_user_timeout(Some(STALL_TIMEOUT + 2 * round_trip));
     }
 
     fn enqueue(&mut self, address: SocketAddr) {
@@ -249,7 +273,7 @@ impl Streams {
     }
 
     fn add(&mut self, now: Time, remote: SocketAddr, tcp: TcpStream) -> io::Result<()> {
-        SockRef::from(&tcp).set_tcp_user_timeout(self.next_dial.map(|_| STALL_TIMEOUT))?;
+        SockRef::from(&tcp).set_tcp_user_timeout(self.next_dial.map(|_| CONNECT_TIMEOUT))?;
         let stream = Stream::new(tcp, now)?;
         self.close(remote);
         self.opened += 1;
@@ -275,4 +299,31 @@ fn spare_descriptors() -> io::Result<usize> {
     let (usual, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
     let granted = setrlimit(Resource::RLIMIT_NOFILE, most, most).map_or(usual, |()| most);
     Ok(usize::try_from(granted).unwrap_or(usize::MAX).saturating_sub(FOR_ALL_ELSE))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_stall_timeout_follows_the_time_that_connecting_took() {
+        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let to = listener.local_addr().unwrap();
+        let mut streams = Streams::on_demand();
+        let mut now = Time::ZERO;
+        let timeout = |streams: &Streams| {
+            SockRef::from(&streams.connections[&to].stream.tcp).tcp_user_timeout().unwrap().unwrap()
+        };
+        for (took, expected) in [(2000, 5500), (0, 1500), (3000, 2500)] {
+            now = now + REDIAL_INTERVAL;
+            streams.send(now, to, b"hello");
+            assert_eq!(timeout(&streams), CONNECT_TIMEOUT);
+            let _accepted = listener.accept().unwrap();
+            now = now + Duration::from_millis(took);
+            streams.note_all_ready();
+            streams.receive(now, &mut [0; 16], |_, _, _| true);
+            assert_eq!(timeout(&streams), Duration::from_millis(expected));
+            streams.close(to);
+        }
+    }
 }
