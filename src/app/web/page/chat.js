@@ -17,6 +17,11 @@ export class Chat {
    * @type {string[]}
    */
   #unanswered = [];
+  /**
+   * The ids of the newest lines. After a reconnection, the room sends them again as earlier ones.
+   * @type {(number | undefined)[]}
+   */
+  #shown = [];
 
   /** @param {(request: Request) => void} send */
   constructor(send) {
@@ -41,14 +46,14 @@ export class Chat {
   show(line, own) {
     if ("refused" in line) {
       this.#unanswered.shift();
-      this.note(`Not sent: “${line.text}” ${sentence(line.refused)}`, "refused");
-    } else if ("shared" in line) {
-      add(make("p", "quiet", make("bdi", "", line.name), " shared a picture"));
-    } else {
-      if (line.ssrc === own) this.#unanswered.shift();
-      const time = make("time", "", new Date().toLocaleTimeString([], { timeStyle: "short" }));
-      add(make("p", "", time, tint(make("bdi", "name", line.name), line.name), " ", make("bdi", "", line.text)));
+      return this.note(`Not sent: “${line.text}” ${sentence(line.refused)}`, "refused");
     }
+    if ("shared" in line) return add(make("p", "quiet", make("bdi", "", line.name), " shared a picture"));
+    if (line.earlier && this.#shown.includes(line.id)) return;
+    this.#shown = [...this.#shown.slice(-MOST_LINES), line.id];
+    if (line.ssrc === own && !line.earlier) this.#unanswered.shift();
+    const when = line.earlier ? make("span", "when", "earlier") : make("time", "when", new Date().toLocaleTimeString([], { timeStyle: "short" }));
+    add(make("p", line.earlier ? "earlier" : "", when, tint(make("bdi", "name", line.name), line.name), " ", make("bdi", "", line.text)));
   }
 
   /**

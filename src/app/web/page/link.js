@@ -4,7 +4,7 @@
  * @typedef {[count: number, millis: number]} Stamp
  * @typedef {[x: number, y: number] | null} Place
  * @typedef {{ssrc: number, name: string}} Person
- * @typedef {Person & {text: string} | Person & {shared: string} | {refused: string, text: string}} Line
+ * @typedef {Person & {text: string, id?: number, earlier?: boolean} | Person & {shared: string} | {refused: string, text: string}} Line
  * @typedef {{text: number, file: number, piece: number}} Limits
  * @typedef {{loss?: number, jitter?: number, buffer?: number, rate?: number}} Figures
  * @typedef {{type: "welcome", ssrc: number, limits: Limits}
