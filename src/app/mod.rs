@@ -2,6 +2,7 @@
 
 pub(crate) mod cli;
 pub(crate) mod inspect;
+pub(crate) mod public_address;
 pub(crate) mod ui;
 #[cfg(feature = "web")]
 pub(crate) mod web;

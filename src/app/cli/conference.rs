@@ -5,6 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use super::Failure;
 use super::args::{self, CallOptions};
 use super::keys::MULTICAST;
+use super::page::Page;
 use super::rooms;
 use super::run::{Kind, Plan, user_name};
 use crate::app::ui::{Console, ViewSettings};
@@ -34,7 +35,8 @@ pub(super) fn serve(serve: &args::Serve, console: &mut Console) -> Result<(), Fa
     let transport =
         net::serve(&options.network(), group, capacity, &mut |text| console.warn(text))?;
     let event_loop = EventLoop::new()?;
-    let (http_server, pinned) = super::page::open(serve, key.as_ref(), &event_loop)?.unzip();
+    let Page { http_server, directions } =
+        super::page::open(serve, key.as_ref(), &event_loop, console)?;
     let takes_part = options.sound(Kind::Server) != (InputChoice::Silence, OutputChoice::Discard);
     let name = takes_part.then(|| options.name.clone().unwrap_or_else(|| "operator".into()));
     let plan = Plan {
@@ -47,7 +49,7 @@ pub(super) fn serve(serve: &args::Serve, console: &mut Console) -> Result<(), Fa
         view: Some(ViewSettings {
             title: format!("conf serve, port {port}"),
             name,
-            pinned: pinned.unwrap_or_default(),
+            pinned: directions,
             rooms: serve.rooms.clone(),
             is_operator: true,
             has_chat: true,

@@ -1,13 +1,17 @@
-//! `conf serve --web`.
+//! `conf serve --web` and `--public-address`: the ways into a room that the server prints.
 
 use std::path::PathBuf;
 
 use clap::Args;
 
 use super::{Failure, args, values};
+use crate::app::public_address::{PublicAddress, authority};
+use crate::app::ui::Console;
 use crate::endpoint::private::Key;
 use crate::io::event_loop::{EventLoop, HttpServer};
 use crate::io::net::Target;
+
+const DEFAULT_ROOM_PORT: u16 = 5004;
 
 #[derive(Debug, Args)]
 pub(super) struct PageOptions {
@@ -15,6 +19,12 @@ pub(super) struct PageOptions {
     /// HTTPS [default: 127.0.0.1:8080]
     #[arg(long, value_name = "ADDRESS:PORT", num_args = 0..=1, default_missing_value = "127.0.0.1", value_parser = values::page, hide = !cfg!(feature = "web"))]
     pub web: Option<Target>,
+
+    /// Where others reach this server from outside its NAT or container: HOST, HOST:PORT if the
+    /// port is mapped to another, or the page's URL at a reverse proxy. If that host's name does
+    /// not lead to this server, give the option again with its public IP address
+    #[arg(long, value_name = "ADDRESS")]
+    pub public_address: Vec<PublicAddress>,
 
     /// The web page's TLS certificate and its chain, in PEM format [default: a self-signed one]
     #[arg(long, value_name = "FILE", requires_all = ["web", "cert_key"], hide = !cfg!(feature = "web"))]
@@ -25,40 +35,94 @@ pub(super) struct PageOptions {
     pub cert_key: Option<PathBuf>,
 }
 
-/// The HTTP server, and the lines to print that give the page's address.
-type Page = (Box<dyn HttpServer>, Vec<String>);
+#[derive(Default)]
+pub(super) struct Page {
+    pub http_server: Option<Box<dyn HttpServer>>,
+    /// The lines to print that tell others how to join.
+    pub directions: Vec<String>,
+}
 
-#[cfg(feature = "web")]
 pub(super) fn open(
     serve: &args::Serve,
     key: Option<&Key>,
     event_loop: &EventLoop,
-) -> Result<Option<Page>, Failure> {
+    console: &mut Console,
+) -> Result<Page, Failure> {
+    let public = &serve.page.public_address;
+    if public.iter().skip(1).any(|further| further.ip().is_none()) {
+        return Err(Failure::Usage(
+            "only the first --public-address may be a name or a URL; any further one is IP or \
+             IP:PORT"
+                .into(),
+        ));
+    }
+    let mut page = match &serve.page.web {
+        Some(target) => open_site(target, serve, key, event_loop, console)?,
+        None if public.iter().any(|public| public.scheme.is_some()) => {
+            return Err(Failure::Usage(
+                "a URL as --public-address is the page's, and needs --web; without a page, give \
+                 HOST or HOST:PORT"
+                    .into(),
+            ));
+        }
+        None => Page::default(),
+    };
+    // A second address is given when the first leads to another machine.
+    if let Some(public) = public.get(1).or(public.first()) {
+        page.directions.extend(join_commands(public, serve, key.is_some()));
+    }
+    Ok(page)
+}
+
+fn join_commands(public: &PublicAddress, serve: &args::Serve, is_private: bool) -> Vec<String> {
+    // With a page, a public port is the page's.
+    let port = public.port.filter(|_| serve.page.web.is_none()).unwrap_or(serve.call.port);
+    let server = authority(&public.host, port, DEFAULT_ROOM_PORT);
+    let key = if is_private { " --key-file FILE" } else { "" };
+    let command = |room: &str| format!("From a terminal: conf join {server}{room}{key}");
+    if serve.rooms.is_empty() {
+        return vec![command("")];
+    }
+    serve.rooms.iter().map(|room| command(&format!("/{room}"))).collect()
+}
+
+#[cfg(feature = "web")]
+fn open_site(
+    target: &Target,
+    serve: &args::Serve,
+    key: Option<&Key>,
+    event_loop: &EventLoop,
+    console: &mut Console,
+) -> Result<Page, Failure> {
     use crate::app::web::{Settings, Site};
+    use crate::io::event_loop::Observer;
 
     const DEFAULT_PORT: u16 = 8080;
-    let Some(target) = &serve.page.web else { return Ok(None) };
+    let address = target.resolve_as_given(DEFAULT_PORT)?;
+    let further = serve.page.public_address.iter().skip(1);
     let settings = Settings {
-        address: target.resolve_as_given(DEFAULT_PORT)?,
+        address,
         name: target.name().map(Into::into),
+        public: serve.page.public_address.first().cloned(),
+        public_sound: further
+            .filter_map(|public| Some((public.ip()?, public.port.unwrap_or(address.port())).into()))
+            .collect(),
         certificate: serve.page.cert.clone().zip(serve.page.cert_key.clone()),
         key: key.cloned(),
+        rooms: serve.rooms.clone(),
     };
-    let site = Site::open(settings, event_loop.registry(), event_loop.clock)?;
-    let directions = site.directions.clone();
-    Ok(Some((Box::new(site), directions)))
+    let warn = &mut |text| console.warn(text);
+    let site = Site::open(&settings, event_loop.registry(), event_loop.clock, warn)?;
+    Ok(Page { directions: site.directions.clone(), http_server: Some(Box::new(site)) })
 }
 
 #[cfg(not(feature = "web"))]
-pub(super) fn open(
-    serve: &args::Serve,
+fn open_site(
+    _: &Target,
+    _: &args::Serve,
     _: Option<&Key>,
     _: &EventLoop,
-) -> Result<Option<Page>, Failure> {
-    match serve.page.web {
-        Some(_) => {
-            Err(Failure::Usage("--web needs a conf that was built with the feature `web`".into()))
-        }
-        None => Ok(None),
-    }
+    _: &mut Console,
+) -> Result<Page, Failure> {
+    Err(Failure::Usage("--web needs a conf that was built with the feature `web`".into()))
 }

@@ -5,14 +5,19 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use ring::digest::{SHA256, digest};
 use ring::hmac;
 
+use super::location::Location;
 use super::tls::Tls;
 use crate::endpoint::private::Key;
 
 pub(super) struct AccessControl {
-    /// What this host is called, besides its addresses and the names in its certificate.
+    pub location: Location,
+    /// Whether the page may connect only from `location`, and not from this host's other names.
+    pub has_only_one_origin: bool,
+    /// What this host is called, besides `location`, its addresses and the names in its certificate.
     pub names: Vec<String>,
     pub tls: Option<Tls>,
     pub invitation: Option<String>,
+    pub rooms: Vec<String>,
 }
 
 /// Derives the invitation from the key with an HMAC, so that it stays valid as long as the key and
@@ -26,10 +31,6 @@ pub(super) fn invitation_for(key: &Key) -> String {
 }
 
 impl AccessControl {
-    pub fn scheme(&self) -> &'static str {
-        if self.tls.is_some() { "https" } else { "http" }
-    }
-
     /// Checks the `Host` header against DNS rebinding, where another site points its own name at
     /// this server to pass the `Origin` check.
     pub fn is_our_host(&self, host: &str) -> bool {
@@ -40,12 +41,25 @@ impl AccessControl {
         let bracketed = name.strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
         name.parse::<Ipv4Addr>().is_ok()
             || bracketed.is_some_and(|address| address.parse::<Ipv6Addr>().is_ok())
-            || self.names.iter().any(|known| known.eq_ignore_ascii_case(name))
+            || self
+                .names
+                .iter()
+                .chain([&self.location.host])
+                .any(|known| known.eq_ignore_ascii_case(name))
             || self.tls.as_ref().is_some_and(|tls| tls.is_for(name))
     }
 
+    /// No `Forwarded` or `X-Forwarded-*` header counts, since anyone can send one.
     pub fn is_our_origin(&self, origin: &str, host: &str) -> bool {
-        origin.eq_ignore_ascii_case(&format!("{}://{host}", self.scheme()))
+        let scheme = if self.tls.is_some() { "https" } else { "http" };
+        self.location.has_origin(origin)
+            || (!self.has_only_one_origin
+                && origin.eq_ignore_ascii_case(&format!("{scheme}://{host}")))
+    }
+
+    /// Returns a room's name as the operator spelled it. No name means the first room.
+    pub fn find_room(&self, name: Option<&str>) -> Option<&String> {
+        self.rooms.iter().find(|room| name.is_none_or(|name| room.eq_ignore_ascii_case(name)))
     }
 
     /// Checks an invitation. It compares hashes, so that timing does not leak the real one.

@@ -61,6 +61,8 @@ pub(super) struct Connection {
     state: State,
     /// Whether the last write blocked.
     pub is_congested: bool,
+    /// Whether the WebSocket's page was loaded from the address that the server prints.
+    pub origin_is_public: bool,
 }
 
 impl Connection {
@@ -70,7 +72,12 @@ impl Connection {
             tls: None,
             state: State::New,
             is_congested: false,
+            origin_is_public: false,
         }
+    }
+
+    pub fn is_socket(&self) -> bool {
+        matches!(self.state, State::Socket(_))
     }
 
     /// Whether the last turn spent its read budget, so that more data may be waiting.
@@ -97,7 +104,7 @@ impl Connection {
 
     /// Sends the messages, or does nothing if the connection is not a WebSocket.
     pub fn send(&mut self, messages: impl Iterator<Item = Message>) -> io::Result<()> {
-        let Self { socket, tls, state: State::Socket(context), is_congested } = self else {
+        let Self { socket, tls, state: State::Socket(context), is_congested, .. } = self else {
             return Ok(());
         };
         let blocks = |outcome: tungstenite::Result<()>| match outcome.map_err(to_io_error) {
@@ -113,7 +120,7 @@ impl Connection {
     }
 
     fn step(&mut self, access: &AccessControl, messages: &mut Vec<Message>) -> io::Result<()> {
-        let Self { socket, tls, state, .. } = self;
+        let Self { socket, tls, state, origin_is_public, .. } = self;
         match state {
             State::New => {
                 let mut first = [0];
@@ -145,12 +152,13 @@ impl Connection {
                     size => drop(bytes.drain(..size)),
                 }
             }
-            State::WritingResponse(Response { upgrades: false, .. }) => {
+            State::WritingResponse(Response { socket_origin: None, .. }) => {
                 tls.iter_mut().for_each(|tls| tls.send_close_notify());
                 with_stream(socket, tls, |stream| stream.flush())?;
                 return Err(ErrorKind::ConnectionAborted.into());
             }
-            State::WritingResponse(_) => {
+            State::WritingResponse(Response { socket_origin: Some(origin), .. }) => {
+                *origin_is_public = access.location.has_origin(origin);
                 let config = WebSocketConfig::default()
                     .read_buffer_size(4096)
                     .max_write_buffer_size(MAX_UNSENT)

@@ -1,4 +1,4 @@
-//! Gives the room a browser's transport-wide feedback, in the form that its other clients send.
+//! Tells the room when its packets reached a browser, in the form that its other clients send.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -11,31 +11,40 @@ use crate::wire::rtp::{Sequence, Ssrc};
 
 const MAX_REMEMBERED: usize = 256;
 const OFFER_INTERVAL: Duration = Duration::from_secs(1);
+/// Longer than the round trip of any path that carries sound.
+const SETBACK_SECONDS: u16 = 10;
 
-pub(super) struct FeedbackTranslator {
-    /// For each packet that was sent, its transport-wide number and its number in the mix. Newest first.
-    numbers: VecDeque<(u16, Sequence)>,
-    takes_redundancy: bool,
-    offered: Option<Time>,
-    /// Any fixed moment. The browser's arrival times are counted from it.
-    origin: Instant,
+pub(super) struct Arrival {
+    pub sequence: Sequence,
+    /// On the browser's clock, or `None` if the packet was lost.
+    pub time: Option<Duration>,
 }
 
-impl FeedbackTranslator {
-    pub fn new(origin: Instant, takes_redundancy: bool) -> Self {
-        Self { numbers: VecDeque::new(), takes_redundancy, offered: None, origin }
-    }
+#[derive(Default)]
+pub(super) struct FeedbackWriter {
+    takes_redundancy: bool,
+    offered: Option<Time>,
+    /// The first arrival that this path has reported: when, and its time on the browser's clock.
+    first: Option<(Time, Duration)>,
+    /// Seconds added to each time. They wrap, as those in the feedback do.
+    shift: u16,
+}
 
-    pub fn note_sent(&mut self, transport_wide: u16, in_mix: Sequence) {
-        self.numbers.truncate(MAX_REMEMBERED - 1);
-        self.numbers.push_front((transport_wide, in_mix));
+impl FeedbackWriter {
+    /// Starts a new path, whose times are on another clock.
+    ///
+    /// The room takes any rise of the delay for a queue, and a fall for a better path. So the new
+    /// times are made to start earlier than the old ones would have gone on.
+    pub fn restart(&mut self, takes_redundancy: bool) {
+        let shift = self.shift.wrapping_sub(if self.first.is_some() { SETBACK_SECONDS } else { 0 });
+        *self = Self { takes_redundancy, shift, ..Self::default() };
     }
 
     /// Appends RTCP from `member` about the stream `mix`. Once a second, that says what the browser understands.
-    pub fn translate(
+    pub fn write(
         &mut self,
         now: Time,
-        feedback: Twcc,
+        arrivals: &[Arrival],
         member: Ssrc,
         mix: Ssrc,
         out: &mut Vec<u8>,
@@ -50,15 +59,73 @@ impl FeedbackTranslator {
             }
             .write(out, member);
         }
-        let reported = feedback.into_iter(self.origin, (1 << 16).into()).take(MAX_REMEMBERED);
-        let arrivals = Vec::from_iter(reported.filter_map(|(number, _, time)| {
-            let (_, sequence) = self.numbers.iter().find(|(sent, _)| *sent == *number as u16)?;
-            Some((*sequence, time.map(|time| time.saturating_duration_since(self.origin))))
-        }));
-        let latest = arrivals.iter().filter_map(|&(_, time)| time).max().unwrap_or_default();
-        for run in arrivals.chunk_by(|a, b| b.0 == a.0.next()) {
-            let ages = run.iter().map(|(_, time)| time.map(|time| latest - time));
-            rtcp::write_arrivals(out, member, mix, run[0].0, ages, NtpTime::from_unix(latest));
+        let latest = arrivals.iter().filter_map(|arrival| arrival.time).max();
+        let reported = latest.map_or(Duration::ZERO, |latest| self.on_our_clock(now, latest));
+        for run in arrivals.chunk_by(|a, b| b.sequence == a.sequence.next()) {
+            let ages = run.iter().map(|arrival| Some(latest? - arrival.time?));
+            rtcp::write_arrivals(
+                out,
+                member,
+                mix,
+                run[0].sequence,
+                ages,
+                NtpTime::from_unix(reported),
+            );
         }
+    }
+
+    fn on_our_clock(&mut self, now: Time, time: Duration) -> Duration {
+        let (ours, theirs) = *self.first.get_or_insert((now, time));
+        ours - Time::ZERO + time.saturating_sub(theirs) + Duration::from_secs(self.shift.into())
+    }
+}
+
+/// Reads WebRTC's transport-wide feedback.
+pub(super) struct FeedbackTranslator {
+    /// For each packet that was sent, its transport-wide number and its number in the mix. Newest first.
+    numbers: VecDeque<(u16, Sequence)>,
+    /// Any fixed moment. The browser's arrival times are counted from it.
+    origin: Instant,
+}
+
+impl FeedbackTranslator {
+    pub fn new(origin: Instant) -> Self {
+        Self { numbers: VecDeque::new(), origin }
+    }
+
+    pub fn note_sent(&mut self, transport_wide: u16, in_mix: Sequence) {
+        self.numbers.truncate(MAX_REMEMBERED - 1);
+        self.numbers.push_front((transport_wide, in_mix));
+    }
+
+    pub fn translate(&self, feedback: Twcc) -> Vec<Arrival> {
+        let reported = feedback.into_iter(self.origin, (1 << 16).into()).take(MAX_REMEMBERED);
+        Vec::from_iter(reported.filter_map(|(number, _, time)| {
+            let &(_, sequence) = self.numbers.iter().find(|(sent, _)| *sent == *number as u16)?;
+            Some(Arrival {
+                sequence,
+                time: time.map(|time| time.saturating_duration_since(self.origin)),
+            })
+        }))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_change_of_path_never_looks_like_a_queue() {
+        let mut writer = FeedbackWriter::default();
+        let mut delay = |ours: u64, theirs: u64| {
+            let now = Time::ZERO + Duration::from_secs(ours);
+            writer.restart(false);
+            let [first, second] = [0, 30].map(|late| {
+                writer.on_our_clock(now, Duration::from_secs(theirs) + Duration::from_millis(late))
+            });
+            assert_eq!(second - first, Duration::from_millis(30));
+            (first.as_secs() as u16).wrapping_sub(ours as u16) as i16
+        };
+        assert_eq!([delay(5, 0), delay(9, 4000), delay(70_000, 2)], [0, -10, -20]);
     }
 }

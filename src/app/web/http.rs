@@ -1,21 +1,24 @@
 //! A minimal HTTP server: the page's files, and the upgrade to a WebSocket.
 
 use super::access::AccessControl;
+use crate::endpoint::room::check_room_name;
 
 const MAX_REQUEST: usize = 16 << 10;
-const SOCKET: &str = "/room";
+/// The WebSocket's name. A room may have it too, since only a WebSocket's request has a key.
+const SOCKET: &str = "room";
+const PAGE: &str = include_str!("page/index.html");
 /// The Content Security Policy. Only our own scripts may run, so a name or a chat message cannot
 /// inject one.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' blob:; \
-    connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
+    connect-src 'self'; base-uri 'self'; form-action 'none'; frame-ancestors 'none'; \
     require-trusted-types-for 'script'";
 
 macro_rules! files {
-    ($($name:literal),*) => { &[$((concat!("/", $name), include_str!(concat!("page/", $name)))),*] };
+    ($($name:literal),*) => { &[$(($name, include_str!(concat!("page/", $name)))),*] };
 }
 
+/// Each name has a dot, which no room's name has.
 const FILES: &[(&str, &str)] = files![
-    "index.html",
     "icon.svg",
     "style.css",
     "chat.js",
@@ -24,15 +27,18 @@ const FILES: &[(&str, &str)] = files![
     "main.js",
     "people.js",
     "picture.js",
+    "playout.js",
     "pointers.js",
     "status.js",
-    "voice.js"
+    "tcp-audio.js",
+    "voice.js",
+    "worklet.js"
 ];
 
 pub(super) struct Response {
     pub bytes: Vec<u8>,
-    /// Whether a WebSocket follows. If not, the connection closes.
-    pub upgrades: bool,
+    /// The origin of the page whose WebSocket follows. Without one, the connection closes.
+    pub socket_origin: Option<String>,
 }
 
 impl Response {
@@ -43,7 +49,11 @@ impl Response {
              Cache-Control: no-cache\r\nConnection: close\r\n\r\n{body}",
             body.len()
         );
-        Self { bytes: text.into(), upgrades: false }
+        Self { bytes: text.into(), socket_origin: None }
+    }
+
+    fn redirect(to: &str) -> Self {
+        Self::new("307 Temporary Redirect", &format!("Location: {to}\r\n"), "text/plain", "")
     }
 
     fn refusal(status: &str, why: &str) -> Self {
@@ -77,43 +87,76 @@ fn route(
     let host = header("Host");
     let path = request.path.and_then(|path| path.split('?').next()).unwrap_or_default();
     if !access.is_our_host(host) {
-        let why = "This server does not go by that name. Use its address, or start it with --web NAME:PORT.";
+        let why = "This server does not go by that name. Use its address, or start it with \
+            --public-address NAME. A proxy should pass on the Host header.";
         return Response::refusal("421 Misdirected Request", why);
     }
-    if access.tls.is_some() && !is_encrypted {
-        return Response::new(
-            "307 Temporary Redirect",
-            &format!("Location: https://{host}/\r\n"),
-            "text/plain",
-            "",
-        );
+    // A proxy has done the TLS, and may speak plain HTTP to us.
+    if access.tls.is_some() && !is_encrypted && !access.location.is_proxied {
+        let path = if path.starts_with('/') { path } else { "/" };
+        return Response::redirect(&format!("https://{host}{path}"));
     }
-    match (request.method, path) {
-        (Some("GET"), SOCKET) if !access.is_our_origin(header("Origin"), host) => {
+    let segments = segments_below(&access.location.path, path);
+    let key = header("Sec-WebSocket-Key");
+    let is_socket = segments == [SOCKET] && !key.is_empty();
+    let get = || get(&segments, path.ends_with('/'), access);
+    match request.method {
+        Some("GET") if is_socket && !access.is_our_origin(header("Origin"), host) => {
             Response::refusal("403 Forbidden", "Only this server's own page may connect.")
         }
-        (Some("GET"), SOCKET) => {
-            upgrade(header("Sec-WebSocket-Version"), header("Sec-WebSocket-Key"))
-        }
-        (Some("GET"), _) => file(path),
-        (Some("HEAD"), _) => {
-            let Response { mut bytes, upgrades } = file(path);
+        Some("GET") if is_socket => upgrade(header("Sec-WebSocket-Version"), key, header("Origin")),
+        Some("GET") => get(),
+        Some("HEAD") => {
+            let mut bytes = get().bytes;
             bytes.truncate(
                 bytes.windows(4).position(|four| four == b"\r\n\r\n").map_or(0, |end| end + 4),
             );
-            Response { bytes, upgrades }
+            Response { bytes, socket_origin: None }
         }
         _ => Response::new("405 Method Not Allowed", "Allow: GET, HEAD\r\n", "text/plain", ""),
     }
 }
 
-fn file(path: &str) -> Response {
-    let path = if path == "/" { "/index.html" } else { path };
-    let Some((_, body)) = FILES.iter().find(|(name, _)| *name == path) else {
-        return Response::refusal("404 Not Found", "There is only one page here, at /.");
+/// Returns the segments of `path` without those of `prefix`, which a proxy may have removed already.
+fn segments_below<'a>(prefix: &'a str, path: &'a str) -> Vec<&'a str> {
+    let [prefix, all] =
+        [prefix, path].map(|path| Vec::from_iter(path.split('/').filter(|name| !name.is_empty())));
+    all.strip_prefix(&prefix[..]).unwrap_or(&all).to_vec()
+}
+
+fn get(segments: &[&str], ends_with_slash: bool, access: &AccessControl) -> Response {
+    match *segments {
+        [] | ["index.html"] => page("200 OK", "", access),
+        [name] if name.contains('.') => file(name),
+        [name] if check_room_name(name).is_err() => not_found(),
+        // Without a configured path, the page's URLs are relative, and the slash would move them.
+        [room] if ends_with_slash && access.location.path == "/" => {
+            Response::redirect(&format!("../{room}"))
+        }
+        [room] if access.find_room(Some(room)).is_some() => page("200 OK", "", access),
+        [room] => page("404 Not Found", &format!("There is no room named {room}."), access),
+        _ => not_found(),
+    }
+}
+
+/// The page finds its files and its room's name from its base URL.
+fn page(status: &str, refusal: &str, access: &AccessControl) -> Response {
+    let base = if access.location.path == "/" { "./" } else { &access.location.path };
+    let body = PAGE.replace("{base}", base).replace("{refusal}", refusal);
+    Response::new(status, "", "text/html", &body)
+}
+
+fn not_found() -> Response {
+    let why = "There is no such page or room. Behind a proxy, --public-address must give the \
+        page's whole URL.";
+    Response::refusal("404 Not Found", why)
+}
+
+fn file(name: &str) -> Response {
+    let Some((_, body)) = FILES.iter().find(|(known, _)| *known == name) else {
+        return not_found();
     };
-    let media_type = match path.rsplit('.').next() {
-        Some("html") => "text/html",
+    let media_type = match name.rsplit('.').next() {
         Some("css") => "text/css",
         Some("svg") => "image/svg+xml",
         _ => "text/javascript",
@@ -122,8 +165,8 @@ fn file(path: &str) -> Response {
 }
 
 /// RFC 6455 §4.2.
-fn upgrade(version: &str, key: &str) -> Response {
-    if version != "13" || key.is_empty() {
+fn upgrade(version: &str, key: &str, origin: &str) -> Response {
+    if version != "13" {
         return Response::new(
             "426 Upgrade Required",
             "Sec-WebSocket-Version: 13\r\n",
@@ -135,5 +178,5 @@ fn upgrade(version: &str, key: &str) -> Response {
     let text = format!(
         "HTTP/1.1 101 Switching Protocols\r\nUpgrade: websocket\r\nConnection: Upgrade\r\nSec-WebSocket-Accept: {proof}\r\n\r\n"
     );
-    Response { bytes: text.into(), upgrades: true }
+    Response { bytes: text.into(), socket_origin: Some(origin.into()) }
 }

@@ -8,11 +8,16 @@ mod crypto;
 mod feedback;
 mod flow;
 mod http;
+mod location;
+mod self_signed;
+mod settings;
 mod site;
+mod tcp_audio;
 #[cfg(test)]
 mod tests;
 mod tls;
 mod visitor;
 mod webrtc;
 
-pub(crate) use site::{Settings, Site};
+pub(crate) use settings::Settings;
+pub(crate) use site::Site;

@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
-use std::path::PathBuf;
 use std::time::Duration;
 
 use mio::net::{TcpListener, TcpStream};
@@ -11,16 +10,17 @@ use mio::{Interest, Registry, Token};
 use serde_json::json;
 use tungstenite::Message;
 
-use super::access::{AccessControl, invitation_for};
+use super::access::AccessControl;
 use super::connection::Connection;
-use super::tls::Tls;
-use super::visitor::{Request, Visitor};
+use super::location::local_candidates;
+use super::settings::Settings;
+use super::visitor::{Applicant, Request, Visitor};
 use super::webrtc::{PeerConnection, WebRtcConfig};
 use crate::base::error::{Error, Result};
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
 use crate::base::token_bucket::TokenBucket;
-use crate::endpoint::private::{Key, random_bytes};
+use crate::endpoint::private::random_bytes;
 use crate::endpoint::{Endpoint, Outbox};
 use crate::io::clock::Clock;
 use crate::io::event_loop::HttpServer;
@@ -30,27 +30,25 @@ use crate::io::net::{self, Transport};
 const LISTENER: Token = Token(usize::MAX / 2);
 /// The most connections that have not joined the room. Beyond that, the oldest is closed.
 const MAX_PENDING: usize = 256;
+/// The time for TLS and the request, which take up to three round trips. A WebSocket gets as long
+/// again to join.
 const JOIN_TIMEOUT: Duration = Duration::from_secs(10);
 /// A browser answers pings even from a tab that is asleep.
 const PING_INTERVAL: Duration = Duration::from_secs(2);
+/// TCP takes a few round trips to repair a loss, so a visitor gets [`ROUND_TRIPS`] on top of this.
 const TIME_OUT: Duration = Duration::from_secs(8);
+const ROUND_TRIPS: u32 = 4;
 const MAX_ACCEPTED_AT_ONCE: usize = 8;
-
-pub(crate) struct Settings {
-    pub address: SocketAddr,
-    /// The host name that the user gave for `address`, if any.
-    pub name: Option<String>,
-    /// The files of the certificate and of its key.
-    pub certificate: Option<(PathBuf, PathBuf)>,
-    pub key: Option<Key>,
-}
 
 struct Browser {
     connection: Connection,
     route: Route,
     local: SocketAddr,
     visitor: Option<Visitor>,
+    /// When the connection was accepted, or else when it became a WebSocket.
     opened: Time,
+    /// From the upgrade to the page's request to join.
+    round_trip: Duration,
     heard: Time,
     pinged: Time,
     messages: TokenBucket,
@@ -85,7 +83,7 @@ impl Browser {
             // Timeouts are checked only when a ping is sent, so that a stall of this process does
             // not disconnect anyone.
             self.has_ended |= if self.is_in_room() {
-                self.pinged - self.heard > TIME_OUT - PING_INTERVAL
+                self.pinged - self.heard > TIME_OUT - PING_INTERVAL + self.round_trip * ROUND_TRIPS
             } else {
                 now - self.opened >= JOIN_TIMEOUT
             };
@@ -96,10 +94,12 @@ impl Browser {
 }
 
 pub(crate) struct Site {
-    /// Lines to print at startup: the page's URL, and the fingerprint of a self-signed certificate.
+    /// Lines to print at startup: the page's URLs, and the fingerprint of a self-signed certificate.
     pub directions: Vec<String>,
     access: AccessControl,
     webrtc: WebRtcConfig,
+    /// Where the world reaches `udp`, if the operator has said so.
+    public_candidates: Vec<SocketAddr>,
     listener: TcpListener,
     /// For WebRTC, on the page's port number.
     udp: Transport,
@@ -115,28 +115,14 @@ pub(crate) struct Site {
 }
 
 impl Site {
-    pub fn open(settings: Settings, registry: &Registry, clock: Clock) -> Result<Self> {
-        let Settings { address, name, certificate, key } = settings;
-        let host = nix::unistd::gethostname()
-            .ok()
-            .and_then(|host| host.into_string().ok())
-            .filter(|host| host.is_ascii());
-        let of_host = host.into_iter().flat_map(|host| [format!("{host}.local"), host]);
-        let names = Vec::from_iter(of_host.chain(name.clone()).chain(["localhost".into()]));
-        let own = if address.ip().is_unspecified() {
-            net::own_addresses(address.ip())
-        } else {
-            vec![address.ip()]
-        };
-        let tls = match &certificate {
-            Some((chain, key)) => Some(Tls::load(chain, key)?),
-            None if address.ip().is_loopback() => None,
-            None => Some(Tls::self_signed(
-                own.iter().map(ToString::to_string).chain(names.clone()).collect(),
-            )?),
-        };
-        let access = AccessControl { names, tls, invitation: key.as_ref().map(invitation_for) };
-
+    pub fn open(
+        settings: &Settings,
+        registry: &Registry,
+        clock: Clock,
+        warn: &mut dyn FnMut(String),
+    ) -> Result<Self> {
+        let address = settings.address;
+        let access = settings.access(warn)?;
         let failure = |cause| Error::Page { address, cause };
         let mut listener = TcpListener::bind(address).map_err(failure)?;
         registry.register(&mut listener, LISTENER, Interest::READABLE)?;
@@ -144,25 +130,10 @@ impl Site {
             Error::Bind { cause, .. } => failure(cause),
             other => other,
         })?;
-
-        let numeric = SocketAddr::new(own.first().copied().unwrap_or(address.ip()), address.port());
-        let host = name.map_or(numeric.to_string(), |name| format!("{name}:{}", address.port()));
-        let invitation = access
-            .invitation
-            .as_ref()
-            .map(|invitation| format!("#invite={invitation}"))
-            .unwrap_or_default();
-        let mut directions =
-            vec![format!("The page is at {}://{host}/{invitation}", access.scheme())];
-        let self_signed = access.tls.as_ref().filter(|_| certificate.is_none());
-        directions.extend(self_signed.map(|tls| {
-            format!(
-                "Its certificate is self-signed, with the SHA-256 fingerprint {}",
-                tls.fingerprint()
-            )
-        }));
+        let public_candidates = settings.public_candidates(&access.location, warn);
         Ok(Self {
-            directions,
+            directions: settings.directions(&access, &public_candidates),
+            public_candidates,
             access,
             webrtc: WebRtcConfig::new(clock)?,
             listener,
@@ -211,6 +182,7 @@ impl Site {
             local: SocketAddr::new(local.ip().to_canonical(), local.port()),
             visitor: None,
             opened: now,
+            round_trip: Duration::ZERO,
             heard: now,
             pinged: now,
             // Enough to upload and download a picture at the same time.
@@ -226,7 +198,11 @@ impl Site {
     fn read(&mut self, now: Time, token: Token) {
         let Some(mut browser) = self.browsers.remove(&token) else { return };
         let mut messages = Vec::new();
+        let was_socket = browser.connection.is_socket();
         let outcome = browser.connection.advance(&self.access, &mut messages);
+        if browser.connection.is_socket() && !was_socket {
+            browser.opened = now;
+        }
         let is_valid = messages.into_iter().all(|message| {
             browser.messages.take(now) && self.handle_message(now, &mut browser, message).is_some()
         });
@@ -242,8 +218,10 @@ impl Site {
         browser.heard = now;
         let request = match message {
             Message::Text(text) => serde_json::from_str(&text).ok()?,
-            Message::Binary(piece) => {
-                return browser.visitor.as_mut().map(|visitor| visitor.handle_piece(now, &piece));
+            Message::Binary(bytes) => {
+                let visitor = browser.visitor.as_mut();
+                return visitor
+                    .map(|visitor| visitor.handle_binary(now, &bytes, &mut self.to_room));
             }
             _ => return Some(()),
         };
@@ -254,45 +232,38 @@ impl Site {
                 );
                 return None;
             }
-            (Request::Join { name, tab, .. }, None) => {
+            (Request::Join { name, tab, room, .. }, None) => {
+                // Longer names are still refused, but fit in a hello.
+                let shorten = |text: &str| String::from_iter(text.chars().take(80));
+                let known = self.access.find_room(room.as_deref()).cloned();
+                let room = known.or(room.as_deref().map(shorten));
+                let applicant = Applicant { name: shorten(&name), room, tab };
                 // A page may reconnect before we notice that its old connection is dead, so close
                 // that one. A duplicated tab looks the same.
-                let tab = format!("{tab} {name}");
                 for other in self.browsers.values_mut().filter(|other| {
-                    other.visitor.as_ref().is_some_and(|visitor| visitor.tab == tab)
+                    other.visitor.as_ref().is_some_and(|visitor| visitor.applicant == applicant)
                 }) {
                     other.refuse("you have joined from another tab");
                 }
                 let token = u128::from_le_bytes(random_bytes().ok()?);
-                browser.visitor = Some(Visitor::new(
-                    now,
-                    browser.route,
-                    name.chars().take(100).collect(),
-                    tab,
-                    token,
-                ));
+                browser.round_trip = now - browser.opened;
+                browser.visitor = Some(Visitor::new(now, browser.route, applicant, token));
             }
-            (Request::Offer { sdp }, Some(visitor))
-                if visitor.is_admitted() && visitor.peer_connection.is_none() =>
-            {
-                let (peer_connection, sdp) =
-                    self.webrtc.accept(now, &sdp, &candidates_for(browser.local)).ok()?;
-                visitor.peer_connection = Some(peer_connection);
+            (Request::Offer { sdp }, Some(visitor)) if visitor.is_admitted() => {
+                visitor.offers.take(now).then_some(())?;
+                // A browser on the server's own network may not reach the public address.
+                let mut candidates = self.public_candidates.clone();
+                if candidates.is_empty() || !browser.connection.origin_is_public {
+                    candidates.extend(local_candidates(browser.local));
+                }
+                let (peer_connection, sdp) = self.webrtc.accept(now, &sdp, &candidates).ok()?;
+                visitor.connect(peer_connection);
                 visitor.tell(&json!({ "type": "answer", "sdp": sdp }));
             }
-            (request, visitor) => visitor.as_mut()?.handle_request(now, request),
+            (request, visitor) => visitor.as_mut()?.handle_request(now, request, &mut self.to_room),
         }
         Some(())
     }
-}
-
-/// Returns the ICE host candidates for a browser that reached the page at `local`. If that is
-/// loopback, other addresses are added: some browsers refuse loopback, and one behind a tunnel
-/// cannot reach it.
-fn candidates_for(local: SocketAddr) -> Vec<SocketAddr> {
-    let others = if local.ip().is_loopback() { net::own_addresses(local.ip()) } else { Vec::new() };
-    let others = others.into_iter().filter(|ip| !ip.is_loopback()).take(3);
-    [local].into_iter().chain(others.map(|ip| SocketAddr::new(ip, local.port()))).collect()
 }
 
 impl HttpServer for Site {

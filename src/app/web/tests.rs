@@ -2,23 +2,54 @@
 
 use super::access::{AccessControl, invitation_for};
 use super::http::answer;
-use super::tls::Tls;
+use super::location::Location;
+use super::self_signed;
+use super::settings::Settings;
 use super::webrtc::WebRtcConfig;
 use crate::base::time::Time;
 use crate::endpoint::private::Key;
 use crate::io::clock::Clock;
 
+fn settings(listener: &str, public: Option<&str>) -> Settings {
+    Settings {
+        address: listener.parse().unwrap(),
+        name: None,
+        public: public.map(|public| public.parse().unwrap()),
+        public_sound: Vec::new(),
+        certificate: None,
+        key: None,
+        rooms: vec!["Red".into(), "room".into(), "talk".into()],
+    }
+}
+
+/// For a page on loopback, which needs no certificate.
+fn access_at(public: Option<&str>) -> AccessControl {
+    settings("127.0.0.1:8080", public).access(&mut |warning| panic!("{warning}")).unwrap()
+}
+
 fn access() -> AccessControl {
-    AccessControl { names: vec!["localhost".into()], tls: None, invitation: None }
+    access_at(None)
+}
+
+fn with_certificate(access: AccessControl, name: &str) -> AccessControl {
+    let tls = self_signed::parse(&self_signed::generate(&[name]).unwrap()).unwrap();
+    AccessControl { tls: Some(tls), ..access }
+}
+
+fn get(access: &AccessControl, path: &str) -> String {
+    let request = format!("GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n");
+    String::from_utf8(answer(request.as_bytes(), false, access).unwrap().bytes).unwrap()
 }
 
 fn status(access: &AccessControl, is_encrypted: bool, path: &str, host: &str, origin: &str) -> u16 {
     let socket = "Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==";
-    let request =
-        format!("GET {path} HTTP/1.1\r\nhost: {host}\r\nOrigin: {origin}\r\n{socket}\r\n\r\n");
+    let forged = "X-Forwarded-Host: other.example\r\nX-Forwarded-Proto: https\r\nForwarded: host=other.example";
+    let request = format!(
+        "GET {path} HTTP/1.1\r\nhost: {host}\r\nOrigin: {origin}\r\n{socket}\r\n{forged}\r\n\r\n"
+    );
     let response = answer(request.as_bytes(), is_encrypted, access).unwrap();
     let status = str::from_utf8(&response.bytes[9..12]).unwrap().parse().unwrap();
-    assert_eq!(response.upgrades, status == 101);
+    assert_eq!(response.socket_origin.is_some(), status == 101);
     status
 }
 
@@ -48,12 +79,84 @@ fn only_our_own_names_and_our_own_page_are_served() {
 
 #[test]
 fn with_a_certificate_nothing_is_served_in_the_clear() {
-    let access =
-        AccessControl { tls: Tls::self_signed(vec!["*.lab.example".into()]).ok(), ..access() };
+    let access = with_certificate(access(), "*.lab.example");
     assert_eq!(status(&access, true, "/room", "a.lab.example", "https://a.lab.example"), 101);
     assert_eq!(status(&access, true, "/room", "a.lab.example", "http://a.lab.example"), 403);
     assert_eq!(status(&access, false, "/room", "a.lab.example", "https://a.lab.example"), 307);
     assert_eq!(status(&access, true, "/", "other.example", ""), 421);
+}
+
+#[test]
+fn behind_a_proxy_only_the_configured_origin_may_connect() {
+    let access = with_certificate(access_at(Some("https://example.org:443/talk")), "a");
+    for (path, host, origin, expected) in [
+        ("/talk/room", "example.org", "https://example.org", 101),
+        ("/room", "127.0.0.1:8080", "https://example.org", 101),
+        ("/room", "example.org", "http://example.org", 403),
+        ("/room", "example.org", "https://example.org:8443", 403),
+        ("/room", "example.org", "https://other.example", 403),
+        ("/room", "127.0.0.1:8080", "https://127.0.0.1:8080", 403),
+        ("/room", "other.example", "https://example.org", 421),
+    ] {
+        assert_eq!(status(&access, false, path, host, origin), expected, "{host} {origin}");
+    }
+}
+
+#[test]
+fn a_path_names_a_room_or_a_file_with_or_without_the_proxy_s_prefix() {
+    let proxied = access_at(Some("https://example.org/talk/"));
+    let page = r#"<base href="/talk/">"#;
+    for prefix in ["", "/", "/talk"] {
+        for (path, status, words) in [
+            ("/", 200, page),
+            ("/red", 200, page),
+            ("/RED/?x", 200, page),
+            ("/room", 200, page),
+            ("/talk", 200, page),
+            ("/main.js", 200, "text/javascript"),
+            ("/green", 404, "There is no room named green."),
+            ("/<b>", 404, "no such page"),
+            ("/red/main.js", 404, "no such page"),
+        ] {
+            let response = get(&proxied, &format!("{prefix}{path}"));
+            let fits =
+                response.starts_with(&format!("HTTP/1.1 {status}")) && response.contains(words);
+            assert!(fits, "{prefix}{path}: {response}");
+        }
+    }
+    assert!(get(&access(), "/red/").contains("Location: ../red\r\n"));
+    let secure = with_certificate(access(), "a");
+    assert!(get(&secure, "/red").contains("Location: https://localhost/red\r\n"));
+}
+
+#[test]
+fn the_public_address_gives_the_link_and_the_candidates() {
+    for (listener, public, url, candidates) in [
+        ("0.0.0.0:8443", "192.0.2.1", "https://192.0.2.1:8443/", "[192.0.2.1:8443]"),
+        ("0.0.0.0:8443", "[2001:db8::1]:443", "https://[2001:db8::1]/", "[[2001:db8::1]:443]"),
+        ("127.0.0.1:80", "192.0.2.1", "https://192.0.2.1/", "[192.0.2.1:80, 192.0.2.1:443]"),
+        ("0.0.0.0:81", "http://192.0.2.1/a", "http://192.0.2.1/a/", "[192.0.2.1:81, 192.0.2.1:80]"),
+        ("127.0.0.1:80", "127.0.0.1:81", "https://127.0.0.1:81/", "[]"),
+    ] {
+        let listener = listener.parse().unwrap();
+        let location = Location::public(&public.parse().unwrap(), true, listener);
+        let found = location.resolve_candidates(listener.port()).unwrap();
+        assert_eq!((&*location.url(), &*format!("{found:?}")), (url, candidates));
+    }
+}
+
+#[test]
+fn each_room_has_a_link_with_the_one_invitation() {
+    let key = Key::parse(&"7".repeat(64));
+    let settings = Settings { key, ..settings("127.0.0.1:8080", Some("https://example.org/a")) };
+    let lines = settings.directions(&settings.access(&mut drop).unwrap(), &[]);
+    let link = |room| {
+        format!(
+            "The page is at https://example.org/a/{room}#invite=7647323e76d22cf54d4e6fd84e0ab2c1"
+        )
+    };
+    assert_eq!(lines[..3], ["Red", "room", "talk"].map(link));
+    assert_eq!(lines[3..], ["A reverse proxy there passes requests on to http://127.0.0.1:8080/"]);
 }
 
 #[test]
@@ -89,7 +192,13 @@ fn an_offer_is_answered_with_opus_and_no_corrupted_one_causes_a_panic() {
         let (mut peer_connection, answer) =
             webrtc.accept(Time::ZERO, &offer.replace('\n', "\r\n"), &ours)?;
         let member = (crate::wire::rtp::Ssrc(8), crate::base::route::Route::media(ours[0]));
-        peer_connection.turn(Time::ZERO, member, &mut Default::default(), &mut Default::default());
+        peer_connection.turn(
+            Time::ZERO,
+            member,
+            None,
+            &mut Default::default(),
+            &mut Default::default(),
+        );
         Ok::<_, String>(answer)
     };
     let answer = accept(OFFER).unwrap();

@@ -17,7 +17,7 @@ const MAX_FILE: u64 = 1 << 20;
 
 pub(super) struct Tls {
     pub config: Arc<ServerConfig>,
-    certificate: CertificateDer<'static>,
+    pub certificate: CertificateDer<'static>,
 }
 
 impl Tls {
@@ -40,14 +40,6 @@ impl Tls {
         })
     }
 
-    pub fn self_signed(names: Vec<String>) -> io::Result<Self> {
-        let key = rcgen::KeyPair::generate().map_err(io::Error::other)?;
-        let mut params = rcgen::CertificateParams::new(names).map_err(io::Error::other)?;
-        params.distinguished_name.push(rcgen::DnType::CommonName, "conf");
-        let certificate = params.self_signed(&key).map_err(io::Error::other)?;
-        Self::new(vec![certificate.into()], key.into()).map_err(io::Error::other)
-    }
-
     /// SHA-256, as browsers show it.
     pub fn fingerprint(&self) -> String {
         let hash = digest(&SHA256, &self.certificate);
@@ -63,7 +55,7 @@ impl Tls {
         })
     }
 
-    fn new(
+    pub fn new(
         chain: Vec<CertificateDer<'static>>,
         key: PrivateKeyDer<'static>,
     ) -> Result<Self, rustls::Error> {

@@ -10,10 +10,13 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use tungstenite::Message;
 
+use super::feedback::FeedbackWriter;
 use super::flow::Flow;
+use super::tcp_audio::TcpAudio;
 use super::webrtc::PeerConnection;
 use crate::base::route::Route;
 use crate::base::time::Time;
+use crate::base::token_bucket::TokenBucket;
 use crate::endpoint::room::{
     Arrival, JoinRequest, MAX_FILE, MAX_TEXT, PIECE_SIZE, RoomClient, Topic, read_piece,
 };
@@ -28,6 +31,9 @@ const STATUS_INTERVAL: Duration = Duration::from_millis(200);
 const MAX_PIECES: usize = 512;
 /// No more pieces are requested from the page while this many await the room's acknowledgement.
 const PIECES_AHEAD: usize = 64;
+/// A byte in each binary message tells what follows: 0 is any other piece of a picture.
+const LAST_PIECE: u8 = 1;
+const SOUND: u8 = 2;
 
 #[derive(Deserialize)]
 #[serde(tag = "type", rename_all = "lowercase")]
@@ -37,9 +43,18 @@ pub(super) enum Request {
         name: String,
         tab: String,
         invitation: String,
+        room: Option<String>,
     },
     Offer {
         sdp: String,
+    },
+    /// The page starts or stops using the WebSocket for sound.
+    Tcp {
+        on: bool,
+    },
+    /// See [`TcpAudio::acknowledge`].
+    Heard {
+        packets: Vec<(u32, u32)>,
     },
     Say {
         text: String,
@@ -61,9 +76,22 @@ pub(super) struct PageMessage {
     pub can_wait: bool,
 }
 
-pub(super) struct Visitor {
+/// Who asks to join which room.
+#[derive(PartialEq)]
+pub(super) struct Applicant {
+    pub name: String,
+    pub room: Option<String>,
     pub tab: String,
+}
+
+pub(super) struct Visitor {
+    pub applicant: Applicant,
     pub peer_connection: Option<PeerConnection>,
+    /// Limits new peer connections, since their handshakes take CPU time from the mixer.
+    pub offers: TokenBucket,
+    tcp_audio: Option<TcpAudio>,
+    sounds_sent: u32,
+    feedback: FeedbackWriter,
     pub to_page: Vec<PageMessage>,
     client: RoomClient,
     /// How many payloads of each topic have been queued for the page.
@@ -76,12 +104,12 @@ pub(super) struct Visitor {
 }
 
 impl Visitor {
-    pub fn new(now: Time, route: Route, name: String, tab: String, token: u128) -> Self {
+    pub fn new(now: Time, route: Route, applicant: Applicant, token: u128) -> Self {
         let identity = Identity { ssrc: Ssrc(0), items: Vec::new(), wall_clock: Duration::ZERO };
         let request = JoinRequest {
-            room: None,
+            room: applicant.room.clone(),
             history: true,
-            name,
+            name: applicant.name.clone(),
             token,
             format: Format::OPUS,
             multicast: false,
@@ -90,8 +118,12 @@ impl Visitor {
             identity,
         };
         Self {
-            tab,
+            applicant,
             peer_connection: None,
+            offers: TokenBucket::new(3, 1),
+            tcp_audio: None,
+            sounds_sent: 0,
+            feedback: FeedbackWriter::default(),
             to_page: Vec::new(),
             client: RoomClient::new(now, route, request),
             counts: [0; _],
@@ -115,8 +147,23 @@ impl Visitor {
         self.to_page.push(PageMessage { message: message.to_string().into(), can_wait: true });
     }
 
+    /// Takes the place of any earlier peer connection.
+    pub fn connect(&mut self, peer_connection: PeerConnection) {
+        self.peer_connection = Some(peer_connection);
+        if self.tcp_audio.is_none() {
+            self.use_tcp(false);
+        }
+    }
+
+    fn use_tcp(&mut self, on: bool) {
+        self.tcp_audio = on.then(TcpAudio::default);
+        let takes_redundancy =
+            self.peer_connection.as_ref().is_some_and(PeerConnection::takes_redundancy);
+        self.feedback.restart(takes_redundancy && !on);
+    }
+
     /// Forwards a request to the room, which validates it and sends any refusal.
-    pub fn handle_request(&mut self, now: Time, request: Request) {
+    pub fn handle_request(&mut self, now: Time, request: Request, to_room: &mut Outbox) {
         match request {
             Request::Say { text } => {
                 // Truncate to a length that the room still refuses, but that fits in a packet.
@@ -130,20 +177,38 @@ impl Visitor {
                 false,
                 json!(at).to_string().as_bytes(),
             )),
+            Request::Tcp { on } => self.use_tcp(on),
+            Request::Heard { packets } => {
+                if let Some((audio, ssrc)) = self.tcp_audio.as_mut().zip(self.client.ssrc()) {
+                    let arrivals = audio.acknowledge(now, &packets);
+                    to_room.send(self.client.server, |out| {
+                        self.feedback.write(now, &arrivals, ssrc, audio.mix, out)
+                    });
+                }
+            }
             Request::Share { pieces } => self.unrequested_pieces = pieces,
             Request::Got => drop(self.download.note_answer(now)),
             Request::Join { .. } | Request::Offer { .. } => {}
         }
     }
 
-    /// Handles an uploaded piece. Its first byte is 1 for the last piece. An empty message means
-    /// that the page has no more.
-    pub fn handle_piece(&mut self, now: Time, bytes: &[u8]) {
+    pub fn handle_binary(&mut self, now: Time, bytes: &[u8], to_room: &mut Outbox) {
+        let [SOUND, sound @ ..] = bytes else { return self.handle_piece(now, bytes) };
+        if let Some((audio, ssrc)) = self.tcp_audio.as_mut().zip(self.client.ssrc())
+            && let Some(packet) = audio.record(sound, ssrc)
+        {
+            to_room.send(self.client.server, |out| out.extend(&packet));
+        }
+    }
+
+    /// Handles an uploaded piece. An empty message means that the page has no more.
+    fn handle_piece(&mut self, now: Time, bytes: &[u8]) {
         if self.upload.note_answer(now)
-            && let Some((&is_last, piece)) =
+            && let Some((&kind, piece)) =
                 bytes.split_first().filter(|(_, piece)| piece.len() <= 1 + PIECE_SIZE)
         {
-            let _was_asked_for = self.client.topics.send(now, Topic::Picture, is_last == 1, piece);
+            let _was_asked_for =
+                self.client.topics.send(now, Topic::Picture, kind == LAST_PIECE, piece);
         }
     }
 
@@ -154,16 +219,34 @@ impl Visitor {
         }
         match self.client.handle_datagram(now, self.client.server, datagram) {
             Some(Arrival::Admission(ssrc)) => {
+                let room = &self.applicant.room;
                 let limits = json!({ "text": MAX_TEXT, "file": MAX_FILE, "piece": PIECE_SIZE });
-                self.tell(&json!({ "type": "welcome", "ssrc": ssrc.0, "limits": limits }));
+                self.tell(
+                    &json!({ "type": "welcome", "ssrc": ssrc.0, "room": room, "limits": limits }),
+                );
             }
-            Some(Arrival::Audio) => {
-                if let Some(peer_connection) = &mut self.peer_connection {
-                    peer_connection.play(now, datagram);
-                }
-            }
+            Some(Arrival::Audio) => self.play(now, datagram),
             Some(Arrival::Other) | None => {}
         }
+    }
+
+    /// The mix goes over UDP even while it goes over TCP, so that the page notices when UDP works.
+    fn play(&mut self, now: Time, datagram: &[u8]) {
+        if let Some(peer_connection) = &mut self.peer_connection {
+            peer_connection.play(now, datagram);
+        }
+        if let Some(audio) = &mut self.tcp_audio {
+            self.sounds_sent = self.sounds_sent.wrapping_add(1);
+            if let Some(opus) = audio.play(now, self.sounds_sent, datagram) {
+                self.tell_binary([self.sounds_sent, millis(now)], SOUND, &opus);
+            }
+        }
+    }
+
+    fn tell_binary(&mut self, stamp: [u32; 2], kind: u8, data: &[u8]) {
+        let [count, millis] = stamp.map(u32::to_be_bytes);
+        let message = [&count[..], &millis, &[kind], data].concat().into();
+        self.to_page.push(PageMessage { message, can_wait: true });
     }
 
     /// Runs timers, moves queued data in both directions, and returns the next deadline.
@@ -195,7 +278,8 @@ impl Visitor {
             self.peer_connection.as_mut().filter(|peer_connection| peer_connection.is_alive()).map(
                 |peer_connection| {
                     if peer_connection.due <= now {
-                        peer_connection.turn(now, (ssrc, route), to_room, to_browser);
+                        let feedback = self.tcp_audio.is_none().then_some(&mut self.feedback);
+                        peer_connection.turn(now, (ssrc, route), feedback, to_room, to_browser);
                     }
                     peer_connection.due
                 },
@@ -244,14 +328,13 @@ impl Visitor {
     fn stamp(&mut self, now: Time, topic: Topic) -> [u32; 2] {
         let count = &mut self.counts[topic as usize - 1];
         *count = count.wrapping_add(1);
-        [*count, (now - Time::ZERO).as_millis() as u32]
+        [*count, millis(now)]
     }
 
     fn move_pieces(&mut self, now: Time) -> Option<Time> {
         while let Some((is_last, piece)) = self.pieces.pop_front_if(|_| self.download.take(now)) {
-            let [count, millis] = self.stamp(now, Topic::Picture).map(u32::to_be_bytes);
-            let message = [&count[..], &millis, &[is_last.into()], &piece].concat().into();
-            self.to_page.push(PageMessage { message, can_wait: true });
+            let stamp = self.stamp(now, Topic::Picture);
+            self.tell_binary(stamp, if is_last { LAST_PIECE } else { 0 }, &piece);
         }
         let has_room = self
             .client
@@ -280,9 +363,14 @@ impl Visitor {
                 own_stats = json!({ "loss": loss, "jitter": jitter.as_millis() as u64, "buffer": buffer.as_millis() as u64 });
             }
         }
-        let message =
-            json!({ "type": "status", "talking": talking, "voice": own_stats }).to_string().into();
+        let received = self.tcp_audio.as_ref().and_then(|audio| Some(audio.received?.0));
+        let status = json!({ "type": "status", "talking": talking, "voice": own_stats, "received": received });
+        let message = status.to_string().into();
         self.to_page.push(PageMessage { message, can_wait: false });
         self.next_status = now + STATUS_INTERVAL;
     }
+}
+
+fn millis(now: Time) -> u32 {
+    (now - Time::ZERO).as_millis() as u32
 }

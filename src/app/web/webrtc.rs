@@ -13,7 +13,7 @@ use str0m::rtp::rtcp::Rtcp;
 use str0m::rtp::{RawPacket, RtpPacket, RtpWrite};
 use str0m::{Candidate, Event, Input, Output, Rtc};
 
-use super::feedback::FeedbackTranslator;
+use super::feedback::{FeedbackTranslator, FeedbackWriter};
 use crate::base::route::Route;
 use crate::base::time::Time;
 use crate::endpoint::Outbox;
@@ -60,10 +60,11 @@ impl WebRtcConfig {
             .enable_opus(true, true)
             .enable_raw_packets(true)
             .build(self.clock.instant(now));
+        let mut candidates = Vec::new();
         for candidate in
             addresses.iter().filter_map(|&address| Candidate::host(address, Protocol::Udp).ok())
         {
-            rtc.add_local_candidate(candidate);
+            candidates.extend(rtc.add_local_candidate(candidate).map(Candidate::addr));
         }
         let answer = rtc.sdp_api().accept_offer(offer).map_err(|why| why.to_string())?;
         let opus = rtc.codec_config().find(|params| params.spec().codec == Codec::Opus);
@@ -77,13 +78,14 @@ impl WebRtcConfig {
         let redundant_type = opus.red().filter(is_agreed);
         let peer_connection = PeerConnection {
             rtc,
+            candidates,
             clock: self.clock,
             payload_type,
             redundant_type,
             mid: None,
             sent: 0,
             mix: Default::default(),
-            feedback: FeedbackTranslator::new(self.clock.instant(now), redundant_type.is_some()),
+            feedback: FeedbackTranslator::new(self.clock.instant(now)),
             due: now,
         };
         Ok((peer_connection, answer.to_sdp_string()))
@@ -92,6 +94,7 @@ impl WebRtcConfig {
 
 pub(super) struct PeerConnection {
     rtc: Rtc,
+    candidates: Vec<SocketAddr>,
     clock: Clock,
     payload_type: Pt,
     redundant_type: Option<Pt>,
@@ -108,6 +111,10 @@ impl PeerConnection {
         self.rtc.is_alive()
     }
 
+    pub fn takes_redundancy(&self) -> bool {
+        self.redundant_type.is_some()
+    }
+
     /// Returns whether the datagram was this connection's.
     pub fn handle_datagram(
         &mut self,
@@ -116,6 +123,12 @@ impl PeerConnection {
         to: SocketAddr,
         datagram: &[u8],
     ) -> bool {
+        // NAT has rewritten the destination, and str0m answers only at a candidate's address.
+        let best = self
+            .candidates
+            .iter()
+            .min_by_key(|&&candidate| (candidate != to, candidate.is_ipv4() != to.is_ipv4()));
+        let to = best.copied().unwrap_or(to);
         let Ok(receive) = Receive::new(Protocol::Udp, from, to, datagram) else { return false };
         let input = Input::Receive(self.clock.instant(now), receive);
         let is_ours = self.rtc.accepts(&input);
@@ -134,11 +147,11 @@ impl PeerConnection {
             let is_redundant = mix.header.payload_type == red::PAYLOAD_TYPE;
             let payload_type =
                 self.redundant_type.filter(|_| is_redundant).unwrap_or(self.payload_type);
-            // The room pads its packets to probe the link. str0m cannot send RTP's padding, so Opus's own takes its place.
-            let mut payload = mix.payload.to_vec();
-            if !is_redundant {
-                pad_opus(&mut payload, datagram.len() - HEADER_SIZE - 4 * mix.sources().count());
-            }
+            let payload = if is_redundant {
+                mix.payload.to_vec()
+            } else {
+                padded_payload(&mix, datagram.len())
+            };
             self.mix = (mix.header.ssrc, mix.header.sequence.0.wrapping_sub(self.sent as u16));
             let timestamp = mix.header.timestamp.0;
             let sampled = self.clock.instant(now);
@@ -154,11 +167,13 @@ impl PeerConnection {
         }
     }
 
-    /// Does what is due. The browser's packets go `to_room`, as those of `member`.
+    /// Does what is due. The browser's packets go `to_room`, as those of `member`, and so does its
+    /// feedback if there is a writer for that.
     pub fn turn(
         &mut self,
         now: Time,
         member: (Ssrc, Route),
+        mut writer: Option<&mut FeedbackWriter>,
         to_room: &mut Outbox,
         to_browser: &mut Outbox,
     ) {
@@ -192,8 +207,10 @@ impl PeerConnection {
                             .for_each(|number| self.feedback.note_sent(number, in_mix));
                     }
                     RawPacket::RtcpRx(Rtcp::Twcc(feedback)) => {
+                        let Some(writer) = &mut writer else { continue };
+                        let arrivals = self.feedback.translate(feedback);
                         to_room.send(member.1, |out| {
-                            self.feedback.translate(now, feedback, member.0, self.mix.0, out)
+                            writer.write(now, &arrivals, member.0, self.mix.0, out)
                         });
                     }
                     _ => {}
@@ -204,6 +221,14 @@ impl PeerConnection {
         };
         self.due = now + (due - instant);
     }
+}
+
+/// Returns the Opus in a packet of the mix that has `size` bytes. The room pads its packets to probe
+/// the link. A browser cannot be sent RTP's padding, so Opus's own takes its place.
+pub(super) fn padded_payload(mix: &Packet<'_>, size: usize) -> Vec<u8> {
+    let mut payload = mix.payload.to_vec();
+    pad_opus(&mut payload, size - HEADER_SIZE - 4 * mix.sources().count());
+    payload
 }
 
 fn write_as(ssrc: Ssrc, packet: &RtpPacket, is_redundant: bool, out: &mut Vec<u8>) {

@@ -88,14 +88,12 @@ pub(crate) fn bind_alone(address: SocketAddr) -> Result<Transport> {
     into_transport(vec![Pair::bind_as(address, false)?], &mut drop)
 }
 
-/// Binds the wildcard address at the port of `like`. For IPv6, also binds IPv4 if possible.
+/// Binds the wildcard address at the port of `like`. Also binds the other family if possible.
 #[cfg(feature = "web")]
 pub(crate) fn bind_everywhere(like: SocketAddr) -> Result<Transport> {
     let v4 = bind((Ipv4Addr::UNSPECIFIED, like.port()).into(), false);
-    let (needed, extra) = match like {
-        SocketAddr::V4(_) => (v4?, None),
-        SocketAddr::V6(_) => (bind((Ipv6Addr::UNSPECIFIED, like.port()).into(), false)?, v4.ok()),
-    };
+    let v6 = bind((Ipv6Addr::UNSPECIFIED, like.port()).into(), false);
+    let (needed, extra) = if like.is_ipv4() { (v4?, v6.ok()) } else { (v6?, v4.ok()) };
     let sockets = [needed].into_iter().chain(extra).map(|socket| Socket::new(socket, Port::Media));
     Ok(Transport { sockets: sockets.collect::<io::Result<_>>()?, ..Transport::default() })
 }

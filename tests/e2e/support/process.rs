@@ -62,6 +62,7 @@ impl Folder {
         command.env("DBUS_SESSION_BUS_ADDRESS", &bus).env("DBUS_SYSTEM_BUS_ADDRESS", bus);
         command.env("XDG_RUNTIME_DIR", self.0.path()).env("PULSE_COOKIE", self.path("cookie"));
         command.env("PULSE_SERVER", format!("unix:{}", self.path("pulse/native").display()));
+        command.env("XDG_STATE_HOME", self.path("state"));
         for variable in [
             "CONF_KEY",
             "PIPEWIRE_REMOTE",
@@ -70,7 +71,6 @@ impl Folder {
             "PULSE_SINK",
             "PULSE_SOURCE",
             "XDG_CONFIG_HOME",
-            "XDG_STATE_HOME",
         ] {
             command.env_remove(variable);
         }

@@ -1,4 +1,4 @@
-// Other people's text enters the page through `make` alone, and so never as markup.
+// Other people's text enters the page through `make` and `textContent` alone, and so never as markup.
 
 /**
  * @template {HTMLElement} T
@@ -22,6 +22,15 @@ export function make(tag, className, ...children) {
   element.className = className;
   element.append(...children);
   return element;
+}
+
+/**
+ * Leaves an unchanged text alone, so that a screen reader does not repeat it.
+ * @param {HTMLElement} element
+ * @param {string} text
+ */
+export function setText(element, text) {
+  if (element.textContent !== text) element.textContent = text;
 }
 
 /**

@@ -7,26 +7,45 @@
  * @typedef {Person & {text: string, id?: number, earlier?: boolean} | Person & {shared: string} | {refused: string, text: string}} Line
  * @typedef {{text: number, file: number, piece: number}} Limits
  * @typedef {{loss?: number, jitter?: number, buffer?: number, rate?: number}} Figures
- * @typedef {{type: "welcome", ssrc: number, limits: Limits}
+ * @typedef {{type: "welcome", ssrc: number, room: string | null, limits: Limits}
  *   | {type: "refused" | "notice", text: string}
  *   | {type: "answer", sdp: string}
  *   | {type: "people", people: Person[]}
- *   | {type: "status", talking: number[], voice: Figures | null}
+ *   | {type: "status", talking: number[], voice: Figures | null, received: number | null}
  *   | {type: "chat", stamp: Stamp, body: Line}
  *   | {type: "pointer", stamp: Stamp, body: Person & {at: Place}}
  *   | {type: "piece", stamp: Stamp, isFirst: boolean, isLast: boolean, part: ArrayBuffer}
+ *   | {type: "sound", stamp: Stamp, opus: ArrayBuffer}
  *   | {type: "more"}
  *   | {type: "lost"}} News
- * @typedef {{type: "join", name: string, tab: string, invitation: string}
+ * @typedef {{type: "join", name: string, tab: string, invitation: string, room: string | null}
  *   | {type: "offer", sdp: string}
+ *   | {type: "tcp", on: boolean}
+ *   | {type: "heard", packets: Stamp[]}
  *   | {type: "say", text: string}
  *   | {type: "point", at: Place}
  *   | {type: "share", pieces: number}
  *   | {type: "got"}} Request
+ * @typedef {(request: Request | Uint8Array<ArrayBuffer>) => void} Send
  */
 
 /** The server speaks five times a second. */
 const SILENCE_MS = 6000;
+/** TCP, TLS, the upgrade and the join take up to seven round trips with a self-signed certificate. */
+const OPENING_MS = 20000;
+/** The kind of a binary message that is no piece of a picture. */
+export const SOUND = 2;
+
+const base = new URL(document.baseURI);
+/** The room that the page's address names, or "" for the server's first. */
+export const ROOM = `${location.pathname}/`
+  .slice(`${location.pathname}/`.startsWith(base.pathname) ? base.pathname.length : 0)
+  .replace(/\/|index\.html/g, "");
+
+/** Whether the server answers a plain request. */
+export function isServerUp() {
+  return fetch("icon.svg", { cache: "no-store", signal: AbortSignal.timeout(OPENING_MS / 2) }).then(({ ok }) => ok, () => false);
+}
 
 /** It outlasts a reload, so that the server knows the newcomer for the visitor who has just gone. */
 function tab() {
@@ -43,11 +62,14 @@ function tab() {
  * @param {ArrayBuffer} bytes
  * @returns {News}
  */
-function readPiece(bytes) {
+function readBinary(bytes) {
   const view = new DataView(bytes);
+  /** @type {Stamp} */
+  const stamp = [view.getUint32(0), view.getUint32(4)];
+  if (view.getUint8(8) === SOUND) return { type: "sound", stamp, opus: bytes.slice(9) };
   return {
     type: "piece",
-    stamp: [view.getUint32(0), view.getUint32(4)],
+    stamp,
     isLast: view.getUint8(8) === 1,
     isFirst: view.getUint8(9) === 1,
     part: bytes.slice(10),
@@ -55,7 +77,7 @@ function readPiece(bytes) {
 }
 
 export class Link {
-  #socket = new WebSocket(`${location.origin.replace("http", "ws")}/room`);
+  #socket = new WebSocket(`${base.href.replace("http", "ws")}room`);
   #watchdog = 0;
 
   /**
@@ -67,20 +89,24 @@ export class Link {
       this.close();
       hear({ type: "lost" }, 0);
     };
-    const watch = () => {
+    const watch = (/** @type {number} */ millis) => {
       clearTimeout(this.#watchdog);
-      this.#watchdog = setTimeout(lose, SILENCE_MS);
+      this.#watchdog = setTimeout(lose, millis);
     };
+    const started = performance.now();
+    let opening = 0;
     const invitation = new URLSearchParams(location.hash.slice(1)).get("invite") ?? "";
     this.#socket.binaryType = "arraybuffer";
-    this.#socket.onopen = () => this.send({ type: "join", name, tab: tab(), invitation });
+    this.#socket.onopen = () => this.send({ type: "join", name, tab: tab(), invitation, room: ROOM || null });
     this.#socket.onclose = lose;
     this.#socket.onmessage = (/** @type {MessageEvent<string | ArrayBuffer>} */ { data }) => {
-      watch();
+      // A path that was slow to open is as slow to repair a loss.
+      opening ||= performance.now() - started;
+      watch(SILENCE_MS + opening);
       if (typeof data === "string") hear(JSON.parse(data), data.length);
-      else hear(readPiece(data), data.byteLength);
+      else hear(readBinary(data), data.byteLength);
     };
-    watch();
+    watch(OPENING_MS);
   }
 
   /** @param {Request | Uint8Array<ArrayBuffer>} request */

@@ -3,7 +3,7 @@
 /** @import {Figures, News, Request} from "./link.js" */
 import { Chat } from "./chat.js";
 import { find, sentence } from "./dom.js";
-import { Link } from "./link.js";
+import { Link, ROOM, isServerUp } from "./link.js";
 import { People } from "./people.js";
 import { Picture } from "./picture.js";
 import { Pointers } from "./pointers.js";
@@ -36,10 +36,10 @@ const chat = new Chat(send);
 const people = new People();
 const picture = new Picture(send);
 const pointers = new Pointers(send);
-const voice = new Voice();
+const voice = new Voice(send);
 
 function newMeters() {
-  return { chat: new Meter(), pointer: new Meter(), piece: new Meter() };
+  return { chat: new Meter(), pointer: new Meter(), piece: new Meter(), sound: new Meter() };
 }
 
 /** @param {keyof typeof STATES} next */
@@ -73,25 +73,38 @@ function leave(why) {
   name.focus();
 }
 
+async function explainFailure() {
+  disconnect();
+  const blocked = "The server answers, but this page cannot connect to it. A proxy may be blocking WebSockets, or this is not the address that the server prints.";
+  leave((await isServerUp()) ? blocked : "The server does not answer. If it has been restarted, reload this page.");
+}
+
+/** @param {string} room */
+function showRoom(room) {
+  find("room", HTMLElement).textContent = room;
+  document.title = room ? `${room} – conf` : "conf";
+}
+
 function lose() {
-  if (state === "connecting") return leave("The server does not answer. If it has been restarted, reload this page.");
-  if (state === "connected") chat.note("The connection was lost. You will not see what is written until it is back.");
+  if (state === "connecting") return void explainFailure();
+  if (state === "connected") chat.note("The connection was lost.");
   disconnect();
   enter("disconnected");
   // A new self-signed certificate can be accepted only by loading the page again.
-  if (++failures > 3) find("state", HTMLElement).append(" If the server has been restarted, reload this page.");
+  if (++failures > 3) find("state", HTMLElement).append(" If the server is back with a new certificate, reload this page.");
   retry = setTimeout(connect, RETRY_MS);
 }
 
 /** @param {Extract<News, {type: "welcome"}>} welcome */
-function settleIn({ ssrc, limits }) {
+function settleIn({ ssrc, room, limits }) {
   const isNew = state === "connecting";
   [chat.longest, picture.limits, pointers.own] = [limits.text, limits, { ssrc, name: name.value.trim() }];
   picture.clear();
+  showRoom(room ?? "");
   if (state === "disconnected") chat.note("The connection is back.");
   failures = 0;
   enter("connected");
-  voice.connect(send, lose);
+  voice.connect();
   if (isNew) {
     voice.openMicrophone();
     find("mute", HTMLElement).focus();
@@ -120,6 +133,7 @@ function hear(news, size) {
       return pointers.keep(news.people);
     case "status":
       spoken = news.voice ?? {};
+      voice.tcp?.exchangeReceipts(news.received);
       return people.showTalking(news.talking);
     case "chat":
       return "refused" in news.body && !news.body.text ? picture.refuse(news.body.refused) : chat.show(news.body, pointers.own.ssrc);
@@ -127,13 +141,15 @@ function hear(news, size) {
       return pointers.take(news.body);
     case "piece":
       return picture.takePiece(news);
+    case "sound":
+      return voice.tcp?.play(news.stamp[0], news.opus);
     case "more":
       return picture.sendPiece();
   }
 }
 
 async function measure() {
-  const { heard, sentRate } = await voice.measure();
+  const { heard, sentRate } = await voice.measure(meters.sound.read());
   pointers.delay = heard.buffer ? heard.buffer + SOUND_PATH_MS : 0;
   showChannels({
     "Sound in": heard,
@@ -156,6 +172,7 @@ document.onkeydown = ({ key, target, ctrlKey, metaKey, altKey }) => {
   const isTyping = target instanceof HTMLInputElement || target instanceof HTMLSelectElement;
   if (key.toLowerCase() === "m" && state === "connected" && !(isTyping || ctrlKey || metaKey || altKey)) voice.toggle();
 };
+showRoom(ROOM);
 setInterval(measure, 1000);
 measure();
 // This comes last, so the notice stays if any script fails to load or to start.
