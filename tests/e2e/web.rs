@@ -1,6 +1,5 @@
 //! The page, in headless Chromium and over plain sockets.
 
-use std::f64::consts::TAU;
 use std::fs;
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -14,22 +13,9 @@ use crate::support::*;
 
 const MARKUP: &str = "<img src=x onerror=alert(1)>";
 
-/// The browser's microphone has voice 1's tone.
-fn folder_with_microphone() -> Folder {
-    let folder = Folder::new();
-    let sample = |n: u32| (8000.0 * (TAU * TONES[1] * f64::from(n) / 48e3).sin()) as i16;
-    folder.write_wav("microphone.wav", 48_000, &Vec::from_iter((0..480_000).map(sample)));
-    folder
-}
-
-fn link_of(server: &Process) -> String {
+pub fn link_of(server: &Process) -> String {
     server.says("The page is at ", 1);
     server.stdout().lines().find_map(|line| line.strip_prefix("The page is at ")).unwrap().into()
-}
-
-#[track_caller]
-fn hears(page: &Page<'_>, voice: usize) {
-    wait_until("the page plays the tone", || page.level(TONES[voice]) > 0.05);
 }
 
 #[test]
@@ -54,7 +40,7 @@ fn two_pages_and_a_terminal_share_a_room() {
 
     // Sound, both ways.
     folder.hears(0, &[1]);
-    hears(&ana, 0);
+    ana.hears(0);
     ana.shows("#people .talking", "carla");
     ana.press("m", 77);
     ana.shows("#mute", "Unmute");
@@ -65,6 +51,7 @@ fn two_pages_and_a_terminal_share_a_room() {
     folder.hears(0, &[1]);
 
     // A latecomer, who is refused at first and has no microphone.
+    ana.enter("#text", "Bob will be late.");
     ana.drop_file(&folder.path("still.png"));
     terminal.says("ana shared a picture", 1);
     let bob = browser.open(&link_of(&server), false);
@@ -73,11 +60,13 @@ fn two_pages_and_a_terminal_share_a_room() {
     bob.screenshot("refused");
     bob.enter("#name", "bob");
     bob.shows("#trouble", "only listening");
-    hears(&bob, 1);
+    bob.shows("#lines .earlier", "earlier\nana Bob will be late.");
+    bob.hears(1);
     bob.until("document.querySelector('#picture').naturalWidth == 960");
 
     ana.enter("#text", "Zoom in on the spiral in the middle.");
     bob.shows("#lines", "ana Zoom in on the spiral in the middle.");
+    assert_eq!(bob.evaluate("document.querySelectorAll('.earlier').length"), 1);
     bob.enter("#text", "Here? Or where you are pointing?");
     terminal.says("<bob> Here? Or where you are pointing?", 1);
     ana.point("#frame", [0.56, 0.72]);
@@ -141,7 +130,7 @@ fn a_private_room_on_another_host_needs_its_link_and_the_page_outlasts_a_restart
     let guest = browser.open(&link, true);
     guest.enter("#name", "ana");
     folder.hears(0, &[1]);
-    hears(&guest, 0);
+    guest.hears(0);
     assert!(!server.interrupt().stdout().contains("eve"));
     guest.shows("#state", "Disconnected");
     guest.screenshot("disconnected");
@@ -149,8 +138,46 @@ fn a_private_room_on_another_host_needs_its_link_and_the_page_outlasts_a_restart
     let server = folder.ready(&serve);
     guest.shows("#state", "Connected");
     folder.hears(0, &[1]);
-    hears(&guest, 0);
+    guest.hears(0);
     assert_eq!((&*browser.errors.borrow(), link_of(&server)), (&Vec::new(), link));
+}
+
+#[test]
+#[ignore = "needs root, for network namespaces"]
+fn a_page_s_path_names_its_room_and_a_rejoin_repeats_no_line() {
+    let lab = Lab::<1>::new();
+    let host = &lab.hosts[0];
+    let folder = folder_with_microphone();
+    let server = folder.ready(&host.runs("conf serve --web --room red --room blue"));
+    server.says("The page is at http://127.0.0.1:8080/blue\n", 1);
+    let _terminals = [(0, "blue"), (2, "red")].map(|(n, room)| {
+        folder.start(&host.runs(&format!("conf join 127.0.0.1/{room} {}", voice(n))))
+    });
+    let browser = Browser::start(host, &folder);
+    let page = browser.open("http://127.0.0.1:8080/green", true);
+    page.shows("#refusal", "There is no room named green.");
+    page.enter("#name", "ana");
+    page.shows("#refusal", "Refused: there is no room named green.");
+
+    let page = browser.open("http://127.0.0.1:8080/Blue/", true);
+    page.enter("#name", "ana");
+    page.shows("#people", "voice0");
+    page.hears(0);
+    folder.hears(0, &[1]);
+    folder.hears(2, &[]);
+    assert_eq!((&*page.text("#room"), &*page.text("#count")), ("blue", "2"));
+
+    page.enter("#text", "once");
+    page.shows("#lines", "once");
+    let reset = "{ type filter hook input priority 0; tcp dport 8080 reject with tcp reset; }";
+    host.nft(&format!("add table ip wall; add chain ip wall in {reset}"));
+    page.shows("#state", "Disconnected");
+    host.nft("delete table ip wall");
+    page.shows("#lines", "The connection is back.");
+    page.enter("#text", "after");
+    page.shows("#lines", "after");
+    assert_eq!(page.text("#lines").matches("once").count(), 1);
+    assert_eq!(*browser.errors.borrow(), Vec::<String>::new());
 }
 
 fn room_with_page(options: &str) -> (Room, u16) {

@@ -1,6 +1,7 @@
 //! Headless Chromium, driven over its DevTools pipe as a person would drive it.
 
 use std::cell::{Cell, RefCell};
+use std::f64::consts::TAU;
 use std::io::{BufRead, BufReader, Write};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
@@ -8,7 +9,7 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 
-use super::{Folder, Host, PATIENCE, Process, wait_for};
+use super::{Folder, Host, PATIENCE, Process, TONES, wait_for, wait_until};
 
 /// Chromium would take a steady tone for noise, and remove it. The script also keeps the page's
 /// connection, for its statistics.
@@ -21,6 +22,14 @@ const RAW_MICROPHONE: &str = "{
     if (devices) devices.getUserMedia = ({ audio }) => open({ audio: { ...audio, ...raw } });
 }";
 
+/// The browser's microphone has voice 1's tone.
+pub fn folder_with_microphone() -> Folder {
+    let folder = Folder::new();
+    let sample = |n: u32| (8000.0 * (TAU * TONES[1] * f64::from(n) / 48e3).sin()) as i16;
+    folder.write_wav("microphone.wav", 48_000, &Vec::from_iter((0..480_000).map(sample)));
+    folder
+}
+
 pub struct Browser {
     pipe: RefCell<BufReader<UnixStream>>,
     calls: Cell<u64>,
@@ -32,13 +41,24 @@ pub struct Browser {
 impl Browser {
     /// Its microphone plays `microphone.wav`.
     pub fn start(host: &Host, folder: &Folder) -> Self {
+        Self::start_with(host, folder, "--ignore-certificate-errors")
+    }
+
+    /// It warns about a self-signed certificate, and [`Self::open`] accepts that as a person would.
+    pub fn start_checking_certificates(host: &Host, folder: &Folder) -> Self {
+        Self::start_with(host, folder, "")
+    }
+
+    fn start_with(host: &Host, folder: &Folder, options: &str) -> Self {
         let (ours, theirs) = UnixStream::pair().unwrap();
         ours.set_read_timeout(Some(PATIENCE)).unwrap();
-        let script = "exec chromium --headless --no-sandbox --disable-gpu --no-first-run \
-            --disable-background-networking --disable-component-update --ignore-certificate-errors \
-            --host-resolver-rules='MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE 192.0.2.1' \
+        let script = format!(
+            "exec chromium --headless --no-sandbox --disable-gpu --no-first-run \
+            --disable-background-networking --disable-component-update {options} \
+            --host-resolver-rules='MAP example.org 192.0.2.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE 192.0.2.1' \
             --use-fake-device-for-media-stream --use-file-for-fake-audio-capture=$PWD/microphone.wav \
-            --user-data-dir=chromium --remote-debugging-pipe 3<&0 4>&0 </dev/null";
+            --user-data-dir=chromium --remote-debugging-pipe 3<&0 4>&0 </dev/null"
+        );
         folder.run("chromium --version");
         let mut command = folder.command(&host.runs("sh -c"));
         let process = Process::start(
@@ -70,14 +90,21 @@ impl Browser {
             json!({ "targetId": target, "flatten": true }),
         )["sessionId"]
             .take();
-        let page = Page { browser: self, target, session };
+        let mut page = Page { browser: self, target, session, was_warned: false };
         ["Runtime.enable", "Log.enable", "Page.enable"]
             .iter()
             .for_each(|method| drop(page.call(method, json!({}))));
         page.call("Page.addScriptToEvaluateOnNewDocument", json!({ "source": RAW_MICROPHONE }));
         page.call("Emulation.setFocusEmulationEnabled", json!({ "enabled": true }));
         page.resize(1200, 720, 1);
-        page.call("Page.navigate", json!({ "url": url }));
+        let loaded = page.call("Page.navigate", json!({ "url": url }));
+        if loaded["errorText"] == "net::ERR_CERT_AUTHORITY_INVALID" {
+            page.was_warned = true;
+            page.until(
+                "document.readyState == 'complete' && !!document.getElementById('proceed-link')",
+            );
+            page.evaluate("document.getElementById('proceed-link').click()");
+        }
         page.until("document.readyState == 'complete' && document.activeElement.id == 'name'");
         // The page removes this notice once its scripts have run.
         page.until("!document.getElementById('unloaded')");
@@ -118,6 +145,8 @@ pub struct Page<'a> {
     browser: &'a Browser,
     target: Value,
     session: Value,
+    /// Whether a warning about the certificate came before the page.
+    pub was_warned: bool,
 }
 
 impl Page<'_> {
@@ -151,6 +180,17 @@ impl Page<'_> {
         let selector = json!(selector);
         let words = json!(words);
         self.until(&format!("[...document.querySelectorAll({selector})].some(e => e.checkVisibility() && e.innerText.includes({words}))"));
+    }
+
+    pub fn text(&self, selector: &str) -> String {
+        let text =
+            self.evaluate(&format!("document.querySelector({}).textContent", json!(selector)));
+        text.as_str().unwrap_or_default().into()
+    }
+
+    #[track_caller]
+    pub fn hears(&self, voice: usize) {
+        wait_until("the page plays the tone", || self.level(TONES[voice]) > 0.05);
     }
 
     /// The amplitude of `hertz` in what its speaker plays.

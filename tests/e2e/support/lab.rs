@@ -1,15 +1,23 @@
 //! Hosts in network namespaces of their own, joined by a bridge. No packet can leave them.
 
+use std::fs;
 use std::thread::sleep;
 use std::time::Duration;
 
-use super::{Folder, Process, wait_until};
+use super::{DelayLine, Folder, Process, wait_until};
 
 pub const GROUP: &str = "226.0.0.100";
 
 pub struct Host {
     holder: Process,
     pub address: String,
+}
+
+pub enum Nat {
+    /// As at home: only answers come in, and ports are chosen at random.
+    Masquerade,
+    /// As at a cloud provider. `mapped_ports` is an nftables map from outer ports to inner ones.
+    OneToOne { mapped_ports: &'static str },
 }
 
 impl Host {
@@ -30,8 +38,7 @@ impl Host {
 
     /// Runs `work` in a thread whose sockets are this host's.
     pub fn inside(&self, work: impl FnOnce() + Send) {
-        let namespace =
-            std::fs::File::open(format!("/proc/{}/ns/net", self.holder.child.id())).unwrap();
+        let namespace = fs::File::open(format!("/proc/{}/ns/net", self.holder.child.id())).unwrap();
         std::thread::scope(|scope| {
             scope.spawn(|| {
                 nix::sched::setns(namespace, nix::sched::CloneFlags::CLONE_NEWNET).unwrap();
@@ -42,6 +49,45 @@ impl Host {
 
     pub fn ip(&self, arguments: &str) {
         Folder::new().run(&self.runs(&format!("ip {arguments}")));
+    }
+
+    pub fn nft(&self, commands: &str) {
+        Folder::new().run(&self.runs(&format!("nft {commands}")));
+    }
+
+    /// Makes this host a router, and returns the host behind it.
+    pub fn behind(&self, nat: Nat) -> Self {
+        let inner = Self { address: "10.0.0.2".into(), ..Self::alone() };
+        let folder = Folder::new();
+        // A link-local address is then usable at once.
+        inner.inside(|| fs::write("/proc/sys/net/ipv6/conf/default/accept_dad", "0").unwrap());
+        self.inside(|| fs::write("/proc/sys/net/ipv4/ip_forward", "1").unwrap());
+        self.ip(&format!(
+            "link add inner up type veth peer name lab netns {}",
+            inner.holder.child.id()
+        ));
+        self.ip("address add 10.0.0.1/24 dev inner");
+        inner.ip("address add 10.0.0.2/24 dev lab");
+        inner.ip("link set lab up");
+        inner.ip("route add default via 10.0.0.1");
+        let (inward, outward) = match nat {
+            Nat::Masquerade => (String::new(), "masquerade random"),
+            Nat::OneToOne { mapped_ports } => (
+                format!(
+                    "iif lab meta l4proto {{ tcp, udp }} dnat to 10.0.0.2 : th dport map {{ {mapped_ports} }}; \
+                     iif lab dnat to 10.0.0.2;"
+                ),
+                "masquerade",
+            ),
+        };
+        let rules = format!(
+            "table ip nat {{ chain in {{ type nat hook prerouting priority dstnat; {inward} }}; \
+             chain out {{ type nat hook postrouting priority srcnat; oif lab {outward}; }}; }}"
+        );
+        fs::write(folder.path("rules"), rules).unwrap();
+        folder.run(&self.runs("nft -f rules"));
+        inner.wait_until_settled();
+        inner
     }
 
     /// The link-local address comes a second or two late, and Chromium then aborts what it is loading.
@@ -69,8 +115,7 @@ impl Host {
         let chain = format!(
             "{{ type filter hook input priority 0; meta l4proto {{ {protocols} }} drop; }}"
         );
-        Folder::new()
-            .run(&self.runs(&format!("nft add table inet wall; add chain inet wall in {chain}")));
+        self.nft(&format!("add table inet wall; add chain inet wall in {chain}"));
     }
 
     pub fn first(&self, folder: &Folder, options: &str) -> Process {
@@ -108,6 +153,24 @@ impl<const N: usize> Lab<N> {
         });
         hosts.iter().for_each(Host::wait_until_settled);
         Self { hosts, switch }
+    }
+
+    /// Delays each packet to and from the host at `index`, for as long as the result lives.
+    pub fn delay(&self, index: usize, one_way: Duration) -> DelayLine {
+        let folder = Folder::new();
+        let port = format!("port{}", index + 1);
+        // The line copies frames as they are, so their checksums must be complete.
+        for host in &self.hosts {
+            folder.run(&host.runs("ethtool --offload lab tx off"));
+        }
+        self.switch.ip(&format!("link set {port} nomaster"));
+        self.switch.ip("link add slow up master switch type veth peer name line");
+        self.switch.ip("link set line up");
+        let forwarding = self.switch.runs("bridge link show dev slow");
+        wait_until("the switch forwards", || folder.run(&forwarding).contains("forwarding"));
+        let mut line = None;
+        self.switch.inside(|| line = Some(DelayLine::between([&port, "line"], one_way)));
+        line.unwrap()
     }
 
     /// The host at `index` is cut off, with no sign of that at its own interface.

@@ -3,6 +3,7 @@
 #[cfg(feature = "web")]
 mod browser;
 mod choir;
+mod delay;
 mod desktop;
 mod flood;
 mod lab;
@@ -18,6 +19,7 @@ use std::time::{Duration, Instant};
 #[cfg(feature = "web")]
 pub use browser::*;
 pub use choir::*;
+pub use delay::*;
 pub use desktop::*;
 pub use flood::*;
 pub use lab::*;
