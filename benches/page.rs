@@ -1,0 +1,121 @@
+//! The page in Chromium on a slow path, and with a picture on a narrow link. It needs root.
+//!
+//!     scripts/setup bench && cargo bench --bench page [-- slow|picture]
+
+#[path = "../tests/e2e/support/mod.rs"]
+#[allow(dead_code, unused_imports, reason = "shared with the end-to-end tests")]
+mod support;
+
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use support::*;
+
+const SERVE: &str = "conf serve --web 0.0.0.0:8443";
+const LINK: &str = "https://192.0.2.1:8443/";
+/// How long a call runs before it is measured.
+const SETTLING: Duration = Duration::from_secs(12);
+
+fn main() {
+    let is_asked = |part: &str| std::env::args().any(|argument| argument == part);
+    if !is_asked("picture") {
+        println!("A round trip of 2 s: seconds to load the page, then from Join on");
+        ["UDP", "TCP"].into_iter().for_each(slow_path);
+    }
+    if !is_asked("slow") {
+        println!("A picture beside sound: its time, and the jitter buffer before and at most");
+        for way in ["UDP", "TCP"] {
+            picture(way, "400kbit", "320x156");
+            picture(way, "2mbit", "720x460");
+        }
+    }
+}
+
+fn slow_path(way: &str) {
+    let lab = Lab::new();
+    let [near, far] = &lab.hosts;
+    let _line = lab.delay(1, Duration::from_secs(1));
+    if way == "TCP" {
+        far.drop_incoming("udp");
+    }
+    let folder = folder_with_microphone();
+    let server = folder.ready(&near.runs(&format!("{SERVE} {}", voice(0))));
+    let browser = Browser::start(far, &folder);
+    let start = Instant::now();
+    let page = browser.open(LINK, true);
+    let loaded = start.elapsed();
+    let start = Instant::now();
+    page.enter("#name", "ana");
+    page.shows("#state", "Connected");
+    let joined = start.elapsed();
+    page.hears(0);
+    folder.hears(0, &[1]);
+    let talks = start.elapsed();
+    sleep(SETTLING);
+    page.shows("#way", way);
+    page.enter("#text", "hello");
+    page.shows("#lines", "hello");
+    let changes = (0..60).filter(|_| {
+        sleep(Duration::from_millis(500));
+        !page.text("#way").ends_with(way) || !page.text("#trouble").is_empty()
+    });
+    let changes = changes.count();
+    let joins = server.stdout().matches("ana joined").count();
+    println!(
+        "{way}: loaded {loaded:.1?}, joined {joined:.1?}, sound both ways {talks:.1?}; in 30 s more, \
+         {changes} of 60 checks found trouble; {joins} join; buffers {:?} ms",
+        buffers(&page)
+    );
+}
+
+/// The picture is noise, so it takes three bytes a pixel.
+fn picture(way: &str, rate: &str, size: &str) {
+    let lab = Lab::new();
+    let [near, far] = &lab.hosts;
+    let _line = lab.delay(1, Duration::from_millis(15));
+    let folder = folder_with_microphone();
+    for host in [near, far] {
+        let limit = format!("tc qdisc add dev lab root tbf rate {rate} burst 1600 latency 1s");
+        folder.run(&host.runs(&limit));
+    }
+    if way == "TCP" {
+        far.drop_incoming("udp");
+    }
+    folder.run(&format!(
+        "ffmpeg -v error -f rawvideo -pix_fmt rgb24 -s {size} -i /dev/urandom -frames:v 1 noise.png"
+    ));
+    let _server = folder.ready(&near.runs(&format!("{SERVE} {}", voice(0))));
+    let browser = Browser::start(far, &folder);
+    let page = browser.open(LINK, true);
+    page.enter("#name", "ana");
+    page.shows("#way", way);
+    sleep(SETTLING);
+    let before = buffers(&page);
+    let mut most = before;
+    let start = Instant::now();
+    // The picture goes up, and then comes back as it does to everyone.
+    page.drop_file(&folder.path("noise.png"));
+    while page.evaluate("document.querySelector('#picture').naturalWidth") == 0 {
+        assert!(start.elapsed() < 2 * PATIENCE, "the picture does not come");
+        sleep(Duration::from_millis(250));
+        let now = buffers(&page);
+        most = [0, 1].map(|n| most[n].max(now[n]));
+    }
+    let kilobytes = folder.path("noise.png").metadata().unwrap().len() / 1000;
+    println!(
+        "{way}, {rate}/s, {kilobytes} kB: {:.0?}; at the page {} to {} ms, at the server {} to {} ms",
+        start.elapsed(),
+        before[0],
+        most[0],
+        before[1],
+        most[1]
+    );
+}
+
+/// The jitter buffers of the sound in and the sound out, in milliseconds, as the page shows them.
+fn buffers(page: &Page<'_>) -> [u32; 2] {
+    [1, 2].map(|row| {
+        let cell = page.text(&format!("#figures tr:nth-child({row}) td:nth-of-type(3)"));
+        cell.trim_end_matches(" ms").parse().unwrap_or(0)
+    })
+}
