@@ -149,7 +149,7 @@ impl Group {
             content,
             &self.config.payloads,
             source,
-            Admit::Anyone,
+            Admit::by_level(packet.audio_level()),
             &mut self.outbox,
         );
         Some(())

@@ -61,8 +61,8 @@ pub(crate) enum Notice {
     },
     /// Our own message, which the room had not acknowledged when we left.
     Unconfirmed(String),
-    /// What the server gives up in order to keep up.
-    Overloaded(String),
+    /// The server gives up quality in order to keep up.
+    Overloaded,
     FellBackToTcp,
     MulticastUnheard(SocketAddr),
     ServerLost,
@@ -136,7 +136,10 @@ impl fmt::Display for Notice {
             Self::Shared(name) => write!(f, "{name} shared a picture"),
             Self::NotPassedOn { why, text } => write!(f, "not sent, since {why}: {text}"),
             Self::Unconfirmed(text) => write!(f, "perhaps not sent: {text}"),
-            Self::Overloaded(what) => write!(f, "the server is overloaded, so {what}"),
+            Self::Overloaded => f.write_str(
+                "the server is overloaded, and gives up as much as it must, in this order: \
+                 unusual sample rates' treble, encoder effort, exact volumes, simultaneous talkers",
+            ),
             Self::FellBackToTcp => f.write_str("no answer over UDP, so falling back to TCP"),
             Self::MulticastUnheard(group) => {
                 write!(
@@ -210,7 +213,7 @@ impl Notice {
             Self::FellBackToTcp
                 | Self::MulticastUnheard(_)
                 | Self::ServerLost
-                | Self::Overloaded(_)
+                | Self::Overloaded
                 | Self::Unconfirmed(_)
                 | Self::NotPassedOn { .. }
                 | Self::KeyRefused { .. }

@@ -7,6 +7,7 @@ const CEILING: f32 = 0.85;
 /// How much of the gain comes back in a second.
 const RELEASE: f32 = 0.4;
 
+#[derive(Clone)]
 pub(crate) struct Limiter {
     gain: f32,
 }

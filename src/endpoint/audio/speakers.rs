@@ -3,6 +3,7 @@
 //! Decoding costs far more than reading a header. So sources are chosen by the audio level in their
 //! headers (RFC 6464), and the packets of all others are only counted.
 
+use std::cmp::Reverse;
 use std::time::Duration;
 
 use super::receiver::Receiver;
@@ -10,6 +11,7 @@ use super::talker::Talker;
 use crate::base::time::Time;
 use crate::base::token_bucket::TokenBucket;
 use crate::endpoint::Outbox;
+use crate::media::dsp::Activity;
 use crate::media::playout::{self, Audio};
 use crate::session::{ReceptionStats, Source, SourceTable, Validity};
 use crate::wire::payload::{Content, PayloadMap};
@@ -23,13 +25,23 @@ const JUDGED_AFTER: Duration = Duration::from_millis(40);
 /// A source replaces the quietest speaker by being this many decibels louder.
 const REPLACING_MARGIN: u8 = 6;
 
-/// Which sources may become active speakers.
+/// Which place a source may take, if it is no active speaker yet.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Admit {
-    /// Quiet ones too, while there is a free place.
-    Anyone,
-    Talking,
-    Nobody,
+    Never,
+    ToFreePlace,
+    /// A free one, or that of a speaker who sends only noise.
+    OverNoise,
+    /// Also that of a speaker who is silent, or much quieter.
+    Competing,
+}
+
+impl Admit {
+    /// For a source of which only the level is known.
+    pub fn by_level(level: Option<u8>) -> Self {
+        let is_quiet = level.is_some_and(|level| level > ReceptionStats::TALKING);
+        if is_quiet { Self::ToFreePlace } else { Self::Competing }
+    }
 }
 
 pub(crate) struct ActiveSpeakers {
@@ -37,7 +49,9 @@ pub(crate) struct ActiveSpeakers {
     capacity: usize,
     playout: playout::Settings,
     measured: bool,
-    /// A source that gives no level can only be judged by decoding it. This limits how often that is tried.
+    /// A new speaker costs a decoder and resamplers. These limit how often a place changes hands:
+    /// for a voice, and for a source that may turn out to be noise.
+    replacements: TokenBucket,
     trials: TokenBucket,
 }
 
@@ -49,6 +63,7 @@ impl ActiveSpeakers {
             capacity,
             playout: playout.for_mixer(),
             measured,
+            replacements: TokenBucket::new(capacity, 20),
             trials: TokenBucket::new(1, 20),
         }
     }
@@ -74,6 +89,16 @@ impl ActiveSpeakers {
 
     pub fn remove(&mut self, ssrc: Ssrc) {
         self.talkers.retain(|talker| talker.ssrc != ssrc);
+    }
+
+    /// Those with the least claim give up the places that are no longer there.
+    pub fn set_capacity(&mut self, capacity: usize) {
+        self.capacity = capacity;
+        while self.talkers.len() > capacity
+            && let Some(last) = self.talkers.iter().max_by_key(|talker| rank(talker))
+        {
+            self.remove(last.ssrc);
+        }
     }
 
     /// Counts a packet, and plays it if its source is an active speaker or becomes one.
@@ -138,29 +163,35 @@ impl ActiveSpeakers {
         Some(ReceptionStats { level: Some(talker.level()), ..talker.receiver.stats(source) })
     }
 
-    /// Returns whether a source at this level gets a place, which may be the quietest speaker's.
+    /// Returns whether a source at this level gets a place, which may be another speaker's.
     fn make_room(&mut self, now: Time, level: Option<u8>, admit: Admit) -> bool {
-        let is_quiet = level.is_some_and(|level| level > ReceptionStats::TALKING);
-        let is_full = self.talkers.len() >= self.capacity;
-        if admit == Admit::Nobody || (is_quiet && (is_full || admit == Admit::Talking)) {
-            return false;
-        }
-        if !is_full {
-            return true;
+        if admit == Admit::Never || self.talkers.len() < self.capacity {
+            return admit != Admit::Never;
         }
         let gives_way = |talker: &&Talker| {
-            let is_judged = talker.is_audible() || talker.silent_for(now) > JUDGED_AFTER;
-            let is_quieter =
-                level.is_some_and(|level| level.saturating_add(REPLACING_MARGIN) <= talker.level());
-            (is_judged && is_quieter) || talker.silent_for(now) > REPLACED_AFTER
+            let is_judged = now - talker.since > talker.delay() + JUDGED_AFTER;
+            let is_noise = talker.gate.activity == Activity::Noise;
+            let is_silent = talker.silent_for(now) > REPLACED_AFTER;
+            match (admit, level) {
+                (Admit::OverNoise, _) => is_noise,
+                (Admit::Competing, Some(level)) => {
+                    let is_quieter = level.saturating_add(REPLACING_MARGIN) <= talker.peak_level();
+                    talker.gate.activity < Activity::Voice || is_silent || (is_judged && is_quieter)
+                }
+                (Admit::Competing, None) => is_silent,
+                (Admit::Never | Admit::ToFreePlace, _) => false,
+            }
         };
-        let quietest = self
-            .talkers
-            .iter()
-            .filter(gives_way)
-            .max_by_key(|talker| (talker.level(), talker.silent_for(now)));
-        let replaced =
-            quietest.map(|talker| talker.ssrc).filter(|_| level.is_some() || self.trials.take(now));
+        let last = self.talkers.iter().filter(gives_way);
+        let last = last.max_by_key(|talker| (rank(talker), talker.silent_for(now)));
+        let is_voice = admit == Admit::Competing && level.is_some();
+        let limit = if is_voice { &mut self.replacements } else { &mut self.trials };
+        let replaced = last.map(|talker| talker.ssrc).filter(|_| limit.take(now));
         replaced.inspect(|&ssrc| self.remove(ssrc)).is_some()
     }
+}
+
+/// Voices rank first, and among equals the loudest.
+fn rank(talker: &Talker) -> (Reverse<Activity>, u8) {
+    (Reverse(talker.gate.activity), talker.peak_level())
 }

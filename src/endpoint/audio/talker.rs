@@ -6,10 +6,13 @@ use super::receiver::Receiver;
 use crate::base::time::{Time, duration_of};
 use crate::endpoint::Outbox;
 use crate::media::codec::noise_level;
-use crate::media::dsp::{Resampler, power};
+use crate::media::dsp::{Activity, Gate, Resampler, power};
 use crate::media::playout::{Need, Request};
 use crate::session::ReceptionStats;
 use crate::wire::rtp::Ssrc;
+
+/// The level of the softest voice that gets and keeps a place in a crowd.
+pub(crate) const SOFTEST: u8 = 60;
 
 /// The source's sound at one rate.
 struct Lane {
@@ -25,9 +28,16 @@ pub(crate) struct Talker {
     pub receiver: Receiver,
     lanes: Vec<Lane>,
     pulled: Vec<f32>,
-    /// The mean square, falling slowly after a peak.
+    /// The mean square: of the current frame, falling within a syllable, and falling within a sentence.
+    power: f32,
     loudness: f32,
+    peak: f32,
     last_audible: Time,
+    /// When they became an active speaker.
+    pub since: Time,
+    pub gate: Gate,
+    /// Whether the gate has ever opened for a voice.
+    pub has_spoken: bool,
 }
 
 impl Talker {
@@ -37,8 +47,13 @@ impl Talker {
             receiver,
             lanes: Vec::new(),
             pulled: Vec::new(),
+            power: 0.0,
             loudness: 0.0,
+            peak: 0.0,
             last_audible: now,
+            since: now,
+            gate: Gate::default(),
+            has_spoken: false,
         }
     }
 
@@ -77,10 +92,24 @@ impl Talker {
                 lane.resampler.push(&self.pulled, &mut lane.samples);
             }
         }
-        let frame = self.lanes.first().map_or(0.0, |lane| power(&lane.samples[..lane.frame]));
-        self.loudness = frame.max(self.loudness * 0.7);
-        if self.is_audible() {
+        self.power = self.lanes.first().map_or(0.0, |lane| power(&lane.samples[..lane.frame]));
+        self.loudness = self.power.max(self.loudness * 0.7);
+        self.peak = self.power.max(self.peak * 0.95);
+        let is_voice = self.has_spoken && self.gate.activity == Activity::Voice;
+        if self.is_audible() || (is_voice && self.level() <= SOFTEST) {
             self.last_audible = deadline;
+        }
+    }
+
+    /// Opens or closes the gate for the current frame. Without this, it stays open.
+    pub fn apply_gate(&mut self, activity: Activity) {
+        let Some(lane) = self.lanes.iter().max_by_key(|lane| lane.rate) else { return };
+        let is_faint = self.level() > ReceptionStats::TALKING;
+        let frame = if is_faint { &[] } else { &lane.samples[..lane.frame] };
+        self.gate.update(activity, frame, lane.rate);
+        self.has_spoken |= activity == Activity::Voice;
+        for lane in &mut self.lanes {
+            self.gate.fade(&mut lane.samples[..lane.frame]);
         }
     }
 
@@ -97,13 +126,28 @@ impl Talker {
         noise_level(self.loudness)
     }
 
+    /// The level of the current frame alone.
+    pub fn frame_level(&self) -> u8 {
+        noise_level(self.power)
+    }
+
+    /// The level that holds through the pauses between words.
+    pub fn peak_level(&self) -> u8 {
+        noise_level(self.peak)
+    }
+
     pub fn is_audible(&self) -> bool {
-        self.level() <= ReceptionStats::TALKING
+        self.gate.is_open() && self.level() <= ReceptionStats::TALKING
+    }
+
+    /// How long its sound waits in the jitter buffer.
+    pub fn delay(&self) -> Duration {
+        self.receiver.playout.target().duration()
     }
 
     /// Not counting the time for which sound waits in the buffer.
     pub fn silent_for(&self, now: Time) -> Duration {
-        now - (self.last_audible + self.receiver.playout.target().duration())
+        now - (self.last_audible + self.delay())
     }
 }
 

@@ -1,9 +1,10 @@
 //! `conf serve`: the rooms of one port, with the operator as a member inside the same process.
 
 use std::net::Ipv4Addr;
+use std::time::Duration;
 
 use super::router::{FIRST, Router};
-use super::server::{Server, Settings};
+use super::server::{BUDGET, Server, Settings};
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
 use crate::endpoint::audio::Sending;
@@ -74,6 +75,17 @@ impl Host {
         }
     }
 
+    /// A room gets what the others leave of the processor, and at least an equal share.
+    fn share_budget(&mut self) {
+        let rooms = &mut self.router.rooms;
+        let total: Duration = rooms.iter().map(Server::cost).sum();
+        let occupied = rooms.iter().filter(|room| room.population() > 0).count().max(1);
+        for room in rooms {
+            let left = BUDGET.saturating_sub(total - room.cost());
+            room.set_budget(left.max(BUDGET / occupied as u32));
+        }
+    }
+
     /// Carries datagrams between the operator and their room.
     fn exchange_with_operator(&mut self, now: Time) {
         let Some(operator) = &mut self.operator else { return };
@@ -104,6 +116,7 @@ impl Endpoint for Host {
         }
         if !self.over {
             self.exchange_with_operator(now);
+            self.share_budget();
             self.router.rooms.iter_mut().for_each(|room| room.handle_timeout(now));
             self.exchange_with_operator(now);
         }

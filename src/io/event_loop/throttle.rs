@@ -43,7 +43,7 @@ impl Lanes {
                 Notice::Refused { .. } => &mut self.refusals,
                 Notice::Said { .. }
                 | Notice::SaidEarlier { .. }
-                | Notice::Overloaded(_)
+                | Notice::Overloaded
                 | Notice::NotPassedOn { .. }
                 | Notice::Unconfirmed(_) => &mut self.chat,
                 _ => &mut self.general,

@@ -2,32 +2,30 @@
 //!
 //! Inside conf, audio is mono `f32` in -1..1, which holds 16-bit samples exactly.
 
+mod g722;
 mod noise;
 mod opus;
+mod opus_state;
 mod pcm;
 #[cfg(test)]
 mod tests;
 
-use audio_codec::g722::{G722Decoder, G722Encoder};
-use audio_codec::{Decoder as _, Encoder as _};
 pub(crate) use noise::{ComfortNoise, noise_level};
 #[cfg(feature = "web")]
 pub(crate) use opus::pad_opus;
 pub(crate) use opus::{BITRATES, Quality};
 pub(crate) use pcm::{from_a_law, from_mu_law, from_offset_byte};
 
-use crate::media::dsp::{from_i16, to_i16};
 use crate::wire::payload::{Encoding, Format};
 
-/// The number of samples converted to 16 bits at a time for G.722.
-const G722_PIECE: usize = 320;
-
-/// Turns one stream's blocks into payloads.
+/// Turns one stream's blocks into payloads. A decoder can follow either it or its clone.
+#[derive(Clone)]
 pub(crate) struct Encoder(EncoderState);
 
+#[derive(Clone)]
 enum EncoderState {
     Pcm(Format),
-    G722(Box<G722Encoder>),
+    G722(Box<g722::Encoder>),
     Opus(opus::Encoder),
 }
 
@@ -51,15 +49,7 @@ impl Encoder {
         match &mut self.0 {
             EncoderState::Pcm(format) => pcm::encode(*format, block, out),
             EncoderState::Opus(encoder) => encoder.encode(block, out),
-            EncoderState::G722(encoder) => {
-                let mut samples = [0; G722_PIECE];
-                let mut bytes = [0; G722_PIECE];
-                for piece in block.chunks(G722_PIECE) {
-                    samples.iter_mut().zip(piece).for_each(|(to, &from)| *to = to_i16(from));
-                    let size = encoder.encode_into(&samples[..piece.len()], &mut bytes);
-                    out.extend(&bytes[..size.unwrap_or(0)]);
-                }
-            }
+            EncoderState::G722(encoder) => encoder.encode(block, out),
         }
     }
 }
@@ -72,7 +62,7 @@ pub(crate) struct Decoder {
 
 enum DecoderState {
     Pcm,
-    G722(Box<G722Decoder>),
+    G722(Box<g722::Decoder>),
     Opus(opus::Decoder),
 }
 
@@ -96,13 +86,7 @@ impl Decoder {
         match &mut self.state {
             DecoderState::Pcm => pcm::decode(self.format, payload, out),
             DecoderState::Opus(decoder) => decoder.decode(payload, out),
-            DecoderState::G722(decoder) => {
-                let mut samples = [0; G722_PIECE];
-                for piece in payload.chunks(G722_PIECE / 2) {
-                    let count = decoder.decode_into(piece, &mut samples).unwrap_or(0);
-                    out.extend(samples[..count].iter().copied().map(from_i16));
-                }
-            }
+            DecoderState::G722(decoder) => decoder.decode(payload, out),
         }
     }
 

@@ -2,8 +2,9 @@
 
 use std::ops::RangeInclusive;
 
-use opusic_c::{Application, Bandwidth, Bitrate, Channels, InbandFec, SampleRate};
+use opusic_c::{Channels, SampleRate, sys};
 
+use super::opus_state::{EncoderState, Setting};
 use crate::wire::payload::opus::{BLOCKS, frames_in};
 
 pub(crate) const BITRATES: RangeInclusive<u32> = 6000..=510_000;
@@ -14,7 +15,7 @@ const DEEP_PLC_COMPLEXITY: u8 = 7;
 const ALLOCATES: &str = "libopus fails only for want of memory";
 
 /// Opus encoder settings. Other codecs ignore them.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Quality {
     /// Bits a second, without headers.
     pub bitrate: u32,
@@ -64,20 +65,17 @@ pub(crate) fn pad_opus(payload: &mut Vec<u8>, size: usize) {
     }
 }
 
-pub(super) struct Encoder(opusic_c::Encoder);
+#[derive(Clone)]
+pub(super) struct Encoder(EncoderState);
 
 impl Encoder {
     pub fn new(quality: Quality) -> Self {
-        let encoder = opusic_c::Encoder::new(
-            Channels::Mono,
-            SampleRate::Hz48000,
-            if quality.is_mix { Application::Audio } else { Application::Voip },
-        );
-        let mut encoder = Self(encoder.expect(ALLOCATES));
+        let application =
+            if quality.is_mix { sys::OPUS_APPLICATION_AUDIO } else { sys::OPUS_APPLICATION_VOIP };
+        let mut encoder = Self(EncoderState::new(application));
         if quality.is_mix {
             // Left to itself, this application takes the music mode, which is poor at a low bitrate.
-            let chosen = encoder.0.set_signal(opusic_c::Signal::Voice);
-            debug_assert!(chosen.is_ok());
+            encoder.0.set(Setting::Signal, sys::OPUS_SIGNAL_VOICE);
         }
         encoder.tune(quality);
         encoder
@@ -87,23 +85,23 @@ impl Encoder {
         &mut self,
         Quality { bitrate, expected_loss, steady, dtx, wideband, effort, .. }: Quality,
     ) {
-        let fec = if expected_loss > 0 { InbandFec::Mode1 } else { InbandFec::Off };
-        let tuned = (self.0.set_bitrate(Bitrate::Value(bitrate)))
-            .and(self.0.set_complexity(effort))
-            .and(self.0.set_vbr(!steady))
-            .and(self.0.set_max_bandwidth(if wideband { Bandwidth::Wide } else { Bandwidth::Full }))
-            .and(self.0.set_dtx(dtx))
-            .and(self.0.set_inband_fec(fec))
-            .and(self.0.set_packet_loss(expected_loss));
-        debug_assert!(tuned.is_ok());
+        let bandwidth =
+            if wideband { sys::OPUS_BANDWIDTH_WIDEBAND } else { sys::OPUS_BANDWIDTH_FULLBAND };
+        self.0.set(Setting::Bitrate, bitrate as i32);
+        self.0.set(Setting::Complexity, effort.into());
+        self.0.set(Setting::Vbr, (!steady).into());
+        self.0.set(Setting::MaxBandwidth, bandwidth);
+        self.0.set(Setting::Dtx, dtx.into());
+        self.0.set(Setting::InbandFec, (expected_loss > 0).into());
+        self.0.set(Setting::PacketLoss, expected_loss.into());
     }
 
     /// `samples` must be one of [`BLOCKS`] long.
     pub fn encode(&mut self, samples: &[f32], out: &mut Vec<u8>) {
         let start = out.len();
         out.resize(start + MAX_PACKET, 0);
-        let size = self.0.encode_float_to_slice(samples, &mut out[start..]);
-        debug_assert!(size.is_ok());
+        let size = self.0.encode(samples, &mut out[start..]);
+        debug_assert!(size.is_some());
         out.truncate(start + size.unwrap_or(0));
     }
 }

@@ -1,5 +1,6 @@
 use super::*;
 use crate::media::dsp::Tone;
+use crate::media::dsp::from_i16;
 use crate::testing::measure::{decibels, purity, rms};
 use crate::wire::payload::{Mapping, PayloadMap};
 

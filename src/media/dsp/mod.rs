@@ -2,6 +2,9 @@
 
 mod downmix;
 mod echo_noise;
+mod gate;
+mod interpolate;
+mod level_vad;
 mod pitch;
 mod plc;
 mod resample;
@@ -11,6 +14,9 @@ mod vad;
 
 pub(crate) use downmix::Downmixer;
 pub(crate) use echo_noise::{EchoNoiseFilter, Filtering};
+pub(crate) use gate::Gate;
+pub(crate) use interpolate::Interpolator;
+pub(crate) use level_vad::{Activity, LevelVad};
 pub(crate) use pitch::Period;
 pub(crate) use plc::Plc;
 pub(crate) use resample::Resampler;

@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 
 /// The coarse search decimates to about this rate, to bound its cost.
 const COARSE_RATE: u32 = 8000;
+const MIN_TONAL_CORRELATION: f32 = 0.5;
 
 /// The periods of voices, 400 Hz down to 67 Hz, in samples.
 pub(crate) fn periods(rate: u32) -> RangeInclusive<usize> {
@@ -45,4 +46,18 @@ pub(super) fn best_period<'a>(
             ..=(coarse + step).min(*candidates.end()),
         1,
     )
+}
+
+/// Whether a frame of 20 ms has a pitch above that of mains hum.
+pub(super) fn is_tonal(frame: &[f32], rate: u32) -> bool {
+    // The slope is judged, since rumble itself changes so slowly that it seems to repeat.
+    let step = (rate / COARSE_RATE).max(1) as usize;
+    let mut slope = [0.0; 2 * COARSE_RATE as usize / 50];
+    let pairs = frame.iter().step_by(step).zip(frame.iter().step_by(step).skip(1));
+    let length = slope.iter_mut().zip(pairs).map(|(slope, (a, b))| *slope = b - a).count();
+    // An octave of lags holds a multiple of every shorter period.
+    let longest = length / 3;
+    let window = &slope[..length - longest];
+    let best = best_period(COARSE_RATE, longest / 2..=longest, window, |lag| &slope[lag..]);
+    best.is_some_and(|period| period.correlation > MIN_TONAL_CORRELATION)
 }

@@ -10,7 +10,7 @@ use crate::wire::rtp::{HEADER_SIZE, PayloadType};
 /// What UDP over IPv4 leaves for a payload.
 const MAX_PAYLOAD: usize = 65507 - HEADER_SIZE;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Encoding {
     L8,
     L16,
@@ -56,7 +56,7 @@ impl Encoding {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Format {
     pub payload_type: PayloadType,
     pub encoding: Encoding,

@@ -1,6 +1,6 @@
 //! The framing of an Opus packet (RFC 6716 §3).
 
-pub(super) const RATE: u32 = 48000;
+pub(crate) const RATE: u32 = 48000;
 /// The packet lengths that the encoder makes, in frames.
 pub(crate) const BLOCKS: [usize; 9] = [120, 240, 480, 960, 1920, 2880, 3840, 4800, 5760];
 /// 120 ms (§3.2.5).

@@ -1,86 +1,156 @@
 //! One mix of the active speakers, in one format, with its encoder.
 
+use super::mixer::{FRAME, MAX_SPEAKERS};
 use crate::base::time::Time;
 use crate::endpoint::audio::Talker;
 use crate::media::codec::{Encoder, Quality};
+use crate::media::dsp::{Interpolator, power};
 use crate::media::mix::{self, Limiter};
-use crate::wire::payload::Format;
-use crate::wire::rtp::Ssrc;
+use crate::session::Outgoing;
+use crate::wire::payload::{Encoding, Format};
+use crate::wire::rtp::{PayloadType, Ssrc, Timestamp};
 
-/// How a mix is encoded. Listeners of the common mix share an encoder if they have the same tier.
-#[derive(Clone, Copy, PartialEq, Eq)]
+/// What is left of the peak power after a frame.
+const PEAK_DECAY: f32 = 0.97;
+/// -90 dBov.
+const SILENCE: f32 = 1e-9;
+
+/// How a mix is encoded.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct Tier {
     pub format: Format,
     pub quality: Quality,
     /// Whether a packet holds two frames, which halves the cost of its headers.
     pub is_long: bool,
+    /// The rate at which it is mixed. If that is not the format's, it is interpolated from there.
+    pub mixing_rate: u32,
+}
+
+impl Tier {
+    /// Leaves out what makes no difference to the payload, so that more listeners share it.
+    pub fn new(format: Format, quality: Quality, is_long: bool, mixing_rate: u32) -> Self {
+        Self {
+            format: Format { payload_type: PayloadType(0), ..format },
+            quality: if format.encoding == Encoding::Opus { quality } else { Quality::default() },
+            is_long,
+            mixing_rate,
+        }
+    }
+
+    /// Whether a payload depends on those before it.
+    pub fn has_state(self) -> bool {
+        matches!(self.format.encoding, Encoding::Opus | Encoding::G722)
+    }
+}
+
+/// All that decides a frame's payload, but for the encoder's past.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct MixSpec {
+    pub tier: Tier,
+    /// In percent, for each active speaker in their order.
+    pub volumes: [u8; MAX_SPEAKERS],
 }
 
 /// One frame of the mix.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy)]
 pub(super) struct Frame {
     pub due: Time,
     /// A long packet begins with an even frame, and leaves with the odd one after it.
     pub is_odd: bool,
 }
 
+impl Frame {
+    /// At a rate such as 11025 Hz, frames differ by a sample.
+    pub fn length(self, outgoing: &Outgoing, rate: u32) -> usize {
+        let [start, end] = [self.due, self.due + FRAME].map(|at| outgoing.timestamp_at(at, rate));
+        end.since(start) as usize
+    }
+}
+
+/// A clone goes on from the same state, so a listener's decoder can follow either.
+#[derive(Clone)]
 pub(super) struct EncodedMix {
-    pub tier: Tier,
-    /// The frame that was mixed last.
-    pub frame: Option<Frame>,
     /// Empty while a long packet waits for its second frame.
     pub payload: Vec<u8>,
+    pub timestamp: Timestamp,
     /// Who can be heard in the last frame.
     pub sources: Vec<Ssrc>,
+    quality: Quality,
+    sum: Vec<f32>,
     samples: Vec<f32>,
-    encoder: Encoder,
+    /// The mean square of the last frame, and its recent peak.
+    power: f32,
+    peak: f32,
     limiter: Limiter,
+    interpolator: Interpolator,
+    encoder: Encoder,
 }
 
 impl EncodedMix {
     pub fn new(tier: Tier) -> Self {
         Self {
-            tier,
-            frame: None,
             payload: Vec::new(),
+            timestamp: Timestamp(0),
             sources: Vec::new(),
+            quality: tier.quality,
+            sum: Vec::new(),
             samples: Vec::new(),
-            encoder: Encoder::new(tier.format, tier.quality),
+            power: 0.0,
+            peak: 0.0,
             limiter: Limiter::default(),
+            interpolator: Interpolator::default(),
+            encoder: Encoder::new(tier.format, tier.quality),
         }
     }
 
-    /// Changes the tier and keeps the encoder's state, so that the change cannot be heard.
-    pub fn retune(&mut self, tier: Tier) {
-        if std::mem::replace(&mut self.tier, tier).quality != tier.quality {
-            self.encoder.tune(tier.quality);
-        }
+    /// How many decibels the last frame is below the recent peak.
+    pub fn dip(&self) -> f32 {
+        if self.power < SILENCE { f32::INFINITY } else { 10.0 * (self.peak / self.power).log10() }
     }
 
-    /// Mixes and encodes a frame of `length` samples, unless that is done.
-    pub fn prepare(
+    /// Mixes and encodes a frame. A new tier keeps the encoder's state, so that it cannot be heard.
+    pub fn encode(
         &mut self,
+        spec: &MixSpec,
         frame: Frame,
-        length: usize,
         talkers: &[Talker],
-        volume: impl Fn(Ssrc) -> u8,
+        outgoing: &Outgoing,
     ) {
-        if self.frame.replace(frame) == Some(frame) {
-            return;
+        let Tier { format, quality, is_long, mixing_rate } = spec.tier;
+        if std::mem::replace(&mut self.quality, quality) != quality {
+            self.encoder.tune(quality);
         }
-        let rate = self.tier.format.rate;
-        let start = if self.tier.is_long && frame.is_odd { length } else { 0 };
-        self.samples.truncate(start);
+        self.mix(spec, frame.length(outgoing, mixing_rate), talkers);
+        let length = frame.length(outgoing, format.rate);
+        let start = if is_long && frame.is_odd { length } else { 0 };
         self.samples.resize(start + length, 0.0);
+        if mixing_rate == format.rate {
+            self.samples[start..].copy_from_slice(&self.sum);
+        } else {
+            let step = f64::from(mixing_rate) / f64::from(format.rate);
+            self.interpolator.convert(&self.sum, step, &mut self.samples[start..]);
+        }
+        self.payload.clear();
+        if !is_long || frame.is_odd {
+            self.encoder.encode(&self.samples, &mut self.payload);
+            let began = if is_long { frame.due - FRAME } else { frame.due };
+            self.timestamp = outgoing.timestamp_at(began, format.clock_rate());
+        }
+    }
+
+    fn mix(&mut self, spec: &MixSpec, length: usize, talkers: &[Talker]) {
+        let rate = spec.tier.mixing_rate;
+        self.sum.clear();
+        self.sum.resize(length, 0.0);
         self.sources.clear();
-        for talker in talkers.iter().filter(|talker| volume(talker.ssrc) > 0) {
-            mix::add(&mut self.samples[start..], talker.sound(rate), volume(talker.ssrc));
+        for (talker, volume) in talkers.iter().zip(spec.volumes).filter(|&(_, volume)| volume > 0) {
+            mix::add(&mut self.sum, talker.sound(rate), volume);
             self.sources.extend(talker.is_audible().then_some(talker.ssrc));
         }
-        self.limiter.apply(&mut self.samples[start..], rate, self.sources.len());
-        self.payload.clear();
-        if !self.tier.is_long || frame.is_odd {
-            self.encoder.encode(&self.samples, &mut self.payload);
+        self.limiter.apply(&mut self.sum, rate, self.sources.len());
+        if spec.tier.has_state() {
+            self.power = power(&self.sum);
+            self.peak = self.power.max(self.peak * PEAK_DECAY);
         }
     }
 }

@@ -3,9 +3,9 @@
 use super::member::{Member, MemberState};
 use super::{HOUSEKEEPING, Server};
 use crate::base::route::Route;
-use crate::base::time::Time;
+use crate::base::time::{Time, duration_of};
 use crate::endpoint::Notice;
-use crate::endpoint::audio::{Admit, FEEDBACK_INTERVAL, send_feedback};
+use crate::endpoint::audio::{FEEDBACK_INTERVAL, send_feedback};
 use crate::session::{SentCounts, SourceTable};
 use crate::wire::payload::Content;
 use crate::wire::rtcp::{Compound, SenderInfo};
@@ -38,7 +38,7 @@ impl Server {
             );
             return Some(());
         }
-        let admit = self.mixer.admission(self.population());
+        let population = self.population();
         let member = member_at(&mut self.session.sources, packet.header.ssrc, route)?;
         member.heard = now;
         // The member is borrowed whole below.
@@ -47,13 +47,16 @@ impl Server {
         let content =
             match payloads.content(&blocks.primary, Some(member.state.format.payload_type)) {
                 Content::Audio(format, _) if format != member.state.format => Content::Other,
-                audio @ Content::Audio(..) => {
+                audio @ Content::Audio(format, frames) => {
                     member.state.level = packet.audio_level();
+                    if let Some(level) = member.state.level {
+                        member.state.vad.note(now, level, duration_of(frames as u64, format.rate));
+                    }
                     audio
                 }
                 other => other,
             };
-        let admit = if member.state.silenced { Admit::Nobody } else { admit };
+        let admit = self.mixer.admission(now, &member.state, population);
         self.mixer.speakers.handle_rtp(
             now,
             blocks,

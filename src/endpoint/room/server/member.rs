@@ -1,9 +1,10 @@
 //! One participant, as the server knows them.
 
-use super::encoded_mix::EncodedMix;
+use super::mix_pool::MixId;
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
 use crate::endpoint::audio::Transmitter;
+use crate::media::dsp::LevelVad;
 use crate::session::{SentCounts, Source};
 use crate::wire::payload::{Format, Mapping, PayloadMap};
 use crate::wire::rtp::Ssrc;
@@ -32,11 +33,12 @@ pub(super) struct MemberState {
     pub deafened: bool,
     /// In decibels below full scale, as their last packet said.
     pub level: Option<u8>,
+    pub vad: LevelVad,
     /// When their last report came.
     pub reported: Option<Time>,
     pub sent: SentCounts,
-    /// Their own mix, while it differs from the common one.
-    pub mix: Option<EncodedMix>,
+    /// The mix that their last frame came from.
+    pub mix: Option<MixId>,
     /// Fits the mix to their link. It is made with their first frame.
     pub transmitter: Option<Box<Transmitter>>,
     /// How far their sequence numbers are behind the room's, from packets that held two frames.
@@ -61,6 +63,7 @@ impl MemberState {
             silenced: false,
             deafened: false,
             level: None,
+            vad: LevelVad::default(),
             reported: None,
             sent: SentCounts::default(),
             mix: None,

@@ -1,31 +1,37 @@
-//! Makes the room's mix every 20 ms, and sends it to each member.
+//! Makes the room's mixes every 20 ms, and sends each member theirs.
 //!
-//! Everyone who only listens shares one encoder for each format and tier, so a listener costs little more
-//! than their datagrams.
+//! Listeners whose mixes are equal share an encoder, so a listener costs little more than their
+//! datagrams.
 
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::encoded_mix::{EncodedMix, Frame, Tier};
+use super::encoded_mix::{EncodedMix, Frame, MixSpec, Tier};
 use super::member::{Member, MemberState};
+use super::mix_pool::{MixId, MixPool};
+use super::overload::{Overload, decoding_cost, encoding_cost};
+use super::rates::Rates;
 use crate::base::route::Route;
 use crate::base::time::{Time, frames_in};
-use crate::endpoint::audio::{ActiveSpeakers, Admit, IP_AND_UDP, Transmitter};
-use crate::endpoint::{Config, Outbox};
+use crate::endpoint::audio::{ActiveSpeakers, Admit, IP_AND_UDP, SOFTEST, Talker, Transmitter};
+use crate::endpoint::{Config, Event, Notice, Outbox};
 use crate::media::codec::Quality;
+use crate::media::dsp::Activity;
 use crate::media::pace::MAX_CATCH_UP;
 use crate::session::rate::{Request, Thresholds};
-use crate::session::{Outgoing, ReceptionStats, RtpSession};
+use crate::session::{Outgoing, ReceptionStats, RtpSession, SourceTable};
 use crate::wire::payload::{Encoding, Format};
-use crate::wire::rtp::{HEADER_SIZE, Header};
+use crate::wire::rtp::HEADER_SIZE;
 
-const FRAME: Duration = Duration::from_millis(20);
+pub(super) const FRAME: Duration = Duration::from_millis(20);
 /// With the operator, their SSRCs fit the 15 CSRCs of a header.
-const MAX_SPEAKERS: usize = 12;
+pub(super) const MAX_SPEAKERS: usize = 12;
 /// How long a silent speaker stays active, and so keeps their jitter buffer's estimate of the network.
 const SPEAKER_KEPT: Duration = Duration::from_secs(10);
 /// The same with multicast, where each active speaker needs a unicast stream besides.
 const SPEAKER_KEPT_WITH_GROUP: Duration = Duration::from_secs(2);
+/// A new decoder's first frames are quieter than the sound that was sent.
+const DECODER_START: Duration = Duration::from_millis(60);
 
 pub(super) struct Mixer {
     pub speakers: ActiveSpeakers,
@@ -33,11 +39,17 @@ pub(super) struct Mixer {
     pub group: Option<(SocketAddr, Format)>,
     /// When the next frame is due, while anyone is there.
     pub due: Option<Time>,
+    pub overload: Overload,
     quality: Quality,
-    shared: Vec<EncodedMix>,
-    /// Each sample rate in use, and the length of the current frame at that rate.
-    rates: Vec<(u32, usize)>,
     adaptation: Option<Thresholds>,
+    rates: Rates,
+    /// Each rate in use, and the length of the current frame at that rate.
+    lengths: Vec<(u32, usize)>,
+    /// For the current frame: what each member's link takes, and then the mix that they get.
+    tiers: Vec<Tier>,
+    mixes: Vec<MixId>,
+    group_mix: Option<MixId>,
+    pool: MixPool,
     is_next_odd: bool,
 }
 
@@ -47,10 +59,15 @@ impl Mixer {
             speakers: ActiveSpeakers::new(MAX_SPEAKERS, config.playout, config.statistics),
             group,
             due: None,
+            overload: Overload::default(),
             quality: config.sending.quality.for_mixer(),
-            shared: Vec::new(),
-            rates: Vec::new(),
             adaptation: config.sending.adaptation,
+            rates: Rates::default(),
+            lengths: Vec::new(),
+            tiers: Vec::new(),
+            mixes: Vec::new(),
+            group_mix: None,
+            pool: MixPool::default(),
             is_next_odd: false,
         }
     }
@@ -65,9 +82,24 @@ impl Mixer {
         self.speakers.stats(member).unwrap_or(ReceptionStats { level, ..member.stats() })
     }
 
-    /// In a small room, nobody is too quiet to be mixed.
-    pub fn admission(&self, members: usize) -> Admit {
-        if members <= MAX_SPEAKERS && self.group.is_none() { Admit::Anyone } else { Admit::Talking }
+    /// Which place the sender of a packet may take among the active speakers.
+    pub fn admission(&self, now: Time, member: &MemberState, members: usize) -> Admit {
+        let is_small = self.has_place_for_all(members);
+        let is_faint = !is_small && member.level.is_some_and(|level| level > SOFTEST);
+        match member.vad.activity(now) {
+            _ if member.silenced || is_faint => Admit::Never,
+            // Without levels, a source can be judged only by decoding it.
+            _ if member.level.is_none() => Admit::Competing,
+            Activity::Voice => Admit::Competing,
+            Activity::Unknown => Admit::OverNoise,
+            Activity::Noise if is_small => Admit::ToFreePlace,
+            Activity::Noise => Admit::Never,
+        }
+    }
+
+    /// In a small room everybody is decoded, so that a jitter buffer is ready for their first word.
+    fn has_place_for_all(&self, members: usize) -> bool {
+        members <= MAX_SPEAKERS && self.group.is_none()
     }
 
     /// Whether the multicast stream is the one for this member, when they are not talking.
@@ -78,117 +110,98 @@ impl Mixer {
             && self.group.is_some_and(|(_, format)| format == member.format)
     }
 
-    /// Sends the next frame to everyone, if it is due.
-    pub fn send_frame(
+    fn gets_group_stream(&self, member: &Member) -> bool {
+        self.serves_by_group(&member.state) && self.speakers.get(member.ssrc).is_none()
+    }
+
+    /// Sends everyone the frames that are due.
+    pub fn send_frames(
         &mut self,
         now: Time,
         session: &mut RtpSession<MemberState>,
         outbox: &mut Outbox,
-    ) -> bool {
-        let Some(mut due) = self.due.filter(|&due| due <= now) else { return false };
-        let RtpSession { outgoing, sources: members, .. } = session;
-        outgoing.sampled.get_or_insert(due);
+    ) {
+        let Some(mut due) = self.due.filter(|&due| due <= now) else { return };
+        session.outgoing.sampled.get_or_insert(due);
+        self.overload.note_turn(now, now - due);
         if now - due > MAX_CATCH_UP {
             due += FRAME * ((now - due).as_millis() / FRAME.as_millis()) as u32;
             self.speakers.note_stall();
         }
-        let frame = Frame { due, is_odd: self.is_next_odd };
-        self.is_next_odd ^= true;
-        self.advance_speakers(due, outgoing, members, outbox);
-        if let Some((group, format)) = self.group {
-            let index =
-                self.shared_mix(frame, Tier { format, quality: self.quality, is_long: false });
-            // It names every active speaker, however quiet, so that each knows to wait for their own mix.
-            let sources = self.speakers.talkers.iter().map(|talker| talker.ssrc);
-            outbox.send(Route::media(group), |out| {
-                header(outgoing, due, format).write_mixed(sources, out);
-                out.extend(&self.shared[index].payload);
-            });
+        while due <= now {
+            self.send_frame(now, Frame { due, is_odd: self.is_next_odd }, session, outbox);
+            self.is_next_odd ^= true;
+            due += FRAME;
         }
-        for member in members.iter_mut() {
-            self.send_to(now, frame, member, outgoing, outbox);
-        }
-        self.shared.retain(|mix| mix.frame == Some(frame));
-        outgoing.note_sent(0);
-        self.due = Some(due + FRAME);
-        true
+        self.due = Some(due);
     }
 
-    fn advance_speakers(
-        &mut self,
-        due: Time,
-        outgoing: &Outgoing,
-        members: &[Member],
-        outbox: &mut Outbox,
-    ) {
-        self.rates.clear();
-        let formats = members.iter().map(|member| member.state.format);
-        for Format { rate, .. } in formats.chain(self.group.map(|(_, format)| format)) {
-            if self.rates.iter().all(|&(known, _)| known != rate) {
-                // At a rate such as 11025 Hz, frames differ by a sample.
-                let length = outgoing
-                    .timestamp_at(due + FRAME, rate)
-                    .since(outgoing.timestamp_at(due, rate));
-                self.rates.push((rate, length as usize));
-            }
-        }
-        let kept = if self.group.is_some() { SPEAKER_KEPT_WITH_GROUP } else { SPEAKER_KEPT };
-        let all_stay = self.admission(members.len()) == Admit::Anyone;
-        self.speakers.talkers.retain_mut(|talker| {
-            talker.advance(due, &self.rates, outbox);
-            all_stay || talker.silent_for(due) < kept
-        });
-    }
-
-    fn send_to(
+    fn send_frame(
         &mut self,
         now: Time,
         frame: Frame,
-        member: &mut Member,
-        outgoing: &Outgoing,
+        session: &mut RtpSession<MemberState>,
         outbox: &mut Outbox,
     ) {
-        let format = member.state.format;
-        let mut transmitter =
-            member.state.transmitter.take().unwrap_or_else(|| self.new_transmitter(member));
-        let tier = self.choose_tier(frame, &mut transmitter);
-        let mut own = member.state.mix.take();
-        let needs_own = match frame.is_odd && tier.is_long {
-            true => own.is_some(),
-            false => {
-                self.speakers.talkers.iter().any(|talker| member.volume_of(talker.ssrc) != 100)
-            }
-        };
-        let mix = if needs_own {
-            let mix = own.get_or_insert_with(|| EncodedMix::new(tier));
-            mix.retune(tier);
-            mix.prepare(frame, self.frame_length(format), &self.speakers.talkers, |talker| {
-                member.volume_of(talker)
-            });
-            &*mix
-        } else {
-            own = None;
-            let index = self.shared_mix(frame, tier);
-            &self.shared[index]
-        };
-        let state = &mut member.state;
-        if mix.payload.is_empty() {
-            state.skipped = state.skipped.wrapping_add(1);
-        } else if self.speakers.get(member.ssrc).is_some() || !self.serves_by_group(state) {
-            let mut header =
-                header(outgoing, if tier.is_long { frame.due - FRAME } else { frame.due }, format);
-            header.sequence.0 = header.sequence.0.wrapping_sub(state.skipped);
-            transmitter.pads = format.encoding == Encoding::Opus && !mix.sources.is_empty();
-            outbox.send(state.route, |out| {
-                state.sent.add(transmitter.write(now, header, &mix.payload, out, |header, out| {
-                    header.write_mixed(mix.sources.iter().copied(), out)
-                }));
-            });
-        } else {
-            state.sent.add(mix.payload.len());
+        let RtpSession { outgoing, sources: members, .. } = session;
+        let group_tier = self.choose_tiers(frame, members);
+        self.advance_speakers(frame, outgoing, members, outbox);
+        self.plan(group_tier, members);
+        let interpolates = self.tiers.iter().any(|tier| tier.mixing_rate != tier.format.rate);
+        if self.overload.begins(now, interpolates) {
+            outbox.events.push_back(Event::Notice(Notice::Overloaded));
         }
-        state.mix = own;
-        state.transmitter = Some(transmitter);
+        self.pool.encode(frame, &self.speakers.talkers, outgoing, self.overload.spare());
+        if let Some(((group, format), mix)) = self.group.zip(self.group_mix) {
+            let EncodedMix { payload, timestamp, .. } = &self.pool[mix];
+            // It names every active speaker, however quiet, so that each knows to wait for their own mix.
+            let sources = self.speakers.talkers.iter().map(|talker| talker.ssrc);
+            outbox.send(Route::media(group), |out| {
+                outgoing.header(format.payload_type, *timestamp, false).write_mixed(sources, out);
+                out.extend(payload);
+            });
+        }
+        for (member, &mix) in members.iter_mut().zip(&self.mixes) {
+            member.state.mix = Some(mix);
+            if self.gets_group_stream(member) {
+                member.state.sent.add(self.pool[mix].payload.len());
+            } else {
+                send_mix(now, &self.pool[mix], &mut member.state, outgoing, outbox);
+            }
+        }
+        outgoing.note_sent(0);
+    }
+
+    /// Fills `tiers`, and returns the group's. A plan changes only at an even frame, where no long
+    /// packet is half made.
+    fn choose_tiers(&mut self, frame: Frame, members: &mut [Member]) -> Option<Tier> {
+        self.rates.drop_unused(frame.due);
+        let group_tier = self.group.map(|(_, format)| {
+            Tier::new(format, self.quality, false, self.rates.choose(frame.due, format.rate))
+        });
+        self.tiers.clear();
+        for member in members {
+            let transmitter = match &mut member.state.transmitter {
+                Some(transmitter) => transmitter,
+                None => {
+                    let new = self.new_transmitter(member);
+                    member.state.transmitter.insert(new)
+                }
+            };
+            let Transmitter { request, conditions, plan, .. } = &mut **transmitter;
+            if !frame.is_odd {
+                let is_clean = conditions.rate.is_none() && conditions.loss == 0.0;
+                *plan = if is_clean {
+                    request.full(conditions)
+                } else {
+                    request.plan_tier(conditions, *plan)
+                };
+            }
+            let rate = self.rates.choose(frame.due, request.format.rate);
+            let is_long = plan.frames > request.frames;
+            self.tiers.push(Tier::new(request.format, plan.quality, is_long, rate));
+        }
+        group_tier
     }
 
     /// A member who may take the multicast stream needs its numbering, and so does not adapt.
@@ -211,41 +224,107 @@ impl Mixer {
         Box::new(transmitter)
     }
 
-    /// A plan changes only at an even frame, where no long packet is half made.
-    fn choose_tier(&self, frame: Frame, transmitter: &mut Transmitter) -> Tier {
-        let Transmitter { request, conditions, plan, .. } = transmitter;
-        if !frame.is_odd {
-            let is_clean = conditions.rate.is_none() && conditions.loss == 0.0;
-            *plan = if is_clean {
-                request.full(conditions)
-            } else {
-                request.plan_tier(conditions, *plan)
-            };
-        }
-        Tier {
-            format: request.format,
-            quality: plan.quality,
-            is_long: plan.frames > request.frames,
-        }
-    }
-
-    /// The index of the common mix in this tier, encoded for the frame.
-    fn shared_mix(&mut self, frame: Frame, tier: Tier) -> usize {
-        let index = self.shared.iter().position(|mix| mix.tier == tier).unwrap_or_else(|| {
-            self.shared.push(EncodedMix::new(tier));
-            self.shared.len() - 1
+    /// Decodes a frame of each active speaker, and lets go of those who have stopped.
+    fn advance_speakers(
+        &mut self,
+        frame: Frame,
+        outgoing: &Outgoing,
+        members: &mut SourceTable<MemberState>,
+        outbox: &mut Outbox,
+    ) {
+        self.lengths.clear();
+        self.lengths.extend(self.rates.iter().map(|rate| (rate, frame.length(outgoing, rate))));
+        let kept = if self.group.is_some() { SPEAKER_KEPT_WITH_GROUP } else { SPEAKER_KEPT };
+        let all_stay = self.has_place_for_all(members.len());
+        self.speakers.talkers.retain_mut(|talker| {
+            let Some(Member { state, .. }) = members.get_mut(talker.ssrc) else { return false };
+            talker.advance(frame.due, &self.lengths, outbox);
+            let activity = judge(frame.due, talker, state);
+            talker.apply_gate(activity);
+            let is_only_noise = !talker.has_spoken && !talker.gate.is_open();
+            let may_stay = !is_only_noise || state.level.is_none();
+            all_stay || (may_stay && talker.silent_for(frame.due) < kept)
         });
-        let length = self.frame_length(tier.format);
-        self.shared[index].prepare(frame, length, &self.speakers.talkers, |_| 100);
-        index
     }
 
-    fn frame_length(&self, format: Format) -> usize {
-        self.rates.iter().find(|&&(rate, _)| rate == format.rate).map_or(0, |&(_, length)| length)
+    /// Asks the pool for everyone's mix, and gives up quality until the frame fits its budget.
+    fn plan(&mut self, group_tier: Option<Tier>, members: &[Member]) {
+        loop {
+            self.speakers.set_capacity(self.overload.max_talkers());
+            self.pool.begin_plan();
+            let common = self.volumes(|_| 100);
+            // The group outweighs any other listeners, so its stream never changes its encoder.
+            let group_mix = group_tier.map(|tier| {
+                self.pool.request(self.group_mix, self.spec(tier, common), members.len() + 1)
+            });
+            self.mixes.clear();
+            for (member, &tier) in members.iter().zip(&self.tiers) {
+                let mix = match group_mix {
+                    Some(mix) if self.gets_group_stream(member) => mix,
+                    _ => {
+                        let volumes = self.volumes(|talker| member.volume_of(talker.ssrc));
+                        self.pool.request(member.state.mix, self.spec(tier, volumes), 1)
+                    }
+                };
+                self.mixes.push(mix);
+            }
+            // No step could save the common mix in a PCM format, so that is not counted.
+            let specs = self.pool.specs().iter();
+            let specs = specs.filter(|spec| spec.tier.has_state() || spec.volumes != common);
+            let encoding: Duration = specs.map(|spec| encoding_cost(spec.tier)).sum();
+            let decoding = decoding_cost(self.speakers.talkers.len(), self.lengths.len());
+            if !self.overload.gives_up_more(decoding + encoding) {
+                self.group_mix = group_mix;
+                return;
+            }
+        }
+    }
+
+    fn volumes(&self, wanted: impl Fn(&Talker) -> u8) -> [u8; MAX_SPEAKERS] {
+        let mut volumes = [0; _];
+        for (volume, talker) in volumes.iter_mut().zip(&self.speakers.talkers) {
+            if talker.gate.is_open() {
+                *volume = self.overload.volume(wanted(talker));
+            }
+        }
+        volumes
+    }
+
+    fn spec(&self, tier: Tier, volumes: [u8; MAX_SPEAKERS]) -> MixSpec {
+        MixSpec { tier: Tier { quality: self.overload.quality(tier.quality), ..tier }, volumes }
     }
 }
 
-/// All streams share their numbering, so a guest can take each packet from multicast or from unicast.
-fn header(outgoing: &Outgoing, due: Time, format: Format) -> Header {
-    outgoing.header(format.payload_type, outgoing.timestamp_at(due, format.clock_rate()), false)
+/// What the talker's current frame holds. A member who sends no levels is judged by the decoded sound.
+fn judge(due: Time, talker: &Talker, member: &mut MemberState) -> Activity {
+    if member.level.is_some() {
+        return member.vad.activity(due - talker.delay());
+    }
+    let level = talker.frame_level();
+    if due - talker.since > talker.delay() + DECODER_START || member.vad.stands_out(level) {
+        member.vad.note(due, level, FRAME);
+    }
+    member.vad.activity(due)
+}
+
+fn send_mix(
+    now: Time,
+    mix: &EncodedMix,
+    member: &mut MemberState,
+    outgoing: &Outgoing,
+    outbox: &mut Outbox,
+) {
+    let Some(transmitter) = member.transmitter.as_mut().filter(|_| !mix.payload.is_empty()) else {
+        member.skipped = member.skipped.wrapping_add(1);
+        return;
+    };
+    // All streams share their numbering, so a guest can take each packet from multicast or from unicast.
+    let mut header = outgoing.header(member.format.payload_type, mix.timestamp, false);
+    header.sequence.0 = header.sequence.0.wrapping_sub(member.skipped);
+    transmitter.pads = member.format.encoding == Encoding::Opus && !mix.sources.is_empty();
+    outbox.send(member.route, |out| {
+        member.sent.add(transmitter.write(now, header, &mix.payload, out, |header, out| {
+            header.write_mixed(mix.sources.iter().copied(), out)
+        }));
+    });
 }

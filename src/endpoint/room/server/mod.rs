@@ -9,8 +9,11 @@ mod control;
 mod encoded_mix;
 mod media;
 mod member;
+mod mix_pool;
 mod mixer;
 mod operator;
+mod overload;
+mod rates;
 mod relay;
 mod routed;
 
@@ -20,6 +23,7 @@ use std::time::Duration;
 use admission::Admission;
 use member::{Member, MemberState};
 use mixer::Mixer;
+pub(super) use overload::BUDGET;
 use relay::Relay;
 
 use super::roster::Roster;
@@ -98,6 +102,16 @@ impl Server {
         self.session.sources.len()
     }
 
+    /// The processor time that a frame of the mix is thought to take.
+    pub fn cost(&self) -> Duration {
+        self.mixer.due.map_or(Duration::ZERO, |_| self.mixer.overload.cost)
+    }
+
+    /// Sets how much a frame may cost before quality is given up.
+    pub fn set_budget(&mut self, budget: Duration) {
+        self.mixer.overload.share = budget;
+    }
+
     /// Returns whether it was a member's, and so of some use.
     pub fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) -> bool {
         if let Some(sender) = sender_of(datagram).filter(|&sender| is_of_topic(sender)) {
@@ -122,7 +136,7 @@ impl Server {
     }
 
     pub fn handle_timeout(&mut self, now: Time) {
-        while self.mixer.send_frame(now, &mut self.session, &mut self.outbox) {}
+        self.mixer.send_frames(now, &mut self.session, &mut self.outbox);
         self.relay.handle_timeout(now, &mut self.outbox);
         self.request_missing(now);
         if now < self.housekeeping {
