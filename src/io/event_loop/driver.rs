@@ -54,6 +54,7 @@ impl<'a> Driver<'a> {
         // a packet which has come is never taken for lost, however late this turn is.
         self.play(now, Need::Soon)?;
         let Parts { endpoint, network, http_server, .. } = &mut self.parts;
+        network.set_batching(endpoint.wants_batched_reads());
         network.receive(now, |arrival, route, bytes| {
             endpoint.handle_datagram(arrival, route, bytes)
         })?;

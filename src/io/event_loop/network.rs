@@ -1,5 +1,7 @@
 //! Connects a session to its sockets, through the network emulator and the capture file.
 
+use std::io;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::Observer;
@@ -8,11 +10,13 @@ use crate::base::route::Route;
 use crate::base::time::Time;
 use crate::io::capture::Dump;
 use crate::io::impair::{Impairment, Link};
-use crate::io::net::Transport;
+use crate::io::net::{MAX_DATAGRAM, Transport};
 use crate::wire::rtp::{is_media, is_rtcp};
 
 /// Failed sends that are no further apart than this draw one warning.
 const SAME_FAILURE: Duration = Duration::from_secs(10);
+/// How many datagrams one system call reads in a crowd.
+const READ_BATCH: usize = 32;
 
 pub(crate) struct Network {
     pub(super) transport: Transport,
@@ -25,7 +29,7 @@ pub(crate) struct Network {
 impl Network {
     pub fn new(transport: Transport, impairment: Option<Impairment>, dump: Option<Dump>) -> Self {
         let impaired = impairment.map(Link::new);
-        Self { transport, impaired, dump, last_failure: None, datagram: vec![0; 1 << 16] }
+        Self { transport, impaired, dump, last_failure: None, datagram: vec![0; MAX_DATAGRAM] }
     }
 
     /// When the emulator releases its next datagram.
@@ -35,6 +39,14 @@ impl Network {
 
     pub(super) fn is_recorded(&self) -> bool {
         self.dump.is_some()
+    }
+
+    /// Chooses whether a system call moves many datagrams. A capture needs each send's own result.
+    pub(super) fn set_batching(&mut self, wanted: bool) {
+        let batches = wanted && !self.is_recorded();
+        if std::mem::replace(&mut self.transport.batches, batches) != batches {
+            self.datagram = vec![0; if batches { READ_BATCH } else { 1 } * MAX_DATAGRAM];
+        }
     }
 
     /// `handle` says whether a datagram belongs to the call.
@@ -74,7 +86,7 @@ impl Network {
         Ok(())
     }
 
-    /// Sends what the emulator has held until `due`.
+    /// Sends what the emulator has held until `due`, and what waits for its batch.
     pub(super) fn release(
         &mut self,
         now: Time,
@@ -86,7 +98,16 @@ impl Network {
         {
             self.transmit(now, route, &datagram, observer)?;
         }
+        if let Some((to, cause)) = self.transport.flush() {
+            self.warn(now, to, &cause, observer);
+        }
         Ok(())
+    }
+
+    fn warn(&mut self, now: Time, to: SocketAddr, cause: &io::Error, observer: &mut dyn Observer) {
+        if self.last_failure.replace(now).is_none_or(|last| now - last > SAME_FAILURE) {
+            observer.warn(format!("cannot send to {to}: {cause}"));
+        }
     }
 
     fn transmit(
@@ -97,9 +118,7 @@ impl Network {
         observer: &mut dyn Observer,
     ) -> Result<()> {
         if let Err(cause) = self.transport.send(now, route, datagram) {
-            if self.last_failure.replace(now).is_none_or(|last| now - last > SAME_FAILURE) {
-                observer.warn(format!("cannot send to {}: {cause}", route.remote));
-            }
+            self.warn(now, route.remote, &cause, observer);
             return Ok(());
         }
         // A dump that fails is dropped, so that the BYE can still be sent.

@@ -4,6 +4,7 @@ mod address;
 mod interface;
 mod open;
 mod port_conflicts;
+mod send_queue;
 mod socket;
 mod stream;
 mod streams;
@@ -26,6 +27,9 @@ use crate::base::error::Result;
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
 
+/// A buffer of this size holds any datagram.
+pub(crate) const MAX_DATAGRAM: usize = 1 << 16;
+
 /// The largest UDP payload that crosses an Ethernet whole, by the destination's family.
 pub(crate) fn largest_unfragmented(to: SocketAddr) -> usize {
     1500 - 8 - if to.is_ipv4() { 20 } else { 40 }
@@ -44,6 +48,8 @@ pub(crate) struct Transport {
     dialled: Option<(Settings, Time)>,
     /// The new local address after a rebind, for the driver to take.
     pub moved_to: Option<SocketAddr>,
+    /// Whether datagrams wait for [`Self::flush`], so that one system call sends many.
+    pub batches: bool,
 }
 
 impl Transport {
@@ -92,7 +98,8 @@ impl Transport {
     }
 
     /// Passes each waiting packet to `handle`, with its arrival time and a function that gives its
-    /// local address. `handle` returns whether the packet was accepted.
+    /// local address. `handle` returns whether the packet was accepted. One system call reads a
+    /// datagram for each [`MAX_DATAGRAM`] bytes of `buffer`.
     pub fn receive(
         &mut self,
         now: Time,
@@ -104,7 +111,7 @@ impl Transport {
                 handle(arrival, route, &|| socket.local_for(route.remote), datagram);
             });
         }
-        self.streams.receive(now, buffer, |remote, local, packet| {
+        self.streams.receive(now, &mut buffer[..MAX_DATAGRAM], |remote, local, packet| {
             handle(now, Route { port: Port::Stream, remote }, &|| local, packet)
         });
     }
@@ -119,11 +126,16 @@ impl Transport {
             return Ok(());
         }
         let socket = self.socket_for(route).ok_or(io::ErrorKind::AddrNotAvailable)?;
-        let sent = self.sockets[socket].send(route.remote, datagram);
+        let sent = self.sockets[socket].send(route.remote, datagram, self.batches);
         if sent.is_err() {
             self.redial(now, route);
         }
         sent
+    }
+
+    /// Sends the datagrams that wait. Returns one that could not be sent: where to, and why not.
+    pub fn flush(&mut self) -> Option<(SocketAddr, io::Error)> {
+        self.sockets.iter_mut().filter_map(Socket::flush).last()
     }
 
     /// The address that what we send along `route` comes from.

@@ -11,11 +11,13 @@ use mio::net::UdpSocket;
 use mio::{Interest, Registry, Token};
 use nix::errno::Errno;
 use nix::sys::socket::{
-    ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, setsockopt, sockopt,
+    ControlMessageOwned, MsgFlags, RecvMsg, SockaddrStorage, recvmsg, setsockopt, sockopt,
 };
 use nix::sys::time::TimeValLike;
 
+use super::MAX_DATAGRAM;
 use super::address::source_for;
+use super::send_queue::SendQueue;
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
 use crate::io::platform;
@@ -23,6 +25,8 @@ use crate::io::platform;
 /// Limits the datagrams read per turn, so that a flood cannot make the loop miss deadlines.
 const MAX_AT_ONCE: usize = 1024;
 const BUFFER_SIZE: usize = 1 << 21;
+/// Enough for a timestamp and packet info.
+const CONTROL_SIZE: usize = 128;
 
 /// The table of reply addresses is cleared at this size, and refills from later packets.
 const MAX_REPLY_SOURCES: usize = 1 << 14;
@@ -36,15 +40,57 @@ struct ReplySource {
 }
 
 struct Received {
-    size: usize,
     remote: SocketAddr,
     local: Option<IpAddr>,
     /// The kernel's receive timestamp, since 1970.
     stamp: Option<Duration>,
 }
 
+impl Received {
+    fn from(message: &RecvMsg<'_, '_, SockaddrStorage>) -> Option<Self> {
+        let from = message.address?;
+        let v4 = from.as_sockaddr_in().map(|&v4| v4.into());
+        let remote = v4.or(from.as_sockaddr_in6().map(|&v6| v6.into()))?;
+        let mut received = Self { remote, local: None, stamp: None };
+        for control in message.cmsgs().ok()? {
+            match control {
+                ControlMessageOwned::ScmTimestamp(time) => {
+                    received.stamp =
+                        time.num_microseconds().try_into().ok().map(Duration::from_micros)
+                }
+                other => received.local = platform::local_address_in(&other).or(received.local),
+            }
+        }
+        Some(received)
+    }
+}
+
+/// Reads up to one datagram for each [`MAX_DATAGRAM`] bytes of `buffer`. Returns how many there were.
+fn read(
+    udp: &UdpSocket,
+    buffer: &mut [u8],
+    mut handle: impl FnMut(&RecvMsg<'_, '_, SockaddrStorage>),
+) -> nix::Result<usize> {
+    /// Control messages begin with a `size_t`.
+    #[repr(align(8))]
+    struct Control([u8; CONTROL_SIZE]);
+
+    if buffer.len() > MAX_DATAGRAM {
+        return platform::receive_many(udp, buffer.chunks_mut(MAX_DATAGRAM), CONTROL_SIZE, handle);
+    }
+    // A batch's headers are allocated, which a call does without.
+    let mut parts = [IoSliceMut::new(buffer)];
+    let mut control = Control([0; _]);
+    let message = recvmsg(udp.as_raw_fd(), &mut parts, Some(&mut control.0), MsgFlags::empty())?;
+    handle(&message);
+    Ok(1)
+}
+
 pub(super) struct Socket {
     udp: UdpSocket,
+    queue: SendQueue,
+    /// The datagrams of one read: where each came from, and its size.
+    received: Vec<Option<(Received, usize)>>,
     pub local: SocketAddr,
     pub port: Port,
     /// Readiness is edge-triggered: this stays set until a read would block.
@@ -71,6 +117,8 @@ impl Socket {
         platform::enable_packet_info(&udp, local.ip())?;
         Ok(Self {
             udp,
+            queue: SendQueue::default(),
+            received: Vec::new(),
             local,
             port,
             readable: false,
@@ -104,21 +152,30 @@ impl Socket {
         }
         let wall_clock = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
         self.readable = true;
-        for count in 1..=MAX_AT_ONCE {
-            match self.read(buffer) {
-                Ok(Received { size, remote, local, stamp }) => {
-                    local.into_iter().for_each(|local| self.note_reply_source(remote, local));
-                    let age = wall_clock.saturating_sub(stamp.unwrap_or(wall_clock));
-                    // The wall clock may have jumped, so clamp the arrival to the last empty read.
-                    let arrival = self.last_empty + (now - self.last_empty).saturating_sub(age);
+        let mut batch = std::mem::take(&mut self.received);
+        let mut count = 0;
+        while self.readable && count < MAX_AT_ONCE {
+            match read(&self.udp, buffer, |message| {
+                batch.push(Received::from(message).map(|received| (received, message.bytes)))
+            }) {
+                Ok(datagrams) => {
+                    count += datagrams;
                     self.last_batch = count;
-                    handle(arrival, Route { port: self.port, remote }, self, &buffer[..size]);
                 }
-                Err(Errno::EAGAIN) => return (self.readable, self.last_empty) = (false, now),
+                Err(Errno::EAGAIN) => (self.readable, self.last_empty) = (false, now),
                 // A signal, or an ICMP error about an earlier datagram. Neither ends a call.
-                Err(_) => {}
+                Err(_) => count += 1,
+            }
+            for (received, datagram) in batch.drain(..).zip(buffer.chunks(MAX_DATAGRAM)) {
+                let Some((Received { remote, local, stamp }, size)) = received else { continue };
+                local.into_iter().for_each(|local| self.note_reply_source(remote, local));
+                let age = wall_clock.saturating_sub(stamp.unwrap_or(wall_clock));
+                // The wall clock may have jumped, so clamp the arrival to the last empty read.
+                let arrival = self.last_empty + (now - self.last_empty).saturating_sub(age);
+                handle(arrival, Route { port: self.port, remote }, self, &datagram[..size]);
             }
         }
+        self.received = batch;
     }
 
     fn note_reply_source(&mut self, remote: SocketAddr, local: IpAddr) {
@@ -129,35 +186,6 @@ impl Socket {
             }
             self.reply_sources.insert(remote, ReplySource { local, is_default: None });
         }
-    }
-
-    fn read(&self, buffer: &mut [u8]) -> nix::Result<Received> {
-        /// Control messages begin with a `size_t`.
-        #[repr(align(8))]
-        struct Control([u8; 128]);
-
-        let mut parts = [IoSliceMut::new(buffer)];
-        let mut control = Control([0; _]);
-        let message = recvmsg::<SockaddrStorage>(
-            self.udp.as_raw_fd(),
-            &mut parts,
-            Some(&mut control.0),
-            MsgFlags::empty(),
-        )?;
-        let from = message.address.ok_or(Errno::EINVAL)?;
-        let v4 = from.as_sockaddr_in().map(|&v4| v4.into());
-        let remote = v4.or(from.as_sockaddr_in6().map(|&v6| v6.into())).ok_or(Errno::EINVAL)?;
-        let mut received = Received { size: message.bytes, remote, local: None, stamp: None };
-        for control in message.cmsgs()? {
-            match control {
-                ControlMessageOwned::ScmTimestamp(time) => {
-                    received.stamp =
-                        time.num_microseconds().try_into().ok().map(Duration::from_micros)
-                }
-                other => received.local = platform::local_address_in(&other).or(received.local),
-            }
-        }
-        Ok(received)
     }
 
     /// Our end of an exchange with `remote`, even on a wildcard socket.
@@ -172,12 +200,17 @@ impl Socket {
         SocketAddr::new(ip, self.local.port())
     }
 
-    pub fn send(&mut self, to: SocketAddr, datagram: &[u8]) -> io::Result<()> {
+    /// With `batched`, the datagram may wait for [`Self::flush`].
+    pub fn send(&mut self, to: SocketAddr, datagram: &[u8], batched: bool) -> io::Result<()> {
         if let Some(ReplySource { local, is_default }) = self.reply_sources.get_mut(&to)
             && !*is_default.get_or_insert_with(|| source_for(to, None).is_ok_and(|usual| usual.ip() == *local))
             // The address may have gone since.
             && platform::send_from(&self.udp, *local, to, datagram).is_ok()
         {
+            return Ok(());
+        }
+        if batched {
+            self.queue.push(&self.udp, to, datagram);
             return Ok(());
         }
         loop {
@@ -186,5 +219,11 @@ impl Socket {
                 sent => return sent.map(drop),
             }
         }
+    }
+
+    /// Sends what waits. Returns the first datagram's failure since the last flush.
+    pub fn flush(&mut self) -> Option<(SocketAddr, io::Error)> {
+        self.queue.send(&self.udp);
+        self.queue.failure.take()
     }
 }

@@ -1,12 +1,13 @@
 //! Portable stand-ins for the functions in `linux.rs`, which documents them.
 
-use std::io::{self, Write};
+use std::io::{self, IoSliceMut, Write};
 use std::net::{IpAddr, SocketAddr};
+use std::os::fd::AsRawFd;
 
 use mio::net::{TcpStream, UdpSocket};
 use nix::errno::Errno;
 use nix::sys::signal::Signal;
-use nix::sys::socket::ControlMessageOwned;
+use nix::sys::socket::{ControlMessageOwned, MsgFlags, RecvMsg, SockaddrStorage, recvmsg};
 
 /// The BSDs deliver a group's datagrams only to sockets that have joined it.
 pub(crate) fn exclude_multicast(_: &socket2::Socket, _: SocketAddr) -> io::Result<()> {
@@ -29,6 +30,28 @@ pub(crate) fn local_address_in(_: &ControlMessageOwned) -> Option<IpAddr> {
 
 pub(crate) fn send_from(_: &UdpSocket, _: IpAddr, _: SocketAddr, _: &[u8]) -> nix::Result<usize> {
     Err(Errno::EOPNOTSUPP)
+}
+
+/// Sends one datagram for each system call.
+pub(crate) fn send_many<'a>(
+    udp: &UdpSocket,
+    mut datagrams: impl Iterator<Item = (SocketAddr, &'a [u8])>,
+) -> io::Result<usize> {
+    datagrams.next().map_or(Ok(0), |(to, datagram)| udp.send_to(datagram, to).map(|_| 1))
+}
+
+/// Reads one datagram for each system call.
+pub(crate) fn receive_many<'a>(
+    udp: &UdpSocket,
+    mut buffers: impl Iterator<Item = &'a mut [u8]>,
+    control_size: usize,
+    mut handle: impl FnMut(&RecvMsg<'_, '_, SockaddrStorage>),
+) -> nix::Result<usize> {
+    let mut parts = [IoSliceMut::new(buffers.next().ok_or(Errno::EINVAL)?)];
+    let mut control = vec![0; control_size];
+    let message = recvmsg(udp.as_raw_fd(), &mut parts, Some(&mut control), MsgFlags::empty())?;
+    handle(&message);
+    Ok(1)
 }
 
 /// A stalled connection can queue a whole send buffer of stale audio.

@@ -1,7 +1,7 @@
 //! Linux's socket options and `/proc` files.
 
 use std::fs;
-use std::io::{self, IoSlice};
+use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::AsRawFd;
 
@@ -12,7 +12,8 @@ use nix::libc::{
 };
 use nix::sys::signal::Signal;
 use nix::sys::socket::{
-    ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, sendmsg, setsockopt, sockopt,
+    ControlMessage, ControlMessageOwned, MsgFlags, MultiHeaders, RecvMsg, SockaddrStorage,
+    recvmmsg, sendmmsg, sendmsg, setsockopt, sockopt,
 };
 use socket2::SockRef;
 
@@ -105,6 +106,32 @@ pub(crate) fn send_from(
             send(ControlMessage::Ipv6PacketInfo(&libc::in6_pktinfo { ipi6_ifindex: 0, ipi6_addr }))
         }
     }
+}
+
+/// Sends datagrams in one system call. Returns how many have gone, or the first one's error.
+pub(crate) fn send_many<'a>(
+    udp: &UdpSocket,
+    datagrams: impl Iterator<Item = (SocketAddr, &'a [u8])>,
+) -> io::Result<usize> {
+    let (addresses, parts): (Vec<_>, Vec<_>) = datagrams
+        .map(|(to, datagram)| (Some(SockaddrStorage::from(to)), [IoSlice::new(datagram)]))
+        .unzip();
+    let mut headers = MultiHeaders::preallocate(parts.len(), None);
+    Ok(sendmmsg(udp.as_raw_fd(), &mut headers, &parts, &addresses, [], MsgFlags::empty())?.count())
+}
+
+/// Reads up to one datagram into each buffer, in one system call. Returns how many there were.
+pub(crate) fn receive_many<'a>(
+    udp: &UdpSocket,
+    buffers: impl Iterator<Item = &'a mut [u8]>,
+    control_size: usize,
+    mut handle: impl FnMut(&RecvMsg<'_, '_, SockaddrStorage>),
+) -> nix::Result<usize> {
+    let mut parts = Vec::from_iter(buffers.map(|buffer| [IoSliceMut::new(buffer)]));
+    // The kernel shortens the lengths in these headers, so they serve only once.
+    let mut headers = MultiHeaders::preallocate(parts.len(), Some(vec![0; control_size]));
+    let messages = recvmmsg(udp.as_raw_fd(), &mut headers, &mut parts, MsgFlags::empty(), None)?;
+    Ok(messages.map(|message| handle(&message)).count())
 }
 
 /// Limits how much unsent data the kernel queues for a connection (`TCP_NOTSENT_LOWAT`).
