@@ -1,10 +1,12 @@
 //! Conferences in virtual time.
 
+mod crowd;
 mod crowds;
 mod group;
 mod links;
 mod membership;
 mod mixing;
+mod noise;
 mod released;
 pub(super) mod rooms;
 mod slow;
