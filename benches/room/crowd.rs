@@ -5,15 +5,29 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use audio_codec::Decoder as _;
-use rtp_types::RtpPacket;
-use serde_json::{Value, json};
+use serde_json::json;
 
+use crate::TALKERS;
+use crate::participant::Participant;
 use crate::support::*;
-use crate::voices::Voices;
+use crate::voices::{Block, Voices};
 
 const TICK: Duration = Duration::from_millis(1);
 const TICKS_IN_BLOCK: usize = 20;
 const WARM_UP: Duration = Duration::from_secs(6);
+
+/// What the participants do, besides sending their sound.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Behaviour {
+    Listen,
+    MuteOneTalker,
+    /// Each gives each talker another volume.
+    SetVolumes,
+    /// All but the talkers have a PCM format and a sample rate of their own.
+    UseOwnFormats,
+    /// All but the talkers join in the first second that is measured.
+    JoinAtOnce,
+}
 
 pub struct Outcome {
     pub size: usize,
@@ -21,100 +35,124 @@ pub struct Outcome {
     pub megabytes: f64,
     /// Of the participant who got the least of the packets due to them.
     pub worst_share: f64,
+    /// Between two packets to one participant.
+    pub longest_gap: Duration,
     /// From sending each beep until the last participant has it.
     pub delays: Vec<Duration>,
 }
 
-struct Participant {
-    socket: UdpSocket,
-    ssrc: Option<u32>,
-    /// For a room of conf's.
-    hello: Option<Value>,
-    received: usize,
-}
-
 pub struct Crowd<'a> {
     voices: &'a Voices,
+    behaviour: Behaviour,
     participants: Vec<Participant>,
     beep_sent: Option<Instant>,
     delays: Vec<Duration>,
 }
 
+fn ticks(time: Duration) -> usize {
+    time.div_duration_f64(TICK) as usize
+}
+
 impl<'a> Crowd<'a> {
-    /// Plain RTP, on sockets that are connected to a server which expects it.
-    pub fn plain(sockets: Vec<UdpSocket>, voices: &'a Voices) -> Self {
-        let participant = |(socket, ssrc): (UdpSocket, u32)| {
-            socket.set_nonblocking(true).unwrap();
-            Participant { socket, ssrc: Some(ssrc), hello: None, received: 0 }
-        };
-        Self {
-            voices,
-            participants: sockets.into_iter().zip(1..).map(participant).collect(),
-            beep_sent: None,
-            delays: Vec::new(),
-        }
+    fn new(voices: &'a Voices, behaviour: Behaviour, participants: Vec<Participant>) -> Self {
+        Self { voices, behaviour, participants, beep_sent: None, delays: Vec::new() }
     }
 
-    /// Guests who keep to the whole room protocol, with a hello and a report each second.
-    pub fn joining(port: u16, size: usize, voices: &'a Voices) -> Self {
-        let mut crowd = Self::plain(
-            (0..size).map(|_| UdpSocket::bind("127.0.0.1:0").unwrap()).collect(),
+    /// Plain RTP, on sockets that are connected to a server which expects it.
+    pub fn plain(sockets: Vec<UdpSocket>, voices: &'a Voices) -> Self {
+        let (payload_type, _, rate) = voices.codec.format();
+        let participant = |(socket, ssrc)| Participant::new(socket, Some(ssrc), payload_type, rate);
+        Self::new(
             voices,
-        );
-        let (payload_type, format, _) = voices.codec.format();
-        for (n, participant) in crowd.participants.iter_mut().enumerate() {
-            participant.socket.connect(("127.0.0.1", port)).unwrap();
-            participant.ssrc = None;
-            participant.hello = Some(json!({
-                "conf": 1, "type": "hello", "name": format!("guest {n}"), "token": format!("{n:032}"),
-                "payload_type": payload_type, "format": format,
-            }));
+            Behaviour::Listen,
+            sockets.into_iter().zip(1..).map(participant).collect(),
+        )
+    }
+
+    pub fn joining(port: u16, size: usize, voices: &'a Voices, behaviour: Behaviour) -> Self {
+        let guest = |n: usize| match behaviour {
+            Behaviour::UseOwnFormats if n >= TALKERS => {
+                let (name, width) = [("L16", 2), ("PCMA", 1), ("L8", 1), ("PCMU", 1)][n % 4];
+                let rate = 5000 + (43000 * n / size) as u32;
+                let mut guest = Participant::guest(port, n, (96, &format!("{name}/{rate}"), rate));
+                guest.silence =
+                    Some(Block { level: 127, payload: vec![0; rate as usize / 50 * width] });
+                guest
+            }
+            _ => Participant::guest(port, n, voices.codec.format()),
+        };
+        let mut guests = Vec::from_iter((0..size).map(guest));
+        if behaviour == Behaviour::JoinAtOnce {
+            let first_measured = ticks(WARM_UP) / TICKS_IN_BLOCK;
+            guests[TALKERS..].iter_mut().for_each(|guest| guest.joins_at = first_measured);
         }
-        crowd
+        Self::new(voices, behaviour, guests)
     }
 
     pub fn run(mut self, server: &Process, length: Duration) -> Outcome {
         let start = Instant::now();
-        let ticks = |time: Duration| time.div_duration_f64(TICK) as usize;
-        (0..ticks(WARM_UP)).for_each(|tick| self.tick(start, tick));
+        let warm_up = ticks(WARM_UP);
+        (0..warm_up / 2).for_each(|tick| self.tick(start, tick));
+        self.set_volumes();
+        (warm_up / 2..warm_up).for_each(|tick| self.tick(start, tick));
         self.take_counts();
         self.delays.clear();
         let before = server.cpu_time();
         let measuring = Instant::now();
-        (ticks(WARM_UP)..ticks(WARM_UP + length)).for_each(|tick| self.tick(start, tick));
+        (warm_up..ticks(WARM_UP + length)).for_each(|tick| self.tick(start, tick));
         let cpu = server.cpu_time() - before;
         let elapsed = measuring.elapsed();
         // One packet may be under way at either end of the count.
         let due = ticks(elapsed) / TICKS_IN_BLOCK - 1;
+        let (fewest, longest_gap) = self.take_counts();
+        assert!(self.participants.iter().all(|participant| participant.ssrc.is_some()));
         Outcome {
             size: self.participants.len(),
             cores: cpu.div_duration_f64(elapsed),
             megabytes: server.peak_megabytes(),
-            worst_share: self.take_counts().min(due) as f64 / due as f64,
+            worst_share: fewest.min(due) as f64 / due as f64,
+            longest_gap,
             delays: self.delays,
         }
     }
 
-    /// The fewest packets that anyone has got since the last time.
-    fn take_counts(&mut self) -> usize {
-        let take = |participant: &mut Participant| {
+    fn set_volumes(&mut self) {
+        let talkers = Vec::from_iter(self.participants[..TALKERS].iter().map(|talker| talker.ssrc));
+        let mut random = fastrand::Rng::with_seed(1);
+        for hello in self.participants.iter_mut().filter_map(|guest| guest.hello.as_mut()) {
+            match self.behaviour {
+                Behaviour::MuteOneTalker => hello["volumes"] = json!([[talkers[0], 0]]),
+                Behaviour::SetVolumes => {
+                    let volumes = talkers.iter().map(|ssrc| json!([ssrc, random.u8(0..=200)]));
+                    hello["volumes"] = volumes.collect();
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// Since the last time: the fewest packets that anyone who was there has got, and the longest gap.
+    fn take_counts(&mut self) -> (usize, Duration) {
+        let (mut fewest, mut longest_gap) = (usize::MAX, Duration::ZERO);
+        for participant in &mut self.participants {
             participant.receive(|_| {});
-            std::mem::take(&mut participant.received)
-        };
-        self.participants.iter_mut().map(take).min().unwrap()
+            longest_gap = longest_gap.max(std::mem::take(&mut participant.longest_gap));
+            let received = std::mem::take(&mut participant.received);
+            if participant.joins_at == 0 {
+                fewest = fewest.min(received);
+            }
+        }
+        (fewest, longest_gap)
     }
 
     fn tick(&mut self, start: Instant, tick: usize) {
         sleep((start + TICK * tick as u32).saturating_duration_since(Instant::now()));
         let n = tick / TICKS_IN_BLOCK;
-        for (index, participant) in self
-            .participants
-            .iter_mut()
-            .enumerate()
-            .skip(tick % TICKS_IN_BLOCK)
-            .step_by(TICKS_IN_BLOCK)
-        {
-            let turn = n + index / TICKS_IN_BLOCK;
+        let all = self.participants.iter_mut().enumerate();
+        let due = all.skip(tick % TICKS_IN_BLOCK).step_by(TICKS_IN_BLOCK);
+        for (index, participant) in due.filter(|(_, participant)| n >= participant.joins_at) {
+            // The guests' hellos are spread over the second.
+            let turn = n + index * 7 / TICKS_IN_BLOCK;
             let block = self.voices.block(index, n);
             if turn.is_multiple_of(5) {
                 participant.receive(|_| {});
@@ -122,20 +160,10 @@ impl<'a> Crowd<'a> {
             if turn.is_multiple_of(50) {
                 participant.keep_alive();
             }
-            let Some(ssrc) = participant.ssrc else { continue };
-            let (payload_type, _, rate) = self.voices.codec.format();
-            let packet = rtp_types::RtpPacketBuilder::<&[u8], &[u8]>::new()
-                .payload_type(payload_type)
-                .ssrc(ssrc)
-                .sequence_number(n as u16)
-                .timestamp(n as u32 * (rate / 50))
-                .extension(0xbede, &[0x10, block.level, 0, 0])
-                .payload(&block.payload)
-                .write_vec();
             if self.voices.beeps && block.level < 20 {
                 self.beep_sent = Some(Instant::now());
             }
-            participant.socket.send(&packet.unwrap()).unwrap();
+            participant.send(n, block);
         }
         if self.voices.beeps {
             self.participants.last_mut().unwrap().receive(|payload| {
@@ -149,50 +177,6 @@ impl<'a> Crowd<'a> {
                     sent.elapsed() + Duration::from_micros(125) * index as u32
                 }));
             });
-        }
-    }
-}
-
-impl Participant {
-    fn keep_alive(&self) {
-        let Some(hello) = &self.hello else { return };
-        self.socket.send(hello.to_string().as_bytes()).unwrap();
-        if let Some(ssrc) = self.ssrc {
-            self.socket.send(&[[0x80, 201, 0, 1], ssrc.to_be_bytes()].concat()).unwrap();
-        }
-    }
-
-    fn receive(&mut self, mut hear: impl FnMut(&[u8])) {
-        let mut buffer = [0; 1500];
-        while let Ok(size) = self.socket.recv(&mut buffer) {
-            match &buffer[..size] {
-                control @ [b'{', ..] => self.follow(&serde_json::from_slice(control).unwrap()),
-                [_, 200..=204, ..] => {}
-                media => {
-                    self.received += 1;
-                    hear(RtpPacket::parse(media).unwrap().payload());
-                }
-            }
-        }
-    }
-
-    fn follow(&mut self, message: &Value) {
-        let hello = self.hello.as_mut().unwrap();
-        match message["type"].as_str().unwrap() {
-            "challenge" => hello["cookie"] = message["cookie"].clone(),
-            "welcome" => {
-                hello["ssrc"] = message["ssrc"].clone();
-                hello["cookie"] = message["cookie"].clone();
-                self.ssrc = message["ssrc"].as_u64().map(|ssrc| ssrc as u32);
-            }
-            "roster" if message["to"].as_u64() > hello["roster"].as_u64() => {
-                hello["roster"] = message["to"].clone()
-            }
-            "roster" => return,
-            _ => panic!("the server says {message}"),
-        }
-        if message["type"] == "challenge" || message["more"] == true {
-            self.socket.send(hello.to_string().as_bytes()).unwrap();
         }
     }
 }

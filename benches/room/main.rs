@@ -1,9 +1,10 @@
 //! What a room costs, beside Janus AudioBridge under the same load, and how late its mix is.
 //!
-//!     scripts/setup bench && cargo bench --bench room [-- SECONDS] [load|delay]
+//!     scripts/setup bench && cargo bench --bench room [-- SECONDS] [crowds|extremes|size|delay]
 
 mod crowd;
 mod janus;
+mod participant;
 #[path = "../../tests/e2e/support/mod.rs"]
 #[allow(dead_code, unused_imports, reason = "shared with the end-to-end tests")]
 mod support;
@@ -11,12 +12,12 @@ mod voices;
 
 use std::time::Duration;
 
-use crowd::{Crowd, Outcome};
+use crowd::{Behaviour, Crowd, Outcome};
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::unistd::Pid;
 use support::*;
-use voices::{Codec, Voices};
+use voices::{Codec, HISSING, SILENT, Voices};
 
 const TALKERS: usize = 3;
 
@@ -26,43 +27,69 @@ fn main() {
     );
     let (_, max_files) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
     setrlimit(Resource::RLIMIT_NOFILE, max_files, max_files).unwrap();
+    let parts: [(&str, fn(Duration)); 4] =
+        [("crowds", crowds), ("extremes", extremes), ("size", size), ("delay", delay)];
     let is_asked = |part: &str| std::env::args().any(|argument| argument == part);
-    if !is_asked("delay") {
-        load(seconds);
-    }
-    if !is_asked("load") {
-        delay(seconds);
+    let runs_all = !parts.iter().any(|(name, _)| is_asked(name));
+    println!("{TALKERS} talkers, {seconds:?} each");
+    println!(
+        "server codec the others    participants  cores  per core     MB  worst share  longest gap"
+    );
+    for (_, run) in parts.iter().filter(|(name, _)| runs_all || is_asked(name)) {
+        run(seconds);
     }
 }
 
-fn load(seconds: Duration) {
-    let [opus, pcma] = [Codec::Opus, Codec::Pcma].map(|codec| Voices::talking(codec, TALKERS));
+/// Janus has no volumes for each listener, so its silent crowd stands beside the one that mutes.
+fn crowds(seconds: Duration) {
+    let [silent, hissing] =
+        [SILENT, HISSING].map(|level| Voices::talking(Codec::Opus, TALKERS, level));
+    for size in [50, 200] {
+        for (others, voices) in [("silent", &silent), ("hiss", &hissing)] {
+            let (server, sockets) = janus::room(size);
+            let janus = Crowd::plain(sockets, voices).run(&server.process, seconds);
+            drop(server);
+            let conf = in_conf(voices, size, Behaviour::Listen, seconds);
+            show("Janus", voices, others, &janus);
+            show("conf", voices, others, &conf);
+            println!(
+                "       Janus takes {:.1} times conf's processor time",
+                janus.cores / conf.cores
+            );
+        }
+        show(
+            "conf",
+            &silent,
+            "mute a talker",
+            &in_conf(&silent, size, Behaviour::MuteOneTalker, seconds),
+        );
+    }
+}
 
-    println!("{TALKERS} talkers, everybody else sending faint noise, {seconds:?} each");
-    println!("server codec participants  cores  per core     MB  worst share of packets");
-    let janus = {
-        let (server, sockets) = janus::room(50);
-        show("Janus", &opus, &Crowd::plain(sockets, &opus).run(&server.process, seconds))
-    };
-    let rows = [
-        (&opus, 50),
-        (&opus, 500),
-        (&opus, 1000),
-        (&pcma, 100),
-        (&pcma, 250),
-        (&pcma, 500),
-        (&pcma, 1000),
-    ];
-    let per_core = rows.map(|(voices, size)| show("conf", voices, &in_conf(voices, size, seconds)));
-    println!(
-        "With Opus, conf holds {:.1} times Janus's participants per core at 500",
-        per_core[1] / janus
-    );
+fn extremes(seconds: Duration) {
+    let voices = Voices::talking(Codec::Opus, TALKERS, HISSING);
+    for (others, behaviour) in [
+        ("own volumes", Behaviour::SetVolumes),
+        ("own formats", Behaviour::UseOwnFormats),
+        ("join at once", Behaviour::JoinAtOnce),
+    ] {
+        show("conf", &voices, others, &in_conf(&voices, 500, behaviour, seconds));
+    }
+}
+
+fn size(seconds: Duration) {
+    for (codec, sizes) in [(Codec::Opus, &[500, 1000, 2000, 3000][..]), (Codec::Pcma, &[100, 1000])]
+    {
+        let voices = Voices::talking(codec, TALKERS, SILENT);
+        for &size in sizes {
+            show("conf", &voices, "silent", &in_conf(&voices, size, Behaviour::Listen, seconds));
+        }
+    }
 }
 
 fn delay(seconds: Duration) {
     for size in [3, 100, 1000] {
-        let mut delays = in_conf(&Voices::beeping(), size, seconds).delays;
+        let mut delays = in_conf(&Voices::beeping(), size, Behaviour::Listen, seconds).delays;
         delays.sort();
         let median = delays[delays.len() / 2];
         let most = delays[delays.len() - 1];
@@ -73,7 +100,7 @@ fn delay(seconds: Duration) {
     }
 }
 
-fn in_conf(voices: &Voices, size: usize, seconds: Duration) -> Outcome {
+fn in_conf(voices: &Voices, size: usize, behaviour: Behaviour, seconds: Duration) -> Outcome {
     let folder = Folder::new();
     let port = free_port();
     let server = folder.ready(&format!("conf serve -p{port} --max {size}"));
@@ -85,19 +112,17 @@ fn in_conf(voices: &Voices, size: usize, seconds: Duration) -> Outcome {
         only.set(core).unwrap();
         sched_setaffinity(Pid::from_raw(process), &only).unwrap();
     }
-    let outcome = Crowd::joining(port, size, voices).run(&server, seconds);
+    let outcome = Crowd::joining(port, size, voices, behaviour).run(&server, seconds);
     sched_setaffinity(Pid::from_raw(0), &everywhere).unwrap();
     outcome
 }
 
-/// Returns the participants per core.
-fn show(server: &str, voices: &Voices, outcome: &Outcome) -> f64 {
-    let Outcome { size, cores, megabytes, worst_share, .. } = *outcome;
+fn show(server: &str, voices: &Voices, others: &str, outcome: &Outcome) {
+    let Outcome { size, cores, megabytes, worst_share, longest_gap, .. } = *outcome;
     let codec = format!("{:?}", voices.codec);
-    let per_core = size as f64 / cores;
     println!(
-        "{server:6} {codec:5} {size:12} {cores:6.3} {per_core:9.0} {megabytes:6.1} {:7.2}%",
+        "{server:6} {codec:5} {others:13} {size:12} {cores:6.3} {:9.0} {megabytes:6.1} {:11.2}% {longest_gap:12.0?}",
+        size as f64 / cores,
         100.0 * worst_share
     );
-    per_core
 }

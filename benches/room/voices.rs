@@ -5,6 +5,10 @@ use opusic_c::{Application, Bitrate, Channels, SampleRate};
 
 use crate::support::*;
 
+/// In decibels below full scale: a good microphone in a quiet room, and a poor one.
+pub const SILENT: f32 = 62.0;
+pub const HISSING: f32 = 44.0;
+
 #[derive(Clone, Copy, Debug)]
 pub enum Codec {
     Opus,
@@ -33,16 +37,16 @@ impl Codec {
                 }
             };
             payload.truncate(size);
-            Block { level: (-decibels(rms(&floats(block)))).min(127.0) as u8, payload }
+            Block { level: (-decibels(rms(&floats(block)))).round().min(127.0) as u8, payload }
         };
         samples.chunks_exact(self.format().2 as usize / 50).map(encode).collect()
     }
 
-    /// About 60 dB below full scale.
-    fn faint_noise(self) -> Vec<Block> {
-        self.encode(&Vec::from_iter(
-            noise(self.format().2 as usize, 1).iter().map(|sample| sample / 450),
-        ))
+    /// White noise, so many decibels below full scale.
+    fn hiss(self, level: f32) -> Vec<Block> {
+        let loud = noise(3 * self.format().2 as usize, 1);
+        let gain = 10f32.powf(-level / 20.0) / rms(&floats(&loud));
+        self.encode(&Vec::from_iter(loud.iter().map(|&sample| (gain * f32::from(sample)) as i16)))
     }
 }
 
@@ -61,7 +65,8 @@ pub struct Voices {
 }
 
 impl Voices {
-    pub fn talking(codec: Codec, talkers: usize) -> Self {
+    /// Everybody else sends noise at the level `others`.
+    pub fn talking(codec: Codec, talkers: usize, others: f32) -> Self {
         let folder = Folder::new();
         let speech = |n: usize| {
             let text = "Every talker in this room goes on and on, at a pace and a pitch of their own, and never stops to listen";
@@ -77,14 +82,14 @@ impl Voices {
         Self {
             codec,
             beeps: false,
-            loops: (0..talkers).map(speech).chain([codec.faint_noise()]).collect(),
+            loops: (0..talkers).map(speech).chain([codec.hiss(others)]).collect(),
         }
     }
 
     pub fn beeping() -> Self {
         let codec = Codec::Pcma;
         let beep = [vec![0; 3840], sine(1000.0, 8000, 0.02)].concat();
-        Self { codec, beeps: true, loops: vec![codec.encode(&beep), codec.faint_noise()] }
+        Self { codec, beeps: true, loops: vec![codec.encode(&beep), codec.hiss(SILENT)] }
     }
 
     pub fn block(&self, participant: usize, n: usize) -> &Block {
