@@ -7,37 +7,26 @@ use crate::media::dsp::{from_i16, to_i16};
 
 /// The number of samples converted to or from 16 bits at a time.
 const PIECE: usize = 320;
-/// The predictor forgets what came before so many samples.
-const MEMORY: usize = 3 * PIECE;
 
-pub(super) struct Encoder {
-    state: G722Encoder,
-    recent: [i16; MEMORY],
-}
+#[derive(Default)]
+pub(super) struct Encoder(G722Encoder);
 
-impl Default for Encoder {
-    fn default() -> Self {
-        Self { state: G722Encoder::default(), recent: [0; _] }
-    }
-}
-
-/// The library's state cannot be copied. A new encoder comes close to it on the same recent sound.
+#[expect(unsafe_code, reason = "the library does not derive `Clone`")]
 impl Clone for Encoder {
     fn clone(&self) -> Self {
-        let mut state = G722Encoder::default();
-        let _only_the_state_matters = state.encode_into(&self.recent, &mut [0; MEMORY]);
-        Self { state, recent: self.recent }
+        const { assert!(!std::mem::needs_drop::<G722Encoder>()) };
+        // SAFETY: the state is integers and flags. It owns nothing, as the assertion checks.
+        Self(unsafe { std::ptr::read(&self.0) })
     }
 }
 
 impl Encoder {
     pub fn encode(&mut self, block: &[f32], out: &mut Vec<u8>) {
+        let mut samples = [0; PIECE];
         let mut bytes = [0; PIECE];
         for piece in block.chunks(PIECE) {
-            self.recent.copy_within(piece.len().., 0);
-            let samples = &mut self.recent[MEMORY - piece.len()..];
             samples.iter_mut().zip(piece).for_each(|(to, &from)| *to = to_i16(from));
-            let size = self.state.encode_into(samples, &mut bytes);
+            let size = self.0.encode_into(&samples[..piece.len()], &mut bytes);
             out.extend(&bytes[..size.unwrap_or(0)]);
         }
     }
