@@ -27,8 +27,8 @@ fn main() {
     );
     let (_, max_files) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
     setrlimit(Resource::RLIMIT_NOFILE, max_files, max_files).unwrap();
-    let parts: [(&str, fn(Duration)); 4] =
-        [("crowds", crowds), ("extremes", extremes), ("size", size), ("delay", delay)];
+    let parts =
+        [("crowds", crowds as fn(_)), ("extremes", extremes), ("size", size), ("delay", delay)];
     let is_asked = |part: &str| std::env::args().any(|argument| argument == part);
     let runs_all = !parts.iter().any(|(name, _)| is_asked(name));
     println!("{TALKERS} talkers, {seconds:?} each");

@@ -16,7 +16,8 @@ const SMOOTHING: Duration = Duration::from_millis(66);
 const MIN_MARGIN: f32 = 2.0;
 const MAX_MARGIN: f32 = 12.0;
 const MARGIN_PER_SPREAD: f32 = 4.5;
-const ASSUMED_SPREAD: f32 = 1.5;
+/// The margin before any slice is whole.
+const FIRST_MARGIN: f32 = 9.0;
 /// A slice whose smoothed level stays within so many decibels holds no speech.
 const STEADY_RANGE: f32 = 2.0;
 /// One that swings by so many holds speech, and can only lower the floor.
@@ -62,7 +63,7 @@ pub(crate) struct LevelVad {
     current: Slice,
     /// Newest first.
     past: VecDeque<Slice>,
-    /// The lowest level and the least spread in `past`.
+    /// The floor and the margin that follow from `past`.
     noise: Option<(f32, f32)>,
     voiced_for: Duration,
     voice_until: Time,
@@ -98,8 +99,7 @@ impl LevelVad {
 
     /// Whether sound at this level is more than the noise, as far as that is known.
     pub fn stands_out(&self, level: u8) -> bool {
-        let (floor, spread) = self.noise.unwrap_or((f32::MAX, ASSUMED_SPREAD));
-        let margin = (MIN_MARGIN + MARGIN_PER_SPREAD * spread).min(MAX_MARGIN);
+        let (floor, margin) = self.noise.unwrap_or((f32::MAX, FIRST_MARGIN));
         let threshold = self.levels.map_or(SILENCE, |_| floor.min(self.current.least) + margin);
         -f32::from(level) > threshold.min(LOUD)
     }
@@ -122,22 +122,29 @@ impl LevelVad {
 
     fn end_slice(&mut self) {
         let slice = std::mem::take(&mut self.current);
-        let range = slice.most - slice.least;
-        if range > SPEECH_RANGE && self.noise.is_some_and(|(floor, _)| floor < slice.least) {
+        if slice.holds_speech() && self.noise.is_some_and(|(floor, _)| floor < slice.least) {
             return;
         }
-        if range < STEADY_RANGE {
+        if slice.most - slice.least < STEADY_RANGE {
             // The noise has grown, as when a fan starts.
-            self.past.retain(|older| older.least > slice.least - STEADY_RANGE);
+            self.past.retain(|older| older.least > slice.least - STEADY_RANGE / 2.0);
         }
         self.past.truncate(MEMORY - 1);
         self.past.push_front(slice);
-        let measures = self.past.iter().map(|each| (each.least, each.change / each.packets as f32));
-        self.noise = measures.reduce(|least, each| (least.0.min(each.0), least.1.min(each.1)));
+        let floor = self.past.iter().map(|each| each.least).fold(f32::MAX, f32::min);
+        let pauses = self.past.iter().filter(|each| !each.holds_speech());
+        let spread = pauses.map(|each| each.change / each.packets as f32).reduce(f32::min);
+        // Without a pause, the floor is only the dip between two syllables.
+        let margin = spread.map_or(SPEECH_RANGE, |spread| MIN_MARGIN + MARGIN_PER_SPREAD * spread);
+        self.noise = Some((floor, margin.min(MAX_MARGIN)));
     }
 }
 
 impl Slice {
+    fn holds_speech(&self) -> bool {
+        self.most - self.least > SPEECH_RANGE
+    }
+
     fn add(&mut self, smoothed: f32, change: f32, length: Duration) {
         self.least = self.least.min(smoothed);
         self.most = self.most.max(smoothed);
@@ -210,6 +217,7 @@ mod tests {
     fn a_long_speech_does_not_become_the_noise_floor() {
         let syllable = [38, 33, 30, 29, 30, 33, 37, 41, 43, 42];
         assert_eq!(count(&Microphone::hissing(&[44]).send(&syllable, 3000), Voice), 3000);
+        assert_eq!(count(&Microphone::default().send(&syllable, 3000), Noise), 0);
     }
 
     #[test]

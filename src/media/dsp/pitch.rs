@@ -59,5 +59,8 @@ pub(super) fn is_tonal(frame: &[f32], rate: u32) -> bool {
     let longest = length / 3;
     let window = &slope[..length - longest];
     let best = best_period(COARSE_RATE, longest / 2..=longest, window, |lag| &slope[lag..]);
-    best.is_some_and(|period| period.correlation > MIN_TONAL_CORRELATION)
+    // A lower pitch has no peak here: it is only the more alike, the shorter the lag.
+    let before = |best: Period| correlation(window, &slope[best.frames - 1..], 1);
+    let best = best.filter(|best| best.correlation > MIN_TONAL_CORRELATION);
+    best.is_some_and(|best| best.correlation > before(best))
 }

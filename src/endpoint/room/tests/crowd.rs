@@ -8,9 +8,9 @@ use crate::media::codec::{Decoder, Encoder, Quality, noise_level};
 use crate::media::dsp::power;
 use crate::wire::rtp::{Header, Sequence, Timestamp};
 
-pub const FRAME: Duration = Duration::from_millis(20);
+pub(super) const FRAME: Duration = Duration::from_millis(20);
 
-pub struct Client {
+pub(super) struct Client {
     pub hello: Hello,
     pub format: Format,
     /// What is left for the microphone to send, at the format's rate.
@@ -65,7 +65,7 @@ impl Client {
     }
 }
 
-pub struct Crowd {
+pub(super) struct Crowd {
     pub host: Host,
     pub clients: Vec<Client>,
     /// How often the server has said that it is overloaded.
@@ -160,19 +160,22 @@ impl Crowd {
             let n = usize::from(route.remote.port()) - 1;
             let Client { hello, packets, .. } = &mut self.clients[n];
             match Message::parse(datagram) {
-                Some(Ok(Message::Challenge { cookie })) => {
+                Ok(Message::Challenge { cookie }) => {
                     hello.cookie = cookie;
                     challenged.push(n);
                 }
-                Some(Ok(Message::Welcome(welcome))) => hello.ssrc = Some(welcome.ssrc),
-                Some(Ok(Message::Roster(page))) => hello.roster = hello.roster.max(page.to),
-                Some(other) => panic!("client {n} got {other:?}"),
-                None => packets.extend(Packet::parse(datagram).is_ok().then(|| datagram.to_vec())),
+                Ok(Message::Welcome(welcome)) => hello.ssrc = Some(welcome.ssrc),
+                Ok(Message::Roster(page)) => hello.roster = hello.roster.max(page.to),
+                Ok(other) => panic!("client {n} got {other:?}"),
+                Err(_) => {
+                    packets.extend(Packet::parse(datagram).is_ok().then(|| datagram.to_vec()))
+                }
             }
         }
         challenged.into_iter().for_each(|n| self.say_hello(n));
         let events = std::iter::from_fn(|| self.host.poll_event());
-        let is_overload = |event: &Event| matches!(event, Event::Notice(notice) if notice.to_string().contains(&Notice::Overloaded.to_string()));
+        let text = Notice::Overloaded.to_string();
+        let is_overload = |event: &Event| matches!(event, Event::Notice(notice) if notice.to_string().ends_with(&text));
         self.overloads += events.filter(is_overload).count();
     }
 }

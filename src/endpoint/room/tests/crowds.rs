@@ -82,10 +82,7 @@ fn a_listeners_decoder_follows_them_to_their_own_encoder_and_back() {
         let worst = |error: &[f32]| {
             decibels(error.chunks(second / 50).map(rms).fold(0.0, f32::max) / rms(&original))
         };
-        assert!(worst(&error[..4 * second]) < -30.0, "{format}: {}", worst(&error[..4 * second]));
-        if format == Format::OPUS {
-            assert_eq!(rms(&error[..4 * second]), 0.0);
-        }
+        assert_eq!(rms(&error[..4 * second]), 0.0, "{format}");
         // Two encoders' coding noise differs, by about this much.
         assert!(worst(&error) < -12.0, "{format}: {}", worst(&error));
         assert_eq!(crowd.encoders(), 2, "{format}");
@@ -167,12 +164,12 @@ fn each_of_500_sample_rates_gets_the_mix_at_its_pitch() {
 #[test]
 fn a_talker_keeps_their_place_while_500_join_at_once_with_open_microphones() {
     let mut crowd = Crowd::new([Format::PCMA; 2]);
-    crowd.clients[0].says(syllables(-40.0, 8000, 3));
+    crowd.clients[0].says(syllables(-36.0, 8000, 3));
     crowd.run(1.0);
     crowd.join(None, [Format::PCMA; 498]);
     let mut random = fastrand::Rng::with_seed(1);
     for client in &mut crowd.clients[2..] {
-        client.says((0..12000).map(|_| 0.1 * (random.f32() - 0.5)).collect());
+        client.says((0..12000).map(|_| 0.12 * (random.f32() - 0.5)).collect());
     }
     crowd.clients.iter_mut().for_each(|client| client.packets.clear());
     crowd.run(1.0);

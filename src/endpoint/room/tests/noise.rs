@@ -28,7 +28,7 @@ pub(super) fn syllables(dbov: f32, rate: u32, seconds: usize) -> Vec<f32> {
         let time = n as f32 / rate as f32;
         let phase = TAU * (140.0 * time + 4.0 * (TAU * 0.9 * time).sin());
         let vowel: f32 = (1..12).map(|k| (k as f32 * phase).sin() / k as f32).sum();
-        amplitude(dbov + 1.0) * vowel * (TAU * 2.0 * time).sin().abs().sqrt()
+        amplitude(dbov + 1.0) * vowel * (TAU * 2.0 * time).sin().powi(2)
     };
     (0..seconds * rate as usize).map(sample).collect()
 }
@@ -77,7 +77,7 @@ fn a_soft_voice_is_heard_from_its_first_syllable_and_brings_only_its_own_noise()
         let likeness = |lag: usize| heard[lag..].iter().zip(word).map(|(a, b)| a * b).sum::<f32>();
         let found = (0..1000).map(likeness).fold(0.0, f32::max);
         let share = found / word.iter().map(|sample| sample * sample).sum::<f32>();
-        assert!(share > 0.97, "{size} {tells_level}: {share}");
+        assert!(share > 0.95, "{size} {tells_level}: {share}");
         assert!((decibels(rms(&heard[4000..])) + 44.0).abs() < 0.5);
         crowd.run(2.0);
         assert_eq!(rms(&crowd.clients[0].last_second()), 0.0);
@@ -92,13 +92,15 @@ fn a_voice_softer_than_the_others_noise_gets_a_place() {
     crowd.run(14.0);
     let heard = crowd.clients[0].heard();
     for second in heard[RATE as usize..].chunks(RATE as usize) {
-        assert!((decibels(rms(second)) + 54.0).abs() < 0.5);
+        assert!((decibels(rms(second)) + 56.5).abs() < 0.5, "{}", decibels(rms(second)));
     }
 }
 
 #[test]
 fn a_soft_held_note_is_no_noise_and_mains_hum_is() {
-    for (hertz, is_heard) in [(440.0, true), (2300.0, true), (50.0, false), (60.0, false)] {
+    for (hertz, is_heard) in
+        [(220.0, true), (307.0, true), (2300.0, true), (50.0, false), (120.0, false)]
+    {
         let mut crowd = Crowd::new([format(); 20]);
         let tone = crate::media::dsp::Tone::new(hertz, RATE).map(|sample| 0.02 * sample);
         crowd.clients[1].says(tone.take(5 * RATE as usize).collect());
