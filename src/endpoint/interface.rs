@@ -38,6 +38,11 @@ pub(crate) trait Endpoint: Controls {
         false
     }
 
+    /// The last round trip that RTCP has measured, for an endpoint with a single peer.
+    fn round_trip(&self) -> Option<Duration> {
+        None
+    }
+
     /// Whether there is nothing more to send or to play.
     fn is_over(&self) -> bool;
 

@@ -137,30 +137,29 @@ impl Context {
 
     /// `None` unless the packet is authentic and new. Its bytes are then of no use.
     pub fn unprotect(&mut self, packet: &mut Vec<u8>) -> Option<()> {
-        let size = if is_rtcp(packet) {
-            let (rest, &mut trailer) = packet.split_last_chunk_mut()?;
-            let (header, body) = rest.split_at_mut_checked(RTCP_HEADER_SIZE)?;
-            let ssrc = *header.last_chunk()?;
-            let index = u64::from(u32::from_be_bytes(trailer).checked_sub(ENCRYPTED)?);
-            let plain = self
-                .rtcp
-                .key
-                .open_in_place(self.rtcp.nonce(ssrc, index), rtcp_aad(header, trailer), body)
-                .ok()?;
-            self.rtcp.admit(ssrc, index)?;
-            RTCP_HEADER_SIZE + plain.len()
-        } else {
-            let (size, ssrc, index) = self.locate(packet)?;
-            let (header, body) = packet.split_at_mut(size);
-            let plain = self
-                .rtp
-                .key
-                .open_in_place(self.rtp.nonce(ssrc, index), Aad::from(header), body)
-                .ok()?;
-            self.rtp.admit(ssrc, index)?;
-            size + plain.len()
-        };
-        packet.truncate(size);
+        if !is_rtcp(packet) {
+            return self.unprotect_rtp(packet, 0);
+        }
+        let (rest, &mut trailer) = packet.split_last_chunk_mut()?;
+        let (header, body) = rest.split_at_mut_checked(RTCP_HEADER_SIZE)?;
+        let ssrc = *header.last_chunk()?;
+        let index = u64::from(u32::from_be_bytes(trailer).checked_sub(ENCRYPTED)?);
+        let nonce = self.rtcp.nonce(ssrc, index);
+        let size = self.rtcp.key.open_in_place(nonce, rtcp_aad(header, trailer), body).ok()?.len();
+        self.rtcp.admit(ssrc, index)?;
+        packet.truncate(RTCP_HEADER_SIZE + size);
+        Some(())
+    }
+
+    /// The same for RTP whose sequence number has wrapped `missed_wraps` times more than was seen.
+    pub fn unprotect_rtp(&mut self, packet: &mut Vec<u8>, missed_wraps: u64) -> Option<()> {
+        let (header_size, ssrc, index) = self.locate(packet)?;
+        let index = index + (missed_wraps << u16::BITS);
+        let (header, body) = packet.split_at_mut(header_size);
+        let nonce = self.rtp.nonce(ssrc, index);
+        let size = self.rtp.key.open_in_place(nonce, Aad::from(header), body).ok()?.len();
+        self.rtp.admit(ssrc, index)?;
+        packet.truncate(header_size + size);
         Some(())
     }
 

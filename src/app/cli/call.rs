@@ -117,6 +117,7 @@ fn run(
         Role::First => Part::FOR_FIRST,
         Role::Second { to, .. } => Part::Caller { to, may_try_tcp: false },
     };
+    let is_private = key.is_some();
     let privacy = key.map(|key| (key, part));
     let plan = Plan {
         options,
@@ -133,6 +134,8 @@ fn run(
     };
     plan.run(EventLoop::new()?, console, move |mut config, _, now| {
         config.sending.redundancy = redundancy;
-        Box::new(Call::new(config, now).expect_answer(now))
+        let call = Call::new(config, now);
+        // A private call begins only when its handshake has been answered.
+        Box::new(if is_private { call } else { call.expect_answer(now) })
     })
 }

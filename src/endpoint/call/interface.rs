@@ -89,6 +89,10 @@ impl Endpoint for Call {
         self.outbox.events.pop_front()
     }
 
+    fn round_trip(&self) -> Option<Duration> {
+        self.session.sources.first()?.round_trip
+    }
+
     fn is_over(&self) -> bool {
         match self.state {
             State::Waiting | State::Talking { .. } => false,

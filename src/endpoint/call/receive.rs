@@ -8,7 +8,7 @@ use crate::base::route::{Port, Route};
 use crate::base::time::Time;
 use crate::base::trace::Mark;
 use crate::endpoint::audio::Receiver;
-use crate::endpoint::{Event, Notice, Role};
+use crate::endpoint::{Endpoint, Event, Notice, Role};
 use crate::media::playout::{Audio, Verdict};
 use crate::session::{Source, SourceTable, Stream};
 use crate::wire::payload::{Content, Mapping};
@@ -19,7 +19,7 @@ use crate::wire::secure::SecurePacket;
 
 /// Audio that was overtaken by its sender's BYE is still taken in for this long.
 const GRACE_AFTER_BYE: Duration = Duration::from_millis(200);
-/// For this long after an outage, the loss in the peer's reports is no sign of congestion.
+/// For this long and a round trip after an outage, reported loss is no sign of congestion.
 const AFTER_OUTAGE: Duration = Duration::from_secs(3);
 /// Payloads up to this size are signalling, such as key presses, and not a codec that we lack.
 const MAX_SIGNAL: usize = 16;
@@ -100,10 +100,11 @@ impl Call {
             self.outbox.events.push_back(Event::Described(item, text.into()));
         }
         let resumed = self.receiver.as_ref().and_then(|receiver| receiver.resumed);
+        let unreliable_for = AFTER_OUTAGE + self.round_trip().unwrap_or_default();
         if let State::Talking { sender, .. } = &mut self.state {
             let report = received
                 .feedback
-                .filter(|_| resumed.is_none_or(|resumed| now - resumed > AFTER_OUTAGE));
+                .filter(|_| resumed.is_none_or(|resumed| now - resumed > unreliable_for));
             let own = self.session.ssrc();
             sender.transmitter.handle_rtcp(
                 now,

@@ -17,6 +17,15 @@ use crate::wire::secure::{LinkId, Refusal, SecurePacket};
 
 const MAX_PENDING: usize = 256;
 const LINK_TIMEOUT: Duration = Duration::from_secs(60);
+/// A link that was heard this recently is in use. A caller whose keys work is never silent for so
+/// long while it initiates.
+const IN_USE: Duration = Duration::from_millis(300);
+/// For this long after a handshake, a caller who uses its keys gets no others. On a slow path, a
+/// released caller initiates again before the first answer can reach it, and would do so for ever.
+const MIN_LINK_AGE: Duration = Duration::from_secs(10);
+/// An address that has used its keys this recently is sent no refusal. What drew it may be forged,
+/// and a released caller would drop its keys.
+const NO_REFUSAL_FOR: Duration = Duration::from_secs(2);
 const MAX_LOGGED_REFUSALS: usize = 16;
 
 /// An initiation that has been answered. It may be a replay, so the link stays pending until the
@@ -29,8 +38,19 @@ struct Pending {
 
 struct Established {
     link: Link,
-    /// The caller's latest UDP route and latest TCP route.
-    routes: [Option<Route>; 2],
+    since: Time,
+    /// The caller's latest UDP route and latest TCP route, each with the counter of the newest
+    /// sealed packet on it.
+    routes: [Option<(Route, u64)>; 2],
+}
+
+/// The links that a route has used.
+#[derive(Clone, Copy)]
+struct Binding {
+    /// The one for sending.
+    current: LinkId,
+    /// A caller sends under its old keys until it knows that we have the new ones.
+    previous: Option<LinkId>,
 }
 
 pub(super) struct Callee {
@@ -38,7 +58,7 @@ pub(super) struct Callee {
     max_links: usize,
     pending: VecDeque<Pending>,
     established: HashMap<LinkId, Established>,
-    by_route: HashMap<Route, LinkId>,
+    by_route: HashMap<Route, Binding>,
     /// Limits handshake responses, since each costs two elliptic-curve multiplications.
     answers: TokenBucket,
     refusals: TokenBucket,
@@ -67,6 +87,9 @@ impl Callee {
         initiation: &Message,
         outbox: &mut Outbox,
     ) {
+        if self.in_use_at(now, route, IN_USE).is_some_and(|used| now - used.since < MIN_LINK_AGE) {
+            return;
+        }
         let mut answer = self
             .pending
             .iter()
@@ -78,7 +101,7 @@ impl Callee {
                 return self.refuse(now, route, Refusal::WrongKey, outbox);
             };
             if let Some((message, link)) =
-                self.answers.take(now).then(|| genuine.answer(now)).flatten()
+                self.answers.take(now).then(|| genuine.answer()).flatten()
             {
                 self.pending.truncate(MAX_PENDING - 1);
                 self.pending.push_front(Pending { initiation: *initiation, answer: message, link });
@@ -96,7 +119,7 @@ impl Callee {
         &mut self,
         now: Time,
         route: Route,
-        id: LinkId,
+        (id, counter): (LinkId, u64),
         datagram: &[u8],
         plain: &mut Vec<u8>,
     ) -> Option<bool> {
@@ -112,21 +135,42 @@ impl Callee {
             self.evict_links(now);
             self.established.insert(
                 id,
-                Established { link: self.pending.remove(index)?.link, routes: [None; 2] },
+                Established {
+                    link: self.pending.remove(index)?.link,
+                    since: now,
+                    routes: [None; 2],
+                },
             );
         }
-        self.bind(route, id);
+        self.bind(route, id, counter);
         Some(true)
     }
 
-    fn bind(&mut self, route: Route, id: LinkId) {
+    /// The source address is not authenticated. So a packet that was held back moves nothing, and
+    /// a link that loses its route to another is kept, for its caller's next keepalive to bind.
+    fn bind(&mut self, route: Route, id: LinkId, counter: u64) {
         let Some(established) = self.established.get_mut(&id) else { return };
-        let before = established.routes[usize::from(route.port == Port::Stream)].replace(route);
-        before.iter().for_each(|before| _ = self.by_route.remove(before));
-        if let Some(replaced) = self.by_route.remove(&route) {
-            self.forget(replaced);
+        let latest = &mut established.routes[usize::from(route.port == Port::Stream)];
+        if latest.is_some_and(|(_, newest)| counter < newest) {
+            return;
         }
-        self.by_route.insert(route, id);
+        if let Some((before, _)) = latest.replace((route, counter))
+            && before != route
+        {
+            self.unbind(before, id);
+        }
+        let binding = self.by_route.entry(route).or_insert(Binding { current: id, previous: None });
+        if binding.current != id {
+            *binding = Binding { current: id, previous: Some(binding.current) };
+        }
+    }
+
+    fn unbind(&mut self, route: Route, id: LinkId) {
+        let Some(Binding { current, previous }) = self.by_route.remove(&route) else { return };
+        let mut others = previous.into_iter().chain([current]).rev().filter(|&other| other != id);
+        if let Some(current) = others.next() {
+            self.by_route.insert(route, Binding { current, previous: others.next() });
+        }
     }
 
     fn evict_links(&mut self, now: Time) {
@@ -145,15 +189,30 @@ impl Callee {
             .into_iter()
             .flat_map(|established| established.routes)
             .flatten();
-        routes.for_each(|route| _ = self.by_route.remove(&route));
+        routes.for_each(|(route, _)| self.unbind(route, id));
     }
 
-    fn link_at(&mut self, route: Route) -> Option<&mut Link> {
-        Some(&mut self.established.get_mut(self.by_route.get(&route)?)?.link)
+    /// The route's current link, if that was heard `within` this time.
+    fn in_use_at(&self, now: Time, route: Route, within: Duration) -> Option<&Established> {
+        let established = self.established.get(&self.by_route.get(&route)?.current)?;
+        established.link.heard.is_some_and(|heard| now - heard < within).then_some(established)
+    }
+
+    fn open_media(
+        &mut self,
+        now: Time,
+        route: Route,
+        datagram: &[u8],
+        plain: &mut Vec<u8>,
+    ) -> bool {
+        let Some(&Binding { current, previous }) = self.by_route.get(&route) else { return false };
+        [current].into_iter().chain(previous).any(|id| {
+            self.established.get_mut(&id).is_some_and(|known| known.link.open(now, datagram, plain))
+        })
     }
 
     /// Refuses a packet that belongs to no link. The refusal tells a caller without a key that it
-    /// needs one, and a caller with a key to repeat the handshake.
+    /// needs one, and a caller with a key that its address is unknown.
     fn handle_unknown_sender(
         &mut self,
         now: Time,
@@ -161,6 +220,9 @@ impl Callee {
         datagram: &[u8],
         outbox: &mut Outbox,
     ) {
+        if self.in_use_at(now, route, NO_REFUSAL_FOR).is_some() {
+            return;
+        }
         let rtp = Packet::parse(datagram).ok().filter(|packet| packet.plain);
         // SRTP headers look like RTP, so a plain call is recognised by its first sequence number
         // and timestamp, which are 0.
@@ -177,7 +239,7 @@ impl Callee {
     }
 
     fn refuse(&mut self, now: Time, route: Route, refusal: Refusal, outbox: &mut Outbox) {
-        if self.refusals.take(now) {
+        if self.in_use_at(now, route, NO_REFUSAL_FOR).is_none() && self.refusals.take(now) {
             outbox.send(route, |out| SecurePacket::Refusal(refusal).write(out));
         }
     }
@@ -209,8 +271,8 @@ impl Side for Callee {
                 .try_into()
                 .into_iter()
                 .for_each(|initiation| self.handle_initiation(now, route, initiation, outbox)),
-            Some(SecurePacket::Sealed { link, .. }) => {
-                match self.handle_sealed(now, route, link, datagram, plain) {
+            Some(SecurePacket::Sealed { link, counter, .. }) => {
+                match self.handle_sealed(now, route, (link, counter), datagram, plain) {
                     Some(true) if plain.is_empty() => {
                         self.send(route, &[], outbox);
                         return true;
@@ -220,21 +282,16 @@ impl Side for Callee {
                 }
             }
             Some(SecurePacket::Response(_) | SecurePacket::Refusal(_)) => {}
-            None => {
-                if let Some(link) = self.link_at(route) {
-                    if link.open(now, datagram, plain) {
-                        return true;
-                    } else if !link.is_out_of_step(now, datagram) {
-                        return false;
-                    }
-                }
-                self.handle_unknown_sender(now, route, datagram, outbox);
-            }
+            None if self.open_media(now, route, datagram, plain) => return true,
+            None => self.handle_unknown_sender(now, route, datagram, outbox),
         }
         false
     }
 
     fn send(&mut self, route: Route, plain: &[u8], outbox: &mut Outbox) {
-        self.link_at(route).into_iter().for_each(|link| link.send(route, plain, outbox));
+        let binding = self.by_route.get(&route);
+        if let Some(established) = binding.and_then(|of| self.established.get_mut(&of.current)) {
+            established.link.send(route, plain, outbox);
+        }
     }
 }

@@ -8,7 +8,6 @@ use snow::{Builder, HandshakeState};
 
 use super::key::{Key, random_bytes};
 use super::link::Link;
-use crate::base::time::Time;
 use crate::wire::secure::{HANDSHAKE_PAYLOAD, HANDSHAKE_SIZE};
 use crate::wire::srtp::MASTER_SIZE;
 
@@ -28,18 +27,12 @@ fn builder(key: &Key) -> Option<Builder<'_>> {
         .ok()
 }
 
-fn link(now: Time, state: HandshakeState, secrets: &Secrets) -> Option<Link> {
+fn link(state: HandshakeState, secrets: &Secrets) -> Option<Link> {
     let (&id, masters) = secrets.split_first_chunk()?;
     let (of_caller, of_callee) = masters.split_at(MASTER_SIZE);
     let (ours, theirs) =
         if state.is_initiator() { (of_caller, of_callee) } else { (of_callee, of_caller) };
-    Link::new(
-        now,
-        u64::from_be_bytes(id),
-        state.into_stateless_transport_mode().ok()?,
-        ours,
-        theirs,
-    )
+    Link::new(u64::from_be_bytes(id), state.into_stateless_transport_mode().ok()?, ours, theirs)
 }
 
 /// The caller's half of a handshake.
@@ -67,11 +60,11 @@ impl Initiation {
     }
 
     /// After a forged response, `initiation` still waits for the true one.
-    pub fn finish(initiation: &mut Option<Self>, now: Time, answer: &[u8]) -> Option<Link> {
+    pub fn finish(initiation: &mut Option<Self>, answer: &[u8]) -> Option<Link> {
         let answer = <&Message>::try_from(answer).ok()?;
         let mut secrets = [0; _];
         initiation.as_mut()?.state.read_message(answer, &mut secrets).ok()?;
-        link(now, initiation.take()?.state, &secrets)
+        link(initiation.take()?.state, &secrets)
     }
 }
 
@@ -85,10 +78,10 @@ impl Responder {
         state.read_message(initiation, &mut Secrets::from([0; _])).ok().map(|_| Self(state))
     }
 
-    pub fn answer(mut self, now: Time) -> Option<(Message, Link)> {
+    pub fn answer(mut self) -> Option<(Message, Link)> {
         let secrets = random_bytes().ok()?;
         let mut message = [0; _];
         self.0.write_message(&secrets, &mut message).ok()?;
-        Some((message, link(now, self.0, &secrets)?))
+        Some((message, link(self.0, &secrets)?))
     }
 }

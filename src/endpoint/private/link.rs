@@ -1,7 +1,5 @@
 //! The keys of one handshake: SRTP and SRTCP for media (RFC 3711, RFC 7714), and Noise for the rest.
 
-use std::time::Duration;
-
 use snow::StatelessTransportState;
 
 use crate::base::route::Route;
@@ -11,14 +9,16 @@ use crate::wire::rtp::{is_media, is_rtcp};
 use crate::wire::secure::{LinkId, SecurePacket};
 use crate::wire::srtp::{Context, ReplayWindow, TAG_SIZE};
 
-/// If no RTP has opened for this long, the ends are out of step. A silent sender sends more often than this.
-const OUT_OF_STEP: Duration = Duration::from_secs(2);
+/// How many wraps of a sequence number a receiver may have missed. Packets of 20 ms take 23 hours
+/// for that many.
+const MAX_MISSED_WRAPS: u64 = 64;
 
 pub(super) struct Link {
     pub id: LinkId,
     /// When anything last proved to be the peer's.
     pub heard: Option<Time>,
-    heard_rtp: Time,
+    /// How many RTP packets in a row have not opened.
+    failures: u64,
     noise: StatelessTransportState,
     sending: Context,
     receiving: Context,
@@ -29,7 +29,6 @@ pub(super) struct Link {
 
 impl Link {
     pub fn new(
-        now: Time,
         id: LinkId,
         noise: StatelessTransportState,
         ours: &[u8],
@@ -38,7 +37,7 @@ impl Link {
         Some(Self {
             id,
             heard: None,
-            heard_rtp: now,
+            failures: 0,
             noise,
             sending: Context::new(ours.try_into().ok()?)?,
             receiving: Context::new(theirs.try_into().ok()?)?,
@@ -82,23 +81,26 @@ impl Link {
                     && self.unsealed.admit(counter)
             }
             _ if !is_media(datagram) => false,
-            _ => {
+            _ if is_rtcp(datagram) => {
                 plain.extend(datagram);
                 self.receiving.unprotect(plain).is_some()
             }
+            _ => self.open_rtp(datagram, plain),
         };
         if is_genuine {
             self.heard = Some(now);
-            if is_media(datagram) && !is_rtcp(datagram) {
-                self.heard_rtp = now;
-            }
         }
         is_genuine
     }
 
-    /// Whether a datagram that did not open shows that the ends disagree on how often the sequence
-    /// number has wrapped (RFC 3711 §3.3.1). Only new keys mend that.
-    pub fn is_out_of_step(&self, now: Time, datagram: &[u8]) -> bool {
-        is_media(datagram) && !is_rtcp(datagram) && now - self.heard_rtp > OUT_OF_STEP
+    /// In an outage the sequence number may wrap unseen (RFC 3711 §3.3.1). So a packet that does
+    /// not open is tried once more, each time with another count of missed wraps.
+    fn open_rtp(&mut self, datagram: &[u8], plain: &mut Vec<u8>) -> bool {
+        let is_genuine = [0, 1 + self.failures % MAX_MISSED_WRAPS].into_iter().any(|wraps| {
+            datagram.clone_into(plain);
+            self.receiving.unprotect_rtp(plain, wraps).is_some()
+        });
+        self.failures = if is_genuine { 0 } else { self.failures + 1 };
+        is_genuine
     }
 }

@@ -10,6 +10,7 @@ mod link;
 mod tests;
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use callee::Callee;
 use caller::Caller;
@@ -38,6 +39,9 @@ trait Side {
     fn is_ready(&self) -> bool {
         true
     }
+
+    /// Takes the round trip that the call's RTCP has measured.
+    fn set_round_trip(&mut self, _round_trip: Duration) {}
 
     /// Returns whether the datagram is authentic and not a replay. If so, decrypts it into `plain`.
     fn receive(
@@ -141,6 +145,9 @@ impl Endpoint for Private {
 
     fn handle_timeout(&mut self, now: Time) {
         self.pass_on(|inner| inner.handle_timeout(now));
+        if let Some(round_trip) = self.inner.as_ref().and_then(|inner| inner.round_trip()) {
+            self.side.set_round_trip(round_trip);
+        }
         if !self.is_over()
             && let Err(why) = self.side.handle_timeout(now, &mut self.outbox)
         {

@@ -25,7 +25,10 @@ const HELLO_INTERVAL: Duration = Duration::from_secs(1);
 /// The hello interval while replies or the mix are missing, which may mean that our address has
 /// changed.
 const QUICK_INTERVAL: Duration = Duration::from_millis(250);
+/// How long a server has for its first answer. From that to its welcome, it has this long and a
+/// round trip.
 const GIVE_UP_AFTER: Duration = Duration::from_secs(5);
+/// The server is lost after this much silence and a round trip.
 const LOST_AFTER: Duration = Duration::from_secs(3);
 /// If nothing arrives from the multicast group for this long, the client asks for unicast.
 const MULTICAST_TIMEOUT: Duration = Duration::from_millis(1500);
@@ -85,7 +88,9 @@ pub(crate) struct RoomClient {
     membership: Option<Membership>,
     /// Both control replies and mix packets reset its silence.
     retry: RetryTimer,
-    started: Time,
+    give_up_time: Time,
+    /// When a challenge was answered, until the welcome shows how long the round trip is.
+    challenged: Option<Time>,
     answered: Option<Time>,
     heard_mix: Time,
     lost: bool,
@@ -121,7 +126,8 @@ impl RoomClient {
             is_trying_tcp: false,
             hello,
             membership: None,
-            started: now,
+            give_up_time: now + GIVE_UP_AFTER,
+            challenged: None,
             retry: RetryTimer::new(now),
             topics: Topics::new(now, topics, &identity, |_| Ssrc(0), token as u64),
             answered: None,
@@ -157,6 +163,8 @@ impl RoomClient {
             route == self.server || (self.is_trying_tcp && route.remote == self.server.remote);
         if self.over {
             None
+        } else if from_server && self.may_try_tcp && self.retry.is_too_early_for(now, route) {
+            is_control(datagram).then_some(Arrival::Other)
         } else if from_server && is_control(datagram) {
             let before =
                 self.membership.as_ref().map(|membership| (membership.ssrc, membership.mix_ssrc));
@@ -181,7 +189,7 @@ impl RoomClient {
         if self.over {
             return;
         }
-        if self.membership.is_none() && now - self.started >= GIVE_UP_AFTER {
+        if self.membership.is_none() && now >= self.give_up_time {
             let transports = if self.may_try_tcp { "UDP or TCP" } else { "TCP" };
             let at = self.server.remote;
             return self.fail(format!(
@@ -194,7 +202,7 @@ impl RoomClient {
         if now < self.next_hello() {
             return;
         }
-        if self.retry.silence() > LOST_AFTER {
+        if self.retry.is_silent_for(LOST_AFTER) {
             self.lose_server();
         }
         let answered = self.answered.unwrap_or(now);
@@ -235,6 +243,13 @@ impl RoomClient {
         Topic::ALL.into_iter().find(|topic| topic.downward(own) == sender)
     }
 
+    /// Time-outs follow the round trip. The client measures it only when it is challenged.
+    pub fn set_round_trip(&mut self, round_trip: Duration) {
+        if round_trip != self.retry.round_trip() {
+            self.retry.set_round_trip(round_trip);
+        }
+    }
+
     pub fn set_volume(&mut self, now: Time, ssrc: Ssrc, percent: u8) {
         self.hello.volumes.retain(|(other, _)| *other != ssrc.0);
         self.hello.volumes.truncate(MAX_VOLUMES - 1);
@@ -254,7 +269,7 @@ impl RoomClient {
     }
 
     fn next_hello(&self) -> Time {
-        let Some(sent) = self.retry.sent else { return self.started };
+        let Some(sent) = self.retry.sent else { return self.retry.heard };
         let is_connected =
             self.membership.is_some() && self.answered >= Some(sent - HELLO_INTERVAL);
         if is_connected {
@@ -265,7 +280,7 @@ impl RoomClient {
     }
 
     fn send_hello(&mut self, now: Time) {
-        self.is_trying_tcp = self.may_try_tcp && self.retry.should_try_tcp();
+        self.is_trying_tcp = self.may_try_tcp && self.retry.should_try_tcp(now);
         self.retry.sent = Some(now);
         (self.hello.ssrc, self.hello.roster) = self
             .membership
@@ -289,8 +304,10 @@ impl RoomClient {
     }
 
     fn handle_message(&mut self, now: Time, route: Route, message: Message) {
-        self.answered = Some(now);
-        self.retry.note_heard(now);
+        self.retry.note_answer(now);
+        if self.answered.replace(now).is_none() {
+            self.give_up_time = now + GIVE_UP_AFTER + self.retry.round_trip();
+        }
         self.is_trying_tcp = false;
         if std::mem::replace(&mut self.server, route) != route && route.port == Port::Stream {
             self.notify(Notice::FellBackToTcp);
@@ -298,6 +315,7 @@ impl RoomClient {
         match message {
             Message::Challenge { cookie } if cookie != self.hello.cookie && cookie.len() <= 64 => {
                 self.hello.cookie = cookie;
+                self.challenged = Some(now);
                 self.send_hello(now);
             }
             Message::Welcome(welcome) => self.handle_welcome(now, welcome),
@@ -339,6 +357,9 @@ impl RoomClient {
                 Some(Membership { ssrc, mix_ssrc, names: Names::default(), group: None });
         } else if was_lost {
             self.notify(Notice::ServerBack);
+        }
+        if let Some(challenged) = self.challenged.take() {
+            self.retry.set_round_trip(now - challenged);
         }
         if std::mem::replace(&mut self.muted, (silenced, deafened)) != self.muted {
             self.notify(Notice::Muted { silenced, deafened });

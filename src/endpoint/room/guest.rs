@@ -1,5 +1,7 @@
 //! `conf join`: a two-party call with the room's mix, and its chat.
 
+use std::time::Duration;
+
 use super::chat::Line;
 use super::client::{Arrival, JoinRequest, RoomClient};
 use super::topic::Topic;
@@ -123,6 +125,9 @@ impl Endpoint for Guest {
         if self.until.is_some_and(|until| until <= now) {
             self.hang_up(now);
         }
+        if let Some(round_trip) = self.round_trip() {
+            self.client.set_round_trip(round_trip);
+        }
         self.client.handle_timeout(now);
         if let Some(call) = self.call.as_mut().filter(|_| !self.client.is_over()) {
             call.handle_timeout(now);
@@ -167,6 +172,10 @@ impl Endpoint for Guest {
 
     fn audio(&mut self) -> Option<&mut dyn AudioPath> {
         self.call.as_mut().filter(|_| !self.client.is_over())?.audio()
+    }
+
+    fn round_trip(&self) -> Option<Duration> {
+        self.call.as_ref()?.round_trip()
     }
 
     fn is_over(&self) -> bool {

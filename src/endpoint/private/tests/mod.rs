@@ -1,5 +1,7 @@
 //! Private calls in virtual time.
 
+mod slow;
+
 use std::collections::HashSet;
 use std::time::Duration;
 
@@ -261,7 +263,7 @@ fn a_wrong_or_missing_key_fails_the_caller_and_the_other_end_waits_on() {
             } else {
                 second(&mut world, at_caller.clone())
             };
-            world.run(4.5);
+            world.run(4.8);
             assert!(
                 world[caller].endpoint.is_over() && world[caller].logged(why) == 1,
                 "{:?}",
@@ -309,10 +311,8 @@ fn a_link_never_encrypts_one_number_twice() {
     use super::handshake::{Initiation, Responder};
 
     let key = OURS.unwrap();
-    let (_, mut link) = Responder::check(&key, &Initiation::new(&key).unwrap().message)
-        .unwrap()
-        .answer(Time::ZERO)
-        .unwrap();
+    let (_, mut link) =
+        Responder::check(&key, &Initiation::new(&key).unwrap().message).unwrap().answer().unwrap();
     let mut outbox = Outbox::default();
     let sent = [7, 8, 8, 7, 9].map(|sequence| {
         link.send(
@@ -350,8 +350,7 @@ fn all_that_a_released_server_sends_on_a_link_opens() {
         ["client", "server"].map(|end| released::datagrams("1e8a0b4/private.txt", end));
     let mut initiation = handshake::Initiation::with_ephemeral_key(&released_key(), &[7; 32]);
     assert_eq!(initiation.as_ref().unwrap().message, sent[0][3..]);
-    let mut link =
-        handshake::Initiation::finish(&mut initiation, Time::ZERO, &received[0][3..]).unwrap();
+    let mut link = handshake::Initiation::finish(&mut initiation, &received[0][3..]).unwrap();
     let mut outbox = Outbox::default();
     link.send(Route::media(address(0)), &[], &mut outbox);
     assert_eq!(outbox.next_datagram().unwrap().1, sent[1]);
