@@ -7,7 +7,7 @@
 use std::collections::VecDeque;
 
 use crate::base::time::Time;
-use crate::endpoint::room::PIECE_SIZE;
+use crate::endpoint::room::{LATER_PIECE, PIECE_SIZE};
 use crate::session::rate::Pacer;
 
 const WINDOW: usize = 64;
@@ -26,14 +26,34 @@ impl Flow {
         (self.unanswered.len() < WINDOW).then_some(self.pacer.due)
     }
 
-    /// Returns whether a piece may go now.
-    pub fn take(&mut self, now: Time) -> bool {
+    /// How many bytes of the file the next piece may hold.
+    pub fn piece_size(&self) -> usize {
+        PIECE_SIZE / PIECE_SIZE.div_ceil(self.pacer.packet_size())
+    }
+
+    /// Returns whether a piece with `size` bytes of the file may go now.
+    pub fn take(&mut self, now: Time, size: usize) -> bool {
         let is_due = self.due().is_some_and(|due| due <= now);
         if is_due {
-            self.pacer.note_sent(now, PIECE_SIZE + OVERHEAD);
+            self.pacer.note_sent(now, size + OVERHEAD);
             self.unanswered.push_back(now);
         }
         is_due
+    }
+
+    /// Takes the next piece off `queue` if it may go now, split to fit the link. The flag marks
+    /// the last piece of a file.
+    pub fn take_from(
+        &mut self,
+        now: Time,
+        queue: &mut VecDeque<(bool, Vec<u8>)>,
+    ) -> Option<(bool, Vec<u8>)> {
+        let (is_last, mut piece) =
+            queue.pop_front_if(|_| self.due().is_some_and(|due| due <= now))?;
+        let rest = self.pacer.split(&mut piece, LATER_PIECE);
+        let is_whole = rest.is_none();
+        rest.into_iter().for_each(|rest| queue.push_front((is_last, rest)));
+        self.take(now, piece.len()).then_some((is_last && is_whole, piece))
     }
 
     /// Returns whether an answer was expected.

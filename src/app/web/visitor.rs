@@ -62,7 +62,7 @@ pub(super) enum Request {
     Point {
         at: Option<[f64; 2]>,
     },
-    /// The page has a picture of this many pieces, and sends each when it is requested.
+    /// The page has a picture of this many whole pieces, and sends each part on request.
     Share {
         pieces: usize,
     },
@@ -98,7 +98,7 @@ pub(super) struct Visitor {
     counts: [u32; Topic::ALL.len()],
     next_status: Time,
     upload: Flow,
-    unrequested_pieces: usize,
+    unrequested_bytes: usize,
     download: Flow,
     pieces: VecDeque<(bool, Vec<u8>)>,
 }
@@ -129,7 +129,7 @@ impl Visitor {
             counts: [0; _],
             next_status: now,
             upload: Flow::default(),
-            unrequested_pieces: 0,
+            unrequested_bytes: 0,
             download: Flow::default(),
             pieces: VecDeque::new(),
         }
@@ -186,7 +186,7 @@ impl Visitor {
                     });
                 }
             }
-            Request::Share { pieces } => self.unrequested_pieces = pieces,
+            Request::Share { pieces } => self.unrequested_bytes = pieces.saturating_mul(PIECE_SIZE),
             Request::Got => drop(self.download.note_answer(now)),
             Request::Join { .. } | Request::Offer { .. } => {}
         }
@@ -332,7 +332,7 @@ impl Visitor {
     }
 
     fn move_pieces(&mut self, now: Time) -> Option<Time> {
-        while let Some((is_last, piece)) = self.pieces.pop_front_if(|_| self.download.take(now)) {
+        while let Some((is_last, piece)) = self.download.take_from(now, &mut self.pieces) {
             let stamp = self.stamp(now, Topic::Picture);
             self.tell_binary(stamp, if is_last { LAST_PIECE } else { 0 }, &piece);
         }
@@ -341,14 +341,18 @@ impl Visitor {
             .topics
             .get(Topic::Picture)
             .is_some_and(|channel| channel.backlog() < PIECES_AHEAD);
-        while has_room && self.unrequested_pieces > 0 && self.upload.take(now) {
-            self.unrequested_pieces -= 1;
-            self.tell(&json!({ "type": "more" }));
+        while has_room
+            && self.unrequested_bytes > 0
+            && let size = self.upload.piece_size()
+            && self.upload.take(now, size)
+        {
+            self.unrequested_bytes = self.unrequested_bytes.saturating_sub(size);
+            self.tell(&json!({ "type": "more", "size": size }));
         }
         let download = self.download.due().filter(|_| !self.pieces.is_empty());
         Time::soonest(
             download,
-            self.upload.due().filter(|_| has_room && self.unrequested_pieces > 0),
+            self.upload.due().filter(|_| has_room && self.unrequested_bytes > 0),
         )
     }
 

@@ -93,6 +93,15 @@ impl Channel {
         self.settings.min_delay = delay.min(self.settings.max_delay);
     }
 
+    /// Takes the round trip of another stream on the same path.
+    pub fn set_round_trip(&mut self, round_trip: Duration) {
+        self.retransmitter.set_round_trip(round_trip);
+    }
+
+    pub fn set_continuation(&mut self, continuation: Option<u8>) {
+        self.settings.continuation = continuation;
+    }
+
     pub fn send(&mut self, sampled: Time, marker: bool, payload: &[u8]) -> io::Result<()> {
         let max_size = self.settings.max_payload();
         if payload.len() > max_size {
@@ -102,7 +111,7 @@ impl Channel {
             );
             return Err(io::Error::new(ErrorKind::InvalidInput, why));
         }
-        if self.backlog() == MAX_QUEUED {
+        if self.backlog() >= MAX_QUEUED {
             let why = format!("{MAX_QUEUED} payloads have yet to be acknowledged");
             return Err(io::Error::new(ErrorKind::WouldBlock, why));
         }
@@ -171,7 +180,9 @@ impl Channel {
         while let Some(peer) = self.session.poll_departed(now) {
             self.handle_departure(now, peer);
         }
-        while let Some((marker, prefix, data)) = self.retransmitter.next(now) {
+        while let Some((marker, prefix, data)) =
+            self.retransmitter.next(now, self.settings.continuation)
+        {
             self.datagram.extend(prefix.iter().chain(data));
             self.send_rtp(now, marker);
         }
@@ -258,6 +269,11 @@ impl Channel {
             self.settings
                 .thresholds
                 .smooth(&mut self.session.sources.get_mut(ssrc)?.reported_loss, feedback.loss);
+            if feedback.round_trip.is_some() {
+                let slowest =
+                    self.session.sources.present().filter_map(|peer| peer.round_trip).max();
+                self.retransmitter.set_round_trip(slowest.unwrap_or_default());
+            }
         }
         if is_new {
             self.handle_arrival(ssrc);

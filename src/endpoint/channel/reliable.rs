@@ -8,6 +8,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::Payload;
+use crate::base::retry::MAX_ROUND_TRIP;
 use crate::base::time::Time;
 use crate::session::rate::Pacer;
 use crate::wire::rtp::Ssrc;
@@ -70,6 +71,7 @@ struct Entry {
     marker: bool,
     data: Vec<u8>,
     tries: u32,
+    first_sent: Time,
     sent: Time,
     is_acknowledged: bool,
 }
@@ -80,6 +82,9 @@ pub(super) struct Retransmitter {
     oldest: u32,
     queue: VecDeque<Entry>,
     pacer: Pacer,
+    /// The round trip as known from elsewhere, until an ACK gives a sample. ACKs give none while
+    /// every payload is sent again before its ACK can come.
+    assumed_round_trip: Option<Duration>,
 }
 
 impl Retransmitter {
@@ -92,9 +97,14 @@ impl Retransmitter {
             marker,
             data: data.into(),
             tries: 0,
+            first_sent: Time::ZERO,
             sent: Time::ZERO,
             is_acknowledged: false,
         });
+    }
+
+    pub fn set_round_trip(&mut self, round_trip: Duration) {
+        self.assumed_round_trip = Some(round_trip.min(MAX_ROUND_TRIP));
     }
 
     pub fn due(&self) -> Option<Time> {
@@ -102,12 +112,28 @@ impl Retransmitter {
     }
 
     /// Returns the marker bit, the prefix and the data of the next packet that is due.
-    pub fn next(&mut self, now: Time) -> Option<(bool, [u8; PREFIX_SIZE], &[u8])> {
+    /// `continuation` is that of [`Settings`](super::Settings).
+    pub fn next(
+        &mut self,
+        now: Time,
+        continuation: Option<u8>,
+    ) -> Option<(bool, [u8; PREFIX_SIZE], &[u8])> {
         let (offset, _) = self.tries().find(|&(_, due)| due.max(self.pacer.due) <= now)?;
+        // Payloads are first sent in order, so those behind this one have no index yet.
+        let entry = &mut self.queue[offset];
+        if entry.tries == 0
+            && let Some(first_byte) = continuation
+            && let Some(data) = self.pacer.split(&mut entry.data, first_byte)
+        {
+            let rest = Entry { marker: std::mem::take(&mut entry.marker), data, ..*entry };
+            self.queue.insert(offset + 1, rest);
+        }
         let entry = &mut self.queue[offset];
         self.pacer.note_sent(now, entry.data.len() + OVERHEAD);
         if entry.tries > 0 {
             self.pacer.note_loss();
+        } else {
+            entry.first_sent = now;
         }
         entry.tries = entry.tries.saturating_add(1);
         entry.sent = now;
@@ -127,13 +153,22 @@ impl Retransmitter {
             if entry.tries > 0 && !entry.is_acknowledged && acks.iter().all(|ack| ack.covers(index))
             {
                 entry.is_acknowledged = true;
-                newest = newest.max(Some((entry.sent, entry.tries)));
+                newest = newest.max(Some((entry.sent, entry.tries, entry.first_sent)));
             }
         }
         // The ACK of a retransmitted payload is ambiguous, so it gives no round-trip sample (Karn's
-        // algorithm).
-        if let Some((sent, 1)) = newest {
-            self.pacer.note_round_trip(now, now - sent);
+        // algorithm). It does give an upper bound, which serves while nothing else is known.
+        match newest {
+            Some((sent, 1, _)) => {
+                self.pacer.note_round_trip(now, now - sent);
+                self.assumed_round_trip = None;
+            }
+            Some((.., first_sent))
+                if !self.pacer.has_round_trip() && self.assumed_round_trip.is_none() =>
+            {
+                self.set_round_trip(now - first_sent)
+            }
+            _ => {}
         }
         while self.queue.pop_front_if(|entry| entry.is_acknowledged).is_some() {
             self.oldest = self.oldest.wrapping_add(1);
@@ -160,7 +195,8 @@ impl Retransmitter {
     /// Returns the queue offset and the next send time of each unacknowledged payload in the
     /// window.
     fn tries(&self) -> impl Iterator<Item = (usize, Time)> {
-        let time_out = self.pacer.time_out();
+        let time_out =
+            self.pacer.time_out().max(self.assumed_round_trip.unwrap_or_default() * 9 / 8);
         let wait = move |tries: u32| {
             time_out.saturating_mul(tries).min(MAX_RETRY_INTERVAL.max(2 * time_out))
         };

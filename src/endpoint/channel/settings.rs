@@ -68,6 +68,9 @@ pub struct Settings {
     pub(crate) largest_packet: usize,
     /// The payload index at which a reliable channel with a single sender resumes after a rejoin.
     pub(crate) first_index: Option<u32>,
+    /// If set, a reliable payload may be split to fit a narrow link. The second part then begins
+    /// with this byte, and takes the marker.
+    pub(crate) continuation: Option<u8>,
 }
 
 impl Settings {
@@ -112,6 +115,7 @@ impl Settings {
             max_delay: Duration::from_secs(2),
             largest_packet: MAX_DATAGRAM,
             first_index: None,
+            continuation: None,
         }
     }
 

@@ -247,6 +247,7 @@ impl RoomClient {
     pub fn set_round_trip(&mut self, round_trip: Duration) {
         if round_trip != self.retry.round_trip() {
             self.retry.set_round_trip(round_trip);
+            self.topics.set_round_trip(round_trip);
         }
     }
 
@@ -360,6 +361,7 @@ impl RoomClient {
         }
         if let Some(challenged) = self.challenged.take() {
             self.retry.set_round_trip(now - challenged);
+            self.topics.set_round_trip(now - challenged);
         }
         if std::mem::replace(&mut self.muted, (silenced, deafened)) != self.muted {
             self.notify(Notice::Muted { silenced, deafened });

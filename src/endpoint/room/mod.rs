@@ -18,7 +18,7 @@ pub(crate) use client::{Arrival, JoinRequest, RoomClient};
 pub(crate) use guest::{Guest, Transports};
 pub(crate) use host::Host;
 #[cfg(feature = "web")]
-pub(crate) use picture::{MAX_FILE, PIECE_SIZE, read_piece};
+pub(crate) use picture::{LATER_PIECE, MAX_FILE, PIECE_SIZE, read_piece};
 pub(crate) use protocol::{check_name, check_room_name, is_control};
 pub(crate) use server::Settings;
 pub(crate) use topic::{Topic, nowhere};

@@ -7,9 +7,10 @@ use imagesize::ImageType;
 pub(crate) const MAX_FILE: usize = 4 << 20;
 /// The limit on width and height, since a small file can decode to more than a browser's memory.
 const MAX_SIDE: usize = 8192;
-/// Pieces are small because audio may queue behind one on a slow link.
+/// On a narrow link the channel splits pieces further, because audio queues behind each.
 pub(crate) const PIECE_SIZE: usize = 800;
 const FIRST_PIECE: u8 = 1;
+pub(crate) const LATER_PIECE: u8 = 0;
 
 /// Validates a picture and returns its media type. SVG is refused because it can contain scripts.
 pub(super) fn check_picture(file: &[u8]) -> Result<&'static str, String> {
@@ -51,6 +52,11 @@ impl Pieces {
         Self { file, sent: 0 }
     }
 
+    /// Whether the file passes so soon that smaller pieces would gain nothing.
+    pub fn is_short(&self) -> bool {
+        self.file.len() <= 5 * PIECE_SIZE
+    }
+
     pub fn is_done(&self) -> bool {
         self.sent == self.file.len()
     }
@@ -61,7 +67,7 @@ impl Iterator for Pieces {
 
     fn next(&mut self) -> Option<Self::Item> {
         let part = self.file[self.sent..].chunks(PIECE_SIZE).next()?;
-        let piece = [&[if self.sent == 0 { FIRST_PIECE } else { 0 }], part].concat();
+        let piece = [&[if self.sent == 0 { FIRST_PIECE } else { LATER_PIECE }], part].concat();
         self.sent += part.len();
         Some((self.is_done(), piece))
     }

@@ -4,6 +4,7 @@ use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
+use super::picture::LATER_PIECE;
 use super::protocol::MAX_MESSAGE;
 use crate::base::time::Time;
 use crate::endpoint::channel::{Channel, Event, Payload, Settings};
@@ -59,6 +60,7 @@ impl Topic {
             min_delay: Duration::ZERO,
             max_delay: Duration::from_secs(1),
             largest_packet: MAX_MESSAGE,
+            continuation: (self == Self::Picture).then_some(LATER_PIECE),
             ..Settings::to(nowhere(), 1000)
         }
     }
@@ -98,6 +100,10 @@ impl Topics {
     /// Restarts the channels for a new membership. Unacknowledged payloads are sent again.
     pub fn restart(&mut self, now: Time, member: Ssrc) {
         self.0.iter_mut().for_each(|(topic, channel)| channel.restart(now, topic.upward(member)));
+    }
+
+    pub fn set_round_trip(&mut self, round_trip: Duration) {
+        self.0.iter_mut().for_each(|(_, channel)| channel.set_round_trip(round_trip));
     }
 
     pub fn get(&mut self, wanted: Topic) -> Option<&mut Channel> {

@@ -14,21 +14,31 @@ const MAX_RATE: f32 = 1e6;
 /// The factor by which the rate grows each round, until queueing is first detected.
 const STARTUP_GROWTH: f32 = 1.15;
 /// The factor by which it grows after that.
-const STEADY_GROWTH: f32 = 1.05;
-/// The factor by which it shrinks in a round with queueing or heavy loss.
-const BACKOFF: f32 = 0.7;
+const STEADY_GROWTH: f32 = 1.03;
+/// The factors by which it shrinks in a round with queueing, and in one with heavy loss.
+const QUEUE_BACKOFF: f32 = 0.85;
+const LOSS_BACKOFF: f32 = 0.7;
 /// A round lasts at least one round trip and this many RTT samples. Its minimum RTT is used, to
 /// filter out jitter.
 const MIN_SAMPLES: u32 = 4;
 const MIN_ROUND: Duration = Duration::from_millis(30);
 /// An RTT this far above the base RTT, plus a margin for jitter, indicates queueing.
-const QUEUE_THRESHOLD: Duration = Duration::from_millis(5);
+const QUEUE_THRESHOLD: Duration = Duration::from_millis(3);
+/// The rate grows only while the RTT is within this of the base RTT, plus the same margin.
+const CLEAR_THRESHOLD: Duration = Duration::from_millis(2);
 /// If the event loop wakes late, the pacer catches up by at most this much.
 const MAX_BURST: Duration = Duration::from_millis(3);
 /// After this long without sending, the estimates of the path are stale and are reset.
 const IDLE_RESET: Duration = Duration::from_secs(3);
 const FIRST_TIME_OUT: Duration = Duration::from_millis(250);
 const MIN_SLACK: Duration = Duration::from_millis(30);
+
+/// Audio waits behind each packet, so a packet is what the rate sends in this time.
+const PACKET_TIME: Duration = Duration::from_millis(7);
+/// In bytes. Smaller packets would be mostly headers.
+const MIN_PACKET: usize = 270;
+/// Packets are large enough that this many cover a round trip, so that no window limits the rate.
+const MAX_IN_FLIGHT: u32 = 48;
 
 #[derive(Default)]
 struct Round {
@@ -75,7 +85,8 @@ impl Default for Pacer {
 
 impl Pacer {
     pub fn note_sent(&mut self, now: Time, size: usize) {
-        if now - self.due > IDLE_RESET {
+        // A full window stops the sender for a round trip.
+        if now - self.due > IDLE_RESET + self.latest_rtt.unwrap_or_default() {
             *self = Self {
                 round: Round { began: now, ..Round::default() },
                 latest_rtt: self.latest_rtt,
@@ -85,6 +96,21 @@ impl Pacer {
         self.round.bytes += size;
         self.last_size = size;
         self.due = self.due.max(now - MAX_BURST) + Duration::from_secs_f32(size as f32 / self.rate);
+    }
+
+    /// The most bytes that a packet should carry at the present rate.
+    pub fn packet_size(&self) -> usize {
+        let time = PACKET_TIME.max(self.latest_rtt.unwrap_or_default() / MAX_IN_FLIGHT);
+        ((self.rate * time.as_secs_f32()) as usize).max(MIN_PACKET)
+    }
+
+    /// If `payload` is too long for one packet, cuts it short and returns the rest after `first_byte`.
+    pub fn split(&self, payload: &mut Vec<u8>, first_byte: u8) -> Option<Vec<u8>> {
+        let parts = payload.len().saturating_sub(1).div_ceil(self.packet_size());
+        (parts > 1).then(|| {
+            let size = 1 + (payload.len() - 1) / parts;
+            [first_byte].into_iter().chain(payload.drain(size..)).collect()
+        })
     }
 
     pub fn note_loss(&mut self) {
@@ -103,12 +129,22 @@ impl Pacer {
             self.due = self.due.min(now + round_trip);
         }
         self.base_rtt = self.base_rtt.min(round_trip);
+        // A round is too long to wait, since audio is already in this queue. So each late sample
+        // holds the next packet back, by at most the gap between two.
+        let excess = round_trip.saturating_sub(self.base_rtt + QUEUE_THRESHOLD + 2 * self.jitter);
+        if self.rate > MIN_RATE {
+            self.due += excess.min(Duration::from_secs_f32(self.last_size as f32 / self.rate));
+        }
         let min_rtt = self.round.min_rtt.unwrap_or(round_trip).min(round_trip);
         self.round.min_rtt = Some(min_rtt);
         self.round.samples += 1;
         if self.round.samples >= MIN_SAMPLES && now - self.round.began >= min_rtt.max(MIN_ROUND) {
             self.end_round(now, min_rtt);
         }
+    }
+
+    pub fn has_round_trip(&self) -> bool {
+        self.latest_rtt.is_some()
     }
 
     /// Returns the retransmission timeout.
@@ -125,16 +161,20 @@ impl Pacer {
         let is_queueing = min_rtt > self.base_rtt + QUEUE_THRESHOLD + self.jitter * 3 / 2;
         // A queue that has just begun to grow shows in the latest sample, but not yet in the
         // round's minimum.
-        let is_clear = self.latest_rtt <= Some(self.base_rtt + QUEUE_THRESHOLD + 2 * self.jitter);
+        let is_clear =
+            self.latest_rtt <= Some(self.base_rtt + CLEAR_THRESHOLD + self.jitter * 3 / 2);
         // On a link with little buffering, congestion shows only as loss.
-        if (is_queueing && !is_draining) || round.losses > round.samples {
+        let is_lossy = round.losses > round.samples;
+        if (is_queueing && !is_draining) || is_lossy {
             // Delay that persists at the minimum rate is not caused by us, so it becomes the new
             // base RTT.
+            self.growth = STEADY_GROWTH;
             if self.rate == MIN_RATE {
                 self.base_rtt = min_rtt;
+                self.growth = STARTUP_GROWTH;
             }
-            self.rate = (self.rate * BACKOFF).max(MIN_RATE);
-            self.growth = STEADY_GROWTH;
+            self.rate =
+                (self.rate * if is_lossy { LOSS_BACKOFF } else { QUEUE_BACKOFF }).max(MIN_RATE);
             // Pause long enough for the queue to drain.
             self.due = self.due.max(now + min_rtt.saturating_sub(self.base_rtt));
         } else if !is_queueing && is_clear && used > self.rate / 2.0 {

@@ -16,7 +16,7 @@
  *   | {type: "pointer", stamp: Stamp, body: Person & {at: Place}}
  *   | {type: "piece", stamp: Stamp, isFirst: boolean, isLast: boolean, part: ArrayBuffer}
  *   | {type: "sound", stamp: Stamp, opus: ArrayBuffer}
- *   | {type: "more"}
+ *   | {type: "more", size: number}
  *   | {type: "lost"}} News
  * @typedef {{type: "join", name: string, tab: string, invitation: string, room: string | null}
  *   | {type: "offer", sdp: string}

@@ -144,7 +144,7 @@ function hear(news, size) {
     case "sound":
       return voice.tcp?.play(news.stamp[0], news.opus);
     case "more":
-      return picture.sendPiece();
+      return picture.sendPiece(news.size);
   }
 }
 

@@ -39,9 +39,12 @@ export class Picture {
     picture.onerror = () => tell("This browser cannot show that picture.", true);
   }
 
-  /** The server has asked for one, and gets an answer even if there is none. */
-  sendPiece() {
-    const part = this.#upload.subarray(this.#sent, this.#sent + (this.limits?.piece ?? 0));
+  /**
+   * The server has asked for one, and gets an answer even if there is none.
+   * @param {number} size
+   */
+  sendPiece(size) {
+    const part = this.#upload.subarray(this.#sent, this.#sent + size);
     const isFirst = this.#sent === 0;
     this.#sent += part.length;
     const isLast = this.#sent === this.#upload.length;

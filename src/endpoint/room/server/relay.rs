@@ -13,7 +13,7 @@ use crate::base::time::Time;
 use crate::base::token_bucket::TokenBucket;
 use crate::endpoint::channel::Payload;
 use crate::endpoint::room::chat::{History, Line, check_text};
-use crate::endpoint::room::picture::{Pieces, add_part, check_picture, read_piece};
+use crate::endpoint::room::picture::{LATER_PIECE, Pieces, add_part, check_picture, read_piece};
 use crate::endpoint::room::protocol::{Hello, MAX_MESSAGE};
 use crate::endpoint::room::topic::{TOPIC_BITS, Topic, Topics};
 use crate::endpoint::{Event, Outbox};
@@ -47,6 +47,8 @@ struct ResumePoint {
 struct BulkLimits {
     earlier_lines: TokenBucket,
     pieces: TokenBucket,
+    /// The further packets that come from splitting pieces. Beyond the limit, pieces go whole.
+    splits: TokenBucket,
 }
 
 /// One member's channels.
@@ -105,6 +107,13 @@ impl MemberChannels {
             self.send(now, Topic::Picture, is_last, &piece);
         }
         let is_limited = self.can_send_more(Topic::Chat) || self.can_send_more(Topic::Picture);
+        if let Some(picture) = self.topics.get(Topic::Picture) {
+            let whole = picture.backlog();
+            let may_split = !self.download.is_short() && limits.splits.next() <= now;
+            picture.set_continuation(may_split.then_some(LATER_PIECE));
+            picture.handle_timeout(now);
+            (whole..picture.backlog()).for_each(|_| _ = limits.splits.take(now));
+        }
         self.topics.handle_timeout(now);
         while let Some(datagram) = self.topics.poll_transmit() {
             outbox.send(self.route, |out| out.extend(datagram));
@@ -140,6 +149,7 @@ impl Relay {
             bulk: BulkLimits {
                 earlier_lines: TokenBucket::new(MAX_AHEAD, BULK_PER_SECOND),
                 pieces: TokenBucket::new(MAX_AHEAD, BULK_PER_SECOND),
+                splits: TokenBucket::new(MAX_AHEAD, BULK_PER_SECOND),
             },
             due: None,
         }
@@ -206,11 +216,14 @@ impl Relay {
         self.due.take_if(|_| self.members.is_empty());
     }
 
-    /// Updates a member's address, and delays their pointer by `audio_delay` to keep it in sync
-    /// with their speech.
+    /// Updates a member's address and round trip, and delays their pointer by `audio_delay` to keep
+    /// it in sync with their speech.
     pub fn update(&mut self, member: &Member, audio_delay: Duration) {
         if let Some(channels) = self.members.get_mut(&member.ssrc) {
             channels.route = member.state.route;
+            if let Some(round_trip) = member.round_trip {
+                channels.topics.set_round_trip(round_trip);
+            }
             channels
                 .topics
                 .get(Topic::Pointer)

@@ -8,8 +8,9 @@ use serde_json::Value;
 use super::super::picture::{Pieces, read_piece};
 use super::*;
 use crate::base::time::Time;
-use crate::endpoint::{AudioPath, Controls, Endpoint, Event, Participant};
+use crate::endpoint::{AudioPath, Controls, Endpoint, Event, Outbox, Participant};
 use crate::io::impair::Impairment;
+use crate::wire::rtp::{Header, Sequence, Timestamp};
 
 const MS: Duration = Duration::from_millis(1);
 
@@ -20,12 +21,15 @@ struct Mail {
     messages: Vec<(Time, Value)>,
     file: Vec<u8>,
     pictures: Vec<(Time, Vec<u8>)>,
+    /// When its next 20 ms of audio are due, if it talks.
+    next_block: Option<Time>,
 }
 
-/// A member with all topics, and no sound.
+/// A member with all topics, who plays no sound.
 struct Client {
     client: RoomClient,
     mail: Rc<RefCell<Mail>>,
+    audio: Outbox,
 }
 
 impl Endpoint for Client {
@@ -35,6 +39,18 @@ impl Endpoint for Client {
 
     fn handle_timeout(&mut self, now: Time) {
         let mail = &mut *self.mail.borrow_mut();
+        if let Some((due, ssrc)) = mail.next_block.filter(|&due| due <= now).zip(self.client.ssrc())
+        {
+            let count = (due - Time::ZERO).as_millis() as u32 / 20;
+            self.audio.send(self.client.server, |out| {
+                let sequence = Sequence(count as u16);
+                let timestamp = Timestamp(160 * count);
+                let payload_type = Format::PCMA.payload_type;
+                Header { marker: false, payload_type, sequence, timestamp, ssrc }.write(out);
+                out.extend([0x2a; 160]);
+            });
+            mail.next_block = Some(due + 20 * MS);
+        }
         let taken = mail
             .outgoing
             .iter()
@@ -56,11 +72,11 @@ impl Endpoint for Client {
     }
 
     fn poll_timeout(&self) -> Option<Time> {
-        self.client.poll_timeout()
+        Time::soonest(self.client.poll_timeout(), self.mail.borrow().next_block)
     }
 
     fn poll_transmit(&mut self) -> Option<(Route, &[u8])> {
-        self.client.poll_transmit()
+        self.audio.next_datagram().or_else(|| self.client.poll_transmit())
     }
 
     fn audio(&mut self) -> Option<&mut dyn AudioPath> {
@@ -118,11 +134,11 @@ impl Room {
         };
         let client = RoomClient::new(now, Route::media(SERVER.parse().unwrap()), request);
         let at = SocketAddr::new(address(100).ip(), 6000 + 2 * n as u16);
-        (self.world.add(at, Client { client, mail: mail.clone() }), mail)
+        (self.world.add(at, Client { client, mail: mail.clone(), audio: Outbox::default() }), mail)
     }
 
     /// Has the operator say lines of 500 bytes that begin with these numbers.
-    fn fill_history(&mut self, numbers: std::ops::Range<usize>) {
+    pub(super) fn fill_history(&mut self, numbers: std::ops::Range<usize>) {
         for number in numbers {
             self.say(self.server, &format!("{number:<499}."));
             self.world.run(0.05);
@@ -390,43 +406,101 @@ fn a_picture_that_breaks_a_rule_is_refused_and_the_old_one_stays() {
     assert_eq!(mail.borrow().pictures.len(), 1);
 }
 
-/// The server's one link carries the mix and the picture. Sent at once, this would fill it for seconds.
+/// What sharing a picture has done to one stream of sound.
+#[derive(Debug)]
+struct Passage {
+    seconds: f32,
+    /// The jitter buffer's target before the picture, and its highest.
+    calm: Duration,
+    longest: Duration,
+    loss: f32,
+}
+
+/// Which link is narrow.
+#[derive(Clone, Copy, Debug)]
+enum Narrow {
+    /// The server's, which carries three mixes and the picture.
+    Down,
+    /// That of a talker who shares the picture.
+    Up,
+}
+
+fn pass_picture(narrow: Narrow, link: Impairment, size: usize) -> Passage {
+    let mut room = Room::new(settings(), &[Format::PCMA; 2]);
+    let (sharer, mail) = room.add_client(0);
+    let listener = room.guests[1];
+    match narrow {
+        Narrow::Down => room.world[room.server].link.impairment = link,
+        Narrow::Up => {
+            room.world[sharer].link.impairment = link;
+            mail.borrow_mut().next_block = Some(room.world.now);
+        }
+    }
+    let stats = |room: &Room| match narrow {
+        Narrow::Down => room.world[listener].endpoint.own_stats().unwrap(),
+        Narrow::Up => room.world[room.server].endpoint.participants()[2].stats.unwrap(),
+    };
+    room.world.run(5.0);
+    let file = picture(size, 640);
+    share(&mail, &file);
+    let calm = stats(&room).buffer.unwrap().1;
+    let mut passage = Passage { seconds: 0.0, calm, longest: calm, loss: 0.0 };
+    while mail.borrow().pictures.is_empty() {
+        assert!(passage.seconds < 60.0, "{passage:?}");
+        room.world.run(0.1);
+        passage.seconds += 0.1;
+        passage.longest = passage.longest.max(stats(&room).buffer.unwrap().1);
+        passage.loss = passage.loss.max(stats(&room).loss);
+        let level = crate::testing::measure::rms(&room.world[listener].recent(100 * MS));
+        assert!(level > 0.9 * LEVEL / 2f32.sqrt(), "{level} after {passage:?}");
+    }
+    assert!(mail.borrow().pictures[0].1 == file);
+    passage
+}
+
+/// Sent at once, each picture would fill its link for seconds.
 #[test]
 fn a_picture_on_a_narrow_link_leaves_the_sound_alone() {
-    let links = [
-        (400_000, 0, 150_000),
-        (2_000_000, 0, 1_000_000),
-        (8_000_000, 0, 3_000_000),
-        (8_000_000, 30, 500_000),
-    ];
-    for (rate, jitter, size) in links {
-        let mut room = Room::new(settings(), &[Format::PCMA; 2]);
-        let (_, mail) = room.add_client(0);
-        room.world[room.server].link.impairment = Impairment {
-            jitter: jitter * MS,
+    // The link's rate and jitter, the picture's size, the most seconds and milliseconds of growth.
+    for (narrow, rate, jitter, size, seconds, growth) in [
+        (Narrow::Down, 400_000, 0, 150_000, 16.0, 10),
+        (Narrow::Down, 2_000_000, 0, 1_000_000, 10.0, 10),
+        (Narrow::Down, 8_000_000, 0, 3_000_000, 10.0, 5),
+        (Narrow::Down, 8_000_000, 30, 500_000, 10.0, 5),
+        (Narrow::Down, 50_000_000, 0, 300_000, 3.5, 5),
+        (Narrow::Up, 400_000, 0, 150_000, 8.0, 15),
+    ] {
+        let link = Impairment {
             rate: Some(rate),
             delay: 15 * MS,
+            jitter: jitter * MS,
             ..Impairment::default()
         };
-        let listener = room.guests[1];
-        let file = picture(size, 640);
-        room.world.run(5.0);
-        share(&mail, &file);
-        let began = room.world.now;
-        let mut least = f32::MAX;
-        let buffer =
-            |room: &Room| room.world[listener].endpoint.own_stats().unwrap().buffer.unwrap().1;
-        let calm = buffer(&room);
-        let mut longest = Duration::ZERO;
-        while mail.borrow().pictures.is_empty() {
-            assert!(room.world.now - began < Duration::from_secs(15));
-            room.world.run(0.1);
-            least = least.min(crate::testing::measure::rms(&room.world[listener].recent(100 * MS)));
-            longest = longest.max(buffer(&room));
-        }
-        let loss = room.world[listener].endpoint.own_stats().unwrap().loss;
-        assert!(loss == 0.0 && least > 0.9 * LEVEL / 2f32.sqrt(), "{rate}: {loss} {least}");
-        assert!(longest < calm + 45 * MS, "{rate}: {calm:?} {longest:?}");
+        let passage = pass_picture(narrow, link, size);
+        println!("{narrow:?} at {rate} bit/s, {size} bytes: {passage:?}");
+        assert!(passage.seconds < seconds && passage.loss == 0.0);
+        assert!(passage.longest <= passage.calm + growth * MS);
+    }
+}
+
+#[test]
+fn a_picture_crosses_a_path_with_a_round_trip_of_2_s_with_few_repeats() {
+    let mut room = Room::new(settings(), &[]);
+    let (sharer, mail) = room.start_client(0, false);
+    for node in [sharer, room.server] {
+        room.world[node].link.impairment.delay = 1000 * MS;
+    }
+    room.world.run(5.0);
+    room.world.tap = Some(Vec::new());
+    let file = picture(200_000, 640);
+    share(&mail, &file);
+    room.world.run(60.0);
+    assert!(mail.borrow().pictures.first().is_some_and(|(_, got)| *got == file));
+    for to in [SERVER.parse().unwrap(), room.world[sharer].address] {
+        let packets = rtp_to(room.world.tap.as_ref().unwrap(), to);
+        let pieces = packets.iter().filter(|packet| packet.header.payload_type.0 == 122);
+        let bytes: usize = pieces.map(|packet| packet.payload.len()).sum();
+        assert!(bytes < file.len() * 3 / 2, "{bytes} to {to}");
     }
 }
 
@@ -446,6 +520,22 @@ fn pointers_reach_the_others_under_a_name_and_nonsense_does_not() {
 }
 
 #[test]
+fn a_crowd_gets_a_picture_in_a_bounded_number_of_packets() {
+    let mut room = Room::new(settings(), &[]);
+    let crowd = Vec::from_iter((0..100).map(|n| room.start_client(n, false).1));
+    room.world.run(0.3);
+    share(&crowd[0], &picture(80_000, 640));
+    let mut most = 0;
+    for _ in 0..4 {
+        let sent = traffic(&mut room.world);
+        let from_server = sent.iter().filter(|sent| sent.from == SERVER.parse().unwrap());
+        let packets = from_server.filter_map(|sent| Packet::parse(&sent.bytes).ok());
+        most = most.max(packets.filter(|packet| packet.header.payload_type.0 == 122).count());
+    }
+    assert!(most < 8400 && crowd.iter().all(|mail| mail.borrow().pictures.len() == 1), "{most}");
+}
+
+#[test]
 fn a_pointer_waits_at_the_server_as_long_as_its_owners_voice() {
     let mut room = Room::new(settings(), &[]);
     let slow = Config {
@@ -455,25 +545,9 @@ fn a_pointer_waits_at_the_server_as_long_as_its_owners_voice() {
     room.world.kill(room.server);
     room.server =
         room.world.add(SERVER.parse().unwrap(), Host::new(settings(), slow, None, room.world.now));
-    let [(node, pointing), (_, watching)] = [0, 1].map(|n| room.add_client(n));
-    let ssrc = room.ssrc("c0");
-    let from = room.world[node].address;
-    for count in 0..150u16 {
-        let sequence = crate::wire::rtp::Sequence(count);
-        let timestamp = crate::wire::rtp::Timestamp(160 * u32::from(count));
-        let mut bytes = Vec::new();
-        crate::wire::rtp::Header {
-            marker: false,
-            payload_type: Format::PCMA.payload_type,
-            sequence,
-            timestamp,
-            ssrc,
-        }
-        .write(&mut bytes);
-        bytes.extend([0x2a; 160]);
-        room.world.inject(&Datagram { from, to: Route::media(SERVER.parse().unwrap()), bytes });
-        room.world.run(0.02);
-    }
+    let [(_, pointing), (_, watching)] = [0, 1].map(|n| room.add_client(n));
+    pointing.borrow_mut().next_block = Some(room.world.now);
+    room.world.run(3.0);
     let sent = room.world.now;
     pointing.borrow_mut().outgoing.push((Topic::Pointer, false, "[0,0]".into()));
     room.world.run(0.5);
