@@ -35,6 +35,8 @@ const COMPETING_TIME: Duration = Duration::from_secs(10);
 const COMPETING_FLOOR: f32 = 0.3;
 /// In seconds. One report raises the rate for no longer than this, so rare reports raise it slowly.
 const MAX_STEP: f32 = 0.4;
+/// Beyond this round trip the rate rises more slowly, since it rises on until a queue is reported.
+const LONG_ROUND_TRIP: Duration = Duration::from_millis(500);
 /// Without a queue for this long, the congestion is over.
 const CALM: Duration = Duration::from_millis(1200);
 
@@ -44,6 +46,8 @@ pub(super) struct CongestionController {
     pub rate: Option<f32>,
     /// What got through at the last queue, while the rate is near it.
     pub capacity: Option<f32>,
+    /// The round trip without a queue.
+    pub base_round_trip: Duration,
     /// How often the rate has been lowered for the current queue, and what it was before that.
     backoffs: u32,
     before: Option<f32>,
@@ -163,6 +167,7 @@ impl CongestionController {
 
     fn raise(&mut self, elapsed: f32, sent: f32, ceiling: f32) {
         let Some(rate) = self.rate.filter(|_| self.updated >= self.settled) else { return };
+        let elapsed = elapsed * LONG_ROUND_TRIP.div_duration_f32(self.base_round_trip).min(1.0);
         self.capacity.take_if(|capacity| rate > WIDENED * *capacity);
         let raised = match self.capacity {
             Some(capacity) => rate.max(CRUISE * capacity) + elapsed * CREEP.max(0.025 * capacity),

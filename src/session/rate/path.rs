@@ -110,6 +110,8 @@ impl Path {
         if let Some(round_trip) = round_trip {
             self.round_trips.truncate(ROUND_TRIPS - 1);
             self.round_trips.push_front(round_trip);
+            self.controller.base_round_trip =
+                self.round_trips.iter().fold(round_trip, |a, &b| a.min(b));
         }
         let Some(before) =
             before.filter(|_| self.last_feedback.is_none_or(|last| now - last > FEEDBACK_TIME_OUT))

@@ -148,11 +148,17 @@ impl Server {
     }
 }
 
-/// Sends the changes that a member has not acknowledged.
+/// Sends the first page of changes that a member has not acknowledged. If that was sent before, the
+/// next new page follows, so that a long list does not take a round trip for each.
 pub(super) fn send_roster(roster: &Roster, member: &mut Member, outbox: &mut Outbox) {
     if member.state.acknowledged < roster.version() && !member.is_operator() {
         let page = roster.since(member.state.acknowledged, member.state.told, member.ssrc);
-        member.state.told = member.state.told.max(page.to);
-        outbox.send(member.state.route, |out| Message::Roster(page).write(out));
+        let told = member.state.told;
+        let is_ahead = (page.to..roster.version()).contains(&told);
+        let next = is_ahead.then(|| roster.since(told, told, member.ssrc));
+        for page in [page].into_iter().chain(next) {
+            member.state.told = member.state.told.max(page.to);
+            outbox.send(member.state.route, |out| Message::Roster(page).write(out));
+        }
     }
 }

@@ -170,3 +170,19 @@ fn a_group_repairs_for_its_worst_member_until_one_comes_who_cannot_take_that() {
     world.run(0.2);
     assert_eq!(largest(&mut world), 180);
 }
+
+#[test]
+fn a_group_holds_together_at_a_round_trip_of_2_s() {
+    let mut world = World::default();
+    let nodes = [7, 8, 9].map(|n| member(&mut world, n as usize - 7, n, Format::PCMA));
+    for node in nodes {
+        let link = &mut world[node].link.impairment;
+        *link = Impairment { delay: Duration::from_secs(1), loss: 0.05, ..*link };
+    }
+    world.run(40.0);
+    expect_exactly_the_others(&world, &nodes);
+    for node in nodes {
+        assert!(last_list(&world, node).contains("(3)"));
+        assert_eq!(["timed out", "in use"].map(|words| world[node].logged(words)), [0, 0]);
+    }
+}
