@@ -1,4 +1,4 @@
-//! A browser's TCP connection: optional TLS, one HTTP request, and then possibly a WebSocket.
+//! A browser's TCP connection: optional TLS, HTTP requests, and then possibly a WebSocket.
 
 use std::io::{self, ErrorKind, Read, Write};
 
@@ -8,11 +8,13 @@ use tungstenite::Message;
 use tungstenite::protocol::{Role, WebSocketConfig, WebSocketContext};
 
 use super::access::AccessControl;
-use super::http::{self, Response};
+use super::http::{self, Response, Then};
 
 const TLS_HANDSHAKE: u8 = 22;
 /// The size limit of a WebSocket message. The largest is an SDP offer.
 const MAX_MESSAGE: usize = 16 << 10;
+/// Enough for all of the page's files. It bounds the work that one accepted connection can cause.
+const MAX_REQUESTS: usize = 16;
 /// A browser is disconnected once this many bytes are queued for it.
 const MAX_UNSENT: usize = 2 << 20;
 /// The most bytes read in one turn of the event loop, so that the loop keeps its deadlines.
@@ -59,6 +61,7 @@ pub(super) struct Connection {
     socket: BudgetedSocket,
     tls: Option<Box<ServerConnection>>,
     state: State,
+    requests: usize,
     /// Whether the last write blocked.
     pub is_congested: bool,
     /// Whether the WebSocket's page was loaded from the address that the server prints.
@@ -71,6 +74,7 @@ impl Connection {
             socket: BudgetedSocket { tcp, left: 0 },
             tls: None,
             state: State::New,
+            requests: 0,
             is_congested: false,
             origin_is_public: false,
         }
@@ -78,6 +82,11 @@ impl Connection {
 
     pub fn is_socket(&self) -> bool {
         matches!(self.state, State::Socket(_))
+    }
+
+    /// Whether it has been answered, and only waits for a further request.
+    pub fn is_idle(&self) -> bool {
+        self.requests > 0 && matches!(self.state, State::ReadingRequest(_))
     }
 
     /// Whether the last turn spent its read budget, so that more data may be waiting.
@@ -120,7 +129,7 @@ impl Connection {
     }
 
     fn step(&mut self, access: &AccessControl, messages: &mut Vec<Message>) -> io::Result<()> {
-        let Self { socket, tls, state, origin_is_public, .. } = self;
+        let Self { socket, tls, state, requests, origin_is_public, .. } = self;
         match state {
             State::New => {
                 let mut first = [0];
@@ -143,7 +152,10 @@ impl Connection {
                     buffer.get(..size).filter(|_| size > 0).ok_or(ErrorKind::UnexpectedEof)?,
                 );
                 if let Some(response) = http::answer(request, tls.is_some(), access) {
-                    *state = State::WritingResponse(response);
+                    *requests += 1;
+                    let is_last = *requests == MAX_REQUESTS;
+                    *state =
+                        State::WritingResponse(if is_last { response.closing() } else { response });
                 }
             }
             State::WritingResponse(Response { bytes, .. }) if !bytes.is_empty() => {
@@ -152,12 +164,16 @@ impl Connection {
                     size => drop(bytes.drain(..size)),
                 }
             }
-            State::WritingResponse(Response { socket_origin: None, .. }) => {
+            State::WritingResponse(Response { then: Then::NextRequest, .. }) => {
+                with_stream(socket, tls, |stream| stream.flush())?;
+                *state = State::ReadingRequest(Vec::new());
+            }
+            State::WritingResponse(Response { then: Then::Close, .. }) => {
                 tls.iter_mut().for_each(|tls| tls.send_close_notify());
                 with_stream(socket, tls, |stream| stream.flush())?;
                 return Err(ErrorKind::ConnectionAborted.into());
             }
-            State::WritingResponse(Response { socket_origin: Some(origin), .. }) => {
+            State::WritingResponse(Response { then: Then::Socket(origin), .. }) => {
                 *origin_is_public = access.location.has_origin(origin);
                 let config = WebSocketConfig::default()
                     .read_buffer_size(4096)

@@ -37,8 +37,16 @@ const FILES: &[(&str, &str)] = files![
 
 pub(super) struct Response {
     pub bytes: Vec<u8>,
-    /// The origin of the page whose WebSocket follows. Without one, the connection closes.
-    pub socket_origin: Option<String>,
+    pub then: Then,
+}
+
+/// What follows a response on its connection.
+#[derive(Debug, PartialEq)]
+pub(super) enum Then {
+    Close,
+    NextRequest,
+    /// A WebSocket of the page at this origin.
+    Socket(String),
 }
 
 impl Response {
@@ -46,10 +54,10 @@ impl Response {
         let text = format!(
             "HTTP/1.1 {status}\r\n{headers}Content-Type: {media_type}; charset=utf-8\r\nContent-Length: {}\r\n\
              Content-Security-Policy: {POLICY}\r\nX-Content-Type-Options: nosniff\r\n\
-             Cache-Control: no-cache\r\nConnection: close\r\n\r\n{body}",
+             Cache-Control: no-cache\r\n\r\n{body}",
             body.len()
         );
-        Self { bytes: text.into(), socket_origin: None }
+        Self { bytes: text.into(), then: Then::NextRequest }
     }
 
     fn redirect(to: &str) -> Self {
@@ -59,20 +67,56 @@ impl Response {
     fn refusal(status: &str, why: &str) -> Self {
         Self::new(status, "", "text/plain", &format!("{why}\n"))
     }
+
+    /// Returns where the empty line after the headers begins.
+    fn end_of_headers(&self) -> usize {
+        self.bytes.windows(4).position(|four| four == b"\r\n\r\n").map_or(0, |end| end + 2)
+    }
+
+    /// Makes this the connection's last response.
+    pub fn closing(mut self) -> Self {
+        if self.then == Then::NextRequest {
+            let end = self.end_of_headers();
+            self.bytes.splice(end..end, *b"Connection: close\r\n");
+            self.then = Then::Close;
+        }
+        self
+    }
 }
 
 /// Returns the response, or `None` while the request is incomplete.
 pub(super) fn answer(bytes: &[u8], is_encrypted: bool, access: &AccessControl) -> Option<Response> {
     let mut headers = [httparse::EMPTY_HEADER; 64];
     let mut request = httparse::Request::new(&mut headers);
-    match request.parse(bytes) {
-        Ok(httparse::Status::Complete(_)) => Some(route(&request, is_encrypted, access)),
-        Ok(httparse::Status::Partial) if bytes.len() <= MAX_REQUEST => None,
-        Ok(httparse::Status::Partial) | Err(httparse::Error::TooManyHeaders) => Some(
-            Response::refusal("431 Request Header Fields Too Large", "The request is too long."),
-        ),
-        Err(_) => Some(Response::refusal("400 Bad Request", "This is not an HTTP request.")),
-    }
+    let refusal = match request.parse(bytes) {
+        Ok(httparse::Status::Complete(size)) => {
+            let response = route(&request, is_encrypted, access);
+            let is_last = size < bytes.len() || !allows_another(&request);
+            return Some(if is_last { response.closing() } else { response });
+        }
+        Ok(httparse::Status::Partial) if bytes.len() <= MAX_REQUEST => return None,
+        Ok(httparse::Status::Partial) | Err(httparse::Error::TooManyHeaders) => {
+            Response::refusal("431 Request Header Fields Too Large", "The request is too long.")
+        }
+        Err(_) => Response::refusal("400 Bad Request", "This is not an HTTP request."),
+    };
+    Some(refusal.closing())
+}
+
+/// RFC 9112 §9.3. A body is never read, so no request can follow one.
+fn allows_another(request: &httparse::Request<'_, '_>) -> bool {
+    request.version == Some(1)
+        && !header(request, "Connection").to_ascii_lowercase().contains("close")
+        && !request.headers.iter().any(|header| {
+            ["Content-Length", "Transfer-Encoding"]
+                .iter()
+                .any(|name| name.eq_ignore_ascii_case(header.name))
+        })
+}
+
+fn header<'a>(request: &httparse::Request<'_, 'a>, name: &str) -> &'a str {
+    let found = request.headers.iter().find(|header| header.name.eq_ignore_ascii_case(name));
+    found.and_then(|header| str::from_utf8(header.value).ok()).unwrap_or_default()
 }
 
 fn route(
@@ -80,10 +124,7 @@ fn route(
     is_encrypted: bool,
     access: &AccessControl,
 ) -> Response {
-    let header = |name: &str| {
-        let found = request.headers.iter().find(|header| header.name.eq_ignore_ascii_case(name));
-        found.and_then(|header| str::from_utf8(header.value).ok()).unwrap_or_default()
-    };
+    let header = |name| header(request, name);
     let host = header("Host");
     let path = request.path.and_then(|path| path.split('?').next()).unwrap_or_default();
     if !access.is_our_host(host) {
@@ -107,11 +148,9 @@ fn route(
         Some("GET") if is_socket => upgrade(header("Sec-WebSocket-Version"), key, header("Origin")),
         Some("GET") => get(),
         Some("HEAD") => {
-            let mut bytes = get().bytes;
-            bytes.truncate(
-                bytes.windows(4).position(|four| four == b"\r\n\r\n").map_or(0, |end| end + 4),
-            );
-            Response { bytes, socket_origin: None }
+            let mut response = get();
+            response.bytes.truncate(response.end_of_headers() + 2);
+            response
         }
         _ => Response::new("405 Method Not Allowed", "Allow: GET, HEAD\r\n", "text/plain", ""),
     }
@@ -178,5 +217,5 @@ fn upgrade(version: &str, key: &str, origin: &str) -> Response {
     let text = format!(
         "HTTP/1.1 101 Switching Protocols\r\nUpgrade: websocket\r\nConnection: Upgrade\r\nSec-WebSocket-Accept: {proof}\r\n\r\n"
     );
-    Response { bytes: text.into(), socket_origin: Some(origin.into()) }
+    Response { bytes: text.into(), then: Then::Socket(origin.into()) }
 }

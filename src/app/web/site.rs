@@ -28,10 +28,11 @@ use crate::io::net::{self, Transport};
 
 /// Far above the tokens of the room's own connections.
 const LISTENER: Token = Token(usize::MAX / 2);
-/// The most connections that have not joined the room. Beyond that, the oldest is closed.
+/// The most connections that have not joined the room. Beyond that, an idle one is closed, or else
+/// the oldest.
 const MAX_PENDING: usize = 256;
-/// The time for TLS and the request, which take up to three round trips. A WebSocket gets as long
-/// again to join.
+/// The time for TLS, which takes up to two round trips, and for all requests. A WebSocket gets as
+/// long again to join.
 const JOIN_TIMEOUT: Duration = Duration::from_secs(10);
 /// A browser answers pings even from a tab that is asleep.
 const PING_INTERVAL: Duration = Duration::from_secs(2);
@@ -169,7 +170,8 @@ impl Site {
                 .filter(|browser| !browser.is_in_room() && !browser.has_ended),
         );
         if pending.len() >= MAX_PENDING {
-            pending[0].has_ended = true;
+            let oldest_idle = pending.iter().position(|browser| browser.connection.is_idle());
+            pending[oldest_idle.unwrap_or(0)].has_ended = true;
         }
         self.accepted += 1;
         let token = Token(LISTENER.0 + self.accepted);

@@ -1,7 +1,7 @@
 //! What a browser may ask for, and what it may not.
 
 use super::access::{AccessControl, invitation_for};
-use super::http::answer;
+use super::http::{Then, answer};
 use super::location::Location;
 use super::self_signed;
 use super::settings::Settings;
@@ -49,7 +49,7 @@ fn status(access: &AccessControl, is_encrypted: bool, path: &str, host: &str, or
     );
     let response = answer(request.as_bytes(), is_encrypted, access).unwrap();
     let status = str::from_utf8(&response.bytes[9..12]).unwrap().parse().unwrap();
-    assert_eq!(response.socket_origin.is_some(), status == 101);
+    assert_eq!(response.then == Then::Socket(origin.into()), status == 101);
     status
 }
 
@@ -164,6 +164,26 @@ fn a_request_that_never_ends_is_refused() {
     let begun = format!("GET / HTTP/1.1\r\nCookie: {}", "x".repeat(20_000));
     assert!(answer(&begun.as_bytes()[..1000], false, &access()).is_none());
     assert!(answer(begun.as_bytes(), false, &access()).unwrap().bytes.starts_with(b"HTTP/1.1 431"));
+}
+
+#[test]
+fn a_connection_stays_open_only_where_the_next_request_is_sure_to_begin() {
+    for (request, stays) in [
+        ("GET / HTTP/1.1\r\nHost: localhost\r\n\r\n", true),
+        ("HEAD /none.js HTTP/1.1\r\nHost: localhost\r\n\r\n", true),
+        ("GET / HTTP/1.0\r\nHost: localhost\r\n\r\n", false),
+        ("HEAD / HTTP/1.1\r\nHost: localhost\r\nConnection: Close\r\n\r\n", false),
+        ("GET / HTTP/1.1\r\nHost: localhost\r\ncontent-length: 5\r\n\r\n", false),
+        ("POST / HTTP/1.1\r\nHost: localhost\r\nTransfer-Encoding: chunked\r\n\r\n", false),
+        ("GET / HTTP/1.1\r\nHost: localhost\r\n\r\nGET", false),
+        ("\0", false),
+    ] {
+        let response = answer(request.as_bytes(), false, &access()).unwrap();
+        let (head, body) = str::from_utf8(&response.bytes).unwrap().split_once("\r\n\r\n").unwrap();
+        assert_eq!(response.then == Then::NextRequest, stays, "{request}");
+        assert_eq!(head.ends_with("\r\nConnection: close"), !stays, "{request}");
+        assert_eq!(body.is_empty(), request.starts_with(['H', 'P']), "{request}");
+    }
 }
 
 /// Invitation links that users already have must keep working.
