@@ -1,6 +1,7 @@
 //! RTP over TCP (RFC 4571).
 
 use std::net::TcpStream;
+use std::time::Duration;
 
 use nix::sys::signal::Signal;
 
@@ -18,6 +19,22 @@ fn first_and_second_call_over_tcp() {
     Folder::new()
         .start(&format!("conf second 127.0.0.1 -p{port} --tcp {QUIET}"))
         .fails_with(1, &["refused", "first --tcp"]);
+}
+
+#[test]
+#[ignore = "needs root, for network namespaces"]
+fn a_guest_joins_over_tcp_with_a_round_trip_of_two_seconds() {
+    let lab = Lab::new();
+    let [near, far] = &lab.hosts;
+    let _line = lab.delay(1, Duration::from_secs(1));
+    let folder = Folder::new();
+    let _server = folder.ready(&near.runs(&format!("conf serve {}", voice(0))));
+    let _guest = folder.start(&far.runs(&format!("conf join 192.0.2.1 --tcp {}", voice(1))));
+    folder.each_hears_the_others(&[0, 1]);
+    for host in [near, far] {
+        let connections = folder.run(&host.runs("ss --tcp --info"));
+        assert!(connections.contains("cwnd") && !connections.contains("bbr"), "{connections}");
+    }
 }
 
 #[test]

@@ -25,6 +25,7 @@ use crate::endpoint::{Endpoint, Outbox};
 use crate::io::clock::Clock;
 use crate::io::event_loop::HttpServer;
 use crate::io::net::{self, Transport};
+use crate::io::platform;
 
 /// Far above the tokens of the room's own connections.
 const LISTENER: Token = Token(usize::MAX / 2);
@@ -177,6 +178,7 @@ impl Site {
         let token = Token(LISTENER.0 + self.accepted);
         let local = tcp.local_addr()?;
         tcp.set_nodelay(true)?;
+        platform::avoid_bbr(&tcp);
         self.registry.register(&mut tcp, token, Interest::READABLE | Interest::WRITABLE)?;
         let browser = Browser {
             connection: Connection::new(tcp),

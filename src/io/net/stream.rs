@@ -38,6 +38,7 @@ pub(super) struct Stream {
 impl Stream {
     pub fn new(tcp: TcpStream, now: Time) -> io::Result<Self> {
         tcp.set_nodelay(true)?;
+        platform::avoid_bbr(&tcp);
         // Stale packets can only be dropped from our own queue, so keep the kernel's short.
         platform::limit_unsent_bytes(&tcp, 1024)?;
         Ok(Self {

@@ -315,11 +315,11 @@ mod tests {
             SockRef::from(&streams.connections[&to].stream.tcp).tcp_user_timeout().unwrap().unwrap()
         };
         for (took, expected) in [(2000, 5500), (0, 1500), (3000, 2500)] {
-            now = now + REDIAL_INTERVAL;
+            now += REDIAL_INTERVAL;
             streams.send(now, to, b"hello");
             assert_eq!(timeout(&streams), CONNECT_TIMEOUT);
             let _accepted = listener.accept().unwrap();
-            now = now + Duration::from_millis(took);
+            now += Duration::from_millis(took);
             streams.note_all_ready();
             streams.receive(now, &mut [0; 16], |_, _, _| true);
             assert_eq!(timeout(&streams), Duration::from_millis(expected));

@@ -59,6 +59,8 @@ pub(crate) fn limit_unsent_bytes(_: &TcpStream, _: u32) -> io::Result<()> {
     Ok(())
 }
 
+pub(crate) fn avoid_bbr(_: &TcpStream) {}
+
 pub(crate) fn send_record(mut tcp: &TcpStream, bytes: &[u8]) -> io::Result<usize> {
     tcp.write(bytes)
 }

@@ -139,6 +139,17 @@ pub(crate) fn limit_unsent_bytes(tcp: &TcpStream, bytes: u32) -> io::Result<()> 
     SockRef::from(tcp).set_tcp_notsent_lowat(bytes)
 }
 
+/// Takes a connection that carries sound off BBR, if that is the system's congestion control. Every
+/// ten seconds, BBR stops sending for a round trip to measure the path.
+pub(crate) fn avoid_bbr(tcp: &TcpStream) {
+    let socket = SockRef::from(tcp);
+    if socket.tcp_congestion().is_ok_and(|name| name.starts_with(b"bbr")) {
+        // Only Reno is open to every user.
+        let _bbr_stays =
+            socket.set_tcp_congestion(b"cubic").or_else(|_| socket.set_tcp_congestion(b"reno"));
+    }
+}
+
 /// Writes without raising SIGPIPE. `MSG_EOR` keeps the kernel from appending later writes to the
 /// same segment, which would bypass [`limit_unsent_bytes`].
 pub(crate) fn send_record(tcp: &TcpStream, bytes: &[u8]) -> io::Result<usize> {
