@@ -6,6 +6,7 @@
 #[allow(dead_code, unused_imports, reason = "shared with the end-to-end tests")]
 mod support;
 
+use std::fs;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -35,9 +36,7 @@ fn slow_path(way: &str) {
     let lab = Lab::new();
     let [near, far] = &lab.hosts;
     let _line = lab.delay(1, Duration::from_secs(1));
-    if way == "TCP" {
-        far.drop_incoming("udp");
-    }
+    prepare_visitor(far, way);
     let folder = folder_with_microphone();
     let server = folder.ready(&near.runs(&format!("{SERVE} {}", voice(0))));
     let browser = Browser::start(far, &folder);
@@ -55,16 +54,14 @@ fn slow_path(way: &str) {
     page.shows("#way", way);
     page.enter("#text", "hello");
     page.shows("#lines", "hello");
-    let changes = (0..60).filter(|_| {
-        sleep(Duration::from_millis(500));
-        !page.text("#way").ends_with(way) || !page.text("#trouble").is_empty()
-    });
-    let changes = changes.count();
+    let gaps = Gaps::start(&page, &folder);
+    sleep(Duration::from_secs(30));
+    let gaps = gaps.stop();
     let joins = server.stdout().matches("ana joined").count();
     println!(
-        "{way}: loaded {loaded:.1?}, joined {joined:.1?}, sound both ways {talks:.1?}; in 30 s more, \
-         {changes} of 60 checks found trouble; {joins} join; buffers {:?} ms",
-        buffers(&page)
+        "{way}: loaded {loaded:.1?}, joined {joined:.1?}, sound both ways {talks:.1?}; {joins} join; \
+         in 30 s, {gaps}; {}",
+        page.text("#way")
     );
 }
 
@@ -78,9 +75,7 @@ fn picture(way: &str, rate: &str, size: &str) {
         let limit = format!("tc qdisc add dev lab root tbf rate {rate} burst 1600 latency 1s");
         folder.run(&host.runs(&limit));
     }
-    if way == "TCP" {
-        far.drop_incoming("udp");
-    }
+    prepare_visitor(far, way);
     folder.run(&format!(
         "ffmpeg -v error -f rawvideo -pix_fmt rgb24 -s {size} -i /dev/urandom -frames:v 1 noise.png"
     ));
@@ -92,6 +87,7 @@ fn picture(way: &str, rate: &str, size: &str) {
     sleep(SETTLING);
     let before = buffers(&page);
     let mut most = before;
+    let gaps = Gaps::start(&page, &folder);
     let start = Instant::now();
     // The picture goes up, and then comes back as it does to everyone.
     page.drop_file(&folder.path("noise.png"));
@@ -103,13 +99,60 @@ fn picture(way: &str, rate: &str, size: &str) {
     }
     let kilobytes = folder.path("noise.png").metadata().unwrap().len() / 1000;
     println!(
-        "{way}, {rate}/s, {kilobytes} kB: {:.0?}; at the page {} to {} ms, at the server {} to {} ms",
+        "{way}, {rate}/s, {kilobytes} kB: {:.0?}; at the page {} to {} ms, at the server {} to {} ms; {}",
         start.elapsed(),
         before[0],
         most[0],
         before[1],
-        most[1]
+        most[1],
+        gaps.stop()
     );
+}
+
+fn prepare_visitor(host: &Host, way: &str) {
+    // Servers may use BBR, but visitors seldom do. Every namespace may choose Reno.
+    host.inside(|| fs::write("/proc/sys/net/ipv4/tcp_congestion_control", "reno").unwrap());
+    if way == "TCP" {
+        host.drop_incoming("udp");
+    }
+}
+
+/// Counts the silent blocks in the tones that the page and the server play.
+struct Gaps<'a> {
+    page: &'a Page<'a>,
+    folder: &'a Folder,
+    first_sample: usize,
+}
+
+impl<'a> Gaps<'a> {
+    /// In samples at 48 kHz.
+    const BLOCK: usize = 512;
+
+    fn start(page: &'a Page<'a>, folder: &'a Folder) -> Self {
+        page.evaluate(&format!(
+            "{{
+                const context = new AudioContext({{ sampleRate: 48000 }});
+                window.meter = context.createScriptProcessor({}, 1, 1);
+                window.source = context.createMediaStreamSource(document.querySelector('audio').srcObject);
+                source.connect(meter).connect(context.destination);
+                window.silent = [];
+                meter.onaudioprocess = (event) => silent.push(event.inputBuffer.getChannelData(0).every((sample) => sample < 0.03));
+            }}",
+            Self::BLOCK
+        ));
+        Self { page, folder, first_sample: folder.read_raw("0.wav").len() }
+    }
+
+    fn stop(self) -> String {
+        let at_page =
+            self.page.evaluate("silent.slice(silent.indexOf(false)).filter(Boolean).length");
+        let recorded = self.folder.read_raw("0.wav");
+        let blocks = recorded[self.first_sample..].chunks_exact(Self::BLOCK);
+        let at_server = blocks.filter(|block| block.iter().all(|&sample| sample < 1000)).count();
+        let [at_page, at_server] =
+            [at_page.as_u64().unwrap() as usize, at_server].map(|count| count * Self::BLOCK / 48);
+        format!("silence for {at_page} ms at the page and {at_server} ms at the server")
+    }
 }
 
 /// The jitter buffers of the sound in and the sound out, in milliseconds, as the page shows them.

@@ -180,6 +180,15 @@ fn a_page_s_path_names_its_room_and_a_rejoin_repeats_no_line() {
     assert_eq!(*browser.errors.borrow(), Vec::<String>::new());
 }
 
+#[test]
+fn the_page_s_jitter_buffer_plays_evenly() {
+    let tests = concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/page/playout.test.js");
+    let folder = Folder::new();
+    let mut node = Process::start(folder.command("node --test").arg(tests));
+    let has_passed = node.child.wait().unwrap().success();
+    assert!(has_passed, "{}", node.stdout());
+}
+
 fn room_with_page(options: &str) -> (Room, u16) {
     let port = free_port();
     (Room::new(&format!("--web {port} {options}")), port)

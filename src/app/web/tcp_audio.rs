@@ -13,11 +13,11 @@ use crate::wire::payload::Format;
 use crate::wire::red;
 use crate::wire::rtp::{Header, Packet, Sequence, Ssrc, Timestamp};
 
-/// The mix is dropped while an acknowledgement is this much later than the fastest so far. A proxy's
-/// buffers would otherwise hold minutes of it.
+/// The mix is dropped while an acknowledgement is this much later than the two round trips that it
+/// takes after a loss. A proxy's buffers would otherwise hold minutes of it.
 const MAX_LATENESS: Duration = Duration::from_secs(1);
 /// The round trip until the first acknowledgement.
-const ASSUMED_ROUND_TRIP: Duration = Duration::from_secs(3);
+const ASSUMED_ROUND_TRIP: Duration = Duration::from_secs(2);
 /// The size limit of an Opus frame (RFC 6716 §3.2.1), with its first byte.
 const MAX_PAYLOAD: usize = 1276;
 
@@ -40,7 +40,7 @@ impl TcpAudio {
     /// Returns the Opus in a packet of the mix, unless that is to be dropped. The page will
     /// acknowledge it by `number`.
     pub fn play(&mut self, now: Time, number: u32, datagram: &[u8]) -> Option<Vec<u8>> {
-        let limit = self.min_round_trip.unwrap_or(ASSUMED_ROUND_TRIP) + MAX_LATENESS;
+        let limit = 2 * self.min_round_trip.unwrap_or(ASSUMED_ROUND_TRIP) + MAX_LATENESS;
         if self.unacknowledged.front().is_some_and(|oldest| now - oldest.time > limit) {
             return None;
         }
@@ -104,7 +104,7 @@ mod tests {
     }
 
     #[test]
-    fn a_slow_page_gets_all_of_the_mix_and_a_stalled_one_a_second_more_than_its_round_trip() {
+    fn a_slow_page_gets_all_of_the_mix_and_a_stalled_one_only_a_little() {
         for round_trip in [1, 100] {
             let mut audio = TcpAudio::default();
             let mix = audio.record(&SPOKEN, Ssrc(16)).unwrap();
@@ -115,8 +115,10 @@ mod tests {
                 }
                 assert!(audio.play(at(n), n, &mix).is_some());
             }
-            assert_eq!((500..1000).filter_map(|n| audio.play(at(n), n, &mix)).count(), 51);
-            assert_eq!(audio.acknowledge(at(1000), &[(999, 0), (550, u32::MAX)]).len(), 1);
+            let played = (500..1000).filter(|&n| audio.play(at(n), n, &mix).is_some());
+            let last = played.max().unwrap();
+            assert_eq!(last, 550 + round_trip);
+            assert_eq!(audio.acknowledge(at(1000), &[(999, 0), (last, u32::MAX)]).len(), 1);
             assert!(audio.play(at(1000), 1000, &mix).is_some());
         }
     }

@@ -23,7 +23,7 @@ use crate::endpoint::room::{
 use crate::endpoint::{Event, Notice, Outbox};
 use crate::session::{Identity, ReceptionStats};
 use crate::wire::payload::Format;
-use crate::wire::rtp::Ssrc;
+use crate::wire::rtp::{Packet, Ssrc};
 
 const STATUS_INTERVAL: Duration = Duration::from_millis(200);
 /// With this many picture pieces queued for a slow page, further ones are dropped, and the room
@@ -235,7 +235,8 @@ impl Visitor {
         if let Some(peer_connection) = &mut self.peer_connection {
             peer_connection.play(now, datagram);
         }
-        if let Some(audio) = &mut self.tcp_audio {
+        // The mix's RTCP is not counted, or the page would take it for lost sound.
+        if let Some(audio) = self.tcp_audio.as_mut().filter(|_| Packet::parse(datagram).is_ok()) {
             self.sounds_sent = self.sounds_sent.wrapping_add(1);
             if let Some(opus) = audio.play(now, self.sounds_sent, datagram) {
                 self.tell_binary([self.sounds_sent, millis(now)], SOUND, &opus);

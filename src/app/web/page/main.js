@@ -8,6 +8,7 @@ import { People } from "./people.js";
 import { Picture } from "./picture.js";
 import { Pointers } from "./pointers.js";
 import { Meter, showChannels } from "./status.js";
+import { prepareTcpAudio, whyNoTcpAudio } from "./tcp-audio.js";
 import { Voice } from "./voice.js";
 
 const STATES = { outside: "", connecting: "Connecting…", connected: "Connected", disconnected: "Disconnected. Trying again…" };
@@ -166,6 +167,7 @@ find("door", HTMLFormElement).onsubmit = (event) => {
   refusal.textContent = "";
   enter("connecting");
   connect();
+  if (!whyNoTcpAudio()) prepareTcpAudio();
 };
 find("leave", HTMLButtonElement).onclick = () => leave("");
 document.onkeydown = ({ key, target, ctrlKey, metaKey, altKey }) => {

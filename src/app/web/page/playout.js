@@ -1,7 +1,7 @@
 // The jitter buffer for sound over TCP, where packets come late but are never lost or reordered.
 //
 // An underrun grows the buffer by as much as the packet was late. Audio that has not been needed
-// for some seconds is removed: in a pause at once, and in speech one pitch period at a time.
+// for some seconds is removed: in a pause at once, and in speech by whole pitch periods.
 
 /** All lengths are in samples, at 48 kHz. */
 const MS = 48;
@@ -11,9 +11,10 @@ const MARGIN = 20 * MS;
 const FADE = 2 * MS;
 const SECOND = 1000 * MS;
 const SECONDS_REMEMBERED = 5;
-const MIN_PERIOD = 3 * MS;
+/** A shorter pitch period is removed several at a time. */
+const MIN_PERIOD = 7 * MS;
 const MAX_PERIOD = 15 * MS;
-const CUT_INTERVAL = 80 * MS;
+const CUT_INTERVAL = 60 * MS;
 /** A period is removed only if the next one is this much like it. */
 const MIN_CORRELATION = 0.85;
 /** −50 dBov. */

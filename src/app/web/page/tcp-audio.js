@@ -7,10 +7,10 @@ import { SOUND } from "./link.js";
 const SAMPLE_RATE = 48000;
 const FORMAT = { codec: "opus", sampleRate: SAMPLE_RATE, numberOfChannels: 1 };
 const BITRATE = 32000;
-/** Recorded blocks are dropped while a receipt is this much later than the fastest so far. */
+/** Recorded blocks are dropped while a receipt is this much later than the two round trips that it takes after a loss. */
 const MAX_LATENESS_MS = 1000;
 /** The round trip until the first receipt. */
-const ASSUMED_ROUND_TRIP_MS = 3000;
+const ASSUMED_ROUND_TRIP_MS = 2000;
 const HEADER_SIZE = 8;
 
 /** Returns a clause, or "" if nothing is in the way. */
@@ -19,17 +19,36 @@ export function whyNoTcpAudio() {
   return "AudioEncoder" in window && "AudioWorkletNode" in window ? "" : "this browser cannot send sound over TCP, for which it needs WebCodecs";
 }
 
+/** @type {{context: AudioContext, loaded: Promise<void>} | undefined} */
+let prepared;
+
+/**
+ * Loads the worklet ahead of need, which takes several round trips. Some browsers also let a context
+ * start only if it was made at a click.
+ */
+export function prepareTcpAudio() {
+  if (prepared) return prepared;
+  const context = new AudioContext({ sampleRate: SAMPLE_RATE, latencyHint: "interactive" });
+  const loaded = context.audioWorklet.addModule(new URL("worklet.js", import.meta.url));
+  context.suspend();
+  loaded.catch(() => {
+    prepared = undefined;
+    context.close();
+  });
+  return (prepared = { context, loaded });
+}
+
 export class TcpAudio {
   /** The jitter buffer, in milliseconds. */
   buffer = NaN;
   #send;
-  #context = new AudioContext({ sampleRate: SAMPLE_RATE, latencyHint: "interactive" });
+  #context = prepareTcpAudio().context;
   /** The microphone's way to the worklet, which loads later. It also mixes down to mono. */
   #input = new GainNode(this.#context, { channelCount: 1, channelCountMode: "explicit" });
   #output = new MediaStreamAudioDestinationNode(this.#context);
   /** @type {AudioNode | undefined} */
   #microphone;
-  /** @type {MessagePort | undefined} */
+  /** @type {AudioWorkletNode | undefined} */
   #worklet;
   #failure = "";
   #fail = (/** @type {Error} */ error) => void (this.#failure = `sound over TCP has failed: ${error.message.replace(/\.$/, "")}`);
@@ -54,7 +73,7 @@ export class TcpAudio {
   #arrivals = [];
   #heard = performance.now();
   #sent = { bytes: 0, since: performance.now() };
-  #resume = () => this.#context.resume();
+  #resume = () => this.#context.resume().catch(this.#fail);
 
   /** @param {Send} send */
   constructor(send) {
@@ -62,6 +81,7 @@ export class TcpAudio {
     this.#encoder.configure({ ...FORMAT, bitrate: BITRATE });
     this.#decoder.configure(FORMAT);
     this.#startWorklet().catch(this.#fail);
+    this.#resume();
     // Some browsers start sound only at a click.
     document.addEventListener("click", this.#resume);
     send({ type: "tcp", on: true });
@@ -85,8 +105,14 @@ export class TcpAudio {
   /** @param {MediaStreamTrack | undefined} track */
   record(track) {
     this.#microphone?.disconnect();
-    this.#microphone = track && this.#context.createMediaStreamSource(new MediaStream([track]));
-    this.#microphone?.connect(this.#input);
+    this.#microphone = undefined;
+    try {
+      this.#microphone = track && this.#context.createMediaStreamSource(new MediaStream([track]));
+      this.#microphone?.connect(this.#input);
+    } catch (error) {
+      // Some browsers cannot resample a microphone.
+      if (error instanceof Error) this.#fail(error);
+    }
   }
 
   /**
@@ -118,14 +144,18 @@ export class TcpAudio {
     this.#send({ type: "tcp", on: false });
     document.removeEventListener("click", this.#resume);
     [this.#encoder, this.#decoder].filter(({ state }) => state !== "closed").forEach((codec) => codec.close());
-    this.#context.close();
+    this.record(undefined);
+    this.#worklet?.port.postMessage(null);
+    this.#worklet?.disconnect();
+    if (this.#context.state !== "closed") this.#context.suspend();
   }
 
   async #startWorklet() {
-    await this.#context.audioWorklet.addModule(new URL("worklet.js", import.meta.url));
+    await prepareTcpAudio().loaded;
+    if (this.#encoder.state === "closed") return;
     const node = new AudioWorkletNode(this.#context, "sound", { outputChannelCount: [1] });
     this.#input.connect(node).connect(this.#output);
-    this.#worklet = node.port;
+    this.#worklet = node;
     node.port.onmessage = (/** @type {MessageEvent<Block & {buffered: number}>} */ { data }) => {
       this.buffer = (1000 * data.buffered) / SAMPLE_RATE;
       this.#encode(data);
@@ -134,7 +164,7 @@ export class TcpAudio {
 
   /** @param {Block} block */
   #encode(block) {
-    const isStalled = performance.now() - this.#inFlight[0] > (this.#minRoundTrip ?? ASSUMED_ROUND_TRIP_MS) + MAX_LATENESS_MS;
+    const isStalled = performance.now() - this.#inFlight[0] > 2 * (this.#minRoundTrip ?? ASSUMED_ROUND_TRIP_MS) + MAX_LATENESS_MS;
     if (!this.#microphone || isStalled || this.#encoder.state !== "configured") return;
     const { samples: data, frame } = block;
     const timestamp = Math.round((1e6 * frame) / SAMPLE_RATE);
@@ -166,7 +196,7 @@ export class TcpAudio {
     const samples = new Float32Array(audio.numberOfFrames);
     audio.copyTo(samples, { planeIndex: 0, format: "f32-planar" });
     audio.close();
-    this.#worklet?.postMessage(samples, [samples.buffer]);
+    this.#worklet?.port.postMessage(samples, [samples.buffer]);
   }
 }
 

@@ -16,10 +16,14 @@ class Sound extends scope.AudioWorkletProcessor {
   #samples = new Float32Array(BLOCK);
   #filled = 0;
   #frame = 0;
+  #hasEnded = false;
 
   constructor() {
     super();
-    this.port.onmessage = ({ data }) => this.#playout.insert(data);
+    this.port.onmessage = (/** @type {MessageEvent<Float32Array | null>} */ { data }) => {
+      if (data) this.#playout.insert(data);
+      else this.#hasEnded = true;
+    };
   }
 
   /**
@@ -35,7 +39,7 @@ class Sound extends scope.AudioWorkletProcessor {
       this.#frame += BLOCK;
       this.#filled = 0;
     }
-    return true;
+    return !this.#hasEnded;
   }
 }
 
