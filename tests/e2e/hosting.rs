@@ -115,7 +115,7 @@ fn start_nginx(host: &Host, folder: &Folder) -> Process {
 }
 
 #[test]
-fn without_a_page_the_public_address_is_in_the_command_to_pass_on() {
+fn the_public_address_is_in_the_lines_to_pass_on() {
     let folder = Folder::new();
     folder.make_key("key");
     let serve = |options: &str| format!("conf serve -p{} --public-address {options}", free_port());
@@ -124,5 +124,11 @@ fn without_a_page_the_public_address_is_in_the_command_to_pass_on() {
         server.says(&format!("conf join [2001:db8::1]:6000/{room} --key-file FILE\n"), 1);
     }
     folder.start(&serve("https://example.org/")).fails_with(2, &["needs --web"]);
+    folder.start(&serve("a --public-address b")).fails_with(2, &["only the first"]);
+    let [page, port] = [free_port(), free_port()];
+    let both = "--public-address https://example.org/ --public-address 192.0.2.7:443";
+    let server = folder.ready(&format!("conf serve -p{port} --web {page} {both}"));
+    server.says("Browsers send sound over UDP to 192.0.2.7:443\n", 1);
+    server.says(&format!("conf join 192.0.2.7:{port}\n"), 1);
     folder.start(&serve("192.0.2")).fails_with(2, &["--public-address", "four numbers"]);
 }
