@@ -39,6 +39,23 @@ fn a_private_call_is_exact_over_udp_and_tcp_and_leaves_no_secret_behind() {
 }
 
 #[test]
+fn a_private_call_with_a_round_trip_of_2_s_loses_no_packet() {
+    let files = Folder::new();
+    let port = free_port();
+    let _ = files.make_key("key");
+    let options = format!("--key-file {} --impair delay=1000ms", files.path("key").display());
+    let _first = files.first(port, &format!("{options} {}", voice(0)));
+    let mut second = files.start(&format!(
+        "conf second 127.0.0.1 -p{port} {options} -c -k500 {} --duration 7",
+        voice(1)
+    ));
+    second.ends_with(0);
+    // With any new keys, a round trip of packets would be missing.
+    assert!(second.marks("+").len() > 100 && second.marks("s").is_empty(), "{}", second.stdout());
+    assert_eq!(second.stderr(), "");
+}
+
+#[test]
 fn a_private_room_lets_in_only_those_with_its_key() {
     let keys = Folder::new();
     let key = keys.make_key("ours");

@@ -64,3 +64,40 @@ impl Flow {
             .is_some()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::io::impair::{Impairment, Link};
+
+    #[test]
+    fn a_download_arrives_whole_and_keeps_a_narrow_links_queue_short() {
+        let delay = Duration::from_millis(30);
+        let mut link =
+            Link::new(Impairment { rate: Some(300_000), delay, ..Impairment::default() });
+        let piece = |n: u8| (n == 149, [vec![u8::from(n == 0)], vec![n; PIECE_SIZE]].concat());
+        let mut queue = VecDeque::from_iter((0..150).map(piece));
+        let file = Vec::from_iter(queue.iter().flat_map(|(_, piece)| piece[1..].to_vec()));
+        let mut flow = Flow::default();
+        let mut received = Vec::new();
+        let mut queues = Vec::new();
+        for now in (0..8000).map(|millis| Time::ZERO + Duration::from_millis(millis)) {
+            while link.receive(now).is_some() {
+                assert!(flow.note_answer(now));
+            }
+            while let Some((is_last, piece)) = flow.take_from(now, &mut queue) {
+                assert_eq!((piece[0] == 1, is_last), (received.is_empty(), queue.is_empty()));
+                received.extend_from_slice(&piece[1..]);
+                link.send(now, piece.len() + OVERHEAD, ());
+            }
+            queues.extend((!queue.is_empty()).then(|| link.queue(now).as_millis()));
+        }
+        assert!(received == file);
+        // One whole piece would take 24 ms.
+        queues.sort();
+        let usual = queues[queues.len() * 95 / 100];
+        assert!(usual < 24 && queues.last() < Some(&48), "{usual}, at most {:?}", queues.last());
+    }
+}
