@@ -1,6 +1,6 @@
 //! What a room costs, beside Janus AudioBridge under the same load, and how late its mix is.
 //!
-//!     scripts/setup bench && cargo bench --bench room [-- SECONDS] [crowds|extremes|size|delay]
+//!     scripts/setup bench && cargo bench --bench room [-- SECONDS] [crowds|extremes|size|delay|switches]
 
 mod crowd;
 mod janus;
@@ -8,6 +8,7 @@ mod participant;
 #[path = "../../tests/e2e/support/mod.rs"]
 #[allow(dead_code, unused_imports, reason = "shared with the end-to-end tests")]
 mod support;
+mod switches;
 mod voices;
 
 use std::time::Duration;
@@ -27,8 +28,13 @@ fn main() {
     );
     let (_, max_files) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
     setrlimit(Resource::RLIMIT_NOFILE, max_files, max_files).unwrap();
-    let parts =
-        [("crowds", crowds as fn(_)), ("extremes", extremes), ("size", size), ("delay", delay)];
+    let parts = [
+        ("crowds", crowds as fn(_)),
+        ("extremes", extremes),
+        ("size", size),
+        ("delay", delay),
+        ("switches", switches::run),
+    ];
     let is_asked = |part: &str| std::env::args().any(|argument| argument == part);
     let runs_all = !parts.iter().any(|(name, _)| is_asked(name));
     println!("{TALKERS} talkers, {seconds:?} each");

@@ -82,7 +82,7 @@ impl Participant {
     }
 
     pub fn receive(&mut self, mut hear: impl FnMut(&[u8])) {
-        let mut buffer = [0; 1500];
+        let mut buffer = [0; 2048];
         while let Some((size, arrival)) = self.read(&mut buffer) {
             match &buffer[..size] {
                 control @ [b'{', ..] => self.follow(&serde_json::from_slice(control).unwrap()),
