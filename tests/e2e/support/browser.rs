@@ -197,7 +197,9 @@ impl Page<'_> {
     pub fn level(&self, hertz: f64) -> f64 {
         let script = format!(
             "(async () => {{
-                const speaker = document.querySelector('audio'), context = new AudioContext({{ sampleRate: 48000 }});
+                const speaker = document.querySelector('audio');
+                if (!speaker.srcObject) return 0;
+                const context = new AudioContext({{ sampleRate: 48000 }});
                 const analyser = new AnalyserNode(context, {{ fftSize: 4096 }}), samples = new Float32Array(4096);
                 context.createMediaStreamSource(speaker.srcObject).connect(analyser);
                 await new Promise(done => setTimeout(done, 400));
