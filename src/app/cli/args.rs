@@ -8,9 +8,9 @@ use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 
 use super::destination::{Destination, room_name};
-use super::page::PageOptions;
 use super::values::{self, number, refuse};
 use crate::app::inspect::Part;
+use crate::app::public_address::PublicAddress;
 use crate::io::audio::{InputChoice, OutputChoice};
 use crate::io::impair::Impairment;
 use crate::io::net::Target;
@@ -177,6 +177,28 @@ pub(super) struct Serve {
 
     #[command(flatten)]
     pub call: CallOptions,
+}
+
+#[derive(Debug, Args)]
+pub(super) struct PageOptions {
+    /// Also serve a web page from which browsers can join. Any address other than loopback uses
+    /// HTTPS [default: 127.0.0.1:8080]
+    #[arg(long, value_name = "ADDRESS:PORT", num_args = 0..=1, default_missing_value = "127.0.0.1", value_parser = values::page, hide = !cfg!(feature = "web"))]
+    pub web: Option<Target>,
+
+    /// Where others reach this server from outside its NAT or container: HOST, HOST:PORT if the
+    /// port is mapped to another, or the page's URL at a reverse proxy. If that host's name does
+    /// not lead to this server, give the option again with its public IP address
+    #[arg(long, value_name = "ADDRESS")]
+    pub public_address: Vec<PublicAddress>,
+
+    /// The web page's TLS certificate and its chain, in PEM format [default: a self-signed one]
+    #[arg(long, value_name = "FILE", requires_all = ["web", "cert_key"], hide = !cfg!(feature = "web"))]
+    pub cert: Option<PathBuf>,
+
+    /// The private key of --cert, in PEM format
+    #[arg(long, value_name = "FILE", requires = "cert", hide = !cfg!(feature = "web"))]
+    pub cert_key: Option<PathBuf>,
 }
 
 #[derive(Debug, Args)]

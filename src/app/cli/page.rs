@@ -1,10 +1,6 @@
 //! `conf serve --web` and `--public-address`: the ways into a room that the server prints.
 
-use std::path::PathBuf;
-
-use clap::Args;
-
-use super::{Failure, args, values};
+use super::{Failure, args};
 use crate::app::public_address::{PublicAddress, authority};
 use crate::app::ui::Console;
 use crate::endpoint::private::Key;
@@ -12,28 +8,6 @@ use crate::io::event_loop::{EventLoop, HttpServer};
 use crate::io::net::Target;
 
 const DEFAULT_ROOM_PORT: u16 = 5004;
-
-#[derive(Debug, Args)]
-pub(super) struct PageOptions {
-    /// Also serve a web page from which browsers can join. Any address other than loopback uses
-    /// HTTPS [default: 127.0.0.1:8080]
-    #[arg(long, value_name = "ADDRESS:PORT", num_args = 0..=1, default_missing_value = "127.0.0.1", value_parser = values::page, hide = !cfg!(feature = "web"))]
-    pub web: Option<Target>,
-
-    /// Where others reach this server from outside its NAT or container: HOST, HOST:PORT if the
-    /// port is mapped to another, or the page's URL at a reverse proxy. If that host's name does
-    /// not lead to this server, give the option again with its public IP address
-    #[arg(long, value_name = "ADDRESS")]
-    pub public_address: Vec<PublicAddress>,
-
-    /// The web page's TLS certificate and its chain, in PEM format [default: a self-signed one]
-    #[arg(long, value_name = "FILE", requires_all = ["web", "cert_key"], hide = !cfg!(feature = "web"))]
-    pub cert: Option<PathBuf>,
-
-    /// The private key of --cert, in PEM format
-    #[arg(long, value_name = "FILE", requires = "cert", hide = !cfg!(feature = "web"))]
-    pub cert_key: Option<PathBuf>,
-}
 
 #[derive(Default)]
 pub(super) struct Page {

@@ -6,9 +6,10 @@ use std::hash::{Hash, Hasher};
 use byteorder::{BigEndian, ByteOrder};
 use ring::hmac;
 
+use super::frame::FRAME;
 use super::member::{Member, MemberState};
 use crate::base::route::Route;
-use crate::base::time::Time;
+use crate::base::time::{Time, frames_in};
 use crate::base::token_bucket::TokenBucket;
 use crate::endpoint::room::protocol::{Hello, Message, check_name};
 use crate::wire::payload::{Format, Mapping};
@@ -19,6 +20,10 @@ const COOKIE_PERIOD: u64 = 60;
 const REMEMBERED: usize = 256;
 /// A full room may come back twice over at once, and after that so many may come each second.
 const JOINS_PER_SECOND: u32 = 20;
+/// A frame of L16 in stereo at 48 kHz. No overload step makes datagrams smaller, so only a few
+/// members may have larger ones.
+const MAX_USUAL_PAYLOAD: usize = 3840;
+const MAX_OVERSIZED: usize = 16;
 
 pub(super) struct Refusal {
     reason: &'static str,
@@ -71,6 +76,8 @@ pub(super) struct Admission {
     /// The tokens of members who have gone, and whether the operator removed them.
     gone: VecDeque<(String, bool)>,
     joins: TokenBucket,
+    /// How many members have an oversized format.
+    oversized: usize,
 }
 
 impl Admission {
@@ -82,6 +89,7 @@ impl Admission {
             departed: VecDeque::new(),
             gone: VecDeque::new(),
             joins: TokenBucket::new(2 * max_guests + 20, JOINS_PER_SECOND),
+            oversized: 0,
         }
     }
 
@@ -126,6 +134,12 @@ impl Admission {
             Err(Refusal::new("taken", format!("the name {} is taken", hello.name)))
         } else if guests >= self.max_guests {
             Err(Refusal::new("full", format!("the room is full; it takes {guests}")))
+        } else if is_oversized(format) && self.oversized >= MAX_OVERSIZED {
+            let text = format!(
+                "the room takes only {MAX_OVERSIZED} members with packets as large as those of \
+                 {format}; use fewer channels or another codec"
+            );
+            Err(Refusal::new("format", text))
         } else if !self.joins.take(now) {
             Err(Refusal::new("busy", "too many are joining at once; try again"))
         } else {
@@ -147,12 +161,14 @@ impl Admission {
                 if departed.token == member.state.token { departed.skipped } else { 0 };
         }
         self.names.insert(name, member.ssrc);
+        self.oversized += usize::from(is_oversized(member.state.format));
     }
 
     pub fn note_departure(&mut self, member: &Member) {
         let MemberState { ref token, silenced, deafened, skipped, .. } = member.state;
         let name = member.state.name.to_lowercase();
         self.names.remove(&name);
+        self.oversized -= usize::from(is_oversized(member.state.format));
         if silenced || deafened || skipped != 0 {
             self.departed.truncate(REMEMBERED - 1);
             self.departed.push_front(Departed {
@@ -170,4 +186,8 @@ impl Admission {
         self.gone.truncate(REMEMBERED - 1);
         self.gone.push_front((token, removed));
     }
+}
+
+fn is_oversized(format: Format) -> bool {
+    format.payload_size(frames_in(FRAME, format.rate) as usize) > Some(MAX_USUAL_PAYLOAD)
 }

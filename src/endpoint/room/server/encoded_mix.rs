@@ -1,7 +1,6 @@
 //! One mix of the active speakers, in one format, with its encoder.
 
-use super::mixer::{FRAME, MAX_SPEAKERS};
-use crate::base::time::Time;
+use super::frame::{FRAME, Frame, MAX_SPEAKERS};
 use crate::endpoint::audio::Talker;
 use crate::media::codec::{Encoder, Quality};
 use crate::media::dsp::{Interpolator, power};
@@ -49,22 +48,6 @@ pub(super) struct MixSpec {
     pub tier: Tier,
     /// In percent, for each active speaker in their order.
     pub volumes: [u8; MAX_SPEAKERS],
-}
-
-/// One frame of the mix.
-#[derive(Clone, Copy)]
-pub(super) struct Frame {
-    pub due: Time,
-    /// A long packet begins with an even frame, and leaves with the odd one after it.
-    pub is_odd: bool,
-}
-
-impl Frame {
-    /// At a rate such as 11025 Hz, frames differ by a sample.
-    pub fn length(self, outgoing: &Outgoing, rate: u32) -> usize {
-        let [start, end] = [self.due, self.due + FRAME].map(|at| outgoing.timestamp_at(at, rate));
-        end.since(start) as usize
-    }
 }
 
 /// A clone goes on from the same state, so a listener's decoder can follow either.

@@ -9,7 +9,8 @@ use std::hash::Hash;
 use std::ops::Index;
 use std::time::Duration;
 
-use super::encoded_mix::{EncodedMix, Frame, MixSpec};
+use super::encoded_mix::{EncodedMix, MixSpec};
+use super::frame::Frame;
 use super::overload::encoding_cost;
 use crate::endpoint::audio::Talker;
 use crate::session::Outgoing;

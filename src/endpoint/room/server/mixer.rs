@@ -6,7 +6,8 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::encoded_mix::{EncodedMix, Frame, MixSpec, Tier};
+use super::encoded_mix::{EncodedMix, MixSpec, Tier};
+use super::frame::{FRAME, Frame, MAX_SPEAKERS};
 use super::member::{Member, MemberState};
 use super::mix_pool::{MixId, MixPool};
 use super::overload::{Overload, decoding_cost, encoding_cost};
@@ -23,9 +24,6 @@ use crate::session::{Outgoing, ReceptionStats, RtpSession, SourceTable};
 use crate::wire::payload::{Encoding, Format};
 use crate::wire::rtp::HEADER_SIZE;
 
-pub(super) const FRAME: Duration = Duration::from_millis(20);
-/// With the operator, their SSRCs fit the 15 CSRCs of a header.
-pub(super) const MAX_SPEAKERS: usize = 12;
 /// How long a silent speaker stays active, and so keeps their jitter buffer's estimate of the network.
 const SPEAKER_KEPT: Duration = Duration::from_secs(10);
 /// The same with multicast, where each active speaker needs a unicast stream besides.

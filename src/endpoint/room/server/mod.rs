@@ -7,6 +7,7 @@
 mod admission;
 mod control;
 mod encoded_mix;
+mod frame;
 mod media;
 mod member;
 mod mix_pool;

@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use super::encoded_mix::Tier;
-use super::mixer::{FRAME, MAX_SPEAKERS};
+use super::frame::{FRAME, MAX_SPEAKERS};
 use crate::base::time::Time;
 use crate::media::codec::Quality;
 use crate::wire::payload::Encoding;

@@ -18,6 +18,8 @@ pub(super) struct Client {
     pub tells_level: bool,
     /// The mix so far.
     pub packets: Vec<Vec<u8>>,
+    /// The reason of the last refusal.
+    pub refusal: Option<String>,
     encoder: Option<Encoder>,
 }
 
@@ -102,10 +104,17 @@ impl Crowd {
                 sound: Vec::new().into_iter(),
                 tells_level: true,
                 packets: Vec::new(),
+                refusal: None,
                 encoder: None,
             });
             self.say_hello(n);
         }
+    }
+
+    pub fn leave(&mut self, client: usize) {
+        let mut bytes = Vec::new();
+        Message::Leave { token: self.clients[client].hello.token.clone() }.write(&mut bytes);
+        self.host.handle_datagram(self.now(), route(client), &bytes);
     }
 
     pub fn ssrc(&self, client: usize) -> u32 {
@@ -158,7 +167,7 @@ impl Crowd {
         let mut challenged = Vec::new();
         while let Some((route, datagram)) = self.host.poll_transmit() {
             let n = usize::from(route.remote.port()) - 1;
-            let Client { hello, packets, .. } = &mut self.clients[n];
+            let Client { hello, packets, refusal, .. } = &mut self.clients[n];
             match Message::parse(datagram) {
                 Ok(Message::Challenge { cookie }) => {
                     hello.cookie = cookie;
@@ -166,6 +175,7 @@ impl Crowd {
                 }
                 Ok(Message::Welcome(welcome)) => hello.ssrc = Some(welcome.ssrc),
                 Ok(Message::Roster(page)) => hello.roster = hello.roster.max(page.to),
+                Ok(Message::Refused { reason, .. }) => *refusal = Some(reason),
                 Ok(other) => panic!("client {n} got {other:?}"),
                 Err(_) => {
                     packets.extend(Packet::parse(datagram).is_ok().then(|| datagram.to_vec()))

@@ -162,6 +162,20 @@ fn each_of_500_sample_rates_gets_the_mix_at_its_pitch() {
 }
 
 #[test]
+fn only_16_members_get_packets_larger_than_those_of_stereo_at_48_khz() {
+    let with_channels = |channels| Format { channels, ..Format::L16.at_rate(48000) };
+    let mut crowd = Crowd::new([with_channels(8); 17]);
+    crowd.join(None, [with_channels(2); 20]);
+    let refused = crowd.clients.iter().enumerate();
+    let refused = refused.filter_map(|(n, client)| Some((n, client.refusal.as_deref()?)));
+    assert_eq!(Vec::from_iter(refused), [(16, "format")]);
+
+    crowd.leave(0);
+    crowd.run(1.0);
+    assert_eq!(crowd.clients[16].mix().count(), 50);
+}
+
+#[test]
 fn a_talker_keeps_their_place_while_500_join_at_once_with_open_microphones() {
     let mut crowd = Crowd::new([Format::PCMA; 2]);
     crowd.clients[0].says(syllables(-36.0, 8000, 3));
