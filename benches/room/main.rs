@@ -37,10 +37,6 @@ fn main() {
     ];
     let is_asked = |part: &str| std::env::args().any(|argument| argument == part);
     let runs_all = !parts.iter().any(|(name, _)| is_asked(name));
-    println!("{TALKERS} talkers, {seconds:?} each");
-    println!(
-        "server codec the others    participants  cores  per core     MB  worst share  longest gap"
-    );
     for (_, run) in parts.iter().filter(|(name, _)| runs_all || is_asked(name)) {
         run(seconds);
     }
@@ -48,6 +44,7 @@ fn main() {
 
 /// Janus has no volumes for each listener, so its silent crowd stands beside the one that mutes.
 fn crowds(seconds: Duration) {
+    show_heading(seconds);
     let [silent, hissing] =
         [SILENT, HISSING].map(|level| Voices::talking(Codec::Opus, TALKERS, level));
     for size in [50, 200] {
@@ -73,6 +70,7 @@ fn crowds(seconds: Duration) {
 }
 
 fn extremes(seconds: Duration) {
+    show_heading(seconds);
     let voices = Voices::talking(Codec::Opus, TALKERS, HISSING);
     for (others, behaviour) in [
         ("own volumes", Behaviour::SetVolumes),
@@ -84,6 +82,7 @@ fn extremes(seconds: Duration) {
 }
 
 fn size(seconds: Duration) {
+    show_heading(seconds);
     for (codec, sizes) in [(Codec::Opus, &[500, 1000, 2000, 3000][..]), (Codec::Pcma, &[100, 1000])]
     {
         let voices = Voices::talking(codec, TALKERS, SILENT);
@@ -121,6 +120,13 @@ fn in_conf(voices: &Voices, size: usize, behaviour: Behaviour, seconds: Duration
     let outcome = Crowd::joining(port, size, voices, behaviour).run(&server, seconds);
     sched_setaffinity(Pid::from_raw(0), &everywhere).unwrap();
     outcome
+}
+
+fn show_heading(seconds: Duration) {
+    println!("{TALKERS} talkers, {seconds:?} each");
+    println!(
+        "server codec the others    participants  cores  per core     MB  worst share  longest gap"
+    );
 }
 
 fn show(server: &str, voices: &Voices, others: &str, outcome: &Outcome) {
