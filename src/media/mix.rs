@@ -22,14 +22,15 @@ impl Limiter {
     /// Limits `mix`. A single source may use the full scale, so that it passes unchanged.
     pub fn apply(&mut self, mix: &mut [f32], rate: u32, voices: usize) {
         let ceiling = if voices > 1 { CEILING } else { 1.0 };
-        let peak = mix.iter().fold(0.0, |peak, sample| sample.abs().max(peak));
+        // Magnitudes are ordered as their bits are, and a maximum of integers is vectorised.
+        let peak = mix.iter().fold(0, |peak, sample| sample.abs().to_bits().max(peak));
+        let peak = f32::from_bits(peak);
         let gain =
             (self.gain + RELEASE * mix.len() as f32 / rate as f32).min(ceiling / peak).min(1.0);
-        // Finish the ramp before the first sample that would exceed the ceiling at the old gain.
-        let turn =
-            mix.iter().position(|sample| sample.abs() * self.gain > ceiling).unwrap_or(mix.len());
-        let (moving, settled) = mix.split_at_mut(turn);
         if (self.gain, gain) != (1.0, 1.0) {
+            // Finish the ramp before the first sample that would exceed the ceiling at the old gain.
+            let turn = mix.iter().position(|sample| sample.abs() * self.gain > ceiling);
+            let (moving, settled) = mix.split_at_mut(turn.unwrap_or(mix.len()));
             apply_ramp(moving, self.gain, gain);
             apply_ramp(settled, gain, gain);
         }

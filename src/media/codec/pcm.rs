@@ -36,9 +36,15 @@ fn expand(mut law: impl audio_codec::Decoder, byte: u8) -> f32 {
     law.decode_into(&[byte], &mut sample).map_or(0.0, |_| from_i16(sample[0]))
 }
 
-fn compress(mut law: impl audio_codec::Encoder, sample: f32) -> u8 {
-    let mut byte = [0];
-    law.encode_into(&[to_i16(sample)], &mut byte).map_or(0, |_| byte[0])
+/// A call for each sample would cost several times the coding.
+fn compress(mut law: impl audio_codec::Encoder, block: &[f32], channels: usize, out: &mut Vec<u8>) {
+    const CHUNK: usize = 160;
+    let (mut samples, mut bytes) = ([0; CHUNK], [0; CHUNK]);
+    for chunk in block.chunks(CHUNK) {
+        samples.iter_mut().zip(chunk).for_each(|(to, &from)| *to = to_i16(from));
+        let size = law.encode_into(&samples[..chunk.len()], &mut bytes).unwrap_or(0);
+        spread(&bytes[..size], channels, out, |byte| [byte]);
+    }
 }
 
 pub(super) fn encode(format: Format, block: &[f32], out: &mut Vec<u8>) {
@@ -46,12 +52,8 @@ pub(super) fn encode(format: Format, block: &[f32], out: &mut Vec<u8>) {
     match format.encoding {
         Encoding::L16 => spread(block, channels, out, |sample| to_i16(sample).to_be_bytes()),
         Encoding::L24 => spread(block, channels, out, to_l24),
-        Encoding::Pcmu => {
-            spread(block, channels, out, |sample| [compress(PcmuEncoder::new(), sample)])
-        }
-        Encoding::Pcma => {
-            spread(block, channels, out, |sample| [compress(PcmaEncoder::new(), sample)])
-        }
+        Encoding::Pcmu => compress(PcmuEncoder::new(), block, channels, out),
+        Encoding::Pcma => compress(PcmaEncoder::new(), block, channels, out),
         // Round, since truncation would turn faint noise into a flicker between 127 and 128.
         _ => spread(block, channels, out, |sample| [(sample * 128.0 + 128.5) as u8]),
     }
@@ -68,11 +70,11 @@ pub(super) fn decode(format: Format, payload: &[u8], out: &mut Vec<f32>) {
     }
 }
 
-fn spread<const N: usize>(
-    block: &[f32],
+fn spread<T: Copy, const N: usize>(
+    block: &[T],
     channels: usize,
     out: &mut Vec<u8>,
-    encode: impl Fn(f32) -> [u8; N],
+    encode: impl Fn(T) -> [u8; N],
 ) {
     match channels {
         1 => out.extend(block.iter().flat_map(|&sample| encode(sample))),

@@ -2,12 +2,14 @@
 
 /// With so many earlier samples, a block can be read without the one after it.
 const HISTORY: usize = 5;
+/// One input sample, in the fixed point of positions.
+const ONE: i64 = 1 << 32;
 
 #[derive(Clone, Default)]
 pub(crate) struct Interpolator {
     samples: Vec<f32>,
-    /// Where the next output falls, in input samples from the start of the next block.
-    position: f64,
+    /// Where the next output falls, from the start of the next block.
+    position: i64,
 }
 
 impl Interpolator {
@@ -17,17 +19,18 @@ impl Interpolator {
         self.samples.drain(..self.samples.len().saturating_sub(HISTORY));
         self.samples.resize(HISTORY, 0.0);
         self.samples.extend(input);
-        let mut position = self.position + 1.0;
+        let step = (step * ONE as f64).round() as i64;
+        let mut position = self.position + ONE;
         for sample in out {
-            let index = (position as usize).min(input.len() + 1);
-            let [a, b, c, d] = [0, 1, 2, 3].map(|offset| self.samples[index + offset]);
-            let t = (position - index as f64) as f32;
+            let index = ((position >> ONE.ilog2()) as usize).min(input.len() + 1);
+            let &[a, b, c, d, ..] = &self.samples[index..] else { break };
+            let t = (position - index as i64 * ONE) as f32 / ONE as f32;
             // The Catmull-Rom spline between b and c.
             let cubic = 3.0 * (b - c) + d - a;
             *sample = b + 0.5 * t * (c - a + t * (2.0 * a - 5.0 * b + 4.0 * c - d + t * cubic));
             position += step;
         }
-        self.position = (position - 1.0 - input.len() as f64).clamp(-1.0, 1.0);
+        self.position = (position - (1 + input.len() as i64) * ONE).clamp(-ONE, ONE);
     }
 }
 

@@ -188,6 +188,12 @@ impl PayloadMap {
         Self { defined }
     }
 
+    /// A built-in format needs no definition, which saves each packet of a crowd a cache miss.
+    pub fn with_format(format: Format) -> Self {
+        let mapping = Mapping::Audio(format);
+        Self::new(if Self::BUILT_IN.contains(&mapping) { Vec::new() } else { vec![mapping] })
+    }
+
     pub fn redefine(&mut self, mapping: Mapping) {
         self.defined.insert(0, mapping);
     }

@@ -6,7 +6,7 @@ use crate::base::time::Time;
 use crate::endpoint::audio::Transmitter;
 use crate::media::dsp::LevelVad;
 use crate::session::{SentCounts, Source};
-use crate::wire::payload::{Format, Mapping, PayloadMap};
+use crate::wire::payload::{Format, PayloadMap};
 use crate::wire::rtp::Ssrc;
 
 pub(super) type Member = Source<MemberState>;
@@ -52,7 +52,7 @@ impl MemberState {
             token,
             route,
             format,
-            payloads: PayloadMap::new(vec![Mapping::Audio(format)]),
+            payloads: PayloadMap::with_format(format),
             contested: None,
             arrival: 0,
             acknowledged: 0,
