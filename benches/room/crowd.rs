@@ -15,11 +15,15 @@ use crate::voices::{Block, Voices};
 const TICK: Duration = Duration::from_millis(1);
 const TICKS_IN_BLOCK: usize = 20;
 const WARM_UP: Duration = Duration::from_secs(6);
+const STEPS_IN_SECOND: usize = 20;
+const JOINS_IN_STEP: usize = 10;
 
 /// What the participants do, besides sending their sound.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Behaviour {
     Listen,
+    /// All but the talkers send no sound.
+    SendNothing,
     MuteOneTalker,
     /// Each gives each talker another volume.
     SetVolumes,
@@ -90,6 +94,7 @@ impl<'a> Crowd<'a> {
     }
 
     pub fn run(mut self, server: &Process, length: Duration) -> Outcome {
+        self.assemble();
         let start = Instant::now();
         let warm_up = ticks(WARM_UP);
         (0..warm_up / 2).for_each(|tick| self.tick(start, tick));
@@ -113,6 +118,21 @@ impl<'a> Crowd<'a> {
             worst_share: fewest.min(due) as f64 / due as f64,
             longest_gap,
             delays: self.delays,
+        }
+    }
+
+    /// A large crowd comes a few at a time, as people do.
+    fn assemble(&mut self) {
+        let is_early = |guest: &&mut Participant| guest.hello.is_some() && guest.joins_at == 0;
+        let mut guests = Vec::from_iter(self.participants.iter_mut().filter(is_early));
+        for step in 1..=guests.len().div_ceil(JOINS_IN_STEP) + 2 * STEPS_IN_SECOND {
+            for (index, guest) in guests.iter_mut().enumerate().take(step * JOINS_IN_STEP) {
+                guest.receive(|_| {});
+                if guest.ssrc.is_none() || (step + index).is_multiple_of(STEPS_IN_SECOND) {
+                    guest.keep_alive();
+                }
+            }
+            sleep(Duration::from_secs(1) / STEPS_IN_SECOND as u32);
         }
     }
 
@@ -163,7 +183,9 @@ impl<'a> Crowd<'a> {
             if self.voices.beeps && block.level < 20 {
                 self.beep_sent = Some(Instant::now());
             }
-            participant.send(n, block);
+            if index < TALKERS || self.behaviour != Behaviour::SendNothing {
+                participant.send(n, block);
+            }
         }
         if self.voices.beeps {
             self.participants.last_mut().unwrap().receive(|payload| {

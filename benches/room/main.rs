@@ -83,11 +83,14 @@ fn extremes(seconds: Duration) {
 
 fn size(seconds: Duration) {
     show_heading(seconds);
-    for (codec, sizes) in [(Codec::Opus, &[500, 1000, 2000, 3000][..]), (Codec::Pcma, &[100, 1000])]
-    {
+    for (codec, others, behaviour, sizes) in [
+        (Codec::Opus, "silent", Behaviour::Listen, &[500, 1000, 2000][..]),
+        (Codec::Opus, "send nothing", Behaviour::SendNothing, &[1000, 3000]),
+        (Codec::Pcma, "silent", Behaviour::Listen, &[1000]),
+    ] {
         let voices = Voices::talking(codec, TALKERS, SILENT);
         for &size in sizes {
-            show("conf", &voices, "silent", &in_conf(&voices, size, Behaviour::Listen, seconds));
+            show("conf", &voices, others, &in_conf(&voices, size, behaviour, seconds));
         }
     }
 }
