@@ -6,6 +6,7 @@ use std::os::unix::net::UnixDatagram;
 use std::path::Path;
 
 use serde_json::{Value, json};
+use socket2::{Domain, SockAddr, Socket, Type};
 
 use crate::support::*;
 
@@ -60,7 +61,7 @@ impl Janus {
             ),
             (
                 "janus.transport.pfunix",
-                r#"general: { enabled = true; path = "janus.socket"; type = "SOCK_DGRAM" }"#,
+                r#"general: { enabled = true; path = "janus.socket"; type = "SOCK_SEQPACKET" }"#,
             ),
             (
                 "janus.plugin.audiobridge",
@@ -70,14 +71,15 @@ impl Janus {
             fs::write(folder.path(&format!("{file}.jcfg")), settings).unwrap();
         }
         let process = folder.start("janus --configs-folder . --interface 127.0.0.1");
-        let control = UnixDatagram::bind(folder.path("our.socket")).unwrap();
+        // As datagrams, answers are lost among the events that each join sends to everyone.
+        let control = Socket::new(Domain::UNIX, Type::SEQPACKET, None).unwrap();
         control.set_read_timeout(Some(PATIENCE)).unwrap();
         wait_for(|| {
             control
-                .connect(folder.path("janus.socket"))
+                .connect(&SockAddr::unix(folder.path("janus.socket")).unwrap())
                 .map_err(|_| format!("Janus listens: {}", process.stdout()))
         });
-        Self { process, control, _folder: folder }
+        Self { process, control: control.into(), _folder: folder }
     }
 
     fn ask(&self, mut request: Value) -> Value {
