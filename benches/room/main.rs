@@ -49,9 +49,7 @@ fn crowds(seconds: Duration) {
         [SILENT, HISSING].map(|level| Voices::talking(Codec::Opus, TALKERS, level));
     for size in [50, 200] {
         for (others, voices) in [("silent", &silent), ("hiss", &hissing)] {
-            let (server, sockets) = janus::room(size);
-            let janus = Crowd::plain(sockets, voices).run(&server.process, seconds);
-            drop(server);
+            let janus = in_janus(voices, size, seconds);
             let conf = in_conf(voices, size, Behaviour::Listen, seconds);
             show("Janus", voices, others, &janus);
             show("conf", voices, others, &conf);
@@ -106,6 +104,15 @@ fn delay(seconds: Duration) {
             delays.len()
         );
     }
+}
+
+/// Now and then a large room of Janus never starts to mix, and such a run is repeated.
+fn in_janus(voices: &Voices, size: usize, seconds: Duration) -> Outcome {
+    let run = |_| {
+        let (server, sockets) = janus::room(size);
+        Crowd::plain(sockets, voices).run(&server.process, seconds)
+    };
+    (0..3).map(run).find(|outcome| !outcome.longest_gap.is_zero()).expect("Janus sends a mix")
 }
 
 fn in_conf(voices: &Voices, size: usize, behaviour: Behaviour, seconds: Duration) -> Outcome {
