@@ -13,7 +13,7 @@ mod tests;
 pub(crate) use noise::{ComfortNoise, noise_level};
 #[cfg(feature = "web")]
 pub(crate) use opus::pad_opus;
-pub(crate) use opus::{BITRATES, Quality};
+pub(crate) use opus::{BITRATES, Models, Quality};
 pub(crate) use pcm::{from_a_law, from_mu_law, from_offset_byte};
 
 use crate::wire::payload::{Encoding, Format};
@@ -67,11 +67,11 @@ enum DecoderState {
 }
 
 impl Decoder {
-    /// `deep` chooses Opus's neural concealment.
-    pub fn new(format: Format, deep: bool) -> Self {
+    /// Only Opus has `models`.
+    pub fn new(format: Format, models: Models) -> Self {
         let state = match format.encoding {
             Encoding::G722 => DecoderState::G722(Box::default()),
-            Encoding::Opus => DecoderState::Opus(opus::Decoder::new(deep)),
+            Encoding::Opus => DecoderState::Opus(opus::Decoder::new(models)),
             _ => DecoderState::Pcm,
         };
         Self { format, state }

@@ -10,8 +10,6 @@ use crate::wire::payload::opus::{BLOCKS, frames_in};
 pub(crate) const BITRATES: RangeInclusive<u32> = 6000..=510_000;
 /// 120 ms at the highest bitrate.
 const MAX_PACKET: usize = 7680;
-/// The decoder complexity that turns on neural concealment and speech enhancement.
-const DEEP_PLC_COMPLEXITY: u8 = 7;
 const ALLOCATES: &str = "libopus fails only for want of memory";
 
 /// Opus encoder settings. Other codecs ignore them.
@@ -106,13 +104,23 @@ impl Encoder {
     }
 }
 
+/// Which neural models a decoder runs. Each value is the decoder complexity that chooses them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Models {
+    None = 0,
+    /// Concealment, and the speech enhancer LACE.
+    Light = 6,
+    /// Concealment, and the enhancer NoLACE, which doubles the cost of decoding.
+    Full = 7,
+}
+
 pub(super) struct Decoder(opusic_c::Decoder);
 
 impl Decoder {
-    pub fn new(deep: bool) -> Self {
+    pub fn new(models: Models) -> Self {
         let mut decoder =
             opusic_c::Decoder::new(Channels::Mono, SampleRate::Hz48000).expect(ALLOCATES);
-        let chosen = decoder.set_complexity(if deep { DEEP_PLC_COMPLEXITY } else { 0 });
+        let chosen = decoder.set_complexity(models as u8);
         debug_assert!(chosen.is_ok());
         Self(decoder)
     }

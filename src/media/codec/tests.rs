@@ -12,7 +12,7 @@ fn encoded(format: Format, samples: &[f32]) -> Vec<u8> {
 
 fn decoded(format: Format, payload: &[u8]) -> Vec<f32> {
     let mut samples = Vec::new();
-    Decoder::new(format, false).decode(payload, &mut samples);
+    Decoder::new(format, Models::None).decode(payload, &mut samples);
     samples
 }
 
@@ -47,7 +47,7 @@ fn every_format_carries_a_tone_and_knows_its_silence() {
     for format in PayloadMap::default().mappings().filter_map(Mapping::format) {
         let frames = format.rate as usize / 50;
         let mut encoder = Encoder::new(format, Quality::default());
-        let mut decoder = Decoder::new(format, false);
+        let mut decoder = Decoder::new(format, Models::None);
         let tone = Vec::from_iter(Tone::new(400.0, format.rate).take(10 * frames));
         let mut heard = Vec::new();
         for block in tone.chunks(frames) {

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use crate::base::time::MediaTime;
 use crate::media::buffer::Block;
-use crate::media::codec::{ComfortNoise, Decoder};
+use crate::media::codec::{ComfortNoise, Decoder, Models};
 use crate::media::dsp::{Plc, apply_ramp, cross_fade, power};
 use crate::wire::payload::{Encoding, Format};
 
@@ -55,6 +55,7 @@ pub(crate) enum Concealment {
 
 pub(super) struct StreamDecoder {
     concealment: Concealment,
+    models: Models,
     decoder: Decoder,
     last_block: Vec<f32>,
     /// The last `CONTEXT` milliseconds of output.
@@ -75,10 +76,12 @@ pub(super) struct StreamDecoder {
 }
 
 impl StreamDecoder {
-    pub fn new(concealment: Concealment, format: Format, frames: usize) -> Self {
+    pub fn new(concealment: Concealment, models: Models, format: Format, frames: usize) -> Self {
+        let models = if concealment == Concealment::Best { models } else { Models::None };
         Self {
             concealment,
-            decoder: Decoder::new(format, concealment == Concealment::Best),
+            models,
+            decoder: Decoder::new(format, models),
             last_block: vec![0.0; frames],
             past: Vec::new(),
             concealed: MediaTime::ZERO,
@@ -191,7 +194,7 @@ impl StreamDecoder {
     /// Appends `block` from `cursor` on, and returns how long that is.
     pub fn play(&mut self, block: &Block, cursor: MediaTime, out: &mut Vec<f32>) -> MediaTime {
         if block.format != self.format() {
-            self.decoder = Decoder::new(block.format, self.concealment == Concealment::Best);
+            self.decoder = Decoder::new(block.format, self.models);
             self.past.clear();
             self.joined = true;
             self.activity = Activity::Talkspurt;

@@ -26,6 +26,7 @@ use timeline::{Limits, Next, Placement, Timeline};
 use crate::base::time::{MediaTime, Span, Time};
 use crate::base::trace::Mark;
 use crate::media::buffer::{Buffer, Upcoming};
+use crate::media::codec::Models;
 use crate::wire::payload::{Content, Format};
 use crate::wire::rtp::{Header, Packet, Sequence};
 
@@ -56,15 +57,17 @@ pub(crate) struct Settings {
     /// Whether a reordered packet is played if it arrives before its playout time.
     pub reorder: bool,
     pub concealment: Concealment,
+    /// Those that [`Concealment::Best`] uses for Opus.
+    pub models: Models,
     /// The minimum buffering delay of adaptive playout.
     pub min_wait: MediaTime,
 }
 
 impl Settings {
     /// A mixer needs no minimum delay: waiting for its next frame already absorbs scheduling
-    /// jitter.
+    /// jitter. It runs many decoders, and the light models score as well in PESQ.
     pub fn for_mixer(self) -> Self {
-        Self { min_wait: MediaTime::ZERO, ..self }
+        Self { min_wait: MediaTime::ZERO, models: Models::Light, ..self }
     }
 
     /// With the defaults that go with the delay.
@@ -74,6 +77,7 @@ impl Settings {
             delay,
             reorder: adaptive,
             min_wait: MIN_WAIT,
+            models: Models::Full,
             concealment: if adaptive { Concealment::Best } else { Concealment::Plain },
         }
     }
@@ -166,7 +170,12 @@ impl Playout {
             },
             jitter: JitterBuffer {
                 buffer: Buffer::default(),
-                decoder: StreamDecoder::new(settings.concealment, first.format, first.frames),
+                decoder: StreamDecoder::new(
+                    settings.concealment,
+                    settings.models,
+                    first.format,
+                    first.frames,
+                ),
                 adjustments: Adjustments::default(),
                 block: span.length,
                 reserve: MediaTime::ZERO,

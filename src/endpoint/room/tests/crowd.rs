@@ -4,7 +4,7 @@ use super::*;
 use crate::base::time::Time;
 use crate::endpoint::room::protocol::{Hello, Message};
 use crate::endpoint::{Endpoint, Event, Notice};
-use crate::media::codec::{Decoder, Encoder, Quality, noise_level};
+use crate::media::codec::{Decoder, Encoder, Models, Quality, noise_level};
 use crate::media::dsp::power;
 use crate::wire::rtp::{Header, Sequence, Timestamp};
 
@@ -33,7 +33,7 @@ impl Client {
     }
 
     pub fn heard(&self) -> Vec<f32> {
-        let (mut decoder, mut sound) = (Decoder::new(self.format, false), Vec::new());
+        let (mut decoder, mut sound) = (Decoder::new(self.format, Models::None), Vec::new());
         self.mix().for_each(|packet| decoder.decode(packet.payload, &mut sound));
         sound
     }

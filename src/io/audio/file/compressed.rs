@@ -13,7 +13,7 @@ use symphonia::core::packet::Packet;
 
 use super::{Decode, Piece, checked_rate};
 use crate::base::error::invalid;
-use crate::media::codec::Decoder;
+use crate::media::codec::{Decoder, Models};
 use crate::media::dsp::downmix;
 use crate::wire::payload::Format;
 
@@ -61,7 +61,7 @@ impl Track {
                 return Err(invalid("it is Opus with more than two channels"));
             }
             CODEC_ID_OPUS => Codec::Opus {
-                decoder: Decoder::new(Format::OPUS, false),
+                decoder: Decoder::new(Format::OPUS, Models::None),
                 pre_skip: track.delay.unwrap_or(0) as usize,
             },
             _ => Codec::Symphonia(new_decoder(parameters)?),
