@@ -11,8 +11,6 @@ use crate::endpoint::private::Key;
 
 pub(super) struct AccessControl {
     pub location: Location,
-    /// Whether the page may connect only from `location`, and not from this host's other names.
-    pub has_only_one_origin: bool,
     /// What this host is called, besides `location`, its addresses and the names in its certificate.
     pub names: Vec<String>,
     pub tls: Option<Tls>,
@@ -49,11 +47,12 @@ impl AccessControl {
             || self.tls.as_ref().is_some_and(|tls| tls.is_for(name))
     }
 
-    /// No `Forwarded` or `X-Forwarded-*` header counts, since anyone can send one.
+    /// No `Forwarded` or `X-Forwarded-*` header counts, since anyone can send one. Behind a proxy
+    /// only its origin is ours, and not this host's other names.
     pub fn is_our_origin(&self, origin: &str, host: &str) -> bool {
         let scheme = if self.tls.is_some() { "https" } else { "http" };
         self.location.has_origin(origin)
-            || (!self.has_only_one_origin
+            || (!self.location.is_proxied
                 && origin.eq_ignore_ascii_case(&format!("{scheme}://{host}")))
     }
 

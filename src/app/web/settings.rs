@@ -54,7 +54,6 @@ impl Settings {
         };
         Ok(AccessControl {
             location,
-            has_only_one_origin: self.public.as_ref().is_some_and(|public| public.scheme.is_some()),
             names,
             tls,
             invitation: self.key.as_ref().map(invitation_for),

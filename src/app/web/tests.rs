@@ -103,6 +103,14 @@ fn behind_a_proxy_only_the_configured_origin_may_connect() {
 }
 
 #[test]
+fn a_plain_name_for_a_page_on_loopback_is_a_proxy_s_https_origin() {
+    let access = access_at(Some("example.org"));
+    for (origin, expected) in [("https://example.org", 101), ("http://example.org", 403)] {
+        assert_eq!(status(&access, false, "/room", "example.org", origin), expected, "{origin}");
+    }
+}
+
+#[test]
 fn a_path_names_a_room_or_a_file_with_or_without_the_proxy_s_prefix() {
     let proxied = access_at(Some("https://example.org/talk/"));
     let page = r#"<base href="/talk/">"#;
