@@ -31,6 +31,8 @@ pub enum Behaviour {
     UseOwnFormats,
     /// All but the talkers join in the first second that is measured.
     JoinAtOnce,
+    /// They are in rooms of this size, named `0`, `1` and so on, each with its own talkers.
+    MeetInRoomsOf(usize),
 }
 
 pub struct Outcome {
@@ -81,6 +83,11 @@ impl<'a> Crowd<'a> {
                 let mut guest = Participant::guest(port, n, (96, &format!("{name}/{rate}"), rate));
                 guest.silence =
                     Some(Block { level: 127, payload: vec![0; rate as usize / 50 * width] });
+                guest
+            }
+            Behaviour::MeetInRoomsOf(each) => {
+                let mut guest = Participant::guest(port, n, voices.codec.format());
+                guest.hello.as_mut().unwrap()["room"] = (n / each).to_string().into();
                 guest
             }
             _ => Participant::guest(port, n, voices.codec.format()),
@@ -173,7 +180,10 @@ impl<'a> Crowd<'a> {
         for (index, participant) in due.filter(|(_, participant)| n >= participant.joins_at) {
             // The guests' hellos are spread over the second.
             let turn = n + index * 7 / TICKS_IN_BLOCK;
-            let block = self.voices.block(index, n);
+            let block = match self.behaviour {
+                Behaviour::MeetInRoomsOf(each) => self.voices.block(index % each, n + index),
+                _ => self.voices.block(index, n),
+            };
             if turn.is_multiple_of(5) {
                 participant.receive(|_| {});
             }

@@ -1,6 +1,6 @@
 //! What a room costs, beside Janus AudioBridge under the same load, and how late its mix is.
 //!
-//!     scripts/setup bench && cargo bench --bench room [-- SECONDS] [crowds|extremes|size|delay|switches]
+//!     scripts/setup bench && cargo bench --bench room [-- SECONDS] [crowds|extremes|rooms|size|delay|switches]
 
 mod crowd;
 mod janus;
@@ -31,6 +31,7 @@ fn main() {
     let parts = [
         ("crowds", crowds as fn(_)),
         ("extremes", extremes),
+        ("rooms", rooms),
         ("size", size),
         ("delay", delay),
         ("switches", switches::run),
@@ -79,6 +80,15 @@ fn extremes(seconds: Duration) {
     }
 }
 
+fn rooms(seconds: Duration) {
+    show_heading(seconds);
+    for (rooms, each, talkers) in [(12, 12, 3), (40, 6, 1), (40, 12, 3), (256, 2, 0), (256, 2, 1)] {
+        let voices = Voices::talking(Codec::Opus, talkers, HISSING);
+        let outcome = in_conf(&voices, rooms * each, Behaviour::MeetInRoomsOf(each), seconds);
+        show("conf", &voices, &format!("{rooms}×{talkers} talk"), &outcome);
+    }
+}
+
 fn size(seconds: Duration) {
     show_heading(seconds);
     for (codec, others, behaviour, sizes) in [
@@ -118,7 +128,9 @@ fn in_janus(voices: &Voices, size: usize, seconds: Duration) -> Outcome {
 fn in_conf(voices: &Voices, size: usize, behaviour: Behaviour, seconds: Duration) -> Outcome {
     let folder = Folder::new();
     let port = free_port();
-    let server = folder.ready(&format!("conf serve -p{port} --max {size}"));
+    let rooms = if let Behaviour::MeetInRoomsOf(each) = behaviour { size / each } else { 0 };
+    let rooms = String::from_iter((0..rooms).map(|room| format!(" --room {room}")));
+    let server = folder.ready(&format!("conf serve -p{port} --max {size}{rooms}"));
     // On one core the two would take turns, and the server would see that as jitter.
     let everywhere = sched_getaffinity(Pid::from_raw(0)).unwrap();
     let cores = (0..CpuSet::count()).filter(|&core| everywhere.is_set(core).unwrap());
@@ -133,7 +145,7 @@ fn in_conf(voices: &Voices, size: usize, behaviour: Behaviour, seconds: Duration
 }
 
 fn show_heading(seconds: Duration) {
-    println!("{TALKERS} talkers, {seconds:?} each");
+    println!("{TALKERS} talkers unless given, {seconds:?} each");
     println!(
         "server codec the others    participants  cores  per core     MB  worst share  longest gap"
     );

@@ -138,7 +138,8 @@ impl fmt::Display for Notice {
             Self::Unconfirmed(text) => write!(f, "perhaps not sent: {text}"),
             Self::Overloaded => f.write_str(
                 "the server is overloaded, and gives up as much as it must, in this order: \
-                 unusual sample rates' treble, encoder effort, exact volumes, simultaneous talkers",
+                 unusual sample rates' treble, codec effort, exact volumes, simultaneous talkers, \
+                 further rooms' talkers",
             ),
             Self::FellBackToTcp => f.write_str("no answer over UDP, so falling back to TCP"),
             Self::MulticastUnheard(group) => {

@@ -32,7 +32,9 @@ pub(crate) enum Admit {
     ToFreePlace,
     /// A free one, or that of a speaker who sends only noise.
     OverNoise,
-    /// Also that of a speaker who is silent, or much quieter.
+    /// A free one, or that of a speaker who is silent.
+    OverSilence,
+    /// Any of those, or that of a speaker who is much quieter.
     Competing,
 }
 
@@ -178,7 +180,7 @@ impl ActiveSpeakers {
                     let is_quieter = level.saturating_add(REPLACING_MARGIN) <= talker.peak_level();
                     talker.gate.activity < Activity::Voice || is_silent || (is_judged && is_quieter)
                 }
-                (Admit::Competing, None) => is_silent,
+                (Admit::OverSilence, _) | (Admit::Competing, None) => is_silent,
                 (Admit::Never | Admit::ToFreePlace, _) => false,
             }
         };

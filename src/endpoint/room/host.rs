@@ -1,15 +1,17 @@
 //! `conf serve`: the rooms of one port, with the operator as a member inside the same process.
 
 use std::net::Ipv4Addr;
-use std::time::Duration;
 
+use super::budget::Budget;
 use super::router::{FIRST, Router};
-use super::server::{BUDGET, Server, Settings};
+use super::server::{Server, Settings};
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
 use crate::endpoint::audio::Sending;
 use crate::endpoint::call::Call;
-use crate::endpoint::{AudioPath, Command, Config, Controls, Endpoint, Event, Participant, Role};
+use crate::endpoint::{
+    AudioPath, Command, Config, Controls, Endpoint, Event, Notice, Participant, Role,
+};
 use crate::session::Identity;
 use crate::wire::payload::{Format, Mapping, PayloadMap};
 use crate::wire::rtcp::Item;
@@ -20,6 +22,7 @@ const MIN_MEMBERS_TO_BATCH: usize = 32;
 
 pub(crate) struct Host {
     router: Router,
+    budget: Budget,
     /// The operator speaks and listens in the first room.
     operator: Option<Call>,
     /// The room that the operator's chat and commands are for.
@@ -65,6 +68,7 @@ impl Host {
         });
         Self {
             router,
+            budget: Budget::default(),
             operator,
             selected: FIRST,
             name,
@@ -72,17 +76,6 @@ impl Host {
             over: false,
             ignored: 0,
             datagram: Vec::new(),
-        }
-    }
-
-    /// A room gets what the others leave of the processor, and at least an equal share.
-    fn share_budget(&mut self) {
-        let rooms = &mut self.router.rooms;
-        let total: Duration = rooms.iter().map(Server::cost).sum();
-        let occupied = rooms.iter().filter(|room| room.population() > 0).count().max(1);
-        for room in rooms {
-            let left = BUDGET.saturating_sub(total - room.cost());
-            room.set_budget(left.max(BUDGET / occupied as u32));
         }
     }
 
@@ -103,6 +96,9 @@ impl Endpoint for Host {
     fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) -> bool {
         let used = !self.over && self.router.handle_datagram(now, route, datagram);
         self.ignored += u64::from(!used);
+        if std::mem::take(&mut self.router.has_new_busy_room) {
+            self.budget.share(&mut self.router.rooms, |_| {});
+        }
         used
     }
 
@@ -116,8 +112,9 @@ impl Endpoint for Host {
         }
         if !self.over {
             self.exchange_with_operator(now);
-            self.share_budget();
-            self.router.rooms.iter_mut().for_each(|room| room.handle_timeout(now));
+            if self.budget.run(now, &mut self.router.rooms) {
+                self.router.notices.push_back(Notice::Overloaded);
+            }
             self.exchange_with_operator(now);
         }
     }

@@ -1,5 +1,6 @@
 //! Rooms: their protocol, their server, which mixes, and their client.
 
+mod budget;
 mod chat;
 mod client;
 mod guest;

@@ -30,6 +30,8 @@ pub(super) struct Router {
     addresses: HashMap<Route, usize>,
     /// The room whose outbox was last read, so that emptying it does not search the others.
     cursor: usize,
+    /// Set when a room gets its first talker, which leaves less for the others.
+    pub has_new_busy_room: bool,
     /// Log lines that belong to no room.
     pub notices: VecDeque<Notice>,
 }
@@ -45,6 +47,7 @@ impl Router {
             rooms: rooms.into_iter().map(|settings| Server::new(settings, config, now)).collect(),
             addresses: HashMap::new(),
             cursor: FIRST,
+            has_new_busy_room: false,
             notices: VecDeque::new(),
         }
     }
@@ -59,7 +62,11 @@ impl Router {
             return self.handle_control(now, route, datagram);
         }
         let index = self.room_at(route);
-        self.rooms[index].handle_datagram(now, route, datagram)
+        let room = &mut self.rooms[index];
+        let had_talkers = room.has_talkers();
+        let is_used = room.handle_datagram(now, route, datagram);
+        self.has_new_busy_room |= room.has_talkers() && !had_talkers;
+        is_used
     }
 
     pub fn handle_disconnect(&mut self, now: Time, route: Route) {

@@ -77,6 +77,12 @@ impl Decoder {
         Self { format, state }
     }
 
+    pub fn set_models(&mut self, models: Models) {
+        if let DecoderState::Opus(decoder) = &mut self.state {
+            decoder.set_models(models);
+        }
+    }
+
     pub fn format(&self) -> Format {
         self.format
     }

@@ -118,11 +118,15 @@ pub(super) struct Decoder(opusic_c::Decoder);
 
 impl Decoder {
     pub fn new(models: Models) -> Self {
-        let mut decoder =
-            opusic_c::Decoder::new(Channels::Mono, SampleRate::Hz48000).expect(ALLOCATES);
-        let chosen = decoder.set_complexity(models as u8);
+        let decoder = opusic_c::Decoder::new(Channels::Mono, SampleRate::Hz48000);
+        let mut decoder = Self(decoder.expect(ALLOCATES));
+        decoder.set_models(models);
+        decoder
+    }
+
+    pub fn set_models(&mut self, models: Models) {
+        let chosen = self.0.set_complexity(models as u8);
         debug_assert!(chosen.is_ok());
-        Self(decoder)
     }
 
     /// A damaged packet is concealed like a lost one.

@@ -10,6 +10,7 @@ const MAX_SCORE: u8 = 12;
 const ATTACK_DIVISOR: usize = 8;
 
 pub(crate) struct Gate {
+    is_new: bool,
     was_open: bool,
     pub activity: Activity,
     tonal_score: u8,
@@ -17,14 +18,15 @@ pub(crate) struct Gate {
 
 impl Default for Gate {
     fn default() -> Self {
-        Self { was_open: true, activity: Activity::Voice, tonal_score: 0 }
+        Self { is_new: true, was_open: true, activity: Activity::Voice, tonal_score: 0 }
     }
 }
 
 impl Gate {
     /// Decides on the next frame. A held note is as steady as noise, so it is told by its pitch.
     pub fn update(&mut self, activity: Activity, frame: &[f32], rate: u32) {
-        self.was_open = self.activity > Activity::Noise;
+        let before = if std::mem::take(&mut self.is_new) { activity } else { self.activity };
+        self.was_open = before > Activity::Noise;
         self.tonal_score = match activity < Activity::Voice && is_tonal(frame, rate) {
             true => (self.tonal_score + 2).min(MAX_SCORE),
             false => self.tonal_score.saturating_sub(1),

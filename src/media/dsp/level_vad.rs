@@ -26,6 +26,8 @@ const SPEECH_RANGE: f32 = 6.0;
 const LOUD: f32 = -25.0;
 /// In dBov. A muted microphone sends this or less, which says nothing about its noise.
 const SILENCE: f32 = -90.0;
+/// After no more of that than this, the noise is taken to be the same.
+const DROPOUT: Duration = Duration::from_millis(100);
 /// The hangover after a click, and after sound that has lasted for a syllable.
 const SHORT_HANGOVER: Duration = Duration::from_millis(200);
 const LONG_HANGOVER: Duration = Duration::from_secs(1);
@@ -66,6 +68,7 @@ pub(crate) struct LevelVad {
     /// The floor and the margin that follow from `past`.
     noise: Option<(f32, f32)>,
     voiced_for: Duration,
+    silent_for: Duration,
     voice_until: Time,
     unknown_until: Time,
 }
@@ -82,9 +85,13 @@ impl LevelVad {
         }
         let level = -f32::from(level);
         if level <= SILENCE {
-            self.forget_noise();
+            self.silent_for += length;
+            if self.silent_for > DROPOUT {
+                self.forget_noise();
+            }
             return;
         }
+        self.silent_for = Duration::ZERO;
         if self.noise.is_none() {
             self.unknown_until = now + length + SYLLABLE;
         }
@@ -231,6 +238,12 @@ mod tests {
         let mut microphone = Microphone::default();
         assert_eq!(count(&microphone.send(&[127], 200), Noise), 200);
         assert_eq!(count(&microphone.send(&[44], 200), Voice), 0);
+    }
+
+    #[test]
+    fn hiss_with_dropouts_stays_noise() {
+        let second = [&[127; 3][..], &[44; 47]].concat();
+        assert_eq!(count(&Microphone::hissing(&[44]).send(&second, 500), Noise), 500);
     }
 
     #[test]

@@ -96,6 +96,21 @@ impl StreamDecoder {
         }
     }
 
+    pub fn set_models(&mut self, models: Models) {
+        if self.concealment == Concealment::Best && self.models != models {
+            self.models = models;
+            self.decoder.set_models(models);
+        }
+    }
+
+    /// Whether the last sound came from neural concealment.
+    pub fn conceals_with_models(&self) -> bool {
+        self.models != Models::None
+            && self.decoder.format().encoding == Encoding::Opus
+            && self.concealed > MediaTime::ZERO
+            && self.concealed < CODEC_FADE.0 + CODEC_FADE.1
+    }
+
     pub fn describe_noise(&mut self, payload: &[u8]) {
         self.noise.describe(payload);
         self.is_noise_described = true;

@@ -362,6 +362,14 @@ impl Playout {
         self.jitter.decoder.past()
     }
 
+    pub fn set_models(&mut self, models: Models) {
+        self.jitter.decoder.set_models(models);
+    }
+
+    pub fn conceals_with_models(&self) -> bool {
+        self.jitter.decoder.conceals_with_models()
+    }
+
     pub fn adjustments(&self) -> Adjustments {
         self.jitter.adjustments
     }

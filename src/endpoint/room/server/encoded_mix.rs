@@ -13,6 +13,8 @@ use crate::wire::rtp::{PayloadType, Ssrc, Timestamp};
 const PEAK_DECAY: f32 = 0.97;
 /// -90 dBov.
 const SILENCE: f32 = 1e-9;
+/// After so many frames of silence an Opus encoder is at rest, and its last packet can be repeated.
+const AT_REST_AFTER: u8 = 25;
 
 /// How a mix is encoded.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -50,6 +52,12 @@ pub(super) struct MixSpec {
     pub volumes: [u8; MAX_SPEAKERS],
 }
 
+impl MixSpec {
+    pub fn is_silent(&self) -> bool {
+        self.volumes == [0; MAX_SPEAKERS]
+    }
+}
+
 /// A clone goes on from the same state, so a listener's decoder can follow either.
 #[derive(Clone)]
 pub(super) struct EncodedMix {
@@ -58,7 +66,8 @@ pub(super) struct EncodedMix {
     pub timestamp: Timestamp,
     /// Who can be heard in the last frame.
     pub sources: Vec<Ssrc>,
-    quality: Quality,
+    tier: Tier,
+    silent_frames: u8,
     sum: Vec<f32>,
     samples: Vec<f32>,
     /// The mean square of the last frame, and its recent peak.
@@ -75,7 +84,8 @@ impl EncodedMix {
             payload: Vec::new(),
             timestamp: Timestamp(0),
             sources: Vec::new(),
-            quality: tier.quality,
+            tier,
+            silent_frames: 0,
             sum: Vec::new(),
             samples: Vec::new(),
             power: 0.0,
@@ -100,8 +110,15 @@ impl EncodedMix {
         outgoing: &Outgoing,
     ) {
         let Tier { format, quality, is_long, mixing_rate } = spec.tier;
-        if std::mem::replace(&mut self.quality, quality) != quality {
+        let before = std::mem::replace(&mut self.tier, spec.tier);
+        if before.quality != quality {
             self.encoder.tune(quality);
+        }
+        let stays_silent = spec.is_silent() && before == spec.tier;
+        self.silent_frames = if stays_silent { self.silent_frames.saturating_add(1) } else { 0 };
+        if self.silent_frames > AT_REST_AFTER && format.encoding == Encoding::Opus && !is_long {
+            self.timestamp = outgoing.timestamp_at(frame.due, format.clock_rate());
+            return;
         }
         self.mix(spec, frame.length(outgoing, mixing_rate), talkers);
         let length = frame.length(outgoing, format.rate);

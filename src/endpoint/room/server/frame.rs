@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::base::time::Time;
 use crate::session::Outgoing;
 
-pub(super) const FRAME: Duration = Duration::from_millis(20);
+pub(in crate::endpoint::room) const FRAME: Duration = Duration::from_millis(20);
 /// The most voices in a frame. With the operator, their SSRCs fit the 15 CSRCs of a header.
 pub(super) const MAX_SPEAKERS: usize = 12;
 

@@ -48,7 +48,7 @@ impl Server {
             match payloads.content(&blocks.primary, Some(member.state.format.payload_type)) {
                 Content::Audio(format, _) if format != member.state.format => Content::Other,
                 audio @ Content::Audio(format, frames) => {
-                    member.state.level = packet.audio_level();
+                    member.state.level = member.state.level_check.filter(now, packet.audio_level());
                     if let Some(level) = member.state.level {
                         member.state.vad.note(now, level, duration_of(frames as u64, format.rate));
                     }

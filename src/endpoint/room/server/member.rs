@@ -1,5 +1,6 @@
 //! One participant, as the server knows them.
 
+use super::level_check::LevelCheck;
 use super::mix_pool::MixId;
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
@@ -31,8 +32,9 @@ pub(super) struct MemberState {
     pub volumes: Vec<(u32, u8)>,
     pub silenced: bool,
     pub deafened: bool,
-    /// In decibels below full scale, as their last packet said.
+    /// In decibels below full scale, as their last packet said, unless that is known to be false.
     pub level: Option<u8>,
+    pub level_check: LevelCheck,
     pub vad: LevelVad,
     /// When their last report came.
     pub reported: Option<Time>,
@@ -63,6 +65,7 @@ impl MemberState {
             silenced: false,
             deafened: false,
             level: None,
+            level_check: LevelCheck::default(),
             vad: LevelVad::default(),
             reported: None,
             sent: SentCounts::default(),

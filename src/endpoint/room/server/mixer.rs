@@ -10,14 +10,14 @@ use super::encoded_mix::{EncodedMix, MixSpec, Tier};
 use super::frame::{FRAME, Frame, MAX_SPEAKERS};
 use super::member::{Member, MemberState};
 use super::mix_pool::{MixId, MixPool};
-use super::overload::{Overload, decoding_cost, encoding_cost};
+use super::overload::{Allowance, Overload, decoding_cost, encoding_cost};
 use super::rates::Rates;
 use crate::base::route::Route;
 use crate::base::time::{Time, frames_in};
 use crate::endpoint::audio::{ActiveSpeakers, Admit, IP_AND_UDP, SOFTEST, Talker, Transmitter};
-use crate::endpoint::{Config, Event, Notice, Outbox};
+use crate::endpoint::{Config, Outbox};
 use crate::media::codec::Quality;
-use crate::media::dsp::Activity;
+use crate::media::dsp::{Activity, LevelVad};
 use crate::media::pace::MAX_CATCH_UP;
 use crate::session::rate::{Request, Thresholds};
 use crate::session::{Outgoing, ReceptionStats, RtpSession, SourceTable};
@@ -26,8 +26,9 @@ use crate::wire::rtp::HEADER_SIZE;
 
 /// How long a silent speaker stays active, and so keeps their jitter buffer's estimate of the network.
 const SPEAKER_KEPT: Duration = Duration::from_secs(10);
-/// The same with multicast, where each active speaker needs a unicast stream besides.
-const SPEAKER_KEPT_WITH_GROUP: Duration = Duration::from_secs(2);
+/// The same where a speaker is dear: with multicast they need a unicast stream besides, and on a
+/// full server they keep another room waiting.
+const SPEAKER_KEPT_BRIEFLY: Duration = Duration::from_secs(2);
 /// A new decoder's first frames are quieter than the sound that was sent.
 const DECODER_START: Duration = Duration::from_millis(60);
 
@@ -75,6 +76,11 @@ impl Mixer {
         self.due = occupied.then(|| self.due.unwrap_or(now + FRAME));
     }
 
+    pub fn allow(&mut self, allowance: Allowance) {
+        self.overload.allowance = allowance;
+        self.speakers.set_capacity(self.overload.max_talkers());
+    }
+
     pub fn stats(&self, member: &Member) -> ReceptionStats {
         let level = member.state.level.filter(|_| !member.state.silenced);
         self.speakers.stats(member).unwrap_or(ReceptionStats { level, ..member.stats() })
@@ -87,17 +93,18 @@ impl Mixer {
         match member.vad.activity(now) {
             _ if member.silenced || is_faint => Admit::Never,
             // Without levels, a source can be judged only by decoding it.
-            _ if member.level.is_none() => Admit::Competing,
+            _ if member.level.is_none() => Admit::OverSilence,
             Activity::Voice => Admit::Competing,
+            _ if !self.overload.allowance.may_try_noise => Admit::Never,
             Activity::Unknown => Admit::OverNoise,
-            Activity::Noise if is_small => Admit::ToFreePlace,
+            Activity::Noise if is_small || member.level_check.is_wanted(now) => Admit::ToFreePlace,
             Activity::Noise => Admit::Never,
         }
     }
 
     /// In a small room everybody is decoded, so that a jitter buffer is ready for their first word.
     fn has_place_for_all(&self, members: usize) -> bool {
-        members <= MAX_SPEAKERS && self.group.is_none()
+        members <= MAX_SPEAKERS && self.group.is_none() && self.overload.allowance.may_decode_noise
     }
 
     /// Whether the multicast stream is the one for this member, when they are not talking.
@@ -121,7 +128,7 @@ impl Mixer {
     ) {
         let Some(mut due) = self.due.filter(|&due| due <= now) else { return };
         session.outgoing.sampled.get_or_insert(due);
-        self.overload.note_turn(now, now - due);
+        self.overload.retry(now);
         if now - due > MAX_CATCH_UP {
             due += FRAME * ((now - due).as_millis() / FRAME.as_millis()) as u32;
             self.speakers.note_stall();
@@ -145,10 +152,8 @@ impl Mixer {
         let group_tier = self.choose_tiers(frame, members);
         self.advance_speakers(frame, outgoing, members, outbox);
         self.plan(group_tier, members);
-        let interpolates = self.tiers.iter().any(|tier| tier.mixing_rate != tier.format.rate);
-        if self.overload.begins(now, interpolates) {
-            outbox.events.push_back(Event::Notice(Notice::Overloaded));
-        }
+        self.overload.interpolates =
+            self.tiers.iter().any(|tier| tier.mixing_rate != tier.format.rate);
         self.pool.encode(frame, &self.speakers.talkers, outgoing, self.overload.spare());
         if let Some(((group, format), mix)) = self.group.zip(self.group_mix) {
             let EncodedMix { payload, timestamp, .. } = &self.pool[mix];
@@ -232,7 +237,8 @@ impl Mixer {
     ) {
         self.lengths.clear();
         self.lengths.extend(self.rates.iter().map(|rate| (rate, frame.length(outgoing, rate))));
-        let kept = if self.group.is_some() { SPEAKER_KEPT_WITH_GROUP } else { SPEAKER_KEPT };
+        let is_dear = self.group.is_some() || self.overload.allowance.is_contended;
+        let kept = if is_dear { SPEAKER_KEPT_BRIEFLY } else { SPEAKER_KEPT };
         let all_stay = self.has_place_for_all(members.len());
         self.speakers.talkers.retain_mut(|talker| {
             let Some(Member { state, .. }) = members.get_mut(talker.ssrc) else { return false };
@@ -240,7 +246,8 @@ impl Mixer {
             let activity = judge(frame.due, talker, state);
             talker.apply_gate(activity);
             let is_only_noise = !talker.has_spoken && !talker.gate.is_open();
-            let may_stay = !is_only_noise || state.level.is_none();
+            let may_stay =
+                !is_only_noise || state.level.is_none() || state.level_check.is_wanted(frame.due);
             all_stay || (may_stay && talker.silent_for(frame.due) < kept)
         });
     }
@@ -249,6 +256,9 @@ impl Mixer {
     fn plan(&mut self, group_tier: Option<Tier>, members: &[Member]) {
         loop {
             self.speakers.set_capacity(self.overload.max_talkers());
+            for talker in &mut self.speakers.talkers {
+                talker.receiver.playout.set_models(self.overload.models());
+            }
             self.pool.begin_plan();
             let common = self.volumes(|_| 100);
             // The group outweighs any other listeners, so its stream never changes its encoder.
@@ -266,11 +276,14 @@ impl Mixer {
                 };
                 self.mixes.push(mix);
             }
-            // No step could save the common mix in a PCM format, so that is not counted.
-            let specs = self.pool.specs().iter();
+            // No step could save the common mix in a PCM format, so that is not counted. Silence is
+            // nearly free.
+            let specs = self.pool.specs().iter().filter(|spec| !spec.is_silent());
             let specs = specs.filter(|spec| spec.tier.has_state() || spec.volumes != common);
             let encoding: Duration = specs.map(|spec| encoding_cost(spec.tier)).sum();
-            let decoding = decoding_cost(self.speakers.talkers.len(), self.lengths.len());
+            let talkers = self.speakers.talkers.iter();
+            let decoding: Duration =
+                talkers.map(|talker| decoding_cost(talker, self.lengths.len())).sum();
             if !self.overload.gives_up_more(decoding + encoding) {
                 self.group_mix = group_mix;
                 return;
@@ -295,11 +308,17 @@ impl Mixer {
 
 /// What the talker's current frame holds. A member who sends no levels is judged by the decoded sound.
 fn judge(due: Time, talker: &Talker, member: &mut MemberState) -> Activity {
-    if member.level.is_some() {
-        return member.vad.activity(due - talker.delay());
-    }
     let level = talker.frame_level();
-    if due - talker.since > talker.delay() + DECODER_START || member.vad.stands_out(level) {
+    let has_started = due - talker.since > talker.delay() + DECODER_START;
+    if member.level.is_some() {
+        let arrived = due - talker.delay();
+        let activity = member.vad.activity(arrived);
+        if activity == Activity::Voice || !has_started || member.level_check.holds(arrived, level) {
+            return activity;
+        }
+        (member.level, member.vad) = (None, LevelVad::default());
+    }
+    if has_started || member.vad.stands_out(level) {
         member.vad.note(due, level, FRAME);
     }
     member.vad.activity(due)

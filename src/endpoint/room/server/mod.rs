@@ -8,6 +8,7 @@ mod admission;
 mod control;
 mod encoded_mix;
 mod frame;
+mod level_check;
 mod media;
 mod member;
 mod mix_pool;
@@ -22,9 +23,10 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use admission::Admission;
+pub(super) use frame::FRAME;
 use member::{Member, MemberState};
 use mixer::Mixer;
-pub(super) use overload::BUDGET;
+pub(super) use overload::{Allowance, RETRY};
 use relay::Relay;
 
 use super::roster::Roster;
@@ -108,9 +110,21 @@ impl Server {
         self.mixer.due.map_or(Duration::ZERO, |_| self.mixer.overload.cost)
     }
 
-    /// Sets how much a frame may cost before quality is given up.
-    pub fn set_budget(&mut self, budget: Duration) {
-        self.mixer.overload.share = budget;
+    /// Sets what the next frames may cost before quality is given up.
+    pub fn allow(&mut self, allowance: Allowance) {
+        self.mixer.allow(allowance);
+    }
+
+    pub fn has_talkers(&self) -> bool {
+        !self.mixer.speakers.talkers.is_empty()
+    }
+
+    pub fn is_degraded(&self) -> bool {
+        self.mixer.due.is_some() && self.mixer.overload.is_degraded()
+    }
+
+    pub fn next_frame(&self) -> Option<Time> {
+        self.mixer.due
     }
 
     /// Returns whether it was a member's, and so of some use.

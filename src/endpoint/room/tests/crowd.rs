@@ -16,6 +16,8 @@ pub(super) struct Client {
     /// What is left for the microphone to send, at the format's rate.
     pub sound: std::vec::IntoIter<f32>,
     pub tells_level: bool,
+    /// What they tell in place of the true level.
+    pub fixed_level: Option<u8>,
     /// The mix so far.
     pub packets: Vec<Vec<u8>>,
     /// The reason of the last refusal.
@@ -57,8 +59,9 @@ impl Client {
             ssrc,
         };
         let mut packet = Vec::new();
+        let level = self.fixed_level.unwrap_or(noise_level(power(&block)));
         match self.tells_level {
-            true => header.write_with_level(noise_level(power(&block)), &mut packet),
+            true => header.write_with_level(level, &mut packet),
             false => header.write(&mut packet),
         }
         let new = || Encoder::new(self.format, Quality { effort: 0, ..Quality::default() });
@@ -103,6 +106,7 @@ impl Crowd {
                 format,
                 sound: Vec::new().into_iter(),
                 tells_level: true,
+                fixed_level: None,
                 packets: Vec::new(),
                 refusal: None,
                 encoder: None,
@@ -184,8 +188,7 @@ impl Crowd {
         }
         challenged.into_iter().for_each(|n| self.say_hello(n));
         let events = std::iter::from_fn(|| self.host.poll_event());
-        let text = Notice::Overloaded.to_string();
-        let is_overload = |event: &Event| matches!(event, Event::Notice(notice) if notice.to_string().ends_with(&text));
+        let is_overload = |event: &Event| matches!(event, Event::Notice(Notice::Overloaded));
         self.overloads += events.filter(is_overload).count();
     }
 }

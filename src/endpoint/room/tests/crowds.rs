@@ -221,3 +221,80 @@ fn an_overloaded_room_takes_nothing_from_a_quiet_one() {
     expect_volumes(&crowd, 206, [70.0, 100.0, 100.0]);
     assert_eq!(crowd.overloads, 1);
 }
+
+#[test]
+fn a_word_after_a_long_silence_sounds_as_it_does_after_a_short_one() {
+    let [short, long] = [20, 500].map(|frames| {
+        let mut crowd = Crowd::new([Format::L16.at_rate(48000), Format::OPUS]);
+        let word = syllables(-20.0, 48000, 1);
+        crowd.clients[0].says([word.clone(), vec![0.0; frames * 960], word].concat());
+        crowd.run(2.0 + frames as f64 / 50.0);
+        let heard = crowd.clients[1].heard();
+        let end_of_pause = heard.len() - 48000;
+        assert!(rms(&heard[end_of_pause - 4800..end_of_pause]) < 1e-4);
+        Vec::from_iter(heard[end_of_pause..].chunks(4800).map(|part| decibels(rms(part))))
+    });
+    assert!(short.iter().zip(&long).all(|(a, b)| (a - b).abs() < 1.0), "{short:?} {long:?}");
+}
+
+/// Each room has its talkers first, and then one listener.
+fn in_many_rooms(rooms: usize, talkers: usize) -> Crowd {
+    let names = Vec::from_iter((0..rooms).map(|n| format!("r{n}")));
+    let mut crowd =
+        Crowd::in_rooms(rooms::named(&Vec::from_iter(names.iter().map(String::as_str))));
+    for name in &names {
+        let first = crowd.clients.len();
+        crowd.join(Some(name), vec![Format::PCMA; talkers]);
+        crowd.join(Some(name), [Format::OPUS]);
+        crowd.clients[first..first + talkers]
+            .iter_mut()
+            .for_each(|talker| talker.says(syllables(-22.0, 8000, 9)));
+    }
+    crowd
+}
+
+/// How many voices each room's listener has had at once in the last 300 ms.
+fn voices(crowd: &Crowd) -> Vec<usize> {
+    let listeners = crowd.clients.iter().filter(|client| client.format == Format::OPUS);
+    let recent = listeners.map(|listener| listener.mix().rev().take(15));
+    recent.map(|packets| packets.map(|packet| packet.sources().count()).max().unwrap()).collect()
+}
+
+#[test]
+fn many_rooms_share_one_budget_and_one_warning() {
+    let mut few = in_many_rooms(8, 3);
+    few.run(1.0);
+    assert_eq!((voices(&few), few.overloads), (vec![3; 8], 0));
+
+    let mut many = in_many_rooms(24, 3);
+    many.run(1.0);
+    let voices = voices(&many);
+    assert!(!voices.contains(&0) && voices.iter().sum::<usize>() < 48, "{voices:?}");
+    assert_eq!(many.overloads, 1);
+    many.expect_every_packet(1);
+}
+
+#[test]
+fn beyond_32_rooms_with_talkers_a_room_waits_for_another_to_fall_silent() {
+    let mut crowd = in_many_rooms(37, 1);
+    crowd.run(1.0);
+    assert_eq!(voices(&crowd), [vec![1; 32], vec![0; 5]].concat());
+    (0..5).for_each(|room| crowd.clients[2 * room].says(Vec::new()));
+    crowd.run(3.0);
+    assert_eq!((voices(&crowd), crowd.overloads), ([vec![0; 5], vec![1; 32]].concat(), 1));
+    crowd.expect_every_packet(4);
+}
+
+#[test]
+fn many_talkers_who_lose_packets_are_concealed_without_the_neural_model() {
+    for (lossy, overloads) in [(2, 0), (12, 1)] {
+        let mut crowd = Crowd::new([Format::OPUS; 12]);
+        let speech = syllables(-22.0, 48000, 1);
+        crowd.clients.iter_mut().for_each(|talker| talker.says(speech.clone()));
+        crowd.run(0.4);
+        crowd.clients[..lossy].iter_mut().for_each(|talker| talker.says(Vec::new()));
+        crowd.run(0.2);
+        assert_eq!(crowd.overloads, overloads);
+        assert!(crowd.clients[0].mix().nth(22).unwrap().sources().count() > 3);
+    }
+}

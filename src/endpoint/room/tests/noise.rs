@@ -58,7 +58,10 @@ fn steady_noise_is_not_mixed_in_a_small_room_or_a_large_one_with_levels_or_witho
 fn steady_noise_is_not_decoded_in_a_crowd() {
     use crate::endpoint::Controls;
 
-    let participants = hissing(60, true).host.participants();
+    // A level that never moves is first checked against the sound.
+    let mut crowd = hissing(60, true);
+    crowd.run(2.0);
+    let participants = crowd.host.participants();
     assert_eq!(participants.len(), 60);
     assert!(participants.iter().all(|each| each.stats.unwrap().buffer.is_none()));
 }
@@ -107,5 +110,21 @@ fn a_soft_held_note_is_no_noise_and_mains_hum_is() {
         crowd.run(4.0);
         let level = level_at(&crowd.clients[0].last_second(), hertz, RATE);
         assert!((level - if is_heard { 0.01 } else { 0.0 }).abs() < 0.0005, "{hertz}: {level}");
+    }
+}
+
+#[test]
+fn a_client_that_tells_a_fixed_level_is_judged_by_its_sound() {
+    for (size, level, pause) in [(3, 30, 0), (3, 127, 2), (14, 30, 0), (14, 45, 0), (40, 30, 3)] {
+        let mut crowd = hissing(size, true);
+        crowd.join(None, [format()]);
+        let speech = syllables(-26.0, RATE, 4);
+        crowd.clients[size].fixed_level = Some(level);
+        crowd.clients[size].says([vec![0.0; pause * RATE as usize], speech.clone()].concat());
+        crowd.run(pause as f64 + 1.0);
+        crowd.clients[0].packets.clear();
+        crowd.run(2.0);
+        let loss = decibels(rms(&speech) / rms(&crowd.clients[0].heard()));
+        assert!(loss.abs() < 0.3, "{size} {level} {pause}: {loss}");
     }
 }
