@@ -71,7 +71,7 @@ impl Janus {
             fs::write(folder.path(&format!("{file}.jcfg")), settings).unwrap();
         }
         let process = folder.start("janus --configs-folder . --interface 127.0.0.1");
-        // As datagrams, answers are lost among the events that each join sends to everyone.
+        // A datagram socket may drop an answer while Janus is busy.
         let control = Socket::new(Domain::UNIX, Type::SEQPACKET, None).unwrap();
         control.set_read_timeout(Some(PATIENCE)).unwrap();
         wait_for(|| {

@@ -34,15 +34,18 @@ pub(crate) enum Admit {
     OverNoise,
     /// A free one, or that of a speaker who is silent.
     OverSilence,
-    /// Any of those, or that of a speaker who is much quieter.
+    /// Any of those, or that of a speaker who is much quieter. Only for a packet with a level.
     Competing,
 }
 
 impl Admit {
     /// For a source of which only the level is known.
     pub fn by_level(level: Option<u8>) -> Self {
-        let is_quiet = level.is_some_and(|level| level > ReceptionStats::TALKING);
-        if is_quiet { Self::ToFreePlace } else { Self::Competing }
+        match level {
+            None => Self::OverSilence,
+            Some(level) if level > ReceptionStats::TALKING => Self::ToFreePlace,
+            Some(_) => Self::Competing,
+        }
     }
 }
 
@@ -180,13 +183,13 @@ impl ActiveSpeakers {
                     let is_quieter = level.saturating_add(REPLACING_MARGIN) <= talker.peak_level();
                     talker.gate.activity < Activity::Voice || is_silent || (is_judged && is_quieter)
                 }
-                (Admit::OverSilence, _) | (Admit::Competing, None) => is_silent,
-                (Admit::Never | Admit::ToFreePlace, _) => false,
+                (Admit::OverSilence, _) => is_silent,
+                _ => false,
             }
         };
         let last = self.talkers.iter().filter(gives_way);
         let last = last.max_by_key(|talker| (rank(talker), talker.silent_for(now)));
-        let is_voice = admit == Admit::Competing && level.is_some();
+        let is_voice = admit == Admit::Competing;
         let limit = if is_voice { &mut self.replacements } else { &mut self.trials };
         let replaced = last.map(|talker| talker.ssrc).filter(|_| limit.take(now));
         replaced.inspect(|&ssrc| self.remove(ssrc)).is_some()

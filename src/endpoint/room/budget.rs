@@ -8,7 +8,8 @@ use std::time::Duration;
 use super::server::{Allowance, FRAME, RETRY, Server};
 use crate::base::time::Time;
 
-/// Of a frame's time, for the codecs and the datagrams of all rooms. The rest allows for error.
+/// The part of a frame's time that all rooms' codecs and datagrams may take. The rest is a margin
+/// for wrong estimates.
 const USABLE: Duration = Duration::from_millis(12);
 /// One datagram in and one out, on a small server's core.
 const PER_MEMBER: Duration = Duration::from_micros(8);
@@ -58,7 +59,7 @@ impl Budget {
         let mut busy = busy_rooms(rooms);
         let members: usize = rooms.iter().map(Server::population).sum();
         let estimate = USABLE.saturating_sub(PER_MEMBER * members as u32).max(MIN_BUDGET);
-        // Lateness may have causes that no step mends, so it never takes all.
+        // Frames may be late for reasons other than our load, so the budget has a floor.
         let floor = (CONVERSATION * busy.max(1)).min(estimate / 2);
         let budget = self.limit.clamp(floor, estimate);
         for room in rooms {
@@ -67,7 +68,7 @@ impl Budget {
             room.allow(Allowance {
                 time: budget.saturating_sub(cost).max(budget / (busy + 1)),
                 may_talk: busy < MAX_BUSY_ROOMS,
-                may_decode_noise: members <= MAX_ALL_DECODED,
+                may_decode_all: members <= MAX_ALL_DECODED,
                 may_try_noise: busy < MAX_BUSY_ROOMS / 2,
                 is_contended: busy + 1 >= MAX_BUSY_ROOMS,
             });

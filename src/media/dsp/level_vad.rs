@@ -26,7 +26,7 @@ const SPEECH_RANGE: f32 = 6.0;
 const LOUD: f32 = -25.0;
 /// In dBov. A muted microphone sends this or less, which says nothing about its noise.
 const SILENCE: f32 = -90.0;
-/// After no more of that than this, the noise is taken to be the same.
+/// Silence of up to this length is a dropout, and the noise floor is kept through it.
 const DROPOUT: Duration = Duration::from_millis(100);
 /// The hangover after a click, and after sound that has lasted for a syllable.
 const SHORT_HANGOVER: Duration = Duration::from_millis(200);

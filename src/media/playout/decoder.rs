@@ -108,7 +108,11 @@ impl StreamDecoder {
         self.models != Models::None
             && self.decoder.format().encoding == Encoding::Opus
             && self.concealed > MediaTime::ZERO
-            && self.concealed < CODEC_FADE.0 + CODEC_FADE.1
+            && !self.has_codec_faded_out()
+    }
+
+    fn has_codec_faded_out(&self) -> bool {
+        self.concealed >= CODEC_FADE.0 + CODEC_FADE.1
     }
 
     pub fn describe_noise(&mut self, payload: &[u8]) {
@@ -271,7 +275,7 @@ impl StreamDecoder {
                 None
             }
             Concealment::Best | Concealment::Plain => {
-                if next.is_some() || self.concealed < CODEC_FADE.0 + CODEC_FADE.1 {
+                if next.is_some() || !self.has_codec_faded_out() {
                     self.decoder.conceal(frames, next.map(|next| &next.payload[..]), out);
                 }
                 next.is_none().then_some(CODEC_FADE)

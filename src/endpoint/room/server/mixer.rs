@@ -26,8 +26,8 @@ use crate::wire::rtp::HEADER_SIZE;
 
 /// How long a silent speaker stays active, and so keeps their jitter buffer's estimate of the network.
 const SPEAKER_KEPT: Duration = Duration::from_secs(10);
-/// The same where a speaker is dear: with multicast they need a unicast stream besides, and on a
-/// full server they keep another room waiting.
+/// The same with multicast, where each active speaker needs a unicast stream besides, and on a full
+/// server, where they keep another room waiting.
 const SPEAKER_KEPT_BRIEFLY: Duration = Duration::from_secs(2);
 /// A new decoder's first frames are quieter than the sound that was sent.
 const DECODER_START: Duration = Duration::from_millis(60);
@@ -104,7 +104,7 @@ impl Mixer {
 
     /// In a small room everybody is decoded, so that a jitter buffer is ready for their first word.
     fn has_place_for_all(&self, members: usize) -> bool {
-        members <= MAX_SPEAKERS && self.group.is_none() && self.overload.allowance.may_decode_noise
+        members <= MAX_SPEAKERS && self.group.is_none() && self.overload.allowance.may_decode_all
     }
 
     /// Whether the multicast stream is the one for this member, when they are not talking.
@@ -237,8 +237,8 @@ impl Mixer {
     ) {
         self.lengths.clear();
         self.lengths.extend(self.rates.iter().map(|rate| (rate, frame.length(outgoing, rate))));
-        let is_dear = self.group.is_some() || self.overload.allowance.is_contended;
-        let kept = if is_dear { SPEAKER_KEPT_BRIEFLY } else { SPEAKER_KEPT };
+        let is_costly = self.group.is_some() || self.overload.allowance.is_contended;
+        let kept = if is_costly { SPEAKER_KEPT_BRIEFLY } else { SPEAKER_KEPT };
         let all_stay = self.has_place_for_all(members.len());
         self.speakers.talkers.retain_mut(|talker| {
             let Some(Member { state, .. }) = members.get_mut(talker.ssrc) else { return false };

@@ -28,7 +28,8 @@ pub(in crate::endpoint::room) struct Allowance {
     pub time: Duration,
     /// False while too many other rooms have talkers.
     pub may_talk: bool,
-    pub may_decode_noise: bool,
+    /// Whether a small room may decode all its members all the time.
+    pub may_decode_all: bool,
     /// Whether a source may be decoded to find out if it is a voice.
     pub may_try_noise: bool,
     /// Whether other rooms may be waiting for this one to fall silent.
