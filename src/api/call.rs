@@ -20,12 +20,12 @@ use crate::io::audio::Paced;
 use crate::io::defaults::{plain_config, random, user_name};
 use crate::io::event_loop::{EventLoop, HangUp, Network, Parts, Throttle};
 use crate::io::net::{self, Transport};
-use crate::media::playout::{self, Delay};
+use crate::media::playout::{Delay, PlayoutConfig};
 use crate::session::Numbering;
 use crate::session::rate::Thresholds;
 use crate::wire::payload::Format;
 
-const ANY_PORT: net::Settings = net::Settings { port: 0, interface: None, ttl: 1 };
+const ANY_PORT: net::SocketOptions = net::SocketOptions { port: 0, interface: None, ttl: 1 };
 
 /// What a program chooses for a [`Call`]. Begin with the default, and change what you need.
 ///
@@ -212,7 +212,7 @@ impl Call {
             }
         };
         let mut config = plain_config(role, clock.wall_clock, None, Some(name.clone()));
-        config.playout = playout::Settings::new(Delay::Adaptive);
+        config.playout = PlayoutConfig::new(Delay::Adaptive);
         config.sending.adaptation = Some(Thresholds::default());
         config.multiplex = key.is_some();
         let token = u128::from_le_bytes(random_bytes()?);

@@ -9,7 +9,7 @@ use crate::base::route::Route;
 use crate::base::time::Time;
 use crate::endpoint::channel::Settings;
 use crate::endpoint::private::random_bytes;
-use crate::endpoint::room::{Arrival, JoinRequest, RoomClient, Topic, nowhere};
+use crate::endpoint::room::{FromRoom, JoinRequest, RoomClient, Topic, nowhere};
 use crate::wire::payload::Format;
 
 const AUDIO_RATE: u32 = 16_000;
@@ -95,13 +95,13 @@ impl Session {
             .get_mut(&audio)
             .and_then(|client| client.handle_datagram(now, route, datagram))
         {
-            Some(Arrival::Audio) => {
+            Some(FromRoom::Audio) => {
                 self.handle_datagram(self.instant(now), audio, nowhere(), datagram)
             }
-            Some(Arrival::Admission(ssrc)) => {
+            Some(FromRoom::Admission(ssrc)) => {
                 self.channel_mut(audio).into_iter().for_each(|channel| channel.restart(now, ssrc))
             }
-            Some(Arrival::Other) | None => {}
+            Some(FromRoom::Other) | None => {}
         }
     }
 }

@@ -144,7 +144,7 @@ impl Runner {
         let transport = match settings.remote.filter(|remote| remote.ip().is_multicast()) {
             None => net::bind_alone(settings.local),
             Some(group) => {
-                let network = net::Settings {
+                let network = net::SocketOptions {
                     port: 0,
                     interface: settings.interface.clone(),
                     ttl: settings.ttl,
@@ -194,7 +194,7 @@ impl Runner {
     }
 
     fn enter(&mut self, server: SocketAddr, room: Option<&str>) -> io::Result<Room> {
-        let network = net::Settings { port: 0, interface: None, ttl: 1 };
+        let network = net::SocketOptions { port: 0, interface: None, ttl: 1 };
         let transport = net::dial_room(&network, server).map_err(to_io_error)?;
         let room = self.session.join(Instant::now(), server, room, &self.name)?;
         self.links.push(Link { channel: room.audio, transport, room: Some(room), server: None });

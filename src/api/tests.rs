@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use crate::base::time::Time;
-use crate::io::impair::{Impairment, Link};
+use crate::io::impair::{Emulator, Impairment};
 use crate::{Advice, ChannelId, Event, Payload, Session, Settings};
 
 const MS: Duration = Duration::from_millis(1);
@@ -37,7 +37,7 @@ struct Network {
     now: Instant,
     hosts: Vec<Host>,
     /// Into each host, for each channel.
-    links: HashMap<(usize, usize), Link<Datagram>>,
+    links: HashMap<(usize, usize), Emulator<Datagram>>,
 }
 
 impl Network {
@@ -69,7 +69,7 @@ impl Network {
         let Host { session, channels, .. } = &mut self.hosts[n];
         self.links.insert(
             (n, channels.len()),
-            Link::new(Impairment { seed: n as u64, ..Impairment::default() }),
+            Emulator::new(Impairment { seed: n as u64, ..Impairment::default() }),
         );
         channels.push(session.add_channel(self.now, settings).unwrap());
     }

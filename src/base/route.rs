@@ -31,7 +31,7 @@ impl Route {
     }
 
     /// The route for RTCP: the next port up if there is one (RFC 3550 §11), or the same connection.
-    pub fn beside(mut self) -> Option<Self> {
+    pub fn for_rtcp(mut self) -> Option<Self> {
         if self.port == Port::Media {
             self.remote.set_port(self.remote.port().checked_add(1)?);
             self.port = Port::Control;

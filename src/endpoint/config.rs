@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::audio::Sending;
 use crate::base::route::Route;
-use crate::media::playout::{self, Delay};
+use crate::media::playout::{Delay, PlayoutConfig};
 use crate::session::Identity;
 use crate::wire::payload::{Format, Mapping, PayloadMap};
 use crate::wire::rtcp::Capabilities;
@@ -34,7 +34,7 @@ pub(crate) struct Config {
     pub identity: Identity,
     pub payloads: PayloadMap,
     pub sending: Sending,
-    pub playout: playout::Settings,
+    pub playout: PlayoutConfig,
     /// Of both recording and playout.
     pub gain: f32,
     /// Hang up after so much of a call.
@@ -60,8 +60,8 @@ impl Config {
         Capabilities {
             gives_feedback: is_adaptive || wants_feedback,
             wants_feedback,
-            takes_redundancy: (is_adaptive || wants_feedback) && is_free(red::PAYLOAD_TYPE),
-            takes_retransmissions: is_adaptive && self.payloads.get(rtx::PAYLOAD_TYPE).is_none(),
+            accepts_red: (is_adaptive || wants_feedback) && is_free(red::PAYLOAD_TYPE),
+            accepts_rtx: is_adaptive && self.payloads.get(rtx::PAYLOAD_TYPE).is_none(),
         }
     }
 }

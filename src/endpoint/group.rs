@@ -16,7 +16,7 @@ use crate::media::dsp::apply_gain;
 use crate::media::mix::{self, Limiter};
 use crate::media::pace::Sound;
 use crate::media::playout::{Need, Request};
-use crate::session::{IDLE, RtpSession, Source, Stream, Timing, USUAL_INTERVAL};
+use crate::session::{Component, IDLE, RtpSession, Source, Timing, USUAL_INTERVAL};
 use crate::wire::payload::{Content, Mapping, SrtpDetector};
 use crate::wire::rtcp::{self, Compound, Item};
 use crate::wire::rtp::{Packet, Ssrc};
@@ -37,7 +37,7 @@ struct Member {
 
 /// A member's name, or else their address.
 fn label(member: &Source<Member>) -> String {
-    let address = member.address(Stream::Rtp).or(member.address(Stream::Rtcp));
+    let address = member.address(Component::Rtp).or(member.address(Component::Rtcp));
     member.name().or(address.map(|address| address.ip().to_string())).unwrap_or_default()
 }
 
@@ -102,8 +102,14 @@ impl Group {
     }
 
     /// Admits a packet's sender, unless that is us. One who has our SSRC may keep it (RFC 3550 §8.2).
-    fn admit(&mut self, now: Time, ssrc: Ssrc, from: SocketAddr, stream: Stream) -> Option<()> {
-        if self.session.is_own_address(from, stream) {
+    fn admit(
+        &mut self,
+        now: Time,
+        ssrc: Ssrc,
+        from: SocketAddr,
+        component: Component,
+    ) -> Option<()> {
+        if self.session.is_own_address(from, component) {
             return None;
         }
         if ssrc == self.session.ssrc() {
@@ -113,7 +119,7 @@ impl Group {
             self.outbox.events.push_back(Event::Notice(notice));
         }
         let is_new = self.session.sources.get(ssrc).is_none();
-        self.session.identify(now, ssrc, from, stream)?;
+        self.session.identify(now, ssrc, from, component)?;
         if is_new {
             self.sender.adapt(&self.session.sources);
         }
@@ -122,13 +128,13 @@ impl Group {
 
     fn handle_rtp(&mut self, now: Time, from: SocketAddr, packet: &Packet<'_>) -> Option<()> {
         if let Some(original) =
-            rtx::original(packet).filter(|_| self.session.capabilities.takes_retransmissions)
+            rtx::original(packet).filter(|_| self.session.capabilities.accepts_rtx)
         {
             let member = self.session.sources.get(original.header.ssrc)?;
             let receiver = self
                 .speakers
                 .receiver(member.ssrc)
-                .filter(|_| member.address(Stream::Rtp) == Some(from))?;
+                .filter(|_| member.address(Component::Rtp) == Some(from))?;
             receiver.handle_retransmission(now, &original, &mut self.outbox);
             return Some(());
         }
@@ -136,12 +142,12 @@ impl Group {
         let ssrc = packet.header.ssrc;
         let current = self.speakers.get(ssrc).map(|talker| talker.receiver.format.payload_type);
         let content = self.config.payloads.content(&blocks.primary, current);
-        if self.session.is_own_address(from, Stream::Rtp)
+        if self.session.is_own_address(from, Component::Rtp)
             || (current.is_none() && !self.is_playable(from, &blocks.primary, content))
         {
             return None;
         }
-        self.admit(now, ssrc, from, Stream::Rtp)?;
+        self.admit(now, ssrc, from, Component::Rtp)?;
         let source = self.session.sources.get_mut(ssrc)?;
         self.speakers.handle_rtp(
             now,
@@ -181,7 +187,7 @@ impl Group {
 
     fn handle_rtcp(&mut self, now: Time, from: SocketAddr, compound: Compound<'_>) -> Option<()> {
         let ssrc = compound.sender()?;
-        self.admit(now, ssrc, from, Stream::Rtcp)?;
+        self.admit(now, ssrc, from, Component::Rtcp)?;
         if !compound.is_feedback() {
             self.outbox.mark(Mark::ReportReceived);
         }
@@ -214,7 +220,7 @@ impl Group {
     /// Only those who talk get feedback, and the larger the group the less often. That keeps it a small share of the traffic.
     fn send_feedback(&mut self, now: Time) {
         let Some(route) =
-            self.sender.route.beside().filter(|_| self.session.capabilities.gives_feedback)
+            self.sender.route.for_rtcp().filter(|_| self.session.capabilities.gives_feedback)
         else {
             return;
         };
@@ -239,7 +245,7 @@ impl Group {
     }
 
     fn report(&mut self, now: Time, leaving: bool) {
-        let Some(route) = self.sender.route.beside() else { return };
+        let Some(route) = self.sender.route.for_rtcp() else { return };
         let sent = self.session.sender_info(now, self.sender.format().clock_rate());
         self.outbox.send(route, |out| {
             self.session.write_report(now, Some(sent), None, out);

@@ -7,7 +7,7 @@ use nix::unistd::{User, gethostname, getuid};
 
 use crate::endpoint::audio::Sending;
 use crate::endpoint::{Config, Role};
-use crate::media::playout::{self, Delay};
+use crate::media::playout::{Delay, PlayoutConfig};
 use crate::session::Identity;
 use crate::wire::payload::PayloadMap;
 use crate::wire::rtcp::Item;
@@ -31,7 +31,7 @@ pub(crate) fn plain_config(
         identity: Identity { ssrc: role.ssrc(), items, wall_clock },
         payloads: PayloadMap::default(),
         sending: Sending::default(),
-        playout: playout::Settings::new(CONTRACT_DELAY),
+        playout: PlayoutConfig::new(CONTRACT_DELAY),
         gain: 1.0,
         duration: None,
         statistics: false,

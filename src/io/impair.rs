@@ -25,7 +25,7 @@ pub(crate) struct Impairment {
     pub seed: u64,
 }
 
-pub(crate) struct Link<T> {
+pub(crate) struct Emulator<T> {
     pub impairment: Impairment,
     random: fastrand::Rng,
     losing: bool,
@@ -38,7 +38,7 @@ pub(crate) struct Link<T> {
     pub dropped: u64,
 }
 
-impl<T: Clone> Link<T> {
+impl<T: Clone> Emulator<T> {
     pub fn new(impairment: Impairment) -> Self {
         let random = fastrand::Rng::with_seed(impairment.seed);
         Self {
@@ -113,7 +113,7 @@ mod tests {
     use super::*;
 
     fn arrivals(impairment: Impairment) -> Vec<u32> {
-        let mut link = Link::new(impairment);
+        let mut link = Emulator::new(impairment);
         (0..100_000).for_each(|n| link.send(Time::ZERO + Duration::from_millis(n.into()), 0, n));
         std::iter::from_fn(|| link.receive(Time::ZERO + Duration::MAX)).collect()
     }

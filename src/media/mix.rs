@@ -3,7 +3,7 @@
 use crate::media::dsp::apply_ramp;
 
 /// A lossy codec overshoots, so a mix stays this far below full scale.
-const CEILING: f32 = 0.85;
+const MAX_AMPLITUDE: f32 = 0.85;
 /// How much of the gain comes back in a second.
 const RELEASE: f32 = 0.4;
 
@@ -21,7 +21,7 @@ impl Default for Limiter {
 impl Limiter {
     /// Limits `mix`. A single source may use the full scale, so that it passes unchanged.
     pub fn apply(&mut self, mix: &mut [f32], rate: u32, voices: usize) {
-        let ceiling = if voices > 1 { CEILING } else { 1.0 };
+        let ceiling = if voices > 1 { MAX_AMPLITUDE } else { 1.0 };
         // Magnitudes are ordered as their bits are, and a maximum of integers is vectorised.
         let peak = mix.iter().fold(0, |peak, sample| sample.abs().to_bits().max(peak));
         let peak = f32::from_bits(peak);
@@ -75,7 +75,7 @@ mod tests {
     fn four_loud_voices_neither_clip_nor_distort() {
         let tones = [310.0, 470.0, 730.0, 1130.0];
         let mix = limited(&tones);
-        assert!(mix.iter().all(|sample| sample.abs() <= CEILING + 1e-6));
+        assert!(mix.iter().all(|sample| sample.abs() <= MAX_AMPLITUDE + 1e-6));
         let in_tones: f32 =
             tones.iter().map(|&hertz| level_at(&mix[8000..], hertz, 8000).powi(2) / 2.0).sum();
         assert!(in_tones / crate::media::dsp::power(&mix[8000..]) > 0.995);

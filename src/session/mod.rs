@@ -21,7 +21,7 @@ pub(crate) use outgoing::{Numbering, Outgoing, SentCounts};
 pub(crate) use reception::{Reception, ReceptionStats, Validity};
 use report_timer::{Census, ReportTimer};
 pub(crate) use report_timer::{Timing, USUAL_INTERVAL};
-pub(crate) use source::{Feedback, Received, Source, Stream};
+pub(crate) use source::{Component, Feedback, Received, Source};
 pub(crate) use table::SourceTable;
 
 use crate::base::time::Time;
@@ -101,9 +101,9 @@ impl<S> RtpSession<S> {
     }
 
     /// Whether we send from this address. A multicast group returns our own packets to us.
-    pub fn is_own_address(&self, from: SocketAddr, stream: Stream) -> bool {
+    pub fn is_own_address(&self, from: SocketAddr, component: Component) -> bool {
         self.own_address.is_some_and(|own| {
-            own.ip() == from.ip() && from.port().checked_sub(own.port()) == Some(stream as u16)
+            own.ip() == from.ip() && from.port().checked_sub(own.port()) == Some(component as u16)
         })
     }
 
@@ -141,7 +141,7 @@ impl<S> RtpSession<S> {
         now: Time,
         ssrc: Ssrc,
         from: SocketAddr,
-        stream: Stream,
+        component: Component,
     ) -> Option<&mut Source<S>>
     where
         S: Default,
@@ -150,7 +150,7 @@ impl<S> RtpSession<S> {
             return None;
         }
         let source = self.sources.get_or_insert(now, ssrc, S::default);
-        source.note_address(now, from, stream).then_some(source)
+        source.note_address(now, from, component).then_some(source)
     }
 
     /// Takes in the RTCP of a source that is in the table.

@@ -17,7 +17,7 @@ const CAPABILITIES_TIME_OUT: Duration = Duration::from_secs(4);
 
 /// The value is how far its port is above the RTP port (RFC 3550 §11).
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Stream {
+pub(crate) enum Component {
     Rtp = 0,
     Rtcp = 1,
 }
@@ -66,7 +66,7 @@ pub(crate) struct Source<S> {
     items: [Option<Vec<u8>>; Item::ALL.len()],
     /// The report of ours that `round_trip` was measured on.
     measured_report: Option<u32>,
-    /// Where each [`Stream`] last came from, and when.
+    /// Where each [`Component`] last came from, and when.
     addresses: [Option<(SocketAddr, Time)>; 2],
 }
 
@@ -105,16 +105,16 @@ impl<S> Source<S> {
         self.text(Item::Name).or_else(|| self.text(Item::Cname))
     }
 
-    pub fn address(&self, stream: Stream) -> Option<SocketAddr> {
-        self.addresses[stream as usize].map(|(address, _)| address)
+    pub fn address(&self, component: Component) -> Option<SocketAddr> {
+        self.addresses[component as usize].map(|(address, _)| address)
     }
 
     /// Whether it has sent RTP in the last `period`.
     pub fn is_sending(&self, now: Time, period: Duration) -> bool {
-        self.addresses[Stream::Rtp as usize].is_some_and(|(_, heard)| now - heard < period)
+        self.addresses[Component::Rtp as usize].is_some_and(|(_, heard)| now - heard < period)
     }
 
-    pub fn takes(&self) -> Capabilities {
+    pub fn capabilities(&self) -> Capabilities {
         self.capabilities.unwrap_or_default()
     }
 
@@ -129,7 +129,7 @@ impl<S> Source<S> {
 
     /// Whether it is time to tell it when its packets came.
     pub fn is_feedback_due(&self, now: Time, interval: Duration) -> bool {
-        let log = self.arrivals.as_ref().filter(|_| self.takes().wants_feedback);
+        let log = self.arrivals.as_ref().filter(|_| self.capabilities().wants_feedback);
         log.is_some_and(|log| now - log.reported >= interval && log.settled(now) > 0)
     }
 
@@ -142,16 +142,23 @@ impl<S> Source<S> {
     }
 
     /// Returns whether a packet from this address is the source's own.
-    pub(super) fn note_address(&mut self, now: Time, from: SocketAddr, stream: Stream) -> bool {
-        let conflicts = |other: Stream| {
+    pub(super) fn note_address(
+        &mut self,
+        now: Time,
+        from: SocketAddr,
+        component: Component,
+    ) -> bool {
+        let conflicts = |other: Component| {
             self.addresses[other as usize].is_some_and(|(known, heard)| {
-                let differs = if other == stream { known != from } else { known.ip() != from.ip() };
+                let differs =
+                    if other == component { known != from } else { known.ip() != from.ip() };
                 differs && now - heard < ADDRESS_TIME_OUT
             })
         };
-        let is_own = self.left.is_none() && !conflicts(Stream::Rtp) && !conflicts(Stream::Rtcp);
+        let is_own =
+            self.left.is_none() && !conflicts(Component::Rtp) && !conflicts(Component::Rtcp);
         if is_own {
-            self.addresses[stream as usize] = Some((from, now));
+            self.addresses[component as usize] = Some((from, now));
             self.heard = self.heard.max(now);
         }
         is_own

@@ -9,7 +9,7 @@ use std::time::Duration;
 use crate::base::route::{Port, Route};
 use crate::base::time::{Time, duration_of};
 use crate::endpoint::{Endpoint, Event};
-use crate::io::impair::{Impairment, Link};
+use crate::io::impair::{Emulator, Impairment};
 use crate::media::pace::{Demand, PlayoutClock, RecordingClock, Supply};
 use crate::testing::measure::level_at;
 
@@ -32,9 +32,9 @@ pub struct Node {
     /// How much faster its sound card runs than true time.
     pub drift: f64,
     /// For what it sends.
-    pub link: Link<Datagram>,
+    pub link: Emulator<Datagram>,
     /// For what it receives, if that has a link of its own.
-    pub downlink: Option<Link<(Route, Vec<u8>)>>,
+    pub downlink: Option<Emulator<(Route, Vec<u8>)>>,
     /// Ports on which nothing gets in or out.
     pub blocked: Vec<Port>,
     /// A stopped process does nothing, and what comes waits for it.
@@ -237,7 +237,7 @@ impl World {
             groups: Vec::new(),
             tone: (0.0, 0.0),
             drift: 0.0,
-            link: Link::new(Impairment { seed, ..Impairment::default() }),
+            link: Emulator::new(Impairment { seed, ..Impairment::default() }),
             downlink: None,
             blocked: Vec::new(),
             stopped: false,
@@ -299,7 +299,7 @@ impl World {
     fn next_step(&self) -> Option<(Time, usize)> {
         let due = |node: &Node| {
             let turn = if node.inbox.is_empty() { node.due } else { Some(self.now) };
-            let turn = Time::soonest(turn, node.downlink.as_ref().and_then(Link::next_arrival));
+            let turn = Time::soonest(turn, node.downlink.as_ref().and_then(Emulator::next_arrival));
             Time::soonest(turn.filter(|_| !node.stopped), node.link.next_arrival())
         };
         self.nodes

@@ -9,7 +9,7 @@ use clap::{Args, Parser, Subcommand};
 
 use super::destination::{Destination, room_name};
 use super::values::{self, number, refuse};
-use crate::app::inspect::Part;
+use crate::app::inspect::OptionalFeature;
 use crate::app::public_address::PublicAddress;
 use crate::io::audio::{InputChoice, OutputChoice};
 use crate::io::impair::Impairment;
@@ -454,7 +454,7 @@ pub(super) struct Inspect {
 
     /// Treat an optional part of the call as required: rtcp, bye, or rtcp,bye
     #[arg(long, value_name = "PART", requires = "check", value_delimiter = ',', value_parser = values::part)]
-    pub require: Vec<Part>,
+    pub require: Vec<OptionalFeature>,
 
     /// Write the grades as CSV to OUT.csv, or to standard output if no such file is named
     #[arg(long, value_name = "OUT.csv", requires = "check", conflicts_with_all = ["json", "wav", "trace"])]

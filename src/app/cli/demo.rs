@@ -33,7 +33,7 @@ const BAD_LINK: Impairment = Impairment {
     rate: None,
     seed: 2,
 };
-const ANY_PORT: net::Settings = net::Settings { port: 0, interface: None, ttl: 0 };
+const ANY_PORT: net::SocketOptions = net::SocketOptions { port: 0, interface: None, ttl: 0 };
 
 pub(super) fn run(output: Option<PathBuf>, console: &mut Console) -> Result<(), Failure> {
     let heard = output.map_or_else(new_temporary_file, Ok)?;

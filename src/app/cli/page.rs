@@ -68,13 +68,13 @@ fn open_site(
     event_loop: &EventLoop,
     console: &mut Console,
 ) -> Result<Page, Failure> {
-    use crate::app::web::{Settings, Site};
+    use crate::app::web::{Site, SiteConfig};
     use crate::io::event_loop::Observer;
 
     const DEFAULT_PORT: u16 = 8080;
     let address = target.resolve_as_given(DEFAULT_PORT)?;
     let further = serve.page.public_address.iter().skip(1);
-    let settings = Settings {
+    let settings = SiteConfig {
         address,
         name: target.name().map(Into::into),
         public: serve.page.public_address.first().cloned(),

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use super::Failure;
 use super::args::Serve;
 use crate::endpoint::private::random_bytes;
-use crate::endpoint::room::Settings;
+use crate::endpoint::room::RoomConfig;
 use crate::wire::payload::Format;
 
 /// Each turn of the event loop visits every room, even an empty one.
@@ -13,14 +13,14 @@ const MAX_ROOMS: usize = 256;
 
 impl Serve {
     /// Returns the settings of each room. `format` is that of a multicast mix.
-    pub(super) fn room_settings(&self, format: Format) -> Result<Vec<Settings>, Failure> {
+    pub(super) fn room_settings(&self, format: Format) -> Result<Vec<RoomConfig>, Failure> {
         check_names(&self.rooms)?;
         let port = self.call.port;
         let count = self.rooms.len().max(1);
         let settings = |index: usize| {
             let group =
                 self.multicast.map(|ip| SocketAddr::new(ip, group_port(port, index, count)));
-            Ok(Settings {
+            Ok(RoomConfig {
                 name: self.rooms.get(index).cloned(),
                 max_members: self.max,
                 port,
@@ -55,7 +55,7 @@ fn group_port(port: u16, index: usize, count: usize) -> u16 {
 }
 
 /// The line that a server prints first. `takes_part` is whether it has an input or an output.
-pub(super) fn greeting(rooms: &[Settings], takes_part: bool) -> String {
+pub(super) fn greeting(rooms: &[RoomConfig], takes_part: bool) -> String {
     let port = rooms[0].port;
     let names = Vec::from_iter(rooms.iter().filter_map(|room| room.name.as_deref()));
     let served = match names[..] {

@@ -20,7 +20,7 @@ use crate::io::net::{self, Transport};
 use crate::io::stats_log::StatsLog;
 use crate::media::codec::Quality;
 use crate::media::dsp::Filtering;
-use crate::media::playout::{self, Delay};
+use crate::media::playout::{Delay, PlayoutConfig};
 use crate::session::Numbering;
 use crate::session::rate::Thresholds;
 use crate::wire::payload::PayloadMap;
@@ -211,9 +211,9 @@ impl Observer for Observers<'_> {
 }
 
 impl PlayoutOptions {
-    pub(super) fn settings(&self, default: Delay) -> playout::Settings {
-        let usual = playout::Settings::new(self.buffer.unwrap_or(default));
-        playout::Settings {
+    pub(super) fn settings(&self, default: Delay) -> PlayoutConfig {
+        let usual = PlayoutConfig::new(self.buffer.unwrap_or(default));
+        PlayoutConfig {
             reorder: self.reorder || usual.reorder,
             concealment: self.conceal.unwrap_or(usual.concealment),
             ..usual
@@ -235,8 +235,8 @@ impl MicrophoneOptions {
 }
 
 impl CallOptions {
-    pub(super) fn network(&self) -> net::Settings {
-        net::Settings { port: self.port, interface: self.interface.clone(), ttl: self.ttl }
+    pub(super) fn network(&self) -> net::SocketOptions {
+        net::SocketOptions { port: self.port, interface: self.interface.clone(), ttl: self.ttl }
     }
 
     pub(super) fn sound(&self, kind: Kind) -> (InputChoice, OutputChoice) {

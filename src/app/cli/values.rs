@@ -8,7 +8,7 @@ use std::path::Path;
 use std::str::FromStr;
 use std::time::Duration;
 
-use crate::app::inspect::Part;
+use crate::app::inspect::OptionalFeature;
 use crate::io::audio::{InputChoice, OutputChoice};
 use crate::io::impair::Impairment;
 use crate::io::net::is_broadcast;
@@ -102,8 +102,8 @@ pub(super) fn mapping(text: &str) -> Result<Definition, String> {
     Ok(Definition { mapping, refusal })
 }
 
-pub(super) fn part(text: &str) -> Result<Part, &'static str> {
-    [Part::Rtcp, Part::Bye]
+pub(super) fn part(text: &str) -> Result<OptionalFeature, &'static str> {
+    [OptionalFeature::Rtcp, OptionalFeature::Bye]
         .into_iter()
         .find(|part| part.to_string().eq_ignore_ascii_case(text))
         .ok_or("expected rtcp or bye")

@@ -13,10 +13,10 @@ mod survey;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use check::{End, Finding, Grade, Outcome, Part, Scope, check, rule_names};
+pub(crate) use check::{End, Finding, Grade, OptionalFeature, Outcome, Scope, check, rule_names};
 pub(crate) use history::{Histories, History, MEASURES};
 pub(crate) use replay::{Listener, Timing, replay};
-pub(crate) use stream::Stream;
+pub(crate) use stream::RtpStream;
 pub(crate) use survey::Survey;
 
 use crate::io::capture::Record;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::resequence::{MAX_PAUSE, Resequencer};
 use super::restored;
-use super::stream::{Stream, StreamId};
+use super::stream::{RtpStream, StreamId};
 use crate::base::error::Result;
 use crate::base::route::Route;
 use crate::base::time::{Time, duration_of};
@@ -46,7 +46,7 @@ pub(crate) enum Timing {
 /// treated as a BYE.
 pub(crate) fn replay(
     capture: &Capture,
-    stream: &Stream,
+    stream: &RtpStream,
     mut config: Config,
     timing: Timing,
     listener: &mut dyn Listener,
@@ -77,7 +77,7 @@ pub(crate) fn replay(
 
 fn read_packets(
     capture: &Capture,
-    stream: &Stream,
+    stream: &RtpStream,
     mut visit: impl FnMut(&Record<'_>, Header, &[u8]) -> Result<()>,
 ) -> Result<()> {
     let mut spare = Vec::new();
@@ -93,7 +93,7 @@ fn read_packets(
     reading.map(drop)
 }
 
-fn feed_as_captured(capture: &Capture, stream: &Stream, player: &mut Player<'_>) -> Result<()> {
+fn feed_as_captured(capture: &Capture, stream: &RtpStream, player: &mut Player<'_>) -> Result<()> {
     let mut clock = CaptureClock::new(stream.codec().map_or(8000, |codec| codec.clock_rate()));
     // Look one packet ahead, so that a single capture time that is too late can be corrected.
     let mut waiting = None;
@@ -113,7 +113,7 @@ fn feed_as_captured(capture: &Capture, stream: &Stream, player: &mut Player<'_>)
     )
 }
 
-fn feed_in_order(capture: &Capture, stream: &Stream, player: &mut Player<'_>) -> Result<()> {
+fn feed_in_order(capture: &Capture, stream: &RtpStream, player: &mut Player<'_>) -> Result<()> {
     let mut queue = Resequencer::default();
     let mut feed = |queue: &mut Resequencer, has_ended| {
         while let Some((arrival, datagram)) = queue.pop(has_ended, &stream.payloads) {

@@ -16,7 +16,7 @@ const KEYS: &[u8; 16] = b"0123456789*#ABCD";
 const MAX_KEYS: usize = 1000;
 /// How many key presses are remembered, since a repeated end packet may arrive after later presses
 /// have begun.
-const KEYS_REMEMBERED: usize = 4;
+const MAX_RECENT_KEYS: usize = 4;
 const FIRST_DYNAMIC: PayloadType = PayloadType(96);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -45,7 +45,7 @@ pub(crate) struct TypeCount {
     fit: Fit,
 }
 
-pub(crate) struct Stream {
+pub(crate) struct RtpStream {
     pub id: StreamId,
     /// The user's payload types, with those of the capture's SDP as a fallback.
     pub payloads: PayloadMap,
@@ -69,7 +69,7 @@ pub(crate) struct Stream {
     /// The number of those that have only their header.
     pub bare: u64,
     pub keys: String,
-    key_starts: [Option<Timestamp>; KEYS_REMEMBERED],
+    key_starts: [Option<Timestamp>; MAX_RECENT_KEYS],
     srtp: SrtpDetector,
     encrypted_packets: i64,
     pub(super) first_record: u64,
@@ -86,7 +86,7 @@ pub(crate) struct Stream {
     pub(super) evidence: u8,
 }
 
-impl Stream {
+impl RtpStream {
     pub(super) const PROOF: u8 = 2;
 
     pub(super) fn new(record: &Record<'_>, header: &Header, payloads: &PayloadMap) -> Self {

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use super::restored;
 use super::signalling::{MAX_ADDRESSES, Signalling};
-use super::stream::{Stream, StreamId};
+use super::stream::{RtpStream, StreamId};
 use crate::base::error::{Result, invalid};
 use crate::base::route::Port;
 use crate::io::capture::{Capture, Reading, Record};
@@ -30,7 +30,7 @@ pub(crate) struct Description {
 #[derive(Default)]
 pub(crate) struct Survey {
     /// Streams are large, so they are boxed to keep the table cheap to grow.
-    streams: HashMap<StreamId, Box<Stream>>,
+    streams: HashMap<StreamId, Box<RtpStream>>,
     descriptions: HashMap<(Ssrc, Option<IpAddr>), Description>,
     signalling: Signalling,
     candidates: usize,
@@ -64,7 +64,10 @@ impl Survey {
 
     /// Reads the file again for the streams whose types became known only after they began.
     fn recount(&mut self, capture: &Capture, payloads: &PayloadMap) -> Result<()> {
-        if !self.streams.values().any(|stream| stream.is_stale && stream.evidence >= Stream::PROOF)
+        if !self
+            .streams
+            .values()
+            .any(|stream| stream.is_stale && stream.evidence >= RtpStream::PROOF)
         {
             return Ok(());
         }
@@ -89,8 +92,8 @@ impl Survey {
     }
 
     fn find_retransmissions(&mut self) {
-        let is_audio = |stream: &Stream| {
-            stream.evidence >= Stream::PROOF && stream.payload_type() != rtx::PAYLOAD_TYPE
+        let is_audio = |stream: &RtpStream| {
+            stream.evidence >= RtpStream::PROOF && stream.payload_type() != rtx::PAYLOAD_TYPE
         };
         let found: HashSet<_> = (self.streams.values())
             .filter(|stream| stream.may_be_rtx())
@@ -100,7 +103,7 @@ impl Survey {
         for stream in self.streams.values_mut().filter(|stream| found.contains(&stream.id)) {
             stream.is_rtx = true;
             // Beside its audio, even one packet is known to be RTP.
-            stream.evidence = Stream::PROOF;
+            stream.evidence = RtpStream::PROOF;
         }
     }
 
@@ -132,7 +135,7 @@ impl Survey {
         let stream =
             self.streams.entry(StreamId::of(record, &packet.header)).or_insert_with(|| {
                 self.candidates += 1;
-                Box::new(Stream::new(record, &packet.header, payloads))
+                Box::new(RtpStream::new(record, &packet.header, payloads))
             });
         // Early media may come before the SDP that describes it.
         if stream.awaits_description.is_some_and(|version| version < self.signalling.version) {
@@ -176,12 +179,12 @@ impl Survey {
     }
 
     /// Returns the confirmed RTP streams, in the order in which they began.
-    pub fn streams(&self) -> Vec<&Stream> {
+    pub fn streams(&self) -> Vec<&RtpStream> {
         let mut streams: Vec<_> = self
             .streams
             .values()
             .map(Box::as_ref)
-            .filter(|stream| stream.evidence >= Stream::PROOF)
+            .filter(|stream| stream.evidence >= RtpStream::PROOF)
             .collect();
         streams.sort_by_key(|stream| stream.first_record);
         streams
@@ -196,7 +199,7 @@ impl Survey {
         }
     }
 
-    pub fn description(&self, stream: &Stream) -> Option<&Description> {
+    pub fn description(&self, stream: &RtpStream) -> Option<&Description> {
         self.descriptions.get(&(stream.id.ssrc, stream.id.from.map(|from| from.ip())))
     }
 }

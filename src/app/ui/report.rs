@@ -5,11 +5,13 @@ use std::fmt::Display;
 use serde_json::{Value, json};
 
 use super::{json_text, plots, printable};
-use crate::app::inspect::{Finding, Grade, Histories, History, MEASURES, Outcome, Stream, Survey};
+use crate::app::inspect::{
+    Finding, Grade, Histories, History, MEASURES, Outcome, RtpStream, Survey,
+};
 use crate::wire::rtcp::Item;
 
 /// A stream and its number in the capture, counting from 1.
-pub(crate) type Numbered<'a> = (usize, &'a Stream);
+pub(crate) type Numbered<'a> = (usize, &'a RtpStream);
 
 pub(crate) struct Report<'a> {
     pub survey: &'a Survey,

@@ -18,7 +18,7 @@ const MAX_REQUESTS: usize = 16;
 /// A browser is disconnected once this many bytes are queued for it.
 const MAX_UNSENT: usize = 2 << 20;
 /// The most bytes read in one turn of the event loop, so that the loop keeps its deadlines.
-const READ_BUDGET: usize = 32 << 10;
+const MAX_READ_AT_ONCE: usize = 32 << 10;
 
 /// A socket that returns `WouldBlock` once its read budget is spent. It lies below TLS and
 /// WebSocket framing, so neither can get around the budget.
@@ -46,9 +46,9 @@ impl Write for BudgetedSocket {
     }
 }
 
-trait Stream: Read + Write {}
+trait ReadWrite: Read + Write {}
 
-impl<S: Read + Write> Stream for S {}
+impl<S: Read + Write> ReadWrite for S {}
 
 enum State {
     New,
@@ -101,7 +101,7 @@ impl Connection {
         access: &AccessControl,
         messages: &mut Vec<Message>,
     ) -> io::Result<()> {
-        self.socket.left = READ_BUDGET;
+        self.socket.left = MAX_READ_AT_ONCE;
         loop {
             match self.step(access, messages) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(()),
@@ -196,7 +196,7 @@ impl Connection {
 fn with_stream<T>(
     socket: &mut BudgetedSocket,
     tls: &mut Option<Box<ServerConnection>>,
-    act: impl FnOnce(&mut dyn Stream) -> T,
+    act: impl FnOnce(&mut dyn ReadWrite) -> T,
 ) -> T {
     match tls {
         Some(tls) => act(&mut rustls::Stream::new(&mut **tls, socket)),

@@ -14,7 +14,7 @@ const OFFER_INTERVAL: Duration = Duration::from_secs(1);
 /// Longer than the round trip of any path that carries sound.
 const SETBACK_SECONDS: u16 = 10;
 
-pub(super) struct Arrival {
+pub(super) struct BrowserArrival {
     pub sequence: Sequence,
     /// On the browser's clock, or `None` if the packet was lost.
     pub time: Option<Duration>,
@@ -22,7 +22,7 @@ pub(super) struct Arrival {
 
 #[derive(Default)]
 pub(super) struct FeedbackWriter {
-    takes_redundancy: bool,
+    accepts_red: bool,
     offered: Option<Time>,
     /// The first arrival that this path has reported: when, and its time on the browser's clock.
     first: Option<(Time, Duration)>,
@@ -35,16 +35,16 @@ impl FeedbackWriter {
     ///
     /// The room takes any rise of the delay for a queue, and a fall for a better path. So the new
     /// times are made to start earlier than the old ones would have gone on.
-    pub fn restart(&mut self, takes_redundancy: bool) {
+    pub fn restart(&mut self, accepts_red: bool) {
         let shift = self.shift.wrapping_sub(if self.first.is_some() { SETBACK_SECONDS } else { 0 });
-        *self = Self { takes_redundancy, shift, ..Self::default() };
+        *self = Self { accepts_red, shift, ..Self::default() };
     }
 
     /// Appends RTCP from `member` about the stream `mix`. Once a second, that says what the browser understands.
     pub fn write(
         &mut self,
         now: Time,
-        arrivals: &[Arrival],
+        arrivals: &[BrowserArrival],
         member: Ssrc,
         mix: Ssrc,
         out: &mut Vec<u8>,
@@ -54,7 +54,7 @@ impl FeedbackWriter {
             rtcp::write_report(out, member, None, &[]);
             Capabilities {
                 gives_feedback: true,
-                takes_redundancy: self.takes_redundancy,
+                accepts_red: self.accepts_red,
                 ..Capabilities::default()
             }
             .write(out, member);
@@ -98,11 +98,11 @@ impl FeedbackTranslator {
         self.numbers.push_front((transport_wide, in_mix));
     }
 
-    pub fn translate(&self, feedback: Twcc) -> Vec<Arrival> {
+    pub fn translate(&self, feedback: Twcc) -> Vec<BrowserArrival> {
         let reported = feedback.into_iter(self.origin, (1 << 16).into()).take(MAX_REMEMBERED);
         Vec::from_iter(reported.filter_map(|(number, _, time)| {
             let &(_, sequence) = self.numbers.iter().find(|(sent, _)| *sent == *number as u16)?;
-            Some(Arrival {
+            Some(BrowserArrival {
                 sequence,
                 time: time.map(|time| time.saturating_duration_since(self.origin)),
             })

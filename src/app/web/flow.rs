@@ -15,12 +15,12 @@ const WINDOW: usize = 64;
 const OVERHEAD: usize = 90;
 
 #[derive(Default)]
-pub(super) struct Flow {
+pub(super) struct FlowControl {
     pacer: Pacer,
     unanswered: VecDeque<Time>,
 }
 
-impl Flow {
+impl FlowControl {
     /// Returns when the next piece may be sent, or `None` while the window is full.
     pub fn due(&self) -> Option<Time> {
         (self.unanswered.len() < WINDOW).then_some(self.pacer.due)
@@ -70,17 +70,17 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
-    use crate::io::impair::{Impairment, Link};
+    use crate::io::impair::{Emulator, Impairment};
 
     #[test]
     fn a_download_arrives_whole_and_keeps_a_narrow_links_queue_short() {
         let delay = Duration::from_millis(30);
         let mut link =
-            Link::new(Impairment { rate: Some(300_000), delay, ..Impairment::default() });
+            Emulator::new(Impairment { rate: Some(300_000), delay, ..Impairment::default() });
         let piece = |n: u8| (n == 149, [vec![u8::from(n == 0)], vec![n; PIECE_SIZE]].concat());
         let mut queue = VecDeque::from_iter((0..150).map(piece));
         let file = Vec::from_iter(queue.iter().flat_map(|(_, piece)| piece[1..].to_vec()));
-        let mut flow = Flow::default();
+        let mut flow = FlowControl::default();
         let mut received = Vec::new();
         let mut queues = Vec::new();
         for now in (0..8000).map(|millis| Time::ZERO + Duration::from_millis(millis)) {

@@ -19,5 +19,5 @@ mod tls;
 mod visitor;
 mod webrtc;
 
-pub(crate) use settings::Settings;
+pub(crate) use settings::SiteConfig;
 pub(crate) use site::Site;

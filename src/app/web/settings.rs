@@ -13,7 +13,7 @@ use crate::base::error::Result;
 use crate::endpoint::private::Key;
 use crate::io::net;
 
-pub(crate) struct Settings {
+pub(crate) struct SiteConfig {
     pub address: SocketAddr,
     /// The host name that the user gave for `address`, if any.
     pub name: Option<String>,
@@ -27,7 +27,7 @@ pub(crate) struct Settings {
     pub rooms: Vec<String>,
 }
 
-impl Settings {
+impl SiteConfig {
     pub(super) fn access(&self, warn: &mut dyn FnMut(String)) -> Result<AccessControl> {
         let location = match &self.public {
             Some(public) => Location::public(public, self.has_tls(), self.address),

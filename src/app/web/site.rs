@@ -13,7 +13,7 @@ use tungstenite::Message;
 use super::access::AccessControl;
 use super::connection::Connection;
 use super::location::local_candidates;
-use super::settings::Settings;
+use super::settings::SiteConfig;
 use super::visitor::{Applicant, Request, Visitor};
 use super::webrtc::{PeerConnection, WebRtcConfig};
 use crate::base::error::{Error, Result};
@@ -118,7 +118,7 @@ pub(crate) struct Site {
 
 impl Site {
     pub fn open(
-        settings: &Settings,
+        settings: &SiteConfig,
         registry: &Registry,
         clock: Clock,
         warn: &mut dyn FnMut(String),

@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::feedback::Arrival;
+use super::feedback::BrowserArrival;
 use super::webrtc::padded_payload;
 use crate::base::time::Time;
 use crate::wire::payload::Format;
@@ -56,13 +56,13 @@ impl TcpAudio {
 
     /// Takes the numbers of the packets that have reached the page, each with its time there in
     /// milliseconds. Returns them as feedback, so that the room adapts to the link.
-    pub fn acknowledge(&mut self, now: Time, heard: &[(u32, u32)]) -> Vec<Arrival> {
+    pub fn acknowledge(&mut self, now: Time, heard: &[(u32, u32)]) -> Vec<BrowserArrival> {
         Vec::from_iter(heard.iter().filter_map(|&(number, millis)| {
             let index = self.unacknowledged.iter().position(|sent| sent.number == number)?;
             let Sent { sequence, time, .. } = self.unacknowledged.drain(..=index).next_back()?;
             let round_trip = now - time;
             self.min_round_trip = Some(self.min_round_trip.unwrap_or(round_trip).min(round_trip));
-            Some(Arrival { sequence, time: Some(Duration::from_millis(millis.into())) })
+            Some(BrowserArrival { sequence, time: Some(Duration::from_millis(millis.into())) })
         }))
     }
 

@@ -4,14 +4,14 @@ use super::access::{AccessControl, invitation_for};
 use super::http::{Then, answer};
 use super::location::Location;
 use super::self_signed;
-use super::settings::Settings;
+use super::settings::SiteConfig;
 use super::webrtc::WebRtcConfig;
 use crate::base::time::Time;
 use crate::endpoint::private::Key;
 use crate::io::clock::Clock;
 
-fn settings(listener: &str, public: Option<&str>) -> Settings {
-    Settings {
+fn settings(listener: &str, public: Option<&str>) -> SiteConfig {
+    SiteConfig {
         address: listener.parse().unwrap(),
         name: None,
         public: public.map(|public| public.parse().unwrap()),
@@ -156,7 +156,7 @@ fn the_public_address_gives_the_link_and_the_candidates() {
 #[test]
 fn each_room_has_a_link_with_the_one_invitation() {
     let key = Key::parse(&"7".repeat(64));
-    let settings = Settings { key, ..settings("127.0.0.1:8080", Some("https://example.org/a")) };
+    let settings = SiteConfig { key, ..settings("127.0.0.1:8080", Some("https://example.org/a")) };
     let lines = settings.directions(&settings.access(&mut drop).unwrap(), &[]);
     let link = |room| {
         format!(

@@ -11,14 +11,14 @@ use serde_json::{Value, json};
 use tungstenite::Message;
 
 use super::feedback::FeedbackWriter;
-use super::flow::Flow;
+use super::flow::FlowControl;
 use super::tcp_audio::TcpAudio;
 use super::webrtc::PeerConnection;
 use crate::base::route::Route;
 use crate::base::time::Time;
 use crate::base::token_bucket::TokenBucket;
 use crate::endpoint::room::{
-    Arrival, JoinRequest, MAX_FILE, MAX_TEXT, PIECE_SIZE, RoomClient, Topic, read_piece,
+    FromRoom, JoinRequest, MAX_FILE, MAX_TEXT, PIECE_SIZE, RoomClient, Topic, read_piece,
 };
 use crate::endpoint::{Event, Notice, Outbox};
 use crate::session::{Identity, ReceptionStats};
@@ -30,7 +30,7 @@ const STATUS_INTERVAL: Duration = Duration::from_millis(200);
 /// retransmits them.
 const MAX_PIECES: usize = 512;
 /// No more pieces are requested from the page while this many await the room's acknowledgement.
-const PIECES_AHEAD: usize = 64;
+const MAX_PIECES_AHEAD: usize = 64;
 /// A byte in each binary message tells what follows: 0 is any other piece of a picture.
 const LAST_PIECE: u8 = 1;
 const SOUND: u8 = 2;
@@ -97,9 +97,9 @@ pub(super) struct Visitor {
     /// How many payloads of each topic have been queued for the page.
     counts: [u32; Topic::ALL.len()],
     next_status: Time,
-    upload: Flow,
+    upload: FlowControl,
     unrequested_bytes: usize,
-    download: Flow,
+    download: FlowControl,
     pieces: VecDeque<(bool, Vec<u8>)>,
 }
 
@@ -128,9 +128,9 @@ impl Visitor {
             client: RoomClient::new(now, route, request),
             counts: [0; _],
             next_status: now,
-            upload: Flow::default(),
+            upload: FlowControl::default(),
             unrequested_bytes: 0,
-            download: Flow::default(),
+            download: FlowControl::default(),
             pieces: VecDeque::new(),
         }
     }
@@ -157,9 +157,8 @@ impl Visitor {
 
     fn use_tcp(&mut self, on: bool) {
         self.tcp_audio = on.then(TcpAudio::default);
-        let takes_redundancy =
-            self.peer_connection.as_ref().is_some_and(PeerConnection::takes_redundancy);
-        self.feedback.restart(takes_redundancy && !on);
+        let accepts_red = self.peer_connection.as_ref().is_some_and(PeerConnection::accepts_red);
+        self.feedback.restart(accepts_red && !on);
     }
 
     /// Forwards a request to the room, which validates it and sends any refusal.
@@ -218,15 +217,15 @@ impl Visitor {
             return;
         }
         match self.client.handle_datagram(now, self.client.server, datagram) {
-            Some(Arrival::Admission(ssrc)) => {
+            Some(FromRoom::Admission(ssrc)) => {
                 let room = &self.applicant.room;
                 let limits = json!({ "text": MAX_TEXT, "file": MAX_FILE, "piece": PIECE_SIZE });
                 self.tell(
                     &json!({ "type": "welcome", "ssrc": ssrc.0, "room": room, "limits": limits }),
                 );
             }
-            Some(Arrival::Audio) => self.play(now, datagram),
-            Some(Arrival::Other) | None => {}
+            Some(FromRoom::Audio) => self.play(now, datagram),
+            Some(FromRoom::Other) | None => {}
         }
     }
 
@@ -341,7 +340,7 @@ impl Visitor {
             .client
             .topics
             .get(Topic::Picture)
-            .is_some_and(|channel| channel.backlog() < PIECES_AHEAD);
+            .is_some_and(|channel| channel.backlog() < MAX_PIECES_AHEAD);
         while has_room
             && self.unrequested_bytes > 0
             && let size = self.upload.piece_size()

@@ -111,7 +111,7 @@ impl PeerConnection {
         self.rtc.is_alive()
     }
 
-    pub fn takes_redundancy(&self) -> bool {
+    pub fn accepts_red(&self) -> bool {
         self.redundant_type.is_some()
     }
 

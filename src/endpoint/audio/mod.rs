@@ -10,5 +10,5 @@ mod transmitter;
 pub(crate) use receiver::{FEEDBACK_INTERVAL, Receiver, UnplayableWarnings, send_feedback};
 pub(crate) use sender::{Sender, Sending};
 pub(crate) use speakers::{ActiveSpeakers, Admit};
-pub(crate) use talker::{SOFTEST, Talker};
+pub(crate) use talker::{MIN_VOICE_LEVEL, Talker};
 pub(crate) use transmitter::{IP_AND_UDP, Transmitter};

@@ -10,7 +10,7 @@ use super::meter::Meter;
 use crate::base::route::Route;
 use crate::base::time::{MediaTime, Time};
 use crate::endpoint::{Event, Outbox};
-use crate::media::playout::{Audio, Delay, OUTAGE, Playout, Settings, Verdict};
+use crate::media::playout::{Audio, Delay, OUTAGE, Playout, PlayoutConfig, Verdict};
 use crate::session::{Identity, MissingPackets, Reception, ReceptionStats, Source};
 use crate::wire::payload::{Content, Format, PayloadMap};
 use crate::wire::red::Blocks;
@@ -30,14 +30,14 @@ pub(crate) struct Receiver {
     level: MediaTime,
     meter: Option<Meter>,
     missing: MissingPackets,
-    takes_retransmissions: bool,
+    accepts_rtx: bool,
     requests: Vec<Sequence>,
 }
 
 impl Receiver {
     /// With `measured`, it gives statistics each second.
     pub fn new<S>(
-        settings: Settings,
+        settings: PlayoutConfig,
         measured: bool,
         now: Time,
         first: &Audio<'_>,
@@ -51,7 +51,7 @@ impl Receiver {
             level: MediaTime::ZERO,
             meter: measured.then(|| Meter::new(now, source)),
             missing: MissingPackets::new(now, first.header.sequence, first.length().duration()),
-            takes_retransmissions: settings.delay == Delay::Adaptive,
+            accepts_rtx: settings.delay == Delay::Adaptive,
             requests: Vec::new(),
         };
         source.note_arrival(now, first.header.sequence);
@@ -129,7 +129,7 @@ impl Receiver {
     /// `None` unless the source retransmits.
     fn round_trip_for_requests<S>(&self, source: &Source<S>) -> Option<Duration> {
         source.round_trip.filter(|_| {
-            source.takes().wants_feedback && source.left.is_none() && self.takes_retransmissions
+            source.capabilities().wants_feedback && source.left.is_none() && self.accepts_rtx
         })
     }
 

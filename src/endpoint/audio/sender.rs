@@ -102,8 +102,8 @@ impl Sender {
             return;
         }
         if self.has_unknown_receivers {
-            self.transmitter.conditions.takes.takes_redundancy = false;
-            self.transmitter.conditions.takes.takes_retransmissions = false;
+            self.transmitter.conditions.capabilities.accepts_red = false;
+            self.transmitter.conditions.capabilities.accepts_rtx = false;
         }
         let plan = self.transmitter.request.plan(&self.transmitter.conditions);
         if std::mem::replace(&mut self.transmitter.plan, plan).quality != plan.quality {

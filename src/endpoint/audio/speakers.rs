@@ -12,7 +12,7 @@ use crate::base::time::Time;
 use crate::base::token_bucket::TokenBucket;
 use crate::endpoint::Outbox;
 use crate::media::dsp::Activity;
-use crate::media::playout::{self, Audio};
+use crate::media::playout::{Audio, PlayoutConfig};
 use crate::session::{ReceptionStats, Source, SourceTable, Validity};
 use crate::wire::payload::{Content, PayloadMap};
 use crate::wire::red::Blocks;
@@ -52,7 +52,7 @@ impl Admit {
 pub(crate) struct ActiveSpeakers {
     pub talkers: Vec<Talker>,
     capacity: usize,
-    playout: playout::Settings,
+    playout: PlayoutConfig,
     measured: bool,
     /// A new speaker costs a decoder and resamplers. These limit how often a place changes hands:
     /// for a voice, and for a source that may turn out to be noise.
@@ -62,7 +62,7 @@ pub(crate) struct ActiveSpeakers {
 
 impl ActiveSpeakers {
     /// With `measured`, each speaker gives statistics.
-    pub fn new(capacity: usize, playout: playout::Settings, measured: bool) -> Self {
+    pub fn new(capacity: usize, playout: PlayoutConfig, measured: bool) -> Self {
         Self {
             talkers: Vec::new(),
             capacity,

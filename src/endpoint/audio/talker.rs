@@ -12,7 +12,7 @@ use crate::session::ReceptionStats;
 use crate::wire::rtp::Ssrc;
 
 /// The level of the softest voice that gets and keeps a place in a crowd.
-pub(crate) const SOFTEST: u8 = 60;
+pub(crate) const MIN_VOICE_LEVEL: u8 = 60;
 
 /// The source's sound at one rate.
 struct Lane {
@@ -96,7 +96,7 @@ impl Talker {
         self.loudness = self.power.max(self.loudness * 0.7);
         self.peak = self.power.max(self.peak * 0.95);
         let is_voice = self.has_spoken && self.gate.activity == Activity::Voice;
-        if self.is_audible() || (is_voice && self.level() <= SOFTEST) {
+        if self.is_audible() || (is_voice && self.level() <= MIN_VOICE_LEVEL) {
             self.last_audible = deadline;
         }
     }

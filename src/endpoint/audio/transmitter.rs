@@ -7,7 +7,9 @@ use std::time::Duration;
 use crate::base::route::Route;
 use crate::base::time::{Time, duration_of};
 use crate::endpoint::Outbox;
-use crate::session::rate::{Conditions, Plan, Redundancy, Request, SendLog, Stream, Thresholds};
+use crate::session::rate::{
+    Conditions, Plan, Redundancy, Request, SendLog, SentStream, Thresholds,
+};
 use crate::session::{Feedback, Source};
 use crate::wire::rtcp::Compound;
 use crate::wire::rtp::{self, HEADER_SIZE, Header, PayloadType, Sequence, Ssrc};
@@ -101,11 +103,11 @@ impl Transmitter {
         let payload_size = out.len() - payload_start;
         if self.thresholds.is_some() {
             let spare = self.add_credit(payload.len(), out.len() - start);
-            if self.pads && self.conditions.takes.gives_feedback {
+            if self.pads && self.conditions.capabilities.gives_feedback {
                 rtp::pad(out, start, spare.unwrap_or(0.0) as u8);
             }
             let is_kept =
-                self.conditions.takes.gives_feedback || self.log.packets() < FIRST_PACKETS;
+                self.conditions.capabilities.gives_feedback || self.log.packets() < FIRST_PACKETS;
             self.log.note(now, header.sequence, IP_AND_UDP + out.len() - start, is_kept);
         }
         self.remember(header, payload, copies > 0);
@@ -126,7 +128,7 @@ impl Transmitter {
     ) {
         let Some(thresholds) = &self.thresholds else { return };
         let ceiling = 2.0 * self.request.wire_rate(self.request.clean());
-        let stream = Stream { log: &self.log, thresholds, ceiling };
+        let stream = SentStream { log: &self.log, thresholds, ceiling };
         let mut arrivals = compound.arrivals(own).peekable();
         if arrivals.peek().is_some() {
             let round_trip = receiver.round_trip.unwrap_or(ASSUMED_ROUND_TRIP);
@@ -142,7 +144,7 @@ impl Transmitter {
                 .get_or_insert_default()
                 .handle_report(now, loss, jitter, round_trip, stream);
         }
-        if self.conditions.takes.takes_retransmissions {
+        if self.conditions.capabilities.accepts_rtx {
             compound
                 .nacks(own)
                 .take(MAX_HISTORY)
@@ -157,7 +159,7 @@ impl Transmitter {
     ) -> bool {
         let Some(thresholds) = &self.thresholds else { return false };
         let describe = |receiver: &'a Source<S>| {
-            (receiver.path.as_deref(), receiver.takes(), receiver.round_trip)
+            (receiver.path.as_deref(), receiver.capabilities(), receiver.round_trip)
         };
         self.conditions = self.conditions.next(receivers.map(describe), thresholds);
         true
@@ -181,7 +183,7 @@ impl Transmitter {
 
     fn remember(&mut self, header: Header, payload: &[u8], has_copies: bool) {
         let may_be_asked_for =
-            self.conditions.takes.takes_retransmissions && self.conditions.loss > 0.0;
+            self.conditions.capabilities.accepts_rtx && self.conditions.loss > 0.0;
         if !has_copies && !may_be_asked_for {
             self.history = VecDeque::new();
             return;

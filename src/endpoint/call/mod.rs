@@ -129,7 +129,7 @@ impl Call {
 
     /// Sends our reports along with the audio that takes this route, and the next one soon.
     fn report_to(&mut self, now: Time, media: Route) {
-        self.rtcp_route = if self.config.multiplex { Some(media) } else { media.beside() };
+        self.rtcp_route = if self.config.multiplex { Some(media) } else { media.for_rtcp() };
         self.session.timer.start(now, FIRST_REPORT);
     }
 

@@ -10,7 +10,7 @@ use crate::base::trace::Mark;
 use crate::endpoint::audio::Receiver;
 use crate::endpoint::{Endpoint, Event, Notice, Role};
 use crate::media::playout::{Audio, Verdict};
-use crate::session::{Source, SourceTable, Stream};
+use crate::session::{Component, Source, SourceTable};
 use crate::wire::payload::{Content, Mapping};
 use crate::wire::rtcp::Compound;
 use crate::wire::rtp::{Packet, Ssrc};
@@ -36,7 +36,7 @@ impl Call {
     /// Returns whether the packet was the peer's.
     pub(super) fn handle_rtp(&mut self, now: Time, route: Route, packet: &Packet<'_>) -> bool {
         if let Some(original) =
-            rtx::original(packet).filter(|_| self.session.capabilities.takes_retransmissions)
+            rtx::original(packet).filter(|_| self.session.capabilities.accepts_rtx)
             && self.handshake.peer()
                 == Some(Origin { address: route.remote, ssrc: original.header.ssrc })
             && let Some(receiver) = &mut self.receiver
@@ -146,8 +146,8 @@ impl Call {
 
     /// Both ends may share one address and port, so only the SSRC as well shows that a packet is ours.
     fn is_own(&self, route: Route, ssrc: Option<Ssrc>) -> bool {
-        let stream = if route.port == Port::Control { Stream::Rtcp } else { Stream::Rtp };
-        ssrc == Some(self.session.ssrc()) && self.session.is_own_address(route.remote, stream)
+        let component = if route.port == Port::Control { Component::Rtcp } else { Component::Rtp };
+        ssrc == Some(self.session.ssrc()) && self.session.is_own_address(route.remote, component)
     }
 
     fn handle_audio(&mut self, now: Time, route: Route, origin: Origin, audio: &Audio<'_>) -> bool {

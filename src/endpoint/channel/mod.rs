@@ -21,7 +21,7 @@ use super::Outbox;
 use crate::base::route::{Port, Route};
 use crate::base::time::{MediaTime, Time};
 use crate::session::rate::Advice;
-use crate::session::{Identity, Numbering, RtpSession, Source, Stream, Timing};
+use crate::session::{Component, Identity, Numbering, RtpSession, Source, Timing};
 use crate::wire::rtcp::{self, Compound, Item};
 use crate::wire::rtp::{Packet, PayloadType, Ssrc};
 
@@ -167,7 +167,7 @@ impl Channel {
             self.held.push_front(Held { ssrc, arrival: now, from, datagram: datagram.into() });
             return None;
         }
-        self.session.identify(now, ssrc, from, Stream::Rtp)?;
+        self.session.identify(now, ssrc, from, Component::Rtp)?;
         if is_new {
             self.handle_arrival(ssrc);
         }
@@ -254,7 +254,7 @@ impl Channel {
         {
             let data = ack.to_bytes(packet.header.ssrc);
             rtcp::write_application(&mut self.datagram, self.session.ssrc(), ACK_NAME, &data);
-            self.send_to_all(Stream::Rtcp);
+            self.send_to_all(Component::Rtcp);
         }
     }
 
@@ -264,7 +264,7 @@ impl Channel {
             self.session.has_other_cname(compound).then(|| self.change_ssrc(now))?;
         }
         let is_new = self.session.sources.get(ssrc).is_none();
-        self.session.identify(now, ssrc, from, Stream::Rtcp)?;
+        self.session.identify(now, ssrc, from, Component::Rtcp)?;
         if let Some(feedback) = self.session.handle_rtcp(now, ssrc, compound).feedback {
             self.settings
                 .thresholds
@@ -302,7 +302,7 @@ impl Channel {
             self.held.drain(..).partition(|held| held.ssrc == ssrc);
         self.held = others;
         for Held { arrival, from, datagram, .. } in theirs.into_iter().rev() {
-            if self.session.identify(arrival, ssrc, from, Stream::Rtp).is_some()
+            if self.session.identify(arrival, ssrc, from, Component::Rtp).is_some()
                 && let Ok(packet) = Packet::parse(&datagram)
             {
                 self.handle_rtp(arrival, &packet);
@@ -320,7 +320,7 @@ impl Channel {
     fn release_acknowledged(&mut self, now: Time) {
         let host = self.settings.remote.map(|remote| remote.ip()).filter(|ip| !ip.is_multicast());
         let receivers = self.session.sources.present().filter(|peer| {
-            host.is_none() || peer.address(Stream::Rtcp).map(|address| address.ip()) == host
+            host.is_none() || peer.address(Component::Rtcp).map(|address| address.ip()) == host
         });
         self.retransmitter.release(now, receivers.map(|peer| peer.state.ack));
     }
@@ -332,7 +332,7 @@ impl Channel {
         if leaving {
             rtcp::write_bye(&mut self.datagram, self.session.ssrc());
         }
-        self.send_to_all(Stream::Rtcp);
+        self.send_to_all(Component::Rtcp);
     }
 
     /// Puts a header before the payload in `self.datagram`, and sends that.
@@ -346,26 +346,27 @@ impl Channel {
             .write(&mut self.datagram);
         self.datagram.rotate_left(size);
         outgoing.note_sent(size);
-        self.send_to_all(Stream::Rtp);
+        self.send_to_all(Component::Rtp);
     }
 
     /// Sends `self.datagram`, and leaves that empty.
-    fn send_to_all(&mut self, stream: Stream) {
+    fn send_to_all(&mut self, component: Component) {
         let Settings { remote, multiplex, .. } = self.settings;
         // RTCP is one port above RTP (RFC 3550 §11).
-        let (port, other, step) = match (stream, multiplex) {
-            (Stream::Rtp, _) => (Port::Media, Stream::Rtcp, -i16::from(!multiplex)),
-            (Stream::Rtcp, true) => (Port::Media, Stream::Rtp, 0),
-            (Stream::Rtcp, false) => (Port::Control, Stream::Rtp, 1),
+        let (port, other, step) = match (component, multiplex) {
+            (Component::Rtp, _) => (Port::Media, Component::Rtcp, -i16::from(!multiplex)),
+            (Component::Rtcp, true) => (Port::Media, Component::Rtp, 0),
+            (Component::Rtcp, false) => (Port::Control, Component::Rtp, 1),
         };
         let paired_address = |mut address: SocketAddr| {
             address.set_port(address.port().checked_add_signed(step)?);
             Some(address)
         };
-        let given = if stream == Stream::Rtcp { remote.and_then(paired_address) } else { remote };
+        let given =
+            if component == Component::Rtcp { remote.and_then(paired_address) } else { remote };
         let heard = self.session.sources.present().filter(|_| remote.is_none());
         let heard = heard.filter_map(|peer| {
-            peer.address(stream).or_else(|| paired_address(peer.address(other)?))
+            peer.address(component).or_else(|| paired_address(peer.address(other)?))
         });
         for remote in given.into_iter().chain(heard) {
             self.outbox.send(Route { port, remote }, |out| out.extend(&self.datagram));

@@ -5,12 +5,12 @@
 
 use std::time::Duration;
 
-use super::server::{Allowance, FRAME, RETRY, Server};
+use super::server::{CpuShare, FRAME, RETRY, Server};
 use crate::base::time::Time;
 
 /// The part of a frame's time that all rooms' codecs and datagrams may take. The rest is a margin
 /// for wrong estimates.
-const USABLE: Duration = Duration::from_millis(12);
+const MAX_BUDGET: Duration = Duration::from_millis(12);
 /// One datagram in and one out, on a small server's core.
 const PER_MEMBER: Duration = Duration::from_micros(8);
 /// What the largest crowd leaves for the codecs.
@@ -36,7 +36,7 @@ pub(super) struct Budget {
 
 impl Default for Budget {
     fn default() -> Self {
-        Self { limit: USABLE, late_turns: 0, next_raise: Time::ZERO, last_degraded: None }
+        Self { limit: MAX_BUDGET, late_turns: 0, next_raise: Time::ZERO, last_degraded: None }
     }
 }
 
@@ -58,14 +58,14 @@ impl Budget {
         let mut cost: Duration = rooms.iter().map(Server::cost).sum();
         let mut busy = busy_rooms(rooms);
         let members: usize = rooms.iter().map(Server::population).sum();
-        let estimate = USABLE.saturating_sub(PER_MEMBER * members as u32).max(MIN_BUDGET);
+        let estimate = MAX_BUDGET.saturating_sub(PER_MEMBER * members as u32).max(MIN_BUDGET);
         // Frames may be late for reasons other than our load, so the budget has a floor.
         let floor = (CONVERSATION * busy.max(1)).min(estimate / 2);
         let budget = self.limit.clamp(floor, estimate);
         for room in rooms {
             cost -= room.cost();
             busy -= u32::from(room.has_talkers());
-            room.allow(Allowance {
+            room.set_cpu_share(CpuShare {
                 time: budget.saturating_sub(cost).max(budget / (busy + 1)),
                 may_talk: busy < MAX_BUSY_ROOMS,
                 may_decode_all: members <= MAX_ALL_DECODED,
@@ -86,7 +86,7 @@ impl Budget {
             self.limit = (self.limit.min(cost) * 3 / 4).max(CONVERSATION);
             self.next_raise = now + RETRY;
         } else if now >= self.next_raise {
-            self.limit = (self.limit * 5 / 4).min(USABLE);
+            self.limit = (self.limit * 5 / 4).min(MAX_BUDGET);
             self.next_raise = now + RETRY;
         }
     }

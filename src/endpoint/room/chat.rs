@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::endpoint::Notice;
 
 pub(crate) const MAX_TEXT: usize = 500;
-const HISTORY_LINES: usize = 100;
+const MAX_HISTORY_LINES: usize = 100;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(untagged)]
@@ -83,7 +83,7 @@ impl History {
 
     /// Adds the payload of the line with `next_id`.
     pub fn push(&mut self, payload: Rc<[u8]>) {
-        if self.lines.len() == HISTORY_LINES {
+        if self.lines.len() == MAX_HISTORY_LINES {
             self.lines.pop_front();
         }
         self.lines.push_back(payload);
@@ -92,7 +92,8 @@ impl History {
 
     /// Returns the lines from `first_id` on, or all of them.
     pub fn lines(&self, first_id: Option<u32>) -> VecDeque<Rc<[u8]>> {
-        let wanted = first_id.map_or(HISTORY_LINES, |id| self.next_id.wrapping_sub(id) as usize);
+        let wanted =
+            first_id.map_or(MAX_HISTORY_LINES, |id| self.next_id.wrapping_sub(id) as usize);
         self.lines.range(self.lines.len().saturating_sub(wanted)..).cloned().collect()
     }
 }
@@ -107,8 +108,9 @@ pub(super) struct DuplicateFilter {
 impl DuplicateFilter {
     pub fn is_new(&mut self, payload: &[u8]) -> bool {
         let Some(id) = Line::parse(payload).and_then(|line| line.id()) else { return true };
-        let is_new =
-            self.newest_id.is_none_or(|newest| newest.wrapping_sub(id) as usize >= HISTORY_LINES);
+        let is_new = self
+            .newest_id
+            .is_none_or(|newest| newest.wrapping_sub(id) as usize >= MAX_HISTORY_LINES);
         if is_new {
             self.newest_id = Some(id);
         }

@@ -52,7 +52,7 @@ pub(crate) struct JoinRequest {
 }
 
 /// The kind of datagram that has arrived from the room.
-pub(crate) enum Arrival {
+pub(crate) enum FromRoom {
     /// The server has admitted us, or admitted us again, with this SSRC.
     Admission(Ssrc),
     Audio,
@@ -158,13 +158,18 @@ impl RoomClient {
     }
 
     /// Returns `None` if the datagram does not belong to this room.
-    pub fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) -> Option<Arrival> {
+    pub fn handle_datagram(
+        &mut self,
+        now: Time,
+        route: Route,
+        datagram: &[u8],
+    ) -> Option<FromRoom> {
         let from_server =
             route == self.server || (self.is_trying_tcp && route.remote == self.server.remote);
         if self.over {
             None
         } else if from_server && self.may_try_tcp && self.retry.is_too_early_for(now, route) {
-            is_control(datagram).then_some(Arrival::Other)
+            is_control(datagram).then_some(FromRoom::Other)
         } else if from_server && is_control(datagram) {
             let before =
                 self.membership.as_ref().map(|membership| (membership.ssrc, membership.mix_ssrc));
@@ -173,7 +178,7 @@ impl RoomClient {
                 .membership
                 .as_ref()
                 .filter(|membership| before != Some((membership.ssrc, membership.mix_ssrc)));
-            Some(new.map_or(Arrival::Other, |membership| Arrival::Admission(membership.ssrc)))
+            Some(new.map_or(FromRoom::Other, |membership| FromRoom::Admission(membership.ssrc)))
         } else {
             self.demultiplex(now, route, datagram)
         }
@@ -401,7 +406,7 @@ impl RoomClient {
         self.notify(Notice::Present(names));
     }
 
-    fn demultiplex(&mut self, now: Time, route: Route, datagram: &[u8]) -> Option<Arrival> {
+    fn demultiplex(&mut self, now: Time, route: Route, datagram: &[u8]) -> Option<FromRoom> {
         let membership = self.membership.as_mut()?;
         let sender = sender_of(datagram)?;
         let mix = Packet::parse(datagram).ok().filter(|_| sender == membership.mix_ssrc);
@@ -411,7 +416,7 @@ impl RoomClient {
                 // This packet contains our own voice. The server sends us a mix-minus copy by
                 // unicast, so skip this one.
                 if packet.sources().any(|source| source == membership.ssrc) {
-                    return Some(Arrival::Other);
+                    return Some(FromRoom::Other);
                 }
             }
             _ if route != self.server => return None,
@@ -422,9 +427,9 @@ impl RoomClient {
             self.retry.note_heard(now);
         }
         if sender == membership.mix_ssrc || rtx::paired_ssrc(sender) == membership.mix_ssrc {
-            return Some(Arrival::Audio);
+            return Some(FromRoom::Audio);
         }
         let topic = self.topic_of(datagram)?;
-        self.topics.handle_datagram(now, topic, datagram).then_some(Arrival::Other)
+        self.topics.handle_datagram(now, topic, datagram).then_some(FromRoom::Other)
     }
 }

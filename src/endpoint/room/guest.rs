@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::chat::Line;
-use super::client::{Arrival, JoinRequest, RoomClient};
+use super::client::{FromRoom, JoinRequest, RoomClient};
 use super::topic::Topic;
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
@@ -103,11 +103,11 @@ impl Guest {
 impl Endpoint for Guest {
     fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) -> bool {
         let used = match self.client.handle_datagram(now, route, datagram) {
-            Some(Arrival::Admission(ssrc)) => {
+            Some(FromRoom::Admission(ssrc)) => {
                 self.begin_call(now, ssrc);
                 true
             }
-            Some(Arrival::Audio) => self
+            Some(FromRoom::Audio) => self
                 .call
                 .as_mut()
                 .is_some_and(|call| call.handle_datagram(now, self.client.server, datagram)),

@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 
 use super::budget::Budget;
 use super::router::{FIRST, Router};
-use super::server::{Server, Settings};
+use super::server::{RoomConfig, Server};
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
 use crate::endpoint::audio::Sending;
@@ -36,14 +36,14 @@ pub(crate) struct Host {
 
 impl Host {
     #[cfg(test)]
-    pub fn new(room: Settings, config: Config, operator_rate: Option<u32>, now: Time) -> Self {
+    pub fn new(room: RoomConfig, config: Config, operator_rate: Option<u32>, now: Time) -> Self {
         Self::with_rooms(vec![room], config, operator_rate, now)
     }
 
     /// `operator_rate` is the sample rate of the operator's audio, or `None` if they do not take
     /// part.
     pub fn with_rooms(
-        rooms: Vec<Settings>,
+        rooms: Vec<RoomConfig>,
         config: Config,
         operator_rate: Option<u32>,
         now: Time,

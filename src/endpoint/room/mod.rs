@@ -15,11 +15,11 @@ pub(crate) mod tests;
 mod topic;
 
 pub(crate) use chat::MAX_TEXT;
-pub(crate) use client::{Arrival, JoinRequest, RoomClient};
+pub(crate) use client::{FromRoom, JoinRequest, RoomClient};
 pub(crate) use guest::{Guest, Transports};
 pub(crate) use host::Host;
 #[cfg(feature = "web")]
 pub(crate) use picture::{LATER_PIECE, MAX_FILE, PIECE_SIZE, read_piece};
 pub(crate) use protocol::{check_name, check_room_name, is_control};
-pub(crate) use server::Settings;
+pub(crate) use server::RoomConfig;
 pub(crate) use topic::{Topic, nowhere};

@@ -7,7 +7,7 @@ use std::collections::{HashMap, VecDeque};
 use std::ops::RangeInclusive;
 
 use super::protocol::{Hello, Message, Unreadable, is_control};
-use super::server::{Server, Settings};
+use super::server::{RoomConfig, Server};
 use crate::base::route::Route;
 use crate::base::time::Time;
 use crate::endpoint::{Config, Event, Notice};
@@ -19,7 +19,7 @@ const TOKEN_LENGTHS: RangeInclusive<usize> = 16..=64;
 /// never draws more bytes than it took.
 const MIN_ANSWERED: usize = 96;
 /// How many more addresses than twice the members may be remembered.
-const SPARE_ADDRESSES: usize = 64;
+const MAX_SPARE_ADDRESSES: usize = 64;
 
 pub(super) struct Router {
     pub rooms: Vec<Server>,
@@ -37,9 +37,9 @@ pub(super) struct Router {
 }
 
 impl Router {
-    pub fn new(rooms: Vec<Settings>, config: &Config, now: Time) -> Self {
+    pub fn new(rooms: Vec<RoomConfig>, config: &Config, now: Time) -> Self {
         assert!(!rooms.is_empty(), "a server has a room");
-        let named = |(index, room): (usize, &Settings)| {
+        let named = |(index, room): (usize, &RoomConfig)| {
             Some((room.name.as_ref()?.to_ascii_lowercase(), index))
         };
         Self {
@@ -152,7 +152,7 @@ impl Router {
     /// The addresses of those who have gone are forgotten in batches, which costs each join a
     /// constant time on average.
     fn forget_old_addresses(&mut self) {
-        if self.addresses.len() >= 2 * self.population() + SPARE_ADDRESSES {
+        if self.addresses.len() >= 2 * self.population() + MAX_SPARE_ADDRESSES {
             self.addresses.clear();
             for (index, room) in self.rooms.iter().enumerate() {
                 self.addresses.extend(room.routes().map(|route| (route, index)));
@@ -203,7 +203,7 @@ mod tests {
                 send(&mut router, now, route(9999), Message::Leave { token });
             }
             assert_eq!(router.population(), 1);
-            assert!(router.addresses.len() <= 4 + SPARE_ADDRESSES);
+            assert!(router.addresses.len() <= 4 + MAX_SPARE_ADDRESSES);
         }
     }
 }

@@ -23,7 +23,7 @@ use crate::wire::rtp::{Header, PayloadType, Sequence, Ssrc, Timestamp};
 
 /// In the order of their numbers, from 1.
 const ITEMS: [&str; 8] = ["CNAME", "NAME", "EMAIL", "PHONE", "LOC", "TOOL", "NOTE", "PRIV"];
-const SSRCS_REMEMBERED: usize = 16;
+const MAX_RECENT_SSRCS: usize = 16;
 const MAX_DATAGRAM: usize = 65535;
 /// A file with no packet in so many lines is something else.
 const MAX_LINES_BEFORE: u64 = 1000;
@@ -68,7 +68,7 @@ pub(super) fn read(source: impl BufRead, visit: Visit<'_>) -> Outcome {
                 continue;
             }
             if let Some(ssrc) = self::number(&line, "ssrc").filter(|ssrc| !ssrcs.contains(ssrc)) {
-                ssrcs.truncate(SSRCS_REMEMBERED);
+                ssrcs.truncate(MAX_RECENT_SSRCS);
                 ssrcs.insert(0, ssrc);
             }
             if let Some(done) = open.replace(entry) {

@@ -117,7 +117,7 @@ impl Framing {
 }
 
 /// One direction of a connection.
-struct Flow {
+struct TcpFlow {
     framing: Framing,
     /// The sequence number of the next byte.
     next: u32,
@@ -128,7 +128,7 @@ struct Flow {
     last_seen: u64,
 }
 
-impl Flow {
+impl TcpFlow {
     /// Appends a segment. Returns false if the stream no longer fits its framing.
     fn push(&mut self, sequence: u32, payload: &[u8], deliver: Deliver<'_>) -> bool {
         let repeated = self.next.wrapping_sub(sequence) as usize;
@@ -181,7 +181,7 @@ impl Flow {
 
 #[derive(Default)]
 pub(super) struct Connections {
-    flows: HashMap<(SocketAddr, SocketAddr), Flow>,
+    flows: HashMap<(SocketAddr, SocketAddr), TcpFlow>,
     segments: u64,
 }
 
@@ -207,7 +207,7 @@ impl Connections {
             self.make_room(census);
             self.flows.insert(
                 way,
-                Flow {
+                TcpFlow {
                     framing,
                     next: sequence,
                     unfinished: Vec::new(),
@@ -261,7 +261,7 @@ impl Connections {
             let mut times: Vec<_> = self.flows.values().map(|flow| flow.last_seen).collect();
             let median = *times.select_nth_unstable(MAX_CONNECTIONS / 2).1;
             // A flow dropped between two units loses nothing, since it is detected again.
-            let unfinished = |flow: &&Flow| {
+            let unfinished = |flow: &&TcpFlow| {
                 flow.last_seen < median && !(flow.unfinished.is_empty() && flow.waiting.is_empty())
             };
             census.abandoned += self.flows.values().filter(unfinished).count() as u64;

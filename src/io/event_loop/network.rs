@@ -9,7 +9,7 @@ use crate::base::error::Result;
 use crate::base::route::Route;
 use crate::base::time::Time;
 use crate::io::capture::Dump;
-use crate::io::impair::{Impairment, Link};
+use crate::io::impair::{Emulator, Impairment};
 use crate::io::net::{MAX_DATAGRAM, Transport};
 use crate::wire::rtp::{is_media, is_rtcp};
 
@@ -20,7 +20,7 @@ const READ_BATCH: usize = 32;
 
 pub(crate) struct Network {
     pub(super) transport: Transport,
-    impaired: Option<Link<(Route, Vec<u8>)>>,
+    impaired: Option<Emulator<(Route, Vec<u8>)>>,
     dump: Option<Dump>,
     last_failure: Option<Time>,
     datagram: Vec<u8>,
@@ -28,7 +28,7 @@ pub(crate) struct Network {
 
 impl Network {
     pub fn new(transport: Transport, impairment: Option<Impairment>, dump: Option<Dump>) -> Self {
-        let impaired = impairment.map(Link::new);
+        let impaired = impairment.map(Emulator::new);
         Self { transport, impaired, dump, last_failure: None, datagram: vec![0; MAX_DATAGRAM] }
     }
 

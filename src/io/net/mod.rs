@@ -15,13 +15,13 @@ use std::net::SocketAddr;
 pub(crate) use address::Target;
 pub(crate) use interface::is_broadcast;
 use mio::{Registry, Token};
-pub(crate) use open::{Settings, bind_alone, dial, dial_room, join_group, listen, serve};
+pub(crate) use open::{SocketOptions, bind_alone, dial, dial_room, join_group, listen, serve};
 
 #[cfg(feature = "web")]
 pub(crate) use {interface::own_addresses, open::bind_everywhere};
 
 use socket::Socket;
-use streams::Streams;
+use streams::TcpConnections;
 
 use crate::base::error::Result;
 use crate::base::route::{Port, Route};
@@ -41,11 +41,11 @@ pub(crate) struct Transport {
     /// Those for RTP come first, so that a BYE is read after the audio that came before it.
     /// Those bound to a group come after those that can send.
     sockets: Vec<Socket>,
-    streams: Streams,
+    streams: TcpConnections,
     /// For a group that is joined during the call.
     interface: Option<String>,
     /// For sockets that are bound to one address: how to open them anew, and when that may next be tried.
-    dialled: Option<(Settings, Time)>,
+    dialled: Option<(SocketOptions, Time)>,
     /// The new local address after a rebind, for the driver to take.
     pub moved_to: Option<SocketAddr>,
     /// Whether datagrams wait for [`Self::flush`], so that one system call sends many.
@@ -54,11 +54,11 @@ pub(crate) struct Transport {
 
 impl Transport {
     pub fn with_tcp_listener(self, port: u16, participants: usize) -> Result<Self> {
-        Ok(Self { streams: Streams::listening(port, participants)?, ..self })
+        Ok(Self { streams: TcpConnections::listening(port, participants)?, ..self })
     }
 
     pub fn connected(to: SocketAddr) -> Result<Self> {
-        Ok(Self { streams: Streams::connected(to)?, ..Self::default() })
+        Ok(Self { streams: TcpConnections::connected(to)?, ..Self::default() })
     }
 
     /// Registers the sockets with the poll, except RTP sockets whose last batch had at most

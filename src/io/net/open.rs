@@ -12,7 +12,7 @@ use socket2::{Domain, Type};
 use super::address::{SECOND_LOOPBACK, source_for};
 use super::interface::{self, Interface, is_this_host};
 use super::port_conflicts::has_conflict;
-use super::{Socket, Streams, Transport};
+use super::{Socket, TcpConnections, Transport};
 use crate::base::error::{Error, Result};
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
@@ -21,14 +21,14 @@ use crate::io::platform;
 const REDIAL_INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Debug)]
-pub(crate) struct Settings {
+pub(crate) struct SocketOptions {
     /// The RTP port. RTCP uses the next one. 0 picks any free pair.
     pub port: u16,
     pub interface: Option<String>,
     pub ttl: u8,
 }
 
-impl Settings {
+impl SocketOptions {
     /// Sets how a socket sends to a group.
     fn configure_multicast(
         &self,
@@ -64,7 +64,7 @@ impl Settings {
 
 /// Opens the sockets of `conf first`.
 pub(crate) fn listen(
-    settings: &Settings,
+    settings: &SocketOptions,
     group: Option<IpAddr>,
     warn: &mut dyn FnMut(String),
 ) -> Result<Transport> {
@@ -100,7 +100,7 @@ pub(crate) fn bind_everywhere(like: SocketAddr) -> Result<Transport> {
 
 /// Opens the sockets of `conf second`.
 pub(crate) fn dial(
-    settings: &Settings,
+    settings: &SocketOptions,
     to: SocketAddr,
     warn: &mut dyn FnMut(String),
 ) -> Result<Transport> {
@@ -127,7 +127,7 @@ pub(crate) fn dial(
 
 /// The sockets of a room: one port, which it shares with nobody.
 pub(crate) fn serve(
-    settings: &Settings,
+    settings: &SocketOptions,
     group: Option<SocketAddr>,
     participants: usize,
     warn: &mut dyn FnMut(String),
@@ -147,14 +147,14 @@ pub(crate) fn serve(
 }
 
 /// Opens a room client's sockets. Binding the wildcard lets it survive a change of address.
-pub(crate) fn dial_room(settings: &Settings, server: SocketAddr) -> Result<Transport> {
+pub(crate) fn dial_room(settings: &SocketOptions, server: SocketAddr) -> Result<Transport> {
     source_for(server, None).map_err(|cause| Error::Unreachable { to: server.ip(), cause })?;
     let any: IpAddr =
         if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
     let sockets = vec![Socket::new(bind((any, 0).into(), false)?, Port::Media)?];
     Ok(Transport {
         sockets,
-        streams: Streams::on_demand(),
+        streams: TcpConnections::on_demand(),
         interface: settings.interface.clone(),
         ..Transport::default()
     })
@@ -163,11 +163,11 @@ pub(crate) fn dial_room(settings: &Settings, server: SocketAddr) -> Result<Trans
 /// Opens a group member's sockets and returns its source address, whose ephemeral port tells it
 /// from other members on this host.
 pub(crate) fn join_group(
-    settings: &Settings,
+    settings: &SocketOptions,
     group: SocketAddr,
     warn: &mut dyn FnMut(String),
 ) -> Result<(Transport, SocketAddr)> {
-    let mut transport = dial(&Settings { port: 0, ..settings.clone() }, group, warn)?;
+    let mut transport = dial(&SocketOptions { port: 0, ..settings.clone() }, group, warn)?;
     let joined =
         Pair::join(group.ip(), group.port(), settings.interface_for(group.ip(), &mut drop)?)?;
     for socket in joined.sockets {
@@ -203,7 +203,7 @@ impl Transport {
         self.sockets.retain(|socket| socket.port != Port::Group);
         let socket = if group.ip().is_multicast() {
             let settings =
-                Settings { port: group.port(), interface: self.interface.clone(), ttl: 0 };
+                SocketOptions { port: group.port(), interface: self.interface.clone(), ttl: 0 };
             join(group, settings.interface_for(group.ip(), &mut drop)?)?
         } else {
             bind(group, true)?

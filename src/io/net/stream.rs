@@ -13,12 +13,12 @@ use crate::io::platform;
 use crate::wire::framing;
 
 /// A packet queued for this long is too late to play, and is dropped.
-const STALE: Duration = Duration::from_millis(200);
+const MAX_QUEUE_TIME: Duration = Duration::from_millis(200);
 const MAX_QUEUED: usize = 64;
 /// Limits the bytes read per turn, so that one connection cannot starve the others.
 const MAX_AT_ONCE: usize = 8192;
 
-pub(super) struct Stream {
+pub(super) struct FramedTcp {
     pub tcp: TcpStream,
     pub local: SocketAddr,
     opened: Time,
@@ -35,7 +35,7 @@ pub(super) struct Stream {
     failure: Option<io::Error>,
 }
 
-impl Stream {
+impl FramedTcp {
     pub fn new(tcp: TcpStream, now: Time) -> io::Result<Self> {
         tcp.set_nodelay(true)?;
         platform::avoid_bbr(&tcp);
@@ -102,7 +102,7 @@ impl Stream {
 
     /// Returns false if the connection has failed. `receive` reports why, after any unread data.
     pub fn flush(&mut self, now: Time) -> bool {
-        while self.queue.pop_back_if(|(queued, _)| now - *queued > STALE).is_some() {}
+        while self.queue.pop_back_if(|(queued, _)| now - *queued > MAX_QUEUE_TIME).is_some() {}
         while self.failure.is_none() {
             if self.unsent.is_empty() {
                 let Some((_, next)) = self.queue.pop_back() else { break };
@@ -128,7 +128,7 @@ fn is_not_yet(error: &io::Error) -> bool {
 mod tests {
     use super::*;
 
-    fn connected() -> (Stream, Stream) {
+    fn connected() -> (FramedTcp, FramedTcp) {
         let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
         let ends = [
             std::net::TcpStream::connect(listener.local_addr().unwrap()).unwrap(),
@@ -136,7 +136,7 @@ mod tests {
         ];
         let stream = |tcp: std::net::TcpStream| {
             tcp.set_nonblocking(true).unwrap();
-            Stream::new(TcpStream::from_std(tcp), Time::ZERO).unwrap()
+            FramedTcp::new(TcpStream::from_std(tcp), Time::ZERO).unwrap()
         };
         ends.map(stream).into()
     }

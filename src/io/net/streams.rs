@@ -10,7 +10,7 @@ use mio::{Interest, Registry, Token};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use socket2::{Domain, SockRef, Socket, Type};
 
-use super::stream::Stream;
+use super::stream::FramedTcp;
 use crate::base::error::{Error, Result};
 use crate::base::time::Time;
 
@@ -33,13 +33,13 @@ const REDIAL_INTERVAL: Duration = Duration::from_millis(200);
 
 struct Connection {
     token: Token,
-    stream: Stream,
+    stream: FramedTcp,
     /// Whether it is in the queue of those to be read.
     is_ready: bool,
 }
 
 #[derive(Default)]
-pub(super) struct Streams {
+pub(super) struct TcpConnections {
     listeners: Vec<TcpListener>,
     listeners_watched: bool,
     accept_pending: bool,
@@ -59,7 +59,7 @@ pub(super) struct Streams {
     closed: Vec<SocketAddr>,
 }
 
-impl Streams {
+impl TcpConnections {
     pub fn listening(port: u16, participants: usize) -> Result<Self> {
         let listen = |address: SocketAddr| {
             let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
@@ -274,7 +274,7 @@ impl Streams {
 
     fn add(&mut self, now: Time, remote: SocketAddr, tcp: TcpStream) -> io::Result<()> {
         SockRef::from(&tcp).set_tcp_user_timeout(self.next_dial.map(|_| CONNECT_TIMEOUT))?;
-        let stream = Stream::new(tcp, now)?;
+        let stream = FramedTcp::new(tcp, now)?;
         self.close(remote);
         self.opened += 1;
         let token = Token(LISTENERS.0 + self.opened);
@@ -309,9 +309,9 @@ mod tests {
     fn the_stall_timeout_follows_the_time_that_connecting_took() {
         let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
         let to = listener.local_addr().unwrap();
-        let mut streams = Streams::on_demand();
+        let mut streams = TcpConnections::on_demand();
         let mut now = Time::ZERO;
-        let timeout = |streams: &Streams| {
+        let timeout = |streams: &TcpConnections| {
             SockRef::from(&streams.connections[&to].stream.tcp).tcp_user_timeout().unwrap().unwrap()
         };
         for (took, expected) in [(2000, 5500), (0, 1500), (3000, 2500)] {

@@ -52,7 +52,7 @@ pub(crate) enum Delay {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Settings {
+pub(crate) struct PlayoutConfig {
     pub delay: Delay,
     /// Whether a reordered packet is played if it arrives before its playout time.
     pub reorder: bool,
@@ -63,7 +63,7 @@ pub(crate) struct Settings {
     pub min_wait: MediaTime,
 }
 
-impl Settings {
+impl PlayoutConfig {
     /// A mixer needs no minimum delay: waiting for its next frame already absorbs scheduling
     /// jitter. It runs many decoders, and the light models score as well in PESQ.
     pub fn for_mixer(self) -> Self {
@@ -156,7 +156,7 @@ pub(crate) struct Playout {
 
 impl Playout {
     pub fn new(
-        settings: Settings,
+        settings: PlayoutConfig,
         now: Time,
         first: &Audio<'_>,
         mark: &mut impl FnMut(Mark),

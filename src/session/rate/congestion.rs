@@ -32,7 +32,7 @@ const LONG_QUEUE: f64 = 0.06;
 const OVERFLOW_MEMORY: Duration = Duration::from_secs(2);
 const COMPETING_TIME: Duration = Duration::from_secs(10);
 /// Beside somebody else's queue, a stream keeps this share of its ceiling, which is 60% of its clean rate.
-const COMPETING_FLOOR: f32 = 0.3;
+const MIN_COMPETING_SHARE: f32 = 0.3;
 /// In seconds. One report raises the rate for no longer than this, so rare reports raise it slowly.
 const MAX_STEP: f32 = 0.4;
 /// Beyond this round trip the rate rises more slowly, since it rises on until a queue is reported.
@@ -98,7 +98,7 @@ impl CongestionController {
         if advice != Advice::Raise {
             self.overflowing_until = now + OVERFLOW_MEMORY;
         }
-        let floor = COMPETING_FLOOR * ceiling;
+        let floor = MIN_COMPETING_SHARE * ceiling;
         let may_lower = now >= self.settled;
         if now < self.competing_until && self.foreign_queue.is_none() {
             match advice {

@@ -10,7 +10,7 @@ mod rule;
 mod send_log;
 
 pub(crate) use pacer::Pacer;
-pub(crate) use path::{Conditions, Path, Stream};
+pub(crate) use path::{Conditions, Path, SentStream};
 pub(crate) use plan::{Plan, Redundancy, Request};
 pub use rule::{Advice, Thresholds};
 pub(crate) use send_log::SendLog;

@@ -50,7 +50,7 @@ pub(crate) struct Path {
 
 /// The settings and the history of the stream that takes a path.
 #[derive(Clone, Copy)]
-pub(crate) struct Stream<'a> {
+pub(crate) struct SentStream<'a> {
     pub log: &'a SendLog,
     pub thresholds: &'a Thresholds,
     /// The most bits a second that it would ever send.
@@ -63,7 +63,7 @@ impl Path {
         &mut self,
         now: Time,
         arrivals: impl Iterator<Item = Arrival>,
-        stream: Stream<'_>,
+        stream: SentStream<'_>,
         round_trip: Duration,
     ) {
         self.estimator.capacity = self.controller.capacity;
@@ -100,7 +100,7 @@ impl Path {
         loss: f32,
         jitter: Duration,
         round_trip: Option<Duration>,
-        stream: Stream<'_>,
+        stream: SentStream<'_>,
     ) {
         let totals = Totals { time: now, packets: stream.log.packets(), bytes: stream.log.bytes };
         let before = self
@@ -144,7 +144,7 @@ impl Path {
         now: Time,
         seen: Observation,
         loss: f32,
-        stream: Stream<'_>,
+        stream: SentStream<'_>,
         round_trip: Duration,
     ) {
         let at_queue = if seen.queue > seen.threshold { loss } else { 0.0 };
@@ -175,13 +175,13 @@ pub(crate) struct Conditions {
     pub loss: f32,
     pub burst: f32,
     pub round_trip: Option<Duration>,
-    pub takes: Capabilities,
+    pub capabilities: Capabilities,
 }
 
 impl Conditions {
     /// Whether the receivers have lost nothing lately, and would tell of a loss at once.
     pub fn is_clean(&self) -> bool {
-        self.takes.gives_feedback && self.loss == 0.0
+        self.capabilities.gives_feedback && self.loss == 0.0
     }
 
     /// For one stream to all these receivers. Each has a path, what it understands, and a round trip.
@@ -205,7 +205,8 @@ impl Conditions {
         let worst =
             paths.clone().map(|path| &path.loss).max_by(|a, b| a.share().total_cmp(&b.share()));
         let all = |has: fn(Capabilities) -> bool| {
-            receivers.clone().next().is_some() && receivers.clone().all(|(_, takes, _)| has(takes))
+            receivers.clone().next().is_some()
+                && receivers.clone().all(|(_, capabilities, _)| has(capabilities))
         };
         let mut conditions = Self {
             rate: deciding.map(|(rate, _)| rate),
@@ -213,11 +214,11 @@ impl Conditions {
             loss: worst.map_or(0.0, LossModel::share),
             burst: worst.map_or(1.0, LossModel::burst),
             round_trip: receivers.clone().filter_map(|(.., round_trip)| round_trip).max(),
-            takes: Capabilities {
-                gives_feedback: all(|takes| takes.gives_feedback),
+            capabilities: Capabilities {
+                gives_feedback: all(|capabilities| capabilities.gives_feedback),
                 wants_feedback: false,
-                takes_redundancy: all(|takes| takes.takes_redundancy),
-                takes_retransmissions: all(|takes| takes.takes_retransmissions),
+                accepts_red: all(|capabilities| capabilities.accepts_red),
+                accepts_rtx: all(|capabilities| capabilities.accepts_rtx),
             },
         };
         let holds =

@@ -155,7 +155,7 @@ impl Request {
             .chain(narrow_with_copy)
             .chain([self.full(conditions), tier(lean, 0)])
             .chain(narrow)
-            .filter(|plan| plan.frames == self.frames || conditions.takes.gives_feedback);
+            .filter(|plan| plan.frames == self.frames || conditions.capabilities.gives_feedback);
         let fits = |plan: &Plan| {
             let slack = if plan.quality == current.quality && plan.frames == current.frames {
                 1.04
@@ -171,7 +171,7 @@ impl Request {
 
     /// PCM has one bitrate, and bytes for either a copy of each block or retransmissions.
     fn plan_pcm(&self, conditions: &Conditions) -> Plan {
-        let is_near = conditions.takes.takes_retransmissions
+        let is_near = conditions.capabilities.accepts_rtx
             && conditions.round_trip.is_some_and(|time| time <= SHORT_ROUND_TRIP);
         let copies = self.copies(conditions).min(usize::from(
             !is_near && self.format.payload_size(self.frames) <= Some(MAX_COPIED_PCM),
@@ -190,7 +190,7 @@ impl Request {
             .iter()
             .filter(|&&least| conditions.loss * conditions.burst >= least)
             .count();
-        if conditions.takes.takes_redundancy { wanted } else { 0 }
+        if conditions.capabilities.accepts_red { wanted } else { 0 }
     }
 
     /// The longer the runs of losses, the further a copy goes from its original.

@@ -13,7 +13,7 @@ use crate::endpoint::private::{Key, Part, Private};
 use crate::endpoint::room::{self, Guest, Host, Transports};
 use crate::endpoint::{Command, Config, Endpoint, Role};
 use crate::io::defaults::plain_config;
-use crate::media::playout::{self, Concealment, Delay};
+use crate::media::playout::{Concealment, Delay, PlayoutConfig};
 use crate::testing::simulation::{Datagram, World};
 use crate::wire::payload::{Format, Mapping, PayloadMap};
 use crate::wire::rtp::Ssrc;
@@ -57,7 +57,7 @@ impl<'a> Script<'a> {
             Delay::Fixed(Duration::ZERO),
             Delay::Fixed(Duration::from_millis(100)),
         ];
-        let mut playout = playout::Settings::new(self.pick(&delays));
+        let mut playout = PlayoutConfig::new(self.pick(&delays));
         let concealment = self.pick(&[Concealment::Waveform, Concealment::Plain]);
         playout.concealment = if load == Load::Light { Concealment::Plain } else { concealment };
         let mut config = plain_config(
@@ -211,7 +211,7 @@ fn conference(
     let config = script.config(address(0), 0, load);
     let operator_rate = script.pick(&[None, Some(8000)]);
     let layout = script.pick(&Layout::ALL);
-    let settings = |(&name, secret): (&Option<&str>, u128)| room::Settings {
+    let settings = |(&name, secret): (&Option<&str>, u128)| room::RoomConfig {
         name: name.map(String::from),
         max_members: 3,
         port: 5004,

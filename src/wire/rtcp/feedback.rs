@@ -26,8 +26,8 @@ pub(crate) struct Capabilities {
     /// It gives feedback on request, and takes padding and packets of any duration.
     pub gives_feedback: bool,
     pub wants_feedback: bool,
-    pub takes_redundancy: bool,
-    pub takes_retransmissions: bool,
+    pub accepts_red: bool,
+    pub accepts_rtx: bool,
 }
 
 impl Capabilities {
@@ -38,19 +38,14 @@ impl Capabilities {
         Self {
             gives_feedback: has(1),
             wants_feedback: has(2),
-            takes_redundancy: has(4),
-            takes_retransmissions: has(8),
+            accepts_red: has(4),
+            accepts_rtx: has(8),
         }
     }
 
     /// Appends nothing if there are none.
     pub fn write(self, out: &mut Vec<u8>, ssrc: Ssrc) {
-        let flags = [
-            self.gives_feedback,
-            self.wants_feedback,
-            self.takes_redundancy,
-            self.takes_retransmissions,
-        ];
+        let flags = [self.gives_feedback, self.wants_feedback, self.accepts_red, self.accepts_rtx];
         let bits = flags.into_iter().rfold(0, |bits, flag| bits << 1 | u8::from(flag));
         if bits != 0 {
             write_application(out, ssrc, CAPABILITIES, &[bits]);

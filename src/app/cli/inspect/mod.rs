@@ -11,7 +11,7 @@ use serde_json::Value;
 use super::args::Inspect;
 use super::run::{CONTRACT_DELAY, plain_config};
 use super::{Failure, files};
-use crate::app::inspect::{self, Grade, Histories, Listener, Scope, Stream, Survey, Timing};
+use crate::app::inspect::{self, Grade, Histories, Listener, RtpStream, Scope, Survey, Timing};
 use crate::app::ui::report::{self, Numbered, Report};
 use crate::app::ui::{self, Console, json_text, plots};
 use crate::base::error::{Error, Result};
@@ -149,7 +149,7 @@ impl<'a> Inspection<'a> {
         }
         let scope = match (options.ssrc, streams) {
             (Some(ssrc), _) => Scope::Ssrc(ssrc),
-            (None, [(_, stream)]) if options.stream.is_some() => Scope::Stream(stream.id),
+            (None, [(_, stream)]) if options.stream.is_some() => Scope::RtpStream(stream.id),
             (None, _) => Scope::All,
         };
         inspect::check(&self.capture, &self.survey, scope, &options.require)?
@@ -234,7 +234,7 @@ fn without_retransmissions<'a>(streams: &[Numbered<'a>]) -> Vec<Numbered<'a>> {
 fn replay(
     options: &Inspect,
     capture: &Capture,
-    stream: &Stream,
+    stream: &RtpStream,
     console: &mut Console,
 ) -> Result<(), Failure> {
     let config = receiver_for(options, stream)?;
@@ -293,7 +293,7 @@ fn replay(
     Ok(())
 }
 
-fn receiver_for(options: &Inspect, stream: &Stream) -> Result<Config, Failure> {
+fn receiver_for(options: &Inspect, stream: &RtpStream) -> Result<Config, Failure> {
     if let Some(why) = stream.refusal() {
         return Err(Failure::Verdict(format!("cannot replay the stream: {why}")));
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::media::Sender;
-use super::{Findings, Part, Rule};
+use super::{Findings, OptionalFeature, Rule};
 use crate::io::capture::Record;
 use crate::wire::rtcp::{Compound, Item, NtpTime, Packet, SenderInfo};
 use crate::wire::rtp::{HEADER_SIZE, Sequence, Ssrc, VERSION};
@@ -32,7 +32,7 @@ pub(super) struct Reporter {
     /// Intervals between regular reports: their number and their sum.
     intervals: (u32, Duration),
     /// The optional parts that it has shown.
-    pub parts: BTreeSet<Part>,
+    pub parts: BTreeSet<OptionalFeature>,
     /// Whether the capture truncated any of its datagrams.
     pub is_truncated: bool,
     /// Whether any of its datagrams is not valid RTCP.
@@ -109,10 +109,10 @@ impl Reporter {
         );
         let has_ntp_time = info.is_some_and(|info| info.ntp_time.0 != 0);
         let shown = [
-            (info.is_some(), Part::Rtcp),
-            (bye.is_some(), Part::Bye),
-            (has_blocks, Part::ReportBlocks),
-            (has_ntp_time, Part::NtpTime),
+            (info.is_some(), OptionalFeature::Rtcp),
+            (bye.is_some(), OptionalFeature::Bye),
+            (has_blocks, OptionalFeature::ReportBlocks),
+            (has_ntp_time, OptionalFeature::NtpTime),
         ];
         self.parts
             .extend(shown.into_iter().filter_map(|(is_shown, part)| is_shown.then_some(part)));
@@ -255,7 +255,7 @@ impl Reporter {
     pub fn finish(&self, sender: &Sender, required: bool, findings: &mut Findings) {
         let (start, end) = sender.heard.unwrap_or_default();
         let silent = end.saturating_sub(self.times.map_or(start, |(_, last, _)| last));
-        if !self.parts.contains(&Part::Rtcp) {
+        if !self.parts.contains(&OptionalFeature::Rtcp) {
             if required && !self.may_be_hidden(sender) {
                 let what = format!(
                     "no SR comes in {:.1} s of the call (or the capture left its port out)",

@@ -149,7 +149,7 @@ impl Display for End {
 
 /// An optional feature of a call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Part {
+pub(crate) enum OptionalFeature {
     Rtcp,
     Bye,
     ReportBlocks,
@@ -157,7 +157,7 @@ pub(crate) enum Part {
     Pauses,
 }
 
-impl Display for Part {
+impl Display for OptionalFeature {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Rtcp => "rtcp",

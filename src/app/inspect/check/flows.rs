@@ -76,7 +76,7 @@ impl Votes {
     }
 }
 
-pub(super) struct Flow {
+pub(super) struct MediaFlow {
     pub key: Key,
     pub first: RawHeader,
     pub first_record: u64,
@@ -91,7 +91,7 @@ pub(super) struct Flow {
     pub numbers_only: Option<Vec<Duration>>,
 }
 
-impl Flow {
+impl MediaFlow {
     fn new(key: Key, header: RawHeader, record: &Record<'_>) -> Self {
         Self {
             key,
@@ -199,12 +199,12 @@ impl Flow {
 
 #[derive(Default)]
 pub(super) struct Flows {
-    flows: HashMap<Key, Flow>,
+    flows: HashMap<Key, MediaFlow>,
     candidates: usize,
     /// Where well-formed RTCP has come from.
     reporters: HashSet<SocketAddr>,
     /// The first two RTCP senders, which are judged if the file has no RTP.
-    reporting_ends: Vec<Flow>,
+    reporting_ends: Vec<MediaFlow>,
     /// The first record that the file marks as RTP but whose header is unreadable.
     pub first_unreadable: Option<u64>,
 }
@@ -220,7 +220,7 @@ impl Flows {
             let is_expected = record.to.is_none_or(|to| to.port() == DEFAULT_PORT + 1)
                 && self.reporting_ends.len() < 2;
             if let Some(ssrc) = compound.sender().filter(|ssrc| is_expected && is_new(ssrc)) {
-                self.reporting_ends.push(Flow::of_reporter(ssrc.0, record));
+                self.reporting_ends.push(MediaFlow::of_reporter(ssrc.0, record));
             }
         } else if record.port == Some(Port::Media)
             && record.size >= HEADER_SIZE
@@ -235,7 +235,7 @@ impl Flows {
         }
         let flow = self.flows.entry(header.key(record)).or_insert_with_key(|&key| {
             self.candidates += 1;
-            Flow::new(key, header, record)
+            MediaFlow::new(key, header, record)
         });
         if let Some(times) = flow.numbers_only.as_mut().filter(|times| times.len() < MAX_INTERVALS)
         {
@@ -259,7 +259,7 @@ impl Flows {
         flow.packets += 1;
     }
 
-    pub fn into_senders(self) -> Vec<Flow> {
+    pub fn into_senders(self) -> Vec<MediaFlow> {
         // A flow too malformed to look like RTP still counts if RTP flows the other way, or RTCP
         // comes from the next port.
         let answered: HashSet<_> = self
@@ -268,7 +268,7 @@ impl Flows {
             .filter(|flow| flow.is_rtp())
             .map(|flow| (flow.key.1, flow.key.0))
             .collect();
-        let is_an_end = |flow: &Flow| {
+        let is_an_end = |flow: &MediaFlow| {
             let reports = |from: SocketAddr| {
                 self.reporters.contains(&SocketAddr::new(from.ip(), from.port().wrapping_add(1)))
             };

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::flows::{Flow, RawHeader};
+use super::flows::{MediaFlow, RawHeader};
 use super::pacing::Pacing;
 use super::samples::Samples;
 use super::{End, Findings, Rule};
@@ -31,7 +31,7 @@ struct Pauses {
 }
 
 pub(super) struct Sender {
-    pub flow: Flow,
+    pub flow: MediaFlow,
     first: RawHeader,
     /// The first packet's payload size.
     pub size: usize,
@@ -56,7 +56,7 @@ pub(super) struct Sender {
 }
 
 impl Sender {
-    pub fn new(flow: Flow) -> Self {
+    pub fn new(flow: MediaFlow) -> Self {
         let first = flow.as_meant(flow.first);
         let guess = flow.guess_block();
         let named = [Format::L8, Format::L16]

@@ -15,7 +15,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use control::Reporter;
-pub(crate) use findings::{End, Finding, Outcome, Part, rule_names};
+pub(crate) use findings::{End, Finding, OptionalFeature, Outcome, rule_names};
 use findings::{Findings, Rule};
 use flows::{Flows, RawHeader, is_control};
 use media::Sender;
@@ -34,7 +34,7 @@ pub(crate) struct Grade {
     /// One for each rule.
     pub findings: Vec<Finding>,
     /// The optional parts that each end in the capture shows.
-    pub optional: BTreeMap<End, BTreeSet<Part>>,
+    pub optional: BTreeMap<End, BTreeSet<OptionalFeature>>,
 }
 
 impl Grade {
@@ -48,7 +48,7 @@ impl Grade {
 pub(crate) enum Scope {
     All,
     Ssrc(Ssrc),
-    Stream(StreamId),
+    RtpStream(StreamId),
 }
 
 /// `None` if the capture has neither RTP nor RTCP to judge. Retransmissions are left out.
@@ -56,7 +56,7 @@ pub(crate) fn check(
     capture: &Capture,
     survey: &Survey,
     scope: Scope,
-    required: &[Part],
+    required: &[OptionalFeature],
 ) -> Result<Option<Grade>> {
     let read = |visit: &mut dyn FnMut(&Record<'_>)| {
         capture.read(|record| {
@@ -135,7 +135,7 @@ impl Grader {
             let judged = match scope {
                 Scope::All => true,
                 Scope::Ssrc(ssrc) => has_ssrc(ssrc),
-                Scope::Stream(id) => {
+                Scope::RtpStream(id) => {
                     has_ssrc(id.ssrc) && (id.from, id.to) == (sender.flow.key.0, sender.flow.key.1)
                 }
             };
@@ -192,7 +192,7 @@ impl Grader {
         best.filter(|&(_, fit)| fit > 0).map(|(index, _)| index)
     }
 
-    fn finish(mut self, required: &[Part], judges_all: bool) -> Grade {
+    fn finish(mut self, required: &[OptionalFeature], judges_all: bool) -> Grade {
         let mut optional = BTreeMap::<_, BTreeSet<_>>::new();
         for index in (0..self.ends.len()).filter(|&index| self.ends[index].judged) {
             let Participant { role, sender, reporter, .. } = &self.ends[index];
@@ -202,11 +202,11 @@ impl Grader {
                 reporter.numbering_offset(),
                 &mut self.findings,
             );
-            reporter.finish(sender, required.contains(&Part::Rtcp), &mut self.findings);
-            let pauses = sender.has_paused().then_some(Part::Pauses);
+            reporter.finish(sender, required.contains(&OptionalFeature::Rtcp), &mut self.findings);
+            let pauses = sender.has_paused().then_some(OptionalFeature::Pauses);
             optional.entry(*role).or_default().extend(reporter.parts.iter().copied().chain(pauses));
         }
-        if required.contains(&Part::Bye) {
+        if required.contains(&OptionalFeature::Bye) {
             self.require_bye();
         }
         if judges_all {
@@ -222,7 +222,7 @@ impl Grader {
     fn require_bye(&mut self) {
         let stopped_first = self.ends.iter().min_by_key(|end| end.sender.last_record);
         if let Some(end) = stopped_first.filter(|end| end.judged)
-            && self.ends.iter().all(|end| !end.reporter.parts.contains(&Part::Bye))
+            && self.ends.iter().all(|end| !end.reporter.parts.contains(&OptionalFeature::Bye))
             && self.ends.iter().all(|end| !end.reporter.may_be_hidden(&end.sender))
         {
             self.findings.broken_by(

@@ -1,6 +1,6 @@
 //! Why a capture does not show a rule.
 
-use super::{Part, Participant, Rule};
+use super::{OptionalFeature, Participant, Rule};
 
 /// What the file has of the ends that are judged.
 pub(super) struct Evidence<'a> {
@@ -15,7 +15,7 @@ impl Evidence<'_> {
         self.ends.iter().any(|end| end.judged && test(end))
     }
 
-    fn shows(&self, part: Part) -> bool {
+    fn shows(&self, part: OptionalFeature) -> bool {
         self.any(|end| end.reporter.parts.contains(&part))
     }
 
@@ -59,18 +59,19 @@ impl Evidence<'_> {
             _ if self.any(|end| end.reporter.is_malformed) => has("RTCP that cannot be read"),
             Rule::Bye => has("no BYE, which is optional"),
             _ if !self.any(|end| end.reporter.has_sent()) => has("no RTCP, which is optional"),
-            _ if !self.shows(Part::Rtcp) && self.shows(Part::Bye) => {
+            _ if !self.shows(OptionalFeature::Rtcp) && self.shows(OptionalFeature::Bye) => {
                 has("a BYE but no sender reports, which are optional")
             }
-            _ if !self.shows(Part::Rtcp) => has("no sender reports, which are optional"),
+            _ if !self.shows(OptionalFeature::Rtcp) => has("no sender reports, which are optional"),
             Rule::ReportTiming
                 if self.any(|end| {
-                    end.reporter.parts.contains(&Part::Rtcp) && end.sender.starts_at_zero()
+                    end.reporter.parts.contains(&OptionalFeature::Rtcp)
+                        && end.sender.starts_at_zero()
                 }) =>
             {
                 has("too few reports before the BYE")
             }
-            Rule::Blocks if !self.shows(Part::ReportBlocks) => {
+            Rule::Blocks if !self.shows(OptionalFeature::ReportBlocks) => {
                 has("no report block, which is optional")
             }
             Rule::Blocks if self.ends.len() > 2 => {
@@ -82,7 +83,9 @@ impl Evidence<'_> {
             {
                 Some("no well-formed report with a block follows the peer's first packet".into())
             }
-            Rule::SenderTime if !self.shows(Part::NtpTime) => has("no NTP time, which is optional"),
+            Rule::SenderTime if !self.shows(OptionalFeature::NtpTime) => {
+                has("no NTP time, which is optional")
+            }
             _ => None,
         }
     }

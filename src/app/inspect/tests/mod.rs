@@ -113,7 +113,7 @@ fn capture(name: &str, mut call: Call) -> Capture {
     Capture::open(&path).unwrap()
 }
 
-fn grade(capture: &Capture, required: &[Part]) -> Grade {
+fn grade(capture: &Capture, required: &[OptionalFeature]) -> Grade {
     check(capture, &survey(capture), Scope::All, required).unwrap().unwrap()
 }
 
@@ -418,7 +418,7 @@ fn a_survey_finds_the_streams_among_other_traffic_and_counts_their_faults() {
     let [second, first] = survey.streams()[..] else {
         panic!("{} streams", survey.streams().len())
     };
-    let counts = |Stream { numbering, .. }: &Stream| {
+    let counts = |RtpStream { numbering, .. }: &RtpStream| {
         (
             numbering.packets(),
             numbering.lost(),

@@ -6,7 +6,7 @@ fn blamed(grade: &Grade) -> Vec<(&str, Vec<End>)> {
     grade.broken().map(|finding| (finding.rule, finding.ends.iter().copied().collect())).collect()
 }
 
-fn parts(grade: &Grade, end: End) -> Vec<Part> {
+fn parts(grade: &Grade, end: End) -> Vec<OptionalFeature> {
     grade.optional[&end].iter().copied().collect()
 }
 
@@ -20,7 +20,7 @@ fn with_rtcp(change: fn(&mut Vec<u8>)) -> Capture {
 
 #[test]
 fn a_call_passes_without_any_optional_part_and_names_those_it_has() {
-    use Part::*;
+    use OptionalFeature::*;
     let without_block = |bytes: &mut Vec<u8>| {
         bytes.drain(28..52);
         bytes[..4].copy_from_slice(&[0x80, 200, 0, 6]);
@@ -50,7 +50,10 @@ fn a_call_passes_without_any_optional_part_and_names_those_it_has() {
 fn a_required_bye_is_owed_by_the_end_that_hangs_up() {
     let mut call = call(Format::L8, 128);
     call.retain(|each| !is_rtcp(&each.bytes) && (is_seconds(each) || each.time.as_secs() < 8));
-    assert_eq!(blamed(&grade(&capture("a.pcap", call), &[Part::Bye])), [("BYE", vec![End::First])]);
+    assert_eq!(
+        blamed(&grade(&capture("a.pcap", call), &[OptionalFeature::Bye])),
+        [("BYE", vec![End::First])]
+    );
 }
 
 #[test]
@@ -72,7 +75,10 @@ fn a_sender_that_pauses_in_silence_passes() {
         });
         let grade = grade(&capture("a.pcap", call), &[]);
         assert_eq!(blamed(&grade), [], "{:#?}", grade.findings);
-        assert_eq!(End::BOTH.map(|end| parts(&grade, end)), [vec![], vec![Part::Pauses]]);
+        assert_eq!(
+            End::BOTH.map(|end| parts(&grade, end)),
+            [vec![], vec![OptionalFeature::Pauses]]
+        );
     }
 }
 
@@ -150,7 +156,10 @@ fn rtpdumps_rtcp_form_is_judged_without_any_rtp() {
              osent=3968\n )\n (SDES p=0 count=1 len=4\n  (src=0x1 CNAME=\"a@b\" {tool}=\"t\" )\n )\n"
         ))
     };
-    assert_eq!(parts(&grade(&report("TOOL"), &[]), End::Second), [Part::Rtcp, Part::NtpTime]);
+    assert_eq!(
+        parts(&grade(&report("TOOL"), &[]), End::Second),
+        [OptionalFeature::Rtcp, OptionalFeature::NtpTime]
+    );
     assert_eq!(broken(&report("TOOL")), [""; 0]);
     assert_eq!(broken(&report("NOTE")), ["RTCP composition: SDES has no TOOL for its sender"]);
 }
@@ -190,7 +199,7 @@ fn required_rtcp_is_not_shown_by_a_file_that_cannot_hold_it() {
         (short, "`rtpdump -F short` does not record RTCP"),
         (Capture::open(file.path()).unwrap(), "RTCP was captured only in part"),
     ] {
-        let grade = grade(&capture, &[Part::Rtcp, Part::Bye]);
+        let grade = grade(&capture, &[OptionalFeature::Rtcp, OptionalFeature::Bye]);
         assert_eq!(blamed(&grade), []);
         assert_eq!(["RTCP composition", "BYE"].map(|rule| why_not_shown(&grade, rule)), [why; 2]);
     }

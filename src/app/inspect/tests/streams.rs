@@ -47,7 +47,7 @@ fn sip(millis: u64, media: &str) -> Call {
 
 fn codecs(call: Call, payloads: &PayloadMap) -> Vec<String> {
     let survey = Survey::of(&capture("a.pcap", call), payloads).unwrap();
-    let name = |stream: &Stream| {
+    let name = |stream: &RtpStream| {
         stream.codec().map_or("?".into(), |codec| codec.to_string())
             + if stream.encrypted().is_some() { " SRTP" } else { "" }
     };

@@ -3,7 +3,7 @@
 /** @import {Line, Request} from "./link.js" */
 import { find, make, sentence, tint } from "./dom.js";
 
-const MOST_LINES = 500;
+const MAX_LINES = 500;
 
 const lines = find("lines", HTMLElement);
 const composer = find("composer", HTMLFormElement);
@@ -50,7 +50,7 @@ export class Chat {
     }
     if ("shared" in line) return add(make("p", "quiet", make("bdi", "", line.name), " shared a picture"));
     if (line.earlier && this.#shown.includes(line.id)) return;
-    this.#shown = [...this.#shown.slice(-MOST_LINES), line.id];
+    this.#shown = [...this.#shown.slice(-MAX_LINES), line.id];
     if (line.ssrc === own && !line.earlier) this.#unanswered.shift();
     const when = line.earlier ? make("span", "when", "earlier") : make("time", "when", new Date().toLocaleTimeString([], { timeStyle: "short" }));
     add(make("p", line.earlier ? "earlier" : "", when, tint(make("bdi", "name", line.name), line.name), " ", make("bdi", "", line.text)));
@@ -74,6 +74,6 @@ export class Chat {
 function add(line) {
   const wasAtEnd = lines.scrollHeight - lines.scrollTop - lines.clientHeight < 40;
   lines.append(line);
-  if (lines.childElementCount > MOST_LINES) lines.firstElementChild?.remove();
+  if (lines.childElementCount > MAX_LINES) lines.firstElementChild?.remove();
   if (wasAtEnd) lines.scrollTop = lines.scrollHeight;
 }

@@ -30,9 +30,9 @@
  */
 
 /** The server speaks five times a second. */
-const SILENCE_MS = 6000;
+const MAX_SILENCE_MS = 6000;
 /** TCP, TLS, the upgrade and the join take up to seven round trips with a self-signed certificate. */
-const OPENING_MS = 20000;
+const MAX_OPENING_MS = 20000;
 /** The kind of a binary message that is no piece of a picture. */
 export const SOUND = 2;
 
@@ -44,7 +44,7 @@ export const ROOM = `${location.pathname}/`
 
 /** Whether the server answers a plain request. */
 export function isServerUp() {
-  return fetch("icon.svg", { cache: "no-store", signal: AbortSignal.timeout(OPENING_MS / 2) }).then(({ ok }) => ok, () => false);
+  return fetch("icon.svg", { cache: "no-store", signal: AbortSignal.timeout(MAX_OPENING_MS / 2) }).then(({ ok }) => ok, () => false);
 }
 
 /** It outlasts a reload, so that the server knows the newcomer for the visitor who has just gone. */
@@ -102,11 +102,11 @@ export class Link {
     this.#socket.onmessage = (/** @type {MessageEvent<string | ArrayBuffer>} */ { data }) => {
       // A path that was slow to open is as slow to repair a loss.
       opening ||= performance.now() - started;
-      watch(SILENCE_MS + opening);
+      watch(MAX_SILENCE_MS + opening);
       if (typeof data === "string") hear(JSON.parse(data), data.length);
       else hear(readBinary(data), data.byteLength);
     };
-    watch(OPENING_MS);
+    watch(MAX_OPENING_MS);
   }
 
   /** @param {Request | Uint8Array<ArrayBuffer>} request */

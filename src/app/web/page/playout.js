@@ -5,12 +5,12 @@
 
 /** All lengths are in samples, at 48 kHz. */
 const MS = 48;
-const CAPACITY = 600 * MS;
+const MAX_BUFFERED = 600 * MS;
 /** What is kept in reserve beyond the latest packet of the last seconds. */
 const MARGIN = 20 * MS;
 const FADE = 2 * MS;
 const SECOND = 1000 * MS;
-const SECONDS_REMEMBERED = 5;
+const MAX_HISTORY_SECONDS = 5;
 /** A shorter pitch period is removed several at a time. */
 const MIN_PERIOD = 7 * MS;
 const MAX_PERIOD = 15 * MS;
@@ -22,7 +22,7 @@ const PAUSE_LEVEL = 0.003;
 
 export class Playout {
   length = 0;
-  #samples = new Float32Array(CAPACITY);
+  #samples = new Float32Array(MAX_BUFFERED);
   #isPlaying = false;
   /** The least that was buffered in each of the last seconds, oldest first. */
   #minima = [Infinity];
@@ -31,7 +31,7 @@ export class Playout {
 
   /** @param {Float32Array} block */
   insert(block) {
-    const overflow = this.length + block.length - CAPACITY;
+    const overflow = this.length + block.length - MAX_BUFFERED;
     if (overflow > 0) this.#cut(overflow, FADE);
     this.#samples.set(block, this.length);
     this.length += block.length;
@@ -58,7 +58,7 @@ export class Playout {
     this.#sinceSecond += elapsed;
     if (this.#sinceSecond >= SECOND) {
       this.#sinceSecond = 0;
-      this.#minima = [...this.#minima.slice(-SECONDS_REMEMBERED), this.length];
+      this.#minima = [...this.#minima.slice(-MAX_HISTORY_SECONDS), this.length];
     }
     this.#sinceCut += elapsed;
     if (this.#sinceCut < CUT_INTERVAL) return;

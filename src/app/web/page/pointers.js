@@ -6,7 +6,7 @@ import { find, make, tint } from "./dom.js";
 const INTERVAL_MS = 50;
 /** A pointer may be lost on its way, so one at rest is told again, and one that is not goes away. */
 const REPEAT_MS = 1000;
-const KEPT_MS = 3500;
+const MAX_AGE_MS = 3500;
 const KEY_STEP = 0.02;
 /** @type {Record<string, [number, number] | undefined>} */
 const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
@@ -90,6 +90,6 @@ export class Pointers {
     const element = known?.element ?? layer.appendChild(tint(make("div", "pointer", make("bdi", "", name)), name));
     [element.style.left, element.style.top] = at.map((share) => `${100 * share}%`);
     element.classList.toggle("leftward", at[0] > 0.7);
-    this.#shown.set(ssrc, { element, expiry: setTimeout(() => this.#show({ ssrc, name, at: null }), KEPT_MS) });
+    this.#shown.set(ssrc, { element, expiry: setTimeout(() => this.#show({ ssrc, name, at: null }), MAX_AGE_MS) });
   }
 }

@@ -5,9 +5,9 @@ import { find, setText } from "./dom.js";
 import { TcpAudio, whyNoTcpAudio } from "./tcp-audio.js";
 
 /** After this long with no sound over UDP, TCP takes over. */
-const UDP_SILENCE_MS = 1900;
+const MAX_UDP_SILENCE_MS = 1900;
 /** After this long with no sound at all, the page says why. */
-const PATIENCE_MS = 6000;
+const MAX_SILENT_WAIT_MS = 6000;
 /** How long after WebRTC has given up it is tried again. */
 const RETRY_MS = 10000;
 
@@ -137,7 +137,7 @@ export class Voice {
   #chooseWay() {
     if (!this.#isInRoom) return;
     const silence = performance.now() - this.#heardUdp;
-    const peer = this.#peer?.connectionState === "connected" && silence < UDP_SILENCE_MS ? this.#peer : undefined;
+    const peer = this.#peer?.connectionState === "connected" && silence < MAX_UDP_SILENCE_MS ? this.#peer : undefined;
     const obstacle = whyNoTcpAudio();
     if (peer) {
       if (this.tcp) peer.getSenders()[0].replaceTrack(this.#track ?? null);
@@ -145,13 +145,13 @@ export class Voice {
       this.tcp = undefined;
       const { track } = peer.getReceivers()[0];
       if (!(speaker.srcObject instanceof MediaStream && speaker.srcObject.getTrackById(track.id))) speaker.srcObject = new MediaStream([track]);
-    } else if (!this.tcp && !obstacle && (silence >= UDP_SILENCE_MS || way.textContent)) {
+    } else if (!this.tcp && !obstacle && (silence >= MAX_UDP_SILENCE_MS || way.textContent)) {
       this.#peer?.getSenders()[0].replaceTrack(null);
       this.tcp = new TcpAudio(this.#send);
       this.tcp.record(this.#track);
       speaker.srcObject = this.tcp.stream;
     }
-    const why = silence > PATIENCE_MS ? obstacle || this.tcp?.trouble(PATIENCE_MS) : "";
+    const why = silence > MAX_SILENT_WAIT_MS ? obstacle || this.tcp?.trouble(MAX_CONNECTING_MS) : "";
     this.#troubles.network = why ? `No sound gets through. UDP does not reach the server, perhaps because of a firewall, and ${why}.` : "";
     setText(way, why ? "No sound" : peer ? "Sound over UDP" : this.tcp ? "Sound over TCP" : "");
     way.title = this.tcp ? "UDP does not get through, so sound shares this page's connection. It may lag on a poor network." : "";

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::media::dsp::{Tone, to_i16};
-use crate::media::playout::{Concealment, Settings};
+use crate::media::playout::{Concealment, PlayoutConfig};
 use crate::testing::measure::{decibels, largest_click, rms};
 
 const RATE: u32 = 8000;
@@ -20,7 +20,7 @@ struct Listener {
 }
 
 impl Listener {
-    fn new(playout: Settings) -> Self {
+    fn new(playout: PlayoutConfig) -> Self {
         let payloads = PayloadMap::new(vec![Mapping::parse("96", "L16/8000").unwrap()]);
         let mut end =
             End::new(Config { playout, payloads, statistics: true, ..config(Role::First, 0) });
@@ -36,7 +36,7 @@ impl Listener {
     }
 
     fn adaptive() -> Self {
-        Self::new(Settings::new(Delay::Adaptive))
+        Self::new(PlayoutConfig::new(Delay::Adaptive))
     }
 
     /// Runs for `seconds`. `transit` gives each packet's milliseconds on the way, unless it is lost.
@@ -216,9 +216,9 @@ fn an_hour_of_drift_keeps_the_delay_within_10_ms_and_makes_no_click() {
 #[test]
 fn each_way_of_concealing_is_better_than_the_one_before() {
     let error = |concealment| {
-        let mut listener = Listener::new(Settings {
+        let mut listener = Listener::new(PlayoutConfig {
             concealment,
-            ..Settings::new(Delay::Fixed(Duration::from_millis(60)))
+            ..PlayoutConfig::new(Delay::Fixed(Duration::from_millis(60)))
         });
         listener.run(4, |n| (n % 20 != 10).then_some(0));
         let heard = listener.end.sound.unwrap();
@@ -261,8 +261,10 @@ fn loss_makes_playout_wait_for_the_packet_after_the_gap() {
 #[test]
 fn a_restart_a_pause_and_an_outage_end_at_the_usual_delay() {
     for (sequence, timestamp) in [(0, 0), (100, 400 * 128), (400, 400 * 128)] {
-        let mut end =
-            End::new(Config { playout: Settings::new(Delay::Adaptive), ..config(Role::First, 0) });
+        let mut end = End::new(Config {
+            playout: PlayoutConfig::new(Delay::Adaptive),
+            ..config(Role::First, 0)
+        });
         let later = (0..300).map(|n| {
             ((400 + n) * BLOCK, Rtp::block(n).numbered(sequence + n, timestamp + n * 128))
         });
@@ -286,7 +288,7 @@ proptest::proptest! {
     fn no_packets_keep_a_good_stream_from_being_heard(
         packets in proptest::collection::vec((0..400u64, 0..40u64, 0..9000u64, proptest::sample::select(vec![100u8, 11, 9, 111, 13]), 0..600usize), 1..40),
     ) {
-let mut end = End::new(Config { playout: Settings::new(Delay::Adaptive), ..config(Role::First, 0) });
+let mut end = End::new(Config { playout: PlayoutConfig::new(Delay::Adaptive), ..config(Role::First, 0) });
 let mut millis = 0;
         for (wait, sequence, timestamp, payload_type, size) in packets {
             millis += wait;

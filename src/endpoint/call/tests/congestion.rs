@@ -2,7 +2,7 @@
 
 use super::sending::babble;
 use super::*;
-use crate::io::impair::{Impairment, Link};
+use crate::io::impair::{Emulator, Impairment};
 use crate::session::rate::Thresholds;
 use crate::wire::rtp::is_rtcp;
 use crate::wire::{red, rtx};
@@ -80,8 +80,8 @@ struct Download {
 struct Bench {
     pairs: Vec<Pair>,
     /// Each datagram has its call's index, its port and the second in which it was sent.
-    forward: Link<(usize, Port, Vec<u8>, usize)>,
-    back: Link<(usize, Port, Vec<u8>, usize)>,
+    forward: Emulator<(usize, Port, Vec<u8>, usize)>,
+    back: Emulator<(usize, Port, Vec<u8>, usize)>,
     download: Option<Download>,
     millis: u64,
 }
@@ -91,8 +91,8 @@ impl Bench {
         let back = Impairment { seed: !impairment.seed, ..impairment };
         Self {
             pairs: Vec::new(),
-            forward: Link::new(impairment),
-            back: Link::new(back),
+            forward: Emulator::new(impairment),
+            back: Emulator::new(back),
             download: None,
             millis: 0,
         }
@@ -108,7 +108,7 @@ impl Bench {
         let frames = format.block_frames(20 * MS).unwrap();
         let ends = [Role::First, Role::Second { to: media(FIRST), format, frames }].map(|role| {
             let mut config = Config {
-                playout: playout::Settings::new(Delay::Adaptive),
+                playout: PlayoutConfig::new(Delay::Adaptive),
                 statistics: true,
                 ..config(role, 0)
             };
@@ -395,7 +395,7 @@ fn redundancy_stays_within_a_narrow_links_rate() {
 fn a_receiver_with_a_fixed_delay_is_sent_nothing_new() {
     let mut bench = Bench::new(lossy(0.15, None, 1));
     bench.add(Format::PCMU, |config| {
-        config.playout = playout::Settings::new(Delay::Fixed(100 * MS));
+        config.playout = PlayoutConfig::new(Delay::Fixed(100 * MS));
         config.sending.adaptation = None;
     });
     assert!(bench.run(20)[1..].iter().all(|second| second.bits == 50 * 8 * 200));

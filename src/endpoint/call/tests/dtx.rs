@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use super::*;
 use crate::media::codec::{Encoder, Quality};
 use crate::media::dsp::Tone;
-use crate::media::playout::Settings;
+use crate::media::playout::PlayoutConfig;
 use crate::testing::measure::{decibels, rms};
 
 /// 20 ms.
@@ -53,7 +53,7 @@ static PAYLOADS: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
 
 /// `transit` gives the milliseconds that each block takes, unless it is lost.
 fn hear(delay: Delay, tiny: Tiny, transit: impl Fn(usize) -> Option<u64>) -> End {
-    let playout = Settings::new(delay);
+    let playout = PlayoutConfig::new(delay);
     let mut end = End::new(Config { playout, statistics: true, ..config(Role::First, 0) });
     end.sound = Some(Vec::new());
     let has_sound = |n: usize| PAYLOADS[n].len() > 2;

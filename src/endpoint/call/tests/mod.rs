@@ -18,7 +18,7 @@ use crate::base::time::duration_of;
 use crate::endpoint::audio::Sending;
 use crate::endpoint::{AudioPath, Controls, Endpoint, Notice, Statistics};
 use crate::media::pace::{Demand, PlayoutClock, RecordingClock, Supply};
-use crate::media::playout::{self, Delay, Request};
+use crate::media::playout::{self, Delay, PlayoutConfig, Request};
 use crate::session::Identity;
 use crate::wire::payload::{Mapping, PayloadMap};
 use crate::wire::rtcp::{self, Compound, Item, NtpTime, SenderInfo};
@@ -39,7 +39,7 @@ fn media(address: &str) -> Route {
 }
 
 fn control(address: &str) -> Route {
-    media(address).beside().unwrap()
+    media(address).for_rtcp().unwrap()
 }
 
 pub(crate) fn config(role: Role, delay: u64) -> Config {
@@ -49,7 +49,7 @@ pub(crate) fn config(role: Role, delay: u64) -> Config {
         identity: Identity { ssrc: role.ssrc(), items, wall_clock: Duration::from_secs(1000) },
         payloads: PayloadMap::default(),
         sending: Sending::default(),
-        playout: playout::Settings::new(playout::Delay::Fixed(Duration::from_millis(delay))),
+        playout: PlayoutConfig::new(playout::Delay::Fixed(Duration::from_millis(delay))),
         gain: 1.0,
         duration: None,
         statistics: false,

@@ -1,16 +1,17 @@
 //! Two sessions, joined by the emulator.
 
 use super::*;
-use crate::io::impair::{Impairment, Link};
+use crate::io::impair::{Emulator, Impairment};
 
 /// Runs until both are over, and returns first and second.
 fn call(first: Config, second: Config, impairment: Impairment) -> [End; 2] {
     let mut ends = [End::new(first), End::new(second)];
     let mut links =
-        [1, 2].map(|n| Link::new(Impairment { seed: impairment.seed + n, ..impairment }));
+        [1, 2].map(|n| Emulator::new(Impairment { seed: impairment.seed + n, ..impairment }));
     let mut forwarded = [0; 2];
     loop {
-        let deadlines = ends.iter().map(End::deadline).chain(links.iter().map(Link::next_arrival));
+        let deadlines =
+            ends.iter().map(End::deadline).chain(links.iter().map(Emulator::next_arrival));
         let Some(now) = deadlines.flatten().min() else { return ends };
         for (this, other, peer) in [(0, 1, SECOND), (1, 0, FIRST)] {
             let end = &mut ends[this];

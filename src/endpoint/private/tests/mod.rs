@@ -11,7 +11,7 @@ use crate::endpoint::call::Call;
 use crate::endpoint::room::tests::{SERVER, address, config, settings};
 use crate::endpoint::room::{Guest, Host, Transports};
 use crate::endpoint::{Config, Role};
-use crate::media::playout::{self, Delay};
+use crate::media::playout::{Delay, PlayoutConfig};
 use crate::testing::released;
 use crate::testing::simulation::{Datagram, World};
 use crate::wire::payload::Format;
@@ -68,7 +68,7 @@ fn second(world: &mut World, key: Option<Key>) -> usize {
 
 fn server(world: &mut World, key: Option<Key>, secret: u128) -> usize {
     let config = end(&key);
-    let settings = crate::endpoint::room::Settings { secret, ..settings() };
+    let settings = crate::endpoint::room::RoomConfig { secret, ..settings() };
     add(world, SERVER.parse().unwrap(), key, Part::Callee { max_callers: 9 }, move |now| {
         Host::new(settings, config, None, now)
     })
@@ -147,7 +147,7 @@ fn the_handshake_survives_heavy_loss() {
                 seed: 2 * seed + node as u64,
                 ..Default::default()
             };
-            world[node].link = crate::io::impair::Link::new(lossy);
+            world[node].link = crate::io::impair::Emulator::new(lossy);
         }
         world.run(4.0);
         ends.iter().for_each(|&node| world[node].link.impairment.loss = 0.0);
@@ -380,7 +380,7 @@ fn a_steady_call_allocates_nothing_with_or_without_a_key() {
         ] {
             let mut config = Config {
                 multiplex: key.is_some(),
-                playout: playout::Settings::new(delay),
+                playout: PlayoutConfig::new(delay),
                 ..config("n", SERVER, format)
             };
             config.role = role.unwrap_or(config.role);

@@ -17,9 +17,9 @@ use crate::wire::rtp::Ssrc;
 
 /// A cookie is good in the period in which it was made, and in the next.
 const COOKIE_PERIOD: u64 = 60;
-const REMEMBERED: usize = 256;
+const MAX_REMEMBERED: usize = 256;
 /// A full room may come back twice over at once, and after that so many may come each second.
-const JOINS_PER_SECOND: u32 = 20;
+const MAX_JOINS_PER_SECOND: u32 = 20;
 /// A frame of L16 in stereo at 48 kHz. No overload step makes datagrams smaller, so only a few
 /// members may have larger ones.
 const MAX_USUAL_PAYLOAD: usize = 3840;
@@ -88,7 +88,7 @@ impl Admission {
             names: HashMap::new(),
             departed: VecDeque::new(),
             gone: VecDeque::new(),
-            joins: TokenBucket::new(2 * max_guests + 20, JOINS_PER_SECOND),
+            joins: TokenBucket::new(2 * max_guests + 20, MAX_JOINS_PER_SECOND),
             oversized: 0,
         }
     }
@@ -170,7 +170,7 @@ impl Admission {
         self.names.remove(&name);
         self.oversized -= usize::from(is_oversized(member.state.format));
         if silenced || deafened || skipped != 0 {
-            self.departed.truncate(REMEMBERED - 1);
+            self.departed.truncate(MAX_REMEMBERED - 1);
             self.departed.push_front(Departed {
                 name,
                 token: token.clone(),
@@ -183,7 +183,7 @@ impl Admission {
 
     /// No hello with this token gets in again.
     pub fn bar(&mut self, token: String, removed: bool) {
-        self.gone.truncate(REMEMBERED - 1);
+        self.gone.truncate(MAX_REMEMBERED - 1);
         self.gone.push_front((token, removed));
     }
 }

@@ -10,11 +10,13 @@ use super::encoded_mix::{EncodedMix, MixSpec, Tier};
 use super::frame::{FRAME, Frame, MAX_SPEAKERS};
 use super::member::{Member, MemberState};
 use super::mix_pool::{MixId, MixPool};
-use super::overload::{Allowance, Overload, decoding_cost, encoding_cost};
+use super::overload::{CpuShare, Overload, decoding_cost, encoding_cost};
 use super::rates::Rates;
 use crate::base::route::Route;
 use crate::base::time::{Time, frames_in};
-use crate::endpoint::audio::{ActiveSpeakers, Admit, IP_AND_UDP, SOFTEST, Talker, Transmitter};
+use crate::endpoint::audio::{
+    ActiveSpeakers, Admit, IP_AND_UDP, MIN_VOICE_LEVEL, Talker, Transmitter,
+};
 use crate::endpoint::{Config, Outbox};
 use crate::media::codec::Quality;
 use crate::media::dsp::{Activity, LevelVad};
@@ -76,8 +78,8 @@ impl Mixer {
         self.due = occupied.then(|| self.due.unwrap_or(now + FRAME));
     }
 
-    pub fn allow(&mut self, allowance: Allowance) {
-        self.overload.allowance = allowance;
+    pub fn set_cpu_share(&mut self, cpu_share: CpuShare) {
+        self.overload.cpu_share = cpu_share;
         self.speakers.set_capacity(self.overload.max_talkers());
     }
 
@@ -89,13 +91,13 @@ impl Mixer {
     /// Which place the sender of a packet may take among the active speakers.
     pub fn admission(&self, now: Time, member: &MemberState, members: usize) -> Admit {
         let is_small = self.has_place_for_all(members);
-        let is_faint = !is_small && member.level.is_some_and(|level| level > SOFTEST);
+        let is_faint = !is_small && member.level.is_some_and(|level| level > MIN_VOICE_LEVEL);
         match member.vad.activity(now) {
             _ if member.silenced || is_faint => Admit::Never,
             // Without levels, a source can be judged only by decoding it.
             _ if member.level.is_none() => Admit::OverSilence,
             Activity::Voice => Admit::Competing,
-            _ if !self.overload.allowance.may_try_noise => Admit::Never,
+            _ if !self.overload.cpu_share.may_try_noise => Admit::Never,
             Activity::Unknown => Admit::OverNoise,
             Activity::Noise if is_small || member.level_check.is_wanted(now) => Admit::ToFreePlace,
             Activity::Noise => Admit::Never,
@@ -104,7 +106,7 @@ impl Mixer {
 
     /// In a small room everybody is decoded, so that a jitter buffer is ready for their first word.
     fn has_place_for_all(&self, members: usize) -> bool {
-        members <= MAX_SPEAKERS && self.group.is_none() && self.overload.allowance.may_decode_all
+        members <= MAX_SPEAKERS && self.group.is_none() && self.overload.cpu_share.may_decode_all
     }
 
     /// Whether the multicast stream is the one for this member, when they are not talking.
@@ -237,7 +239,7 @@ impl Mixer {
     ) {
         self.lengths.clear();
         self.lengths.extend(self.rates.iter().map(|rate| (rate, frame.length(outgoing, rate))));
-        let is_costly = self.group.is_some() || self.overload.allowance.is_contended;
+        let is_costly = self.group.is_some() || self.overload.cpu_share.is_contended;
         let kept = if is_costly { SPEAKER_KEPT_BRIEFLY } else { SPEAKER_KEPT };
         let all_stay = self.has_place_for_all(members.len());
         self.speakers.talkers.retain_mut(|talker| {

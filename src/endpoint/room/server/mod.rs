@@ -26,7 +26,7 @@ use admission::Admission;
 pub(super) use frame::FRAME;
 use member::{Member, MemberState};
 use mixer::Mixer;
-pub(super) use overload::{Allowance, RETRY};
+pub(super) use overload::{CpuShare, RETRY};
 use relay::Relay;
 
 use super::roster::Roster;
@@ -46,7 +46,7 @@ const TIME_OUT: Duration = Duration::from_secs(5);
 const HOUSEKEEPING: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Debug)]
-pub(crate) struct Settings {
+pub(crate) struct RoomConfig {
     /// The name that clients ask for, if the room has one.
     pub name: Option<String>,
     pub max_members: usize,
@@ -57,7 +57,7 @@ pub(crate) struct Settings {
 }
 
 pub(super) struct Server {
-    settings: Settings,
+    settings: RoomConfig,
     /// Its sources are the members, and its own stream is the mix.
     session: RtpSession<MemberState>,
     roster: Roster,
@@ -74,7 +74,7 @@ pub(super) struct Server {
 }
 
 impl Server {
-    pub fn new(settings: Settings, config: &Config, now: Time) -> Self {
+    pub fn new(settings: RoomConfig, config: &Config, now: Time) -> Self {
         let admission = Admission::new(settings.secret, settings.max_members);
         let mut random = fastrand::Rng::with_seed(admission.keyed("mixer"));
         let identity = Identity { ssrc: Ssrc(random.u32(..)), ..config.identity.clone() };
@@ -111,8 +111,8 @@ impl Server {
     }
 
     /// Sets what the next frames may cost before quality is given up.
-    pub fn allow(&mut self, allowance: Allowance) {
-        self.mixer.allow(allowance);
+    pub fn set_cpu_share(&mut self, cpu_share: CpuShare) {
+        self.mixer.set_cpu_share(cpu_share);
     }
 
     pub fn has_talkers(&self) -> bool {

@@ -23,7 +23,7 @@ pub(in crate::endpoint::room) const RETRY: Duration = Duration::from_secs(10);
 
 /// A room's part of the server.
 #[derive(Clone, Copy, Default)]
-pub(in crate::endpoint::room) struct Allowance {
+pub(in crate::endpoint::room) struct CpuShare {
     /// For decoding, mixing and encoding a frame.
     pub time: Duration,
     /// False while too many other rooms have talkers.
@@ -50,7 +50,7 @@ enum Step {
 
 #[derive(Default)]
 pub(super) struct Overload {
-    pub allowance: Allowance,
+    pub cpu_share: CpuShare,
     /// Of the last frame.
     pub cost: Duration,
     /// Whether a rate got no resampler in the last frame.
@@ -81,7 +81,7 @@ impl Overload {
             Step::ThreeTalkers => Step::OneTalker,
             Step::OneTalker => return false,
         };
-        let is_over_budget = cost > self.allowance.time;
+        let is_over_budget = cost > self.cpu_share.time;
         if is_over_budget {
             self.step = next;
         }
@@ -90,7 +90,7 @@ impl Overload {
 
     /// What the last frame has left of the budget.
     pub fn spare(&self) -> Duration {
-        self.allowance.time.saturating_sub(self.cost)
+        self.cpu_share.time.saturating_sub(self.cost)
     }
 
     pub fn is_degraded(&self) -> bool {
@@ -121,7 +121,7 @@ impl Overload {
 
     pub fn max_talkers(&self) -> usize {
         match self.step {
-            _ if !self.allowance.may_talk => 0,
+            _ if !self.cpu_share.may_talk => 0,
             Step::OneTalker => 1,
             Step::ThreeTalkers => 3,
             _ => MAX_SPEAKERS,

@@ -28,7 +28,7 @@ const UPLOAD_TIMEOUT: Duration = Duration::from_secs(10);
 /// picture waits behind the old one.
 const MAX_AHEAD: usize = 64;
 /// How many picture pieces, and how many earlier lines, go to all members together in a second.
-const BULK_PER_SECOND: u32 = 4000;
+const MAX_BULK_PER_SECOND: u32 = 4000;
 /// How long a member waits when that limit is reached. A crowd would otherwise wake for each token.
 const BULK_WAIT: Duration = Duration::from_millis(10);
 /// The most lines that wait for a member who is still being sent the history.
@@ -147,9 +147,9 @@ impl Relay {
             messages: TokenBucket::new(40, 20),
             pointer_moves: TokenBucket::new(50, 250),
             bulk: BulkLimits {
-                earlier_lines: TokenBucket::new(MAX_AHEAD, BULK_PER_SECOND),
-                pieces: TokenBucket::new(MAX_AHEAD, BULK_PER_SECOND),
-                splits: TokenBucket::new(MAX_AHEAD, BULK_PER_SECOND),
+                earlier_lines: TokenBucket::new(MAX_AHEAD, MAX_BULK_PER_SECOND),
+                pieces: TokenBucket::new(MAX_AHEAD, MAX_BULK_PER_SECOND),
+                splits: TokenBucket::new(MAX_AHEAD, MAX_BULK_PER_SECOND),
             },
             due: None,
         }

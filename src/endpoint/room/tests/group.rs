@@ -3,7 +3,7 @@
 use super::*;
 use crate::endpoint::Event;
 use crate::endpoint::call::Call;
-use crate::io::impair::{Impairment, Link};
+use crate::io::impair::{Emulator, Impairment};
 use crate::wire::rtcp;
 
 fn member(world: &mut World, n: usize, ssrc: u32, format: Format) -> usize {
@@ -12,7 +12,7 @@ fn member(world: &mut World, n: usize, ssrc: u32, format: Format) -> usize {
     config.identity.ssrc = Ssrc(ssrc);
     let node = world.add(address(n), Group::new(config, address(n), world.now));
     let group = Route::media(GROUP.parse().unwrap());
-    world[node].groups = vec![group.remote, group.beside().unwrap().remote];
+    world[node].groups = vec![group.remote, group.for_rtcp().unwrap().remote];
     world[node].tone = TONES.get(n).map_or((0.0, 0.0), |&hertz| (hertz, LEVEL));
     node
 }
@@ -141,7 +141,7 @@ fn a_congested_member_who_leaves_no_longer_holds_the_rate_down() {
     world[congested].tone.1 = 0.0;
     world.run(3.0);
     world[congested].downlink =
-        Some(Link::new(Impairment { rate: Some(32_000), ..Impairment::default() }));
+        Some(Emulator::new(Impairment { rate: Some(32_000), ..Impairment::default() }));
     let log = Vec::from_iter((0..20).map(|_| {
         (packets_sent(&mut world), world[congested].downlink.as_ref().unwrap().queue(world.now))
     }));
@@ -157,7 +157,7 @@ fn a_group_repairs_for_its_worst_member_until_one_comes_who_cannot_take_that() {
     let mut world = World::default();
     let nodes = [0, 1, 2].map(|n| member(&mut world, n, 100 + 8 * n as u32, Format::PCMA));
     let far = Impairment { loss: 0.15, delay: Duration::from_millis(80), ..Impairment::default() };
-    world[nodes[2]].downlink = Some(Link::new(far));
+    world[nodes[2]].downlink = Some(Emulator::new(far));
     let largest = |world: &mut World| {
         let own = traffic(world).into_iter().filter(|datagram| datagram.from == address(0));
         own.map(|datagram| datagram.bytes.len()).max().unwrap()

@@ -1,7 +1,7 @@
 //! A room fits its mix to each listener's link.
 
 use super::*;
-use crate::io::impair::{Impairment, Link};
+use crate::io::impair::{Emulator, Impairment};
 use crate::wire::red;
 
 /// A talker, a listener on a good link, and one behind `impairment`. Returns their nodes.
@@ -9,7 +9,7 @@ fn room_with(impairment: Impairment) -> (Room, [usize; 3]) {
     let mut room = Room::new(settings(), &[Format::OPUS; 3]);
     let nodes = [room.guests[0], room.guests[1], room.guests[2]];
     nodes[1..].iter().for_each(|&node| room.world[node].tone.1 = 0.0);
-    room.world[nodes[2]].downlink = Some(Link::new(impairment));
+    room.world[nodes[2]].downlink = Some(Emulator::new(impairment));
     room.world.run(8.0);
     (room, nodes)
 }

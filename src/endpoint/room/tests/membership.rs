@@ -4,7 +4,7 @@ use super::*;
 
 #[test]
 fn a_refusal_gives_its_reason() {
-    let mut room = Room::new(Settings { max_members: 2, ..settings() }, &[Format::PCMA]);
+    let mut room = Room::new(RoomConfig { max_members: 2, ..settings() }, &[Format::PCMA]);
     let twin = room.join_as("G0", Format::PCMA, Transports::UdpOrTcp);
     let [second, third] = [(); 2].map(|()| room.join(Format::PCMA, Transports::UdpOrTcp));
     room.world.run(1.0);
@@ -109,7 +109,7 @@ fn guests_rejoin_a_server_that_has_restarted() {
         let mut room = Room::of_three();
         room.world.kill(room.server);
         room.world.run(outage);
-        room.start_server(Settings { secret: 2, ..settings() }, None);
+        room.start_server(RoomConfig { secret: 2, ..settings() }, None);
         room.world.run(1.5);
         room.expect_all_hear_the_others();
         assert!(room.guests.iter().all(|&node| room.world[node].logged("Rejoined") == 1
@@ -220,7 +220,7 @@ fn after_a_crash_one_gets_ones_name_back_and_stays_muted() {
 
 #[test]
 fn joins_that_come_too_fast_are_refused_and_those_inside_carry_on() {
-    let mut room = Room::new(Settings { max_members: 4, ..settings() }, &[Format::PCMA; 3]);
+    let mut room = Room::new(RoomConfig { max_members: 4, ..settings() }, &[Format::PCMA; 3]);
     let mut refused = 0;
     for _ in 0..60 {
         let node = room.join(Format::PCMA, Transports::UdpOrTcp);

@@ -107,7 +107,7 @@ fn with_a_group_the_mix_goes_once_and_nobody_hears_themselves() {
     for format in [Format::OPUS, Format::PCMA] {
         let group = GROUP.parse().unwrap();
         let mut room =
-            Room::new(Settings { group: Some((group, format)), ..settings() }, &[format; 5]);
+            Room::new(RoomConfig { group: Some((group, format)), ..settings() }, &[format; 5]);
         let other_format = room.join(Format::PCMU, Transports::UdpOrTcp);
         room.world.run(3.0);
         room.expect_all_hear_the_others();
@@ -139,7 +139,7 @@ fn with_a_group_the_mix_goes_once_and_nobody_hears_themselves() {
 #[test]
 fn a_guest_whom_the_group_does_not_reach_gets_unicast() {
     let group = Some((GROUP.parse().unwrap(), Format::PCMA));
-    let mut room = Room::new(Settings { group, ..settings() }, &[Format::PCMA; 3]);
+    let mut room = Room::new(RoomConfig { group, ..settings() }, &[Format::PCMA; 3]);
     let cut_off = room.guests[2];
     room.world[cut_off].blocked = vec![Port::Group];
     room.world[cut_off].tone.1 = 0.0;
@@ -237,10 +237,10 @@ fn audio_under_a_wrong_ssrc_or_from_a_wrong_address_is_never_mixed() {
 fn a_seat_is_kept_for_as_long_as_a_fixed_buffer_takes() {
     let mut room = Room { world: World::default(), server: 0, guests: Vec::new() };
     let config = Config {
-        playout: playout::Settings::new(Delay::Fixed(Duration::from_secs(3))),
+        playout: PlayoutConfig::new(Delay::Fixed(Duration::from_secs(3))),
         ..config("op", SERVER, Format::PCMA)
     };
-    let settings = Settings { group: Some((GROUP.parse().unwrap(), Format::PCMA)), ..settings() };
+    let settings = RoomConfig { group: Some((GROUP.parse().unwrap(), Format::PCMA)), ..settings() };
     room.world.add(SERVER.parse().unwrap(), Host::new(settings, config, None, room.world.now));
     (0..2).for_each(|_| _ = room.join(Format::PCMA, Transports::UdpOrTcp));
     room.world.run(4.0);

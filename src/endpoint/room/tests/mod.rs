@@ -20,7 +20,7 @@ use super::*;
 use crate::base::route::{Port, Route};
 use crate::endpoint::group::Group;
 use crate::endpoint::{Command, Config, Role};
-use crate::media::playout::{self, Delay};
+use crate::media::playout::{Delay, PlayoutConfig};
 use crate::session::rate::Thresholds;
 use crate::testing::measure::decibels;
 use crate::testing::simulation::{Datagram, World};
@@ -44,11 +44,11 @@ pub(crate) fn config(name: &str, to: &str, format: Format) -> Config {
     config.identity.items.push((Item::Name, name.into()));
     config.payloads = PayloadMap::new(vec![Mapping::Audio(format)]);
     config.sending.adaptation = Some(Thresholds::default());
-    Config { playout: playout::Settings::new(Delay::Adaptive), ..config }
+    Config { playout: PlayoutConfig::new(Delay::Adaptive), ..config }
 }
 
-pub(crate) fn settings() -> Settings {
-    Settings { name: None, max_members: 100, port: 5004, group: None, secret: 1 }
+pub(crate) fn settings() -> RoomConfig {
+    RoomConfig { name: None, max_members: 100, port: 5004, group: None, secret: 1 }
 }
 
 pub(crate) fn address(host: usize) -> SocketAddr {
@@ -63,7 +63,7 @@ struct Room {
 }
 
 impl Room {
-    fn new(settings: Settings, formats: &[Format]) -> Self {
+    fn new(settings: RoomConfig, formats: &[Format]) -> Self {
         let mut room = Self { world: World::default(), server: 0, guests: Vec::new() };
         room.start_server(settings, None);
         formats.iter().for_each(|&format| _ = room.join(format, Transports::UdpOrTcp));
@@ -78,7 +78,7 @@ impl Room {
         room
     }
 
-    fn start_server(&mut self, settings: Settings, operator_rate: Option<u32>) {
+    fn start_server(&mut self, settings: RoomConfig, operator_rate: Option<u32>) {
         let host =
             Host::new(settings, config("op", SERVER, Format::OPUS), operator_rate, self.world.now);
         self.server = self.world.add(SERVER.parse().unwrap(), host);

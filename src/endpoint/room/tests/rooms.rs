@@ -4,8 +4,8 @@ use super::*;
 use crate::endpoint::room::protocol::{Hello, Message};
 
 /// The settings of rooms with these names.
-pub(crate) fn named(names: &[&str]) -> Vec<Settings> {
-    let room = |(name, secret): (&&str, u128)| Settings {
+pub(crate) fn named(names: &[&str]) -> Vec<RoomConfig> {
+    let room = |(name, secret): (&&str, u128)| RoomConfig {
         name: Some(name.to_string()),
         secret,
         ..settings()
@@ -32,11 +32,11 @@ struct Rooms {
 
 impl Rooms {
     /// Each guest is given as `NAME` or `NAME/ROOM`.
-    fn new(rooms: Vec<Settings>, guests: &[&str]) -> Self {
+    fn new(rooms: Vec<RoomConfig>, guests: &[&str]) -> Self {
         Self::with_operator(rooms, guests, None)
     }
 
-    fn with_operator(rooms: Vec<Settings>, guests: &[&str], rate: Option<u32>) -> Self {
+    fn with_operator(rooms: Vec<RoomConfig>, guests: &[&str], rate: Option<u32>) -> Self {
         let mut world = World::default();
         for (n, who) in guests.iter().enumerate() {
             let node = world.add(address(n), guest(&world, who, n as u128));
@@ -123,7 +123,8 @@ fn sound_names_and_chat_stay_in_their_room() {
 
 #[test]
 fn each_room_has_its_own_limit() {
-    let small = named(&["red", "blue"]).into_iter().map(|room| Settings { max_members: 2, ..room });
+    let small =
+        named(&["red", "blue"]).into_iter().map(|room| RoomConfig { max_members: 2, ..room });
     let rooms = Rooms::new(small.collect(), &["a/blue", "b/blue", "c/blue", "d/red", "e/red"]);
     assert_eq!(rooms.present(), ["0 d", "0 e", "1 a", "1 b"]);
     assert_eq!([rooms.world[2].logged("is full"), rooms.logged("[blue] c was refused")], [1, 1]);
@@ -207,7 +208,7 @@ fn a_token_counts_in_one_room_only() {
 #[test]
 fn the_operators_commands_and_chat_reach_the_selected_room() {
     // With one secret, the rooms give out the same SSRCs.
-    let alike = named(&["red", "blue"]).into_iter().map(|room| Settings { secret: 1, ..room });
+    let alike = named(&["red", "blue"]).into_iter().map(|room| RoomConfig { secret: 1, ..room });
     let mut rooms = Rooms::new(alike.collect(), &["ana/red", "bob/red", "ana/blue", "bob/blue"]);
     let [ana, bob] = [rooms.ssrc(0), rooms.ssrc(1)];
     assert_eq!([ana, bob], [rooms.ssrc(2), rooms.ssrc(3)]);
@@ -269,7 +270,7 @@ fn a_guest_who_names_a_room_does_not_stay_at_a_released_server() {
 #[test]
 fn each_room_sends_its_mix_to_its_own_group() {
     let groups: [SocketAddr; 2] = [GROUP, "226.0.0.100:5008"].map(|group| group.parse().unwrap());
-    let with_group = |(room, group)| Settings { group: Some((group, Format::PCMA)), ..room };
+    let with_group = |(room, group)| RoomConfig { group: Some((group, Format::PCMA)), ..room };
     let settings = named(&["red", "blue"]).into_iter().zip(groups).map(with_group);
     let mut rooms = Rooms::new(settings.collect(), &["a/red", "b/blue", "c/red", "d/blue"]);
     [2, 3].into_iter().for_each(|listener| rooms.world[listener].tone.1 = 0.0);

@@ -1,7 +1,7 @@
 //! Rooms and groups on paths with a round trip of 2 s.
 
 use super::*;
-use crate::io::impair::{Impairment, Link};
+use crate::io::impair::{Emulator, Impairment};
 
 const ONE_WAY: Duration = Duration::from_secs(1);
 
@@ -42,7 +42,7 @@ fn a_guest_moves_and_outlasts_a_restart_without_falling_back_to_tcp() {
     room.expect_all_hear_the_others();
     assert_eq!(["Rejoined", "has gone"].map(|words| room.world[mover].logged(words)), [0, 0]);
     room.world.kill(room.server);
-    room.start_server(Settings { secret: 2, ..settings() }, None);
+    room.start_server(RoomConfig { secret: 2, ..settings() }, None);
     room.world[room.server].link.impairment.delay = ONE_WAY;
     room.world.run(9.0);
     room.expect_all_hear_the_others();
@@ -96,7 +96,7 @@ fn the_mix_fits_a_narrow_link() {
     let mut room = Room::slow(2, Format::OPUS);
     let listener = room.guests[1];
     room.world[listener].downlink =
-        Some(Link::new(Impairment { rate: Some(30_000), ..Impairment::default() }));
+        Some(Emulator::new(Impairment { rate: Some(30_000), ..Impairment::default() }));
     room.world.run(15.0);
     let dropped = |room: &Room| room.world[listener].downlink.as_ref().unwrap().dropped;
     let before = dropped(&room);
@@ -108,7 +108,7 @@ fn the_mix_fits_a_narrow_link() {
 #[test]
 fn a_guest_keeps_to_the_multicast_group() {
     let group = Some((GROUP.parse().unwrap(), Format::PCMA));
-    let mut room = Room::new(Settings { group, ..settings() }, &[]);
+    let mut room = Room::new(RoomConfig { group, ..settings() }, &[]);
     room.world[room.server].link.impairment.delay = ONE_WAY;
     let guests = ["g0", "g1"].map(|name| room.join_slowly(name, Format::PCMA));
     room.world.run(12.0);

@@ -214,7 +214,7 @@ fn what_is_said_while_the_server_is_away_arrives_when_it_is_back() {
     room.world.kill(room.server);
     room.say(room.guests[0], "meanwhile");
     room.world.run(4.0);
-    room.start_server(Settings { secret: 2, ..settings() }, None);
+    room.start_server(RoomConfig { secret: 2, ..settings() }, None);
     room.world.run(2.0);
     assert_eq!(room.chat_at(room.guests[0], "<"), ["<g0> before the welcome", "<g0> meanwhile"]);
 }
@@ -299,7 +299,7 @@ fn a_guest_who_rejoins_is_sent_the_lines_that_they_missed_and_shows_none_twice()
     assert_eq!((lines.count(), room.chat_at(guest, "<").len()), (3, 51));
 
     room.world.kill(room.server);
-    room.start_server(Settings { secret: 2, ..settings() }, None);
+    room.start_server(RoomConfig { secret: 2, ..settings() }, None);
     room.say(room.server, "after a restart");
     room.world.run(2.0);
     assert_eq!(
@@ -539,7 +539,7 @@ fn a_crowd_gets_a_picture_in_a_bounded_number_of_packets() {
 fn a_pointer_waits_at_the_server_as_long_as_its_owners_voice() {
     let mut room = Room::new(settings(), &[]);
     let slow = Config {
-        playout: playout::Settings::new(Delay::Fixed(200 * MS)),
+        playout: PlayoutConfig::new(Delay::Fixed(200 * MS)),
         ..config("op", SERVER, Format::PCMA)
     };
     room.world.kill(room.server);

@@ -119,14 +119,14 @@ pub(super) struct Opened<R> {
     pub callbacks: Consumer<Callback>,
 }
 
-pub(super) struct Stream<R> {
+pub(super) struct DeviceStream<R> {
     shared: Arc<Shared>,
     owner: Thread,
     /// The owning thread sends once, and disconnects when it has released the device.
     from_owner: mpsc::Receiver<Opened<R>>,
 }
 
-impl<R: Send + 'static> Stream<R> {
+impl<R: Send + 'static> DeviceStream<R> {
     /// Starts opening the stream on its own thread, without blocking.
     pub fn open(
         selection: Selection,
@@ -152,7 +152,7 @@ impl<R: Send + 'static> Stream<R> {
     }
 }
 
-impl<R> Stream<R> {
+impl<R> DeviceStream<R> {
     pub fn take_opened(&self) -> Option<Opened<R>> {
         self.from_owner.try_recv().ok()
     }
@@ -174,7 +174,7 @@ impl<R> Stream<R> {
     }
 }
 
-impl<R> Drop for Stream<R> {
+impl<R> Drop for DeviceStream<R> {
     fn drop(&mut self) {
         self.close();
         let _hung_or_closed = self.from_owner.recv_timeout(MAX_CLOSING_TIME);

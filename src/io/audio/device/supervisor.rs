@@ -9,7 +9,7 @@ use mio::Waker;
 use super::Direction;
 use super::host::{Preference, explain};
 use super::select::Selection;
-use super::stream::{Build, Callback, Opened, Stream};
+use super::stream::{Build, Callback, DeviceStream, Opened};
 use super::xrun::{START_UP, XrunCounter};
 use crate::base::error::{Error, Result};
 use crate::base::time::{Time, duration_of};
@@ -23,7 +23,7 @@ const MAX_SILENCE: Duration = Duration::from_millis(500);
 const MAX_OUTAGE: Duration = Duration::from_secs(30);
 const RETRY_INTERVAL: Duration = Duration::from_millis(200);
 /// How many consecutive failures are retried silently before an outage is reported.
-const QUIET_RETRIES: u8 = 2;
+const MAX_QUIET_RETRIES: u8 = 2;
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
 /// How often the loop looks whether a stream has closed.
 const CLOSING_INTERVAL: Duration = Duration::from_millis(10);
@@ -31,14 +31,14 @@ const CLOSING_INTERVAL: Duration = Duration::from_millis(10);
 enum State<R> {
     /// The next stream opens at this time, but not before the last one has closed.
     Closed {
-        last: Option<Stream<R>>,
+        last: Option<DeviceStream<R>>,
         until: Time,
     },
     Open(Watched<R>),
 }
 
 struct Watched<R> {
-    stream: Stream<R>,
+    stream: DeviceStream<R>,
     opened: Option<Opened<R>>,
     since: Time,
     silent_for: Duration,
@@ -84,7 +84,7 @@ impl<R: Send + 'static> Supervisor<R> {
             state: State::Closed { last: None, until: Time::ZERO },
             watched: Time::ZERO,
             closed_for: Duration::ZERO,
-            quiet_retries: QUIET_RETRIES,
+            quiet_retries: MAX_QUIET_RETRIES,
             outage: None,
             xruns: XrunCounter::default(),
             has_warned_of_xruns: false,
@@ -112,8 +112,8 @@ impl<R: Send + 'static> Supervisor<R> {
         let watched = match &mut self.state {
             State::Open(watched) => watched,
             State::Closed { last, until } => {
-                if now >= *until && last.as_ref().is_none_or(Stream::close) {
-                    let stream = Stream::open(
+                if now >= *until && last.as_ref().is_none_or(DeviceStream::close) {
+                    let stream = DeviceStream::open(
                         self.selection.clone(),
                         preference,
                         self.build,
@@ -155,7 +155,7 @@ impl<R: Send + 'static> Supervisor<R> {
         }
 
         if watched.total > START_UP && watched.stream.failure().is_none() {
-            self.quiet_retries = QUIET_RETRIES;
+            self.quiet_retries = MAX_QUIET_RETRIES;
         }
         let has_started = !watched.total.is_zero();
         let max_silence = if has_started { MAX_SILENCE + watched.period } else { MAX_OPENING_TIME };

@@ -6,7 +6,7 @@ use std::thread;
 
 use super::{Decode, Piece};
 
-const PIECES_AHEAD: usize = 64;
+const MAX_PIECES_AHEAD: usize = 64;
 
 pub(super) struct ReadAhead {
     pieces: Receiver<(io::Result<Piece>, Vec<f32>)>,
@@ -16,7 +16,7 @@ pub(super) struct ReadAhead {
 
 impl ReadAhead {
     pub fn new(mut decoder: Box<dyn Decode>) -> io::Result<Self> {
-        let (sender, pieces) = sync_channel(PIECES_AHEAD);
+        let (sender, pieces) = sync_channel(MAX_PIECES_AHEAD);
         thread::Builder::new().name("read-ahead".into()).spawn(move || {
             loop {
                 let mut samples = Vec::new();

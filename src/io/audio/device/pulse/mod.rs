@@ -22,7 +22,7 @@ use cpal::{
     SupportedStreamConfig, SupportedStreamConfigRange,
 };
 use pulseaudio::protocol::{self, ChannelMap, Command};
-use stream::{Settings, Stream};
+use stream::{PulseStream, StreamSpec};
 
 use super::Direction;
 use super::host::{Device, Host, Listing, Preference};
@@ -132,13 +132,13 @@ impl PulseDevice {
         direction: Direction,
         config: StreamConfig,
         format: SampleFormat,
-    ) -> Result<Settings, Error> {
+    ) -> Result<StreamSpec, Error> {
         let own = self.default_config(direction)?;
         match config.buffer_size {
             BufferSize::Fixed(period)
                 if config.channels == own.channels() && format == own.sample_format() =>
             {
-                Ok(Settings {
+                Ok(StreamSpec {
                     device: self.name.clone(),
                     channel_map: self.channel_map,
                     rate: config.sample_rate,
@@ -165,7 +165,7 @@ impl Hash for PulseDevice {
 impl DeviceTrait for PulseDevice {
     type SupportedInputConfigs = Configs;
     type SupportedOutputConfigs = Configs;
-    type Stream = Stream;
+    type Stream = PulseStream;
 
     fn description(&self) -> Result<DeviceDescription, Error> {
         Ok(DeviceDescriptionBuilder::new(self.to_string()).build())
@@ -198,12 +198,12 @@ impl DeviceTrait for PulseDevice {
         on_data: D,
         on_error: E,
         _timeout: Option<Duration>,
-    ) -> Result<Stream, Error>
+    ) -> Result<PulseStream, Error>
     where
         D: FnMut(&Data, &InputCallbackInfo) + Send + 'static,
         E: FnMut(Error) + Send + 'static,
     {
-        Stream::record(self.settings(Direction::Input, config, format)?, on_data, on_error)
+        PulseStream::record(self.settings(Direction::Input, config, format)?, on_data, on_error)
     }
 
     fn build_output_stream_raw<D, E>(
@@ -213,11 +213,11 @@ impl DeviceTrait for PulseDevice {
         on_data: D,
         on_error: E,
         _timeout: Option<Duration>,
-    ) -> Result<Stream, Error>
+    ) -> Result<PulseStream, Error>
     where
         D: FnMut(&mut Data, &OutputCallbackInfo) + Send + 'static,
         E: FnMut(Error) + Send + 'static,
     {
-        Stream::playback(self.settings(Direction::Output, config, format)?, on_data, on_error)
+        PulseStream::playback(self.settings(Direction::Output, config, format)?, on_data, on_error)
     }
 }

@@ -19,7 +19,7 @@ use crate::base::time::duration_of;
 
 const SAMPLE_SIZE: u32 = size_of::<f32>() as u32;
 
-pub(super) struct Settings {
+pub(super) struct StreamSpec {
     /// `None` is the default device.
     pub device: Option<CString>,
     pub channel_map: ChannelMap,
@@ -28,7 +28,7 @@ pub(super) struct Settings {
     pub period: u32,
 }
 
-impl Settings {
+impl StreamSpec {
     fn sample_spec(&self) -> SampleSpec {
         SampleSpec {
             format: protocol::SampleFormat::Float32Le,
@@ -52,16 +52,16 @@ impl Settings {
 }
 
 /// It runs from the start, and cannot pause.
-pub(super) struct Stream {
+pub(super) struct PulseStream {
     socket: UnixStream,
     thread: Option<JoinHandle<()>>,
     start: Instant,
     period: u32,
 }
 
-impl Stream {
+impl PulseStream {
     pub fn record(
-        settings: Settings,
+        settings: StreamSpec,
         mut on_data: impl FnMut(&Data, &InputCallbackInfo) + Send + 'static,
         on_error: impl FnMut(Error) + Send + 'static,
     ) -> Result<Self, Error> {
@@ -104,7 +104,7 @@ impl Stream {
 
     /// For mono sound.
     pub fn playback(
-        settings: Settings,
+        settings: StreamSpec,
         mut on_data: impl FnMut(&mut Data, &OutputCallbackInfo) + Send + 'static,
         on_error: impl FnMut(Error) + Send + 'static,
     ) -> Result<Self, Error> {
@@ -215,7 +215,7 @@ fn with_data(samples: &mut [f32], callback: impl FnOnce(&mut Data)) {
     callback(&mut data);
 }
 
-impl StreamTrait for Stream {
+impl StreamTrait for PulseStream {
     fn play(&self) -> Result<(), Error> {
         Ok(())
     }
@@ -233,7 +233,7 @@ impl StreamTrait for Stream {
     }
 }
 
-impl Drop for Stream {
+impl Drop for PulseStream {
     fn drop(&mut self) {
         let _already_closed = self.socket.shutdown(Shutdown::Both);
         let _has_ended = self.thread.take().map(JoinHandle::join);
