@@ -4,7 +4,8 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::audio::{
-    ActiveSpeakers, Admit, FEEDBACK_INTERVAL, Sender, Talker, UnplayableWarnings, send_feedback,
+    ActiveSpeakers, Admit, FEEDBACK_INTERVAL, Incoming, Original, Sender, Talker,
+    UnplayableWarnings, send_feedback,
 };
 use super::{
     AudioPath, Command, Config, Controls, Endpoint, Event, Notice, Outbox, Participant, Role,
@@ -18,9 +19,8 @@ use crate::media::pace::Sound;
 use crate::media::playout::{Need, Request};
 use crate::session::{Component, IDLE, RtpSession, Source, Timing, USUAL_INTERVAL};
 use crate::wire::payload::{Content, Mapping, SrtpDetector};
-use crate::wire::rtcp::{self, Compound, Item};
+use crate::wire::rtcp::{Compound, Item};
 use crate::wire::rtp::{Packet, Ssrc};
-use crate::wire::rtx;
 
 const TIMING: Timing = Timing::Scaled { bitrate: 64_000, minimum: USUAL_INTERVAL };
 const FEEDBACK_AFTER_SPEECH: Duration = Duration::from_secs(5);
@@ -127,45 +127,39 @@ impl Group {
     }
 
     fn handle_rtp(&mut self, now: Time, from: SocketAddr, packet: &Packet<'_>) -> Option<()> {
-        if let Some(original) =
-            rtx::original(packet).filter(|_| self.session.capabilities.accepts_rtx)
-        {
-            let member = self.session.sources.get(original.header.ssrc)?;
-            let receiver = self
-                .speakers
-                .receiver(member.ssrc)
-                .filter(|_| member.address(Component::Rtp) == Some(from))?;
-            receiver.handle_retransmission(now, &original, &mut self.outbox);
-            return Some(());
-        }
-        let blocks = self.config.payloads.blocks(packet);
         let ssrc = packet.header.ssrc;
         let current = self.speakers.get(ssrc).map(|talker| talker.receiver.format.payload_type);
-        let content = self.config.payloads.content(&blocks.primary, current);
-        if self.session.is_own_address(from, Component::Rtp)
-            || (current.is_none() && !self.is_playable(from, &blocks.primary, content))
-        {
-            return None;
+        let payloads = self.config.payloads.clone();
+        let retransmits = |_| self.session.capabilities.accepts_rtx;
+        match Incoming::classify(packet, &payloads, current, retransmits) {
+            Incoming::Retransmission(lost) => {
+                let member = self.session.sources.get(lost.header.ssrc);
+                let member =
+                    member.filter(|member| member.address(Component::Rtp) == Some(from))?;
+                let receiver = self.speakers.receiver(member.ssrc)?;
+                receiver.handle_retransmission(now, &lost, &mut self.outbox);
+            }
+            Incoming::Original(original) => {
+                if self.session.is_own_address(from, Component::Rtp)
+                    || (current.is_none() && !self.is_playable(from, &original))
+                {
+                    return None;
+                }
+                self.admit(now, ssrc, from, Component::Rtp)?;
+                let source = self.session.sources.get_mut(ssrc)?;
+                let admit = Admit::by_level(packet.audio_level());
+                self.speakers.handle_rtp(now, &original, source, admit, &mut self.outbox);
+            }
         }
-        self.admit(now, ssrc, from, Component::Rtp)?;
-        let source = self.session.sources.get_mut(ssrc)?;
-        self.speakers.handle_rtp(
-            now,
-            blocks,
-            content,
-            &self.config.payloads,
-            source,
-            Admit::by_level(packet.audio_level()),
-            &mut self.outbox,
-        );
         Some(())
     }
 
     /// Whether a packet is part of a stream of audio that we can play. If we cannot, the user is told.
-    fn is_playable(&mut self, from: SocketAddr, packet: &Packet<'_>, content: Content) -> bool {
+    fn is_playable(&mut self, from: SocketAddr, original: &Original<'_>) -> bool {
+        let packet = original.primary();
         let is_stream = self.session.has_passed_probation(packet.header);
         let payload_type = packet.header.payload_type;
-        match content {
+        match original.content {
             Content::Audio(format, _) if !self.srtp.is_encrypted(packet, format) => {
                 return is_stream;
             }
@@ -246,14 +240,7 @@ impl Group {
 
     fn report(&mut self, now: Time, leaving: bool) {
         let Some(route) = self.sender.route.for_rtcp() else { return };
-        let sent = self.session.sender_info(now, self.sender.format().clock_rate());
-        self.outbox.send(route, |out| {
-            self.session.write_report(now, Some(sent), None, out);
-            if leaving {
-                rtcp::write_bye(out, self.session.ssrc());
-            }
-        });
-        self.outbox.mark(Mark::ReportSent);
+        self.sender.send_report(now, &mut self.session, route, leaving, &mut self.outbox);
     }
 
     fn update_members(&mut self, now: Time) {

@@ -56,6 +56,17 @@ impl Identity {
     }
 }
 
+/// What an RTCP report is to say.
+#[derive(Clone, Copy)]
+pub(crate) struct Report {
+    pub clock_rate: u32,
+    /// `None` makes it a receiver report.
+    pub sent: Option<SentCounts>,
+    /// The one source to report on. `None` is all of them.
+    pub about: Option<Ssrc>,
+    pub is_leaving: bool,
+}
+
 /// `S` is what the owner keeps for each source. It goes when the source does.
 pub(crate) struct RtpSession<S> {
     pub identity: Identity,
@@ -179,22 +190,15 @@ impl<S> RtpSession<S> {
         })
     }
 
-    /// The sender information of a report that leaves `now`.
-    pub fn sender_info(&self, now: Time, clock_rate: u32) -> SenderInfo {
-        let SentCounts { packets, octets } = self.outgoing.counts;
-        let timestamp = self.outgoing.timestamp_at(now, clock_rate);
-        SenderInfo { ntp_time: self.identity.ntp_time(now), timestamp, packets, octets }
-    }
-
-    /// Appends a compound packet: a sender report with `sent` or else a receiver report, and SDES.
-    /// It has a block for each source, or just for the one that it is `about`.
-    pub fn write_report(
-        &mut self,
-        now: Time,
-        sent: Option<SenderInfo>,
-        about: Option<Ssrc>,
-        out: &mut Vec<u8>,
-    ) {
+    /// Appends a compound packet: a sender or a receiver report, SDES, and perhaps BYE.
+    pub fn write_report(&mut self, now: Time, report: Report, out: &mut Vec<u8>) {
+        let Report { clock_rate, sent, about, is_leaving } = report;
+        let sent = sent.map(|SentCounts { packets, octets }| SenderInfo {
+            ntp_time: self.identity.ntp_time(now),
+            timestamp: self.outgoing.timestamp_at(now, clock_rate),
+            packets,
+            octets,
+        });
         self.blocks.clear();
         if let Some(ssrc) = about {
             self.blocks.extend(self.sources.get_mut(ssrc).and_then(|source| source.report(now)));
@@ -214,6 +218,14 @@ impl<S> RtpSession<S> {
         self.capabilities.write(out, self.identity.ssrc);
         self.outgoing.note_report();
         self.timer.note_size(out.len() - start);
+        if is_leaving {
+            rtcp::write_bye(out, self.identity.ssrc);
+        }
+    }
+
+    /// A sender report on all that we have sent, with a block for each source.
+    pub fn usual_report(&self, clock_rate: u32, is_leaving: bool) -> Report {
+        Report { clock_rate, sent: Some(self.outgoing.counts), about: None, is_leaving }
     }
 
     /// When there is a report to consider, or a source to forget after its BYE.

@@ -45,6 +45,16 @@ impl ReplayWindow {
     }
 }
 
+/// Derives the session key or salt that has this label (RFC 3711 §4.3).
+fn derive(master: &[u8; MASTER_SIZE], label: u8) -> Option<aes::Block> {
+    let (key, salt) = master.split_at(KEY_SIZE);
+    let mut block = aes::Block::default();
+    block[..SALT_SIZE].copy_from_slice(salt);
+    block[7] ^= label;
+    Aes128::new_from_slice(key).ok()?.encrypt_block(&mut block);
+    Some(block)
+}
+
 /// The session key for RTP or for RTCP, and the indices that each SSRC has used under it.
 struct Cipher {
     key: LessSafeKey,
@@ -53,19 +63,13 @@ struct Cipher {
 }
 
 impl Cipher {
-    /// Derives the key and the salt that have these labels (RFC 3711 §4.3).
-    fn derive(master: &[u8; MASTER_SIZE], key_label: u8, salt_label: u8) -> Option<Self> {
-        let (key, salt) = master.split_at(KEY_SIZE);
-        let aes = Aes128::new_from_slice(key).ok()?;
-        let [key, salt] = [key_label, salt_label].map(|label| {
-            let mut block = aes::Block::default();
-            block[..SALT_SIZE].copy_from_slice(salt);
-            block[7] ^= label;
-            aes.encrypt_block(&mut block);
-            block
-        });
-        let key = LessSafeKey::new(UnboundKey::new(&AES_128_GCM, &key).ok()?);
+    fn new(key: &[u8], salt: &[u8]) -> Option<Self> {
+        let key = LessSafeKey::new(UnboundKey::new(&AES_128_GCM, key).ok()?);
         Some(Self { key, salt: *salt.first_chunk()?, windows: HashMap::new() })
+    }
+
+    fn derive(master: &[u8; MASTER_SIZE], key_label: u8, salt_label: u8) -> Option<Self> {
+        Self::new(&derive(master, key_label)?, &derive(master, salt_label)?)
     }
 
     /// RFC 7714 §8.1 and §9.1.
@@ -200,6 +204,68 @@ mod tests {
     fn rtp(sequence: u16) -> Vec<u8> {
         [&[0x91, 0][..], &sequence.to_be_bytes(), &[1; 12], b"\xbe\xde\0\x01\x10\x7f\0\0sound"]
             .concat()
+    }
+
+    fn hex(text: &str) -> Vec<u8> {
+        data_encoding::HEXLOWER.decode(text.replace(' ', "").as_bytes()).unwrap()
+    }
+
+    /// RFC 7714 §16 and §17 give the session key and salt themselves.
+    fn rfc_7714_context() -> Context {
+        let cipher = || Cipher::new(&Vec::from_iter(0..16), b"Quid pro quo").unwrap();
+        Context { rtp: cipher(), rtcp: cipher() }
+    }
+
+    #[track_caller]
+    fn expect_both_ways(mut sender: Context, plain: &str, protected: &str) {
+        let mut packet = hex(plain);
+        sender.protect(&mut packet).unwrap();
+        assert_eq!(packet, hex(protected));
+        rfc_7714_context().unprotect(&mut packet).unwrap();
+        assert_eq!(packet, hex(plain));
+    }
+
+    #[test]
+    fn rtp_matches_rfc_7714_section_16_1() {
+        expect_both_ways(
+            rfc_7714_context(),
+            "8040f17b 8041f8d3 5501a0b2 47616c6c 69612065 7374206f 6d6e6973 20646976 69736120 \
+             696e2070 61727465 73207472 6573",
+            "8040f17b 8041f8d3 5501a0b2 f24de3a3 fb34de6c acba861c 9d7e4bca be633bd5 0d294e6f \
+             42a5f47a 51c7d19b 36de3adf 8833899d 7f27beb1 6a9152cf 765ee439 0cce",
+        );
+    }
+
+    #[test]
+    fn rtcp_matches_rfc_7714_section_17_1() {
+        let mut sender = rfc_7714_context();
+        sender.rtcp.admit(*b"Mars", 0x5d3).unwrap();
+        expect_both_ways(
+            sender,
+            "81c8000d 4d617273 4e545031 4e545032 52545020 0000042a 0000e930 4c756e61 deadbeef \
+             deadbeef deadbeef deadbeef deadbeef",
+            "81c8000d 4d617273 63e94885 dcdab67c a727d766 2f6b7e99 7ff5c0f7 6c06f32d c676a5f1 \
+             730d6fda 4ce09b46 86303ded 0bb9275b c84aa458 96cf4d2f c5abf872 45d9eade 800005d4",
+        );
+    }
+
+    /// The packet of RFC 7714 §17.3 is authentic, but conf takes nothing that came in the clear.
+    #[test]
+    fn rtcp_that_is_only_tagged_is_refused() {
+        let mut packet = hex(
+            "81c8000d 4d617273 4e545031 4e545032 52545020 0000042a 0000e930 4c756e61 deadbeef \
+             deadbeef deadbeef deadbeef deadbeef 841dd968 3dd78ec9 2ae58790 125f62b3 000005d4",
+        );
+        assert_eq!(rfc_7714_context().unprotect(&mut packet), None);
+    }
+
+    /// RFC 7714 has no vector for the derivation, but RFC 9335 A.2 has.
+    #[test]
+    fn session_keys_match_rfc_9335() {
+        let master = hex("000102030405060708090a0b0c0d0e0f a0a1a2a3a4a5a6a7a8a9aaab");
+        let master = master.try_into().unwrap();
+        assert_eq!(derive(&master, 0).unwrap()[..], hex("077c6143cb221bc355ff23d5f984a16e"));
+        assert_eq!(Context::new(&master).unwrap().rtp.salt[..], hex("9af3e95364ebac9c99c5a7c4"));
     }
 
     #[test]

@@ -6,14 +6,14 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use super::incoming::Original;
 use super::meter::Meter;
 use crate::base::route::Route;
 use crate::base::time::{MediaTime, Time};
 use crate::endpoint::{Event, Outbox};
 use crate::media::playout::{Audio, Delay, OUTAGE, Playout, PlayoutConfig, Verdict};
 use crate::session::{Identity, MissingPackets, Reception, ReceptionStats, Source};
-use crate::wire::payload::{Content, Format, PayloadMap};
-use crate::wire::red::Blocks;
+use crate::wire::payload::{Content, Format};
 use crate::wire::rtcp;
 use crate::wire::rtp::{Header, Packet, PayloadType, Sequence};
 
@@ -88,25 +88,15 @@ impl Receiver {
     }
 
     /// Fills holes from the earlier blocks that a packet repeats. Its primary block has been handled.
-    pub fn handle_redundancy(
-        &mut self,
-        now: Time,
-        blocks: Blocks<'_>,
-        payloads: &PayloadMap,
-        outbox: &mut Outbox,
-    ) {
-        for block in blocks.redundant() {
-            if let Some(audio) =
-                Audio::of(&block, payloads.content(&block, Some(self.format.payload_type)))
-            {
-                self.playout.repair(&audio, &mut |mark| outbox.mark(mark));
-                // A redundant block has no sequence number, so that is worked out from its timestamp.
-                let ticks = blocks.primary.header.timestamp.since(block.header.timestamp);
-                let back = MediaTime::from_frames(ticks, audio.format.clock_rate())
-                    .covered_by(audio.length());
-                self.missing
-                    .note_repair(now, Sequence(block.header.sequence.0.wrapping_sub(back as u16)));
-            }
+    pub fn handle_redundancy(&mut self, now: Time, packet: &Original<'_>, outbox: &mut Outbox) {
+        for audio in packet.redundant_audio(self.format.payload_type) {
+            self.playout.repair(&audio, &mut |mark| outbox.mark(mark));
+            // A redundant block has no sequence number, so that is worked out from its timestamp.
+            let ticks = packet.primary().header.timestamp.since(audio.header.timestamp);
+            let back =
+                MediaTime::from_frames(ticks, audio.format.clock_rate()).covered_by(audio.length());
+            self.missing
+                .note_repair(now, Sequence(audio.header.sequence.0.wrapping_sub(back as u16)));
         }
         self.playout.wait_for_repairs(self.missing.repair_delay(now));
     }
@@ -137,16 +127,16 @@ impl Receiver {
     pub fn handle_non_audio<S>(
         &mut self,
         now: Time,
-        packet: &Packet<'_>,
-        content: Content,
+        packet: &Original<'_>,
         source: &mut Source<S>,
     ) {
-        if self.playout.insert_non_audio(packet.header.sequence) {
-            source.note_arrival(now, packet.header.sequence);
-            source.reception.count(packet.header.sequence);
-            self.missing.note_packet(now, packet.header.sequence, None);
-            if content == Content::Noise {
-                self.playout.describe_noise(packet.payload);
+        let Packet { header, payload, .. } = *packet.primary();
+        if self.playout.insert_non_audio(header.sequence) {
+            source.note_arrival(now, header.sequence);
+            source.reception.count(header.sequence);
+            self.missing.note_packet(now, header.sequence, None);
+            if packet.content == Content::Noise {
+                self.playout.describe_noise(payload);
             }
         }
     }

@@ -10,7 +10,7 @@ use crate::endpoint::Outbox;
 use crate::media::codec::{Encoder, Quality, noise_level};
 use crate::media::dsp::{EchoNoiseFilter, Filtering, VoiceDetector, apply_gain, power};
 use crate::session::rate::{Request, Thresholds};
-use crate::session::{Numbering, Outgoing, SourceTable};
+use crate::session::{Numbering, Outgoing, RtpSession, SourceTable};
 use crate::wire::payload::{Encoding, Format};
 use crate::wire::rtp::{HEADER_SIZE, Header, PayloadType};
 
@@ -94,6 +94,20 @@ impl Sender {
 
     pub fn asked_block(&self) -> (Format, usize) {
         (self.format, self.transmitter.request.frames)
+    }
+
+    /// Sends the session's report on this stream.
+    pub fn send_report<S>(
+        &self,
+        now: Time,
+        session: &mut RtpSession<S>,
+        route: Route,
+        is_leaving: bool,
+        outbox: &mut Outbox,
+    ) {
+        let report = session.usual_report(self.format.clock_rate(), is_leaving);
+        outbox.send(route, |out| session.write_report(now, report, out));
+        outbox.mark(Mark::ReportSent);
     }
 
     /// Fits the stream to its receivers. It is called when one has reported, come or gone.

@@ -6,16 +6,16 @@
 use std::cmp::Reverse;
 use std::time::Duration;
 
+use super::incoming::Original;
 use super::receiver::Receiver;
 use super::talker::Talker;
 use crate::base::time::Time;
 use crate::base::token_bucket::TokenBucket;
 use crate::endpoint::Outbox;
 use crate::media::dsp::Activity;
-use crate::media::playout::{Audio, PlayoutConfig};
+use crate::media::playout::PlayoutConfig;
 use crate::session::{ReceptionStats, Source, SourceTable, Validity};
-use crate::wire::payload::{Content, PayloadMap};
-use crate::wire::red::Blocks;
+
 use crate::wire::rtp::Ssrc;
 
 /// A speaker who has been silent for this long gives way to anyone who talks.
@@ -107,39 +107,32 @@ impl ActiveSpeakers {
     }
 
     /// Counts a packet, and plays it if its source is an active speaker or becomes one.
-    #[allow(clippy::too_many_arguments, reason = "one packet, and all that it may change")]
     pub fn handle_rtp<S>(
         &mut self,
         now: Time,
-        blocks: Blocks<'_>,
-        content: Content,
-        payloads: &PayloadMap,
+        original: &Original<'_>,
         source: &mut Source<S>,
         admit: Admit,
         outbox: &mut Outbox,
     ) {
-        let packet = &blocks.primary;
-        let audio = Audio::of(packet, content);
-        match (self.talkers.iter().position(|talker| talker.ssrc == source.ssrc), audio) {
-            (Some(index), Some(audio)) => {
-                let receiver = &mut self.talkers[index].receiver;
-                receiver.handle_audio(now, &audio, source, outbox);
-                receiver.handle_redundancy(now, blocks, payloads, outbox);
-            }
-            (Some(index), None) => {
-                self.talkers[index].receiver.handle_non_audio(now, packet, content, source)
-            }
-            (None, Some(audio)) if self.make_room(now, packet.audio_level(), admit) => {
-                let receiver =
-                    Receiver::new(self.playout, self.measured, now, &audio, source, outbox);
-                self.talkers.push(Talker::new(now, source.ssrc, receiver));
-            }
-            (None, audio) => {
-                source.note_arrival(now, packet.header.sequence);
-                let validity = source.reception.update(packet.header.sequence);
-                if let Some(audio) = audio.filter(|_| validity != Validity::Stray) {
-                    source.reception.time(now, &audio.header, audio.format.clock_rate());
-                }
+        let packet = original.primary();
+        let audio = original.audio();
+        if let Some(receiver) = self.receiver(source.ssrc) {
+            let Some(audio) = audio else {
+                return receiver.handle_non_audio(now, original, source);
+            };
+            receiver.handle_audio(now, &audio, source, outbox);
+            receiver.handle_redundancy(now, original, outbox);
+        } else if let Some(audio) =
+            audio.filter(|_| self.make_room(now, packet.audio_level(), admit))
+        {
+            let receiver = Receiver::new(self.playout, self.measured, now, &audio, source, outbox);
+            self.talkers.push(Talker::new(now, source.ssrc, receiver));
+        } else {
+            source.note_arrival(now, packet.header.sequence);
+            let validity = source.reception.update(packet.header.sequence);
+            if let Some(audio) = audio.filter(|_| validity != Validity::Stray) {
+                source.reception.time(now, &audio.header, audio.format.clock_rate());
             }
         }
     }

@@ -14,10 +14,9 @@ use super::audio::{FEEDBACK_INTERVAL, Receiver, Sender, UnplayableWarnings, send
 use super::{Config, Event, Outbox, Role};
 use crate::base::route::Route;
 use crate::base::time::Time;
-use crate::base::trace::Mark;
+
 use crate::session::{RtpSession, Timing, USUAL_INTERVAL};
 use crate::wire::payload::{Format, SrtpDetector};
-use crate::wire::rtcp;
 
 /// A caller that has heard nothing for this long says so.
 const ANSWER_TIME: Duration = Duration::from_secs(3);
@@ -170,13 +169,6 @@ impl Call {
         let (State::Talking { sender, .. }, Some(route)) = (&self.state, self.rtcp_route) else {
             return;
         };
-        let sent = self.session.sender_info(now, sender.format().clock_rate());
-        self.outbox.send(route, |out| {
-            self.session.write_report(now, Some(sent), None, out);
-            if leaving {
-                rtcp::write_bye(out, self.session.ssrc());
-            }
-        });
-        self.outbox.mark(Mark::ReportSent);
+        sender.send_report(now, &mut self.session, route, leaving, &mut self.outbox);
     }
 }

@@ -7,14 +7,14 @@ use super::{Call, State};
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
 use crate::base::trace::Mark;
-use crate::endpoint::audio::Receiver;
+use crate::endpoint::audio::{Incoming, Original, Receiver};
 use crate::endpoint::{Endpoint, Event, Notice, Role};
 use crate::media::playout::{Audio, Verdict};
 use crate::session::{Component, Source, SourceTable};
 use crate::wire::payload::{Content, Mapping};
 use crate::wire::rtcp::Compound;
 use crate::wire::rtp::{Packet, Ssrc};
-use crate::wire::rtx;
+
 use crate::wire::secure::SecurePacket;
 
 /// Audio that was overtaken by its sender's BYE is still taken in for this long.
@@ -35,15 +35,24 @@ fn only_source(sources: &mut SourceTable<()>, now: Time, ssrc: Ssrc) -> &mut Sou
 impl Call {
     /// Returns whether the packet was the peer's.
     pub(super) fn handle_rtp(&mut self, now: Time, route: Route, packet: &Packet<'_>) -> bool {
-        if let Some(original) =
-            rtx::original(packet).filter(|_| self.session.capabilities.accepts_rtx)
-            && self.handshake.peer()
-                == Some(Origin { address: route.remote, ssrc: original.header.ssrc })
-            && let Some(receiver) = &mut self.receiver
-        {
-            receiver.handle_retransmission(now, &original, &mut self.outbox);
-            return true;
+        let receiver = self.receiver.as_mut();
+        let current = receiver.as_ref().map(|receiver| receiver.format.payload_type);
+        let retransmits = |ssrc| {
+            self.session.capabilities.accepts_rtx
+                && self.handshake.peer() == Some(Origin { address: route.remote, ssrc })
+        };
+        // The packet borrows the payload types while the rest of the call changes.
+        let payloads = self.config.payloads.clone();
+        match Incoming::classify(packet, &payloads, current, retransmits) {
+            Incoming::Retransmission(lost) => receiver
+                .map(|receiver| receiver.handle_retransmission(now, &lost, &mut self.outbox))
+                .is_some(),
+            Incoming::Original(original) => self.handle_original(now, route, &original),
         }
+    }
+
+    fn handle_original(&mut self, now: Time, route: Route, original: &Original<'_>) -> bool {
+        let packet = original.primary();
         let origin = Origin { address: route.remote, ssrc: packet.header.ssrc };
         let listening = match self.state {
             State::Waiting | State::Talking { .. } => true,
@@ -55,12 +64,8 @@ impl Call {
         if !listening || self.is_own(route, Some(origin.ssrc)) {
             return false;
         }
-        let current = self.receiver.as_ref().map(|receiver| receiver.format.payload_type);
-        let blocks = self.config.payloads.blocks(packet);
-        let packet = &blocks.primary;
-        let content = self.config.payloads.content(packet, current);
         let format = self.config.payloads.get(packet.header.payload_type).and_then(Mapping::format);
-        if let Some(format) = format.filter(|_| content != Content::Event)
+        if let Some(format) = format.filter(|_| original.content != Content::Event)
             && self.handshake.peer().is_none_or(|peer| peer == origin)
             && self.srtp.is_encrypted(packet, format)
         {
@@ -68,12 +73,12 @@ impl Call {
             self.unplayable.warn(route.remote, format.payload_type, &mut self.outbox, why);
             return false;
         }
-        let Some(audio) = Audio::of(packet, content) else {
-            return self.handle_non_audio(now, origin, packet, content);
+        let Some(audio) = original.audio() else {
+            return self.handle_non_audio(now, origin, original);
         };
         let from_peer = self.handle_audio(now, route, origin, &audio);
         if let Some(receiver) = self.receiver.as_mut().filter(|_| from_peer) {
-            receiver.handle_redundancy(now, blocks, &self.config.payloads, &mut self.outbox);
+            receiver.handle_redundancy(now, original, &mut self.outbox);
         }
         from_peer
     }
@@ -192,17 +197,13 @@ impl Call {
         true
     }
 
-    fn handle_non_audio(
-        &mut self,
-        now: Time,
-        origin: Origin,
-        packet: &Packet<'_>,
-        content: Content,
-    ) -> bool {
+    fn handle_non_audio(&mut self, now: Time, origin: Origin, original: &Original<'_>) -> bool {
+        let packet = original.primary();
+        let content = original.content;
         let from_peer = self.handshake.hear(now, origin);
         if let Some(receiver) = self.receiver.as_mut().filter(|_| from_peer) {
             let source = only_source(&mut self.session.sources, now, origin.ssrc);
-            receiver.handle_non_audio(now, packet, content, source);
+            receiver.handle_non_audio(now, original, source);
             self.ignored += u64::from(content != Content::Noise);
         }
         let is_call = match self.receiver {

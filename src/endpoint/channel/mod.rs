@@ -326,12 +326,9 @@ impl Channel {
     }
 
     fn report(&mut self, now: Time, leaving: bool) {
-        let is_sender = self.session.outgoing.is_sending();
-        let sent = is_sender.then(|| self.session.sender_info(now, self.settings.clock_rate));
-        self.session.write_report(now, sent, None, &mut self.datagram);
-        if leaving {
-            rtcp::write_bye(&mut self.datagram, self.session.ssrc());
-        }
+        let mut report = self.session.usual_report(self.settings.clock_rate, leaving);
+        report.sent.take_if(|_| !self.session.outgoing.is_sending());
+        self.session.write_report(now, report, &mut self.datagram);
         self.send_to_all(Component::Rtcp);
     }
 

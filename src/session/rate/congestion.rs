@@ -40,6 +40,24 @@ const LONG_ROUND_TRIP: Duration = Duration::from_millis(500);
 /// Without a queue for this long, the congestion is over.
 const CALM: Duration = Duration::from_millis(1200);
 
+/// Whose the queue at the bottleneck is.
+#[derive(Clone, Copy, Default)]
+enum QueueOwner {
+    #[default]
+    Ours,
+    /// Somebody else keeps a short queue of this many seconds, which is subtracted.
+    OtherShort { queue: f64, until: Time },
+    /// Somebody else fills the queue, so only loss counts.
+    OtherLong { until: Time },
+}
+
+/// The rate is being lowered to drain a queue.
+#[derive(Clone, Copy)]
+struct BackOff {
+    steps: u32,
+    rate_before: Option<f32>,
+}
+
 #[derive(Default)]
 pub(super) struct CongestionController {
     /// Bits a second, with headers. `None` while nothing limits it.
@@ -48,12 +66,8 @@ pub(super) struct CongestionController {
     pub capacity: Option<f32>,
     /// The round trip without a queue.
     pub base_round_trip: Duration,
-    /// How often the rate has been lowered for the current queue, and what it was before that.
-    backoffs: u32,
-    before: Option<f32>,
-    /// Until then, the queue is known to be somebody else's. A short one is only subtracted.
-    competing_until: Time,
-    foreign_queue: Option<f64>,
+    back_off: Option<BackOff>,
+    owner: QueueOwner,
     /// Until then, the queue counts as one that loses packets.
     overflowing_until: Time,
     growth: f32,
@@ -82,25 +96,32 @@ impl CongestionController {
     ) {
         let elapsed = (now - std::mem::replace(&mut self.updated, now)).as_secs_f32().min(MAX_STEP);
         let is_draining = seen.queue + 0.002 < std::mem::replace(&mut self.last_queue, seen.queue);
-        self.foreign_queue.take_if(|_| now >= self.competing_until);
-        let excess = seen.queue - self.foreign_queue.unwrap_or(0.0);
+        if let QueueOwner::OtherShort { until, .. } | QueueOwner::OtherLong { until } = self.owner
+            && now >= until
+        {
+            self.owner = QueueOwner::Ours;
+        }
+        let excess = match self.owner {
+            QueueOwner::OtherShort { queue, .. } => seen.queue - queue,
+            QueueOwner::Ours | QueueOwner::OtherLong { .. } => seen.queue,
+        };
         let is_queueing = excess > seen.threshold;
         let is_confirmed = std::mem::replace(&mut self.was_queueing, is_queueing)
             || (seen.is_growing && excess > CERTAIN_QUEUE);
         if seen.queue > seen.threshold {
             self.last_queued = now;
         } else if now - self.last_queued > CALM {
-            self.competing_until = now;
+            self.owner = QueueOwner::Ours;
         }
         if now > self.settled.max(self.overflowing_until) + CALM {
-            self.backoffs = 0;
+            self.back_off = None;
         }
         if advice != Advice::Raise {
             self.overflowing_until = now + OVERFLOW_MEMORY;
         }
         let floor = MIN_COMPETING_SHARE * ceiling;
         let may_lower = now >= self.settled;
-        if now < self.competing_until && self.foreign_queue.is_none() {
+        if let QueueOwner::OtherLong { .. } = self.owner {
             match advice {
                 Advice::Lower if may_lower => {
                     self.lower(now, floor.max(0.9 * seen.received.min(seen.sent)), round_trip)
@@ -118,44 +139,45 @@ impl CongestionController {
     /// Sends less than gets through for a moment, to see whether the base delay hides a full queue.
     pub fn drain(&mut self, now: Time, seen: Observation, round_trip: Duration) {
         self.capacity = None;
-        self.backoffs = self.backoffs.min(1);
+        self.back_off.iter_mut().for_each(|back_off| back_off.steps = 1);
         self.lower(now, 0.7 * seen.received, round_trip + SETTLING_TIME);
     }
 
     /// Whether a queue has outlasted the first back-off.
     pub fn has_standing_queue(&self) -> bool {
-        self.backoffs > 1
+        self.back_off.is_some_and(|back_off| back_off.steps > 1)
     }
 
     fn back_off(&mut self, now: Time, seen: Observation, round_trip: Duration, floor: f32) {
-        if self.backoffs == 0 {
-            self.before = self.rate;
-        }
+        let BackOff { steps, rate_before } =
+            self.back_off.take().unwrap_or(BackOff { steps: 0, rate_before: self.rate });
         let enough = match (seen.is_growing, seen.queue > FOREIGN_QUEUE) {
             (false, true) => 2,
             (false, false) => 3,
             (true, _) => 4,
         };
-        if self.backoffs >= enough {
+        if steps >= enough {
+            let until = now + COMPETING_TIME;
             // A download fills a queue until packets are lost.
-            self.foreign_queue = Some(seen.queue)
-                .filter(|&queue| queue <= FOREIGN_QUEUE && now >= self.overflowing_until);
-            self.rate = self
-                .before
-                .map(|rate| if self.foreign_queue.is_some() { rate } else { rate.max(floor) });
-            self.capacity = self.rate.filter(|_| self.foreign_queue.is_some());
-            self.backoffs = 0;
-            self.competing_until = now + COMPETING_TIME;
+            if seen.queue <= FOREIGN_QUEUE && now >= self.overflowing_until {
+                self.owner = QueueOwner::OtherShort { queue: seen.queue, until };
+                self.rate = rate_before;
+                self.capacity = rate_before;
+            } else {
+                self.owner = QueueOwner::OtherLong { until };
+                self.rate = rate_before.map(|rate| rate.max(floor));
+                self.capacity = None;
+            }
             return;
         }
-        let is_standing = self.backoffs > 0 && !seen.is_growing;
+        let is_standing = steps > 0 && !seen.is_growing;
         // A short queue shows that nearly all fits, even if random loss has just taken several packets.
         let least = if seen.queue < CERTAIN_QUEUE { 0.85 * seen.sent } else { 0.0 };
         let capacity =
             if is_standing { seen.sent } else { seen.received.max(least).min(seen.sent) };
         let share = if is_standing { 0.9 } else { (0.92 - 1.5 * seen.queue as f32).max(0.7) };
         self.capacity = Some(capacity.max(MIN_RATE));
-        self.backoffs += 1;
+        self.back_off = Some(BackOff { steps: steps + 1, rate_before });
         self.lower(now, share * capacity, round_trip);
     }
 

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 
 use super::{Encoding, Format, Unplayable};
 use crate::wire::red::{self, Blocks};
@@ -168,7 +169,8 @@ pub(crate) enum Content {
 /// The payload types that a session knows: those that the user defined, and then the built-in ones.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct PayloadMap {
-    defined: Vec<Mapping>,
+    /// Shared, so that a copy for each packet allocates nothing.
+    defined: Option<Arc<[Mapping]>>,
 }
 
 impl PayloadMap {
@@ -185,7 +187,7 @@ impl PayloadMap {
 
     /// Of two definitions of one type, the earlier holds.
     pub fn new(defined: Vec<Mapping>) -> Self {
-        Self { defined }
+        Self { defined: (!defined.is_empty()).then(|| defined.into()) }
     }
 
     /// A built-in format needs no definition, which saves each packet of a crowd a cache miss.
@@ -195,18 +197,22 @@ impl PayloadMap {
     }
 
     pub fn redefine(&mut self, mapping: Mapping) {
-        self.defined.insert(0, mapping);
+        *self = Self::new([&[mapping], self.defined()].concat());
+    }
+
+    fn defined(&self) -> &[Mapping] {
+        self.defined.as_deref().unwrap_or_default()
     }
 
     pub fn get(&self, payload_type: PayloadType) -> Option<Mapping> {
-        let mut all = self.defined.iter().chain(&Self::BUILT_IN).copied();
+        let mut all = self.defined().iter().chain(&Self::BUILT_IN).copied();
         let known = all.find(|mapping| mapping.payload_type() == payload_type);
         known.or_else(|| Unplayable::of_static(payload_type).map(Mapping::Unplayable))
     }
 
     /// A copy that also looks in `more`, after the user's definitions and before the built-in ones.
     pub fn with_fallback(&self, more: &[Mapping]) -> Self {
-        Self { defined: [&self.defined, more].concat() }
+        Self::new([self.defined(), more].concat())
     }
 
     /// Why conf does not play this type, as a sentence without its full stop.
@@ -237,7 +243,7 @@ impl PayloadMap {
     }
 
     pub fn mappings(&self) -> impl Iterator<Item = Mapping> {
-        let all = self.defined.iter().chain(&Self::BUILT_IN).copied();
+        let all = self.defined().iter().chain(&Self::BUILT_IN).copied();
         all.filter(|&mapping| {
             !matches!(mapping, Mapping::Unplayable(_))
                 && self.get(mapping.payload_type()) == Some(mapping)
@@ -261,7 +267,7 @@ impl PayloadMap {
     pub fn defined_noise(&self, clock_rate: u32) -> Option<PayloadType> {
         let fits =
             |mapping: &&Mapping| matches!(mapping, Mapping::Noise(_, rate) if *rate == clock_rate);
-        self.defined.iter().find(fits).map(|mapping| mapping.payload_type())
+        self.defined().iter().find(fits).map(|mapping| mapping.payload_type())
     }
 
     /// `current` is the payload type of the stream's audio so far.

@@ -7,7 +7,7 @@ use byteorder::{BigEndian, ByteOrder};
 use ring::hmac;
 
 use super::frame::FRAME;
-use super::member::{Member, MemberState};
+use super::member::{Downlink, Member, Uplink};
 use crate::base::route::Route;
 use crate::base::time::{Time, frames_in};
 use crate::base::token_bucket::TokenBucket;
@@ -152,28 +152,29 @@ impl Admission {
     }
 
     pub fn note_arrival(&mut self, member: &mut Member) {
-        let name = member.state.name.to_lowercase();
+        let name = member.state.identity.name.to_lowercase();
         let index = self.departed.iter().position(|departed| departed.name == name);
         if let Some(departed) = index.and_then(|index| self.departed.remove(index)) {
-            member.state.silenced = departed.silenced;
-            member.state.deafened = departed.deafened;
-            member.state.skipped =
-                if departed.token == member.state.token { departed.skipped } else { 0 };
+            member.state.uplink.silenced = departed.silenced;
+            member.state.downlink.deafened = departed.deafened;
+            member.state.downlink.skipped =
+                if departed.token == member.state.identity.token { departed.skipped } else { 0 };
         }
         self.names.insert(name, member.ssrc);
         self.oversized += usize::from(is_oversized(member.state.format));
     }
 
     pub fn note_departure(&mut self, member: &Member) {
-        let MemberState { ref token, silenced, deafened, skipped, .. } = member.state;
-        let name = member.state.name.to_lowercase();
+        let Uplink { silenced, .. } = member.state.uplink;
+        let Downlink { deafened, skipped, .. } = member.state.downlink;
+        let name = member.state.identity.name.to_lowercase();
         self.names.remove(&name);
         self.oversized -= usize::from(is_oversized(member.state.format));
         if silenced || deafened || skipped != 0 {
             self.departed.truncate(MAX_REMEMBERED - 1);
             self.departed.push_front(Departed {
                 name,
-                token: token.clone(),
+                token: member.state.identity.token.clone(),
                 silenced,
                 deafened,
                 skipped,

@@ -28,15 +28,16 @@ impl Server {
         member.heard = now;
         let state = &mut member.state;
         if std::mem::replace(&mut state.route, route) != route {
-            self.outbox
-                .events
-                .push_back(Event::Notice(Notice::Moved { name: state.name.clone(), route }));
+            self.outbox.events.push_back(Event::Notice(Notice::Moved {
+                name: state.identity.name.clone(),
+                route,
+            }));
         }
-        state.acknowledged =
-            if hello.ssrc == Some(ssrc.0) { hello.roster.min(state.told) } else { 0 };
-        state.takes_multicast = hello.multicast && route.port == Port::Media;
-        state.watches = hello.watch;
-        state.volumes = hello.volumes.into_iter().take(MAX_VOLUMES).collect();
+        state.downlink.acknowledged =
+            if hello.ssrc == Some(ssrc.0) { hello.roster.min(state.downlink.told) } else { 0 };
+        state.downlink.accepts_multicast = hello.multicast && route.port == Port::Media;
+        state.downlink.watches = hello.watch;
+        state.downlink.volumes = hello.volumes.into_iter().take(MAX_VOLUMES).collect();
         let welcome = Welcome {
             ssrc: ssrc.0,
             mix_ssrc,
@@ -47,8 +48,8 @@ impl Server {
                 .filter(|_| self.mixer.serves_by_group(state))
                 .map(|(group, _)| group),
             cookie,
-            silenced: state.silenced,
-            deafened: state.deafened,
+            silenced: state.uplink.silenced,
+            deafened: state.downlink.deafened,
             room: self.settings.name.clone(),
         };
         self.outbox.send(route, |out| Message::Welcome(welcome).write(out));
@@ -63,7 +64,7 @@ impl Server {
 
     /// The SSRC that a hello claims saves a search.
     fn find_by_token(&self, hello: &Hello) -> Option<Ssrc> {
-        let has_token = |member: &Member| member.state.token == hello.token;
+        let has_token = |member: &Member| member.state.identity.token == hello.token;
         let claimed = hello.ssrc.map(Ssrc);
         claimed
             .filter(|&ssrc| self.session.sources.get(ssrc).is_some_and(has_token))
@@ -77,9 +78,11 @@ impl Server {
         let Some(member) = bearer.and_then(|ssrc| self.session.sources.get_mut(ssrc)) else {
             return false;
         };
-        member.state.contested.take_if(|since| now - *since > TIME_OUT);
-        if member.is_operator() || member.heard > *member.state.contested.get_or_insert(now) {
-            member.state.contested = None;
+        member.state.identity.contested.take_if(|since| now - *since > TIME_OUT);
+        if member.is_operator()
+            || member.heard > *member.state.identity.contested.get_or_insert(now)
+        {
+            member.state.identity.contested = None;
             false
         } else if now - member.heard > TIME_OUT / 2 {
             let ssrc = member.ssrc;
@@ -133,16 +136,16 @@ impl Server {
     /// Tells those with a live view how the talking members are received, and then the others.
     pub(super) fn send_status(&mut self) {
         let members = &self.session.sources;
-        if members.iter().all(|member| !member.state.watches) {
+        if members.iter().all(|member| !member.state.downlink.watches) {
             return;
         }
-        let listed = members.iter().filter(|member| member.state.arrival > 0);
+        let listed = members.iter().filter(|member| member.state.identity.arrival > 0);
         let mut all = Vec::from_iter(listed.map(|member| (member.ssrc, self.mixer.stats(member))));
         all.sort_by_key(|(_, stats)| !stats.is_talking());
         let statuses = all.iter().take(MAX_IN_STATUS).map(|(ssrc, stats)| to_status(*ssrc, stats));
         let mut message = Vec::new();
         Message::Status { members: statuses.collect() }.write(&mut message);
-        for watcher in members.iter().filter(|member| member.state.watches) {
+        for watcher in members.iter().filter(|member| member.state.downlink.watches) {
             self.outbox.send(watcher.state.route, |out| out.extend(&message));
         }
     }
@@ -151,13 +154,17 @@ impl Server {
 /// Sends the first page of changes that a member has not acknowledged. If that was sent before, the
 /// next new page follows, so that a long list does not take a round trip for each.
 pub(super) fn send_roster(roster: &Roster, member: &mut Member, outbox: &mut Outbox) {
-    if member.state.acknowledged < roster.version() && !member.is_operator() {
-        let page = roster.since(member.state.acknowledged, member.state.told, member.ssrc);
-        let told = member.state.told;
+    if member.state.downlink.acknowledged < roster.version() && !member.is_operator() {
+        let page = roster.since(
+            member.state.downlink.acknowledged,
+            member.state.downlink.told,
+            member.ssrc,
+        );
+        let told = member.state.downlink.told;
         let is_ahead = (page.to..roster.version()).contains(&told);
         let next = is_ahead.then(|| roster.since(told, told, member.ssrc));
         for page in [page].into_iter().chain(next) {
-            member.state.told = member.state.told.max(page.to);
+            member.state.downlink.told = member.state.downlink.told.max(page.to);
             outbox.send(member.state.route, |out| Message::Roster(page).write(out));
         }
     }

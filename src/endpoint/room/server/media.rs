@@ -5,10 +5,10 @@ use super::{HOUSEKEEPING, Server};
 use crate::base::route::Route;
 use crate::base::time::{Time, duration_of};
 use crate::endpoint::Notice;
-use crate::endpoint::audio::{FEEDBACK_INTERVAL, send_feedback};
-use crate::session::{SentCounts, SourceTable};
+use crate::endpoint::audio::{FEEDBACK_INTERVAL, Incoming, send_feedback};
+use crate::session::{Report, SourceTable};
 use crate::wire::payload::Content;
-use crate::wire::rtcp::{Compound, SenderInfo};
+use crate::wire::rtcp::Compound;
 use crate::wire::rtp::{Packet, Ssrc};
 use crate::wire::rtx;
 
@@ -28,45 +28,42 @@ impl Server {
         route: Route,
         packet: &Packet<'_>,
     ) -> Option<()> {
-        if let Some(original) = rtx::original(packet)
-            && let Some(member) = member_at(&mut self.session.sources, original.header.ssrc, route)
-        {
-            self.mixer.speakers.receiver(member.ssrc)?.handle_retransmission(
-                now,
-                &original,
-                &mut self.outbox,
-            );
-            return Some(());
-        }
         let population = self.population();
-        let member = member_at(&mut self.session.sources, packet.header.ssrc, route)?;
-        member.heard = now;
-        // The member is borrowed whole below.
-        let payloads = std::mem::take(&mut member.state.payloads);
-        let blocks = payloads.blocks(packet);
-        let content =
-            match payloads.content(&blocks.primary, Some(member.state.format.payload_type)) {
-                Content::Audio(format, _) if format != member.state.format => Content::Other,
-                audio @ Content::Audio(format, frames) => {
-                    member.state.level = member.state.level_check.filter(now, packet.audio_level());
-                    if let Some(level) = member.state.level {
-                        member.state.vad.note(now, level, duration_of(frames as u64, format.rate));
-                    }
-                    audio
-                }
-                other => other,
-            };
-        let admit = self.mixer.admission(now, &member.state, population);
-        self.mixer.speakers.handle_rtp(
-            now,
-            blocks,
-            content,
+        let members = &mut self.session.sources;
+        let ssrc = packet.header.ssrc;
+        // A retransmission has an SSRC of its own, which is no member's.
+        let is_original = members.get(ssrc).is_some();
+        let member =
+            member_at(members, if is_original { ssrc } else { rtx::paired_ssrc(ssrc) }, route)?;
+        let format = member.state.format;
+        let payloads = member.state.uplink.payloads.clone();
+        let mut original = match Incoming::classify(
+            packet,
             &payloads,
-            member,
-            admit,
-            &mut self.outbox,
-        );
-        member.state.payloads = payloads;
+            Some(format.payload_type),
+            |_| !is_original,
+        ) {
+            Incoming::Retransmission(lost) => {
+                let receiver = self.mixer.speakers.receiver(member.ssrc)?;
+                receiver.handle_retransmission(now, &lost, &mut self.outbox);
+                return Some(());
+            }
+            Incoming::Original(original) => is_original.then_some(original)?,
+        };
+        member.heard = now;
+        let uplink = &mut member.state.uplink;
+        match original.content {
+            Content::Audio(other, _) if other != format => original.content = Content::Other,
+            Content::Audio(_, frames) => {
+                uplink.level = uplink.level_check.filter(now, packet.audio_level());
+                if let Some(level) = uplink.level {
+                    uplink.vad.note(now, level, duration_of(frames as u64, format.rate));
+                }
+            }
+            _ => {}
+        }
+        let admit = self.mixer.admission(now, &member.state, population);
+        self.mixer.speakers.handle_rtp(now, &original, member, admit, &mut self.outbox);
         if self.session.capabilities.gives_feedback {
             send_feedback(
                 now,
@@ -109,14 +106,18 @@ impl Server {
         let ssrc = compound.sender()?;
         let member = &mut member_at(&mut self.session.sources, ssrc, route)?.state;
         let is_due = compound.has_report()
-            && member.reported.replace(now).is_none_or(|last| now - last >= HOUSEKEEPING);
-        let SentCounts { packets, octets } = member.sent;
-        let clock_rate = member.format.clock_rate();
+            && member.uplink.reported.replace(now).is_none_or(|last| now - last >= HOUSEKEEPING);
+        let report = Report {
+            clock_rate: member.format.clock_rate(),
+            sent: Some(member.downlink.sent),
+            about: Some(ssrc),
+            is_leaving: false,
+        };
         let received = self.session.handle_rtcp(now, ssrc, compound);
         let own = self.session.ssrc();
         let member = self.session.sources.get_mut(ssrc)?;
         // The transmitter is lent out, so that it can read the member that holds it.
-        if let Some(mut transmitter) = member.state.transmitter.take() {
+        if let Some(mut transmitter) = member.state.downlink.transmitter.take() {
             transmitter.handle_rtcp(
                 now,
                 own,
@@ -127,15 +128,13 @@ impl Server {
                 &mut self.outbox,
             );
             transmitter.update([&*member].into_iter());
-            member.state.transmitter = Some(transmitter);
+            member.state.downlink.transmitter = Some(transmitter);
         }
         if received.is_bye {
-            self.admission.bar(self.session.sources.get(ssrc)?.state.token.clone(), false);
+            self.admission.bar(self.session.sources.get(ssrc)?.state.identity.token.clone(), false);
             self.dismiss(now, ssrc, Notice::Left);
         } else if is_due {
-            let sent = SenderInfo { packets, octets, ..self.session.sender_info(now, clock_rate) };
-            self.outbox
-                .send(route, |out| self.session.write_report(now, Some(sent), Some(ssrc), out));
+            self.outbox.send(route, |out| self.session.write_report(now, report, out));
         }
         Some(())
     }

@@ -13,31 +13,48 @@ use crate::wire::rtp::Ssrc;
 pub(super) type Member = Source<MemberState>;
 
 pub(super) struct MemberState {
-    pub name: String,
-    pub token: String,
     /// Where they have shown that they can receive.
     pub route: Route,
+    /// Of their sound in both directions.
     pub format: Format,
-    pub payloads: PayloadMap,
+    pub identity: MemberIdentity,
+    pub uplink: Uplink,
+    pub downlink: Downlink,
+}
+
+pub(super) struct MemberIdentity {
+    pub name: String,
+    pub token: String,
     /// When a newcomer first asked for their name.
     pub contested: Option<Time>,
     /// The roster's version when they came. It is 0 for an operator who is not listed.
     pub arrival: u64,
-    /// The roster's version that they have, and the newest that they were sent.
-    pub acknowledged: u64,
-    pub told: u64,
-    pub takes_multicast: bool,
-    /// Whether they want everybody's statistics.
-    pub watches: bool,
-    pub volumes: Vec<(u32, u8)>,
+}
+
+/// What the member sends to the room.
+#[derive(Default)]
+pub(super) struct Uplink {
+    pub payloads: PayloadMap,
     pub silenced: bool,
-    pub deafened: bool,
     /// In decibels below full scale, as their last packet said, unless that is known to be false.
     pub level: Option<u8>,
     pub level_check: LevelCheck,
     pub vad: LevelVad,
     /// When their last report came.
     pub reported: Option<Time>,
+}
+
+/// What the room sends to the member.
+#[derive(Default)]
+pub(super) struct Downlink {
+    /// The roster's version that they have, and the newest that they were sent.
+    pub acknowledged: u64,
+    pub told: u64,
+    pub accepts_multicast: bool,
+    /// Whether they want everybody's statistics.
+    pub watches: bool,
+    pub volumes: Vec<(u32, u8)>,
+    pub deafened: bool,
     pub sent: SentCounts,
     /// The mix that their last frame came from.
     pub mix: Option<MixId>,
@@ -50,28 +67,11 @@ pub(super) struct MemberState {
 impl MemberState {
     pub fn new(name: String, token: String, route: Route, format: Format) -> Self {
         Self {
-            name,
-            token,
             route,
             format,
-            payloads: PayloadMap::with_format(format),
-            contested: None,
-            arrival: 0,
-            acknowledged: 0,
-            told: 0,
-            takes_multicast: false,
-            watches: false,
-            volumes: Vec::new(),
-            silenced: false,
-            deafened: false,
-            level: None,
-            level_check: LevelCheck::default(),
-            vad: LevelVad::default(),
-            reported: None,
-            sent: SentCounts::default(),
-            mix: None,
-            transmitter: None,
-            skipped: 0,
+            identity: MemberIdentity { name, token, contested: None, arrival: 0 },
+            uplink: Uplink { payloads: PayloadMap::with_format(format), ..Uplink::default() },
+            downlink: Downlink::default(),
         }
     }
 }
@@ -83,8 +83,8 @@ impl Member {
 
     /// How loud they want to hear `talker`, in percent.
     pub(super) fn volume_of(&self, talker: Ssrc) -> u8 {
-        let chosen = self.state.volumes.iter().find(|(ssrc, _)| *ssrc == talker.0);
-        if talker == self.ssrc || self.state.deafened {
+        let chosen = self.state.downlink.volumes.iter().find(|(ssrc, _)| *ssrc == talker.0);
+        if talker == self.ssrc || self.state.downlink.deafened {
             0
         } else {
             chosen.map_or(100, |&(_, percent)| percent)

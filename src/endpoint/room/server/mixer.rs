@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::encoded_mix::{EncodedMix, MixSpec, Tier};
 use super::frame::{FRAME, Frame, MAX_SPEAKERS};
-use super::member::{Member, MemberState};
+use super::member::{Member, MemberState, Uplink};
 use super::mix_pool::{MixId, MixPool};
 use super::overload::{CpuShare, Overload, decoding_cost, encoding_cost};
 use super::rates::Rates;
@@ -84,22 +84,25 @@ impl Mixer {
     }
 
     pub fn stats(&self, member: &Member) -> ReceptionStats {
-        let level = member.state.level.filter(|_| !member.state.silenced);
+        let level = member.state.uplink.level.filter(|_| !member.state.uplink.silenced);
         self.speakers.stats(member).unwrap_or(ReceptionStats { level, ..member.stats() })
     }
 
     /// Which place the sender of a packet may take among the active speakers.
     pub fn admission(&self, now: Time, member: &MemberState, members: usize) -> Admit {
         let is_small = self.has_place_for_all(members);
-        let is_faint = !is_small && member.level.is_some_and(|level| level > MIN_VOICE_LEVEL);
-        match member.vad.activity(now) {
-            _ if member.silenced || is_faint => Admit::Never,
+        let is_faint =
+            !is_small && member.uplink.level.is_some_and(|level| level > MIN_VOICE_LEVEL);
+        match member.uplink.vad.activity(now) {
+            _ if member.uplink.silenced || is_faint => Admit::Never,
             // Without levels, a source can be judged only by decoding it.
-            _ if member.level.is_none() => Admit::OverSilence,
+            _ if member.uplink.level.is_none() => Admit::OverSilence,
             Activity::Voice => Admit::Competing,
             _ if !self.overload.cpu_share.may_try_noise => Admit::Never,
             Activity::Unknown => Admit::OverNoise,
-            Activity::Noise if is_small || member.level_check.is_wanted(now) => Admit::ToFreePlace,
+            Activity::Noise if is_small || member.uplink.level_check.is_wanted(now) => {
+                Admit::ToFreePlace
+            }
             Activity::Noise => Admit::Never,
         }
     }
@@ -111,8 +114,8 @@ impl Mixer {
 
     /// Whether the multicast stream is the one for this member, when they are not talking.
     pub fn serves_by_group(&self, member: &MemberState) -> bool {
-        let is_usual = member.volumes.is_empty() && !member.deafened;
-        member.takes_multicast
+        let is_usual = member.downlink.volumes.is_empty() && !member.downlink.deafened;
+        member.downlink.accepts_multicast
             && is_usual
             && self.group.is_some_and(|(_, format)| format == member.format)
     }
@@ -167,9 +170,9 @@ impl Mixer {
             });
         }
         for (member, &mix) in members.iter_mut().zip(&self.mixes) {
-            member.state.mix = Some(mix);
+            member.state.downlink.mix = Some(mix);
             if self.gets_group_stream(member) {
-                member.state.sent.add(self.pool[mix].payload.len());
+                member.state.downlink.sent.add(self.pool[mix].payload.len());
             } else {
                 send_mix(now, &self.pool[mix], &mut member.state, outgoing, outbox);
             }
@@ -186,11 +189,11 @@ impl Mixer {
         });
         self.tiers.clear();
         for member in members {
-            let transmitter = match &mut member.state.transmitter {
+            let transmitter = match &mut member.state.downlink.transmitter {
                 Some(transmitter) => transmitter,
                 None => {
                     let new = self.new_transmitter(member);
-                    member.state.transmitter.insert(new)
+                    member.state.downlink.transmitter.insert(new)
                 }
             };
             let Transmitter { request, conditions, plan, .. } = &mut **transmitter;
@@ -212,7 +215,7 @@ impl Mixer {
     /// A member who may take the multicast stream needs its numbering, and so does not adapt.
     fn new_transmitter(&self, member: &Member) -> Box<Transmitter> {
         let format = member.state.format;
-        let may_take_group = member.state.takes_multicast
+        let may_take_group = member.state.downlink.accepts_multicast
             && self.group.is_some_and(|(_, of_group)| of_group == format);
         // One CSRC is the usual number.
         let overhead = IP_AND_UDP + HEADER_SIZE + 4;
@@ -245,11 +248,12 @@ impl Mixer {
         self.speakers.talkers.retain_mut(|talker| {
             let Some(Member { state, .. }) = members.get_mut(talker.ssrc) else { return false };
             talker.advance(frame.due, &self.lengths, outbox);
-            let activity = judge(frame.due, talker, state);
+            let activity = judge(frame.due, talker, &mut state.uplink);
             talker.apply_gate(activity);
             let is_only_noise = !talker.has_spoken && !talker.gate.is_open();
-            let may_stay =
-                !is_only_noise || state.level.is_none() || state.level_check.is_wanted(frame.due);
+            let may_stay = !is_only_noise
+                || state.uplink.level.is_none()
+                || state.uplink.level_check.is_wanted(frame.due);
             all_stay || (may_stay && talker.silent_for(frame.due) < kept)
         });
     }
@@ -273,7 +277,7 @@ impl Mixer {
                     Some(mix) if self.gets_group_stream(member) => mix,
                     _ => {
                         let volumes = self.volumes(|talker| member.volume_of(talker.ssrc));
-                        self.pool.request(member.state.mix, self.spec(tier, volumes), 1)
+                        self.pool.request(member.state.downlink.mix, self.spec(tier, volumes), 1)
                     }
                 };
                 self.mixes.push(mix);
@@ -309,21 +313,22 @@ impl Mixer {
 }
 
 /// What the talker's current frame holds. A member who sends no levels is judged by the decoded sound.
-fn judge(due: Time, talker: &Talker, member: &mut MemberState) -> Activity {
+fn judge(due: Time, talker: &Talker, uplink: &mut Uplink) -> Activity {
     let level = talker.frame_level();
     let has_started = due - talker.since > talker.delay() + DECODER_START;
-    if member.level.is_some() {
+    if uplink.level.is_some() {
         let arrived = due - talker.delay();
-        let activity = member.vad.activity(arrived);
-        if activity == Activity::Voice || !has_started || member.level_check.holds(arrived, level) {
+        let activity = uplink.vad.activity(arrived);
+        if activity == Activity::Voice || !has_started || uplink.level_check.holds(arrived, level) {
             return activity;
         }
-        (member.level, member.vad) = (None, LevelVad::default());
+        uplink.level = None;
+        uplink.vad = LevelVad::default();
     }
-    if has_started || member.vad.stands_out(level) {
-        member.vad.note(due, level, FRAME);
+    if has_started || uplink.vad.stands_out(level) {
+        uplink.vad.note(due, level, FRAME);
     }
-    member.vad.activity(due)
+    uplink.vad.activity(due)
 }
 
 fn send_mix(
@@ -333,17 +338,23 @@ fn send_mix(
     outgoing: &Outgoing,
     outbox: &mut Outbox,
 ) {
-    let Some(transmitter) = member.transmitter.as_mut().filter(|_| !mix.payload.is_empty()) else {
-        member.skipped = member.skipped.wrapping_add(1);
+    let Some(transmitter) =
+        member.downlink.transmitter.as_mut().filter(|_| !mix.payload.is_empty())
+    else {
+        member.downlink.skipped = member.downlink.skipped.wrapping_add(1);
         return;
     };
     // All streams share their numbering, so a guest can take each packet from multicast or from unicast.
     let mut header = outgoing.header(member.format.payload_type, mix.timestamp, false);
-    header.sequence.0 = header.sequence.0.wrapping_sub(member.skipped);
+    header.sequence.0 = header.sequence.0.wrapping_sub(member.downlink.skipped);
     transmitter.pads = member.format.encoding == Encoding::Opus && !mix.sources.is_empty();
     outbox.send(member.route, |out| {
-        member.sent.add(transmitter.write(now, header, &mix.payload, out, |header, out| {
-            header.write_mixed(mix.sources.iter().copied(), out)
-        }));
+        member.downlink.sent.add(transmitter.write(
+            now,
+            header,
+            &mix.payload,
+            out,
+            |header, out| header.write_mixed(mix.sources.iter().copied(), out),
+        ));
     });
 }

@@ -204,8 +204,8 @@ impl Server {
             }
         };
         let member = self.session.sources.get_or_insert(now, ssrc, || state);
-        if !member.state.name.is_empty() {
-            member.state.arrival = self.roster.arrive(ssrc, &member.state.name);
+        if !member.state.identity.name.is_empty() {
+            member.state.identity.arrival = self.roster.arrive(ssrc, &member.state.identity.name);
         }
         self.admission.note_arrival(member);
         self.mixer.run(now, true);
@@ -215,12 +215,12 @@ impl Server {
     fn dismiss(&mut self, now: Time, ssrc: Ssrc, notice: fn(String) -> Notice) {
         let Some(member) = self.session.sources.remove(ssrc) else { return };
         self.admission.note_departure(&member);
-        self.roster.depart(now, member.state.arrival);
+        self.roster.depart(now, member.state.identity.arrival);
         self.relay.remove(&member);
         self.mixer.speakers.remove(ssrc);
         self.mixer.run(now, self.population() > 0);
         if !member.is_operator() {
-            self.outbox.events.push_back(Event::Notice(notice(member.state.name)));
+            self.outbox.events.push_back(Event::Notice(notice(member.state.identity.name)));
         }
     }
 }

@@ -30,11 +30,11 @@ impl Server {
     pub fn participants(&self, room: usize) -> impl Iterator<Item = Participant> {
         let describe = move |member: &Member| Participant {
             room,
-            silenced: member.state.silenced,
-            deafened: member.state.deafened,
+            silenced: member.state.uplink.silenced,
+            deafened: member.state.downlink.deafened,
             ..Participant::new(
                 member.ssrc,
-                member.state.name.clone(),
+                member.state.identity.name.clone(),
                 Some(self.mixer.stats(member)),
             )
         };
@@ -46,25 +46,25 @@ impl Server {
             return;
         }
         for operator in self.session.sources.iter_mut().filter(|member| member.is_operator()) {
-            operator.state.volumes.retain(|(other, _)| *other != ssrc.0);
-            operator.state.volumes.push((ssrc.0, percent));
+            operator.state.downlink.volumes.retain(|(other, _)| *other != ssrc.0);
+            operator.state.downlink.volumes.push((ssrc.0, percent));
         }
     }
 
     pub fn silence(&mut self, ssrc: Ssrc, silenced: bool) {
         let Some(member) = self.session.sources.get_mut(ssrc) else { return };
-        member.state.silenced = silenced;
+        member.state.uplink.silenced = silenced;
         self.mixer.speakers.remove(ssrc);
     }
 
     pub fn deafen(&mut self, ssrc: Ssrc, deafened: bool) {
         let Some(member) = self.session.sources.get_mut(ssrc) else { return };
-        member.state.deafened = deafened;
+        member.state.downlink.deafened = deafened;
     }
 
     pub fn remove(&mut self, now: Time, ssrc: Ssrc) {
         let Some(member) = self.session.sources.get(ssrc) else { return };
-        self.admission.bar(member.state.token.clone(), true);
+        self.admission.bar(member.state.identity.token.clone(), true);
         self.outbox.send(member.state.route, |out| Refusal::removed().write(out));
         self.dismiss(now, ssrc, Notice::Removed);
     }

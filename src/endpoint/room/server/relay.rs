@@ -171,7 +171,7 @@ impl Relay {
                 .filter(|topic| hello.channels.iter().any(|name| name == topic.name())),
         );
         let mut channels = MemberChannels {
-            name: member.state.name.clone(),
+            name: member.state.identity.name.clone(),
             route: member.state.route,
             topics: Topics::new(now, &topics, identity, |topic| topic.downward(member.ssrc), seed),
             due: Some(now),
@@ -185,7 +185,7 @@ impl Relay {
             waiting_lines: VecDeque::new(),
         };
         let resume_point =
-            self.resume_points.iter().find(|point| point.token == member.state.token);
+            self.resume_points.iter().find(|point| point.token == member.state.identity.token);
         if let Some(chat) = channels.topics.get(Topic::Chat) {
             if let Some(index) = resume_point.and_then(|point| point.next_index) {
                 chat.resume_at(index);
@@ -208,7 +208,7 @@ impl Relay {
                 chat.unacknowledged().chain(waiting).find_map(|line| Line::parse(line)?.id());
             self.resume_points.truncate(MAX_RESUME_POINTS - 1);
             self.resume_points.push_front(ResumePoint {
-                token: member.state.token.clone(),
+                token: member.state.identity.token.clone(),
                 next_index: chat.next_index(),
                 next_id: missed.unwrap_or(self.history.next_id),
             });

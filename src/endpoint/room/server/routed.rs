@@ -14,7 +14,7 @@ impl Server {
     }
 
     pub fn name_of(&self, member: Ssrc) -> Option<&str> {
-        Some(&self.session.sources.get(member)?.state.name)
+        Some(&self.session.sources.get(member)?.state.identity.name)
     }
 
     pub fn routes(&self) -> impl Iterator<Item = Route> {
@@ -23,7 +23,9 @@ impl Server {
 
     /// Returns whether the token was a member's.
     pub fn handle_leave(&mut self, now: Time, token: &str) -> bool {
-        let Some(ssrc) = self.find(|member| member.state.token == token) else { return false };
+        let Some(ssrc) = self.find(|member| member.state.identity.token == token) else {
+            return false;
+        };
         self.admission.bar(token.into(), false);
         self.dismiss(now, ssrc, Notice::Left);
         true
