@@ -12,17 +12,15 @@ use super::error::{CallError, to_call_error};
 use super::handler::{CallHandler, Converter, Messenger, SampleRate};
 use super::key::Key;
 use crate::base::route::Route;
-use crate::base::time::Time;
-use crate::endpoint::private::{Part, Private, random_bytes};
-use crate::endpoint::room::{Guest, Transports, check_name, check_room_name};
-use crate::endpoint::{self, Endpoint, Role};
+use crate::endpoint::driver::{Driver, Io, Throttle};
+use crate::endpoint::link::random_bytes;
+use crate::endpoint::room::{Applicant, check_name, check_room_name};
+use crate::endpoint::{Kind, Role, Setup};
 use crate::io::audio::Paced;
-use crate::io::defaults::{plain_config, random, user_name};
-use crate::io::event_loop::{EventLoop, HangUp, Network, Parts, Throttle};
-use crate::io::net::{self, Transport};
-use crate::media::playout::{Delay, PlayoutConfig};
-use crate::session::Numbering;
-use crate::session::rate::Thresholds;
+use crate::io::defaults::{plain_config, user_name};
+use crate::io::event_loop::{EventLoop, HangUp, Sockets};
+use crate::io::net::{self, Dscp, Transport};
+use crate::media::playout::Delay;
 use crate::wire::payload::Format;
 
 const ANY_PORT: net::SocketOptions = net::SocketOptions { port: 0, interface: None, ttl: 1 };
@@ -79,7 +77,7 @@ impl CallHandle {
 }
 
 #[derive(Clone, Copy, Debug)]
-enum Kind {
+enum Purpose {
     Answer,
     Dial(SocketAddr),
     Join(SocketAddr),
@@ -106,7 +104,7 @@ enum Kind {
 /// # Ok::<(), conf::CallError>(())
 /// ```
 pub struct Call {
-    kind: Kind,
+    purpose: Purpose,
     options: CallOptions,
     transport: Transport,
     event_loop: EventLoop,
@@ -122,7 +120,7 @@ impl Call {
             return Err(CallError::Invalid("a call to a multicast group cannot have a key".into()));
         }
         Self::new(
-            Kind::Dial(to),
+            Purpose::Dial(to),
             net::dial(&ANY_PORT, to, &mut drop).map_err(to_call_error)?,
             options,
         )
@@ -136,14 +134,14 @@ impl Call {
                 "the port must be below 65535, since RTCP has the next".into(),
             ));
         }
-        Self::new(Kind::Answer, net::bind_alone(local).map_err(to_call_error)?, options)
+        Self::new(Purpose::Answer, net::bind_alone(local).map_err(to_call_error)?, options)
     }
 
     /// Joins a room of a `conf serve`, over UDP or else TCP. [`CallOptions::room`] says which. After an
     /// outage it joins again by itself.
     pub fn join(server: SocketAddr, options: CallOptions) -> Result<Self, CallError> {
         Self::new(
-            Kind::Join(server),
+            Purpose::Join(server),
             net::dial_room(&ANY_PORT, server).map_err(to_call_error)?,
             options,
         )
@@ -160,28 +158,33 @@ impl Call {
     }
 
     /// Runs the call on this thread, until either end hangs up.
-    pub fn run(self, handler: &mut impl CallHandler) -> Result<(), CallError> {
+    pub fn run(mut self, handler: &mut impl CallHandler) -> Result<(), CallError> {
         let handler = RefCell::new(handler);
         let rate = self.options.sample_rate;
-        let parts = Parts {
-            endpoint: self.endpoint()?,
-            network: Network::new(self.transport, None, None),
-            input: Box::new(Paced::new(Converter::new(&handler, rate))),
-            output: Box::new(Converter::new(&handler, rate)),
-            input_gain: 1.0,
-            ends_with_input: false,
-            throttle: Throttle::new(100),
-            http_server: None,
+        let setup = self.setup()?;
+        let now = self.event_loop.clock.now();
+        let mut driver = Driver::default();
+        driver.throttle = Some(Throttle::new(100));
+        driver.connect(setup.link(now));
+        let mut io = Io {
+            network: &mut Sockets::new(self.transport.marked(Dscp::EF), None),
+            input: &mut Paced::new(Converter::new(&handler, rate)),
+            output: &mut Converter::new(&handler, rate),
+            observer: &mut Messenger { handler: &handler, chat: self.chat },
         };
-        let mut messenger = Messenger { handler: &handler, chat: self.chat };
-        self.event_loop.run(parts, &mut messenger).map(drop).map_err(to_call_error)
+        let outcome = self.event_loop.run(&mut driver, &mut *setup.endpoint(now), &mut io);
+        outcome.map(drop).map_err(to_call_error)
     }
 
-    fn new(kind: Kind, transport: Transport, options: CallOptions) -> Result<Self, CallError> {
+    fn new(
+        purpose: Purpose,
+        transport: Transport,
+        options: CallOptions,
+    ) -> Result<Self, CallError> {
         check_name(&options.name).map_err(CallError::Invalid)?;
         if let Some(room) = &options.room {
             check_room_name(room).map_err(CallError::Invalid)?;
-            if !matches!(kind, Kind::Join(_)) {
+            if !matches!(purpose, Purpose::Join(_)) {
                 return Err(CallError::Invalid("a two-party call has no room".into()));
             }
         }
@@ -192,47 +195,33 @@ impl Call {
             chat: sender,
             waker: event_loop.waker().clone(),
         };
-        Ok(Self { kind, options, transport, event_loop, handle, chat })
+        Ok(Self { purpose, options, transport, event_loop, handle, chat })
     }
 
-    fn endpoint(&self) -> Result<Box<dyn Endpoint>, CallError> {
-        let kind = self.kind;
-        let clock = self.event_loop.clock;
+    fn setup(&self) -> Result<Setup, CallError> {
         let CallOptions { name, room, key, .. } = self.options.clone();
-        let (role, part) = match kind {
-            Kind::Answer => (Role::First, Part::FOR_FIRST),
-            Kind::Dial(address) | Kind::Join(address) => {
-                let to = Route::media(address);
-                let role = Role::Second {
-                    to,
-                    format: Format::OPUS,
-                    frames: Format::OPUS.rate as usize / 50,
-                };
-                (role, Part::Caller { to, may_try_tcp: matches!(kind, Kind::Join(_)) })
-            }
+        let role = match self.purpose {
+            Purpose::Answer => Role::First,
+            Purpose::Dial(address) | Purpose::Join(address) => Role::Second {
+                to: Route::media(address),
+                format: Format::OPUS,
+                frames: Format::OPUS.rate as usize / 50,
+            },
         };
-        let mut config = plain_config(role, clock.wall_clock, None, Some(name.clone()));
-        config.playout = PlayoutConfig::new(Delay::Adaptive);
-        config.sending.adaptation = Some(Thresholds::default());
-        config.multiplex = key.is_some();
+        let wall_clock = self.event_loop.clock.wall_clock;
+        let config = plain_config(role, Delay::Adaptive, wall_clock, None, Some(name.clone()));
         let token = u128::from_le_bytes(random_bytes()?);
-        let begin = move |now: Time| -> Box<dyn Endpoint> {
-            let Kind::Join(_) = kind else {
-                return Box::new(endpoint::call::Call::new(config, now));
-            };
-            config.sending.numbering = Numbering::random(&mut fastrand::Rng::with_seed(random()));
-            Box::new(Guest::in_room(room, config, name, token, Transports::UdpOrTcp, false, now))
+        let kind = match self.purpose {
+            Purpose::Answer | Purpose::Dial(_) => Kind::Call,
+            Purpose::Join(_) => Kind::Guest(Applicant { name, room, token, watch: false }),
         };
-        Ok(match key {
-            Some(Key(key)) => Box::new(Private::new(key, part, clock.now(), begin)),
-            None => begin(clock.now()),
-        })
+        Ok(Setup { kind, config, key: key.map(|Key(key)| key) })
     }
 }
 
 impl fmt::Debug for Call {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Call").field("kind", &self.kind).finish_non_exhaustive()
+        f.debug_struct("Call").field("purpose", &self.purpose).finish_non_exhaustive()
     }
 }
 

@@ -33,7 +33,7 @@ pub(super) fn to_io_error(error: Error) -> io::Error {
 
 pub(super) fn to_call_error(error: Error) -> CallError {
     match error {
-        Error::Ended(why) => CallError::Refused(why),
+        Error::Ended(why) | Error::Removed(why) => CallError::Refused(why),
         other => to_io_error(other).into(),
     }
 }

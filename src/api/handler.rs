@@ -8,9 +8,9 @@ use std::time::Duration;
 use super::error::CallError;
 use crate::base::error::Result;
 use crate::base::time::Time;
-use crate::endpoint::{Controls, Event, Notice};
-use crate::io::audio::{Output, Signal};
-use crate::io::event_loop::{Observer, Switches};
+use crate::endpoint::driver::{Observer, Output, Switches};
+use crate::endpoint::{Command, CommandError, Controls, Event, Notice, RoomId};
+use crate::io::audio::Signal;
 use crate::media::dsp::Resampler;
 use crate::media::pace::{Demand, PlayoutClock, Sound};
 
@@ -112,7 +112,7 @@ impl<'a, H> Converter<'a, H> {
 }
 
 impl<H: CallHandler> Signal for Converter<'_, &mut H> {
-    fn fill(&mut self, rate: u32, block: &mut [f32]) -> Result<()> {
+    fn fill(&mut self, rate: u32, block: &mut [f32]) {
         self.resampler.retune(self.rate, rate, &mut self.converted);
         while self.converted.len() < block.len() {
             self.block.clear();
@@ -124,7 +124,6 @@ impl<H: CallHandler> Signal for Converter<'_, &mut H> {
             self.resampler.push(&self.block, &mut self.converted);
         }
         block.copy_from_slice(self.converted.drain(..block.len()).as_slice());
-        Ok(())
     }
 }
 
@@ -158,7 +157,7 @@ pub(super) struct Messenger<'a, H> {
 }
 
 impl<H: CallHandler> Observer for Messenger<'_, &mut H> {
-    fn notice(&mut self, event: &Event) -> Result<()> {
+    fn notice(&mut self, event: &Event) {
         let event = match event {
             Event::Notice(Notice::Present(names)) => CallEvent::Participants(names.clone()),
             Event::Notice(Notice::Said { name, text }) => {
@@ -171,10 +170,9 @@ impl<H: CallHandler> Observer for Messenger<'_, &mut H> {
             Event::Unplayable { from, why } => {
                 CallEvent::Warning(format!("ignoring {from}: {why}"))
             }
-            _ => return Ok(()),
+            _ => return,
         };
         self.handler.borrow_mut().event(event);
-        Ok(())
     }
 
     fn warn(&mut self, warning: String) {
@@ -182,7 +180,12 @@ impl<H: CallHandler> Observer for Messenger<'_, &mut H> {
     }
 
     fn update(&mut self, now: Time, controls: &mut dyn Controls, _: &mut Switches) -> Option<Time> {
-        self.chat.try_iter().for_each(|text| controls.say(now, &text));
+        while let Ok(text) = self.chat.try_recv() {
+            match controls.handle_command(now, Command::Say(RoomId::FIRST, text)) {
+                Ok(()) | Err(CommandError::Unsupported) => {}
+                Err(error) => self.warn(error.to_string()),
+            }
+        }
         None
     }
 }

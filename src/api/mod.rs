@@ -1,6 +1,7 @@
 //! The public library: whole calls with samples in and out, and channels for any payload.
 
 mod call;
+mod channel_endpoint;
 mod error;
 mod handler;
 mod key;

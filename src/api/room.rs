@@ -8,8 +8,8 @@ use super::session::{ChannelId, Session};
 use crate::base::route::Route;
 use crate::base::time::Time;
 use crate::endpoint::channel::Settings;
-use crate::endpoint::private::random_bytes;
-use crate::endpoint::room::{FromRoom, JoinRequest, RoomClient, Topic, nowhere};
+use crate::endpoint::link::random_bytes;
+use crate::endpoint::room::{Applicant, FromRoom, JoinRequest, RoomClient, Topic, nowhere};
 use crate::wire::payload::Format;
 
 const AUDIO_RATE: u32 = 16_000;
@@ -61,13 +61,15 @@ impl Session {
     ) -> io::Result<Room> {
         let format = Format::L16.at_rate(AUDIO_RATE);
         let request = JoinRequest {
-            room: room.map(String::from),
+            applicant: Applicant {
+                name: name.into(),
+                room: room.map(String::from),
+                token: u128::from_le_bytes(random_bytes()?),
+                watch: false,
+            },
             history: false,
-            name: name.into(),
-            token: u128::from_le_bytes(random_bytes()?),
             format,
             multicast: false,
-            watch: false,
             topics: &Topic::ALL,
             identity: self.identity.clone(),
         };

@@ -6,19 +6,21 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Instant, SystemTime};
 
-use mio::{Events, Poll, Token, Waker};
+use mio::Waker;
 
+use super::channel_endpoint::ChannelEndpoint;
 use super::error::to_io_error;
 use super::room::Room;
 use super::{ChannelId, Session};
-use crate::base::route::{Port, Route};
+use crate::base::route::Route;
 use crate::base::time::Time;
-use crate::endpoint;
+use crate::endpoint::Controls;
 use crate::endpoint::channel::{Event, Settings};
+use crate::endpoint::driver::{Absent, Driver, Io};
+use crate::endpoint::link::Link;
 use crate::endpoint::room::check_room_name;
-use crate::io::net::{self, Transport};
-
-const WAKER: Token = Token(usize::MAX - 1);
+use crate::io::event_loop::{Poller, Sockets};
+use crate::io::net::{self, Dscp, Transport};
 
 /// Wakes a [`Runner`] from another thread.
 ///
@@ -54,17 +56,31 @@ impl RunnerHandle {
 }
 
 /// The sockets of a channel, or of all four of a room.
-struct Link {
+struct Carrier {
     channel: ChannelId,
-    transport: Transport,
     room: Option<Room>,
-    /// For a room: the way to its server, which may change from UDP to TCP.
-    server: Option<Route>,
+    driver: Driver,
+    sockets: Sockets,
 }
 
-impl Link {
+impl Carrier {
+    fn new(channel: ChannelId, room: Option<Room>, transport: Transport) -> Self {
+        Self { channel, room, driver: Driver::default(), sockets: Sockets::new(transport, None) }
+    }
+
     fn carries(&self, channel: ChannelId) -> bool {
         self.room.map_or(channel == self.channel, |room| room.channels().contains(&channel))
+    }
+
+    fn drive<T>(
+        &mut self,
+        session: &mut Session,
+        step: impl FnOnce(&mut Driver, Time, &mut ChannelEndpoint<'_>, &mut Io<'_, Sockets>) -> T,
+    ) -> T {
+        let now = session.time(Instant::now());
+        let network = &mut self.sockets;
+        let mut io = Io { network, input: &mut Absent, output: &mut Absent, observer: &mut Absent };
+        step(&mut self.driver, now, &mut ChannelEndpoint { session, id: self.channel }, &mut io)
     }
 }
 
@@ -96,11 +112,10 @@ impl Link {
 pub struct Runner {
     session: Session,
     name: String,
-    links: Vec<Link>,
-    poll: Poll,
+    carriers: Vec<Carrier>,
+    poller: Poller,
     handle: RunnerHandle,
-    readiness: Events,
-    buffer: Vec<u8>,
+
     /// Whether the last turn began after its deadline. Its events are then the last before a `None`.
     is_overdue: bool,
 }
@@ -113,16 +128,15 @@ impl Runner {
     /// # Ok::<(), std::io::Error>(())
     /// ```
     pub fn new(cname: &str, name: &str) -> io::Result<Self> {
-        let poll = Poll::new()?;
-        let waker = Arc::new(Waker::new(poll.registry(), WAKER)?);
+        let poller = Poller::new()?;
+        let waker = poller.waker.clone();
         Ok(Self {
             session: Session::new(cname, name, Instant::now(), SystemTime::now()),
             name: name.into(),
-            links: Vec::new(),
-            poll,
+            carriers: Vec::new(),
+            poller,
             handle: RunnerHandle { is_woken: Arc::default(), waker },
-            readiness: Events::with_capacity(64),
-            buffer: vec![0; 1 << 16],
+
             is_overdue: false,
         })
     }
@@ -154,7 +168,7 @@ impl Runner {
         };
         let transport = transport.map_err(to_io_error)?;
         let channel = self.session.add_channel(Instant::now(), settings)?;
-        self.links.push(Link { channel, transport, room: None, server: None });
+        self.carriers.push(Carrier::new(channel, None, transport));
         Ok(channel)
     }
 
@@ -197,7 +211,13 @@ impl Runner {
         let network = net::SocketOptions { port: 0, interface: None, ttl: 1 };
         let transport = net::dial_room(&network, server).map_err(to_io_error)?;
         let room = self.session.join(Instant::now(), server, room, &self.name)?;
-        self.links.push(Link { channel: room.audio, transport, room: Some(room), server: None });
+        let carrier = self.carriers.push_mut(Carrier::new(
+            room.audio,
+            Some(room),
+            transport.marked(Dscp::EF),
+        ));
+        let now = self.session.time(Instant::now());
+        carrier.driver.connect(Link::caller(None, Route::media(server), true, now));
         self.turn()?;
         while self.session.rooms.get(&room.audio).is_some_and(|client| client.ssrc().is_none()) {
             self.wait(None)?;
@@ -228,13 +248,15 @@ impl Runner {
     /// # Ok::<(), std::io::Error>(())
     /// ```
     pub fn remove_channel(&mut self, channel: ChannelId) {
-        let Some(index) = self.links.iter().position(|link| link.carries(channel)) else { return };
-        let channel = self.links[index].channel;
-        self.flush();
-        self.session.remove_channel(Instant::now(), channel);
-        self.flush();
-        self.session.rooms.remove(&channel);
-        self.links.remove(index);
+        let Some(index) = self.carriers.iter().position(|it| it.carries(channel)) else { return };
+        let mut carrier = self.carriers.remove(index);
+        carrier.drive(&mut self.session, |driver, now, endpoint, io| {
+            // The goodbye ends a room's membership, so whatever waits goes before it.
+            driver.flush(now, endpoint, io);
+            endpoint.hang_up(now);
+            driver.flush(now, endpoint, io);
+        });
+        self.session.rooms.remove(&carrier.channel);
     }
 
     /// Where the channel's RTP socket is bound.
@@ -246,7 +268,7 @@ impl Runner {
     /// # Ok::<(), std::io::Error>(())
     /// ```
     pub fn local_address(&self, channel: ChannelId) -> Option<SocketAddr> {
-        self.links.iter().find(|link| link.carries(channel))?.transport.local_address()
+        self.carriers.iter().find(|it| it.carries(channel))?.sockets.transport.local_address()
     }
 
     /// As [`Session::send`], and at once. A datagram that the system will not take counts as lost.
@@ -266,7 +288,11 @@ impl Runner {
     ) -> io::Result<()> {
         self.session.send(channel, sampled, marker, payload)?;
         self.session.handle_timeout(Instant::now());
-        self.flush();
+        for carrier in &mut self.carriers {
+            carrier.drive(&mut self.session, |driver, now, endpoint, io| {
+                driver.flush(now, endpoint, io)
+            });
+        }
         Ok(())
     }
 
@@ -325,91 +351,37 @@ impl Runner {
     }
 
     fn wait(&mut self, deadline: Option<Instant>) -> io::Result<()> {
-        let now = self.session.time(Instant::now());
         let mut due = None;
-        for Link { transport, .. } in &mut self.links {
-            transport.watch(self.poll.registry(), 0)?;
-            due = Time::soonest(due, transport.deadline(now));
+        for carrier in &mut self.carriers {
+            carrier.sockets.watch(self.poller.registry(), 0)?;
+            let next = carrier.drive(&mut self.session, |driver, now, endpoint, io| {
+                driver.deadline(now, endpoint, io)
+            });
+            due = Time::soonest(due, next);
         }
-        let deadlines =
-            [deadline, self.session.poll_timeout(), due.map(|due| self.session.instant(due))];
-        let timeout =
-            deadlines.into_iter().flatten().min().map(|deadline| deadline - Instant::now());
-        let transports = self.links.iter_mut().map(|link| &mut link.transport);
-        match self.poll.poll(&mut self.readiness, timeout) {
-            // All transports use the same few tokens. A needless look at a socket costs little.
-            Ok(()) => transports.for_each(|transport| {
-                self.readiness.iter().for_each(|event| transport.note_ready(event.token()))
-            }),
-            Err(error) if error.kind() == ErrorKind::Interrupted => {
-                transports.for_each(Transport::note_all_ready)
-            }
-            Err(error) => return Err(error),
-        }
+        let deadline = deadline.into_iter().chain(due.map(|due| self.session.instant(due))).min();
+        let ready = self.poller.wait(deadline.map(|deadline| deadline - Instant::now()))?;
+        self.carriers.iter_mut().for_each(|carrier| carrier.sockets.note_ready(ready));
         Ok(())
     }
 
     fn turn(&mut self) -> io::Result<()> {
-        let session = &mut self.session;
-        let now = Instant::now();
-        for Link { channel, transport, room, .. } in &mut self.links {
-            transport.receive(
-                session.time(now),
-                &mut self.buffer,
-                |arrival, route, _, datagram| {
-                    match room {
-                        Some(_) => session.handle_room_datagram(arrival, *channel, route, datagram),
-                        None => session.handle_datagram(
-                            session.instant(arrival),
-                            *channel,
-                            route.remote,
-                            datagram,
-                        ),
-                    }
-                    true
-                },
-            );
-            // A room's next hello opens another connection.
-            while transport.next_closed().is_some() {}
-        }
-        session.handle_timeout(now);
-        self.flush();
-        let refused = self.session.rooms.iter_mut().find_map(|(&audio, client)| {
-            std::iter::from_fn(|| client.poll_event()).find_map(|event| match event {
-                endpoint::Event::Failed(why) => Some((audio, why)),
-                _ => None,
-            })
+        let refused = self.carriers.iter_mut().find_map(|carrier| {
+            let turn = carrier.drive(&mut self.session, |driver, now, endpoint, io| {
+                driver.turn(now, endpoint, io)
+            });
+            Some((carrier.channel, turn.err()?))
         });
         let Some((channel, why)) = refused else { return Ok(()) };
         self.remove_channel(channel);
-        Err(io::Error::new(ErrorKind::ConnectionRefused, why))
-    }
-
-    fn flush(&mut self) {
-        let now = self.session.time(Instant::now());
-        for link in &mut self.links {
-            let Some(client) = self.session.rooms.get_mut(&link.channel) else { continue };
-            link.server = Some(client.server);
-            while let Some((route, datagram)) = client.poll_transmit() {
-                let _counts_as_lost = link.transport.send(now, route, datagram);
-            }
-        }
-        while let Some(transmit) = self.session.poll_transmit() {
-            let Some(link) = self.links.iter_mut().find(|link| link.channel == transmit.channel)
-            else {
-                continue;
-            };
-            let port = if transmit.from_rtcp_port { Port::Control } else { Port::Media };
-            let route = link.server.unwrap_or(Route { port, remote: transmit.to });
-            let _counts_as_lost = link.transport.send(now, route, transmit.data);
-        }
+        Err(io::Error::new(ErrorKind::ConnectionRefused, why.to_string()))
     }
 }
 
 impl Drop for Runner {
     fn drop(&mut self) {
-        while let Some(link) = self.links.last() {
-            self.remove_channel(link.channel);
+        while let Some(carrier) = self.carriers.last() {
+            self.remove_channel(carrier.channel);
         }
     }
 }

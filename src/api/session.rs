@@ -97,13 +97,13 @@ pub struct Session {
     origin: Instant,
     pub(super) identity: Identity,
     random: fastrand::Rng,
-    channels: BTreeMap<ChannelId, Channel>,
+    pub(super) channels: BTreeMap<ChannelId, Channel>,
     /// The rooms of a `Runner`, each by its audio channel. A room's other channels are in its client.
     pub(super) rooms: BTreeMap<ChannelId, RoomClient>,
     /// Channels that are kept in step have the same value here.
     sync_groups: BTreeMap<ChannelId, ChannelId>,
     /// Removed, but with a goodbye still to send.
-    leaving: Vec<(ChannelId, Channel)>,
+    pub(super) leaving: Vec<(ChannelId, Channel)>,
     added: u64,
 }
 

@@ -17,6 +17,9 @@ pub(crate) enum Error {
     /// The other end has refused us, or cannot be found.
     #[error("{0}")]
     Ended(String),
+    /// A room's operator has removed us.
+    #[error("{0}")]
+    Removed(String),
     #[error("cannot open {address}: {cause}; -p chooses another port")]
     Bind { address: SocketAddr, cause: io::Error },
     #[cfg(feature = "web")]
@@ -32,6 +35,8 @@ pub(crate) enum Error {
     Read { path: PathBuf, cause: io::Error },
     #[error("cannot write {}: {cause}", path.display())]
     Write { path: PathBuf, cause: io::Error },
+    #[error("could not write {file}: {cause}; left out: {left_out}")]
+    Incomplete { file: String, cause: String, left_out: String },
     #[error(
         "cannot open {device}: {cause}. `conf devices` lists the sound devices; without one, \
          use --input FILE, tone or none, and --output FILE.wav or none"

@@ -2,13 +2,8 @@
 
 use std::time::Duration;
 
-use super::route::{Port, Route};
 use super::time::Time;
 
-/// After this much silence over UDP and a round trip, TCP may take its place.
-const TCP_AFTER: Duration = Duration::from_millis(1500);
-/// The first requests go over TCP sooner, since connecting costs a round trip of unknown length.
-const FIRST_TCP_AFTER: Duration = Duration::from_millis(500);
 /// A longer measurement comes from an outage or a stall, and not from the path.
 pub(crate) const MAX_ROUND_TRIP: Duration = Duration::from_secs(5);
 
@@ -62,24 +57,37 @@ impl RetryTimer {
     pub fn is_silent_for(&self, limit: Duration) -> bool {
         self.silence() >= limit + self.round_trip
     }
+}
 
-    /// Whether the next request should go over both UDP and TCP.
-    pub fn should_try_tcp(&self, now: Time) -> bool {
-        match self.has_heard {
-            true => self.is_silent_for(TCP_AFTER),
-            false => now - self.heard >= FIRST_TCP_AFTER,
+/// Pauses between attempts, which double up to a limit.
+#[derive(Default)]
+pub(crate) struct BackOff {
+    attempts: u32,
+}
+
+impl BackOff {
+    const MIN_PAUSE: Duration = Duration::from_millis(500);
+    const MAX_PAUSE: Duration = Duration::from_secs(5);
+
+    /// `seed` takes up to a quarter off the pause, so that clients which fail together come back apart.
+    pub fn next_pause(&mut self, seed: u64) -> Duration {
+        let pause = Self::MIN_PAUSE.saturating_mul(2u32.saturating_pow(self.attempts));
+        self.attempts = self.attempts.saturating_add(1);
+        pause.min(Self::MAX_PAUSE).mul_f64(1.0 - fastrand::Rng::with_seed(seed).f64() / 4.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pauses_double_up_to_five_seconds_for_ever() {
+        let mut back_off = BackOff::default();
+        let longest = [500, 1000, 2000, 4000].into_iter().chain([5000; 100]);
+        for (seed, longest) in longest.enumerate() {
+            let pause = back_off.next_pause(seed as u64).as_millis();
+            assert!((longest * 3 / 4..=longest).contains(&pause), "{pause} of {longest}");
         }
-    }
-
-    /// Whether a first answer over `route` is to be ignored, because UDP may yet answer.
-    pub fn is_too_early_for(&self, now: Time, route: Route) -> bool {
-        route.port == Port::Stream && !self.has_heard && now - self.heard < TCP_AFTER
-    }
-
-    /// The routes for a request: the one in use, or both UDP and TCP to its address.
-    pub fn routes(route: Route, both: bool) -> impl Iterator<Item = Route> {
-        let ports =
-            if both { [Some(Port::Media), Some(Port::Stream)] } else { [Some(route.port), None] };
-        ports.into_iter().flatten().map(move |port| Route { port, ..route })
     }
 }

@@ -13,9 +13,23 @@ pub(crate) enum Port {
     Group,
     /// Between a room and its operator. It never reaches the driver.
     Local,
-    /// Between a room and a visitor of its page. It never reaches a socket.
+    /// Between a room and the outsiders whom a gateway turns into its clients.
     #[cfg_attr(not(feature = "web"), allow(dead_code))]
-    Web,
+    Gateway(Outsider),
+}
+
+/// Who comes through a gateway.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[cfg_attr(not(feature = "web"), allow(dead_code))]
+pub(crate) enum Outsider {
+    Browser,
+}
+
+impl Port {
+    /// Whether its datagrams stay inside this process, and so need no link.
+    pub fn is_internal(self) -> bool {
+        matches!(self, Self::Local | Self::Gateway(_))
+    }
 }
 
 /// A local port and the remote address at the other end of it.

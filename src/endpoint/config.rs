@@ -11,6 +11,9 @@ use crate::wire::rtcp::Capabilities;
 use crate::wire::rtp::Ssrc;
 use crate::wire::{red, rtx};
 
+/// With `stays`, a peer that has sent nothing at all for this long is given up.
+pub(super) const MAX_SILENCE: Duration = Duration::from_secs(30);
+
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Role {
     /// Waits, and answers in the caller's format.
@@ -43,6 +46,8 @@ pub(crate) struct Config {
     pub statistics: bool,
     /// Whether RTCP shares the RTP port from the start.
     pub multiplex: bool,
+    /// Whether another call follows this one. A peer that does not answer is then given up.
+    pub stays: bool,
     pub seed: u64,
 }
 

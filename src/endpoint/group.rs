@@ -8,7 +8,8 @@ use super::audio::{
     UnplayableWarnings, send_feedback,
 };
 use super::{
-    AudioPath, Command, Config, Controls, Endpoint, Event, Notice, Outbox, Participant, Role,
+    AudioPath, Command, CommandError, Config, Controls, Ending, Endpoint, Event, Notice, Outbox,
+    Participant, Role,
 };
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
@@ -284,6 +285,10 @@ impl Endpoint for Group {
         used.is_some()
     }
 
+    fn handle_stall(&mut self, now: Time) {
+        self.session.handle_stall(now);
+    }
+
     fn handle_timeout(&mut self, now: Time) {
         if self.until.is_some_and(|until| until <= now) {
             self.hang_up(now);
@@ -319,8 +324,8 @@ impl Endpoint for Group {
         self.outbox.events.pop_front()
     }
 
-    fn is_over(&self) -> bool {
-        self.over
+    fn ending(&self) -> Option<&Ending> {
+        self.over.then_some(&Ending::HungUp)
     }
 
     fn ignored(&self) -> u64 {
@@ -383,12 +388,13 @@ impl Controls for Group {
         self.session.sources.present().map(describe).collect()
     }
 
-    fn handle_command(&mut self, _now: Time, command: Command) {
-        if let Command::SetVolume(ssrc, percent) = command
-            && let Some(member) = self.session.sources.get_mut(ssrc)
-        {
-            member.state.volume = Some(percent);
-        }
+    fn handle_command(&mut self, _now: Time, command: Command) -> Result<(), CommandError> {
+        let Command::SetVolume(ssrc, percent) = command else {
+            return Err(CommandError::Unsupported);
+        };
+        let member = self.session.sources.get_mut(ssrc).ok_or(CommandError::NoSuchMember)?;
+        member.state.volume = Some(percent);
+        Ok(())
     }
 
     fn hang_up(&mut self, now: Time) {

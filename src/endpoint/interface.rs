@@ -1,18 +1,43 @@
-//! What an endpoint offers: to the event loop, to the sound devices, and to the user.
+//! What an endpoint offers to the driver and to the sound devices.
 
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use super::controls::Controls;
 use super::outbox::Event;
 use crate::base::route::Route;
 use crate::base::time::Time;
 use crate::media::pace::Sound;
 use crate::media::playout::Request;
-use crate::session::ReceptionStats;
-use crate::wire::rtp::Ssrc;
 
-/// For the event loop. It calls the `handle_*` methods, and then empties the `poll_*` methods.
+/// Why an endpoint is over. The texts may come from the network, unchecked.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Ending {
+    HungUp,
+    PeerLeft,
+    /// The other end does not answer.
+    Failed(String),
+    Refused {
+        by: SocketAddr,
+        why: String,
+        is_removal: bool,
+    },
+}
+
+impl Ending {
+    pub fn after_silence(peer: SocketAddr, length: Duration) -> Self {
+        Self::Failed(format!(
+            "{peer} has gone silent: nothing has come from it for {} s",
+            length.as_secs()
+        ))
+    }
+}
+
+/// For the driver. It calls the `handle_*` methods, and then empties the `poll_*` methods.
 pub(crate) trait Endpoint: Controls {
+    /// Begins anew, as if it had been made `now`. A caller does so once its link is ready.
+    fn restart(&mut self, _now: Time) {}
+
     /// Says where our RTP comes from, so that packets which come back are known as ours.
     fn set_own_address(&mut self, _address: SocketAddr) {}
 
@@ -21,6 +46,9 @@ pub(crate) trait Endpoint: Controls {
 
     /// A TCP connection has ended.
     fn handle_disconnect(&mut self, _now: Time, _route: Route) {}
+
+    /// This process has not run for a while, so what the others sent meanwhile may be lost.
+    fn handle_stall(&mut self, _now: Time) {}
 
     fn handle_timeout(&mut self, now: Time);
 
@@ -33,21 +61,32 @@ pub(crate) trait Endpoint: Controls {
     /// `None` while this end neither records nor plays.
     fn audio(&mut self) -> Option<&mut dyn AudioPath>;
 
+    /// A multicast or broadcast address from which it wants to receive too.
+    fn multicast_group(&self) -> Option<SocketAddr> {
+        None
+    }
+
     /// Whether so many datagrams come that they are better read in batches.
     fn wants_batched_reads(&self) -> bool {
         false
     }
 
-    /// The last round trip that RTCP has measured, for an endpoint with a single peer.
+    /// The last round trip that was measured, for an endpoint with a single peer.
     fn round_trip(&self) -> Option<Duration> {
         None
     }
 
-    /// Whether there is nothing more to send or to play.
-    fn is_over(&self) -> bool;
+    /// `Some` once there is nothing more to send or to play.
+    fn ending(&self) -> Option<&Ending>;
+
+    fn is_over(&self) -> bool {
+        self.ending().is_some()
+    }
 
     /// How many datagrams were of no use.
-    fn ignored(&self) -> u64;
+    fn ignored(&self) -> u64 {
+        0
+    }
 }
 
 /// For the microphone and the speaker.
@@ -70,56 +109,5 @@ pub(crate) trait AudioPath {
     /// The length of the next sound to play if that has come, and else zero.
     fn buffered(&self) -> Duration {
         Duration::ZERO
-    }
-}
-
-/// For the user: the live view, the keyboard, and a program that uses the library.
-pub(crate) trait Controls {
-    /// Everybody else.
-    fn participants(&self) -> Vec<Participant>;
-
-    /// How a room's mix arrives here.
-    fn own_stats(&self) -> Option<ReceptionStats> {
-        None
-    }
-
-    fn handle_command(&mut self, now: Time, command: Command);
-
-    /// Sends a line of chat, if this kind of endpoint has chat.
-    fn say(&mut self, _now: Time, _text: &str) {}
-
-    /// Says goodbye, if there is anyone to say it to, and ends at once.
-    fn hang_up(&mut self, now: Time);
-}
-
-/// What the user can do to participants. All but the first are for a server's operator.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Command {
-    /// In percent, for our own ears.
-    SetVolume(Ssrc, u8),
-    /// Chooses, by its index, the room of the operator's chat and of the commands below.
-    SelectRoom(usize),
-    /// Whether nobody hears them.
-    Silence(Ssrc, bool),
-    /// Whether they hear nobody.
-    Deafen(Ssrc, bool),
-    Remove(Ssrc),
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Participant {
-    /// At a server, the index of their room. Two rooms may use the same SSRC.
-    pub room: usize,
-    pub ssrc: Ssrc,
-    /// Their own text, unchecked.
-    pub name: String,
-    pub stats: Option<ReceptionStats>,
-    pub silenced: bool,
-    pub deafened: bool,
-}
-
-impl Participant {
-    pub fn new(ssrc: Ssrc, name: String, stats: Option<ReceptionStats>) -> Self {
-        Self { room: 0, ssrc, name, stats, silenced: false, deafened: false }
     }
 }

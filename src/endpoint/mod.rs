@@ -1,21 +1,28 @@
-//! The protocols that the event loop drives: a call, a group, a room and its guests, and the
-//! encryption that can wrap any of them. None does I/O or reads a clock.
+//! The protocols: a call, a group, a room and its guests, the link under them, and the driver that
+//! gives them their turns. None does I/O or reads a clock.
 
 pub(crate) mod audio;
 pub(crate) mod call;
 pub(crate) mod channel;
 mod config;
+mod controls;
+pub(crate) mod driver;
 pub(crate) mod group;
 mod interface;
+pub(crate) mod link;
 mod notice;
 mod outbox;
-pub(crate) mod private;
 pub(crate) mod room;
+mod setup;
 pub(crate) mod sound_check;
 mod statistics;
 
 pub(crate) use config::{Config, Role};
-pub(crate) use interface::{AudioPath, Command, Controls, Endpoint, Participant};
+#[cfg(any(test, fuzzing))]
+pub(crate) use controls::MemberId;
+pub(crate) use controls::{Command, CommandError, Controls, NamedRoom, Participant, RoomId};
+pub(crate) use interface::{AudioPath, Ending, Endpoint};
 pub(crate) use notice::Notice;
 pub(crate) use outbox::{Event, Outbox};
+pub(crate) use setup::{Kind, Setup};
 pub(crate) use statistics::{Statistics, Xruns};

@@ -1,10 +1,10 @@
-//! Log messages for the user about a conference, a call or a sound device.
+//! Log messages for the user about a conference, a call, a file or a sound device.
 
 use std::fmt;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use crate::base::route::{Port, Route};
+use crate::base::route::{Outsider, Port, Route};
 use crate::wire::payload::Format;
 use crate::wire::rtp::Ssrc;
 use crate::wire::secure::Refusal;
@@ -79,8 +79,35 @@ pub(crate) enum Notice {
         new: Ssrc,
     },
     NoAnswer(SocketAddr),
+    /// Nothing at all has come from the peer for this long.
+    PeerSilent(SocketAddr, Duration),
+    PeerBack,
     /// What is wrong with the input file.
     DamagedInput(String),
+    /// Why the input file cannot be read any further.
+    UnreadableInput(String),
+    FileMovedAside {
+        file: String,
+        to: String,
+    },
+    CannotWrite {
+        file: String,
+        cause: String,
+    },
+    /// `lost` and `left_out` are amounts, such as "12 packets".
+    FileRemoved {
+        file: String,
+        lost: String,
+    },
+    WritingAgain {
+        file: String,
+        left_out: String,
+    },
+    /// The network has come up, or has changed.
+    GroupJoined {
+        group: IpAddr,
+        interface: String,
+    },
     /// This and the next three name a device, as in `the microphone "default"`.
     DeviceAway {
         device: String,
@@ -96,7 +123,7 @@ impl fmt::Display for Notice {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let way = |route: &Route| match route.port {
             Port::Stream => format!("{} over TCP", route.remote),
-            Port::Web => format!("{} in a browser", route.remote),
+            Port::Gateway(Outsider::Browser) => format!("{} in a browser", route.remote),
             _ => format!("{} over UDP", route.remote),
         };
         match self {
@@ -169,7 +196,29 @@ impl fmt::Display for Notice {
                     to.port()
                 )
             }
+            Self::PeerSilent(peer, length) => write!(
+                f,
+                "{peer} has gone silent: nothing has come from it for {} s. The call stays open \
+                 until you hang up; with --stay it would end by itself",
+                length.as_secs()
+            ),
+            Self::PeerBack => f.write_str("The peer is back"),
             Self::DamagedInput(what) => f.write_str(what),
+            Self::UnreadableInput(why) => write!(f, "{why}. Silence is sent in its place"),
+            Self::FileMovedAside { file, to } => write!(f, "The earlier {file} is now {to}"),
+            Self::CannotWrite { file, cause } => write!(
+                f,
+                "cannot write {file}: {cause}. The sound goes on, and writing resumes when it can"
+            ),
+            Self::FileRemoved { file, lost } => {
+                write!(f, "{file} was removed, and {lost} with it. A new file takes its place")
+            }
+            Self::WritingAgain { file, left_out } => {
+                write!(f, "Writing {file} again; left out so far: {left_out}")
+            }
+            Self::GroupJoined { group, interface } => {
+                write!(f, "Now in the group {group}, on {interface}")
+            }
             Self::DeviceAway { device, cause, patience } => {
                 write!(
                     f,
@@ -220,7 +269,11 @@ impl Notice {
                 | Self::KeyRefused { .. }
                 | Self::KeyOffered(_)
                 | Self::NoAnswer(_)
+                | Self::PeerSilent(..)
                 | Self::DamagedInput(_)
+                | Self::UnreadableInput(_)
+                | Self::CannotWrite { .. }
+                | Self::FileRemoved { .. }
                 | Self::DeviceAway { .. }
                 | Self::LastingXruns(_)
                 | Self::DigitalSilence(_)

@@ -21,10 +21,6 @@ pub(crate) enum Event {
         frames: usize,
     },
     Notice(Notice),
-    /// The driver should receive from this multicast or broadcast address too.
-    Listen(SocketAddr),
-    /// The endpoint has failed. The reason may contain untrusted text from the network.
-    Failed(String),
     /// A caller at this address has replaced the peer.
     TakenOver(SocketAddr),
     /// An SDES item from the peer. Its text is untrusted.

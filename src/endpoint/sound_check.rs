@@ -1,10 +1,8 @@
 //! The endpoint of `conf devices --test`: it beeps, listens, and has no peer.
 
-use std::net::{Ipv4Addr, SocketAddr};
-
-use crate::base::route::{Port, Route};
+use crate::base::route::Route;
 use crate::base::time::Time;
-use crate::endpoint::{AudioPath, Command, Controls, Endpoint, Event, Participant};
+use crate::endpoint::{AudioPath, Controls, Ending, Endpoint, Event};
 use crate::media::dsp::{Tone, apply_ramp};
 use crate::media::pace::Sound;
 use crate::media::playout::Request;
@@ -20,7 +18,7 @@ const VOLUME: f32 = 0.3;
 
 pub(crate) struct SoundCheck {
     until: Option<Time>,
-    has_started: bool,
+
     is_over: bool,
     tone: Tone,
     blocks: u32,
@@ -31,15 +29,7 @@ pub(crate) struct SoundCheck {
 impl SoundCheck {
     pub fn new(until: Option<Time>) -> Self {
         let tone = Tone::new(440.0, FORMAT.rate);
-        Self {
-            until,
-            has_started: false,
-            is_over: false,
-            tone,
-            blocks: 0,
-            gain: 0.0,
-            samples: Vec::new(),
-        }
+        Self { until, is_over: false, tone, blocks: 0, gain: 0.0, samples: Vec::new() }
     }
 }
 
@@ -65,20 +55,11 @@ impl Endpoint for SoundCheck {
     }
 
     fn poll_event(&mut self) -> Option<Event> {
-        let to = Route { port: Port::Local, remote: SocketAddr::from((Ipv4Addr::LOCALHOST, 0)) };
-        (!std::mem::replace(&mut self.has_started, true)).then_some(Event::Sending {
-            to,
-            format: FORMAT,
-            frames: FRAMES,
-        })
+        None
     }
 
-    fn is_over(&self) -> bool {
-        self.is_over
-    }
-
-    fn ignored(&self) -> u64 {
-        0
+    fn ending(&self) -> Option<&Ending> {
+        self.is_over.then_some(&Ending::HungUp)
     }
 }
 
@@ -104,13 +85,7 @@ impl AudioPath for SoundCheck {
 }
 
 impl Controls for SoundCheck {
-    fn handle_command(&mut self, _now: Time, _command: Command) {}
-
     fn hang_up(&mut self, _now: Time) {
         self.is_over = true;
-    }
-
-    fn participants(&self) -> Vec<Participant> {
-        Vec::new()
     }
 }

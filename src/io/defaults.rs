@@ -9,14 +9,16 @@ use crate::endpoint::audio::Sending;
 use crate::endpoint::{Config, Role};
 use crate::media::playout::{Delay, PlayoutConfig};
 use crate::session::Identity;
+use crate::session::rate::Thresholds;
 use crate::wire::payload::PayloadMap;
 use crate::wire::rtcp::Item;
 
 pub(crate) const CONTRACT_DELAY: Delay = Delay::Fixed(Duration::from_millis(100));
 
-/// An end with the default of every option but its names.
+/// An end with the default of every option but its delay and its names.
 pub(crate) fn plain_config(
     role: Role,
+    delay: Delay,
     wall_clock: Duration,
     cname: Option<String>,
     name: Option<String>,
@@ -30,12 +32,16 @@ pub(crate) fn plain_config(
         role,
         identity: Identity { ssrc: role.ssrc(), items, wall_clock },
         payloads: PayloadMap::default(),
-        sending: Sending::default(),
-        playout: PlayoutConfig::new(CONTRACT_DELAY),
+        sending: Sending {
+            adaptation: (delay == Delay::Adaptive).then(Thresholds::default),
+            ..Sending::default()
+        },
+        playout: PlayoutConfig::new(delay),
         gain: 1.0,
         duration: None,
         statistics: false,
         multiplex: false,
+        stays: false,
         seed: random(),
     }
 }

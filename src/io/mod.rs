@@ -9,3 +9,4 @@ pub(crate) mod impair;
 pub(crate) mod net;
 pub(crate) mod platform;
 pub(crate) mod stats_log;
+pub(crate) mod writer;

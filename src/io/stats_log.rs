@@ -1,17 +1,18 @@
 //! The statistics log: a line of JSON a second for each source.
 
-use std::fs::File;
-use std::io::{self, BufRead, Write};
-use std::path::{Path, PathBuf};
+use std::io::{self, BufRead};
+use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use crate::base::error::{Error, Result, invalid};
+use crate::base::error::{Result, invalid};
 use crate::base::escape::json_text;
 use crate::base::text::Lines;
 use crate::base::time::Time;
 use crate::endpoint::Statistics;
+use crate::io::writer::{TextLines, Writer, Writers};
 
 /// Fields may be added within a version. None is ever removed or given another meaning.
 const VERSION: u64 = 1;
@@ -47,32 +48,42 @@ pub(crate) fn line(statistics: &Statistics, wall_clock: Duration) -> Value {
 }
 
 pub(crate) struct StatsLog {
-    path: PathBuf,
-    file: File,
+    writer: Writer,
     wall_clock: Duration,
     has_names: bool,
 }
 
 impl StatsLog {
-    pub fn create(path: &Path, wall_clock: Duration, has_names: bool) -> Result<Self> {
-        let file = File::create(path).map_err(|cause| Error::Write { path: path.into(), cause })?;
-        Ok(Self { path: path.into(), file, wall_clock, has_names })
+    pub fn create(
+        path: &Path,
+        wall_clock: Duration,
+        has_names: bool,
+        writers: &mut Writers,
+    ) -> Result<Self> {
+        Ok(Self { writer: writers.create(path, Arc::new(TextLines))?, wall_clock, has_names })
     }
 
-    pub fn write(&mut self, statistics: &Statistics) -> Result<()> {
+    pub fn write(&self, statistics: &Statistics) {
         let mut line = line(statistics, self.wall_clock);
         if !self.has_names {
             line["name"] = Value::Null;
         }
-        let text = json_text(&line) + "\n";
-        self.file
-            .write_all(text.as_bytes())
-            .map_err(|cause| Error::Write { path: self.path.clone(), cause })
+        self.writer.write((json_text(&line) + "\n").as_bytes());
     }
 }
 
+/// Earlier releases left a run of NULs at the start of a log that logrotate had truncated.
+fn skip_nuls(source: &mut impl BufRead) -> io::Result<()> {
+    while let [0, 0, ..] | [0] | [0, b'{', b'"', ..] = source.fill_buf()? {
+        let nuls = source.fill_buf()?.iter().take_while(|&&byte| byte == 0).count();
+        source.consume(nuls);
+    }
+    Ok(())
+}
+
 /// Whether the first line that is not blank looks like JSON.
-pub(crate) fn is_log(source: impl BufRead) -> io::Result<bool> {
+pub(crate) fn is_log(mut source: impl BufRead) -> io::Result<bool> {
+    skip_nuls(&mut source)?;
     let mut lines = Lines::new(source.take(1 << 16))?;
     let first = std::iter::from_fn(|| lines.read().ok()?).find(|(line, _)| !line.is_empty());
     Ok(first.is_some_and(|(line, _)| line.starts_with('{')))
@@ -80,9 +91,10 @@ pub(crate) fn is_log(source: impl BufRead) -> io::Result<bool> {
 
 /// Visits each line. Returns a warning if some were not statistics.
 pub(crate) fn read(
-    source: impl BufRead,
+    mut source: impl BufRead,
     mut visit: impl FnMut(&Value),
 ) -> io::Result<Option<String>> {
+    skip_nuls(&mut source)?;
     let mut lines = Lines::new(source)?;
     let mut good = 0;
     let mut bad = Vec::new();

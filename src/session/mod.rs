@@ -77,6 +77,8 @@ pub(crate) struct RtpSession<S> {
     pub capabilities: Capabilities,
     /// Where our RTP comes from, once that is known.
     pub own_address: Option<SocketAddr>,
+    /// When this process last went on after a stall.
+    resumed: Time,
     /// The last packets of sources that are on probation, newest first.
     probation: VecDeque<(Ssrc, Sequence)>,
     /// The source that the next report begins with, so that all get their turn (§6.4).
@@ -100,6 +102,7 @@ impl<S> RtpSession<S> {
             timer: ReportTimer::new(now, timing, seed),
             capabilities: Capabilities::default(),
             own_address: None,
+            resumed: Time::ZERO,
             probation: VecDeque::new(),
             first_reported: 0,
             blocks: Vec::new(),
@@ -234,11 +237,23 @@ impl<S> RtpSession<S> {
         leavers.chain(self.timer.due).min()
     }
 
+    /// What the sources sent during a stall of this process may have overflowed the socket, so their
+    /// silence counts from its end.
+    pub fn handle_stall(&mut self, now: Time) {
+        self.resumed = now;
+    }
+
+    pub fn silence_of(&self, source: &Source<S>, now: Time) -> Duration {
+        now - source.heard.max(self.resumed)
+    }
+
     /// Removes and returns a source that has said BYE, or has been silent for too long (§6.3.5).
     pub fn poll_departed(&mut self, now: Time) -> Option<Source<S>> {
         let time_out = self.timer.time_out(self.sources.len() + 1);
         let gone = self.sources.iter().find(|source| {
-            source.left.map_or(now - source.heard > time_out, |left| now - left >= KEPT_AFTER_BYE)
+            source.left.map_or(self.silence_of(source, now) > time_out, |left| {
+                now - left >= KEPT_AFTER_BYE
+            })
         })?;
         self.sources.remove(gone.ssrc)
     }

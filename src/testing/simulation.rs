@@ -8,12 +8,14 @@ use std::time::Duration;
 
 use crate::base::route::{Port, Route};
 use crate::base::time::{Time, duration_of};
-use crate::endpoint::{Endpoint, Event};
+use crate::endpoint::driver::{Hooks, VirtualHost};
+use crate::endpoint::link::Link;
+use crate::endpoint::{Command, CommandError, Endpoint, Event, Notice, Setup};
 use crate::io::impair::{Emulator, Impairment};
-use crate::media::pace::{Demand, PlayoutClock, RecordingClock, Supply};
+use crate::media::pace::Sound;
 use crate::testing::measure::level_at;
 
-const RECORDING_KEPT: usize = 10;
+const MAX_HEARD_SECONDS: usize = 10;
 
 #[derive(Clone)]
 pub struct Datagram {
@@ -29,8 +31,7 @@ pub struct Node {
     pub groups: Vec<SocketAddr>,
     /// The frequency and the amplitude of what the microphone hears.
     pub tone: (f64, f32),
-    /// How much faster its sound card runs than true time.
-    pub drift: f64,
+
     /// For what it sends.
     pub link: Emulator<Datagram>,
     /// For what it receives, if that has a link of its own.
@@ -46,14 +47,12 @@ pub struct Node {
     pub onset: Option<Time>,
     /// But for marks and statistics.
     pub events: Vec<Event>,
-    /// When it next needs a turn, as of its last one.
-    due: Option<Time>,
-    microphone: Option<RecordingClock>,
-    speaker: PlayoutClock,
+    /// Why the process would have failed.
+    pub failure: Option<String>,
+    pub host: VirtualHost,
     phase: f64,
     last_sound: Time,
     inbox: Vec<(Time, Route, Vec<u8>)>,
-    block: Vec<f32>,
 }
 
 impl Node {
@@ -76,10 +75,10 @@ impl Node {
     pub fn log(&self) -> Vec<String> {
         let line = |event: &Event| match event {
             Event::Notice(notice) => Some(notice.to_string()),
-            Event::Failed(why) => Some(why.clone()),
+
             _ => None,
         };
-        self.events.iter().filter_map(line).collect()
+        self.events.iter().filter_map(line).chain(self.failure.clone()).collect()
     }
 
     /// How many lines of its log have these words.
@@ -87,103 +86,72 @@ impl Node {
         self.log().iter().filter(|line| line.contains(words)).count()
     }
 
-    fn on_card(&self, frames: usize, rate: u32) -> Duration {
-        duration_of(frames as u64, rate).div_f64(1.0 + self.drift)
-    }
-
-    fn capture_block(&mut self) -> Option<(u32, usize)> {
-        self.endpoint.audio()?.capture_block()
-    }
-
-    fn deadline(&mut self, now: Time) -> Option<Time> {
-        let block = self.capture_block().map(|(rate, frames)| self.on_card(frames, rate));
-        let recording =
-            self.microphone.as_ref().zip(block).map(|(clock, block)| clock.deadline(block));
-        let playing =
-            self.speaker.deadline(now, Duration::ZERO).filter(|_| !self.endpoint.is_over());
-        [self.endpoint.poll_timeout(), recording, playing].into_iter().flatten().min()
+    /// Gives a command, and logs a failure as the live view would.
+    pub fn command(&mut self, now: Time, command: Command) {
+        if let Err(CommandError::NotSent { why, text }) = self.endpoint.handle_command(now, command)
+        {
+            self.events.push(Event::Notice(Notice::NotPassedOn { why, text }));
+        }
     }
 
     fn turn(&mut self, now: Time, tap: &mut Option<Vec<Datagram>>, spares: &mut Spares) {
         while let Some((route, bytes)) = self.downlink.as_mut().and_then(|link| link.receive(now)) {
             self.inbox.push((now, route, bytes));
         }
-        for (arrival, route, bytes) in self.inbox.drain(..) {
-            self.endpoint.handle_datagram(arrival, route, &bytes);
-            spares.0.push(bytes);
-        }
-        self.record(now);
-        self.endpoint.handle_timeout(now);
-        self.play(now);
-        while let Some((to, bytes)) = self.endpoint.poll_transmit() {
+        let send = &mut |to: Route, bytes: &[u8]| {
             let mut from = self.address;
             from.set_port(from.port() + u16::from(to.port == Port::Control));
-            let size = bytes.len();
             let datagram = Datagram { from, to, bytes: spares.copy_of(bytes) };
             tap.iter_mut().for_each(|tap| tap.push(datagram.clone()));
             match to.port {
                 port if self.blocked.contains(&port) => {}
-                Port::Stream => self.link.send_without_loss(now, size, datagram),
-                _ => self.link.send(now, size, datagram),
+                Port::Stream => self.link.send_without_loss(now, bytes.len(), datagram),
+                _ => self.link.send(now, bytes.len(), datagram),
             }
-        }
-        while let Some(event) = self.endpoint.poll_event() {
-            match event {
-                Event::Mark(_) | Event::Statistics(_) => {}
-                Event::Listen(group) => self.groups = vec![group],
-                event => self.events.push(event),
+        };
+        let record = &mut |_, rate: u32, block: &mut [f32]| {
+            let (hertz, amplitude) = self.tone;
+            for sample in block {
+                self.phase = (self.phase + hertz / f64::from(rate)).fract();
+                *sample = if amplitude == 0.0 {
+                    0.0
+                } else {
+                    amplitude * ((TAU * self.phase) as f32).sin()
+                };
             }
-        }
-        self.due = self.deadline(now);
-    }
-
-    fn record(&mut self, now: Time) {
-        while let Some((rate, frames)) = self.capture_block() {
-            let length = self.on_card(frames, rate);
-            match self.microphone.get_or_insert(RecordingClock::new(now)).poll(now, length) {
-                Some(Supply::Block) => {
-                    let (hertz, amplitude) = self.tone;
-                    let phase = &mut self.phase;
-                    self.block.clear();
-                    self.block.extend((0..frames).map(|_| {
-                        *phase = (*phase + hertz / f64::from(rate)).fract();
-                        if amplitude == 0.0 {
-                            0.0
-                        } else {
-                            amplitude * ((TAU * *phase) as f32).sin()
-                        }
-                    }));
-                    self.endpoint.audio().unwrap().handle_capture(now, &mut self.block);
-                }
-                Some(Supply::Gap(blocks)) => {
-                    self.endpoint.audio().unwrap().handle_capture_gap(now, blocks * frames as u64)
-                }
-                None => break,
-            }
-        }
-    }
-
-    fn play(&mut self, now: Time) {
-        while let Some(audio) = self.endpoint.audio()
-            && let Some(demand) = self.speaker.poll(now)
-        {
-            let Demand::Block(request) = demand else {
-                audio.handle_output_stall();
-                continue;
-            };
-            let Some(sound) = audio.play(request) else { break };
-            let rate = sound.rate;
-            let frames = sound.samples.len();
-            if let Some(index) = sound.samples.iter().position(|sample| sample.abs() > 0.05) {
+        };
+        let play = &mut |&Sound { rate, samples }: &Sound<'_>| {
+            if let Some(index) = samples.iter().position(|sample| sample.abs() > 0.05) {
                 if now - self.last_sound > Duration::from_millis(200) {
                     self.onset = Some(now + duration_of(index as u64, rate));
                 }
                 self.last_sound = now;
             }
-            self.heard.extend(sound.samples);
-            self.heard.drain(..self.heard.len().saturating_sub(RECORDING_KEPT * rate as usize));
+            self.heard.extend(samples);
+            self.heard.drain(..self.heard.len().saturating_sub(MAX_HEARD_SECONDS * rate as usize));
             self.rate = rate;
-            self.speaker.advance(now, self.on_card(frames, rate));
+            Ok(())
+        };
+        let hooks = Hooks {
+            arrivals: &mut self
+                .inbox
+                .iter()
+                .map(|(time, route, bytes)| (*time, *route, &bytes[..])),
+            send,
+            record: Some(record),
+            play: Some(play),
+            notice: &mut |event| {
+                if !matches!(event, Event::Mark(_) | Event::Statistics(_)) {
+                    self.events.push(event.clone());
+                }
+            },
+        };
+        if let Err(error) = self.host.turn(now, &mut *self.endpoint, hooks) {
+            self.failure.get_or_insert(error.to_string());
+        }
+        spares.0.extend(self.inbox.drain(..).map(|(.., bytes)| bytes));
+        if let Some(group) = self.host.group.take() {
+            self.groups = vec![group];
         }
     }
 
@@ -214,6 +182,24 @@ impl Spares {
     }
 }
 
+/// An endpoint, and the link under it.
+pub struct Stack {
+    pub link: Link,
+    pub endpoint: Box<dyn Endpoint>,
+}
+
+impl Stack {
+    pub fn new(setup: &Setup, now: Time) -> Self {
+        Self { link: setup.link(now), endpoint: setup.endpoint(now) }
+    }
+}
+
+impl<E: Endpoint + 'static> From<E> for Stack {
+    fn from(endpoint: E) -> Self {
+        Self { link: Link::default(), endpoint: Box::new(endpoint) }
+    }
+}
+
 #[derive(Default)]
 pub struct World {
     pub now: Time,
@@ -225,18 +211,17 @@ pub struct World {
 
 impl World {
     /// Returns the node's number.
-    pub fn add(&mut self, address: SocketAddr, endpoint: impl Endpoint + 'static) -> usize {
-        self.add_boxed(address, Box::new(endpoint))
-    }
-
-    pub fn add_boxed(&mut self, address: SocketAddr, endpoint: Box<dyn Endpoint>) -> usize {
+    pub fn add(&mut self, address: SocketAddr, stack: impl Into<Stack>) -> usize {
+        let Stack { link, endpoint } = stack.into();
+        let mut host = VirtualHost::default();
+        host.driver.connect(link);
         let seed = self.nodes.len() as u64;
         self.nodes.push(Some(Box::new(Node {
             endpoint,
             address,
             groups: Vec::new(),
             tone: (0.0, 0.0),
-            drift: 0.0,
+
             link: Emulator::new(Impairment { seed, ..Impairment::default() }),
             downlink: None,
             blocked: Vec::new(),
@@ -245,13 +230,11 @@ impl World {
             rate: 8000,
             onset: None,
             events: Vec::new(),
-            due: None,
-            microphone: None,
-            speaker: PlayoutClock::default(),
+            failure: None,
+            host,
             phase: 0.0,
             last_sound: Time::ZERO,
             inbox: Vec::new(),
-            block: Vec::new(),
         })));
         self.nodes.len() - 1
     }
@@ -298,7 +281,7 @@ impl World {
 
     fn next_step(&self) -> Option<(Time, usize)> {
         let due = |node: &Node| {
-            let turn = if node.inbox.is_empty() { node.due } else { Some(self.now) };
+            let turn = if node.inbox.is_empty() { node.host.due } else { Some(self.now) };
             let turn = Time::soonest(turn, node.downlink.as_ref().and_then(Emulator::next_arrival));
             Time::soonest(turn.filter(|_| !node.stopped), node.link.next_arrival())
         };
@@ -313,7 +296,7 @@ impl World {
     pub fn delay(&mut self, talker: usize, listener: usize) -> Duration {
         self.run(0.5);
         // The microphone is read in whole blocks, so the tone begins with the one under way.
-        let began = self[talker].microphone.as_ref().unwrap().deadline(Duration::ZERO);
+        let began = self[talker].host.microphone.as_ref().unwrap().deadline(Duration::ZERO);
         self[talker].tone = (1000.0, 0.5);
         self[listener].onset = None;
         self.run(1.0);

@@ -11,9 +11,9 @@ use super::destination::{Destination, room_name};
 use super::values::{self, number, refuse};
 use crate::app::inspect::OptionalFeature;
 use crate::app::public_address::PublicAddress;
-use crate::io::audio::{InputChoice, OutputChoice};
+use crate::io::audio::{InputChoice, OutputChoice, RawFormat};
 use crate::io::impair::Impairment;
-use crate::io::net::Target;
+use crate::io::net::{Dscp, Target};
 use crate::media::playout::{Concealment, Delay};
 use crate::wire::payload::PCM_RATES;
 use crate::wire::rtp::Ssrc;
@@ -118,6 +118,10 @@ pub(super) struct First {
     #[arg(long, conflicts_with = "multicast")]
     pub tcp: bool,
 
+    /// Answer the next call after each one. A call also ends when its peer has sent nothing for 30 s
+    #[arg(long)]
+    pub stay: bool,
+
     #[arg(short = 'y', long = "payload", value_name = "PAYLOAD", hide = true, value_parser = refuse(SECOND_CHOOSES_FORMAT))]
     _payload: Option<()>,
     #[arg(short = 'l', long = "length", value_name = "MS", hide = true, value_parser = refuse(SECOND_CHOOSES_FORMAT))]
@@ -139,6 +143,11 @@ pub(super) struct Second {
     /// Call over TCP, for networks that block UDP
     #[arg(long)]
     pub tcp: bool,
+
+    /// Wait for the network and the peer, and call again when the peer hangs up or has sent nothing
+    /// for 30 s
+    #[arg(long)]
+    pub stay: bool,
 
     /// Send each audio block again in the next packet (RFC 2198). --rtpmap or --sdp must define a
     /// payload type named red
@@ -219,6 +228,10 @@ pub(super) struct Join {
     #[arg(long)]
     pub tcp: bool,
 
+    /// Wait for the network, the server and a place in the room, however long that takes
+    #[arg(long)]
+    pub stay: bool,
+
     #[command(flatten)]
     pub call: CallOptions,
 }
@@ -228,6 +241,10 @@ pub(super) struct Group {
     /// A multicast address (224.0.0.0 to 239.255.255.255, or IPv6)
     #[arg(value_parser = values::group)]
     pub group: IpAddr,
+
+    /// Wait for the network interface, if it is not there yet
+    #[arg(long)]
+    pub stay: bool,
 
     #[command(flatten)]
     pub format: FormatOptions,
@@ -281,19 +298,29 @@ pub(super) struct CallOptions {
     #[command(flatten)]
     pub playout: PlayoutOptions,
 
-    /// The audio to send: a sound device, an audio file, tone[:HZ] or none [default: the
-    /// microphone]
+    /// The audio to send: a sound device, an audio file, a named pipe, - for standard input,
+    /// tone[:HZ] or none [default: the microphone]
     #[arg(long, value_name = "X", help_heading = "Sound",
           value_parser = OsStringValueParser::new().try_map(values::input))]
     pub input: Option<InputChoice>,
 
-    /// Where to play received audio: a sound device, a .wav file or none [default: the speaker]
+    /// Where to play received audio: a sound device, a .wav file, a named pipe, - for standard
+    /// output, or none [default: the speaker]
     #[arg(long, value_name = "X", help_heading = "Sound",
           value_parser = OsStringValueParser::new().try_map(values::output))]
     pub output: Option<OutputChoice>,
 
     #[command(flatten)]
     pub microphone: MicrophoneOptions,
+
+    /// Read and write pipes and .raw files as 16-bit little-endian samples with no header, at this
+    /// sample rate
+    #[arg(long, value_name = "RATE[/CHANNELS]", help_heading = "Sound", value_parser = values::raw)]
+    pub raw: Option<RawFormat>,
+
+    /// Start with the microphone off. In the live view, m turns it on, and so does t while it is held
+    #[arg(long, help_heading = "Sound")]
+    pub muted: bool,
 
     /// Hang up when the call has lasted this many seconds (fractions allowed)
     #[arg(long, value_name = "SECONDS", help_heading = "Sound", value_parser = values::seconds)]
@@ -353,6 +380,11 @@ pub(super) struct CallOptions {
     /// loss=5%,burst=2,duplicate=1%,delay=40ms,jitter=20ms,rate=24k,seed=1
     #[arg(long, value_name = "LIST", help_heading = "Network", value_parser = values::impairment)]
     pub impair: Option<Impairment>,
+
+    /// The priority mark of the packets: 0 to 63, a name such as EF or AF41, or none [default: EF,
+    /// but none in a plain call with -y100 or -y11]
+    #[arg(long, value_name = "CLASS", help_heading = "Network")]
+    pub dscp: Option<Dscp>,
 
     /// The network interface for multicast, by name or address [default: chosen by the routing
     /// table]

@@ -4,71 +4,90 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 use super::Failure;
 use super::args::{CallOptions, First, Second};
-use super::keys::MULTICAST;
-use super::run::{Kind, Plan, user_name};
+use super::calls::Connection;
+use super::keys::{MULTICAST, refuse_key};
+use super::options::Defaults;
+use super::run::Plan;
 use crate::app::ui::{Console, ViewSettings};
 use crate::base::route::{Port, Route};
-use crate::endpoint::Role;
-use crate::endpoint::call::Call;
-use crate::endpoint::private::{Key, Part};
-use crate::io::event_loop::{EventLoop, Observer, Throttle};
-use crate::io::net::{self, Transport};
+use crate::endpoint::driver::Throttle;
+use crate::endpoint::{Kind, Role};
+use crate::io::defaults::user_name;
+use crate::io::event_loop::EventLoop;
+use crate::io::net::{self, SocketOptions, Transport};
 use crate::wire::payload::{Format, Mapping, PayloadMap};
 use crate::wire::rtp::PayloadType;
 
 pub(super) fn first(first: &First, console: &mut Console) -> Result<(), Failure> {
-    let options = &first.call;
+    let First { multicast, tcp, stay, call: ref options, .. } = *first;
     options.check()?;
     let (payloads, _) = options.types.load()?;
-    let key = options.key(first.multicast.map(|_| MULTICAST), console)?;
-    let transport = match first.tcp {
-        true => Transport::default().with_tcp_listener(options.port, 1)?,
-        false => net::listen(&options.network(), first.multicast, &mut |text| console.warn(text))?,
+    let network = options.network();
+    let plan = Plan {
+        key: options.key(multicast.map(|_| MULTICAST), console)?,
+        stays: stay,
+        dscp: options.dscp(true, stay),
+        greeting: Some(format!("Waiting for a call on port {}", network.port)),
+        ..plan(options, payloads, format!("conf first, port {}", network.port))
     };
-    let address =
-        SocketAddr::new(first.multicast.unwrap_or(Ipv4Addr::UNSPECIFIED.into()), options.port);
-    run(
-        options,
-        Calling { role: Role::First, redundancy: None },
-        key,
-        payloads,
-        transport,
-        address,
-        console,
-    )
+    plan.run(EventLoop::new()?, console, move |warn: &mut dyn FnMut(String)| {
+        let transport = match tcp {
+            true => Transport::default().with_tcp_listener(network.port, 1, warn)?,
+            false => net::listen(&network, multicast, warn)?,
+        };
+        let address =
+            SocketAddr::new(multicast.unwrap_or(Ipv4Addr::UNSPECIFIED.into()), network.port);
+        check_interface(&network, address, warn);
+        Ok(Connection { transport, address, role: Role::First, kind: Kind::Call })
+    })
 }
 
 pub(super) fn second(second: &Second, console: &mut Console) -> Result<(), Failure> {
-    let options = &second.call;
+    let Second { tcp, stay, call: ref options, .. } = *second;
     options.check()?;
     let (payloads, format, frames) = second.format.choose(options, Format::L8)?;
-    let redundancy = second.red.then(|| redundant_type(&payloads, format)).transpose()?;
-    let address = second.address.resolve(options.port)?;
-    let key = options.key(
-        (address.ip().is_multicast() || net::is_broadcast(address.ip())).then_some(MULTICAST),
-        console,
-    )?;
-    let (port, transport) = match second.tcp {
-        true if address.ip().is_multicast() => {
-            return Err(Failure::Usage("--tcp cannot reach a multicast group".into()));
-        }
-        true => (Port::Stream, Transport::connected(address)?),
-        false => {
-            (Port::Media, net::dial(&options.network(), address, &mut |text| console.warn(text))?)
-        }
+    let target = second.address.clone();
+    let network = options.network();
+    let key_source = options.key_source();
+    let plan = Plan {
+        redundancy: second.red.then(|| redundant_type(&payloads, format)).transpose()?,
+        key: options.key(None, console)?,
+        stays: stay,
+        dscp: options.dscp([Format::L8, Format::L16].contains(&format), stay),
+        ..plan(options, payloads, format!("conf second {}", target.label(network.port)))
     };
-    run(
-        options,
-        Calling {
-            role: Role::Second { to: Route { port, remote: address }, format, frames },
-            redundancy,
-        },
-        key,
-        payloads,
-        transport,
-        address,
-        console,
-    )
+    plan.run(EventLoop::new()?, console, move |warn: &mut dyn FnMut(String)| {
+        let address = target.resolve(network.port)?;
+        let is_group = address.ip().is_multicast();
+        if let Some(source) = key_source.filter(|_| is_group || net::is_broadcast(address.ip())) {
+            return Err(refuse_key(source, MULTICAST));
+        }
+        let (port, transport) = match tcp {
+            true if is_group => {
+                return Err(Failure::Usage("--tcp cannot reach a multicast group".into()));
+            }
+            true => (Port::Stream, Transport::connected(address)?),
+            false => (Port::Media, net::dial(&network, address, warn)?),
+        };
+        check_interface(&network, address, warn);
+        let role = Role::Second { to: Route { port, remote: address }, format, frames };
+        Ok(Connection { transport, address, role, kind: Kind::Call })
+    })
+}
+
+fn plan(options: &CallOptions, payloads: PayloadMap, title: String) -> Plan<'_> {
+    let view = options.ui.then(|| ViewSettings {
+        title,
+        name: Some(options.name.clone().unwrap_or_else(user_name)),
+        ..ViewSettings::default()
+    });
+    Plan { view, throttle: Throttle::new(1), ..Plan::new(options, Defaults::Call, payloads) }
+}
+
+fn check_interface(network: &SocketOptions, address: SocketAddr, warn: &mut dyn FnMut(String)) {
+    if network.interface.is_some() && !address.ip().is_multicast() {
+        warn("--interface is for multicast, and has no effect on this call".into());
+    }
 }
 
 fn redundant_type(payloads: &PayloadMap, format: Format) -> Result<PayloadType, Failure> {
@@ -80,62 +99,5 @@ fn redundant_type(payloads: &PayloadMap, format: Format) -> Result<PayloadType, 
         Failure::Usage(format!(
             "--red needs a type for redundancy at both ends, such as --rtpmap 121=red/{clock_rate}"
         ))
-    })
-}
-
-struct Calling {
-    role: Role,
-    /// The payload type for redundant audio, if that is to be sent.
-    redundancy: Option<PayloadType>,
-}
-
-fn run(
-    options: &CallOptions,
-    Calling { role, redundancy }: Calling,
-    key: Option<Key>,
-    payloads: PayloadMap,
-    transport: Transport,
-    address: SocketAddr,
-    console: &mut Console,
-) -> Result<(), Failure> {
-    if options.interface.is_some() && !address.ip().is_multicast() {
-        console.warn("--interface is for multicast, and has no effect on this call".into());
-    }
-    let (title, greeting) = match role {
-        Role::First => (
-            format!("conf first, port {}", address.port()),
-            Some(format!("Waiting for a call on port {}", address.port())),
-        ),
-        Role::Second { .. } => (format!("conf second {address}"), None),
-    };
-    let view = options.ui.then(|| ViewSettings {
-        title,
-        name: Some(options.name.clone().unwrap_or_else(user_name)),
-        ..ViewSettings::default()
-    });
-    let part = match role {
-        Role::First => Part::FOR_FIRST,
-        Role::Second { to, .. } => Part::Caller { to, may_try_tcp: false },
-    };
-    let is_private = key.is_some();
-    let privacy = key.map(|key| (key, part));
-    let plan = Plan {
-        options,
-        kind: Kind::Call,
-        role,
-        payloads,
-        transport,
-        address,
-        view,
-        greeting,
-        privacy,
-        http_server: None,
-        throttle: Throttle::new(1),
-    };
-    plan.run(EventLoop::new()?, console, move |mut config, _, now| {
-        config.sending.redundancy = redundancy;
-        let call = Call::new(config, now);
-        // A private call begins only when its handshake has been answered.
-        Box::new(if is_private { call } else { call.expect_answer(now) })
     })
 }

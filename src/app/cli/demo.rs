@@ -8,17 +8,20 @@ use std::time::Duration;
 use std::{env, process, thread};
 
 use super::Failure;
-use super::run::plain_config;
+use super::report::close_files;
 use crate::app::ui::Console;
 use crate::base::error::{Error, Result};
 use crate::base::route::Route;
 use crate::base::trace::Mark;
+use crate::endpoint::Role;
 use crate::endpoint::call::Call;
-use crate::endpoint::{Event, Role};
-use crate::io::audio::{InputChoice, Latency, OutputChoice, Paced, Signal};
-use crate::io::event_loop::{EventLoop, Network, Observer, Parts, Throttle};
+use crate::endpoint::driver::{Absent, Driver, Io};
+use crate::io::audio::{InputChoice, Latency, OutputChoice, Paced, ReadOptions, Signal};
+use crate::io::defaults::{CONTRACT_DELAY, plain_config};
+use crate::io::event_loop::{EventLoop, Sockets};
 use crate::io::impair::Impairment;
 use crate::io::net;
+use crate::io::writer::{Existing, Urgency, Writers};
 use crate::media::playout::Delay;
 use crate::wire::payload::Format;
 
@@ -37,26 +40,20 @@ const ANY_PORT: net::SocketOptions = net::SocketOptions { port: 0, interface: No
 
 pub(super) fn run(output: Option<PathBuf>, console: &mut Console) -> Result<(), Failure> {
     let heard = output.map_or_else(new_temporary_file, Ok)?;
-    let first_loop = EventLoop::new()?;
+    let mut first_loop = EventLoop::new()?;
     let second_loop = EventLoop::new()?;
     let waker = first_loop.waker();
     let clock = first_loop.clock;
-    let mut config = plain_config(Role::First, clock.wall_clock, None, None);
-    config.playout.delay = Delay::Fixed(BUFFER);
+    let mut config = plain_config(Role::First, Delay::Fixed(BUFFER), clock.wall_clock, None, None);
     // The time limit ends first even if second fails without sending BYE.
     config.duration = Some(2 * LENGTH);
     let transport = net::bind_alone((Ipv4Addr::LOCALHOST, 0).into())?;
     let to = transport.local_address().expect("a pair of sockets has been bound");
-    let first = Parts {
-        endpoint: Box::new(Call::new(config, clock.now())),
-        network: Network::new(transport, None, None),
-        input: InputChoice::Silence.open(None, Latency::Safe, waker, clock)?,
-        input_gain: 1.0,
-        output: OutputChoice::File(heard.clone()).open(Latency::Safe, waker, clock)?,
-        ends_with_input: false,
-        throttle: Throttle::new(0),
-        http_server: None,
-    };
+    let mut input =
+        InputChoice::Silence.open(None, ReadOptions::default(), Latency::Safe, waker, clock)?;
+    let mut files = Writers::new(Existing::Replace, Urgency::RealTime);
+    let mut output =
+        OutputChoice::File(heard.clone()).open(None, &mut files, Latency::Safe, waker, clock)?;
 
     console.say(
         "second plays a tune to first, over a link that loses, delays and duplicates packets.",
@@ -73,10 +70,14 @@ pub(super) fn run(output: Option<PathBuf>, console: &mut Console) -> Result<(), 
     super::signals::hang_up(vec![end_first.clone(), end_second.clone()])?;
     let second = thread::Builder::new()
         .spawn(move || play_tune(second_loop, to).inspect_err(|_| end_first.request()))?;
-    let summary = first_loop.run(first, console);
+    let network = &mut Sockets::new(transport, None);
+    let mut io = Io { network, input: &mut *input, output: &mut *output, observer: console };
+    let summary =
+        first_loop.run(&mut Driver::default(), &mut Call::new(config, clock.now()), &mut io);
     end_second.request();
     second.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
     console.summarise(&summary?);
+    close_files(&files, console)?;
     console.say(format_args!("\nWhat first heard is in {}", heard.display()));
     Ok(())
 }
@@ -89,33 +90,18 @@ fn new_temporary_file() -> Result<PathBuf> {
     Ok(path)
 }
 
-fn play_tune(event_loop: EventLoop, to: SocketAddr) -> Result<()> {
-    let waker = event_loop.waker();
+fn play_tune(mut event_loop: EventLoop, to: SocketAddr) -> Result<()> {
     let clock = event_loop.clock;
     let role = Role::Second { to: Route::media(to), format: Format::L8, frames: 128 };
-    let mut config = plain_config(role, clock.wall_clock, None, None);
+    let mut config = plain_config(role, CONTRACT_DELAY, clock.wall_clock, None, None);
     config.duration = Some(LENGTH);
-    let second = Parts {
-        endpoint: Box::new(Call::new(config, clock.now())),
-        network: Network::new(net::dial(&ANY_PORT, to, &mut drop)?, Some(BAD_LINK), None),
-        input: Box::new(Paced::new(Tune { frame: 0 })),
-        input_gain: 1.0,
-        output: OutputChoice::Discard.open(Latency::Safe, waker, clock)?,
-        ends_with_input: false,
-        throttle: Throttle::new(0),
-        http_server: None,
+    let mut io = Io {
+        network: &mut Sockets::new(net::dial(&ANY_PORT, to, &mut drop)?, Some(BAD_LINK)),
+        input: &mut Paced::new(Tune { frame: 0 }),
+        output: &mut Absent,
+        observer: &mut Absent,
     };
-    event_loop.run(second, &mut SilentObserver).map(drop)
-}
-
-struct SilentObserver;
-
-impl Observer for SilentObserver {
-    fn notice(&mut self, _event: &Event) -> Result<()> {
-        Ok(())
-    }
-
-    fn warn(&mut self, _warning: String) {}
+    event_loop.run(&mut Driver::default(), &mut Call::new(config, clock.now()), &mut io).map(drop)
 }
 
 /// An arpeggio of plucked notes, four per second.
@@ -124,7 +110,7 @@ struct Tune {
 }
 
 impl Signal for Tune {
-    fn fill(&mut self, rate: u32, block: &mut [f32]) -> Result<()> {
+    fn fill(&mut self, rate: u32, block: &mut [f32]) {
         const SEMITONES: [f32; 6] = [0.0, 4.0, 7.0, 12.0, 7.0, 4.0];
         for sample in block {
             let note = self.frame / (rate / 4);
@@ -134,6 +120,5 @@ impl Signal for Tune {
             *sample = 0.6 * (-10.0 * seconds).exp() * (TAU * hertz * seconds).sin();
             self.frame += 1;
         }
-        Ok(())
     }
 }

@@ -3,15 +3,18 @@
 use std::time::Duration;
 
 use super::args::Devices;
+use super::options::check_output;
+use super::report::close_files;
 use super::{Failure, files, signals};
 use crate::app::ui::{Console, printable};
-use crate::base::error::Result;
 use crate::base::time::Time;
+use crate::endpoint::driver::{Driver, Io, Observer, Switches};
 use crate::endpoint::sound_check::SoundCheck;
 use crate::endpoint::{Controls, Event};
-use crate::io::audio::{Direction, InputChoice, Latency, OutputChoice, list_devices};
-use crate::io::event_loop::{EventLoop, Network, Observer, Parts, Switches, Throttle};
+use crate::io::audio::{Direction, InputChoice, Latency, OutputChoice, ReadOptions, list_devices};
+use crate::io::event_loop::{EventLoop, Sockets};
 use crate::io::net::Transport;
+use crate::io::writer::{Existing, Urgency, Writers};
 
 /// How long a test lasts by default when there is no terminal on which to press Ctrl-C.
 const DEFAULT_DURATION: Duration = Duration::from_secs(5);
@@ -48,29 +51,38 @@ fn test(options: &Devices, console: &mut Console) -> Result<(), Failure> {
     let input = options.input.clone().unwrap_or(InputChoice::Device(None));
     let output = options.output.clone().unwrap_or(OutputChoice::Device(None));
     options.microphone.check(&input)?;
+    check_output(&output, None)?;
     files::check_distinct(&[("--input", input.path())], &[("--output", output.path())])?;
-    let event_loop = EventLoop::new()?;
+    let mut event_loop = EventLoop::new()?;
     let waker = event_loop.waker();
     let clock = event_loop.clock;
-    let input = input.open(options.microphone.input_channel, Latency::Safe, waker, clock)?;
-    let output = output.open(Latency::Safe, waker, clock)?;
+    let mut input = input.open(
+        options.microphone.input_channel,
+        ReadOptions::default(),
+        Latency::Safe,
+        waker,
+        clock,
+    )?;
+    let mut writers = Writers::new(Existing::Replace, Urgency::RealTime);
+    let mut output = output.open(None, &mut writers, Latency::Safe, waker, clock)?;
     let duration = options.duration.or((!console.is_terminal()).then_some(DEFAULT_DURATION));
-    let call = Parts {
-        endpoint: Box::new(SoundCheck::new(duration.map(|duration| clock.now() + duration))),
-        network: Network::new(Transport::default(), None, None),
-        input,
-        output,
-        input_gain: options.microphone.factor(),
-        ends_with_input: false,
-        throttle: Throttle::new(0),
-        http_server: None,
-    };
+    let mut check = SoundCheck::new(duration.map(|duration| clock.now() + duration));
+    let mut driver = Driver::default();
+    driver.input_gain = options.microphone.factor();
     signals::hang_up(vec![event_loop.hang_up()])?;
     console.say("The speaker beeps every 2 s. Speak into the microphone: your voice should reach -30 to -15 dB.");
     console.inform("Ctrl-C ends the test.");
     let interval = Duration::from_millis(if console.is_terminal() { 100 } else { 500 });
-    event_loop.run(call, &mut Meter { console, interval, due: Time::ZERO, loudest: None })?;
-    Ok(())
+    let mut io = Io {
+        network: &mut Sockets::new(Transport::default(), None),
+        input: &mut *input,
+        output: &mut *output,
+        observer: &mut Meter { console, interval, due: Time::ZERO, loudest: None },
+    };
+    let outcome = event_loop.run(&mut driver, &mut check, &mut io);
+    let closed = close_files(&writers, console);
+    outcome?;
+    closed
 }
 
 struct Meter<'a> {
@@ -82,8 +94,8 @@ struct Meter<'a> {
 }
 
 impl Observer for Meter<'_> {
-    fn notice(&mut self, event: &Event) -> Result<()> {
-        self.console.notice(event)
+    fn notice(&mut self, event: &Event) {
+        self.console.notice(event);
     }
 
     fn warn(&mut self, warning: String) {

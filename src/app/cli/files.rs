@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 use std::fs;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 
 use super::Failure;
@@ -31,7 +31,8 @@ pub(super) fn check_distinct(read: &[Named<'_>], written: &[Named<'_>]) -> Resul
 /// that does not exist yet is identified by its folder and its name.
 fn identity(path: &Path) -> Option<(u64, u64, Option<OsString>)> {
     if let Ok(file) = fs::metadata(path) {
-        return Some((file.dev(), file.ino(), None));
+        // A socket, such as the one that inetd gives as both input and output, holds nothing to overwrite.
+        return (!file.file_type().is_socket()).then_some((file.dev(), file.ino(), None));
     }
     let folder = fs::metadata(Path::new(".").join(path.parent()?)).ok()?;
     Some((folder.dev(), folder.ino(), Some(path.file_name()?.into())))

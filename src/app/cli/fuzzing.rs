@@ -6,7 +6,8 @@ use std::fs::File;
 use std::os::unix::ffi::OsStringExt;
 
 use super::args::{Cli, Command};
-use crate::app::ui::{Console, Urgency};
+use crate::app::ui::Console;
+use crate::io::writer::Urgency;
 use crate::testing::fuzzing::Scratch;
 use crate::wire::payload::Format;
 

@@ -11,8 +11,8 @@ use super::Failure;
 use super::args::CallOptions;
 use crate::app::ui::Console;
 use crate::base::error::Error;
-use crate::endpoint::private::Key;
-use crate::io::event_loop::Observer;
+use crate::endpoint::driver::Observer;
+use crate::endpoint::link::Key;
 
 const VARIABLE: &str = "CONF_KEY";
 
@@ -27,26 +27,33 @@ impl CallOptions {
         unprotectable: Option<&str>,
         console: &mut Console,
     ) -> Result<Option<Key>, Failure> {
-        let variable = env::var_os(VARIABLE);
-        let source = match (&self.key_file, &variable) {
-            (None, None) => return Ok(None),
-            (Some(_), _) => "--key-file",
-            (None, Some(_)) => VARIABLE,
-        };
+        let Some(source) = self.key_source() else { return Ok(None) };
         let for_a_player = self
             .sdp_out
             .as_ref()
             .map(|_| "--sdp-out, because no player can decrypt a private call");
         if let Some(what) = unprotectable.or(for_a_player) {
-            return Err(Failure::Usage(format!("the key in {source} cannot be used with {what}")));
+            return Err(refuse_key(source, what));
         }
         match &self.key_file {
             Some(path) => read(path, console).map(Some),
-            None => Key::read(variable.unwrap_or_default().as_encoded_bytes())
+            None => Key::read(env::var_os(VARIABLE).unwrap_or_default().as_encoded_bytes())
                 .map(Some)
                 .map_err(|cause| Failure::Usage(format!("cannot use {VARIABLE}: {cause}"))),
         }
     }
+
+    /// Where the key comes from, if there is one.
+    pub(super) fn key_source(&self) -> Option<&'static str> {
+        self.key_file
+            .as_ref()
+            .map(|_| "--key-file")
+            .or_else(|| env::var_os(VARIABLE).map(|_| VARIABLE))
+    }
+}
+
+pub(super) fn refuse_key(source: &str, unprotectable: &str) -> Failure {
+    Failure::Usage(format!("the key in {source} cannot be used with {unprotectable}"))
 }
 
 fn read(path: &Path, console: &mut Console) -> Result<Key, Failure> {

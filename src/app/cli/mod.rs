@@ -2,6 +2,7 @@
 
 mod args;
 mod call;
+mod calls;
 mod conference;
 mod demo;
 mod destination;
@@ -12,9 +13,12 @@ pub(crate) mod fuzzing;
 mod inspect;
 mod keys;
 mod manual;
+mod options;
 mod page;
+mod report;
 mod rooms;
 mod run;
+mod sdp_out;
 mod signals;
 mod types;
 mod values;
@@ -25,9 +29,11 @@ use std::process::ExitCode;
 
 use args::{Cli, Command};
 
-use crate::app::ui::{Console, Urgency};
+use crate::app::ui::Console;
 use crate::base::error::Error;
-use crate::endpoint::private::Key;
+use crate::endpoint::link::Key;
+use crate::io::audio::OutputChoice;
+use crate::io::writer::Urgency;
 
 /// Why a command did not succeed.
 #[derive(Debug, thiserror::Error)]
@@ -38,6 +44,9 @@ enum Failure {
     /// The command ran and has a negative result, such as a capture that breaks a rule.
     #[error("{0}")]
     Verdict(String),
+    /// A file was at fault, and the user has been told.
+    #[error("a file could not be read or written")]
+    Reported,
     #[error(transparent)]
     Run(#[from] Error),
 }
@@ -55,6 +64,22 @@ impl From<std::io::Error> for Failure {
     }
 }
 
+impl Command {
+    /// Whether its sound goes to standard output or a named pipe.
+    fn pipes_sound(&self) -> bool {
+        let output = match self {
+            Self::First(first) => &first.call.output,
+            Self::Second(second) => &second.call.output,
+            Self::Serve(serve) => &serve.call.output,
+            Self::Join(join) => &join.call.output,
+            Self::Group(group) => &group.call.output,
+            Self::Devices(devices) => &devices.output,
+            _ => &None,
+        };
+        output.as_ref().and_then(OutputChoice::path).is_some_and(values::is_pipe)
+    }
+}
+
 /// Runs the `conf` command with this process's arguments.
 pub fn main() -> ExitCode {
     let cli = Cli::read();
@@ -63,7 +88,7 @@ pub fn main() -> ExitCode {
         Command::Inspect(_) | Command::Devices(_) => Urgency::Patient,
         _ => Urgency::RealTime,
     };
-    let mut console = match Console::take_over(urgency) {
+    let mut console = match Console::take_over(urgency, cli.command.pipes_sound()) {
         Ok(console) => console,
         Err(cause) => {
             eprintln!("error: {}", Error::from(cause));
@@ -84,10 +109,12 @@ pub fn main() -> ExitCode {
         Command::Devices(options) => devices::run(&options, &mut console),
     };
     let Err(failure) = outcome else { return ExitCode::SUCCESS };
-    console.fail(&failure);
+    if !matches!(failure, Failure::Reported) {
+        console.fail(&failure);
+    }
     match failure {
         Failure::Usage(_) => ExitCode::from(2),
-        Failure::Verdict(_) | Failure::Run(_) => ExitCode::FAILURE,
+        Failure::Verdict(_) | Failure::Reported | Failure::Run(_) => ExitCode::FAILURE,
     }
 }
 

@@ -3,15 +3,15 @@
 use super::{Failure, args};
 use crate::app::public_address::{PublicAddress, authority};
 use crate::app::ui::Console;
-use crate::endpoint::private::Key;
-use crate::io::event_loop::{EventLoop, HttpServer};
+use crate::endpoint::link::Key;
+use crate::io::event_loop::{EventLoop, Gateway};
 use crate::io::net::Target;
 
 const DEFAULT_ROOM_PORT: u16 = 5004;
 
 #[derive(Default)]
 pub(super) struct Page {
-    pub http_server: Option<Box<dyn HttpServer>>,
+    pub gateways: Vec<Box<dyn Gateway>>,
     /// The lines to print that tell others how to join.
     pub directions: Vec<String>,
 }
@@ -69,7 +69,7 @@ fn open_site(
     console: &mut Console,
 ) -> Result<Page, Failure> {
     use crate::app::web::{Site, SiteConfig};
-    use crate::io::event_loop::Observer;
+    use crate::endpoint::driver::Observer;
 
     const DEFAULT_PORT: u16 = 8080;
     let address = target.resolve_as_given(DEFAULT_PORT)?;
@@ -83,11 +83,12 @@ fn open_site(
             .collect(),
         certificate: serve.page.cert.clone().zip(serve.page.cert_key.clone()),
         key: key.cloned(),
+        dscp: serve.call.dscp(false, false),
         rooms: serve.rooms.clone(),
     };
     let warn = &mut |text| console.warn(text);
     let site = Site::open(&settings, event_loop.registry(), event_loop.clock, warn)?;
-    Ok(Page { directions: site.directions.clone(), http_server: Some(Box::new(site)) })
+    Ok(Page { directions: site.directions.clone(), gateways: vec![Box::new(site)] })
 }
 
 #[cfg(not(feature = "web"))]

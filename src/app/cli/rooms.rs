@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use super::Failure;
 use super::args::Serve;
-use crate::endpoint::private::random_bytes;
+use crate::endpoint::link::random_bytes;
 use crate::endpoint::room::RoomConfig;
 use crate::wire::payload::Format;
 

@@ -1,15 +1,14 @@
-//! Payload types from options and SDP files, and the SDP file that we write.
+//! Payload types from options and SDP files.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::BufReader;
-use std::net::SocketAddr;
-use std::path::Path;
+
 use std::time::Duration;
 
 use super::Failure;
 use super::args::{CallOptions, FormatOptions, TypeOptions};
 use crate::base::error::{Error, Result, invalid};
-use crate::base::time::duration_of;
+
 use crate::io::audio::InputChoice;
 use crate::wire::payload::{Encoding, Format, Mapping, PayloadMap};
 use crate::wire::sdp;
@@ -102,26 +101,4 @@ fn find(wanted: &str, payloads: &PayloadMap) -> Result<Format, Failure> {
             &format!("expected {}, or a type that --rtpmap defines", known.join(", ")),
         )
     })
-}
-
-pub(super) struct SdpOut<'a> {
-    pub path: &'a Path,
-    pub ttl: u8,
-}
-
-impl SdpOut<'_> {
-    /// Writes an SDP file with which a player at `to` can receive our stream.
-    pub fn describe(&self, to: SocketAddr, format: Format, frames: usize) -> Result<()> {
-        self.write(to, &[Mapping::Audio(format)], Some(duration_of(frames as u64, format.rate)))
-    }
-
-    pub fn write(
-        &self,
-        to: SocketAddr,
-        mappings: &[Mapping],
-        packet: Option<Duration>,
-    ) -> Result<()> {
-        let text = sdp::write(to, self.ttl, mappings, packet);
-        fs::write(self.path, text).map_err(|cause| Error::Write { path: self.path.into(), cause })
-    }
 }

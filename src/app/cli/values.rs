@@ -4,14 +4,16 @@ use std::ffi::OsString;
 use std::fmt::Display;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
+use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 use std::str::FromStr;
 use std::time::Duration;
 
 use crate::app::inspect::OptionalFeature;
-use crate::io::audio::{InputChoice, OutputChoice};
+use crate::io::audio::{InputChoice, OutputChoice, RawFormat, STANDARD_INPUT};
 use crate::io::impair::Impairment;
 use crate::io::net::is_broadcast;
+use crate::io::writer::STANDARD_OUTPUT;
 use crate::media::codec::BITRATES;
 use crate::media::playout::{Concealment, Delay};
 use crate::session::rate::Thresholds;
@@ -20,6 +22,7 @@ use crate::wire::rtcp::MAX_TEXT;
 use crate::wire::rtp::Ssrc;
 
 const DEFAULT_TONE: f64 = 440.0;
+pub(super) const RAW_EXTENSIONS: &str = "raw pcm";
 
 pub(super) fn number<T>(range: RangeInclusive<T>) -> impl Fn(&str) -> Result<T, String> + Clone
 where
@@ -214,7 +217,7 @@ pub(super) fn input(value: OsString) -> Result<InputChoice, String> {
     let path = Path::new(&value);
     Ok(match value.to_str() {
         Some("") => return Err("expected a sound device, an audio file, tone[:HZ] or none".into()),
-        Some("-") => InputChoice::File("/dev/stdin".into()),
+        Some("-") => InputChoice::File(STANDARD_INPUT.into()),
         Some("none") => InputChoice::Silence,
         Some("tone") => InputChoice::Tone(DEFAULT_TONE),
         Some(text) if text.starts_with("tone:") => {
@@ -230,15 +233,38 @@ pub(super) fn input(value: OsString) -> Result<InputChoice, String> {
 pub(super) fn output(value: OsString) -> Result<OutputChoice, &'static str> {
     let path = Path::new(&value);
     match value.to_str() {
-        _ if path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("wav")) => {
+        Some("-") => Ok(OutputChoice::File(STANDARD_OUTPUT.into())),
+        _ if has_extension(path, "wav") || has_extension(path, RAW_EXTENSIONS) || is_pipe(path) => {
             Ok(OutputChoice::File(path.into()))
         }
         Some("none") => Ok(OutputChoice::Discard),
         Some(name) if !name.is_empty() && !looks_like_file(name) => {
             Ok(OutputChoice::Device(Some(name.into())))
         }
-        _ => Err("expected a sound device, a file whose name ends in .wav, or none"),
+        _ => {
+            Err("expected a sound device, a file whose name ends in .wav, a named pipe, - or none")
+        }
     }
+}
+
+pub(super) fn raw(text: &str) -> Result<RawFormat, String> {
+    let (rate, channels) = text.split_once('/').unwrap_or((text, "1"));
+    let rate = number(5000..=192_000)(rate).map_err(|allowed| allowed + " as the sample rate")?;
+    let channels = number(1..=8)(channels).map_err(|allowed| allowed + " as the channels")?;
+    Ok(RawFormat { rate, channels })
+}
+
+/// Standard input and output count as pipes, wherever they lead.
+pub(super) fn is_pipe(path: &Path) -> bool {
+    path == STANDARD_INPUT
+        || path == STANDARD_OUTPUT
+        || path.metadata().is_ok_and(|about| about.file_type().is_fifo())
+}
+
+/// `extensions` has spaces between them.
+pub(super) fn has_extension(path: &Path, extensions: &str) -> bool {
+    let extension = path.extension().unwrap_or_default();
+    extensions.split(' ').any(|known| extension.eq_ignore_ascii_case(known))
 }
 
 /// Whether `name` is a path or has the extension of an audio file. A dot or a slash alone does not
@@ -247,9 +273,9 @@ pub(super) fn output(value: OsString) -> Result<OutputChoice, &'static str> {
 fn looks_like_file(name: &str) -> bool {
     const EXTENSIONS: &str =
         "wav wave flac mp3 ogg oga opus m4a mp4 aac aif aiff aifc au raw pcm wma webm mkv";
-    let extension = Path::new(name).extension().unwrap_or_default();
+
     let is_path = name.starts_with(['/', '.']) || (name.contains('/') && !name.contains(' '));
-    is_path || EXTENSIONS.split(' ').any(|known| extension.eq_ignore_ascii_case(known))
+    is_path || has_extension(Path::new(name), EXTENSIONS)
 }
 
 #[cfg(test)]

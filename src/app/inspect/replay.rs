@@ -1,5 +1,6 @@
 //! A captured stream, run through the real receiver in virtual time.
 
+use std::cell::RefCell;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
@@ -11,9 +12,10 @@ use crate::base::route::Route;
 use crate::base::time::{Time, duration_of};
 use crate::base::trace::Mark;
 use crate::endpoint::call::Call;
-use crate::endpoint::{AudioPath, Config, Controls, Endpoint, Event, Statistics};
+use crate::endpoint::driver::{Hooks, VirtualHost};
+use crate::endpoint::{Config, Controls, Event, Statistics};
 use crate::io::capture::{Capture, Record};
-use crate::media::pace::{Demand, PlayoutClock, Sound};
+use crate::media::pace::Sound;
 use crate::media::playout::Delay;
 use crate::wire::rtp::{Header, Packet, Timestamp};
 
@@ -60,7 +62,8 @@ pub(crate) fn replay(
     let call = Call::new(config, Time::ZERO);
     let mut player = Player {
         call,
-        speaker: PlayoutClock::default(),
+        host: VirtualHost::default(),
+        has_ended: false,
         now: Time::ZERO,
         began: stream.start,
         listener,
@@ -70,9 +73,10 @@ pub(crate) fn replay(
         Timing::Ideal => feed_in_order(capture, stream, &mut player)?,
     }
     player.call.handle_departure(player.now);
+    player.turn(None)?;
     player.run_until(Time::ZERO + Duration::MAX)?;
     player.call.hang_up(player.now);
-    player.play()
+    player.turn(None)
 }
 
 fn read_packets(
@@ -154,7 +158,8 @@ impl CaptureClock {
 
 struct Player<'a> {
     call: Call,
-    speaker: PlayoutClock,
+    host: VirtualHost,
+    has_ended: bool,
     now: Time,
     began: Duration,
     listener: &'a mut dyn Listener,
@@ -164,40 +169,35 @@ impl Player<'_> {
     fn receive(&mut self, arrival: Time, datagram: &[u8]) -> Result<()> {
         self.run_until(arrival)?;
         self.now = arrival;
-        let anywhere = Route::media(SocketAddr::from((Ipv4Addr::LOCALHOST, 5004)));
-        self.call.handle_datagram(arrival, anywhere, datagram);
-        self.play()
+        self.turn(Some(datagram))
     }
 
     fn run_until(&mut self, time: Time) -> Result<()> {
-        self.play()?;
-        while let Some(deadline) = self.speaker.deadline(self.now, Duration::ZERO)
-            && deadline < time
-            && !self.call.is_over()
-        {
-            self.now = deadline;
-            self.play()?;
+        while let Some(due) = self.host.due.filter(|&due| due < time && !self.has_ended) {
+            self.now = due;
+            self.turn(None)?;
         }
         Ok(())
     }
 
-    fn play(&mut self) -> Result<()> {
-        while let Some(Demand::Block(request)) = self.speaker.poll(self.now)
-            && let Some(sound) = self.call.play(request)
-        {
-            self.speaker.advance(self.now, sound.duration());
-            self.listener.hear(&sound)?;
-        }
-        self.call.handle_timeout(self.now);
-        while let Some(event) = self.call.poll_event() {
-            match event {
-                Event::Mark(mark) if mark != Mark::ReportSent => self.listener.mark(mark),
-                Event::Statistics(statistics) => self.listener.measure(&statistics, self.began),
+    fn turn(&mut self, datagram: Option<&[u8]>) -> Result<()> {
+        let anywhere = Route::media(SocketAddr::from((Ipv4Addr::LOCALHOST, 5004)));
+        let listener = RefCell::new(&mut *self.listener);
+        let hooks = Hooks {
+            arrivals: &mut datagram.map(|datagram| (self.now, anywhere, datagram)).into_iter(),
+            // A replay has no peer.
+            send: &mut |_, _| {},
+            record: None,
+            play: Some(&mut |sound| listener.borrow_mut().hear(sound)),
+            notice: &mut |event| match event {
+                &Event::Mark(mark) if mark != Mark::ReportSent => listener.borrow_mut().mark(mark),
+                Event::Statistics(statistics) => {
+                    listener.borrow_mut().measure(statistics, self.began)
+                }
                 _ => {}
-            }
-        }
-        // A replay has no peer, so outgoing packets are discarded.
-        while self.call.poll_transmit().is_some() {}
+            },
+        };
+        self.has_ended = self.host.turn(self.now, &mut self.call, hooks)?;
         Ok(())
     }
 }

@@ -10,22 +10,24 @@ use std::time::Duration;
 
 use super::log::Log;
 use super::printable;
-use super::spool::{Spool, Urgency};
+
 use super::terminal::{ENTER, LEAVE, restore_terminal};
-use crate::base::error::Result;
+
 use crate::base::route::{Port, Route};
 use crate::base::time::duration_of;
 use crate::base::trace::Mark;
+use crate::endpoint::driver::{Observer, Summary};
 use crate::endpoint::{Event, Notice, Xruns};
-use crate::io::event_loop::{Observer, Summary};
 use crate::io::net::largest_unfragmented;
+use crate::io::writer::{Urgency, Writer};
 use crate::wire::rtp::HEADER_SIZE;
 
 pub(crate) struct Console {
-    out: Spool,
+    out: Writer,
     /// `None` when it is the same file as `out`, so that one queue keeps all lines in order.
-    err: Option<Spool>,
-    on_terminal: bool,
+    err: Option<Writer>,
+    /// Where `out` goes, if that is a terminal.
+    terminal: Option<File>,
     tracing: bool,
     counts: [u64; Mark::ALL.len()],
     /// Whether the last line printed still lacks its newline.
@@ -37,10 +39,15 @@ pub(crate) struct Console {
 
 impl Console {
     /// Takes over standard output and standard error. Descriptor 2 is redirected to `/dev/null`,
-    /// because ALSA and its plug-ins print their own diagnostics there.
-    pub fn take_over(urgency: Urgency) -> io::Result<Self> {
-        let out = File::from(io::stdout().as_fd().try_clone_to_owned()?);
+    /// because ALSA and its plug-ins print their own diagnostics there. With `sound_is_piped`, all
+    /// text goes to standard error.
+    pub fn take_over(urgency: Urgency, sound_is_piped: bool) -> io::Result<Self> {
         let err = File::from(io::stderr().as_fd().try_clone_to_owned()?);
+        let out = if sound_is_piped {
+            err.try_clone()?
+        } else {
+            io::stdout().as_fd().try_clone_to_owned()?.into()
+        };
         let for_panics = err.try_clone()?;
         panic::set_hook(Box::new(move |panic| {
             restore_terminal();
@@ -56,9 +63,9 @@ impl Console {
         let identity = |file: &File| file.metadata().map(|about| (about.dev(), about.ino()));
         let apart = identity(&out)? != identity(&err)?;
         Ok(Self {
-            on_terminal: out.is_terminal(),
-            out: Spool::new(out, urgency)?,
-            err: apart.then(|| Spool::new(err, urgency)).transpose()?,
+            terminal: out.is_terminal().then(|| out.try_clone()).transpose()?,
+            out: Writer::for_console(out, urgency)?,
+            err: apart.then(|| Writer::for_console(err, urgency)).transpose()?,
             tracing: false,
             counts: [0; _],
             line_open: false,
@@ -74,20 +81,20 @@ impl Console {
     pub fn mark(&mut self, mark: Mark) {
         self.counts[mark as usize] += 1;
         if self.tracing {
-            self.out.write(mark.symbol().encode_utf8(&mut [0; 4]));
+            self.print(mark.symbol().encode_utf8(&mut [0; 4]));
             self.line_open = true;
         }
     }
 
     pub(super) fn enter_screen(&mut self) {
-        self.out.write(ENTER);
+        self.print(ENTER);
         self.log = Some(Log::default());
     }
 
     /// Closes the live view, and prints its warnings again so that they stay on the screen.
     pub fn leave_screen(&mut self) {
         let Some(log) = self.log.take() else { return };
-        self.out.write(LEAVE);
+        self.print(LEAVE);
         log.lines.iter().filter(|line| line.starts_with("warning")).for_each(|line| self.say(line));
     }
 
@@ -101,7 +108,7 @@ impl Console {
     }
 
     pub(super) fn draw(&self, frame: &str) {
-        self.out.write(frame);
+        self.print(frame);
     }
 
     pub fn say(&mut self, line: impl Display) {
@@ -109,25 +116,29 @@ impl Console {
             return log.push(line.to_string());
         }
         self.end_marks();
-        self.out.write(&format!("{line}\n"));
+        self.print(&format!("{line}\n"));
     }
 
     /// Prints a status line. On a terminal, it overwrites the previous one.
     pub fn update(&mut self, line: impl Display) {
-        if !self.on_terminal {
+        if !self.is_terminal() {
             return self.say(line);
         }
-        self.out.write(&format!("\r{line}"));
+        self.print(&format!("\r{line}"));
         self.line_open = true;
     }
 
     pub fn is_terminal(&self) -> bool {
-        self.on_terminal
+        self.terminal.is_some()
+    }
+
+    pub(super) fn terminal(&self) -> Option<&File> {
+        self.terminal.as_ref()
     }
 
     /// Prints a line only on a terminal, so that scripts get only the documented output.
     pub fn inform(&mut self, line: impl Display) {
-        if self.on_terminal {
+        if self.is_terminal() {
             self.say(line);
         }
     }
@@ -144,6 +155,7 @@ impl Console {
         self.say_playout_time("Theoretical", summary.played);
         self.say_playout_time("Actual", summary.measured);
         self.say_counts(&Mark::ALL);
+        self.counts = [0; _];
         self.say(format_args!("  {:>7}  datagrams ignored", summary.ignored));
         let Xruns { overruns, underruns } = summary.xruns;
         for (count, kind) in [(overruns, "microphone overruns"), (underruns, "speaker underruns")] {
@@ -168,26 +180,30 @@ impl Console {
         if self.log.is_some() {
             return self.say(format_args!("{level}: {message}"));
         }
-        self.err.as_ref().unwrap_or(&self.out).write(&format!("{level}: {message}\n"));
+        self.err.as_ref().unwrap_or(&self.out).write(format!("{level}: {message}\n").as_bytes());
+    }
+
+    fn print(&self, text: &str) {
+        self.out.write(text.as_bytes());
     }
 
     fn end_marks(&mut self) {
         if std::mem::take(&mut self.line_open) {
-            self.out.write("\n");
+            self.print("\n");
         }
     }
 }
 
 impl Observer for Console {
-    fn notice(&mut self, event: &Event) -> Result<()> {
+    fn notice(&mut self, event: &Event) {
         match *event {
             Event::Mark(mark) => self.mark(mark),
-            Event::Statistics(_) | Event::Listen(_) | Event::Failed(_) => {}
+            Event::Statistics(_) => {}
             Event::Notice(ref notice) if notice.is_warning() => self.warn(notice.to_string()),
             // The live view already lists who is present.
             Event::Notice(Notice::Present(_)) if self.log.is_some() => {}
             Event::Notice(ref notice) => self.say(printable(notice.to_string().as_bytes())),
-            Event::Sending { to: Route { port: Port::Local, .. }, .. } => {}
+
             Event::Sending { to: Route { port, remote: to }, format, frames } => {
                 let millis = duration_of(frames as u64, format.rate).as_secs_f64() * 1e3;
                 self.inform(format_args!("Sending {format} to {to}, {millis:.2} ms per packet"));
@@ -210,7 +226,6 @@ impl Observer for Console {
             }
             Event::Unplayable { from, ref why } => self.warn(format!("ignoring {from}: {why}")),
         }
-        Ok(())
     }
 
     fn warn(&mut self, warning: String) {
@@ -226,5 +241,8 @@ impl Drop for Console {
     fn drop(&mut self) {
         self.leave_screen();
         self.end_marks();
+        for writer in self.err.iter().chain([&self.out]) {
+            let _there_is_nowhere_to_say_so = writer.close();
+        }
     }
 }

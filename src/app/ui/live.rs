@@ -12,12 +12,13 @@ use ratatui::crossterm::event::{
 };
 
 use super::log::{Log, Scroll};
+use super::push_to_talk::PushToTalk;
 use super::screen::{Entry, Screen};
 use super::terminal::Terminal;
 use super::{Console, draft};
 use crate::base::time::Time;
-use crate::endpoint::{Command, Controls, Participant};
-use crate::io::event_loop::Switches;
+use crate::endpoint::driver::{Observer, Switches};
+use crate::endpoint::{Command, Controls, NamedRoom, Participant, RoomId};
 use crate::session::ReceptionStats;
 use crate::wire::rtp::Ssrc;
 
@@ -27,8 +28,15 @@ const IDLE_REDRAW: Duration = Duration::from_secs(1);
 const VOLUME_STEP: u8 = 10;
 const MAX_VOLUME: u8 = 200;
 
-const KEYS: [&str; 6] =
-    ["q quit", "m microphone", "s speaker", "↑↓ select", "space mute", "←→ volume"];
+const KEYS: [&str; 7] = [
+    "q quit",
+    "m microphone",
+    "t hold to talk",
+    "s speaker",
+    "↑↓ select",
+    "space mute",
+    "←→ volume",
+];
 const CHAT_KEYS: [&str; 1] = ["c chat"];
 const ROOM_KEYS: [&str; 1] = ["Tab next room"];
 const DRAFT_KEYS: [&str; 2] = ["Enter send", "Esc close chat"];
@@ -42,15 +50,14 @@ pub(crate) struct ViewSettings {
     pub pinned: Vec<String>,
     /// The user's name, or `None` for an operator who neither speaks nor listens.
     pub name: Option<String>,
-    /// The names of a server's rooms, if they have names. The operator's sound is in the first.
-    pub rooms: Vec<String>,
     pub is_operator: bool,
     pub has_chat: bool,
 }
 
 /// The playout volume that the user has set for one participant.
 struct Volume {
-    ssrc: Ssrc,
+    /// The SSRC for which the endpoint has this volume. `None` while they are away.
+    ssrc: Option<Ssrc>,
     percent: u8,
     muted: bool,
 }
@@ -64,7 +71,7 @@ impl Volume {
 /// A row that can be selected. It stays on one participant when rows move.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 struct Selection {
-    room: usize,
+    room: RoomId,
     /// `None` for the room's heading.
     ssrc: Option<Ssrc>,
 }
@@ -72,7 +79,7 @@ struct Selection {
 impl Selection {
     fn of(entry: &Entry<'_>) -> Self {
         match entry {
-            Entry::Room { index, .. } => Self { room: *index, ssrc: None },
+            Entry::Room { id, .. } => Self { room: *id, ssrc: None },
             Entry::Participant { who, .. } => Self { room: who.room, ssrc: Some(who.ssrc) },
         }
     }
@@ -88,13 +95,14 @@ pub(crate) struct Live {
     draft: Option<String>,
     /// Volumes are stored by name, so that a participant who rejoins keeps the same one.
     volumes: HashMap<String, Volume>,
+    push_to_talk: PushToTalk,
     drawn: Option<Time>,
 }
 
 impl Live {
     /// Returns `None` if there is no terminal that can show the view.
     pub fn open(view: ViewSettings, waker: &Arc<Waker>, console: &mut Console) -> Option<Self> {
-        let terminal = Terminal::open(waker)?;
+        let terminal = Terminal::open(console.terminal()?, waker)?;
         console.enter_screen();
         Some(Self {
             terminal,
@@ -103,6 +111,7 @@ impl Live {
             scroll: Scroll::default(),
             draft: None,
             volumes: HashMap::new(),
+            push_to_talk: PushToTalk::default(),
             drawn: None,
         })
     }
@@ -116,25 +125,45 @@ impl Live {
         console: &mut Console,
     ) -> Time {
         while let Ok(event) = self.terminal.input.try_recv() {
-            match event {
-                Event::Key(key) => self.press(now, key, endpoint, switches),
-                Event::Paste(text) => {
-                    text.chars().for_each(|each| self.type_in(now, each, endpoint))
+            let commands = match event {
+                Event::Key(key) => Vec::from_iter(self.press(now, key, endpoint, switches)),
+                Event::Paste(text) => text.chars().filter_map(|each| self.type_in(each)).collect(),
+                _ => Vec::new(),
+            };
+            for command in commands {
+                if let Err(error) = endpoint.handle_command(now, command) {
+                    console.warn(error.to_string());
                 }
-                _ => {}
             }
             self.drawn = None;
         }
+        self.push_to_talk.handle_timeout(now, &mut switches.microphone_muted);
+        let next = self.draw(now, endpoint, switches, console);
+        self.push_to_talk.release.map_or(next, |release| release.min(next))
+    }
+
+    /// Returns when the next frame is due.
+    fn draw(
+        &mut self,
+        now: Time,
+        endpoint: &mut dyn Controls,
+        switches: &Switches,
+        console: &Console,
+    ) -> Time {
         if let Some(next) = self.drawn.map(|drawn| drawn + REDRAW).filter(|&next| now < next) {
             return next;
         }
         self.drawn = Some(now);
         let others = endpoint.participants();
         let is_idle = others.is_empty() && self.view.name.is_none();
+        for volume in self.volumes.values_mut() {
+            volume.ssrc.take_if(|ssrc| others.iter().all(|other| other.ssrc != *ssrc));
+        }
         others.iter().for_each(|other| self.carry_volume_over(now, other, endpoint));
-        let entries = entries(&self.view.rooms, others, &self.volumes);
+        let rooms = endpoint.rooms();
+        let entries = entries(&rooms, others, &self.volumes);
         let own = self.view.name.as_ref().map(|name| Participant {
-            room: 0,
+            room: RoomId::FIRST,
             ssrc: Ssrc(0),
             name: format!("{name} (you)"),
             stats: Some(ReceptionStats {
@@ -147,7 +176,7 @@ impl Live {
         let mut keys = KEYS.to_vec();
         keys.splice(1..1, CHAT_KEYS.into_iter().filter(|_| self.view.has_chat));
         keys.extend(OPERATOR_KEYS.into_iter().filter(|_| self.view.is_operator));
-        keys.extend(ROOM_KEYS.into_iter().filter(|_| self.view.rooms.len() > 1));
+        keys.extend(ROOM_KEYS.into_iter().filter(|_| rooms.len() > 1));
         // If the selected participant has left, the selection stays in their room, and so does the chat.
         let rows = || entries.iter().map(Selection::of);
         let selected = rows()
@@ -155,18 +184,19 @@ impl Live {
             .or_else(|| rows().position(|row| row.room == self.selected.room))
             .unwrap_or(0);
         self.selected = rows().nth(selected).unwrap_or_default();
+        let name_of = |id| rooms.iter().find(|room| room.id == id).map(|room| &room.name[..]);
         let no_log = Log::default();
         let screen = Screen {
             title: &self.view.title,
             pinned: &self.view.pinned,
             own,
-            own_room: self.view.rooms.first().map(String::as_str),
+            own_room: name_of(RoomId::FIRST),
             speaker_muted: switches.speaker_muted,
             entries: &entries,
             selected,
             log: console.log().unwrap_or(&no_log),
             draft: self.draft.as_deref(),
-            draft_room: self.view.rooms.get(self.selected.room).map(String::as_str),
+            draft_room: name_of(self.selected.room),
             keys: if self.draft.is_some() { &DRAFT_KEYS } else { &keys },
         };
         // A terminal that has not taken the previous frame yet skips this one.
@@ -186,30 +216,30 @@ impl Live {
         }
         let renamed = self
             .volumes
-            .extract_if(|name, volume| volume.ssrc == other.ssrc && *name != other.name)
+            .extract_if(|name, volume| volume.ssrc == Some(other.ssrc) && *name != other.name)
             .next();
         self.volumes.extend(renamed.map(|(_, volume)| (other.name.clone(), volume)));
         let Some(volume) = self.volumes.get_mut(&other.name) else { return };
-        if std::mem::replace(&mut volume.ssrc, other.ssrc) != other.ssrc {
-            endpoint.handle_command(now, Command::SetVolume(other.ssrc, volume.heard()));
+        if volume.ssrc.replace(other.ssrc) != Some(other.ssrc) {
+            let _may_just_have_left =
+                endpoint.handle_command(now, Command::SetVolume(other.ssrc, volume.heard()));
         }
     }
 
     /// Adds a character to the chat line. Does nothing while that is closed.
-    fn type_in(&mut self, now: Time, character: char, endpoint: &mut dyn Controls) {
-        if let Some(message) = self.draft.as_mut().and_then(|text| draft::edit(text, character)) {
-            endpoint.say(now, &message);
-            self.scroll.follow();
-        }
+    fn type_in(&mut self, character: char) -> Option<Command> {
+        let message = draft::edit(self.draft.as_mut()?, character)?;
+        self.scroll.follow();
+        Some(Command::Say(self.selected.room, message))
     }
 
     fn press(
         &mut self,
         now: Time,
         key: KeyEvent,
-        endpoint: &mut dyn Controls,
+        endpoint: &dyn Controls,
         switches: &mut Switches,
-    ) {
+    ) -> Option<Command> {
         let key = match key.code {
             // Esc followed quickly by another key arrives as that key with Alt.
             Char(_) if key.modifiers.contains(KeyModifiers::ALT) => KeyCode::Esc,
@@ -226,64 +256,65 @@ impl Live {
             KeyCode::Esc => self.draft = None,
             KeyCode::PageUp => self.scroll.page_up(),
             KeyCode::PageDown => self.scroll.page_down(),
-            Char(character) if self.draft.is_some() => self.type_in(now, character, endpoint),
+            Char(character) if self.draft.is_some() => return self.type_in(character),
             _ if self.draft.is_some() => {}
             Char('c' | '\n') if self.view.has_chat => self.draft = Some(String::new()),
-            Char('q') => endpoint.hang_up(now),
-            Char('m') => switches.microphone_muted ^= true,
+            Char('q') => switches.has_quit = true,
+            Char('m') => {
+                self.push_to_talk.release = None;
+                switches.microphone_muted ^= true;
+            }
+            Char('t') => self.push_to_talk.press(now, &mut switches.microphone_muted),
             Char('s') => switches.speaker_muted ^= true,
-            KeyCode::Up | Char('k') => self.select_beside(now, -1, endpoint),
-            KeyCode::Down | Char('j') => self.select_beside(now, 1, endpoint),
-            Char('\t') if !self.view.rooms.is_empty() => {
-                let room = (self.selected.room + 1) % self.view.rooms.len();
-                self.select(now, Selection { room, ssrc: None }, endpoint);
+            KeyCode::Up | Char('k') => self.move_selection(-1, endpoint),
+            KeyCode::Down | Char('j') => self.move_selection(1, endpoint),
+            Char('\t') => {
+                let rooms = endpoint.rooms();
+                let next =
+                    rooms.iter().find(|room| room.id > self.selected.room).or(rooms.first())?;
+                self.selected = Selection { room: next.id, ssrc: None };
             }
-            _ => {
-                if let Some(command) = self.command_for(key, &endpoint.participants()) {
-                    endpoint.handle_command(now, command);
-                }
-            }
+            _ => return self.command_for(key, &endpoint.participants()),
         }
+        None
     }
 
     /// Selects the row that is `step` rows further down, if there is one.
-    fn select_beside(&mut self, now: Time, step: isize, endpoint: &mut dyn Controls) {
-        let entries = entries(&self.view.rooms, endpoint.participants(), &self.volumes);
+    fn move_selection(&mut self, step: isize, endpoint: &dyn Controls) {
+        let rooms = endpoint.rooms();
+        let entries = entries(&rooms, endpoint.participants(), &self.volumes);
         let current = entries.iter().position(|entry| Selection::of(entry) == self.selected);
         if let Some(entry) = current.and_then(|index| entries.get(index.checked_add_signed(step)?))
         {
-            self.select(now, Selection::of(entry), endpoint);
+            self.selected = Selection::of(entry);
         }
-    }
-
-    fn select(&mut self, now: Time, selection: Selection, endpoint: &mut dyn Controls) {
-        self.selected = selection;
-        endpoint.handle_command(now, Command::SelectRoom(selection.room));
     }
 
     fn command_for(&mut self, key: KeyCode, others: &[Participant]) -> Option<Command> {
         let Selection { room, ssrc } = self.selected;
         let who = others.iter().find(|other| other.room == room && Some(other.ssrc) == ssrc)?;
         match key {
-            Char('u') if self.view.is_operator => Some(Command::Silence(who.ssrc, !who.silenced)),
-            Char('d') if self.view.is_operator => Some(Command::Deafen(who.ssrc, !who.deafened)),
-            Char('X') if self.view.is_operator => Some(Command::Remove(who.ssrc)),
+            Char('u') if self.view.is_operator => Some(Command::Silence(who.id(), !who.silenced)),
+            Char('d') if self.view.is_operator => Some(Command::Deafen(who.id(), !who.deafened)),
+            Char('X') if self.view.is_operator => Some(Command::Remove(who.id())),
             _ if is_heard(who) => self.change_volume(key, who),
             _ => None,
         }
     }
 
     fn change_volume(&mut self, key: KeyCode, who: &Participant) -> Option<Command> {
-        let usual = Volume { ssrc: who.ssrc, percent: 100, muted: false };
+        let usual = Volume { ssrc: Some(who.ssrc), percent: 100, muted: false };
         let volume = self.volumes.entry(who.name.clone()).or_insert(usual);
         let Volume { percent, muted, .. } = volume;
         match key {
             Char(' ') => *muted ^= true,
             KeyCode::Left | Char('-') => {
-                (*percent, *muted) = (percent.saturating_sub(VOLUME_STEP), false)
+                *percent = percent.saturating_sub(VOLUME_STEP);
+                *muted = false;
             }
             KeyCode::Right | Char('+' | '=') => {
-                (*percent, *muted) = ((*percent + VOLUME_STEP).min(MAX_VOLUME), false)
+                *percent = (*percent + VOLUME_STEP).min(MAX_VOLUME);
+                *muted = false;
             }
             _ => return None,
         }
@@ -293,12 +324,12 @@ impl Live {
 
 /// An operator hears only the first room, and so sets no volume in the others.
 fn is_heard(who: &Participant) -> bool {
-    who.room == 0
+    who.room == RoomId::FIRST
 }
 
 /// Returns the rows of the table. `others` are in the order of their rooms.
 fn entries<'a>(
-    rooms: &'a [String],
+    rooms: &'a [NamedRoom],
     others: Vec<Participant>,
     volumes: &HashMap<String, Volume>,
 ) -> Vec<Entry<'a>> {
@@ -308,9 +339,9 @@ fn entries<'a>(
     };
     let mut others = others.into_iter();
     let mut entries = Vec::new();
-    for (index, name) in rooms.iter().enumerate() {
-        let count = others.as_slice().partition_point(|other| other.room == index);
-        entries.push(Entry::Room { index, name, count });
+    for NamedRoom { id, name } in rooms {
+        let count = others.as_slice().partition_point(|other| other.room == *id);
+        entries.push(Entry::Room { id: *id, name, count });
         entries.extend(others.by_ref().take(count).map(entry));
     }
     entries.extend(others.map(entry));

@@ -10,7 +10,7 @@ use ratatui::text::{Line, Span};
 use super::log::{Log, Scroll};
 use super::printable;
 use super::wrap::wrap;
-use crate::endpoint::Participant;
+use crate::endpoint::{Participant, RoomId};
 use crate::session::ReceptionStats;
 
 /// The quietest level that a meter shows, in decibels below full scale.
@@ -20,7 +20,7 @@ const METER_RANGE: f32 = 60.0;
 #[derive(Clone)]
 pub(super) enum Entry<'a> {
     /// The heading above the `count` participants of a named room.
-    Room { index: usize, name: &'a str, count: usize },
+    Room { id: RoomId, name: &'a str, count: usize },
     /// `volume` is in percent.
     Participant { who: Participant, volume: u8 },
 }
@@ -217,9 +217,9 @@ mod tests {
             let jitter = Duration::MAX;
             let stats = Some(ReceptionStats { level: Some(3), buffer, loss: 1.0, jitter, round_trip: None });
             let name = format!("\x1b[2J東京{name}");
-            let who = Participant { room: 0, ssrc: Ssrc(1), name: name.clone(), stats, silenced: false, deafened: true };
+            let who = Participant { room: RoomId::FIRST, ssrc: Ssrc(1), name: name.clone(), stats, silenced: false, deafened: true };
             let mut entries = vec![Entry::Participant { who: who.clone(), volume: 50 }; count];
-            entries.insert(0, Entry::Room { index: 0, name: "red", count });
+            entries.insert(0, Entry::Room { id: RoomId::FIRST, name: "red", count });
             let mut log = Log::default();
             (0..9).for_each(|_| log.push(printable(name.as_bytes())));
             let screen = Screen {

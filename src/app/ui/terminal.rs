@@ -28,19 +28,24 @@ const MAX_AREA: Rect = Rect::new(0, 0, 500, 200);
 /// One frame in so many is sent whole, to erase anything that another program has printed.
 const FULL_FRAME_INTERVAL: u64 = 20;
 
-/// The terminal in use, and its original settings.
-static ORIGINAL: Mutex<Option<(File, Termios)>> = Mutex::new(None);
+static IN_USE: Mutex<Option<InUse>> = Mutex::new(None);
 
-/// Restores the terminal's settings. Returns `None` if there was nothing to restore.
-fn restore_settings() -> Option<()> {
-    let (terminal, settings) = ORIGINAL.lock().ok()?.take()?;
-    termios::tcsetattr(&terminal, SetArg::TCSANOW, &settings).ok()
+struct InUse {
+    keyboard: File,
+    screen: File,
+    original: Termios,
+}
+
+/// Restores the terminal's settings. Returns its screen, or `None` if there was nothing to restore.
+fn restore_settings() -> Option<File> {
+    let InUse { keyboard, screen, original } = IN_USE.lock().ok()?.take()?;
+    termios::tcsetattr(&keyboard, SetArg::TCSANOW, &original).ok().map(|()| screen)
 }
 
 /// Restores the terminal at once, before a fatal signal or the message of a panic.
 pub(crate) fn restore_terminal() {
-    if restore_settings().is_some() {
-        let _ = nix::unistd::write(io::stdout(), LEAVE.as_bytes());
+    if let Some(screen) = restore_settings() {
+        let _ = nix::unistd::write(screen, LEAVE.as_bytes());
     }
 }
 
@@ -52,8 +57,8 @@ pub(super) struct Terminal {
 
 impl Terminal {
     /// Returns `None` if there is no suitable terminal, or if this process runs in the background.
-    pub fn open(waker: &Arc<Waker>) -> Option<Self> {
-        if !io::stdout().is_terminal() || std::env::var("TERM").is_ok_and(|kind| kind == "dumb") {
+    pub fn open(screen: &File, waker: &Arc<Waker>) -> Option<Self> {
+        if std::env::var("TERM").is_ok_and(|kind| kind == "dumb") {
             return None;
         }
         // crossterm chooses where to read keys in the same way.
@@ -65,7 +70,11 @@ impl Terminal {
         // Unlike raw mode, this keeps Ctrl-C a signal, which reaches every process of a pipeline.
         // Ctrl-Z is disabled, because it would leave the shell with these settings.
         let mut settings = termios::tcgetattr(&keyboard).ok()?;
-        *ORIGINAL.lock().ok()? = Some((keyboard.try_clone().ok()?, settings.clone()));
+        *IN_USE.lock().ok()? = Some(InUse {
+            keyboard: keyboard.try_clone().ok()?,
+            screen: screen.try_clone().ok()?,
+            original: settings.clone(),
+        });
         settings.local_flags.remove(LocalFlags::ICANON | LocalFlags::ECHO);
         settings.control_chars[SpecialCharacterIndices::VSUSP as usize] = 0;
         settings.control_chars[SpecialCharacterIndices::VMIN as usize] = 1;

@@ -7,7 +7,7 @@ use ring::hmac;
 
 use super::location::Location;
 use super::tls::Tls;
-use crate::endpoint::private::Key;
+use crate::endpoint::link::Key;
 
 pub(super) struct AccessControl {
     pub location: Location,

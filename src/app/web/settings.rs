@@ -10,8 +10,9 @@ use super::self_signed;
 use super::tls::Tls;
 use crate::app::public_address::PublicAddress;
 use crate::base::error::Result;
-use crate::endpoint::private::Key;
+use crate::endpoint::link::Key;
 use crate::io::net;
+use crate::io::net::Dscp;
 
 pub(crate) struct SiteConfig {
     pub address: SocketAddr,
@@ -23,6 +24,7 @@ pub(crate) struct SiteConfig {
     /// The files of the certificate and of its key.
     pub certificate: Option<(PathBuf, PathBuf)>,
     pub key: Option<Key>,
+    pub dscp: Dscp,
     /// Empty if the server's only room has no name.
     pub rooms: Vec<String>,
 }

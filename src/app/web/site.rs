@@ -14,19 +14,20 @@ use super::access::AccessControl;
 use super::connection::Connection;
 use super::location::local_candidates;
 use super::settings::SiteConfig;
-use super::visitor::{Applicant, Request, Visitor};
+use super::visitor::{Request, Tab, Visitor};
 use super::webrtc::{PeerConnection, WebRtcConfig};
 use crate::base::error::{Error, Result};
-use crate::base::route::{Port, Route};
+use crate::base::route::{Outsider, Port, Route};
 use crate::base::time::Time;
 use crate::base::token_bucket::TokenBucket;
-use crate::endpoint::private::random_bytes;
-use crate::endpoint::{Endpoint, Outbox};
+use crate::endpoint::Outbox;
+use crate::endpoint::link::random_bytes;
 use crate::io::clock::Clock;
-use crate::io::event_loop::HttpServer;
-use crate::io::net::{self, Transport};
+use crate::io::event_loop::Gateway;
+use crate::io::net::{self, FileShortage, Transport};
 use crate::io::platform;
 
+const PORT: Port = Port::Gateway(Outsider::Browser);
 /// Far above the tokens of the room's own connections.
 const LISTENER: Token = Token(usize::MAX / 2);
 /// The most connections that have not joined the room. Beyond that, an idle one is closed, or else
@@ -111,6 +112,9 @@ pub(crate) struct Site {
     /// Limits new connections, since TLS handshakes take CPU time from the mixer.
     accepts: TokenBucket,
     accepted: usize,
+    shortage: FileShortage,
+    /// The routes of visitors who have gone, until the room is told.
+    closed: Vec<Route>,
     to_room: Outbox,
     to_browsers: Outbox,
     buffer: Vec<u8>,
@@ -139,12 +143,14 @@ impl Site {
             access,
             webrtc: WebRtcConfig::new(clock)?,
             listener,
-            udp,
+            udp: udp.marked(settings.dscp),
             registry: registry.try_clone()?,
             browsers: BTreeMap::new(),
             can_accept: false,
             accepts: TokenBucket::new(100, 200),
             accepted: 0,
+            shortage: FileShortage::default(),
+            closed: Vec::new(),
             to_room: Outbox::default(),
             to_browsers: Outbox::default(),
             buffer: vec![0; 1 << 16],
@@ -159,7 +165,10 @@ impl Site {
             }
             match self.listener.accept() {
                 Ok((tcp, remote)) => drop(self.add(now, tcp, remote)),
-                Err(error) => self.can_accept = error.kind() != ErrorKind::WouldBlock,
+                Err(error) => {
+                    self.shortage.note_error(now, &error);
+                    self.can_accept = error.kind() != ErrorKind::WouldBlock;
+                }
             }
         }
     }
@@ -182,7 +191,7 @@ impl Site {
         self.registry.register(&mut tcp, token, Interest::READABLE | Interest::WRITABLE)?;
         let browser = Browser {
             connection: Connection::new(tcp),
-            route: Route { port: Port::Web, remote },
+            route: Route { port: PORT, remote },
             local: SocketAddr::new(local.ip().to_canonical(), local.port()),
             visitor: None,
             opened: now,
@@ -241,17 +250,17 @@ impl Site {
                 let shorten = |text: &str| String::from_iter(text.chars().take(80));
                 let known = self.access.find_room(room.as_deref()).cloned();
                 let room = known.or(room.as_deref().map(shorten));
-                let applicant = Applicant { name: shorten(&name), room, tab };
+                let tab = Tab { name: shorten(&name), room, id: tab };
                 // A page may reconnect before we notice that its old connection is dead, so close
                 // that one. A duplicated tab looks the same.
                 for other in self.browsers.values_mut().filter(|other| {
-                    other.visitor.as_ref().is_some_and(|visitor| visitor.applicant == applicant)
+                    other.visitor.as_ref().is_some_and(|visitor| visitor.tab == tab)
                 }) {
                     other.refuse("you have joined from another tab");
                 }
                 let token = u128::from_le_bytes(random_bytes().ok()?);
                 browser.round_trip = now - browser.opened;
-                browser.visitor = Some(Visitor::new(now, browser.route, applicant, token));
+                browser.visitor = Some(Visitor::new(now, browser.route, tab, token));
             }
             (Request::Offer { sdp }, Some(visitor)) if visitor.is_admitted() => {
                 visitor.offers.take(now).then_some(())?;
@@ -270,7 +279,11 @@ impl Site {
     }
 }
 
-impl HttpServer for Site {
+impl Gateway for Site {
+    fn port(&self) -> Port {
+        PORT
+    }
+
     fn watch(&mut self) -> io::Result<()> {
         self.udp.watch(&self.registry, 0)
     }
@@ -281,7 +294,7 @@ impl HttpServer for Site {
         self.browsers.entry(token).and_modify(|browser| browser.is_readable = true);
     }
 
-    fn receive(&mut self, now: Time, room: &mut dyn Endpoint) {
+    fn receive(&mut self, now: Time, room: &mut dyn FnMut(Route, &[u8])) {
         self.accept(now);
         for token in Vec::from_iter(
             self.browsers
@@ -310,13 +323,21 @@ impl HttpServer for Site {
             });
             owner.map(|browser| browser.turn(now, to_room, to_browsers)).is_some()
         });
-        self.send(now);
+        self.flush(now);
         while let Some((route, datagram)) = self.to_room.next_datagram() {
-            room.handle_datagram(now, route, datagram);
+            room(route, datagram);
         }
         for (_, browser) in self.browsers.extract_if(.., |_, browser| browser.has_ended) {
-            browser.visitor.iter().for_each(|_| room.handle_disconnect(now, browser.route));
+            self.closed.extend(browser.visitor.map(|_| browser.route));
         }
+    }
+
+    fn next_closed(&mut self) -> Option<Route> {
+        self.closed.pop()
+    }
+
+    fn poll_warning(&mut self) -> Option<String> {
+        self.shortage.poll_warning()
     }
 
     fn deliver(&mut self, now: Time, route: Route, datagram: &[u8]) {
@@ -328,7 +349,7 @@ impl HttpServer for Site {
         }
     }
 
-    fn send(&mut self, now: Time) {
+    fn flush(&mut self, now: Time) {
         for browser in self.browsers.values_mut().filter(|browser| browser.due <= now) {
             browser.turn(now, &mut self.to_room, &mut self.to_browsers);
         }

@@ -7,7 +7,7 @@ use super::self_signed;
 use super::settings::SiteConfig;
 use super::webrtc::WebRtcConfig;
 use crate::base::time::Time;
-use crate::endpoint::private::Key;
+use crate::endpoint::link::Key;
 use crate::io::clock::Clock;
 
 fn settings(listener: &str, public: Option<&str>) -> SiteConfig {
@@ -18,6 +18,7 @@ fn settings(listener: &str, public: Option<&str>) -> SiteConfig {
         public_sound: Vec::new(),
         certificate: None,
         key: None,
+        dscp: Default::default(),
         rooms: vec!["Red".into(), "room".into(), "talk".into()],
     }
 }

@@ -18,9 +18,9 @@ use crate::base::route::Route;
 use crate::base::time::Time;
 use crate::base::token_bucket::TokenBucket;
 use crate::endpoint::room::{
-    FromRoom, JoinRequest, MAX_FILE, MAX_TEXT, PIECE_SIZE, RoomClient, Topic, read_piece,
+    Applicant, FromRoom, JoinRequest, MAX_FILE, MAX_TEXT, PIECE_SIZE, RoomClient, Topic, read_piece,
 };
-use crate::endpoint::{Event, Notice, Outbox};
+use crate::endpoint::{Ending, Event, Notice, Outbox};
 use crate::session::{Identity, ReceptionStats};
 use crate::wire::payload::Format;
 use crate::wire::rtp::{Packet, Ssrc};
@@ -76,16 +76,16 @@ pub(super) struct PageMessage {
     pub can_wait: bool,
 }
 
-/// Who asks to join which room.
+/// A browser's tab, and who asks there to join which room.
 #[derive(PartialEq)]
-pub(super) struct Applicant {
+pub(super) struct Tab {
     pub name: String,
     pub room: Option<String>,
-    pub tab: String,
+    pub id: String,
 }
 
 pub(super) struct Visitor {
-    pub applicant: Applicant,
+    pub tab: Tab,
     pub peer_connection: Option<PeerConnection>,
     /// Limits new peer connections, since their handshakes take CPU time from the mixer.
     pub offers: TokenBucket,
@@ -94,6 +94,8 @@ pub(super) struct Visitor {
     feedback: FeedbackWriter,
     pub to_page: Vec<PageMessage>,
     client: RoomClient,
+    /// Whether the page has been told why the room has refused it.
+    is_told_why: bool,
     /// How many payloads of each topic have been queued for the page.
     counts: [u32; Topic::ALL.len()],
     next_status: Time,
@@ -104,21 +106,23 @@ pub(super) struct Visitor {
 }
 
 impl Visitor {
-    pub fn new(now: Time, route: Route, applicant: Applicant, token: u128) -> Self {
+    pub fn new(now: Time, route: Route, tab: Tab, token: u128) -> Self {
         let identity = Identity { ssrc: Ssrc(0), items: Vec::new(), wall_clock: Duration::ZERO };
         let request = JoinRequest {
-            room: applicant.room.clone(),
+            applicant: Applicant {
+                name: tab.name.clone(),
+                room: tab.room.clone(),
+                token,
+                watch: true,
+            },
             history: true,
-            name: applicant.name.clone(),
-            token,
             format: Format::OPUS,
             multicast: false,
-            watch: true,
             topics: &Topic::ALL,
             identity,
         };
         Self {
-            applicant,
+            tab,
             peer_connection: None,
             offers: TokenBucket::new(3, 1),
             tcp_audio: None,
@@ -126,6 +130,7 @@ impl Visitor {
             feedback: FeedbackWriter::default(),
             to_page: Vec::new(),
             client: RoomClient::new(now, route, request),
+            is_told_why: false,
             counts: [0; _],
             next_status: now,
             upload: FlowControl::default(),
@@ -218,7 +223,7 @@ impl Visitor {
         }
         match self.client.handle_datagram(now, self.client.server, datagram) {
             Some(FromRoom::Admission(ssrc)) => {
-                let room = &self.applicant.room;
+                let room = &self.tab.room;
                 let limits = json!({ "text": MAX_TEXT, "file": MAX_FILE, "piece": PIECE_SIZE });
                 self.tell(
                     &json!({ "type": "welcome", "ssrc": ssrc.0, "room": room, "limits": limits }),
@@ -264,6 +269,11 @@ impl Visitor {
         while let Some(event) = self.client.poll_event() {
             self.pass_on_event(event);
         }
+        if let Some(Ending::Refused { why, .. } | Ending::Failed(why)) = self.client.ending()
+            && !std::mem::replace(&mut self.is_told_why, true)
+        {
+            self.tell(&json!({ "type": "refused", "text": why }));
+        }
         let due = self.client.poll_timeout()?;
         let Some(ssrc) = self.client.ssrc() else { return Some(due) };
 
@@ -292,10 +302,6 @@ impl Visitor {
 
     fn pass_on_event(&mut self, event: Event) {
         match event {
-            Event::Failed(why) => {
-                let text = self.client.refusal.take().unwrap_or(why);
-                self.tell(&json!({ "type": "refused", "text": text }));
-            }
             Event::Notice(Notice::Present(_)) => {
                 let people = self
                     .client

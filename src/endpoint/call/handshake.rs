@@ -15,6 +15,8 @@ const SILENCE_BEFORE_TAKEOVER: Duration = Duration::from_secs(2);
 const SILENCE_BEFORE_MOVE: Duration = Duration::from_millis(500);
 /// How far a moved stream's timestamps may differ from the elapsed time.
 const SAME_STREAM_TOLERANCE: Duration = Duration::from_millis(250);
+/// For this long after a call, the rest of its peer's stream opens no new call.
+const AFTER_CALL: Duration = Duration::from_secs(2);
 const MAX_OTHER_SOURCES: usize = 16;
 
 /// Every `conf second` has the same SSRC, so the address is part of a source's identity.
@@ -43,6 +45,8 @@ pub(crate) struct Handshake {
     peer: Option<(Origin, Time)>,
     /// The header and the arrival time of the peer's last audio packet.
     last_audio: Option<(Header, Time)>,
+    /// The peer of the call before this one, and when that call ended.
+    former_peer: Option<(Origin, Time)>,
     /// Where the peer's RTCP has come from.
     peer_control: Option<SocketAddr>,
     /// The last packet of each source that is on probation to replace the peer.
@@ -58,10 +62,17 @@ impl Handshake {
             block: Duration::ZERO,
             peer: None,
             last_audio: None,
+            former_peer: None,
             peer_control: None,
             candidates: VecDeque::new(),
             strangers: VecDeque::new(),
         }
+    }
+
+    /// Makes this the handshake after `last`, whose peer may still have packets on their way.
+    pub fn follow(&mut self, now: Time, last: &Self) {
+        self.former_peer = last.peer().map(|peer| (peer, now));
+        self.last_audio = last.last_audio;
     }
 
     pub fn peer(&self) -> Option<Origin> {
@@ -91,6 +102,11 @@ impl Handshake {
             return Admission::Peer;
         }
         let Some((peer, heard)) = self.peer else {
+            let has_just_left =
+                |(former, ended): (Origin, Time)| former == source && now - ended < AFTER_CALL;
+            if self.former_peer.is_some_and(has_just_left) && self.continues(now, audio) {
+                return Admission::Stranger;
+            }
             self.peer = Some((source, now));
             return Admission::Opens;
         };

@@ -3,11 +3,14 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use super::liveness::{Liveness, Silence};
 use super::{Call, State};
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
 use crate::endpoint::audio::Receiver;
-use crate::endpoint::{AudioPath, Command, Controls, Endpoint, Event, Notice, Participant};
+use crate::endpoint::{
+    AudioPath, Command, CommandError, Controls, Ending, Endpoint, Event, Notice, Participant,
+};
 use crate::media::codec::noise_level;
 use crate::media::dsp::{apply_gain, power};
 use crate::media::pace::Sound;
@@ -18,6 +21,14 @@ use crate::wire::rtcp::{Compound, Item};
 use crate::wire::rtp::Packet;
 
 impl Endpoint for Call {
+    fn restart(&mut self, now: Time) {
+        // A second restarts only when its link has been answered.
+        let mut next = Self::new(self.config.clone(), now).watching_peer(now, true);
+        next.peer_volume = self.peer_volume;
+        next.handshake.follow(now, &self.handshake);
+        *self = next;
+    }
+
     fn set_own_address(&mut self, address: SocketAddr) {
         self.session.own_address = Some(address);
     }
@@ -33,7 +44,9 @@ impl Endpoint for Call {
         if !from_peer && self.receiver.is_none() {
             self.handle_secure_packet(route, datagram);
         }
-        self.answer_due.take_if(|_| from_peer);
+        if from_peer && self.liveness.as_mut().is_some_and(|liveness| liveness.note_heard(now)) {
+            self.outbox.events.push_back(Event::Notice(Notice::PeerBack));
+        }
         self.ignored += u64::from(!from_peer);
         from_peer
     }
@@ -45,6 +58,10 @@ impl Endpoint for Call {
         }
     }
 
+    fn handle_stall(&mut self, now: Time) {
+        self.liveness.iter_mut().for_each(|liveness| liveness.handle_stall(now));
+    }
+
     fn handle_timeout(&mut self, now: Time) {
         if let Some((receiver, peer)) = self.receiver.as_mut().zip(self.session.sources.first_mut())
         {
@@ -52,8 +69,8 @@ impl Endpoint for Call {
         }
         self.send_feedback(now);
         let State::Talking { until, ref sender } = self.state else { return };
-        if self.answer_due.take_if(|due| *due <= now).is_some() {
-            self.outbox.events.push_back(Event::Notice(Notice::NoAnswer(sender.route.remote)));
+        if let Some(silence) = self.liveness.as_mut().and_then(|peer| peer.handle_timeout(now)) {
+            self.handle_silence(now, sender.route.remote, silence);
         }
         if until.is_some_and(|until| until <= now) {
             self.hang_up(now);
@@ -71,10 +88,8 @@ impl Endpoint for Call {
             .zip(self.session.sources.first())
             .filter(|_| self.rtcp_route.is_some());
         let requests = peer.and_then(|(receiver, peer)| receiver.request_time(peer));
-        [until, self.answer_due, self.session.timer.due, statistics, requests]
-            .into_iter()
-            .flatten()
-            .min()
+        let silence = self.liveness.as_ref().and_then(Liveness::poll_timeout);
+        [until, silence, self.session.timer.due, statistics, requests].into_iter().flatten().min()
     }
 
     fn audio(&mut self) -> Option<&mut dyn AudioPath> {
@@ -93,13 +108,14 @@ impl Endpoint for Call {
         self.session.sources.first()?.round_trip
     }
 
-    fn is_over(&self) -> bool {
-        match self.state {
-            State::Waiting | State::Talking { .. } => false,
+    fn ending(&self) -> Option<&Ending> {
+        match &self.state {
+            State::Waiting | State::Talking { .. } => None,
             State::Draining { .. } => {
-                self.receiver.as_ref().is_none_or(|receiver| receiver.playout.is_empty())
+                let is_empty = |receiver: &Receiver| receiver.playout.is_empty();
+                self.receiver.as_ref().is_none_or(is_empty).then_some(&Ending::PeerLeft)
             }
-            State::Over => true,
+            State::Over(ending) => Some(ending),
         }
     }
 
@@ -140,7 +156,7 @@ impl AudioPath for Call {
     }
 
     fn play(&mut self, request: Request) -> Option<Sound<'_>> {
-        let receiver = self.receiver.as_mut().filter(|_| !matches!(self.state, State::Over));
+        let receiver = self.receiver.as_mut().filter(|_| !matches!(self.state, State::Over(_)));
         let pulled = receiver.and_then(|receiver| {
             receiver.playout.pull(request, &mut self.samples, &mut |mark| self.outbox.mark(mark))
         });
@@ -185,19 +201,25 @@ impl Controls for Call {
         )]
     }
 
-    fn handle_command(&mut self, _now: Time, command: Command) {
-        if let Command::SetVolume(_, percent) = command {
-            self.peer_volume = percent;
-        }
+    fn handle_command(&mut self, _now: Time, command: Command) -> Result<(), CommandError> {
+        let Command::SetVolume(_, percent) = command else { return Err(CommandError::Unsupported) };
+        self.peer_volume = percent;
+        Ok(())
     }
 
     fn hang_up(&mut self, now: Time) {
-        self.report(now, true);
-        if !matches!(std::mem::replace(&mut self.state, State::Over), State::Over)
-            && let Some((receiver, peer)) =
-                self.receiver.as_mut().zip(self.session.sources.first_mut())
-        {
-            receiver.finish(now, peer, &mut self.outbox);
+        let is_unanswered = self.liveness.is_some_and(|liveness| liveness.is_calling());
+        match &self.state {
+            // The call that was asked for is still to be made.
+            State::Talking { sender, .. } if is_unanswered && self.config.stays => {
+                self.handle_silence(now, sender.route.remote, Silence::NoAnswer)
+            }
+            State::Waiting | State::Talking { .. } => {
+                self.report(now, true);
+                self.end(now, Ending::HungUp);
+            }
+            State::Draining { .. } => self.end(now, Ending::PeerLeft),
+            State::Over(_) => {}
         }
     }
 }

@@ -2,24 +2,25 @@
 
 mod handshake;
 mod interface;
+mod liveness;
 mod receive;
 #[cfg(test)]
 pub(crate) mod tests;
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use handshake::Handshake;
+use liveness::{Liveness, Silence};
 
 use super::audio::{FEEDBACK_INTERVAL, Receiver, Sender, UnplayableWarnings, send_feedback};
-use super::{Config, Event, Outbox, Role};
+use super::{Config, Ending, Event, Notice, Outbox, Role};
 use crate::base::route::Route;
 use crate::base::time::Time;
 
 use crate::session::{RtpSession, Timing, USUAL_INTERVAL};
 use crate::wire::payload::{Format, SrtpDetector};
 
-/// A caller that has heard nothing for this long says so.
-const ANSWER_TIME: Duration = Duration::from_secs(3);
 /// The mean time until the first report to a new peer.
 const FIRST_REPORT: Duration = Duration::from_millis(500);
 /// The reduced minimum of RFC 3550 §6.2, for an end that adapts. Two ends at 48 kbit/s stay within 5%.
@@ -35,7 +36,7 @@ enum State {
     Draining {
         since: Time,
     },
-    Over,
+    Over(Ending),
 }
 
 pub(crate) struct Call {
@@ -51,8 +52,8 @@ pub(crate) struct Call {
     unplayable: UnplayableWarnings,
     srtp: SrtpDetector,
     key_offer_reported: bool,
-    /// When to say that nobody has answered.
-    answer_due: Option<Time>,
+    /// `None` inside a room, whose protocol notices silence itself.
+    liveness: Option<Liveness>,
     /// Whether the output is running, and so needs silence while there is nothing to play.
     pub is_output_running: bool,
     ignored: u64,
@@ -89,7 +90,7 @@ impl Call {
             unplayable: UnplayableWarnings::default(),
             srtp: SrtpDetector::default(),
             key_offer_reported: false,
-            answer_due: None,
+            liveness: None,
             is_output_running: false,
             ignored: 0,
             peer_volume: 100,
@@ -104,11 +105,39 @@ impl Call {
         call
     }
 
-    /// Has second say so if nobody answers. A room's guest knows that from its own handshake.
-    pub fn expect_answer(mut self, now: Time) -> Self {
-        self.answer_due =
-            matches!(self.config.role, Role::Second { .. }).then_some(now + ANSWER_TIME);
+    /// Has the call notice a silent peer. `is_answered` says that the link has reached it already.
+    pub fn watching_peer(mut self, now: Time, is_answered: bool) -> Self {
+        let called = matches!(self.config.role, Role::Second { .. }).then_some(now);
+        let liveness = self.liveness.insert(Liveness::new(called, self.config.stays));
+        if is_answered && called.is_some() {
+            liveness.note_heard(now);
+        }
         self
+    }
+
+    /// Says that the peer is silent, or with `stays` gives it up.
+    fn handle_silence(&mut self, now: Time, peer: SocketAddr, silence: Silence) {
+        let notice = match (silence, self.config.stays) {
+            (Silence::NoAnswer, false) => Notice::NoAnswer(peer),
+            (Silence::Lasting(length), false) => Notice::PeerSilent(peer, length),
+            // With no BYE, a first that has only just started goes on waiting.
+            (Silence::NoAnswer, true) => {
+                return self.end(now, Ending::Failed(format!("no answer from {peer}")));
+            }
+            (Silence::Lasting(length), true) => {
+                self.report(now, true);
+                return self.end(now, Ending::after_silence(peer, length));
+            }
+        };
+        self.outbox.events.push_back(Event::Notice(notice));
+    }
+
+    fn end(&mut self, now: Time, ending: Ending) {
+        self.state = State::Over(ending);
+        if let Some((receiver, peer)) = self.receiver.as_mut().zip(self.session.sources.first_mut())
+        {
+            receiver.finish(now, peer, &mut self.outbox);
+        }
     }
 
     /// The peer has left: says goodbye in return, and plays out what it sent.
@@ -137,7 +166,7 @@ impl Call {
         let until = match self.state {
             State::Waiting => self.config.duration.map(|duration| now + duration),
             State::Talking { until, .. } => until,
-            State::Draining { .. } | State::Over => return,
+            State::Draining { .. } | State::Over(_) => return,
         };
         let mut sender = Box::new(Sender::new(to, self.config.sending, (format, frames)));
         sender.has_unknown_receivers = to.remote.ip().is_multicast();

@@ -8,7 +8,7 @@ use crate::base::route::{Port, Route};
 use crate::base::time::Time;
 use crate::base::trace::Mark;
 use crate::endpoint::audio::{Incoming, Original, Receiver};
-use crate::endpoint::{Endpoint, Event, Notice, Role};
+use crate::endpoint::{Ending, Endpoint, Event, Notice, Role};
 use crate::media::playout::{Audio, Verdict};
 use crate::session::{Component, Source, SourceTable};
 use crate::wire::payload::{Content, Mapping};
@@ -59,7 +59,7 @@ impl Call {
             State::Draining { since } => {
                 now - since <= GRACE_AFTER_BYE && self.handshake.peer() == Some(origin)
             }
-            State::Over => false,
+            State::Over(_) => false,
         };
         if !listening || self.is_own(route, Some(origin.ssrc)) {
             return false;
@@ -132,12 +132,8 @@ impl Call {
     pub(super) fn handle_secure_packet(&mut self, route: Route, datagram: &[u8]) {
         match (self.config.role, SecurePacket::parse(datagram)) {
             (Role::Second { to, .. }, Some(SecurePacket::Refusal(refusal))) if route == to => {
-                self.state = State::Over;
-                self.outbox.events.push_back(Event::Failed(format!(
-                    "{} refuses: {}",
-                    to.remote,
-                    refusal.text()
-                )));
+                let why = refusal.text().into();
+                self.state = State::Over(Ending::Refused { by: to.remote, why, is_removal: false });
             }
             (Role::First, _)
                 if SecurePacket::is_initiation(datagram)

@@ -8,14 +8,16 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::chat::DuplicateFilter;
-use super::protocol::{Changes, Hello, MAX_VOLUMES, Message, Welcome, from_status, is_control};
+use super::protocol::{
+    Changes, Hello, MAX_VOLUMES, Message, REMOVED, Welcome, from_status, is_control,
+};
 use super::roster::Names;
 use super::topic::{Topic, Topics, sender_of};
 use crate::base::retry::RetryTimer;
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
 use crate::endpoint::channel::Payload;
-use crate::endpoint::{Event, Notice, Outbox, Participant};
+use crate::endpoint::{Ending, Event, Notice, Outbox, Participant};
 use crate::session::{Identity, ReceptionStats};
 use crate::wire::payload::Format;
 use crate::wire::rtp::{Packet, Ssrc};
@@ -33,19 +35,25 @@ const LOST_AFTER: Duration = Duration::from_secs(3);
 /// If nothing arrives from the multicast group for this long, the client asks for unicast.
 const MULTICAST_TIMEOUT: Duration = Duration::from_millis(1500);
 
-/// What a client asks of a room.
-pub(crate) struct JoinRequest {
+/// Who asks to join which room.
+#[derive(Clone)]
+pub(crate) struct Applicant {
     pub name: String,
     /// The name of the room, or `None` for the server's first.
     pub room: Option<String>,
-    /// Whether to get the lines of chat from before the join.
-    pub history: bool,
     /// The secret that identifies this client to the server. It must be unpredictable.
     pub token: u128,
-    pub format: Format,
-    pub multicast: bool,
     /// Whether to get everybody's levels and statistics.
     pub watch: bool,
+}
+
+/// What a client asks of a room.
+pub(crate) struct JoinRequest {
+    pub applicant: Applicant,
+    /// Whether to get the lines of chat from before the join.
+    pub history: bool,
+    pub format: Format,
+    pub multicast: bool,
     pub topics: &'static [Topic],
     /// The identity to use in the RTCP of the topics' channels.
     pub identity: Identity,
@@ -67,42 +75,54 @@ struct Membership {
     names: Names,
     /// The multicast group that carries the mix, and when its last packet arrived.
     group: Option<(SocketAddr, Time)>,
+    /// When the server last answered a hello, and when the last packet of the mix came.
+    answered: Time,
+    heard_mix: Time,
+    is_server_lost: bool,
+}
+
+enum State {
+    /// The server has not answered yet.
+    Calling {
+        give_up: Time,
+    },
+    /// The server has answered, but not yet with a welcome.
+    Joining {
+        give_up: Time,
+    },
+    Member(Membership),
+    Over(Ending),
+}
+
+/// How the operator has muted a member.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct Muting {
+    silenced: bool,
+    deafened: bool,
 }
 
 pub(crate) struct RoomClient {
     /// The server's address, with the transport over which it last replied.
     pub server: Route,
     pub topics: Topics,
-    chat_filter: DuplicateFilter,
-    outbox: Outbox,
-    /// Whether the operator has silenced us, and deafened us.
-    pub muted: (bool, bool),
-    /// The server's reason for refusing us, as it sent it.
-    pub refusal: Option<String>,
     /// The room's name, as the server gives it.
     pub room: Option<String>,
-    may_try_tcp: bool,
-    /// Whether hellos go over both UDP and TCP, because the current transport gets no reply.
-    is_trying_tcp: bool,
+    state: State,
     hello: Hello,
-    membership: Option<Membership>,
     /// Both control replies and mix packets reset its silence.
     retry: RetryTimer,
-    give_up_time: Time,
     /// When a challenge was answered, until the welcome shows how long the round trip is.
     challenged: Option<Time>,
-    answered: Option<Time>,
-    heard_mix: Time,
-    lost: bool,
-    over: bool,
+    muting: Muting,
     all_stats: Vec<(Ssrc, ReceptionStats)>,
+    chat_filter: DuplicateFilter,
+    outbox: Outbox,
 }
 
 impl RoomClient {
-    /// If `server` is a UDP route and does not reply, the client tries TCP too.
     pub fn new(now: Time, server: Route, request: JoinRequest) -> Self {
-        let JoinRequest { name, room, history, token, format, multicast, watch, topics, identity } =
-            request;
+        let JoinRequest { applicant, history, format, multicast, topics, identity } = request;
+        let Applicant { name, room, token, watch } = applicant;
         let hello = Hello {
             name,
             room,
@@ -117,44 +137,50 @@ impl RoomClient {
         };
         Self {
             server,
+            topics: Topics::new(now, topics, &identity, |_| Ssrc(0), token as u64),
+            room: None,
+            state: State::Calling { give_up: now + GIVE_UP_AFTER },
+            hello,
+            retry: RetryTimer::new(now),
+            challenged: None,
+            muting: Muting::default(),
+            all_stats: Vec::new(),
             chat_filter: DuplicateFilter::default(),
             outbox: Outbox::default(),
-            muted: (false, false),
-            refusal: None,
-            room: None,
-            may_try_tcp: server.port == Port::Media,
-            is_trying_tcp: false,
-            hello,
-            membership: None,
-            give_up_time: now + GIVE_UP_AFTER,
-            challenged: None,
-            retry: RetryTimer::new(now),
-            topics: Topics::new(now, topics, &identity, |_| Ssrc(0), token as u64),
-            answered: None,
-            heard_mix: now,
-            lost: false,
-            over: false,
-            all_stats: Vec::new(),
         }
     }
 
     pub fn ssrc(&self) -> Option<Ssrc> {
-        self.membership.as_ref().map(|membership| membership.ssrc)
+        self.membership().map(|membership| membership.ssrc)
+    }
+
+    pub fn ending(&self) -> Option<&Ending> {
+        if let State::Over(ending) = &self.state { Some(ending) } else { None }
     }
 
     pub fn is_over(&self) -> bool {
-        self.over
+        self.ending().is_some()
+    }
+
+    /// The multicast or broadcast address that carries the mix, if one does.
+    pub fn multicast_group(&self) -> Option<SocketAddr> {
+        Some(self.membership()?.group?.0)
+    }
+
+    /// How long the server has left our hellos unanswered, and sent no mix.
+    pub fn silence(&self) -> Duration {
+        self.retry.silence()
     }
 
     /// Returns all members in the order they joined, including this one.
     pub fn everybody(&self) -> impl Iterator<Item = Participant> {
-        self.membership.iter().flat_map(|membership| &membership.names.members).map(
-            |(ssrc, name)| {
-                let known = self.all_stats.iter().find(|(known, _)| known == ssrc && !self.lost);
-                let stats = known.map(|&(_, stats)| stats);
+        self.membership().into_iter().flat_map(|membership| {
+            membership.names.members.iter().map(|(ssrc, name)| {
+                let known = self.all_stats.iter().find(|(known, _)| known == ssrc);
+                let stats = known.filter(|_| !membership.is_server_lost).map(|&(_, stats)| stats);
                 Participant::new(*ssrc, name.clone(), stats)
-            },
-        )
+            })
+        })
     }
 
     /// Returns `None` if the datagram does not belong to this room.
@@ -164,45 +190,50 @@ impl RoomClient {
         route: Route,
         datagram: &[u8],
     ) -> Option<FromRoom> {
-        let from_server =
-            route == self.server || (self.is_trying_tcp && route.remote == self.server.remote);
-        if self.over {
-            None
-        } else if from_server && self.may_try_tcp && self.retry.is_too_early_for(now, route) {
-            is_control(datagram).then_some(FromRoom::Other)
-        } else if from_server && is_control(datagram) {
-            let before =
-                self.membership.as_ref().map(|membership| (membership.ssrc, membership.mix_ssrc));
-            self.handle_message(now, route, Message::parse(datagram).ok()?);
-            let new = self
-                .membership
-                .as_ref()
-                .filter(|membership| before != Some((membership.ssrc, membership.mix_ssrc)));
-            Some(new.map_or(FromRoom::Other, |membership| FromRoom::Admission(membership.ssrc)))
-        } else {
-            self.demultiplex(now, route, datagram)
+        let is_from_server = route.remote == self.server.remote && route.port != Port::Group;
+        if self.is_over() {
+            return None;
+        } else if !is_from_server || !is_control(datagram) {
+            return self.demultiplex(now, route, datagram);
         }
+        let admission = |client: &Self| client.membership().map(|new| (new.ssrc, new.mix_ssrc));
+        let before = admission(self);
+        self.handle_message(now, route, Message::parse(datagram).ok()?);
+        let new = admission(self).filter(|&new| before != Some(new));
+        Some(new.map_or(FromRoom::Other, |(ssrc, _)| FromRoom::Admission(ssrc)))
     }
 
     pub fn handle_disconnect(&mut self, route: Route) {
-        if route == self.server && !self.over {
+        if route == self.server {
             self.lose_server();
         }
     }
 
+    /// Our own stall is no silence of the server's.
+    pub fn handle_stall(&mut self, now: Time) {
+        match &mut self.state {
+            State::Calling { give_up } | State::Joining { give_up } => {
+                *give_up = now + GIVE_UP_AFTER
+            }
+            State::Member(_) => self.retry.note_heard(now),
+            State::Over(_) => {}
+        }
+    }
+
     pub fn handle_timeout(&mut self, now: Time) {
-        if self.over {
-            return;
-        }
-        if self.membership.is_none() && now >= self.give_up_time {
-            let transports = if self.may_try_tcp { "UDP or TCP" } else { "TCP" };
-            let at = self.server.remote;
-            return self.fail(format!(
-                "no room answers at {at} over {transports}; is `conf serve` running there?"
-            ));
-        }
-        if self.membership.is_some() {
-            self.topics.handle_timeout(now);
+        match self.state {
+            State::Calling { give_up } | State::Joining { give_up } if now >= give_up => {
+                let transports =
+                    if self.server.port == Port::Stream { "TCP" } else { "UDP or TCP" };
+                let at = self.server.remote;
+                let why = format!(
+                    "no room answers at {at} over {transports}; is `conf serve` running there?"
+                );
+                return self.end(Ending::Failed(why));
+            }
+            State::Member(_) => self.topics.handle_timeout(now),
+            State::Calling { .. } | State::Joining { .. } => {}
+            State::Over(_) => return,
         }
         if now < self.next_hello() {
             return;
@@ -210,11 +241,10 @@ impl RoomClient {
         if self.retry.is_silent_for(LOST_AFTER) {
             self.lose_server();
         }
-        let answered = self.answered.unwrap_or(now);
-        let unheard = self.membership.as_mut().and_then(|membership| {
-            membership.group.take_if(|(_, heard)| answered - *heard > MULTICAST_TIMEOUT)
-        });
-        if let Some((group, _)) = unheard {
+        if let State::Member(Membership { group, answered, .. }) = &mut self.state
+            && let Some((group, _)) =
+                group.take_if(|(_, heard)| *answered - *heard > MULTICAST_TIMEOUT)
+        {
             self.hello.multicast = false;
             self.notify(Notice::MulticastUnheard(group));
         }
@@ -222,8 +252,8 @@ impl RoomClient {
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {
-        let of_topics = self.topics.poll_timeout().filter(|_| self.membership.is_some());
-        Time::soonest(Some(self.next_hello()), of_topics).filter(|_| !self.over)
+        let of_topics = self.membership().and_then(|_| self.topics.poll_timeout());
+        Time::soonest(Some(self.next_hello()), of_topics).filter(|_| !self.is_over())
     }
 
     /// The topics go first, so that the last chat leaves before a goodbye.
@@ -248,6 +278,10 @@ impl RoomClient {
         Topic::ALL.into_iter().find(|topic| topic.downward(own) == sender)
     }
 
+    pub fn round_trip(&self) -> Option<Duration> {
+        self.membership().map(|_| self.retry.round_trip())
+    }
+
     /// Time-outs follow the round trip. The client measures it only when it is challenged.
     pub fn set_round_trip(&mut self, round_trip: Duration) {
         if round_trip != self.retry.round_trip() {
@@ -264,59 +298,63 @@ impl RoomClient {
     }
 
     pub fn leave(&mut self) {
-        if !std::mem::replace(&mut self.over, true) && self.answered.is_some() {
+        if let State::Joining { .. } | State::Member(_) = self.state {
             let message = Message::Leave { token: self.hello.token.clone() };
             self.outbox.send(self.server, |out| message.write(out));
         }
+        if !self.is_over() {
+            self.end(Ending::HungUp);
+        }
+    }
+
+    pub fn end(&mut self, ending: Ending) {
+        self.state = State::Over(ending);
     }
 
     pub fn notify(&mut self, notice: Notice) {
         self.outbox.events.push_back(Event::Notice(notice));
     }
 
+    fn membership(&self) -> Option<&Membership> {
+        if let State::Member(membership) = &self.state { Some(membership) } else { None }
+    }
+
     fn next_hello(&self) -> Time {
         let Some(sent) = self.retry.sent else { return self.retry.heard };
-        let is_connected =
-            self.membership.is_some() && self.answered >= Some(sent - HELLO_INTERVAL);
-        if is_connected {
-            self.retry.due(HELLO_INTERVAL).min(sent.max(self.heard_mix) + QUICK_INTERVAL)
-        } else {
-            self.retry.due(QUICK_INTERVAL)
+        match self.membership().filter(|membership| membership.answered >= sent - HELLO_INTERVAL) {
+            Some(Membership { heard_mix, .. }) => {
+                self.retry.due(HELLO_INTERVAL).min(sent.max(*heard_mix) + QUICK_INTERVAL)
+            }
+            None => self.retry.due(QUICK_INTERVAL),
         }
     }
 
     fn send_hello(&mut self, now: Time) {
-        self.is_trying_tcp = self.may_try_tcp && self.retry.should_try_tcp(now);
         self.retry.sent = Some(now);
-        (self.hello.ssrc, self.hello.roster) = self
-            .membership
-            .as_ref()
-            .map_or((None, 0), |membership| (Some(membership.ssrc.0), membership.names.version));
+        self.hello.ssrc = self.ssrc().map(|ssrc| ssrc.0);
+        self.hello.roster = self.membership().map_or(0, |membership| membership.names.version);
         let message = Message::Hello(self.hello.clone());
-        for route in RetryTimer::routes(self.server, self.is_trying_tcp) {
-            self.outbox.send(route, |out| message.write(out));
-        }
-    }
-
-    fn fail(&mut self, why: String) {
-        self.over = true;
-        self.outbox.events.push_back(Event::Failed(why));
+        self.outbox.send(self.server, |out| message.write(out));
     }
 
     fn lose_server(&mut self) {
-        if self.membership.is_some() && !std::mem::replace(&mut self.lost, true) {
+        if let State::Member(membership) = &mut self.state
+            && !std::mem::replace(&mut membership.is_server_lost, true)
+        {
             self.notify(Notice::ServerLost);
         }
     }
 
     fn handle_message(&mut self, now: Time, route: Route, message: Message) {
         self.retry.note_answer(now);
-        if self.answered.replace(now).is_none() {
-            self.give_up_time = now + GIVE_UP_AFTER + self.retry.round_trip();
-        }
-        self.is_trying_tcp = false;
-        if std::mem::replace(&mut self.server, route) != route && route.port == Port::Stream {
-            self.notify(Notice::FellBackToTcp);
+        self.server = route;
+        match &mut self.state {
+            State::Calling { .. } => {
+                let give_up = now + GIVE_UP_AFTER + self.retry.round_trip();
+                self.state = State::Joining { give_up };
+            }
+            State::Member(membership) => membership.answered = now,
+            State::Joining { .. } | State::Over(_) => {}
         }
         match message {
             Message::Challenge { cookie } if cookie != self.hello.cookie && cookie.len() <= 64 => {
@@ -325,7 +363,7 @@ impl RoomClient {
                 self.send_hello(now);
             }
             Message::Welcome(welcome) => self.handle_welcome(now, welcome),
-            Message::Refused { text, .. } => self.handle_refusal(text),
+            Message::Refused { reason, text } => self.handle_refusal(text, reason == REMOVED),
             Message::Roster(page) => self.handle_roster(now, page),
             Message::Status { members } => {
                 self.all_stats = members.into_iter().map(from_status).collect()
@@ -340,60 +378,54 @@ impl RoomClient {
         if let (Some(room), None) = (&self.hello.room, &welcome.room) {
             let text = format!("there is no room named {room}; this server has no named rooms");
             self.leave();
-            return self.handle_refusal(text);
+            return self.handle_refusal(text, false);
         }
         self.room = welcome.room;
         let Welcome { ssrc, mix_ssrc, group, cookie, silenced, deafened, .. } = welcome;
         let ssrc = Ssrc(ssrc);
         let mix_ssrc = Ssrc(mix_ssrc);
-        let was_lost = std::mem::take(&mut self.lost);
         self.hello.cookie = cookie.chars().take(64).collect();
-        if self
-            .membership
-            .as_ref()
-            .is_none_or(|membership| (membership.ssrc, membership.mix_ssrc) != (ssrc, mix_ssrc))
-        {
-            self.notify(Notice::Welcomed {
-                route: self.server,
-                ssrc,
-                again: self.membership.is_some(),
-            });
-            self.topics.restart(now, ssrc);
-            self.membership =
-                Some(Membership { ssrc, mix_ssrc, names: Names::default(), group: None });
-        } else if was_lost {
-            self.notify(Notice::ServerBack);
+        match &mut self.state {
+            State::Member(known) if (known.ssrc, known.mix_ssrc) == (ssrc, mix_ssrc) => {
+                if known.group.map(|(known, _)| known) != group {
+                    known.group = group.map(|group| (group, now));
+                }
+                if std::mem::take(&mut known.is_server_lost) {
+                    self.notify(Notice::ServerBack);
+                }
+            }
+            before => {
+                let again = matches!(before, State::Member(_));
+                *before = State::Member(Membership {
+                    ssrc,
+                    mix_ssrc,
+                    names: Names::default(),
+                    group: group.map(|group| (group, now)),
+                    answered: now,
+                    heard_mix: now,
+                    is_server_lost: false,
+                });
+                self.topics.restart(now, ssrc);
+                self.notify(Notice::Welcomed { route: self.server, ssrc, again });
+            }
         }
         if let Some(challenged) = self.challenged.take() {
             self.retry.set_round_trip(now - challenged);
             self.topics.set_round_trip(now - challenged);
         }
-        if std::mem::replace(&mut self.muted, (silenced, deafened)) != self.muted {
+        if std::mem::replace(&mut self.muting, Muting { silenced, deafened }) != self.muting {
             self.notify(Notice::Muted { silenced, deafened });
-        }
-        if let Some(membership) = self
-            .membership
-            .as_mut()
-            .filter(|membership| membership.group.map(|(known, _)| known) != group)
-        {
-            membership.group = group.map(|group| (group, now));
-            self.outbox.events.extend(group.map(Event::Listen));
         }
     }
 
-    fn handle_refusal(&mut self, text: String) {
-        self.fail(format!("{} refuses: {text}", self.server.remote));
-        self.refusal = Some(text);
+    fn handle_refusal(&mut self, why: String, is_removal: bool) {
+        self.end(Ending::Refused { by: self.server.remote, why, is_removal });
     }
 
     fn handle_roster(&mut self, now: Time, page: Changes) {
-        let Some(membership) =
-            self.membership.as_mut().filter(|membership| membership.ssrc.0 == page.ssrc)
-        else {
-            return;
-        };
+        let State::Member(membership) = &mut self.state else { return };
         let more = page.more;
-        if !membership.names.apply(page) {
+        if membership.ssrc.0 != page.ssrc || !membership.names.apply(page) {
             return;
         }
         if more {
@@ -407,7 +439,7 @@ impl RoomClient {
     }
 
     fn demultiplex(&mut self, now: Time, route: Route, datagram: &[u8]) -> Option<FromRoom> {
-        let membership = self.membership.as_mut()?;
+        let State::Member(membership) = &mut self.state else { return None };
         let sender = sender_of(datagram)?;
         let mix = Packet::parse(datagram).ok().filter(|_| sender == membership.mix_ssrc);
         match (route.port, mix, &mut membership.group) {
@@ -423,7 +455,7 @@ impl RoomClient {
             _ => {}
         }
         if mix.is_some() {
-            self.heard_mix = now;
+            membership.heard_mix = now;
             self.retry.note_heard(now);
         }
         if sender == membership.mix_ssrc || rtx::paired_ssrc(sender) == membership.mix_ssrc {

@@ -1,30 +1,26 @@
 //! `conf join`: a two-party call with the room's mix, and its chat.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::chat::Line;
-use super::client::{FromRoom, JoinRequest, RoomClient};
+use super::client::{Applicant, FromRoom, JoinRequest, RoomClient};
 use super::topic::Topic;
-use crate::base::route::{Port, Route};
+use crate::base::route::Route;
 use crate::base::time::Time;
 use crate::endpoint::audio::Sending;
 use crate::endpoint::call::Call;
+use crate::endpoint::config::MAX_SILENCE;
 use crate::endpoint::{
-    AudioPath, Command, Config, Controls, Endpoint, Event, Notice, Participant, Role, Statistics,
+    AudioPath, Command, CommandError, Config, Controls, Ending, Endpoint, Event, Notice,
+    Participant, Role, Statistics,
 };
 use crate::session::{Identity, ReceptionStats};
 use crate::wire::rtp::Ssrc;
 
-/// How the server may be reached.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Transports {
-    UdpOrTcp,
-    Tcp,
-}
-
 pub(crate) struct Guest {
     config: Config,
-    name: String,
+    applicant: Applicant,
     client: RoomClient,
     /// Each time that the room admits us, we get a new SSRC and so begin a new call.
     call: Option<Call>,
@@ -33,54 +29,30 @@ pub(crate) struct Guest {
 }
 
 impl Guest {
-    #[cfg(test)]
-    pub fn new(
-        config: Config,
-        name: String,
-        token: u128,
-        transports: Transports,
-        watch: bool,
-        now: Time,
-    ) -> Self {
-        Self::in_room(None, config, name, token, transports, watch, now)
-    }
-
-    /// Without a `room`, it enters the server's first. `config.role` is a second that calls the
-    /// server. `token` must not be guessed.
-    pub fn in_room(
-        room: Option<String>,
-        config: Config,
-        name: String,
-        token: u128,
-        transports: Transports,
-        watch: bool,
-        now: Time,
-    ) -> Self {
+    /// `config.role` is a second that calls the server.
+    pub fn new(applicant: Applicant, config: Config, now: Time) -> Self {
         let Role::Second { to, format, .. } = config.role else { unreachable!("a guest calls") };
-        let server = Route {
-            port: if transports == Transports::Tcp { Port::Stream } else { Port::Media },
-            ..to
-        };
-        let identity = config.identity.clone();
         let request = JoinRequest {
-            room,
+            applicant: applicant.clone(),
             history: true,
-            name: name.clone(),
-            token,
             format,
             multicast: true,
-            watch,
             topics: &[Topic::Chat],
-            identity,
+            identity: config.identity.clone(),
         };
-        Self {
-            client: RoomClient::new(now, server, request),
-            call: None,
-            until: None,
-            ignored: 0,
-            config,
-            name,
-        }
+        let client = RoomClient::new(now, to, request);
+        Self { config, applicant, client, call: None, until: None, ignored: 0 }
+    }
+
+    /// Ends the call with the mix, and says which lines of chat may not have arrived.
+    fn end_call(&mut self, now: Time) {
+        self.call.iter_mut().for_each(|call| call.hang_up(now));
+        let chat = self.client.topics.get(Topic::Chat);
+        let unconfirmed = chat
+            .iter()
+            .flat_map(|chat| chat.unacknowledged())
+            .map(|text| Notice::Unconfirmed(String::from_utf8_lossy(text).into()));
+        Vec::from_iter(unconfirmed).into_iter().for_each(|notice| self.client.notify(notice));
     }
 
     fn begin_call(&mut self, now: Time, ssrc: Ssrc) {
@@ -101,6 +73,10 @@ impl Guest {
 }
 
 impl Endpoint for Guest {
+    fn restart(&mut self, now: Time) {
+        *self = Self::new(self.applicant.clone(), self.config.clone(), now);
+    }
+
     fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) -> bool {
         let used = match self.client.handle_datagram(now, route, datagram) {
             Some(FromRoom::Admission(ssrc)) => {
@@ -121,11 +97,19 @@ impl Endpoint for Guest {
         self.client.handle_disconnect(route);
     }
 
+    fn handle_stall(&mut self, now: Time) {
+        self.client.handle_stall(now);
+    }
+
     fn handle_timeout(&mut self, now: Time) {
         if self.until.is_some_and(|until| until <= now) {
             self.hang_up(now);
         }
-        if let Some(round_trip) = self.round_trip() {
+        if self.config.stays && !self.is_over() && self.client.silence() >= MAX_SILENCE {
+            self.end_call(now);
+            self.client.end(Ending::after_silence(self.client.server.remote, MAX_SILENCE));
+        }
+        if let Some(round_trip) = self.call.as_ref().and_then(Call::round_trip) {
             self.client.set_round_trip(round_trip);
         }
         self.client.handle_timeout(now);
@@ -162,7 +146,7 @@ impl Endpoint for Guest {
                 Event::Notice(notice.in_room(self.client.room.as_deref()))
             }
             Event::Statistics(statistics) => Event::Statistics(Statistics {
-                name: Some(self.name.clone()),
+                name: Some(self.applicant.name.clone()),
                 room: self.client.room.clone(),
                 ..statistics
             }),
@@ -175,11 +159,15 @@ impl Endpoint for Guest {
     }
 
     fn round_trip(&self) -> Option<Duration> {
-        self.call.as_ref()?.round_trip()
+        self.client.round_trip()
     }
 
-    fn is_over(&self) -> bool {
-        self.client.is_over()
+    fn multicast_group(&self) -> Option<SocketAddr> {
+        self.client.multicast_group()
+    }
+
+    fn ending(&self) -> Option<&Ending> {
+        self.client.ending()
     }
 
     fn ignored(&self) -> u64 {
@@ -188,27 +176,23 @@ impl Endpoint for Guest {
 }
 
 impl Controls for Guest {
-    fn handle_command(&mut self, now: Time, command: Command) {
-        if let Command::SetVolume(ssrc, percent) = command {
-            self.client.set_volume(now, ssrc, percent);
-        }
-    }
-
-    fn say(&mut self, now: Time, text: &str) {
-        if let Err(why) = self.client.topics.send(now, Topic::Chat, false, text.as_bytes()) {
-            self.client.notify(Notice::NotPassedOn { why: why.to_string(), text: text.into() });
+    fn handle_command(&mut self, now: Time, command: Command) -> Result<(), CommandError> {
+        match command {
+            Command::SetVolume(ssrc, percent) => {
+                self.client.set_volume(now, ssrc, percent);
+                Ok(())
+            }
+            Command::Say(_, text) => {
+                let sent = self.client.topics.send(now, Topic::Chat, false, text.as_bytes());
+                sent.map_err(|why| CommandError::NotSent { why: why.to_string(), text })
+            }
+            _ => Err(CommandError::Unsupported),
         }
     }
 
     fn hang_up(&mut self, now: Time) {
         if !self.is_over() {
-            self.call.iter_mut().for_each(|call| call.hang_up(now));
-            let chat = self.client.topics.get(Topic::Chat);
-            let unconfirmed = chat
-                .iter()
-                .flat_map(|chat| chat.unacknowledged())
-                .map(|text| Notice::Unconfirmed(String::from_utf8_lossy(text).into()));
-            Vec::from_iter(unconfirmed).into_iter().for_each(|notice| self.client.notify(notice));
+            self.end_call(now);
             self.client.leave();
         }
     }

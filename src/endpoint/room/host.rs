@@ -3,14 +3,15 @@
 use std::net::Ipv4Addr;
 
 use super::budget::Budget;
-use super::router::{FIRST, Router};
+use super::router::Router;
 use super::server::{RoomConfig, Server};
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
 use crate::endpoint::audio::Sending;
 use crate::endpoint::call::Call;
 use crate::endpoint::{
-    AudioPath, Command, Config, Controls, Endpoint, Event, Notice, Participant, Role,
+    AudioPath, Command, CommandError, Config, Controls, Ending, Endpoint, Event, NamedRoom, Notice,
+    Participant, Role, RoomId,
 };
 use crate::session::Identity;
 use crate::wire::payload::{Format, Mapping, PayloadMap};
@@ -25,8 +26,6 @@ pub(crate) struct Host {
     budget: Budget,
     /// The operator speaks and listens in the first room.
     operator: Option<Call>,
-    /// The room that the operator's chat and commands are for.
-    selected: usize,
     name: Option<String>,
     until: Option<Time>,
     over: bool,
@@ -35,14 +34,9 @@ pub(crate) struct Host {
 }
 
 impl Host {
-    #[cfg(test)]
-    pub fn new(room: RoomConfig, config: Config, operator_rate: Option<u32>, now: Time) -> Self {
-        Self::with_rooms(vec![room], config, operator_rate, now)
-    }
-
     /// `operator_rate` is the sample rate of the operator's audio, or `None` if they do not take
     /// part.
-    pub fn with_rooms(
+    pub fn new(
         rooms: Vec<RoomConfig>,
         config: Config,
         operator_rate: Option<u32>,
@@ -54,7 +48,7 @@ impl Host {
         let operator = operator_rate.map(|rate| {
             let to = Route { port: Port::Local, remote: (Ipv4Addr::LOCALHOST, 0).into() };
             let format = Format::L16.at_rate(rate);
-            let ssrc = router.rooms[FIRST].admit_operator(now, name.as_deref(), to, format);
+            let ssrc = router.first_room().admit_operator(now, name.as_deref(), to, format);
             let config = Config {
                 role: Role::Second { to, format, frames: rate as usize / 100 },
                 identity: Identity { ssrc, ..config.identity },
@@ -70,7 +64,7 @@ impl Host {
             router,
             budget: Budget::default(),
             operator,
-            selected: FIRST,
+
             name,
             until,
             over: false,
@@ -82,7 +76,7 @@ impl Host {
     /// Carries datagrams between the operator and their room.
     fn exchange_with_operator(&mut self, now: Time) {
         let Some(operator) = &mut self.operator else { return };
-        let room = &mut self.router.rooms[FIRST];
+        let room = self.router.first_room();
         while let Some((route, datagram)) = operator.poll_transmit() {
             room.handle_datagram(now, route, datagram);
         }
@@ -104,6 +98,10 @@ impl Endpoint for Host {
 
     fn handle_disconnect(&mut self, now: Time, route: Route) {
         self.router.handle_disconnect(now, route);
+    }
+
+    fn handle_stall(&mut self, now: Time) {
+        self.router.rooms.iter_mut().for_each(|room| room.handle_stall(now));
     }
 
     fn handle_timeout(&mut self, now: Time) {
@@ -137,15 +135,13 @@ impl Endpoint for Host {
     }
 
     fn poll_event(&mut self) -> Option<Event> {
-        // The driver needs only `Sending` from the operator's call, to start the audio. Other
-        // events are dropped.
-        let of_operator = std::iter::from_fn(|| self.operator.as_mut()?.poll_event())
-            .find(|event| matches!(event, Event::Sending { .. }));
-        of_operator.or_else(|| self.router.poll_event())
+        // The operator's call is inside this process, so its events interest nobody.
+        while self.operator.as_mut().and_then(Call::poll_event).is_some() {}
+        self.router.poll_event()
     }
 
-    fn is_over(&self) -> bool {
-        self.over
+    fn ending(&self) -> Option<&Ending> {
+        self.over.then_some(&Ending::HungUp)
     }
 
     fn ignored(&self) -> u64 {
@@ -154,20 +150,22 @@ impl Endpoint for Host {
 }
 
 impl Controls for Host {
-    fn handle_command(&mut self, now: Time, command: Command) {
-        let rooms = &mut self.router.rooms;
+    fn handle_command(&mut self, now: Time, command: Command) -> Result<(), CommandError> {
+        let id = match command {
+            Command::SetVolume(..) => RoomId::FIRST,
+            Command::Say(room, _) => room,
+            Command::Silence(who, _) | Command::Deafen(who, _) | Command::Remove(who) => who.room,
+        };
+        let room = self.router.room(id).ok_or(CommandError::NoSuchRoom)?;
         match command {
-            Command::SelectRoom(index) => self.selected = index.min(rooms.len() - 1),
-            Command::SetVolume(ssrc, percent) => rooms[FIRST].set_operator_volume(ssrc, percent),
-            Command::Silence(ssrc, silenced) => rooms[self.selected].silence(ssrc, silenced),
-            Command::Deafen(ssrc, deafened) => rooms[self.selected].deafen(ssrc, deafened),
-            Command::Remove(ssrc) => rooms[self.selected].remove(now, ssrc),
+            Command::SetVolume(ssrc, percent) => room.set_operator_volume(ssrc, percent),
+            Command::Say(_, text) => {
+                room.say(now, self.name.as_deref().unwrap_or("operator"), text)
+            }
+            Command::Silence(who, silenced) => room.silence(who.ssrc, silenced),
+            Command::Deafen(who, deafened) => room.deafen(who.ssrc, deafened),
+            Command::Remove(who) => room.remove(now, who.ssrc),
         }
-    }
-
-    fn say(&mut self, now: Time, text: &str) {
-        let name = self.name.as_deref().unwrap_or("operator");
-        self.router.rooms[self.selected].say(now, name, text);
     }
 
     fn hang_up(&mut self, now: Time) {
@@ -178,7 +176,11 @@ impl Controls for Host {
     }
 
     fn participants(&self) -> Vec<Participant> {
-        let rooms = self.router.rooms.iter().enumerate();
-        rooms.flat_map(|(index, room)| room.participants(index)).collect()
+        self.router.rooms.iter().flat_map(Server::participants).collect()
+    }
+
+    fn rooms(&self) -> Vec<NamedRoom> {
+        let named = |room: &Server| Some(NamedRoom { id: room.id, name: room.name()?.into() });
+        self.router.rooms.iter().filter_map(named).collect()
     }
 }

@@ -15,8 +15,8 @@ pub(crate) mod tests;
 mod topic;
 
 pub(crate) use chat::MAX_TEXT;
-pub(crate) use client::{FromRoom, JoinRequest, RoomClient};
-pub(crate) use guest::{Guest, Transports};
+pub(crate) use client::{Applicant, FromRoom, JoinRequest, RoomClient};
+pub(crate) use guest::Guest;
 pub(crate) use host::Host;
 #[cfg(feature = "web")]
 pub(crate) use picture::{LATER_PIECE, MAX_FILE, PIECE_SIZE, read_piece};

@@ -13,6 +13,8 @@ pub(super) const VERSION: u32 = 1;
 pub(super) const MAX_MESSAGE: usize = 1200;
 /// The most volumes that a hello may set.
 pub(super) const MAX_VOLUMES: usize = 32;
+/// The reason in the refusal of a member whom the operator has removed.
+pub(super) const REMOVED: &str = "removed";
 const MAX_NAME: usize = 64;
 const MAX_ROOM_NAME: usize = 32;
 

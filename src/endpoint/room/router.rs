@@ -10,10 +10,8 @@ use super::protocol::{Hello, Message, Unreadable, is_control};
 use super::server::{RoomConfig, Server};
 use crate::base::route::Route;
 use crate::base::time::Time;
-use crate::endpoint::{Config, Event, Notice};
+use crate::endpoint::{Config, Event, Notice, RoomId};
 
-/// The room of the operator's sound, of a client that names no room, and of unknown addresses.
-pub(super) const FIRST: usize = 0;
 const TOKEN_LENGTHS: RangeInclusive<usize> = 16..=64;
 /// An unknown version is answered only if its message is this long, so that a forged sender address
 /// never draws more bytes than it took.
@@ -22,12 +20,13 @@ const MIN_ANSWERED: usize = 96;
 const MAX_SPARE_ADDRESSES: usize = 64;
 
 pub(super) struct Router {
+    /// In the order of their ids.
     pub rooms: Vec<Server>,
-    /// The index of each named room, by its name in lower case.
-    names: HashMap<String, usize>,
+    /// Each named room, by its name in lower case.
+    names: HashMap<String, RoomId>,
     /// The room of each member's address. It stays empty with one room, and a look-up then hashes
     /// nothing.
-    addresses: HashMap<Route, usize>,
+    addresses: HashMap<Route, RoomId>,
     /// The room whose outbox was last read, so that emptying it does not search the others.
     cursor: usize,
     /// Set when a room gets its first talker, which leaves less for the others.
@@ -39,17 +38,27 @@ pub(super) struct Router {
 impl Router {
     pub fn new(rooms: Vec<RoomConfig>, config: &Config, now: Time) -> Self {
         assert!(!rooms.is_empty(), "a server has a room");
-        let named = |(index, room): (usize, &RoomConfig)| {
-            Some((room.name.as_ref()?.to_ascii_lowercase(), index))
-        };
+        let open = |(room, id)| Server::new(RoomId(id), room, config, now);
+        let rooms = Vec::from_iter(rooms.into_iter().zip(RoomId::FIRST.0..).map(open));
+        let named = |room: &Server| Some((room.name()?.to_ascii_lowercase(), room.id));
         Self {
-            names: rooms.iter().enumerate().filter_map(named).collect(),
-            rooms: rooms.into_iter().map(|settings| Server::new(settings, config, now)).collect(),
+            names: rooms.iter().filter_map(named).collect(),
+            rooms,
             addresses: HashMap::new(),
-            cursor: FIRST,
+            cursor: 0,
             has_new_busy_room: false,
             notices: VecDeque::new(),
         }
+    }
+
+    pub fn room(&mut self, id: RoomId) -> Option<&mut Server> {
+        let index = self.rooms.binary_search_by_key(&id, |room| room.id).ok()?;
+        Some(&mut self.rooms[index])
+    }
+
+    /// The room that also answers whoever belongs to no room.
+    pub fn first_room(&mut self) -> &mut Server {
+        &mut self.rooms[0]
     }
 
     pub fn population(&self) -> usize {
@@ -61,8 +70,7 @@ impl Router {
         if is_control(datagram) {
             return self.handle_control(now, route, datagram);
         }
-        let index = self.room_at(route);
-        let room = &mut self.rooms[index];
+        let Some(room) = self.room(self.room_at(route)) else { return false };
         let had_talkers = room.has_talkers();
         let is_used = room.handle_datagram(now, route, datagram);
         self.has_new_busy_room |= room.has_talkers() && !had_talkers;
@@ -70,8 +78,8 @@ impl Router {
     }
 
     pub fn handle_disconnect(&mut self, now: Time, route: Route) {
-        let index = self.addresses.remove(&route).unwrap_or(FIRST);
-        self.rooms[index].handle_disconnect(now, route);
+        let id = self.addresses.remove(&route).unwrap_or(RoomId::FIRST);
+        self.room(id).into_iter().for_each(|room| room.handle_disconnect(now, route));
     }
 
     pub fn poll_transmit(&mut self) -> Option<(Route, &[u8])> {
@@ -101,11 +109,11 @@ impl Router {
         Some(&mut self.rooms[self.cursor])
     }
 
-    fn room_at(&self, route: Route) -> usize {
-        self.addresses.get(&route).copied().unwrap_or(FIRST)
+    fn room_at(&self, route: Route) -> RoomId {
+        self.addresses.get(&route).copied().unwrap_or(RoomId::FIRST)
     }
 
-    fn room_named(&self, name: &str) -> Option<usize> {
+    fn room_named(&self, name: &str) -> Option<RoomId> {
         self.names.get(&name.to_ascii_lowercase()).copied()
     }
 
@@ -116,13 +124,13 @@ impl Router {
             }
             Ok(Message::Leave { token }) if TOKEN_LENGTHS.contains(&token.len()) => {
                 match self.addresses.get(&route) {
-                    Some(&index) => self.rooms[index].handle_leave(now, &token),
+                    Some(&id) => self.room(id).is_some_and(|room| room.handle_leave(now, &token)),
                     // A member whose address has just changed may be in any room.
                     None => self.rooms.iter_mut().any(|room| room.handle_leave(now, &token)),
                 }
             }
             Err(Unreadable::Version(_)) if datagram.len() >= MIN_ANSWERED => {
-                self.rooms[FIRST].refuse_version(route);
+                self.first_room().refuse_version(route);
                 false
             }
             _ => false,
@@ -130,19 +138,23 @@ impl Router {
     }
 
     fn handle_hello(&mut self, now: Time, route: Route, hello: Hello) -> bool {
-        let Some(index) = hello.room.as_ref().map_or(Some(FIRST), |name| self.room_named(name))
+        let Some(id) =
+            hello.room.as_ref().map_or(Some(RoomId::FIRST), |name| self.room_named(name))
         else {
-            self.notices.extend(self.rooms[FIRST].refuse_room(now, route, &hello));
+            let refusal = self.first_room().refuse_room(now, route, &hello);
+            self.notices.extend(refusal);
             return false;
         };
-        let is_member = self.rooms[index].handle_hello(now, route, hello).is_some();
+        let is_member =
+            self.room(id).and_then(|room| room.handle_hello(now, route, hello)).is_some();
         if is_member && self.rooms.len() > 1 {
-            match self.addresses.insert(route, index) {
+            match self.addresses.insert(route, id) {
                 None => self.forget_old_addresses(),
                 // An address is in one room at a time, so that it gets one stream.
-                Some(earlier) if earlier != index => {
-                    self.rooms[earlier].handle_disconnect(now, route)
-                }
+                Some(earlier) if earlier != id => self
+                    .room(earlier)
+                    .into_iter()
+                    .for_each(|room| room.handle_disconnect(now, route)),
                 Some(_) => {}
             }
         }
@@ -154,8 +166,8 @@ impl Router {
     fn forget_old_addresses(&mut self) {
         if self.addresses.len() >= 2 * self.population() + MAX_SPARE_ADDRESSES {
             self.addresses.clear();
-            for (index, room) in self.rooms.iter().enumerate() {
-                self.addresses.extend(room.routes().map(|route| (route, index)));
+            for room in &self.rooms {
+                self.addresses.extend(room.routes().map(|route| (route, room.id)));
             }
         }
     }
@@ -197,7 +209,7 @@ mod tests {
 
             let token = hello.token.clone();
             send(&mut router, now, route(port), Message::Hello(Hello { cookie, ..hello }));
-            assert_eq!([route(0), route(port)].map(|route| router.room_at(route)), [1, 1]);
+            assert_eq!([route(0), route(port)].map(|route| router.room_at(route)), [RoomId(1); 2]);
             // The first stays. The others leave from an address that the server has never seen.
             if port > 0 {
                 send(&mut router, now, route(9999), Message::Leave { token });

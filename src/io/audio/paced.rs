@@ -2,20 +2,20 @@
 
 use std::time::Duration;
 
-use super::file::WavWriter;
-use super::{Input, Output, Signal};
+use super::Signal;
+use super::file::SoundWriter;
 use crate::base::error::Result;
 use crate::base::time::{Time, duration_of};
 use crate::endpoint::Notice;
+use crate::endpoint::driver::{Input, Output};
 use crate::media::dsp::Tone;
 use crate::media::pace::{Demand, PlayoutClock, RecordingClock, Sound, Supply};
 
 pub(super) struct Silence;
 
 impl Signal for Silence {
-    fn fill(&mut self, _rate: u32, block: &mut [f32]) -> Result<()> {
+    fn fill(&mut self, _rate: u32, block: &mut [f32]) {
         block.fill(0.0);
-        Ok(())
     }
 }
 
@@ -31,13 +31,12 @@ impl ToneSignal {
 }
 
 impl Signal for ToneSignal {
-    fn fill(&mut self, rate: u32, block: &mut [f32]) -> Result<()> {
+    fn fill(&mut self, rate: u32, block: &mut [f32]) {
         self.tone.take_if(|(made_for, _)| *made_for != rate);
         // A tone that the rate cannot carry is filtered out, not folded down to another pitch.
         let hertz = if self.hertz < f64::from(rate) / 2.0 { self.hertz } else { 0.0 };
         let (_, tone) = self.tone.get_or_insert_with(|| (rate, Tone::new(hertz, rate)));
         block.iter_mut().zip(tone).for_each(|(sample, value)| *sample = value);
-        Ok(())
     }
 }
 
@@ -59,8 +58,8 @@ impl<S: Signal> Input for Paced<S> {
         self.block = duration_of(block.len() as u64, rate);
         let supply = self.clock.get_or_insert(RecordingClock::new(now)).poll(now, self.block);
         match supply {
-            Some(Supply::Block) => self.signal.fill(rate, block)?,
-            Some(Supply::Gap(blocks)) => self.signal.skip(rate, blocks * block.len() as u64)?,
+            Some(Supply::Block) => self.signal.fill(rate, block),
+            Some(Supply::Gap(blocks)) => self.signal.skip(rate, blocks * block.len() as u64),
             None => {}
         }
         Ok(supply)
@@ -74,19 +73,25 @@ impl<S: Signal> Input for Paced<S> {
         self.signal.has_ended()
     }
 
+    fn stop(&mut self) {
+        if self.clock.take().is_some() {
+            self.signal.rewind();
+        }
+    }
+
     fn poll_notice(&mut self) -> Option<Notice> {
-        self.signal.take_warning().map(Notice::DamagedInput)
+        self.signal.poll_notice()
     }
 }
 
 /// Takes sound at the pace of a speaker, into a file or into nothing.
 pub(super) struct Recorder {
-    file: Option<WavWriter>,
+    file: Option<SoundWriter>,
     clock: PlayoutClock,
 }
 
 impl Recorder {
-    pub fn new(file: Option<WavWriter>) -> Self {
+    pub fn new(file: Option<SoundWriter>) -> Self {
         Self { file, clock: PlayoutClock::default() }
     }
 }
@@ -95,14 +100,15 @@ impl Output for Recorder {
     fn poll(&mut self, now: Time) -> Result<Option<Demand>> {
         let demand = self.clock.poll(now);
         if let (Some(Demand::Stalled(silence)), Some(file)) = (demand, &mut self.file) {
-            file.write_silence(silence)?;
+            file.write_silence(silence);
         }
         Ok(demand)
     }
 
     fn write(&mut self, now: Time, sound: &Sound<'_>) -> Result<()> {
         self.clock.advance(now, sound.duration());
-        self.file.as_mut().map_or(Ok(()), |file| file.write(sound))
+        self.file.iter_mut().for_each(|file| file.write(sound));
+        Ok(())
     }
 
     fn deadline(&self, now: Time, buffered: Duration) -> Option<Time> {
@@ -110,7 +116,11 @@ impl Output for Recorder {
     }
 
     fn finish(&mut self, now: Time) -> Result<Option<Duration>> {
-        self.file.take().map(WavWriter::close).transpose()?;
+        self.file.iter_mut().for_each(SoundWriter::flush);
         Ok(self.clock.finish(now))
+    }
+
+    fn stop(&mut self) {
+        self.clock = PlayoutClock::default();
     }
 }

@@ -1,67 +1,66 @@
-//! Recording a call. Each datagram reaches the file at once, so `kill -9` loses none.
+//! Recording a call's datagrams.
 
-use std::fs::File;
-use std::io::{self, BufWriter, Write};
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::{pcap, rtpdump};
-use crate::base::error::{Error, Result};
+use crate::base::error::Result;
 use crate::base::time::Time;
+use crate::io::writer::{Amount, FileFormat, Writer, Writers};
 
-enum Writer {
-    Pcap(pcap::Writer<BufWriter<File>>),
-    Rtpdump(File, Vec<u8>),
+struct CaptureHeader(Vec<u8>);
+
+impl FileFormat for CaptureHeader {
+    fn header(&self, _length: Option<u64>) -> Vec<u8> {
+        self.0.clone()
+    }
+
+    fn describe(&self, amount: Amount) -> String {
+        amount.count_as("packet")
+    }
 }
 
 pub(crate) struct Dump {
-    path: PathBuf,
     writer: Writer,
+    is_pcap: bool,
     /// The time since 1970 at [`Time::ZERO`].
     wall_clock: Duration,
     latest: Time,
+    record: Vec<u8>,
 }
 
 impl Dump {
     /// `session` is the address that an rtpdump file names as its own.
-    pub fn create(path: &Path, wall_clock: Duration, session: SocketAddr) -> Result<Self> {
-        let create = || {
-            let mut file = File::create(path)?;
-            if Self::is_pcap(path) {
-                return pcap::Writer::new(BufWriter::new(file)).map(Writer::Pcap);
-            }
-            let mut bytes = Vec::new();
-            rtpdump::write_header(&mut bytes, wall_clock, session);
-            file.write_all(&bytes).map(|()| Writer::Rtpdump(file, bytes))
-        };
-        let writer = create().map_err(|cause| Error::Write { path: path.into(), cause })?;
-        Ok(Self { path: path.into(), writer, wall_clock, latest: Time::ZERO })
-    }
-
-    fn is_pcap(path: &Path) -> bool {
+    pub fn create(
+        path: &Path,
+        wall_clock: Duration,
+        session: SocketAddr,
+        writers: &mut Writers,
+    ) -> Result<Self> {
         let extension = path.extension().unwrap_or_default();
-        ["pcap", "pcapng"].iter().any(|pcap| extension.eq_ignore_ascii_case(pcap))
+        let is_pcap = ["pcap", "pcapng"].iter().any(|pcap| extension.eq_ignore_ascii_case(pcap));
+        let mut header = Vec::new();
+        match is_pcap {
+            true => pcap::write_header(&mut header),
+            false => rtpdump::write_header(&mut header, wall_clock, session),
+        }
+        let writer = writers.create(path, Arc::new(CaptureHeader(header)))?;
+        Ok(Self { writer, is_pcap, wall_clock, latest: Time::ZERO, record: Vec::new() })
     }
 
-    pub fn write(
-        &mut self,
-        time: Time,
-        from: SocketAddr,
-        to: SocketAddr,
-        datagram: &[u8],
-    ) -> Result<()> {
+    pub fn write(&mut self, time: Time, from: SocketAddr, to: SocketAddr, datagram: &[u8]) {
         // Sockets are read one after another, and readers expect a file in order of time.
         self.latest = self.latest.max(time);
         let elapsed = self.latest - Time::ZERO;
-        let written: io::Result<()> = match &mut self.writer {
-            Writer::Pcap(writer) => writer.write(self.wall_clock + elapsed, from, to, datagram),
-            Writer::Rtpdump(file, bytes) => {
-                bytes.clear();
-                rtpdump::write_record(bytes, elapsed, datagram);
-                file.write_all(bytes)
+        self.record.clear();
+        match self.is_pcap {
+            true => {
+                pcap::write_record(&mut self.record, self.wall_clock + elapsed, from, to, datagram)
             }
-        };
-        written.map_err(|cause| Error::Write { path: self.path.clone(), cause })
+            false => rtpdump::write_record(&mut self.record, elapsed, datagram),
+        }
+        self.writer.write(&self.record);
     }
 }

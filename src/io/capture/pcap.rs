@@ -1,13 +1,11 @@
 //! pcap, the format of tcpdump.
 
-use std::io::{self, Read, Write};
+use std::io::Read;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use etherparse::PacketBuilder;
-use pcap_file::pcap::{
-    PcapHeader, PcapPacket, PcapReadError, PcapReader, PcapTsResolution, PcapWriteError, PcapWriter,
-};
+use pcap_file::pcap::{PcapReadError, PcapReader, PcapTsResolution};
 
 use super::frames::Frames;
 use super::{Outcome, Visit};
@@ -37,48 +35,40 @@ pub(super) fn read(source: impl Read, frames: &mut Frames, visit: Visit<'_>) -> 
     Ok(Ok(()))
 }
 
-/// Writes datagrams in synthetic Ethernet frames.
-pub(super) struct Writer<W: Write> {
-    file: PcapWriter<W>,
-    frame: Vec<u8>,
+/// Version 2.4, with times in microseconds and Ethernet frames.
+pub(super) fn write_header(out: &mut Vec<u8>) {
+    const MAGIC: u32 = 0xa1b2_c3d4;
+    const SNAPSHOT_LENGTH: u32 = 1 << 18;
+    const ETHERNET: u32 = 1;
+    out.extend(MAGIC.to_ne_bytes());
+    out.extend([2u16, 4].map(u16::to_ne_bytes).as_flattened());
+    out.extend([0, 0, SNAPSHOT_LENGTH, ETHERNET].map(u32::to_ne_bytes).as_flattened());
 }
 
-impl<W: Write> Writer<W> {
-    pub fn new(out: W) -> io::Result<Self> {
-        let ts_resolution = PcapTsResolution::MicroSecond;
-        let header = PcapHeader { snaplen: 1 << 18, ts_resolution, ..PcapHeader::default() };
-        let mut file = PcapWriter::with_header(out, header).map_err(write_failure)?;
-        file.flush().map_err(write_failure)?;
-        Ok(Self { file, frame: Vec::new() })
-    }
-
-    pub fn write(
-        &mut self,
-        time: Duration,
-        from: SocketAddr,
-        to: SocketAddr,
-        datagram: &[u8],
-    ) -> io::Result<()> {
-        const HOPS: u8 = 64;
-        let ethernet = PacketBuilder::ethernet2([2, 0, 0, 0, 0, 1], [2, 0, 0, 0, 0, 2]);
-        let ip = match (from.ip(), to.ip()) {
-            (IpAddr::V4(from), IpAddr::V4(to)) => ethernet.ipv4(from.octets(), to.octets(), HOPS),
-            (IpAddr::V6(from), IpAddr::V6(to)) => ethernet.ipv6(from.octets(), to.octets(), HOPS),
-            _ => return Err(io::Error::other("a datagram has addresses of two families")),
-        };
-        self.frame.clear();
-        ip.udp(from.port(), to.port())
-            .write(&mut self.frame, datagram)
-            .map_err(io::Error::other)?;
-        let packet = PcapPacket::new(time, self.frame.len() as u32, &self.frame[..]);
-        self.file.write_packet(&packet.map_err(io::Error::other)?).map_err(write_failure)?;
-        self.file.flush().map_err(write_failure)
-    }
-}
-
-fn write_failure(error: PcapWriteError) -> io::Error {
-    match error {
-        PcapWriteError::Io(cause) => cause,
-        other => io::Error::other(other),
-    }
+/// Appends a datagram in a synthetic Ethernet frame. What TCP has carried may be too long for UDP,
+/// and is then cut.
+pub(super) fn write_record(
+    out: &mut Vec<u8>,
+    time: Duration,
+    from: SocketAddr,
+    to: SocketAddr,
+    datagram: &[u8],
+) {
+    const HOPS: u8 = 64;
+    const MAX_UDP_PAYLOAD: usize = 65_507;
+    let as_v6 = |ip| match ip {
+        IpAddr::V4(ip) => ip.to_ipv6_mapped().octets(),
+        IpAddr::V6(ip) => ip.octets(),
+    };
+    let ethernet = PacketBuilder::ethernet2([2, 0, 0, 0, 0, 1], [2, 0, 0, 0, 0, 2]);
+    let ip = match (from.ip(), to.ip()) {
+        (IpAddr::V4(from), IpAddr::V4(to)) => ethernet.ipv4(from.octets(), to.octets(), HOPS),
+        (from, to) => ethernet.ipv6(as_v6(from), as_v6(to), HOPS),
+    };
+    let frame = ip.udp(from.port(), to.port());
+    let payload = &datagram[..datagram.len().min(MAX_UDP_PAYLOAD)];
+    let size = frame.size(payload.len()) as u32;
+    let fields = [time.as_secs() as u32, time.subsec_micros(), size, size];
+    out.extend(fields.map(u32::to_ne_bytes).as_flattened());
+    frame.write(out, payload).expect("the payload fits, and a vector takes all");
 }

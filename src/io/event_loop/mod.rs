@@ -1,95 +1,35 @@
-//! The loop that joins an endpoint to the world. It is the only place that waits.
+//! The loop that gives a driver its turns in real time. It is the only place where a call waits.
 
-mod driver;
+mod gateway;
 mod network;
-mod throttle;
+mod poller;
 
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::mpsc::{TryRecvError, channel};
+use std::thread;
 use std::time::Duration;
 
-use driver::Driver;
-use mio::{Events, Poll, Token, Waker};
-pub(crate) use network::Network;
-pub(crate) use throttle::Throttle;
+pub(crate) use gateway::Gateway;
+use mio::Waker;
+pub(crate) use network::Sockets;
+pub(crate) use poller::Poller;
 
 use crate::base::error::Result;
-use crate::base::route::Route;
 use crate::base::time::Time;
-use crate::endpoint::{Controls, Endpoint, Event, Xruns};
-use crate::io::audio::{Input, Output};
+use crate::endpoint::driver::{Driver, Io, Observer, Summary, Switches};
+use crate::endpoint::{Controls, Endpoint};
 use crate::io::clock::Clock;
+use crate::media::pace::MAX_BATCHED_WAIT;
 
-const WAKER: Token = Token(usize::MAX - 1);
 /// Signals this close together are one request: `timeout` signals a process and then its group.
 const ONE_REQUEST: Duration = Duration::from_millis(100);
-
-/// Whoever is told what happens in a call.
-pub(crate) trait Observer {
-    fn notice(&mut self, event: &Event) -> Result<()>;
-    fn warn(&mut self, warning: String);
-
-    fn shows_each_packet(&self) -> bool {
-        false
-    }
-
-    /// Lets the user act on the call, at each turn of the loop. Returns when it needs its next turn.
-    fn update(
-        &mut self,
-        _now: Time,
-        _endpoint: &mut dyn Controls,
-        _switches: &mut Switches,
-    ) -> Option<Time> {
-        None
-    }
-}
-
-/// The server of the web page. Its visitors reach the endpoint at [`Port::Web`](crate::base::route::Port::Web).
-pub(crate) trait HttpServer {
-    /// Before each wait.
-    fn watch(&mut self) -> io::Result<()>;
-    fn note_ready(&mut self, token: Token);
-    /// Reads its sockets, and gives the endpoint what is for it.
-    fn receive(&mut self, now: Time, endpoint: &mut dyn Endpoint);
-    /// Takes a datagram from the endpoint.
-    fn deliver(&mut self, now: Time, route: Route, datagram: &[u8]);
-    /// Writes to its sockets.
-    fn send(&mut self, now: Time);
-    fn deadline(&self, now: Time) -> Option<Time>;
-}
-
-/// The user's own microphone and speaker.
-#[derive(Default)]
-pub(crate) struct Switches {
-    pub microphone_muted: bool,
-    pub speaker_muted: bool,
-    /// Of the last block recorded, in decibels below full scale, while somebody watches.
-    pub level: Option<u8>,
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Summary {
-    /// The duration of all that was played.
-    pub played: Duration,
-    /// How long playing it took.
-    pub measured: Duration,
-    pub ignored: u64,
-    pub xruns: Xruns,
-}
-
-/// Everything that one end of a call is made of.
-pub(crate) struct Parts<'a> {
-    pub endpoint: Box<dyn Endpoint>,
-    pub network: Network,
-    pub input: Box<dyn Input + 'a>,
-    pub output: Box<dyn Output + 'a>,
-    /// The factor by which the input is amplified.
-    pub input_gain: f32,
-    pub ends_with_input: bool,
-    pub throttle: Throttle,
-    pub http_server: Option<Box<dyn HttpServer>>,
-}
+/// How many datagrams may queue in a socket without waking the loop: in a call, and in a large room.
+const CALL_BATCH: usize = 8;
+const CROWD_BATCH: usize = 512;
+/// In a crowd, datagrams are gathered for this long.
+const CROWD_WAIT: Duration = Duration::from_millis(2);
 
 /// Ends a call from another thread. The first request hangs up; a later one waits for nothing.
 #[derive(Clone)]
@@ -106,68 +46,122 @@ impl HangUp {
 }
 
 pub(crate) struct EventLoop {
-    poll: Poll,
+    poller: Poller,
     hang_up: HangUp,
     pub clock: Clock,
 }
 
 impl EventLoop {
     pub fn new() -> io::Result<Self> {
-        let poll = Poll::new()?;
-        let waker = Arc::new(Waker::new(poll.registry(), WAKER)?);
-        Ok(Self {
-            poll,
-            hang_up: HangUp { requested: Arc::default(), waker },
-            clock: Clock::start(),
-        })
+        let poller = Poller::new()?;
+        let hang_up = HangUp { requested: Arc::default(), waker: poller.waker.clone() };
+        Ok(Self { poller, hang_up, clock: Clock::start() })
     }
 
     #[cfg(feature = "web")]
     pub fn registry(&self) -> &mio::Registry {
-        self.poll.registry()
+        self.poller.registry()
     }
 
     pub fn waker(&self) -> &Arc<Waker> {
-        &self.hang_up.waker
+        &self.poller.waker
     }
 
     pub fn hang_up(&self) -> HangUp {
         self.hang_up.clone()
     }
 
-    /// Runs the call to its end. The peer gets a BYE even when that end is an error.
-    pub fn run<'a>(mut self, parts: Parts<'a>, observer: &'a mut dyn Observer) -> Result<Summary> {
-        let mut driver = Driver::new(parts, observer);
-        let outcome = self.turn_until_done(&mut driver);
-        let closed = driver.close(self.clock.now());
+    /// Runs one call to its end. The peer gets a BYE even when that end is an error.
+    pub fn run(
+        &mut self,
+        driver: &mut Driver,
+        endpoint: &mut dyn Endpoint,
+        io: &mut Io<'_, Sockets>,
+    ) -> Result<Summary> {
+        let outcome = self.turn_until_done(driver, endpoint, io);
+        let now = self.clock.now();
+        let closed = driver.close(now, endpoint, io);
+        io.network.send_all_held(now);
         outcome.and(closed)
     }
 
-    fn turn_until_done(&mut self, driver: &mut Driver<'_>) -> Result<()> {
-        let mut events = Events::with_capacity(256);
+    /// Does `work`, which may block, on a thread. Meanwhile there is no call, but the user is served.
+    /// Returns `None` if they quit.
+    pub fn wait_for<T: Send + 'static>(
+        &mut self,
+        work: impl FnOnce() -> T + Send + 'static,
+        observer: &mut dyn Observer,
+        switches: &mut Switches,
+    ) -> io::Result<Option<T>> {
+        let (sender, result) = channel();
+        let waker = self.waker().clone();
+        thread::Builder::new().name("connect".into()).spawn(move || {
+            let _loop_has_gone = sender.send(work());
+            waker.wake()
+        })?;
+        loop {
+            switches.has_quit |= self.hang_up.requested.swap(false, Relaxed);
+            let due = observer.update(self.clock.now(), &mut NoCall, switches);
+            match result.try_recv() {
+                _ if switches.has_quit => return Ok(None),
+                Ok(done) => return Ok(Some(done)),
+                Err(TryRecvError::Empty) => {
+                    self.poller.wait(due.map(|due| due - self.clock.now()))?
+                }
+                Err(error) => return Err(io::Error::other(error)),
+            };
+        }
+    }
+
+    fn turn_until_done(
+        &mut self,
+        driver: &mut Driver,
+        endpoint: &mut dyn Endpoint,
+        io: &mut Io<'_, Sockets>,
+    ) -> Result<()> {
         let mut first_request = None;
         loop {
             let now = self.clock.now();
-            let mut impatient = false;
+            let mut is_impatient = false;
             if self.hang_up.requested.swap(false, Relaxed) {
-                driver.parts.endpoint.hang_up(now);
-                impatient = now - *first_request.get_or_insert(now) > ONE_REQUEST;
+                driver.switches.has_quit = true;
+                endpoint.hang_up(now);
+                is_impatient = now - *first_request.get_or_insert(now) > ONE_REQUEST;
             }
-            if driver.turn(now)? || impatient {
+            io.network.set_batching(endpoint.wants_batched_reads());
+            if (driver.turn(now, endpoint, io)? && !io.network.holds_datagrams()) || is_impatient {
                 return Ok(());
             }
-            let timeout = driver.deadline(now).map(|deadline| deadline - self.clock.now());
-            let (timeout, unwatched) = driver.batched_wait(timeout);
-            driver.parts.network.transport.watch(self.poll.registry(), unwatched)?;
-            driver.parts.http_server.iter_mut().try_for_each(|http_server| http_server.watch())?;
-            match self.poll.poll(&mut events, timeout) {
-                Ok(()) => events.iter().for_each(|event| driver.note_ready(event.token())),
-                // The process was stopped and continued: what came meanwhile goes before the timers.
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => {
-                    driver.parts.network.transport.note_all_ready();
-                }
-                Err(error) => return Err(error.into()),
-            }
+            let timeout = driver.deadline(now, endpoint, io).map(|due| due - self.clock.now());
+            let (timeout, unwatched) = batched_wait(timeout, endpoint, io);
+            io.network.watch(self.poller.registry(), unwatched)?;
+            io.network.note_ready(self.poller.wait(timeout)?);
         }
     }
+}
+
+/// Returns the poll timeout, and how many packets may queue in the socket before the loop must wake.
+fn batched_wait(
+    timeout: Option<Duration>,
+    endpoint: &mut dyn Endpoint,
+    io: &Io<'_, Sockets>,
+) -> (Option<Duration>, usize) {
+    let has_sound = endpoint.audio().is_some_and(|audio| !audio.buffered().is_zero());
+    let has_microphone = io.input.overruns().is_some();
+    match timeout.filter(|_| !io.observer.shows_each_packet() && io.network.dump.is_none()) {
+        Some(timeout) if endpoint.wants_batched_reads() => {
+            (Some(timeout.min(CROWD_WAIT)), CROWD_BATCH)
+        }
+        // A microphone's callback will wake the loop sooner than its timeout.
+        Some(timeout) if (timeout <= MAX_BATCHED_WAIT || has_microphone) && has_sound => {
+            (Some(timeout.min(MAX_BATCHED_WAIT)), CALL_BATCH)
+        }
+        _ => (timeout, 0),
+    }
+}
+
+struct NoCall;
+
+impl Controls for NoCall {
+    fn hang_up(&mut self, _now: Time) {}
 }

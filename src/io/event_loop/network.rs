@@ -1,13 +1,16 @@
-//! Connects a session to its sockets, through the network emulator and the capture file.
+//! The real network: sockets, with the network emulator, the capture file and the gateways.
 
 use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::Observer;
-use crate::base::error::Result;
+use mio::Registry;
+
+use super::gateway::Gateway;
+use super::poller::Ready;
 use crate::base::route::Route;
 use crate::base::time::Time;
+use crate::endpoint::driver::{Network, NetworkEvent};
 use crate::io::capture::Dump;
 use crate::io::impair::{Emulator, Impairment};
 use crate::io::net::{MAX_DATAGRAM, Transport};
@@ -18,116 +21,143 @@ const SAME_FAILURE: Duration = Duration::from_secs(10);
 /// How many datagrams one system call reads in a crowd.
 const READ_BATCH: usize = 32;
 
-pub(crate) struct Network {
-    pub(super) transport: Transport,
-    impaired: Option<Emulator<(Route, Vec<u8>)>>,
-    dump: Option<Dump>,
+pub(crate) struct Sockets {
+    pub transport: Transport,
+    pub gateways: Vec<Box<dyn Gateway>>,
+    pub dump: Option<Dump>,
+    emulator: Option<Emulator<(Route, Vec<u8>)>>,
     last_failure: Option<Time>,
-    datagram: Vec<u8>,
+    buffer: Vec<u8>,
 }
 
-impl Network {
-    pub fn new(transport: Transport, impairment: Option<Impairment>, dump: Option<Dump>) -> Self {
-        let impaired = impairment.map(Emulator::new);
-        Self { transport, impaired, dump, last_failure: None, datagram: vec![0; MAX_DATAGRAM] }
+impl Sockets {
+    pub fn new(transport: Transport, impairment: Option<Impairment>) -> Self {
+        Self {
+            transport,
+            gateways: Vec::new(),
+            dump: None,
+            emulator: impairment.map(Emulator::new),
+            last_failure: None,
+            buffer: vec![0; MAX_DATAGRAM],
+        }
     }
 
-    /// When the emulator releases its next datagram.
-    pub(super) fn deadline(&self) -> Option<Time> {
-        self.impaired.as_ref()?.next_arrival()
+    /// See [`Transport::watch`].
+    pub fn watch(&mut self, registry: &Registry, unwatched: usize) -> io::Result<()> {
+        self.transport.watch(registry, unwatched)?;
+        self.gateways.iter_mut().try_for_each(|gateway| gateway.watch())
     }
 
-    pub(super) fn is_recorded(&self) -> bool {
-        self.dump.is_some()
+    /// All transports use the same few tokens. A needless look at a socket costs little.
+    pub fn note_ready(&mut self, ready: Ready<'_>) {
+        let Ready::These(events) = ready else { return self.transport.note_all_ready() };
+        for event in events {
+            self.transport.note_ready(event.token());
+            self.gateways.iter_mut().for_each(|gateway| gateway.note_ready(event.token()));
+        }
     }
 
     /// Chooses whether a system call moves many datagrams. A capture needs each send's own result.
     pub(super) fn set_batching(&mut self, wanted: bool) {
-        let batches = wanted && !self.is_recorded();
+        let batches = wanted && self.dump.is_none();
         if std::mem::replace(&mut self.transport.batches, batches) != batches {
-            self.datagram = vec![0; if batches { READ_BATCH } else { 1 } * MAX_DATAGRAM];
+            self.buffer = vec![0; if batches { READ_BATCH } else { 1 } * MAX_DATAGRAM];
         }
     }
 
-    /// `handle` says whether a datagram belongs to the call.
-    pub(super) fn receive(
-        &mut self,
-        now: Time,
-        mut handle: impl FnMut(Time, Route, &[u8]) -> bool,
-    ) -> Result<()> {
-        let mut outcome = Ok(());
-        self.transport.receive(now, &mut self.datagram, |arrival, route, local, datagram| {
-            let is_used = handle(arrival, route, datagram);
-            if let (true, Some(dump), Ok(())) =
-                (is_used && is_media(datagram), &mut self.dump, &outcome)
-            {
-                outcome = dump.write(arrival, route.remote, local(), datagram);
-            }
-            is_used
-        });
-        outcome
+    /// Whether the emulator is still delaying a datagram.
+    pub(super) fn holds_datagrams(&self) -> bool {
+        self.emulator.as_ref().is_some_and(|emulator| emulator.next_arrival().is_some())
     }
 
-    pub(super) fn send(
-        &mut self,
-        now: Time,
-        route: Route,
-        datagram: &[u8],
-        observer: &mut dyn Observer,
-    ) -> Result<()> {
-        match &mut self.impaired {
-            None => return self.transmit(now, route, datagram, observer),
-            // A lost BYE would leave the peer waiting for ever.
-            Some(link) if is_rtcp(datagram) => {
-                link.send_without_loss(now, datagram.len(), (route, datagram.to_vec()))
-            }
-            Some(link) => link.send(now, datagram.len(), (route, datagram.to_vec())),
-        }
-        Ok(())
+    pub(super) fn send_all_held(&mut self, now: Time) {
+        self.send_held(now, Time::ZERO + Duration::MAX);
     }
 
     /// Sends what the emulator has held until `due`, and what waits for its batch.
-    pub(super) fn release(
-        &mut self,
-        now: Time,
-        due: Time,
-        observer: &mut dyn Observer,
-    ) -> Result<()> {
-        while let Some((route, datagram)) =
-            self.impaired.as_mut().and_then(|link| link.receive(due))
-        {
-            self.transmit(now, route, &datagram, observer)?;
+    fn send_held(&mut self, now: Time, due: Time) {
+        while let Some((route, datagram)) = self.emulator.as_mut().and_then(|it| it.receive(due)) {
+            self.transmit(now, route, &datagram);
         }
         if let Some((to, cause)) = self.transport.flush() {
-            self.warn(now, to, &cause, observer);
-        }
-        Ok(())
-    }
-
-    fn warn(&mut self, now: Time, to: SocketAddr, cause: &io::Error, observer: &mut dyn Observer) {
-        if self.last_failure.replace(now).is_none_or(|last| now - last > SAME_FAILURE) {
-            observer.warn(format!("cannot send to {to}: {cause}"));
+            self.note_failure(now, to, &cause);
         }
     }
 
-    fn transmit(
-        &mut self,
-        now: Time,
-        route: Route,
-        datagram: &[u8],
-        observer: &mut dyn Observer,
-    ) -> Result<()> {
+    fn transmit(&mut self, now: Time, route: Route, datagram: &[u8]) {
         if let Err(cause) = self.transport.send(now, route, datagram) {
-            self.warn(now, route.remote, &cause, observer);
-            return Ok(());
+            self.note_failure(now, route.remote, &cause);
+        } else if let Some(dump) = self.dump.as_mut().filter(|_| is_media(datagram))
+            && let Some(source) = self.transport.source_for(route)
+        {
+            dump.write(now, source, route.remote, datagram);
         }
-        // A dump that fails is dropped, so that the BYE can still be sent.
-        if let Some(mut dump) = self.dump.take_if(|_| is_media(datagram)) {
-            if let Some(source) = self.transport.source_for(route) {
-                dump.write(now, source, route.remote, datagram)?;
+    }
+
+    fn note_failure(&mut self, now: Time, to: SocketAddr, cause: &io::Error) {
+        if self.last_failure.replace(now).is_none_or(|last| now - last > SAME_FAILURE) {
+            self.transport.warn(format!("cannot send to {to}: {cause}"));
+        }
+    }
+}
+
+impl Network for Sockets {
+    fn receive(&mut self, now: Time, mut handle: impl FnMut(Time, Route, &[u8]) -> bool) {
+        self.transport.receive(now, &mut self.buffer, |arrival, route, local, datagram| {
+            let is_used = handle(arrival, route, datagram);
+            if let Some(dump) = self.dump.as_mut().filter(|_| is_used && is_media(datagram)) {
+                dump.write(arrival, route.remote, local(), datagram);
             }
-            self.dump = Some(dump);
+            is_used
+        });
+        for gateway in &mut self.gateways {
+            gateway.receive(now, &mut |route, datagram| _ = handle(now, route, datagram));
         }
-        Ok(())
+    }
+
+    fn next_closed(&mut self) -> Option<Route> {
+        let of_gateways = || self.gateways.iter_mut().find_map(|gateway| gateway.next_closed());
+        self.transport.next_closed().or_else(of_gateways)
+    }
+
+    fn send(&mut self, now: Time, route: Route, datagram: &[u8]) {
+        if let Some(gateway) = self.gateways.iter_mut().find(|it| it.port() == route.port) {
+            return gateway.deliver(now, route, datagram);
+        }
+        match &mut self.emulator {
+            None => self.transmit(now, route, datagram),
+            // A lost BYE would leave the peer waiting for ever.
+            Some(emulator) if is_rtcp(datagram) => {
+                emulator.send_without_loss(now, datagram.len(), (route, datagram.to_vec()))
+            }
+            Some(emulator) => emulator.send(now, datagram.len(), (route, datagram.to_vec())),
+        }
+    }
+
+    fn flush(&mut self, now: Time) {
+        self.gateways.iter_mut().for_each(|gateway| gateway.flush(now));
+        self.send_held(now, now);
+    }
+
+    fn source_for(&self, route: Route) -> Option<SocketAddr> {
+        self.transport.source_for(route)
+    }
+
+    fn listen_to(&mut self, group: SocketAddr) {
+        // Without the group, the room falls back to unicast.
+        if let Err(error) = self.transport.listen_to(group) {
+            self.transport.warn(error.to_string());
+        }
+    }
+
+    fn poll_event(&mut self) -> Option<NetworkEvent> {
+        let warning = self.gateways.iter_mut().find_map(|gateway| gateway.poll_warning());
+        warning.map(NetworkEvent::Warning).or_else(|| self.transport.poll_event())
+    }
+
+    fn deadline(&self, now: Time) -> Option<Time> {
+        let of_gateways = self.gateways.iter().filter_map(|gateway| gateway.deadline(now));
+        let held = self.emulator.as_ref().and_then(Emulator::next_arrival);
+        of_gateways.chain(held).chain(self.transport.deadline(now)).min()
     }
 }

@@ -52,6 +52,13 @@ impl FromStr for Target {
 }
 
 impl Target {
+    /// As `HOST:PORT`, before it is resolved.
+    pub fn label(&self, default_port: u16) -> String {
+        let Self { host, port } = self;
+        let port = port.unwrap_or(default_port);
+        if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
+    }
+
     /// The address to send to. An unspecified address means loopback.
     pub fn resolve(&self, default_port: u16) -> Result<SocketAddr> {
         let mut address = self.resolve_as_given(default_port)?;

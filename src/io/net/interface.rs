@@ -10,7 +10,7 @@ use socket2::Socket;
 use crate::base::error::{Error, Result};
 
 /// IPv4 names an interface by its address, IPv6 by its index.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Interface {
     V4(Ipv4Addr),
     V6(u32),
@@ -18,6 +18,11 @@ pub(super) enum Interface {
 
 impl Interface {
     pub const LOOPBACK: Self = Self::V4(Ipv4Addr::LOCALHOST);
+
+    /// Leaves the choice to the routing table.
+    pub fn any(group: IpAddr) -> Self {
+        if group.is_ipv4() { Self::V4(Ipv4Addr::UNSPECIFIED) } else { Self::V6(0) }
+    }
 
     /// Finds it by name or by address, in the family of `group`.
     pub fn find(wanted: &str, group: IpAddr) -> Result<Self> {
@@ -64,6 +69,13 @@ pub(crate) fn is_broadcast(ip: IpAddr) -> bool {
     };
     ip == Ipv4Addr::BROADCAST
         || getifaddrs().is_ok_and(|all| all.filter_map(of_network).any(|broadcast| ip == broadcast))
+}
+
+/// The name and the index of the interface that has this address.
+pub(super) fn owner_of(ip: IpAddr) -> Option<(String, u32)> {
+    let (name, _) = local_addresses().ok()?.into_iter().find(|(_, own)| *own == ip)?;
+    let index = if_nametoindex(name.as_str()).ok()?;
+    Some((name, index))
 }
 
 pub(super) fn is_this_host(ip: IpAddr) -> bool {

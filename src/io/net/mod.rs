@@ -1,7 +1,10 @@
 //! Sockets: UDP, and TCP for networks that block it.
 
 mod address;
+mod dscp;
+mod file_limit;
 mod interface;
+mod multicast;
 mod open;
 mod port_conflicts;
 mod send_queue;
@@ -9,23 +12,27 @@ mod socket;
 mod stream;
 mod streams;
 
+use std::collections::VecDeque;
 use std::io;
 use std::net::SocketAddr;
 
 pub(crate) use address::Target;
+pub(crate) use dscp::Dscp;
 pub(crate) use interface::is_broadcast;
 use mio::{Registry, Token};
 pub(crate) use open::{SocketOptions, bind_alone, dial, dial_room, join_group, listen, serve};
 
 #[cfg(feature = "web")]
-pub(crate) use {interface::own_addresses, open::bind_everywhere};
+pub(crate) use {file_limit::FileShortage, interface::own_addresses, open::bind_everywhere};
 
+use multicast::GroupWatch;
 use socket::Socket;
 use streams::TcpConnections;
 
 use crate::base::error::Result;
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
+use crate::endpoint::driver::NetworkEvent;
 
 /// A buffer of this size holds any datagram.
 pub(crate) const MAX_DATAGRAM: usize = 1 << 16;
@@ -46,15 +53,40 @@ pub(crate) struct Transport {
     interface: Option<String>,
     /// For sockets that are bound to one address: how to open them anew, and when that may next be tried.
     dialled: Option<(SocketOptions, Time)>,
-    /// The new local address after a rebind, for the driver to take.
-    pub moved_to: Option<SocketAddr>,
+    /// The multicast group that the sockets receive from or send to.
+    group: Option<GroupWatch>,
+    dscp: Dscp,
+    events: VecDeque<NetworkEvent>,
     /// Whether datagrams wait for [`Self::flush`], so that one system call sends many.
     pub batches: bool,
 }
 
 impl Transport {
-    pub fn with_tcp_listener(self, port: u16, participants: usize) -> Result<Self> {
-        Ok(Self { streams: TcpConnections::listening(port, participants)?, ..self })
+    pub fn with_tcp_listener(
+        self,
+        port: u16,
+        places: usize,
+        warn: &mut dyn FnMut(String),
+    ) -> Result<Self> {
+        Ok(Self { streams: TcpConnections::listening(port, places, warn)?, ..self })
+    }
+
+    /// Marks all that it sends from now on.
+    pub fn marked(mut self, dscp: Dscp) -> Self {
+        self.dscp = dscp;
+        self.sockets.iter().for_each(|socket| dscp.mark(socket, socket.local));
+        self.streams.mark(dscp);
+        self
+    }
+
+    pub fn warn(&mut self, warning: String) {
+        self.events.push_back(NetworkEvent::Warning(warning));
+    }
+
+    pub fn poll_event(&mut self) -> Option<NetworkEvent> {
+        self.events
+            .pop_front()
+            .or_else(|| self.streams.shortage.poll_warning().map(NetworkEvent::Warning))
     }
 
     pub fn connected(to: SocketAddr) -> Result<Self> {
@@ -69,10 +101,12 @@ impl Transport {
     pub fn watch(&mut self, registry: &Registry, unwatched: usize) -> io::Result<()> {
         let mut sockets = self.sockets.iter_mut().enumerate();
         sockets.try_for_each(|(index, socket)| socket.watch(registry, Token(index), unwatched))?;
+        self.group.iter_mut().try_for_each(|group| group.watch(registry))?;
         self.streams.watch(registry)
     }
 
     pub fn note_ready(&mut self, token: Token) {
+        self.group.iter_mut().for_each(|group| group.note_ready(token));
         match self.sockets.get_mut(token.0) {
             Some(socket) => socket.readable = true,
             None => self.streams.note_ready(token),
@@ -106,6 +140,7 @@ impl Transport {
         buffer: &mut [u8],
         mut handle: impl FnMut(Time, Route, &dyn Fn() -> SocketAddr, &[u8]) -> bool,
     ) {
+        self.follow_network();
         for socket in &mut self.sockets {
             socket.receive(now, buffer, &mut |arrival, route, socket, datagram| {
                 handle(arrival, route, &|| socket.local_for(route.remote), datagram);

@@ -11,11 +11,13 @@ use socket2::{Domain, Type};
 
 use super::address::{SECOND_LOOPBACK, source_for};
 use super::interface::{self, Interface, is_this_host};
+use super::multicast::GroupWatch;
 use super::port_conflicts::has_conflict;
 use super::{Socket, TcpConnections, Transport};
 use crate::base::error::{Error, Result};
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
+use crate::endpoint::driver::NetworkEvent;
 use crate::io::platform;
 
 const REDIAL_INTERVAL: Duration = Duration::from_millis(200);
@@ -30,13 +32,13 @@ pub(crate) struct SocketOptions {
 
 impl SocketOptions {
     /// Sets how a socket sends to a group.
-    fn configure_multicast(
+    pub(super) fn configure_multicast(
         &self,
         socket: &socket2::Socket,
         group: SocketAddr,
         interface: Option<Interface>,
     ) -> io::Result<()> {
-        interface.map_or(Ok(()), |interface| interface.send_groups_through(socket))?;
+        interface.unwrap_or(Interface::any(group.ip())).send_groups_through(socket)?;
         match group {
             SocketAddr::V4(_) => socket.set_multicast_ttl_v4(self.ttl.into()),
             SocketAddr::V6(_) => socket.set_multicast_hops_v6(self.ttl.into()),
@@ -53,7 +55,7 @@ impl SocketOptions {
         }
         if group.is_ipv4() && source_for((group, 1).into(), None).is_err() {
             warn(format!(
-                "no route leads to {group}, so the group stays inside this host; \
+                "no route leads to {group}, so the group stays inside this host until one does; \
                  --interface chooses a network"
             ));
             return Ok(Some(Interface::LOOPBACK));
@@ -68,6 +70,7 @@ pub(crate) fn listen(
     group: Option<IpAddr>,
     warn: &mut dyn FnMut(String),
 ) -> Result<Transport> {
+    let watch = group.and_then(|group| GroupWatch::new((group, settings.port).into(), settings));
     let interface = group.map(|group| settings.interface_for(group, warn)).transpose()?.flatten();
     let v4 = Pair::bind((Ipv4Addr::UNSPECIFIED, settings.port).into())?;
     let v6 = match Pair::bind((Ipv6Addr::UNSPECIFIED, v4.address.port()).into()) {
@@ -80,7 +83,7 @@ pub(crate) fn listen(
     };
     let joined = group.map(|group| Pair::join(group, v4.address.port(), interface)).transpose()?;
     let pairs = [Some(v4), v6, joined].into_iter().flatten().collect();
-    into_transport(pairs, warn)
+    Ok(Transport { group: watch, ..into_transport(pairs, warn)? })
 }
 
 /// A pair of ports that no other program may share.
@@ -105,6 +108,7 @@ pub(crate) fn dial(
     warn: &mut dyn FnMut(String),
 ) -> Result<Transport> {
     let group = to.ip().is_multicast();
+    let watch = GroupWatch::new(to, settings);
     let interface = if group { settings.interface_for(to.ip(), warn)? } else { None };
     let mut source = source_for(to, interface.as_ref())
         .map_err(|cause| Error::Unreachable { to: to.ip(), cause })?;
@@ -121,6 +125,7 @@ pub(crate) fn dial(
     }
     Ok(Transport {
         dialled: Some((settings.clone(), Time::ZERO)),
+        group: watch,
         ..into_transport(vec![pair], warn)?
     })
 }
@@ -132,6 +137,7 @@ pub(crate) fn serve(
     participants: usize,
     warn: &mut dyn FnMut(String),
 ) -> Result<Transport> {
+    let watch = group.and_then(|group| GroupWatch::new(group, settings));
     let v4 = bind((Ipv4Addr::UNSPECIFIED, settings.port).into(), false)?;
     let v6 = bind((Ipv6Addr::UNSPECIFIED, settings.port).into(), false).ok();
     if let Some(group) = group.filter(|group| group.ip().is_multicast()) {
@@ -143,7 +149,11 @@ pub(crate) fn serve(
         .chain(v6)
         .map(|socket| Socket::new(socket, Port::Media))
         .collect::<io::Result<_>>()?;
-    Transport { sockets, ..Transport::default() }.with_tcp_listener(settings.port, participants)
+    Transport { sockets, group: watch, ..Transport::default() }.with_tcp_listener(
+        settings.port,
+        participants,
+        warn,
+    )
 }
 
 /// Opens a room client's sockets. Binding the wildcard lets it survive a change of address.
@@ -192,18 +202,25 @@ impl Transport {
             && let Ok(moved) = dial(settings, route.remote, &mut drop)
             && !moved.sockets[0].local.ip().is_loopback()
         {
-            self.moved_to = Some(moved.sockets[0].local);
-            self.sockets.retain(|socket| socket.port == Port::Group);
-            self.sockets.splice(..0, moved.sockets);
+            self.move_to(moved);
         }
+    }
+
+    /// Sends from the sockets of `moved`, in place of its own.
+    pub(super) fn move_to(&mut self, moved: Self) {
+        let moved = moved.marked(self.dscp);
+        self.events.push_back(NetworkEvent::Moved(moved.sockets[0].local));
+        self.sockets.retain(|socket| socket.port == Port::Group);
+        self.sockets.splice(..0, moved.sockets);
     }
 
     /// Receives from a room's multicast or broadcast address, in place of any earlier one.
     pub fn listen_to(&mut self, group: SocketAddr) -> Result<()> {
         self.sockets.retain(|socket| socket.port != Port::Group);
+        let settings =
+            SocketOptions { port: group.port(), interface: self.interface.clone(), ttl: 0 };
+        self.group = GroupWatch::new(group, &settings);
         let socket = if group.ip().is_multicast() {
-            let settings =
-                SocketOptions { port: group.port(), interface: self.interface.clone(), ttl: 0 };
             join(group, settings.interface_for(group.ip(), &mut drop)?)?
         } else {
             bind(group, true)?
@@ -214,7 +231,10 @@ impl Transport {
 }
 
 /// A socket that gets this group's datagrams and no others, and never sends.
-fn join(mut address: SocketAddr, interface: Option<Interface>) -> Result<socket2::Socket> {
+pub(super) fn join(
+    mut address: SocketAddr,
+    interface: Option<Interface>,
+) -> Result<socket2::Socket> {
     let group = address.ip();
     if let (SocketAddr::V6(address), Some(Interface::V6(index))) = (&mut address, interface) {
         address.set_scope_id(index);

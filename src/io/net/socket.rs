@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::collections::HashMap;
 use std::io::{self, IoSliceMut};
 use std::net::{IpAddr, SocketAddr};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use mio::net::UdpSocket;
@@ -104,6 +104,12 @@ pub(super) struct Socket {
     reply_sources: HashMap<SocketAddr, ReplySource>,
     /// The last remote host, and the local address that the routing table has for it.
     routed: Cell<Option<(IpAddr, IpAddr)>>,
+}
+
+impl AsFd for Socket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.udp.as_fd()
+    }
 }
 
 impl Socket {

@@ -7,9 +7,11 @@ use std::time::{Duration, Instant};
 
 use mio::net::{TcpListener, TcpStream};
 use mio::{Interest, Registry, Token};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
+
 use socket2::{Domain, SockRef, Socket, Type};
 
+use super::Dscp;
+use super::file_limit::{FileShortage, spare_files};
 use super::stream::FramedTcp;
 use crate::base::error::{Error, Result};
 use crate::base::time::Time;
@@ -44,6 +46,10 @@ pub(super) struct TcpConnections {
     listeners_watched: bool,
     accept_pending: bool,
     max_connections: usize,
+    /// Whether it is the limit on open files that sets `max_connections`.
+    is_short_of_files: bool,
+    pub shortage: FileShortage,
+    dscp: Dscp,
     next_sweep: Option<Time>,
     /// On a client, the earliest time at which a send may open a new connection.
     next_dial: Option<Time>,
@@ -60,7 +66,7 @@ pub(super) struct TcpConnections {
 }
 
 impl TcpConnections {
-    pub fn listening(port: u16, participants: usize) -> Result<Self> {
+    pub fn listening(port: u16, places: usize, warn: &mut dyn FnMut(String)) -> Result<Self> {
         let listen = |address: SocketAddr| {
             let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
             socket.set_reuse_address(true)?;
@@ -75,8 +81,21 @@ impl TcpConnections {
         let v4 = listen(address).map_err(|cause| Error::Bind { address, cause })?;
         let listeners =
             [v4].into_iter().chain(listen((Ipv6Addr::UNSPECIFIED, port).into())).collect();
-        let max_connections = (participants + MAX_EXTRA_CONNECTIONS).min(spare_descriptors()?);
-        Ok(Self { listeners, max_connections, ..Self::default() })
+        let wanted = places + MAX_EXTRA_CONNECTIONS;
+        let max_connections = wanted.min(spare_files(places, warn)?);
+        Ok(Self {
+            listeners,
+            max_connections,
+            is_short_of_files: max_connections < wanted,
+            ..Self::default()
+        })
+    }
+
+    pub fn mark(&mut self, dscp: Dscp) {
+        self.dscp = dscp;
+        for Connection { stream, .. } in self.connections.values() {
+            dscp.mark(&stream.tcp, stream.local);
+        }
     }
 
     /// One connection, made before the call begins.
@@ -239,6 +258,7 @@ impl TcpConnections {
                     false
                 }
                 Err(error) => {
+                    self.shortage.note_error(now, &error);
                     !matches!(error.kind(), ErrorKind::Interrupted | ErrorKind::ConnectionAborted)
                 }
             });
@@ -255,6 +275,9 @@ impl TcpConnections {
             let Some((&oldest, _)) =
                 idle.min_by_key(|(_, connection)| (connection.stream.used, connection.token))
             else {
+                if self.is_short_of_files {
+                    self.shortage.note(now);
+                }
                 return false;
             };
             self.close(oldest);
@@ -275,6 +298,7 @@ impl TcpConnections {
     fn add(&mut self, now: Time, remote: SocketAddr, tcp: TcpStream) -> io::Result<()> {
         SockRef::from(&tcp).set_tcp_user_timeout(self.next_dial.map(|_| CONNECT_TIMEOUT))?;
         let stream = FramedTcp::new(tcp, now)?;
+        self.dscp.mark(&stream.tcp, stream.local);
         self.close(remote);
         self.opened += 1;
         let token = Token(LISTENERS.0 + self.opened);
@@ -290,15 +314,6 @@ impl TcpConnections {
             self.addresses.remove(&connection.token);
         }
     }
-}
-
-/// Raises the limit on open files, and returns how many connections fit. The default of 1024 only
-/// protects `select`, which conf does not use.
-fn spare_descriptors() -> io::Result<usize> {
-    const FOR_ALL_ELSE: usize = 64;
-    let (usual, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    let granted = setrlimit(Resource::RLIMIT_NOFILE, most, most).map_or(usual, |()| most);
-    Ok(usize::try_from(granted).unwrap_or(usize::MAX).saturating_sub(FOR_ALL_ELSE))
 }
 
 #[cfg(test)]

@@ -65,6 +65,11 @@ pub(crate) fn send_record(mut tcp: &TcpStream, bytes: &[u8]) -> io::Result<usize
     tcp.write(bytes)
 }
 
+/// A multicast group is joined only once.
+pub(crate) fn watch_network() -> io::Result<socket2::Socket> {
+    Err(io::ErrorKind::Unsupported.into())
+}
+
 pub(crate) fn is_signal_ignored(_: Signal) -> bool {
     false
 }

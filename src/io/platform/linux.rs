@@ -12,8 +12,9 @@ use nix::libc::{
 };
 use nix::sys::signal::Signal;
 use nix::sys::socket::{
-    ControlMessage, ControlMessageOwned, MsgFlags, MultiHeaders, RecvMsg, SockaddrStorage,
-    recvmmsg, sendmmsg, sendmsg, setsockopt, sockopt,
+    AddressFamily, ControlMessage, ControlMessageOwned, MsgFlags, MultiHeaders, NetlinkAddr,
+    RecvMsg, SockFlag, SockProtocol, SockType, SockaddrStorage, bind, recvmmsg, sendmmsg, sendmsg,
+    setsockopt, socket, sockopt,
 };
 use socket2::SockRef;
 
@@ -154,6 +155,19 @@ pub(crate) fn avoid_bbr(tcp: &TcpStream) {
 /// same segment, which would bypass [`limit_unsent_bytes`].
 pub(crate) fn send_record(tcp: &TcpStream, bytes: &[u8]) -> io::Result<usize> {
     SockRef::from(tcp).send_with_flags(bytes, MSG_EOR | MSG_NOSIGNAL)
+}
+
+/// A socket that gets a message whenever an interface, an address or a route changes.
+pub(crate) fn watch_network() -> io::Result<socket2::Socket> {
+    let groups = libc::RTMGRP_LINK
+        | libc::RTMGRP_IPV4_IFADDR
+        | libc::RTMGRP_IPV4_ROUTE
+        | libc::RTMGRP_IPV6_IFADDR
+        | libc::RTMGRP_IPV6_ROUTE;
+    let flags = SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC;
+    let netlink = socket(AddressFamily::Netlink, SockType::Raw, flags, SockProtocol::NetlinkRoute)?;
+    bind(netlink.as_raw_fd(), &NetlinkAddr::new(0, groups as u32))?;
+    Ok(netlink.into())
 }
 
 /// Whether the process ignores `signal`, as it does SIGHUP under `nohup`.

@@ -10,7 +10,7 @@ pub use channels::channels;
 pub use script::{codecs, private, room, session};
 
 pub use crate::app::cli::fuzzing::{captures, options};
-use crate::endpoint::private::Key;
+use crate::endpoint::link::Key;
 use crate::io::audio::{FileSignal, Signal};
 use crate::wire::rtcp::{self, Compound};
 use crate::wire::rtp::Packet;
@@ -70,12 +70,13 @@ pub fn files(input: &[u8]) {
     if let Ok(key) = Key::read(input) {
         assert!(Key::parse(&key.reveal()).is_some());
     }
-    let Ok(mut file) = FileSignal::open(&Scratch::holding(input).0) else { return };
+    let Ok(mut file) = FileSignal::open(&Scratch::holding(input).0, Default::default()) else {
+        return;
+    };
     let mut block = [0.0; 160];
     for _ in 0..20 {
-        assert!(
-            file.fill(8000, &mut block).is_err() || block.iter().all(|sample| sample.is_finite())
-        );
+        file.fill(8000, &mut block);
+        assert!(block.iter().all(|sample| sample.is_finite()));
     }
 }
 
@@ -86,7 +87,7 @@ impl Scratch {
     pub(crate) fn holding(bytes: &[u8]) -> Self {
         let path = std::env::temp_dir().join(format!(
             "conf-fuzz-{:x}",
-            u64::from_le_bytes(crate::endpoint::private::random_bytes().unwrap())
+            u64::from_le_bytes(crate::endpoint::link::random_bytes().unwrap())
         ));
         std::fs::write(&path, bytes).unwrap();
         Self(path)

@@ -7,14 +7,12 @@ use std::time::Duration;
 
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
-use crate::endpoint::call::Call;
-use crate::endpoint::group::Group;
-use crate::endpoint::private::{Key, Part, Private};
-use crate::endpoint::room::{self, Guest, Host, Transports};
-use crate::endpoint::{Command, Config, Endpoint, Role};
+use crate::endpoint::link::Key;
+use crate::endpoint::room::{Applicant, RoomConfig};
+use crate::endpoint::{Command, Config, Kind, MemberId, Role, RoomId, Setup};
 use crate::io::defaults::plain_config;
 use crate::media::playout::{Concealment, Delay, PlayoutConfig};
-use crate::testing::simulation::{Datagram, World};
+use crate::testing::simulation::{Datagram, Stack, World};
 use crate::wire::payload::{Format, Mapping, PayloadMap};
 use crate::wire::rtp::Ssrc;
 
@@ -62,6 +60,7 @@ impl<'a> Script<'a> {
         playout.concealment = if load == Load::Light { Concealment::Plain } else { concealment };
         let mut config = plain_config(
             Role::Second { to: Route::media(to), format, frames },
+            Delay::Adaptive,
             Duration::ZERO,
             Some("c".into()),
             Some("n".into()),
@@ -70,7 +69,7 @@ impl<'a> Script<'a> {
         config.identity.ssrc = Ssrc(ssrc);
         config.sending.skip_silence = switches & 1 != 0;
         playout.reorder = switches & 2 != 0;
-        config.sending.adaptation = Some(Default::default());
+
         config.sending.quality.effort = 0;
         Config {
             playout,
@@ -119,16 +118,20 @@ impl<'a> Script<'a> {
             4 => node.tone.1 = self.pick(&[0.0, 1.0]),
             5 => {
                 let ssrc = node.endpoint.participants().last().map_or(Ssrc(0), |other| other.ssrc);
+                let who = MemberId { room: RoomId((kind >> 6).into()), ssrc };
                 let commands = [
                     Command::SetVolume(ssrc, 255),
-                    Command::Silence(ssrc, true),
-                    Command::Deafen(ssrc, true),
-                    Command::Remove(ssrc),
-                    Command::SelectRoom(usize::from(kind >> 6)),
+                    Command::Silence(who, true),
+                    Command::Deafen(who, true),
+                    Command::Remove(who),
+                    Command::Say(who.room, "hello".into()),
                 ];
-                node.endpoint.handle_command(now, self.pick(&commands));
+                node.command(now, self.pick(&commands));
             }
-            7 => node.endpoint.say(now, &String::from_utf8_lossy(self.bytes())),
+            7 => node.command(
+                now,
+                Command::Say(RoomId::FIRST, String::from_utf8_lossy(self.bytes()).into()),
+            ),
             6 if self.byte() == 0 => node.endpoint.hang_up(now),
             _ => {
                 let sent = world.tap.as_ref().unwrap();
@@ -168,21 +171,18 @@ fn address(host: u8) -> SocketAddr {
     ([192, 0, 2, host], 5004).into()
 }
 
-type Begin = Box<dyn FnOnce(Time) -> Box<dyn Endpoint>>;
-
-fn later<E: Endpoint + 'static>(begin: impl FnOnce(Time) -> E + 'static) -> Begin {
-    Box::new(|now| Box::new(begin(now)))
+fn plain(kind: Kind, config: Config) -> Setup {
+    Setup { kind, config, key: None }
 }
 
-fn call(script: &mut Script<'_>, multiplex: bool, load: Load) -> Vec<Begin> {
-    let second = Config { multiplex, ..script.config(address(0), 1, load) };
+fn call(script: &mut Script<'_>, load: Load) -> Vec<Setup> {
+    let second = script.config(address(0), 1, load);
     let first = Config {
         role: Role::First,
-        multiplex,
         payloads: second.payloads.clone(),
         ..script.config(address(0), 0, load)
     };
-    [first, second].map(|config| later(|now| Call::new(config, now))).into()
+    [first, second].map(|config| plain(Kind::Call, config)).into()
 }
 
 /// The names of a server's rooms, and the room that each of two guests asks for.
@@ -207,11 +207,11 @@ fn conference(
     script: &mut Script<'_>,
     group: Option<(SocketAddr, Format)>,
     load: Load,
-) -> Vec<Begin> {
+) -> Vec<Setup> {
     let config = script.config(address(0), 0, load);
     let operator_rate = script.pick(&[None, Some(8000)]);
     let layout = script.pick(&Layout::ALL);
-    let settings = |(&name, secret): (&Option<&str>, u128)| room::RoomConfig {
+    let settings = |(&name, secret): (&Option<&str>, u128)| RoomConfig {
         name: name.map(String::from),
         max_members: 3,
         port: 5004,
@@ -219,24 +219,24 @@ fn conference(
         secret,
     };
     let rooms = layout.rooms.iter().zip(1..).map(settings).collect();
-    let mut ends: Vec<Begin> =
-        vec![later(move |now| Host::with_rooms(rooms, config, operator_rate, now))];
+    let mut ends = vec![plain(Kind::Host { rooms, operator_rate }, config)];
     for ((token, name), room) in (1..).zip(["a", "b"]).zip(layout.asked) {
         let room = room.map(String::from);
-        let config = script.config(address(0), 0, load);
-        let transports = script.pick(&[Transports::UdpOrTcp, Transports::Tcp]);
-        ends.push(later(move |now| {
-            Guest::in_room(room, config, name.into(), token, transports, true, now)
-        }));
+        let mut config = script.config(address(0), 0, load);
+        if let Role::Second { to, .. } = &mut config.role {
+            to.port = script.pick(&[Port::Media, Port::Stream]);
+        }
+        let applicant = Applicant { name: name.into(), room, token, watch: true };
+        ends.push(plain(Kind::Guest(applicant), config));
     }
     ends
 }
 
-fn play(script: Script<'_>, ends: Vec<Begin>, groups: &[SocketAddr], load: Load) {
+fn play(script: Script<'_>, ends: Vec<Setup>, groups: &[SocketAddr], load: Load) {
     let mut world = World::default();
     let nodes = ends.len();
-    for (begin, host) in ends.into_iter().zip(0..) {
-        let node = world.add_boxed(address(host), begin(Time::ZERO));
+    for (setup, host) in ends.iter().zip(0..) {
+        let node = world.add(address(host), Stack::new(setup, Time::ZERO));
         world[node].groups = groups.into();
     }
     script.play(world, nodes, load);
@@ -264,12 +264,12 @@ fn run_session(input: &[u8], load: Load) {
     let mut script = Script(input);
     let groups = [5004, 5005].map(|port| ([226, 0, 0, 100], port).into());
     if script.byte() % 4 > 0 {
-        let ends = call(&mut script, false, load);
+        let ends = call(&mut script, load);
         return play(script, ends, &[], load);
     }
     let member = |host| {
         let config = script.config(groups[0], 1, load);
-        later(move |now| Group::new(config, address(host), now))
+        plain(Kind::Group { own_address: address(host) }, config)
     };
     let ends = [0, 1].map(member).into();
     play(script, ends, &groups, load);
@@ -287,15 +287,10 @@ pub fn private(input: &[u8]) {
     let load = Load::Light;
     let mut script = Script(input);
     let ends = if script.byte() % 2 == 0 {
-        call(&mut script, true, load)
+        call(&mut script, load)
     } else {
         conference(&mut script, None, load)
     };
-    let behind_keys = |(index, begin): (usize, Begin)| {
-        let caller = Part::Caller { to: Route::media(address(0)), may_try_tcp: true };
-        let key = Key::parse(&"7".repeat(64)).unwrap();
-        let part = if index == 0 { Part::Callee { max_callers: 2 } } else { caller };
-        later(move |now| Private::new(key, part, now, begin))
-    };
-    play(script, ends.into_iter().enumerate().map(behind_keys).collect(), &[], load);
+    let behind_keys = |setup| Setup { key: Key::parse(&"7".repeat(64)), ..setup };
+    play(script, ends.into_iter().map(behind_keys).collect(), &[], load);
 }

@@ -19,7 +19,7 @@ impl Folder {
     #[track_caller]
     pub fn hears(&self, n: usize, voices: &[usize]) {
         let read = || fs::read(self.path(&format!("{n}.wav"))).unwrap_or_default();
-        let start = read().len().max(44);
+        let start = read().len().max(80);
         wait_for(|| {
             sleep(Duration::from_millis(100));
             let bytes = read();

@@ -9,18 +9,19 @@ use std::time::Duration;
 use serde_json::Value;
 
 use super::args::Inspect;
-use super::run::{CONTRACT_DELAY, plain_config};
 use super::{Failure, files};
 use crate::app::inspect::{self, Grade, Histories, Listener, RtpStream, Scope, Survey, Timing};
 use crate::app::ui::report::{self, Numbered, Report};
 use crate::app::ui::{self, Console, json_text, plots};
 use crate::base::error::{Error, Result};
 use crate::base::trace::Mark;
+use crate::endpoint::driver::Observer;
 use crate::endpoint::{Config, Role, Statistics};
-use crate::io::audio::WavWriter;
+use crate::io::audio::SoundWriter;
 use crate::io::capture::Capture;
-use crate::io::event_loop::Observer;
+use crate::io::defaults::{CONTRACT_DELAY, plain_config};
 use crate::io::stats_log;
+use crate::io::writer::{Existing, Urgency, Writers};
 use crate::media::pace::Sound;
 use crate::media::playout::Delay;
 use crate::wire::payload::PayloadMap;
@@ -253,7 +254,12 @@ fn replay(
     if options.trace {
         console.start_trace();
     }
-    let wav = options.wav.as_deref().map(WavWriter::create).transpose()?;
+    let mut files = Writers::new(Existing::Replace, Urgency::Patient);
+    let wav = options
+        .wav
+        .as_deref()
+        .map(|path| SoundWriter::create(path, None, &mut files))
+        .transpose()?;
     let timing = if options.all_packets { Timing::Ideal } else { Timing::AsCaptured };
     let mut output = ReplayOutput {
         console,
@@ -262,9 +268,11 @@ fn replay(
         discarded: 0,
         removed: Duration::ZERO,
     };
-    inspect::replay(capture, stream, config, timing, &mut output)?;
-    let ReplayOutput { wav, played, discarded, removed, .. } = output;
-    wav.map(WavWriter::close).transpose()?;
+    let replayed = inspect::replay(capture, stream, config, timing, &mut output);
+    let ReplayOutput { mut wav, played, discarded, removed, .. } = output;
+    wav.iter_mut().for_each(SoundWriter::flush);
+    let closed = files.close().pop().map_or(Ok(()), Err);
+    replayed.and(closed)?;
     if options.trace {
         console.say_playout_time("Theoretical", played);
         console.say_counts(&Mark::ALL[Mark::Stored as usize..=Mark::Discarded as usize]);
@@ -297,7 +305,7 @@ fn receiver_for(options: &Inspect, stream: &RtpStream) -> Result<Config, Failure
     if let Some(why) = stream.refusal() {
         return Err(Failure::Verdict(format!("cannot replay the stream: {why}")));
     }
-    let plain = plain_config(Role::First, Duration::ZERO, None, None);
+    let plain = plain_config(Role::First, CONTRACT_DELAY, Duration::ZERO, None, None);
     Ok(Config { playout: options.playout.settings(CONTRACT_DELAY), statistics: true, ..plain })
 }
 
@@ -391,7 +399,7 @@ fn inspect_log(
 
 struct ReplayOutput<'a> {
     console: &'a mut Console,
-    wav: Option<WavWriter>,
+    wav: Option<SoundWriter>,
     played: Duration,
     discarded: u64,
     removed: Duration,
@@ -409,6 +417,7 @@ impl Listener for ReplayOutput<'_> {
 
     fn hear(&mut self, sound: &Sound<'_>) -> Result<()> {
         self.played += sound.duration();
-        self.wav.as_mut().map_or(Ok(()), |wav| wav.write(sound))
+        self.wav.iter_mut().for_each(|wav| wav.write(sound));
+        self.wav.as_ref().map_or(Ok(()), SoundWriter::check)
     }
 }

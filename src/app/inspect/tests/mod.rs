@@ -11,6 +11,7 @@ use crate::base::time::{Time, duration_of};
 use crate::base::trace::Mark;
 use crate::endpoint::Role;
 use crate::io::capture::{Capture, Dump};
+use crate::io::writer::{Existing, Urgency, Writers};
 use crate::media::codec::{Encoder, Quality};
 use crate::media::dsp::Tone;
 use crate::media::pace::Sound;
@@ -105,11 +106,12 @@ fn call(format: Format, frames: usize) -> Call {
 fn capture(name: &str, mut call: Call) -> Capture {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join(name);
-    let mut dump = Dump::create(&path, DATE, call[0].to).unwrap();
+    let mut files = Writers::new(Existing::Replace, Urgency::Patient);
+    let mut dump = Dump::create(&path, DATE, call[0].to, &mut files).unwrap();
     call.sort_by_key(|datagram| datagram.time);
-    call.iter().for_each(|each| {
-        dump.write(Time::ZERO + each.time, each.from, each.to, &each.bytes).unwrap()
-    });
+    call.iter()
+        .for_each(|each| dump.write(Time::ZERO + each.time, each.from, each.to, &each.bytes));
+    assert!(files.close().is_empty());
     Capture::open(&path).unwrap()
 }
 

@@ -83,7 +83,8 @@ impl Listener {
     /// From the sender's clock to the output, in milliseconds, by what has been added and removed.
     fn delay(&self) -> f64 {
         let receiver = self.end.call.receiver.as_ref().unwrap();
-        let ahead = (self.end.speaker.deadline(Time::ZERO, Duration::ZERO).unwrap() - self.end.now)
+        let ahead = (self.end.host.speaker.deadline(Time::ZERO, Duration::ZERO).unwrap()
+            - self.end.now)
             .as_secs_f64();
         1e3 * (ahead + receiver.playout.level().duration().as_secs_f64())
             + 20.0 * self.in_flight.len() as f64

@@ -3,6 +3,7 @@
 use super::sending::babble;
 use super::*;
 use crate::io::impair::{Emulator, Impairment};
+use crate::media::pace::{RecordingClock, Sound};
 use crate::session::rate::Thresholds;
 use crate::wire::rtp::is_rtcp;
 use crate::wire::{red, rtx};
@@ -10,6 +11,11 @@ use crate::wire::{red, rtx};
 const MS: Duration = Duration::from_millis(1);
 const TCP: usize = usize::MAX;
 const TCP_SEGMENT: usize = 1472;
+
+/// Each step of the bench comes once its millisecond has been recorded.
+fn end_of(millis: u64) -> Time {
+at(millis + 1)
+}
 
 fn link(rate: Option<u32>) -> Impairment {
     Impairment { rate, delay: 20 * MS, ..Impairment::default() }
@@ -59,8 +65,10 @@ fn waited_50_ms(seconds: &[Second]) -> usize {
 struct Pair {
     ends: [Call; 2],
     speech: Box<dyn Iterator<Item = f32>>,
-    recorded: Vec<f32>,
-    speaker: Option<PlayoutClock>,
+    hosts: [VirtualHost; 2],
+    inboxes: [Vec<(Route, Vec<u8>)>; 2],
+    /// Whether first decodes and plays, which most tests can spare.
+    has_speaker: bool,
     statistics: Vec<Statistics>,
     log: Vec<Second>,
 }
@@ -119,15 +127,18 @@ impl Bench {
             if matches!(role, Role::First) {
                 change_first(&mut config);
             }
-            Call::new(config, at(self.millis))
+            Call::new(config, end_of(self.millis))
         });
-        let speech = Box::new(babble(format.rate, self.pairs.len() as u64));
+        let mut hosts = <[VirtualHost; 2]>::default();
+hosts[1].microphone = Some(RecordingClock::new(at(self.millis)));
+let speech = Box::new(babble(format.rate, self.pairs.len() as u64));
         let log = vec![Second::default(); self.millis as usize / 1000];
         self.pairs.push(Pair {
             ends,
             speech,
-            recorded: Vec::new(),
-            speaker: None,
+            hosts,
+            inboxes: Default::default(),
+            has_speaker: false,
             statistics: Vec::new(),
             log,
         });
@@ -144,7 +155,7 @@ impl Bench {
     }
 
     fn step(&mut self) {
-        let now = at(self.millis);
+        let now = end_of(self.millis);
         let second = self.millis as usize / 1000;
         while let Some((call, port, datagram, sent)) = self.forward.receive(now) {
             if call == TCP {
@@ -152,30 +163,25 @@ impl Bench {
                 continue;
             }
             self.pairs[call].log[sent].arrived += usize::from(!is_rtcp(&datagram));
-            self.pairs[call].ends[0].handle_datagram(
-                now,
-                if port == Port::Media { media(SECOND) } else { control(SECOND) },
-                &datagram,
-            );
+            let route = if port == Port::Media { media(SECOND) } else { control(SECOND) };
+            self.pairs[call].inboxes[0].push((route, datagram));
         }
         while let Some((call, port, datagram, number)) = self.back.receive(now) {
             match &mut self.download {
                 Some(download) if call == TCP => download.acknowledge(number),
                 _ if call == TCP => {}
-                _ => drop(self.pairs[call].ends[1].handle_datagram(
-                    now,
-                    if port == Port::Media { media(FIRST) } else { control(FIRST) },
-                    &datagram,
-                )),
+                _ => {
+                    let route = if port == Port::Media { media(FIRST) } else { control(FIRST) };
+                    self.pairs[call].inboxes[1].push((route, datagram));
+                }
             }
         }
         while let Some(number) = self.download.as_mut().and_then(|download| download.send(now)) {
             self.forward.send(now, TCP_SEGMENT, (TCP, Port::Stream, Vec::new(), number));
         }
         for (call, pair) in self.pairs.iter_mut().enumerate() {
-            pair.turn(now, self.millis);
-            while let Some((route, datagram)) = pair.ends[1].poll_transmit() {
-                if let Ok(Packet { header, .. }) = Packet::parse(datagram) {
+            for (route, datagram) in pair.turn(1, self.millis) {
+                if let Ok(Packet { header, .. }) = Packet::parse(&datagram) {
                     let log = &mut pair.log[second];
                     log.bits += 8 * (28 + datagram.len());
                     log.packets += 1;
@@ -184,10 +190,10 @@ impl Bench {
                     log.queue = log.queue.max(self.forward.queue(now));
                     log.queued += usize::from(self.forward.queue(now) >= 50 * MS);
                 }
-                self.forward.send(now, datagram.len(), (call, route.port, datagram.into(), second));
+                self.forward.send(now, datagram.len(), (call, route.port, datagram, second));
             }
-            while let Some((route, datagram)) = pair.ends[0].poll_transmit() {
-                self.back.send(now, datagram.len(), (call, route.port, datagram.into(), second));
+            for (route, datagram) in pair.turn(0, self.millis) {
+                self.back.send(now, datagram.len(), (call, route.port, datagram, second));
             }
         }
         self.millis += 1;
@@ -195,31 +201,34 @@ impl Bench {
 }
 
 impl Pair {
-    fn turn(&mut self, now: Time, millis: u64) {
-        let (rate, frames) = self.ends[1].capture_block().unwrap();
-        let count = |millis: u64| (millis * u64::from(rate) / 1000) as usize;
-        self.recorded.extend(self.speech.by_ref().take(count(millis + 1) - count(millis)));
-        if self.recorded.len() >= frames {
-            self.ends[1].handle_capture(now, &mut Vec::from_iter(self.recorded.drain(..frames)));
-        }
-        // first's own packets let it measure the round trip.
+    /// Gives first (0) or second (1) a turn, and returns what it sends.
+    fn turn(&mut self, end: usize, millis: u64) -> Vec<(Route, Vec<u8>)> {
+        let now = end_of(millis);
+        let call = &mut self.ends[end];
+        let is_first = end == 0;
+        // first has no microphone, but a packet now and then lets it measure the round trip.
         if let Some((_, frames)) =
-            self.ends[0].capture_block().filter(|_| millis.is_multiple_of(500))
+            call.capture_block().filter(|_| is_first && millis.is_multiple_of(500))
         {
-            self.ends[0].handle_capture(now, &mut vec![0.0; frames]);
+            call.handle_capture(now, &mut vec![0.0; frames]);
         }
-        self.ends.iter_mut().for_each(|end| end.handle_timeout(now));
-        while let Some(speaker) = &mut self.speaker
-            && let Some(Demand::Block(request)) = speaker.poll(now)
-            && let Some(sound) = self.ends[0].play(request)
-        {
-            speaker.advance(now, sound.duration());
-        }
-        while let Some(event) = self.ends[0].poll_event().or_else(|| self.ends[1].poll_event()) {
-            if let Event::Statistics(statistics) = event {
-                self.statistics.push(statistics);
-            }
-        }
+        let inbox = std::mem::take(&mut self.inboxes[end]);
+        let mut sent = Vec::new();
+        let mut record = |_, _, block: &mut [f32]| block.fill_with(|| self.speech.next().unwrap());
+        let mut play = |_: &Sound<'_>| Ok(());
+        let hooks = Hooks {
+            arrivals: &mut inbox.iter().map(|(route, datagram)| (now, *route, &datagram[..])),
+            send: &mut |route, datagram| sent.push((route, datagram.to_vec())),
+            record: (!is_first).then_some(&mut record),
+            play: (is_first && self.has_speaker).then_some(&mut play),
+            notice: &mut |event| {
+                if let Event::Statistics(statistics) = event {
+                    self.statistics.push(statistics.clone());
+                }
+            },
+        };
+        self.hosts[end].turn(now, call, hooks).unwrap();
+        sent
     }
 }
 
@@ -359,7 +368,7 @@ fn loss_brings_repair_within_twice_the_bytes_and_it_goes_with_the_loss() {
         (Format::L16, lossy(0.10, None, 7), 0.025, 120),
     ] {
         let mut bench = Bench::new(Impairment { loss: 0.0, burst: None, ..impairment });
-        bench.add(format, |_| {}).speaker = Some(PlayoutClock::default());
+        bench.add(format, |_| {}).has_speaker = true;
         let clean = kilobits(bench.run(10));
         bench.forward.impairment = impairment;
         bench.back.impairment = impairment;

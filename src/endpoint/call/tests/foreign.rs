@@ -120,7 +120,8 @@ fn srtp_is_neither_played_nor_answered_and_is_told_once() {
 fn second_says_once_that_nobody_answers() {
     for is_answered in [false, true] {
         let mut end = End::new(config(calling(FIRST), 100));
-        end.call = Call::new(config(calling(FIRST), 100), Time::ZERO).expect_answer(Time::ZERO);
+        end.call =
+            Call::new(config(calling(FIRST), 100), Time::ZERO).watching_peer(Time::ZERO, false);
         if is_answered {
             end.receive(at(2900), media(FIRST), &Rtp::block(0).by(0).bytes());
         }

@@ -5,6 +5,7 @@ mod congestion;
 mod dtx;
 mod foreign;
 mod healing;
+mod liveness;
 mod network;
 mod peers;
 mod reports;
@@ -14,10 +15,10 @@ mod traces;
 
 use super::*;
 use crate::base::route::Port;
-use crate::base::time::duration_of;
+
 use crate::endpoint::audio::Sending;
+use crate::endpoint::driver::{Hooks, VirtualHost};
 use crate::endpoint::{AudioPath, Controls, Endpoint, Notice, Statistics};
-use crate::media::pace::{Demand, PlayoutClock, RecordingClock, Supply};
 use crate::media::playout::{self, Delay, PlayoutConfig, Request};
 use crate::session::Identity;
 use crate::wire::payload::{Mapping, PayloadMap};
@@ -54,6 +55,7 @@ pub(crate) fn config(role: Role, delay: u64) -> Config {
         duration: None,
         statistics: false,
         multiplex: false,
+        stays: false,
         seed: 1,
     }
 }
@@ -131,9 +133,9 @@ fn bye(ssrc: u32) -> Vec<u8> {
 struct End {
     call: Call,
     now: Time,
-    microphone: Option<RecordingClock>,
-    speaker: PlayoutClock,
-    recorded: u64,
+    host: VirtualHost,
+    /// Why the process would have failed.
+    failure: Option<String>,
     marks: String,
     events: Vec<Event>,
     sent: Vec<(Time, Route, Vec<u8>)>,
@@ -149,9 +151,8 @@ impl End {
         let mut end = Self {
             call: Call::new(config, Time::ZERO),
             now: Time::ZERO,
-            microphone: None,
-            speaker: PlayoutClock::default(),
-            recorded: 0,
+            host: VirtualHost::default(),
+            failure: None,
             marks: String::new(),
             events: Vec::new(),
             sent: Vec::new(),
@@ -168,57 +169,34 @@ impl End {
     }
 
     fn turn(&mut self) {
-        let call = &mut self.call;
+        self.turn_with(&[]);
+    }
+
+    fn turn_with(&mut self, arrivals: &[(Route, &[u8])]) {
         let now = self.now;
-        while let Some((rate, frames)) = call.capture_block() {
-            let clock = self.microphone.get_or_insert(RecordingClock::new(now));
-            match clock.poll(now, duration_of(frames as u64, rate)) {
-                Some(Supply::Block) => {
-                    call.handle_capture(
-                        now,
-                        &mut vec![label(self.recorded) as f32 / 128.0; frames],
-                    );
-                    self.recorded += 1;
-                }
-                Some(Supply::Gap(blocks)) => {
-                    call.handle_capture_gap(now, blocks * frames as u64);
-                    self.recorded += blocks;
-                }
-                None => break,
-            }
-        }
-        call.handle_timeout(now);
-        while let Some(demand) = self.speaker.poll(now) {
-            let Demand::Block(request) = demand else {
-                call.handle_output_stall();
-                continue;
-            };
-            let Some(sound) = call.play(request) else { break };
-            let steps = |sample: Option<&f32>| (sample.unwrap_or(&0.0) * 128.0).round() as i32;
-            self.played.push((now, steps(sound.samples.first()), steps(sound.samples.last())));
-            self.sound.iter_mut().for_each(|all| all.extend(sound.samples));
-            self.played_frames += sound.samples.len();
-            self.speaker.advance(now, sound.duration());
-        }
-        while let Some((route, datagram)) = call.poll_transmit() {
-            self.sent.push((now, route, datagram.to_vec()));
-        }
-        while let Some(event) = call.poll_event() {
-            match event {
+        let hooks = Hooks {
+            arrivals: &mut arrivals.iter().map(|&(route, datagram)| (now, route, datagram)),
+            send: &mut |route, datagram| self.sent.push((now, route, datagram.to_vec())),
+            record: Some(&mut |n, _, block| block.fill(label(n) as f32 / 128.0)),
+            play: Some(&mut |sound| {
+                let steps = |sample: Option<&f32>| (sample.unwrap_or(&0.0) * 128.0).round() as i32;
+                self.played.push((now, steps(sound.samples.first()), steps(sound.samples.last())));
+                self.sound.iter_mut().for_each(|all| all.extend(sound.samples));
+                self.played_frames += sound.samples.len();
+                Ok(())
+            }),
+            notice: &mut |event| match event {
                 Event::Mark(mark) => self.marks.push(mark.symbol()),
-                event => self.events.push(event),
-            }
+                event => self.events.push(event.clone()),
+            },
+        };
+        if let Err(error) = self.host.turn(now, &mut self.call, hooks) {
+            self.failure.get_or_insert(error.to_string());
         }
     }
 
     fn deadline(&self) -> Option<Time> {
-        let block =
-            self.call.capture_block().map(|(rate, frames)| duration_of(frames as u64, rate));
-        let recording =
-            self.microphone.as_ref().zip(block).map(|(clock, block)| clock.deadline(block));
-        let playing =
-            self.speaker.deadline(self.now, Duration::ZERO).filter(|_| !self.call.is_over());
-        Time::soonest(self.call.poll_timeout(), Time::soonest(recording, playing))
+        self.host.due
     }
 
     fn run_until(&mut self, time: Time) {
@@ -231,8 +209,7 @@ impl End {
 
     fn receive(&mut self, time: Time, route: Route, datagram: &[u8]) {
         self.run_until(time);
-        self.call.handle_datagram(time, route, datagram);
-        self.turn();
+        self.turn_with(&[(route, datagram)]);
     }
 
     /// Takes each (millisecond, packet) from the usual peer, in order of time.

@@ -16,11 +16,11 @@ fn call(first: Config, second: Config, impairment: Impairment) -> [End; 2] {
         for (this, other, peer) in [(0, 1, SECOND), (1, 0, FIRST)] {
             let end = &mut ends[this];
             end.now = now;
-            while let Some((port, datagram)) = links[other].receive(now) {
-                let route = if port == Port::Media { media(peer) } else { control(peer) };
-                end.call.handle_datagram(now, route, Vec::as_slice(&datagram));
-            }
-            end.turn();
+            let arrivals = Vec::from_iter(std::iter::from_fn(|| links[other].receive(now)));
+            let route = |port| if port == Port::Media { media(peer) } else { control(peer) };
+            end.turn_with(&Vec::from_iter(
+                arrivals.iter().map(|(port, datagram)| (route(*port), Vec::as_slice(datagram))),
+            ));
             for (_, route, datagram) in &end.sent[forwarded[this]..] {
                 match route.port {
                     Port::Media => {

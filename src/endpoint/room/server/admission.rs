@@ -11,7 +11,7 @@ use super::member::{Downlink, Member, Uplink};
 use crate::base::route::Route;
 use crate::base::time::{Time, frames_in};
 use crate::base::token_bucket::TokenBucket;
-use crate::endpoint::room::protocol::{Hello, Message, check_name};
+use crate::endpoint::room::protocol::{Hello, Message, REMOVED, check_name};
 use crate::wire::payload::{Format, Mapping};
 use crate::wire::rtp::Ssrc;
 
@@ -36,7 +36,7 @@ impl Refusal {
     }
 
     pub fn removed() -> Self {
-        Self::new("removed", "the operator has removed you")
+        Self::new(REMOVED, "the operator has removed you")
     }
 
     pub fn write(self, out: &mut Vec<u8>) {

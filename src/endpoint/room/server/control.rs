@@ -74,7 +74,9 @@ impl Server {
     /// A newcomer who asks for a member's name may be that member after a crash. They wait until
     /// the member is heard from again, or has been silent for long enough to be dropped.
     fn is_name_in_doubt(&mut self, now: Time, name: &str) -> bool {
-        let bearer = self.admission.bearer_of(name);
+        let bearer = self.admission.bearer_of(name).and_then(|ssrc| self.session.sources.get(ssrc));
+        let silence = bearer.map(|member| self.session.silence_of(member, now));
+        let bearer = bearer.map(|member| member.ssrc);
         let Some(member) = bearer.and_then(|ssrc| self.session.sources.get_mut(ssrc)) else {
             return false;
         };
@@ -84,7 +86,7 @@ impl Server {
         {
             member.state.identity.contested = None;
             false
-        } else if now - member.heard > TIME_OUT / 2 {
+        } else if silence > Some(TIME_OUT / 2) {
             let ssrc = member.ssrc;
             self.dismiss(now, ssrc, Notice::TimedOut);
             false

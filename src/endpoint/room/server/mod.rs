@@ -33,7 +33,7 @@ use super::roster::Roster;
 use super::topic::{TOPIC_BITS, is_of_topic, sender_of};
 use crate::base::route::Route;
 use crate::base::time::Time;
-use crate::endpoint::{Config, Event, Notice, Outbox};
+use crate::endpoint::{Config, Event, Notice, Outbox, RoomId};
 use crate::session::{Identity, Numbering, RtpSession, Timing};
 use crate::wire::payload::Format;
 use crate::wire::rtcp::Compound;
@@ -57,6 +57,7 @@ pub(crate) struct RoomConfig {
 }
 
 pub(super) struct Server {
+    pub id: RoomId,
     settings: RoomConfig,
     /// Its sources are the members, and its own stream is the mix.
     session: RtpSession<MemberState>,
@@ -74,11 +75,12 @@ pub(super) struct Server {
 }
 
 impl Server {
-    pub fn new(settings: RoomConfig, config: &Config, now: Time) -> Self {
+    pub fn new(id: RoomId, settings: RoomConfig, config: &Config, now: Time) -> Self {
         let admission = Admission::new(settings.secret, settings.max_members);
         let mut random = fastrand::Rng::with_seed(admission.keyed("mixer"));
         let identity = Identity { ssrc: Ssrc(random.u32(..)), ..config.identity.clone() };
         let mut server = Self {
+            id,
             session: RtpSession::new(
                 now,
                 identity,
@@ -150,6 +152,10 @@ impl Server {
         }
     }
 
+    pub fn handle_stall(&mut self, now: Time) {
+        self.session.handle_stall(now);
+    }
+
     pub fn handle_timeout(&mut self, now: Time) {
         self.mixer.send_frames(now, &mut self.session, &mut self.outbox);
         self.relay.handle_timeout(now, &mut self.outbox);
@@ -158,8 +164,8 @@ impl Server {
             return;
         }
         self.housekeeping = now + HOUSEKEEPING;
-        while let Some(ssrc) =
-            self.find(|member| now - member.heard > TIME_OUT && !member.is_operator())
+        while let Some(ssrc) = self
+            .find(|member| self.session.silence_of(member, now) > TIME_OUT && !member.is_operator())
         {
             self.dismiss(now, ssrc, Notice::TimedOut);
         }

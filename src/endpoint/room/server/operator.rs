@@ -6,7 +6,7 @@ use super::member::{Member, MemberState};
 use crate::base::route::Route;
 use crate::base::time::Time;
 use crate::endpoint::room::protocol::Message;
-use crate::endpoint::{Event, Notice, Participant};
+use crate::endpoint::{CommandError, Notice, Participant};
 use crate::wire::payload::Format;
 use crate::wire::rtp::Ssrc;
 
@@ -26,10 +26,9 @@ impl Server {
         )
     }
 
-    /// `room` is this room's index among the server's.
-    pub fn participants(&self, room: usize) -> impl Iterator<Item = Participant> {
-        let describe = move |member: &Member| Participant {
-            room,
+    pub fn participants(&self) -> impl Iterator<Item = Participant> {
+        let describe = |member: &Member| Participant {
+            room: self.id,
             silenced: member.state.uplink.silenced,
             deafened: member.state.downlink.deafened,
             ..Participant::new(
@@ -41,43 +40,46 @@ impl Server {
         self.guests().map(describe)
     }
 
-    pub fn set_operator_volume(&mut self, ssrc: Ssrc, percent: u8) {
-        if self.session.sources.get(ssrc).is_none() {
-            return;
-        }
+    pub fn set_operator_volume(&mut self, ssrc: Ssrc, percent: u8) -> Result<(), CommandError> {
+        self.member(ssrc)?;
         for operator in self.session.sources.iter_mut().filter(|member| member.is_operator()) {
             operator.state.downlink.volumes.retain(|(other, _)| *other != ssrc.0);
             operator.state.downlink.volumes.push((ssrc.0, percent));
         }
+        Ok(())
     }
 
-    pub fn silence(&mut self, ssrc: Ssrc, silenced: bool) {
-        let Some(member) = self.session.sources.get_mut(ssrc) else { return };
-        member.state.uplink.silenced = silenced;
+    pub fn silence(&mut self, ssrc: Ssrc, silenced: bool) -> Result<(), CommandError> {
+        self.member(ssrc)?.uplink.silenced = silenced;
         self.mixer.speakers.remove(ssrc);
+        Ok(())
     }
 
-    pub fn deafen(&mut self, ssrc: Ssrc, deafened: bool) {
-        let Some(member) = self.session.sources.get_mut(ssrc) else { return };
-        member.state.downlink.deafened = deafened;
+    pub fn deafen(&mut self, ssrc: Ssrc, deafened: bool) -> Result<(), CommandError> {
+        self.member(ssrc)?.downlink.deafened = deafened;
+        Ok(())
     }
 
-    pub fn remove(&mut self, now: Time, ssrc: Ssrc) {
-        let Some(member) = self.session.sources.get(ssrc) else { return };
-        self.admission.bar(member.state.identity.token.clone(), true);
-        self.outbox.send(member.state.route, |out| Refusal::removed().write(out));
+    pub fn remove(&mut self, now: Time, ssrc: Ssrc) -> Result<(), CommandError> {
+        let member = self.member(ssrc)?;
+        let route = member.route;
+        let token = member.identity.token.clone();
+        self.admission.bar(token, true);
+        self.outbox.send(route, |out| Refusal::removed().write(out));
         self.dismiss(now, ssrc, Notice::Removed);
+        Ok(())
     }
 
     /// The operator's chat.
-    pub fn say(&mut self, now: Time, name: &str, text: &str) {
-        if let Err(why) =
-            self.relay.say(now, self.session.ssrc(), name, text.as_bytes(), &mut self.outbox)
-        {
-            self.outbox
-                .events
-                .push_back(Event::Notice(Notice::NotPassedOn { why, text: text.into() }));
-        }
+    pub fn say(&mut self, now: Time, name: &str, text: String) -> Result<(), CommandError> {
+        let said =
+            self.relay.say(now, self.session.ssrc(), name, text.as_bytes(), &mut self.outbox);
+        said.map_err(|why| CommandError::NotSent { why, text })
+    }
+
+    fn member(&mut self, ssrc: Ssrc) -> Result<&mut MemberState, CommandError> {
+        let member = self.session.sources.get_mut(ssrc).ok_or(CommandError::NoSuchMember)?;
+        Ok(&mut member.state)
     }
 
     pub fn close(&mut self) {

@@ -89,7 +89,7 @@ impl Crowd {
 
     pub fn in_rooms(mut rooms: Vec<RoomConfig>) -> Self {
         rooms.iter_mut().for_each(|room| room.max_members = 500);
-        let host = Host::with_rooms(rooms, config("op", SERVER, Format::OPUS), None, Time::ZERO);
+        let host = Host::new(rooms, config("op", SERVER, Format::OPUS), None, Time::ZERO);
         Self { host, clients: Vec::new(), overloads: 0, lateness: Duration::ZERO, frames: 0 }
     }
 

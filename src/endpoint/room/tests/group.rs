@@ -68,7 +68,7 @@ fn a_plain_sender_is_heard_and_a_member_can_be_turned_down() {
     world[plain].blocked = vec![Port::Control];
     let now = world.now;
     world.run(0.1);
-    world[0].endpoint.handle_command(now, Command::SetVolume(Ssrc(101), 0));
+    world[0].endpoint.handle_command(now, Command::SetVolume(Ssrc(101), 0)).unwrap();
     world.run(2.0);
     assert_eq!(nodes.map(|node| tones_at(&world, node)), [vec![2], vec![0, 2]]);
 }

@@ -167,12 +167,12 @@ fn the_operator_mutes_in_either_direction_and_a_guest_sets_volumes() {
     let server = room.server;
     let [a, b, _] = <[usize; 3]>::try_from(room.guests.clone()).unwrap();
     let [first, second, third] = ["g0", "g1", "g2"].map(|name| room.ssrc(name));
-    room.command(server, Command::Silence(first, true));
+    room.command(server, Command::Silence(member(first), true));
     assert_eq!([a, b].map(|node| tones_at(&room.world, node)), [vec![1, 2], vec![2]]);
-    room.command(server, Command::Silence(first, false));
-    room.command(server, Command::Deafen(first, true));
+    room.command(server, Command::Silence(member(first), false));
+    room.command(server, Command::Deafen(member(first), true));
     assert_eq!([a, b].map(|node| tones_at(&room.world, node)), [vec![], vec![0, 2]]);
-    room.command(server, Command::Deafen(first, false));
+    room.command(server, Command::Deafen(member(first), false));
 
     room.command(a, Command::SetVolume(second, 0));
     assert_eq!(tones_at(&room.world, a), [2]);
@@ -241,7 +241,8 @@ fn a_seat_is_kept_for_as_long_as_a_fixed_buffer_takes() {
         ..config("op", SERVER, Format::PCMA)
     };
     let settings = RoomConfig { group: Some((GROUP.parse().unwrap(), Format::PCMA)), ..settings() };
-    room.world.add(SERVER.parse().unwrap(), Host::new(settings, config, None, room.world.now));
+    room.world
+        .add(SERVER.parse().unwrap(), Host::new(vec![settings], config, None, room.world.now));
     (0..2).for_each(|_| _ = room.join(Format::PCMA, Transports::UdpOrTcp));
     room.world.run(4.0);
     room.expect_all_hear_the_others();
@@ -272,7 +273,8 @@ fn one_late_sign_of_life_in_a_pause_does_not_delay_the_next_word() {
     room.world[listener].tone.1 = 0.0;
     let mut config = config("", SERVER, Format::PCMA);
     config.sending.skip_silence = true;
-    let guest = Guest::new(config, "quiet".into(), 9, Transports::UdpOrTcp, false, room.world.now);
+    let guest =
+        applying(None, config, "quiet".into(), 9, Transports::UdpOrTcp, false, room.world.now);
     let talker = room.world.add(address(1), guest);
     for (seconds, delay) in [(3.0, 0), (2.0, 80), (6.0, 0)] {
         room.world[talker].link.impairment.delay = Duration::from_millis(delay);

@@ -11,6 +11,7 @@ mod released;
 pub(super) mod rooms;
 mod slow;
 mod soak;
+mod stay;
 mod topics;
 
 use std::net::SocketAddr;
@@ -18,12 +19,13 @@ use std::time::Duration;
 
 use super::*;
 use crate::base::route::{Port, Route};
+use crate::base::time::Time;
 use crate::endpoint::group::Group;
-use crate::endpoint::{Command, Config, Role};
+use crate::endpoint::{Command, Config, Kind, MemberId, Role, RoomId, Setup};
 use crate::media::playout::{Delay, PlayoutConfig};
 use crate::session::rate::Thresholds;
 use crate::testing::measure::decibels;
-use crate::testing::simulation::{Datagram, World};
+use crate::testing::simulation::{Datagram, Stack, World};
 use crate::wire::payload::{Format, Mapping, PayloadMap};
 use crate::wire::rtcp::Item;
 use crate::wire::rtp::{Packet, Ssrc};
@@ -55,6 +57,34 @@ pub(crate) fn address(host: usize) -> SocketAddr {
     ([192, 0, 2, 10 + host as u8], 6000).into()
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Transports {
+    UdpOrTcp,
+    Tcp,
+}
+
+/// A guest with the numbering in `config`, which `Setup` would replace.
+fn applying(
+    room: Option<String>,
+    mut config: Config,
+    name: String,
+    token: u128,
+    transports: Transports,
+    watch: bool,
+    now: Time,
+) -> Stack {
+    if let (Role::Second { to, .. }, Transports::Tcp) = (&mut config.role, transports) {
+        to.port = Port::Stream;
+    }
+    let applicant = Applicant { name, room, token, watch };
+    let setup = Setup { kind: Kind::Guest(applicant.clone()), config, key: None };
+    Stack { link: setup.link(now), endpoint: Box::new(Guest::new(applicant, setup.config, now)) }
+}
+
+fn member(ssrc: Ssrc) -> MemberId {
+    MemberId { room: RoomId::FIRST, ssrc }
+}
+
 /// A server, and guests who each have a tone.
 struct Room {
     world: World,
@@ -79,8 +109,12 @@ impl Room {
     }
 
     fn start_server(&mut self, settings: RoomConfig, operator_rate: Option<u32>) {
-        let host =
-            Host::new(settings, config("op", SERVER, Format::OPUS), operator_rate, self.world.now);
+        let host = Host::new(
+            vec![settings],
+            config("op", SERVER, Format::OPUS),
+            operator_rate,
+            self.world.now,
+        );
         self.server = self.world.add(SERVER.parse().unwrap(), host);
     }
 
@@ -92,7 +126,8 @@ impl Room {
         let n = self.guests.len();
         // Nobody's blocks are in step with another's.
         self.world.run(0.0073);
-        let guest = Guest::new(
+        let guest = applying(
+            None,
             config(name, SERVER, format),
             name.into(),
             n as u128,
@@ -113,7 +148,7 @@ impl Room {
 
     fn command(&mut self, node: usize, command: Command) {
         let now = self.world.now;
-        self.world[node].endpoint.handle_command(now, command);
+        self.world[node].endpoint.handle_command(now, command).unwrap();
         self.world.run(1.0);
     }
 

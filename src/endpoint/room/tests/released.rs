@@ -50,7 +50,8 @@ fn the_server_admits_and_hears_a_released_client() {
 #[test]
 fn a_client_joins_a_released_server() {
     let mut world = World::default();
-    let guest = Guest::new(
+    let guest = applying(
+        None,
         config("ana", SERVER, Format::OPUS),
         "ana".into(),
         1,

@@ -1,6 +1,7 @@
 //! Several rooms on one port.
 
 use super::*;
+use crate::endpoint::CommandError;
 use crate::endpoint::room::protocol::{Hello, Message};
 
 /// The settings of rooms with these names.
@@ -42,7 +43,7 @@ impl Rooms {
             let node = world.add(address(n), guest(&world, who, n as u128));
             world[node].tone = (TONES[n], LEVEL);
         }
-        let host = Host::with_rooms(rooms, config("op", SERVER, Format::PCMA), rate, world.now);
+        let host = Host::new(rooms, config("op", SERVER, Format::PCMA), rate, world.now);
         let server = world.add(SERVER.parse().unwrap(), host);
         world.run(2.0);
         Self { world, server }
@@ -60,7 +61,7 @@ impl Rooms {
     /// Everybody at the server, as the room's index and the name.
     fn present(&self) -> Vec<String> {
         let participants = self.world[self.server].endpoint.participants();
-        participants.iter().map(|who| format!("{} {}", who.room, who.name)).collect()
+        participants.iter().map(|who| format!("{} {}", who.room.0, who.name)).collect()
     }
 
     fn ssrc(&self, row: usize) -> Ssrc {
@@ -69,13 +70,13 @@ impl Rooms {
 
     fn operate(&mut self, command: Command) {
         let now = self.world.now;
-        self.world[self.server].endpoint.handle_command(now, command);
+        self.world[self.server].endpoint.handle_command(now, command).unwrap();
         self.world.run(1.0);
     }
 
     fn say(&mut self, node: usize, text: &str) {
         let now = self.world.now;
-        self.world[node].endpoint.say(now, text);
+        self.world[node].command(now, Command::Say(RoomId::FIRST, text.into()));
         self.world.run(0.5);
     }
 
@@ -95,11 +96,11 @@ impl Rooms {
     }
 }
 
-fn guest(world: &World, who: &str, token: u128) -> Guest {
+fn guest(world: &World, who: &str, token: u128) -> Stack {
     let (name, room) = who.split_once('/').map_or((who, None), |(name, room)| (name, Some(room)));
     let config = config(name, SERVER, Format::PCMA);
     let room = room.map(String::from);
-    Guest::in_room(room, config, name.into(), token, Transports::UdpOrTcp, true, world.now)
+    applying(room, config, name.into(), token, Transports::UdpOrTcp, true, world.now)
 }
 
 #[test]
@@ -206,21 +207,27 @@ fn a_token_counts_in_one_room_only() {
 }
 
 #[test]
-fn the_operators_commands_and_chat_reach_the_selected_room() {
+fn the_operators_commands_and_chat_reach_the_room_that_they_name() {
     // With one secret, the rooms give out the same SSRCs.
     let alike = named(&["red", "blue"]).into_iter().map(|room| RoomConfig { secret: 1, ..room });
     let mut rooms = Rooms::new(alike.collect(), &["ana/red", "bob/red", "ana/blue", "bob/blue"]);
     let [ana, bob] = [rooms.ssrc(0), rooms.ssrc(1)];
     assert_eq!([ana, bob], [rooms.ssrc(2), rooms.ssrc(3)]);
 
-    rooms.operate(Command::Deafen(ana, true));
-    rooms.operate(Command::SelectRoom(1));
-    rooms.operate(Command::Silence(ana, true));
+    let blue = RoomId(1);
+    rooms.operate(Command::Deafen(member(ana), true));
+    rooms.operate(Command::Silence(MemberId { room: blue, ssrc: ana }, true));
     assert_eq!(rooms.heard(), [vec![], vec![0], vec![3], vec![]]);
-    rooms.say(rooms.server, "time");
+    rooms.operate(Command::Say(blue, "time".into()));
     assert_eq!([0, 1, 2, 3].map(|node| rooms.world[node].logged("<op> time")), [0, 0, 1, 1]);
-    rooms.operate(Command::Remove(bob));
+    rooms.operate(Command::Remove(MemberId { room: blue, ssrc: bob }));
     assert_eq!(rooms.present(), ["0 ana", "0 bob", "1 ana"]);
+
+    let now = rooms.world.now;
+    let host = &mut rooms.world[rooms.server].endpoint;
+    let mut remove = |room| host.handle_command(now, Command::Remove(MemberId { room, ssrc: bob }));
+    assert_eq!(remove(blue), Err(CommandError::NoSuchMember));
+    assert_eq!(remove(RoomId(2)), Err(CommandError::NoSuchRoom));
 }
 
 #[test]
@@ -228,7 +235,7 @@ fn the_operator_speaks_and_listens_in_the_first_room_and_closes_all() {
     let guests = ["ana/red", "bob/blue"];
     let mut rooms = Rooms::with_operator(named(&["red", "blue"]), &guests, Some(8000));
     rooms.world[rooms.server].tone = (TONES[2], LEVEL);
-    rooms.operate(Command::SelectRoom(1));
+    rooms.operate(Command::Say(RoomId(1), "hello".into()));
     assert_eq!(rooms.heard(), [vec![2], vec![], vec![0]]);
 
     let now = rooms.world.now;

@@ -15,9 +15,17 @@ fn resident(room: &mut Room, format: Format, drift: f64) -> usize {
     config.statistics = true;
     let node = room.world.add(
         address(n),
-        Guest::new(config, format!("r{n}"), n as u128, Transports::UdpOrTcp, false, room.world.now),
+        applying(
+            None,
+            config,
+            format!("r{n}"),
+            n as u128,
+            Transports::UdpOrTcp,
+            false,
+            room.world.now,
+        ),
     );
-    room.world[node].drift = drift;
+    room.world[node].host.drift = drift;
     room.guests.push(node);
     node
 }

@@ -8,7 +8,8 @@ use serde_json::Value;
 use super::super::picture::{Pieces, read_piece};
 use super::*;
 use crate::base::time::Time;
-use crate::endpoint::{AudioPath, Controls, Endpoint, Event, Outbox, Participant};
+use crate::endpoint::link::Link;
+use crate::endpoint::{AudioPath, Controls, Ending, Endpoint, Event, Outbox};
 use crate::io::impair::Impairment;
 use crate::wire::rtp::{Header, Sequence, Timestamp};
 
@@ -85,20 +86,13 @@ impl Endpoint for Client {
     fn poll_event(&mut self) -> Option<Event> {
         None
     }
-    fn is_over(&self) -> bool {
-        false
-    }
-    fn ignored(&self) -> u64 {
-        0
+    fn ending(&self) -> Option<&Ending> {
+        None
     }
 }
 
 impl Controls for Client {
-    fn handle_command(&mut self, _: Time, _: Command) {}
     fn hang_up(&mut self, _: Time) {}
-    fn participants(&self) -> Vec<Participant> {
-        Vec::new()
-    }
 }
 
 impl Room {
@@ -122,19 +116,23 @@ impl Room {
         let name = format!("c{n}");
         let mail = Rc::<RefCell<Mail>>::default();
         let request = JoinRequest {
-            room: room.map(String::from),
-            history,
             identity: config(&name, SERVER, Format::PCMA).identity,
-            name,
-            token: 1000 + n as u128,
+            applicant: Applicant {
+                name,
+                room: room.map(String::from),
+                token: 1000 + n as u128,
+                watch: false,
+            },
+            history,
             format: Format::PCMA,
             multicast: false,
-            watch: false,
             topics: &Topic::ALL,
         };
-        let client = RoomClient::new(now, Route::media(SERVER.parse().unwrap()), request);
+        let server = Route::media(SERVER.parse().unwrap());
+        let client = RoomClient::new(now, server, request);
         let at = SocketAddr::new(address(100).ip(), 6000 + 2 * n as u16);
-        (self.world.add(at, Client { client, mail: mail.clone(), audio: Outbox::default() }), mail)
+        let endpoint = Box::new(Client { client, mail: mail.clone(), audio: Outbox::default() });
+        (self.world.add(at, Stack { link: Link::caller(None, server, true, now), endpoint }), mail)
     }
 
     /// Has the operator say lines of 500 bytes that begin with these numbers.
@@ -147,7 +145,7 @@ impl Room {
 
     pub(super) fn say(&mut self, node: usize, text: &str) {
         let now = self.world.now;
-        self.world[node].endpoint.say(now, text);
+        self.world[node].command(now, Command::Say(RoomId::FIRST, text.into()));
     }
 
     pub(super) fn chat_at(&self, node: usize, prefix: &str) -> Vec<String> {
@@ -543,8 +541,9 @@ fn a_pointer_waits_at_the_server_as_long_as_its_owners_voice() {
         ..config("op", SERVER, Format::PCMA)
     };
     room.world.kill(room.server);
-    room.server =
-        room.world.add(SERVER.parse().unwrap(), Host::new(settings(), slow, None, room.world.now));
+    room.server = room
+        .world
+        .add(SERVER.parse().unwrap(), Host::new(vec![settings()], slow, None, room.world.now));
     let [(_, pointing), (_, watching)] = [0, 1].map(|n| room.add_client(n));
     pointing.borrow_mut().next_block = Some(room.world.now);
     room.world.run(3.0);
@@ -560,7 +559,7 @@ fn pictures_pointers_and_the_chats_limit_stay_in_their_room() {
     let mut room = Room::new(settings(), &[]);
     room.world.kill(room.server);
     let config = config("op", SERVER, Format::PCMA);
-    let host = Host::with_rooms(rooms::named(&["red", "blue"]), config, None, room.world.now);
+    let host = Host::new(rooms::named(&["red", "blue"]), config, None, room.world.now);
     room.server = room.world.add(SERVER.parse().unwrap(), host);
     let red = [0, 1, 2, 3, 4].map(|n| room.start_client_in(Some("red"), n, true).1);
     let blue = room.start_client_in(Some("blue"), 5, true).1;

@@ -17,7 +17,8 @@ use super::{Direction, SAFE_PERIOD, SHORT_PERIOD, with_sample_type};
 use crate::base::error::{Error, Result};
 use crate::base::time::{Time, duration_of};
 use crate::endpoint::Notice;
-use crate::io::audio::{Input, Latency};
+use crate::endpoint::driver::Input;
+use crate::io::audio::Latency;
 use crate::io::clock::Clock;
 use crate::media::dsp::Downmixer;
 use crate::media::pace::Supply;
@@ -178,6 +179,11 @@ impl Input for Microphone {
 
     fn deadline(&self) -> Option<Time> {
         self.supervisor.deadline()
+    }
+
+    fn stop(&mut self) {
+        self.supervisor.stop();
+        self.capture = Capture::default();
     }
 
     fn poll_notice(&mut self) -> Option<Notice> {

@@ -24,7 +24,8 @@ use super::{Direction, SAFE_PERIOD, SHORT_PERIOD, with_sample_type};
 use crate::base::error::Result;
 use crate::base::time::{Time, duration_of, frames_in};
 use crate::endpoint::Notice;
-use crate::io::audio::{Latency, Output};
+use crate::endpoint::driver::Output;
+use crate::io::audio::Latency;
 use crate::io::clock::Clock;
 use crate::media::dsp::Resampler;
 use crate::media::pace::{Demand, PlayoutClock, Sound};
@@ -367,6 +368,16 @@ impl Output for Speaker {
             end = *self.last_heard.get_or_insert(ring.when_heard(ring.pushed));
         }
         Ok((now >= end).then(|| end - self.first_heard.unwrap_or(end)))
+    }
+
+    fn stop(&mut self) {
+        self.supervisor.stop();
+        self.preference.rate = 0;
+        self.fallback_clock = None;
+        self.timer = None;
+        self.is_idle = true;
+        self.first_heard = None;
+        self.last_heard = None;
     }
 
     fn poll_notice(&mut self) -> Option<Notice> {

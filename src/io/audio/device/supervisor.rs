@@ -99,6 +99,15 @@ impl<R: Send + 'static> Supervisor<R> {
         }
     }
 
+    /// Closes the stream until it is wanted again.
+    pub fn stop(&mut self) {
+        self.close(Time::ZERO);
+        self.preference = None;
+        self.closed_for = Duration::ZERO;
+        self.quiet_retries = MAX_QUIET_RETRIES;
+        self.outage = None;
+    }
+
     /// Does what is due, and passes each callback since the last call to `visit`. Fails once the
     /// device has been away for too long.
     pub fn poll(

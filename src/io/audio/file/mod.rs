@@ -2,12 +2,13 @@
 
 mod compressed;
 mod pipe;
+mod splitter;
 #[cfg(test)]
 mod tests;
 mod wav;
 mod writer;
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::{self, Cursor, Read};
 use std::ops::RangeInclusive;
 use std::os::unix::fs::FileExt;
@@ -15,14 +16,30 @@ use std::path::{Path, PathBuf};
 
 use compressed::CompressedReader;
 use symphonia::core::io::ReadOnlySource;
-pub(crate) use writer::WavWriter;
+pub(crate) use writer::SoundWriter;
 
 use super::Signal;
 use crate::base::error::{Error, Result, invalid};
+use crate::endpoint::Notice;
 use crate::media::dsp::Resampler;
 
+pub(crate) const STANDARD_INPUT: &str = "/dev/stdin";
 const ID3V1_SIZE: u64 = 128;
 const RATES: RangeInclusive<u32> = 1000..=768_000;
+
+/// Interleaved 16-bit little-endian samples, with no header.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct RawFormat {
+    pub rate: u32,
+    pub channels: u16,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct ReadOptions {
+    pub raw: Option<RawFormat>,
+    /// Whether a named pipe ends when its writer closes it, and waits for no other.
+    pub ends_with_writer: bool,
+}
 
 /// What one read of a file gave.
 enum Piece {
@@ -30,12 +47,23 @@ enum Piece {
     Samples(u32),
     /// A pipe has nothing just now.
     Pending,
+    /// A file in a pipe has ended, and another may follow.
+    EndOfFile,
     End,
 }
 
 trait Decode: Send {
     /// Appends the next few samples. `UnexpectedEof` says that the file was cut short.
     fn read(&mut self, out: &mut Vec<f32>) -> io::Result<Piece>;
+
+    /// Whether more sound may come after an error.
+    fn outlasts_errors(&self) -> bool {
+        false
+    }
+}
+
+fn empty() -> io::Error {
+    invalid("it is empty")
 }
 
 fn checked_rate(rate: u32) -> io::Result<u32> {
@@ -68,18 +96,32 @@ fn first_bytes(file: &mut impl Read) -> io::Result<Vec<u8>> {
     Ok(magic)
 }
 
-/// Chooses a decoder by the file's first bytes.
-fn decoder_for(path: &Path) -> io::Result<Box<dyn Decode>> {
+fn open_decoder(path: &Path, options: ReadOptions) -> io::Result<Box<dyn Decode>> {
+    let about = fs::metadata(path)?;
+    if !about.is_file() && !about.is_dir() {
+        return Ok(Box::new(pipe::PipeReader::open(path, options)?));
+    }
     let file = File::open(path)?;
-    let metadata = file.metadata()?;
-    let size = metadata.is_file().then_some(metadata.len());
-    let audio_end = size.filter(|&size| ends_in_tag(&file, size)).map(|size| size - ID3V1_SIZE);
+    if let Some(raw) = options.raw {
+        return Ok(Box::new(wav::WavReader::raw(file, raw)));
+    }
+    let audio_end = ends_in_tag(&file, about.len()).then(|| about.len() - ID3V1_SIZE);
     let mut file = file.take(u64::MAX);
     let magic = first_bytes(&mut file)?;
     if let Some(end) = audio_end.filter(|_| !magic.starts_with(b"R")) {
         file.set_limit(end.saturating_sub(u64::MAX - file.limit()));
     }
-    let whole = Cursor::new(magic.clone()).chain(file);
+    decoder_for(path, magic, file, Some(about.len()))
+}
+
+/// Chooses a decoder by the file's first bytes, `magic`. `size` is `None` for a pipe.
+fn decoder_for(
+    path: &Path,
+    magic: Vec<u8>,
+    rest: impl Read + Send + Sync + 'static,
+    size: Option<u64>,
+) -> io::Result<Box<dyn Decode>> {
+    let whole = Cursor::new(magic.clone()).chain(rest);
     let named_mp3 = path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("mp3"));
     let other =
         |kind| invalid(format!("it is {kind}, and conf reads WAV, AIFF, FLAC, MP3, Ogg and M4A"));
@@ -92,8 +134,8 @@ fn decoder_for(path: &Path) -> io::Result<Box<dyn Decode>> {
     };
     let streamed =
         |source, kind| CompressedReader::new(Box::new(ReadOnlySource::new(source)), kind);
-    let decoder: Box<dyn Decode> = match &magic[..] {
-        [] => return Err(invalid("it is empty")),
+    Ok(match &magic[..] {
+        [] => return Err(empty()),
         [b'R', b'I', b'F', b'F', ..] | [b'R', b'F', b'6', b'4', ..] => {
             match wav::WavReader::new(whole, size) {
                 Err(error) if error.kind() == io::ErrorKind::Unsupported => {
@@ -114,99 +156,132 @@ fn decoder_for(path: &Path) -> io::Result<Box<dyn Decode>> {
         }
         _ if named_mp3 => Box::new(streamed(whole, "FLAC or MP3")?),
         _ => return Err(other("no known kind of audio file")),
-    };
-    if size.is_some() { Ok(decoder) } else { Ok(Box::new(pipe::ReadAhead::new(decoder)?)) }
+    })
 }
 
 /// A file resampled to the call's rate, followed by silence.
 pub(crate) struct FileSignal {
     path: PathBuf,
+    options: ReadOptions,
     /// `None` after the end.
     decoder: Option<Box<dyn Decode>>,
     /// Samples as the file has them, and their rate.
-    decoded: (Vec<f32>, u32),
+    decoded: Vec<f32>,
+    rate: u32,
     resampler: Resampler,
     converted: Vec<f32>,
-    warning: Option<String>,
+    /// Whether `converted` ends where a file does, so that nothing more is to be waited for.
+    is_complete: bool,
+    notice: Option<Notice>,
 }
 
 impl FileSignal {
-    pub fn open(path: &Path) -> Result<Self> {
-        let decoder =
-            decoder_for(path).map_err(|cause| Error::Read { path: path.into(), cause })?;
+    pub fn open(path: &Path, options: ReadOptions) -> Result<Self> {
+        let failure = |cause| Error::Read { path: path.into(), cause };
         let mut signal = Self {
             path: path.into(),
-            decoder: Some(decoder),
-            decoded: (Vec::new(), *RATES.start()),
+            options,
+            decoder: Some(open_decoder(path, options).map_err(failure)?),
+            decoded: Vec::new(),
+            rate: *RATES.start(),
             resampler: Resampler::default(),
             converted: Vec::new(),
-            warning: None,
+            is_complete: false,
+            notice: None,
         };
         // A file that cannot be decoded should fail now, not when the call has begun.
-        signal.decode()?;
+        signal.decode().map_err(failure)?;
         Ok(signal)
     }
 
     /// Returns whether there may be more right away.
-    fn decode(&mut self) -> Result<bool> {
+    fn decode(&mut self) -> io::Result<bool> {
         let Some(decoder) = &mut self.decoder else { return Ok(false) };
-        match decoder.read(&mut self.decoded.0) {
+        let piece = decoder.read(&mut self.decoded);
+        let goes_on = match piece {
             Ok(Piece::Samples(rate)) => {
-                self.decoded.1 = rate;
+                self.rate = rate;
+                self.is_complete = false;
                 return Ok(true);
             }
             Ok(Piece::Pending) => return Ok(false),
-            Ok(Piece::End) => {}
+            Ok(Piece::EndOfFile) => true,
+            Ok(Piece::End) => false,
+            Err(_) => decoder.outlasts_errors(),
+        };
+        self.decoder.take_if(|_| !goes_on);
+        self.is_complete = true;
+        std::mem::take(&mut self.resampler).finish(&mut self.converted);
+        match piece {
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
-                self.warning =
-                    Some(format!("{} holds less than its header says", self.path.display()));
+                let what = format!("{} holds less than its header says", self.path.display());
+                self.notice = Some(Notice::DamagedInput(what));
+                Ok(goes_on)
             }
-            Err(cause) => return Err(Error::Read { path: self.path.clone(), cause }),
+            other => other.map(|_| goes_on),
         }
-        self.decoder = None;
-        self.resampler.finish(&mut self.converted);
-        Ok(false)
     }
 
     /// Resamples more than `frames`, so that the end of the file is detected with its last sample.
-    fn convert(&mut self, rate: u32, frames: usize) -> Result<()> {
-        while self.converted.len() <= frames && (!self.decoded.0.is_empty() || self.decode()?) {
-            self.resampler.retune(self.decoded.1, rate, &mut self.converted);
-            self.resampler.push(&self.decoded.0, &mut self.converted);
-            self.decoded.0.clear();
+    fn convert(&mut self, rate: u32, frames: usize) {
+        while self.converted.len() <= frames {
+            if self.decoded.is_empty() {
+                match self.decode() {
+                    Ok(true) if self.decoded.is_empty() => continue,
+                    Ok(true) => {}
+                    Ok(false) => return,
+                    Err(cause) => {
+                        return self.report(Error::Read { path: self.path.clone(), cause });
+                    }
+                }
+            }
+            self.resampler.retune(self.rate, rate, &mut self.converted);
+            self.resampler.push(&self.decoded, &mut self.converted);
+            self.decoded.clear();
         }
-        Ok(())
+    }
+
+    fn report(&mut self, error: Error) {
+        self.notice = Some(Notice::UnreadableInput(error.to_string()));
     }
 }
 
 impl Signal for FileSignal {
-    fn fill(&mut self, rate: u32, block: &mut [f32]) -> Result<()> {
-        self.convert(rate, block.len())?;
+    fn fill(&mut self, rate: u32, block: &mut [f32]) {
+        self.convert(rate, block.len());
         block.fill(0.0);
         // A pipe that lags gets whole blocks of silence, rather than a hole in each.
-        if self.converted.len() >= block.len() || self.decoder.is_none() {
+        if self.converted.len() >= block.len() || self.is_complete {
             let frames = self.converted.len().min(block.len());
             block[..frames].copy_from_slice(&self.converted[..frames]);
             self.converted.drain(..frames);
         }
-        Ok(())
     }
 
-    fn skip(&mut self, rate: u32, mut frames: u64) -> Result<()> {
+    fn skip(&mut self, rate: u32, mut frames: u64) {
         while frames > 0 {
-            self.convert(rate, 0)?;
+            self.convert(rate, 0);
             let skipped = frames.min(self.converted.len() as u64);
             self.converted.drain(..skipped as usize);
             frames = if skipped == 0 { 0 } else { frames - skipped };
         }
-        Ok(())
+    }
+
+    /// A pipe goes on where it was.
+    fn rewind(&mut self) {
+        if self.path.is_file() {
+            match Self::open(&self.path, self.options) {
+                Ok(fresh) => *self = fresh,
+                Err(error) => self.report(error),
+            }
+        }
     }
 
     fn has_ended(&self) -> bool {
         self.decoder.is_none() && self.converted.is_empty()
     }
 
-    fn take_warning(&mut self) -> Option<String> {
-        self.warning.take()
+    fn poll_notice(&mut self) -> Option<Notice> {
+        self.notice.take()
     }
 }

@@ -1,9 +1,11 @@
 use std::fs;
 
 use super::*;
+use crate::io::writer::{Existing, Urgency, Writers};
 use crate::media::dsp::{Tone, from_i16, to_i16};
 use crate::media::pace::Sound;
 use crate::testing::measure::purity;
+use crate::testing::wait_until;
 
 fn chunk(id: &[u8; 4], body: &[u8]) -> Vec<u8> {
     [id, &(body.len() as u32).to_le_bytes(), body, &vec![0; body.len() % 2]].concat()
@@ -28,14 +30,14 @@ fn wav(format: &[u8], data: &[u8]) -> Vec<u8> {
 fn read(bytes: &[u8], rate: u32) -> Result<(Vec<i16>, Option<String>)> {
     let file = tempfile::NamedTempFile::new().unwrap();
     fs::write(&file, bytes).unwrap();
-    let mut signal = FileSignal::open(file.path())?;
+    let mut signal = FileSignal::open(file.path(), ReadOptions::default())?;
     let mut samples = Vec::new();
     while !signal.has_ended() {
         let mut sample = [0.0];
-        signal.fill(rate, &mut sample)?;
+        signal.fill(rate, &mut sample);
         samples.push(to_i16(sample[0]));
     }
-    Ok((samples, signal.take_warning()))
+    Ok((samples, signal.poll_notice().map(|notice| notice.to_string())))
 }
 
 #[track_caller]
@@ -145,14 +147,16 @@ fn a_recording_is_valid_before_it_is_closed_and_keeps_its_first_rate() {
     let file = tempfile::NamedTempFile::new().unwrap();
     let header =
         || hound::WavReader::open(&file).map(|wav| (wav.spec().sample_rate, wav.len())).unwrap();
-    let mut writer = WavWriter::create(file.path()).unwrap();
+    let mut files = Writers::new(Existing::Replace, Urgency::RealTime);
+    let mut writer = SoundWriter::create(file.path(), None, &mut files).unwrap();
     assert_eq!(header().1, 0);
     for _ in 0..100 {
-        writer.write(&Sound { rate: 44100, samples: &[0.5; 441] }).unwrap();
+        writer.write(&Sound { rate: 44100, samples: &[0.5; 441] });
     }
-    assert_eq!(header(), (44100, 44100));
-    writer.write(&Sound { rate: 8000, samples: &[0.5; 800] }).unwrap();
-    writer.close().unwrap();
+    wait_until(|| header() == (44100, 44100));
+    writer.write(&Sound { rate: 8000, samples: &[0.5; 800] });
+    writer.flush();
+    assert!(files.close().is_empty());
     assert_eq!(header(), (44100, 44100 + 4410));
 }
 

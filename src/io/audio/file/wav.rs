@@ -7,10 +7,10 @@ use std::io::{self, BufRead, BufReader, Read};
 
 use byteorder::{ByteOrder, LittleEndian};
 
-use super::{Decode, Piece, checked_rate};
+use super::{Decode, Piece, RawFormat, checked_rate};
 use crate::base::error::invalid;
 use crate::media::codec::{from_a_law, from_mu_law, from_offset_byte};
-use crate::media::dsp::downmix;
+use crate::media::dsp::{downmix, from_i16};
 
 /// Programs that cannot seek back write a length near the largest, signed or unsigned.
 const PLACEHOLDER_LENGTHS: u64 = 0x7fff_0000;
@@ -77,6 +77,13 @@ pub(super) struct WavReader<R> {
 }
 
 impl<R: Read> WavReader<R> {
+    /// Samples with no header.
+    pub fn raw(source: R, RawFormat { rate, channels }: RawFormat) -> Self {
+        let convert = |bytes: &[u8]| from_i16(LittleEndian::read_i16(bytes));
+        let layout = Layout { rate, channels: channels.into(), width: 2, convert };
+        Self { source: BufReader::new(source), layout, remaining: None, bytes: Vec::new() }
+    }
+
     /// `file_size` is `None` for a pipe.
     pub fn new(source: R, file_size: Option<u64>) -> io::Result<Self> {
         let mut source = BufReader::new(source);

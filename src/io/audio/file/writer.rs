@@ -1,105 +1,186 @@
-//! Writing a WAV file that is valid at every moment.
+//! Writing sound as 16-bit samples: to a WAV file that is valid at every moment, or to a pipe.
 
-use std::fs::File;
-use std::io::{self, BufWriter, Seek};
-use std::path::{Path, PathBuf};
+use std::path::Path;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use crate::base::error::{Error, Result};
+use super::RawFormat;
+use crate::base::error::Result;
 use crate::base::time::frames_in;
+use crate::io::writer::{Amount, Content, FileFormat, Writer, Writers};
 use crate::media::dsp::{Resampler, to_i16};
 use crate::media::pace::Sound;
 
 /// What the header says until the first sound tells the true rate.
 const PROVISIONAL_RATE: u32 = 8000;
-/// The header's length is updated after this much audio.
-const CHECKPOINT: Duration = Duration::from_millis(250);
-/// The RIFF size is 32 bits and includes the header.
-const MAX_SAMPLES: usize = (u32::MAX as usize - 44) / 2;
+const SAMPLE_SIZE: u16 = 2;
+/// More silence at once might not fit the writer's queue.
+const MAX_SILENCE: Duration = Duration::from_secs(60);
+/// What RF64's `ds64` chunk holds: three sizes of 64 bits, and an empty table.
+const DS64_SIZE: usize = 28;
 
-/// 16-bit mono, at the rate of the first sound. Later sound is converted to that.
-pub(crate) struct WavWriter {
-    path: PathBuf,
-    file: File,
-    /// `None` until the first audio is written.
-    wav: Option<hound::WavWriter<BufWriter<File>>>,
-    resampler: Resampler,
-    pending: Vec<f32>,
-    unsaved: usize,
+struct SoundFormat {
+    rate: OnceLock<u32>,
+    channels: u16,
+    is_raw: bool,
 }
 
-impl WavWriter {
-    pub fn create(path: &Path) -> Result<Self> {
-        let create = || {
-            let file = File::create(path)?;
-            begin(&file, PROVISIONAL_RATE)?.finalize()?;
-            Ok(file)
-        };
-        let file = create().map_err(|error| failure(path, error))?;
-        let resampler = Resampler::default();
-        Ok(Self { path: path.into(), file, wav: None, resampler, pending: Vec::new(), unsaved: 0 })
+impl SoundFormat {
+    fn rate(&self) -> u32 {
+        self.rate.get().copied().unwrap_or(PROVISIONAL_RATE)
     }
 
-    pub fn write(&mut self, sound: &Sound<'_>) -> Result<()> {
-        if self.wav.is_none() {
-            self.wav =
-                Some(begin(&self.file, sound.rate).map_err(|error| failure(&self.path, error))?);
+    fn frame_size(&self) -> u16 {
+        self.channels * SAMPLE_SIZE
+    }
+}
+
+impl FileFormat for SoundFormat {
+    fn content(&self) -> Content {
+        Content::Sound
+    }
+
+    /// A file has a `JUNK` chunk, which makes room for `ds64` once it outgrows 4 GiB (EBU Tech 3306).
+    /// A stream has the largest lengths, as ffmpeg writes it.
+    fn header(&self, length: Option<u64>) -> Vec<u8> {
+        const PCM: u16 = 1;
+        if self.is_raw {
+            return Vec::new();
         }
-        self.resampler.retune(sound.rate, self.rate(), &mut self.pending);
-        self.resampler.push(sound.samples, &mut self.pending);
-        self.save(false)
+        let chunk = |id: &[u8], size: u32, body: &[u8]| [id, &size.to_le_bytes(), body].concat();
+        let words = |words: [u16; 2]| words.map(u16::to_le_bytes).concat();
+        let rates = [self.rate(), self.rate() * u32::from(self.frame_size())].map(u32::to_le_bytes);
+        let layout = [
+            words([PCM, self.channels]),
+            rates.concat(),
+            words([self.frame_size(), 8 * SAMPLE_SIZE]),
+        ]
+        .concat();
+        let layout = chunk(b"fmt ", layout.len() as u32, &layout);
+        let Some(length) = length else {
+            return [chunk(b"RIFF", u32::MAX, b"WAVE"), layout, chunk(b"data", u32::MAX, &[])]
+                .concat();
+        };
+        let riff_size = (4 + 8 + DS64_SIZE + layout.len() + 8) as u64 + length;
+        let Ok(short_size) = u32::try_from(riff_size) else {
+            let sizes =
+                [riff_size, length, length / u64::from(self.frame_size())].map(u64::to_le_bytes);
+            let ds64 = chunk(b"ds64", DS64_SIZE as u32, &[sizes.as_flattened(), &[0; 4]].concat());
+            return [
+                chunk(b"RF64", u32::MAX, b"WAVE"),
+                ds64,
+                layout,
+                chunk(b"data", u32::MAX, &[]),
+            ]
+            .concat();
+        };
+        // The format comes first, where simple readers look for it.
+        let junk = chunk(b"JUNK", DS64_SIZE as u32, &[0; DS64_SIZE]);
+        [chunk(b"RIFF", short_size, b"WAVE"), layout, junk, chunk(b"data", length as u32, &[])]
+            .concat()
     }
 
-    pub fn write_silence(&mut self, length: Duration) -> Result<()> {
-        const PIECE: u64 = 4096;
-        let frames = frames_in(length, self.rate());
-        (0..frames).step_by(PIECE as usize).try_for_each(|done| {
-            self.pending.resize(PIECE.min(frames - done) as usize, 0.0);
-            self.save(false)
+    fn describe(&self, amount: Amount) -> String {
+        let seconds = amount.bytes as f64 / f64::from(self.rate() * u32::from(self.frame_size()));
+        format!("{seconds:.2} s of sound")
+    }
+}
+
+/// WAV is mono, at the rate of the first sound. Other sound is converted to the file's rate.
+pub(crate) struct SoundWriter {
+    writer: Writer,
+    format: Arc<SoundFormat>,
+    resampler: Resampler,
+    converted: Vec<f32>,
+    bytes: Vec<u8>,
+}
+
+impl SoundWriter {
+    pub fn create(path: &Path, raw: Option<RawFormat>, writers: &mut Writers) -> Result<Self> {
+        let format = Arc::new(SoundFormat {
+            rate: raw.map_or_else(OnceLock::new, |raw| raw.rate.into()),
+            channels: raw.map_or(1, |raw| raw.channels),
+            is_raw: raw.is_some(),
+        });
+        let writer = writers.create(path, format.clone())?;
+        Ok(Self {
+            writer,
+            format,
+            resampler: Resampler::default(),
+            converted: Vec::new(),
+            bytes: Vec::new(),
         })
     }
 
-    pub fn close(mut self) -> Result<()> {
-        self.resampler.finish(&mut self.pending);
-        self.save(true)
+    pub fn write(&mut self, sound: &Sound<'_>) {
+        let rate = *self.format.rate.get_or_init(|| sound.rate);
+        self.resampler.retune(sound.rate, rate, &mut self.converted);
+        self.resampler.push(sound.samples, &mut self.converted);
+        self.write_converted();
     }
 
-    fn rate(&self) -> u32 {
-        self.wav.as_ref().map_or(PROVISIONAL_RATE, |wav| wav.spec().sample_rate)
+    /// Fails once anything could not be written.
+    pub fn check(&self) -> Result<()> {
+        self.writer.check()
     }
 
-    fn save(&mut self, last: bool) -> Result<()> {
-        let checkpoint = frames_in(CHECKPOINT, self.rate()) as usize;
-        let Some(wav) = &mut self.wav else { return Ok(()) };
-        let mut save = || {
-            if wav.len() as usize + self.pending.len() > MAX_SAMPLES {
-                return Err(io::Error::other("a WAV file holds at most 4 GiB").into());
-            }
-            self.unsaved += self.pending.len();
-            self.pending.drain(..).try_for_each(|sample| wav.write_sample(to_i16(sample)))?;
-            if last || self.unsaved >= checkpoint {
-                self.unsaved = 0;
-                wav.flush()?;
-            }
-            Ok(())
-        };
-        save().map_err(|error| failure(&self.path, error))
+    /// Fills a stall of this process. The reader of a pipe has waited through it already.
+    pub fn write_silence(&mut self, length: Duration) {
+        const PIECE: u64 = 4096;
+        if self.writer.is_stream() {
+            return;
+        }
+        let frames = frames_in(length.min(MAX_SILENCE), self.format.rate());
+        for done in (0..frames).step_by(PIECE as usize) {
+            self.converted.resize(PIECE.min(frames - done) as usize, 0.0);
+            self.write_converted();
+        }
+    }
+
+    /// Writes what the resampler still holds.
+    pub fn flush(&mut self) {
+        std::mem::take(&mut self.resampler).finish(&mut self.converted);
+        self.write_converted();
+    }
+
+    fn write_converted(&mut self) {
+        self.bytes.clear();
+        for sample in self.converted.drain(..).map(to_i16) {
+            (0..self.format.channels).for_each(|_| self.bytes.extend(sample.to_le_bytes()));
+        }
+        if !self.bytes.is_empty() {
+            self.writer.write(&self.bytes);
+        }
     }
 }
 
-fn begin(mut file: &File, sample_rate: u32) -> hound::Result<hound::WavWriter<BufWriter<File>>> {
-    file.rewind()?;
-    let sample_format = hound::SampleFormat::Int;
-    let spec = hound::WavSpec { channels: 1, sample_rate, bits_per_sample: 16, sample_format };
-    let mut wav = hound::WavWriter::new(BufWriter::new(file.try_clone()?), spec)?;
-    wav.flush()?;
-    Ok(wav)
-}
+#[cfg(test)]
+mod tests {
+    use std::fs::File;
+    use std::os::unix::fs::FileExt;
+    use std::process::Command;
 
-fn failure(path: &Path, error: hound::Error) -> Error {
-    let cause = match error {
-        hound::Error::IoError(cause) => cause,
-        other => io::Error::other(other),
-    };
-    Error::Write { path: path.into(), cause }
+    use super::*;
+
+    /// The file is sparse, so its gigabytes cost nothing.
+    #[test]
+    fn ffprobe_reads_the_length_on_both_sides_of_4_gib() {
+        let format = SoundFormat { rate: 48_000.into(), channels: 1, is_raw: false };
+        let last_riff = (1 << 32) - 74;
+        for (length, magic) in
+            [(96_000, b"RIFF"), (last_riff, b"RIFF"), (last_riff + 2, b"RF64"), (9 << 30, b"RF64")]
+        {
+            let path = tempfile::NamedTempFile::new().unwrap();
+            let header = format.header(Some(length));
+            assert!(header.starts_with(magic) && header.len() == 80);
+            let file = File::create(&path).unwrap();
+            file.write_all_at(&header, 0).unwrap();
+            file.set_len(80 + length).unwrap();
+            let mut ffprobe = Command::new("ffprobe");
+            ffprobe.args("-v warning -show_entries stream=duration_ts -of csv=p=0".split(' '));
+            let output = ffprobe.arg(path.path()).output().expect("scripts/test installs ffprobe");
+            assert_eq!(String::from_utf8_lossy(&output.stdout).trim(), (length / 2).to_string());
+            assert_eq!(String::from_utf8_lossy(&output.stderr), "");
+        }
+    }
 }

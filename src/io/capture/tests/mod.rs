@@ -9,6 +9,7 @@ mod wrapped;
 
 use super::*;
 use crate::base::time::Time;
+use crate::io::writer::{Existing, Urgency, Writers};
 
 const RTP: &[u8] = b"\x80\x64\0\x07\0\0\x03\x80\0\0\0\x01payload!";
 const BYE: &[u8] = b"\x81\xcb\0\x01\0\0\0\x01";
@@ -31,10 +32,12 @@ fn dumped(name: &str, from: &str, to: &str) -> Vec<u8> {
     let path = folder.path().join(name);
     let from = from.parse().unwrap();
     let to = to.parse().unwrap();
-    let mut dump = Dump::create(&path, Duration::from_secs(1_700_000_000), to).unwrap();
-    dump.write(Time::ZERO + Duration::from_millis(16), from, to, RTP).unwrap();
-    dump.write(Time::ZERO + Duration::from_millis(32), from, to, BYE).unwrap();
+    let mut files = Writers::new(Existing::Replace, Urgency::Patient);
+    let mut dump = Dump::create(&path, Duration::from_secs(1_700_000_000), to, &mut files).unwrap();
+    dump.write(Time::ZERO + Duration::from_millis(16), from, to, RTP);
+    dump.write(Time::ZERO + Duration::from_millis(32), from, to, BYE);
     // Still open, as after `kill -9`.
+    crate::testing::wait_until(|| fs::read(&path).unwrap().ends_with(BYE));
     fs::read(path).unwrap()
 }
 

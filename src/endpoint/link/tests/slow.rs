@@ -157,7 +157,7 @@ fn nothing_unauthenticated_starts_a_handshake_on_a_working_link() {
         config.identity.ssrc = Role::First.ssrc();
         config.sending.skip_silence = is_callee_silent;
         let at = SERVER.parse().unwrap();
-        let callee = add(&mut world, at, OURS, Part::FOR_FIRST, |now| Call::new(config, now));
+        let callee = add(&mut world, at, OURS, FIRST, |now| Call::new(config, now));
         let caller = second(&mut world, OURS);
         set_round_trip(&mut world, &[callee, caller], round_trip);
         world.run(8.0);

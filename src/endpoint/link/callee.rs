@@ -5,8 +5,8 @@ use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
 
 use super::handshake::{Message, Responder};
-use super::link::Link;
-use super::{Key, Side};
+use super::key::Key;
+use super::session_keys::SessionKeys;
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
 use crate::base::token_bucket::TokenBucket;
@@ -33,11 +33,11 @@ const MAX_LOGGED_REFUSALS: usize = 16;
 struct Pending {
     initiation: Message,
     answer: Message,
-    link: Link,
+    keys: SessionKeys,
 }
 
 struct Established {
-    link: Link,
+    keys: SessionKeys,
     since: Time,
     /// The caller's latest UDP route and latest TCP route, each with the counter of the newest
     /// sealed packet on it.
@@ -100,11 +100,11 @@ impl Callee {
                 self.report(route, "the key is wrong", outbox);
                 return self.refuse(now, route, Refusal::WrongKey, outbox);
             };
-            if let Some((message, link)) =
+            if let Some((message, keys)) =
                 self.answers.take(now).then(|| genuine.answer()).flatten()
             {
                 self.pending.truncate(MAX_PENDING - 1);
-                self.pending.push_front(Pending { initiation: *initiation, answer: message, link });
+                self.pending.push_front(Pending { initiation: *initiation, answer: message, keys });
                 answer = Some(message);
             }
         }
@@ -124,19 +124,19 @@ impl Callee {
         plain: &mut Vec<u8>,
     ) -> Option<bool> {
         if let Some(established) = self.established.get_mut(&id) {
-            if !established.link.open(now, datagram, plain) {
+            if !established.keys.open(now, datagram, plain) {
                 return Some(false);
             }
         } else {
-            let index = self.pending.iter().position(|pending| pending.link.id == id)?;
-            if !self.pending[index].link.open(now, datagram, plain) {
+            let index = self.pending.iter().position(|pending| pending.keys.id == id)?;
+            if !self.pending[index].keys.open(now, datagram, plain) {
                 return Some(false);
             }
             self.evict_links(now);
             self.established.insert(
                 id,
                 Established {
-                    link: self.pending.remove(index)?.link,
+                    keys: self.pending.remove(index)?.keys,
                     since: now,
                     routes: [None; 2],
                 },
@@ -174,11 +174,11 @@ impl Callee {
     }
 
     fn evict_links(&mut self, now: Time) {
-        while let Some(Established { link, .. }) =
-            self.established.values().min_by_key(|established| established.link.heard)
-            && (self.established.len() >= self.max_links || link.heard < Some(now - LINK_TIMEOUT))
+        while let Some(Established { keys, .. }) =
+            self.established.values().min_by_key(|established| established.keys.heard)
+            && (self.established.len() >= self.max_links || keys.heard < Some(now - LINK_TIMEOUT))
         {
-            self.forget(link.id);
+            self.forget(keys.id);
         }
     }
 
@@ -195,7 +195,7 @@ impl Callee {
     /// The route's current link, if that was heard `within` this time.
     fn in_use_at(&self, now: Time, route: Route, within: Duration) -> Option<&Established> {
         let established = self.established.get(&self.by_route.get(&route)?.current)?;
-        established.link.heard.is_some_and(|heard| now - heard < within).then_some(established)
+        established.keys.heard.is_some_and(|heard| now - heard < within).then_some(established)
     }
 
     fn open_media(
@@ -207,7 +207,7 @@ impl Callee {
     ) -> bool {
         let Some(&Binding { current, previous }) = self.by_route.get(&route) else { return false };
         [current].into_iter().chain(previous).any(|id| {
-            self.established.get_mut(&id).is_some_and(|known| known.link.open(now, datagram, plain))
+            self.established.get_mut(&id).is_some_and(|known| known.keys.open(now, datagram, plain))
         })
     }
 
@@ -255,10 +255,14 @@ impl Callee {
             }));
         }
     }
-}
 
-impl Side for Callee {
-    fn receive(
+    pub fn forget_used_keys(&mut self) {
+        let used = self.established.values().filter(|known| known.keys.has_sent_media);
+        Vec::from_iter(used.map(|known| known.keys.id)).into_iter().for_each(|id| self.forget(id));
+    }
+
+    /// Returns whether the datagram is authentic and not a replay. If so, decrypts it into `plain`.
+    pub fn receive(
         &mut self,
         now: Time,
         route: Route,
@@ -288,10 +292,10 @@ impl Side for Callee {
         false
     }
 
-    fn send(&mut self, route: Route, plain: &[u8], outbox: &mut Outbox) {
+    pub fn send(&mut self, route: Route, plain: &[u8], outbox: &mut Outbox) {
         let binding = self.by_route.get(&route);
         if let Some(established) = binding.and_then(|of| self.established.get_mut(&of.current)) {
-            established.link.send(route, plain, outbox);
+            established.keys.send(route, plain, outbox);
         }
     }
 }

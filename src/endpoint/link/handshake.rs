@@ -7,7 +7,7 @@ use snow::resolvers::{DefaultResolver, FallbackResolver, RingResolver};
 use snow::{Builder, HandshakeState};
 
 use super::key::{Key, random_bytes};
-use super::link::Link;
+use super::session_keys::SessionKeys;
 use crate::wire::secure::{HANDSHAKE_PAYLOAD, HANDSHAKE_SIZE};
 use crate::wire::srtp::MASTER_SIZE;
 
@@ -27,12 +27,17 @@ fn builder(key: &Key) -> Option<Builder<'_>> {
         .ok()
 }
 
-fn link(state: HandshakeState, secrets: &Secrets) -> Option<Link> {
+fn session_keys(state: HandshakeState, secrets: &Secrets) -> Option<SessionKeys> {
     let (&id, masters) = secrets.split_first_chunk()?;
     let (of_caller, of_callee) = masters.split_at(MASTER_SIZE);
     let (ours, theirs) =
         if state.is_initiator() { (of_caller, of_callee) } else { (of_callee, of_caller) };
-    Link::new(u64::from_be_bytes(id), state.into_stateless_transport_mode().ok()?, ours, theirs)
+    SessionKeys::new(
+        u64::from_be_bytes(id),
+        state.into_stateless_transport_mode().ok()?,
+        ours,
+        theirs,
+    )
 }
 
 /// The caller's half of a handshake.
@@ -60,11 +65,11 @@ impl Initiation {
     }
 
     /// After a forged response, `initiation` still waits for the true one.
-    pub fn finish(initiation: &mut Option<Self>, answer: &[u8]) -> Option<Link> {
+    pub fn finish(initiation: &mut Option<Self>, answer: &[u8]) -> Option<SessionKeys> {
         let answer = <&Message>::try_from(answer).ok()?;
         let mut secrets = [0; _];
         initiation.as_mut()?.state.read_message(answer, &mut secrets).ok()?;
-        link(initiation.take()?.state, &secrets)
+        session_keys(initiation.take()?.state, &secrets)
     }
 }
 
@@ -78,10 +83,10 @@ impl Responder {
         state.read_message(initiation, &mut Secrets::from([0; _])).ok().map(|_| Self(state))
     }
 
-    pub fn answer(mut self) -> Option<(Message, Link)> {
+    pub fn answer(mut self) -> Option<(Message, SessionKeys)> {
         let secrets = random_bytes().ok()?;
         let mut message = [0; _];
         self.0.write_message(&secrets, &mut message).ok()?;
-        Some((message, link(self.0, &secrets)?))
+        Some((message, session_keys(self.0, &secrets)?))
     }
 }

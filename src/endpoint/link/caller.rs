@@ -5,12 +5,13 @@
 use std::time::Duration;
 
 use super::handshake::Initiation;
-use super::link::Link;
-use super::{Key, Side};
-use crate::base::retry::RetryTimer;
-use crate::base::route::{Port, Route};
+use super::key::Key;
+use super::path::PathSelector;
+use super::session_keys::SessionKeys;
+use crate::base::route::Route;
 use crate::base::time::Time;
 use crate::endpoint::{Event, Notice, Outbox};
+use crate::wire::rtp::is_media;
 use crate::wire::secure::{Refusal, SecurePacket};
 
 const RETRY: Duration = Duration::from_millis(100);
@@ -27,7 +28,7 @@ const TRUST_REFUSAL_AFTER: Duration = Duration::from_millis(2500);
 
 /// The keys from a handshake response, until the callee has sent something under them.
 struct Unproven {
-    link: Link,
+    keys: SessionKeys,
     since: Time,
     /// Whether keepalives still go under these keys.
     is_awaited: bool,
@@ -35,17 +36,14 @@ struct Unproven {
 
 pub(super) struct Caller {
     key: Key,
-    /// The route that was used last.
-    route: Route,
-    may_try_tcp: bool,
+    /// Only packets that authenticate reset its silence.
+    pub path: PathSelector,
     /// The keys for sending.
-    link: Option<Link>,
+    keys: Option<SessionKeys>,
     /// The keys before those, for packets that were on their way at the change.
-    previous: Option<Link>,
+    previous: Option<SessionKeys>,
     next: Option<Unproven>,
     initiation: Option<Initiation>,
-    /// Only packets that authenticate reset its silence.
-    retry: RetryTimer,
     has_expired: bool,
     /// Whether the callee may not know our address, so that a keepalive is due.
     needs_ping: bool,
@@ -53,16 +51,15 @@ pub(super) struct Caller {
 }
 
 impl Caller {
-    pub fn new(key: Key, route: Route, may_try_tcp: bool, now: Time) -> Self {
+    pub fn new(key: Key, path: PathSelector) -> Self {
         Self {
             key,
-            route,
-            may_try_tcp: may_try_tcp && route.port == Port::Media,
-            link: None,
+            path,
+            keys: None,
             previous: None,
             next: None,
             initiation: None,
-            retry: RetryTimer::new(now),
+
             has_expired: false,
             needs_ping: false,
             refusal: None,
@@ -70,9 +67,9 @@ impl Caller {
     }
 
     fn give_up_time(&self) -> Option<Time> {
-        let is_refused = self.refusal.is_some() && !self.retry.has_heard;
+        let is_refused = self.refusal.is_some() && !self.path.retry.has_heard;
         let patience = if is_refused { TRUST_REFUSAL_AFTER } else { GIVE_UP_AFTER };
-        self.link.is_none().then(|| self.retry.heard + patience + self.retry.round_trip())
+        self.keys.is_none().then(|| self.path.retry.heard + patience + self.path.retry.round_trip())
     }
 
     fn is_awaiting_proof(&self) -> bool {
@@ -80,17 +77,17 @@ impl Caller {
     }
 
     fn handle_response(&mut self, now: Time, route: Route, response: &[u8], outbox: &mut Outbox) {
-        if self.may_try_tcp && self.retry.is_too_early_for(now, route) {
+        if !self.path.admits(now, route, true) {
             return;
         }
-        let Some(mut link) = Initiation::finish(&mut self.initiation, response) else { return };
+        let Some(mut keys) = Initiation::finish(&mut self.initiation, response) else { return };
         // An empty encrypted packet proves to the callee that the initiation was not a replay.
-        link.send(route, &[], outbox);
-        self.next = Some(Unproven { link, since: now, is_awaited: true });
-        self.route = route;
+        keys.send(route, &[], outbox);
+        self.next = Some(Unproven { keys, since: now, is_awaited: true });
+        self.path.select(now, route, true, outbox);
         self.refusal = None;
-        if !self.retry.has_heard {
-            self.retry.note_answer(now);
+        if !self.path.retry.has_heard {
+            self.path.retry.note_answer(now);
         }
     }
 
@@ -100,60 +97,55 @@ impl Caller {
         } else if self.initiation.is_some() && self.refusal.is_none() {
             self.refusal = Some(refusal);
             let notice = Notice::KeyRefused { by: route.remote, refusal };
-            outbox.events.extend(self.link.is_some().then_some(Event::Notice(notice)));
+            outbox.events.extend(self.keys.is_some().then_some(Event::Notice(notice)));
         }
     }
 
     /// Tries each set of keys, and changes to new ones as soon as they open a packet.
     fn open(&mut self, now: Time, datagram: &[u8], plain: &mut Vec<u8>) -> bool {
-        if let Some(next) = self.next.take_if(|next| next.link.open(now, datagram, plain)) {
-            self.retry.set_round_trip(now - next.since);
-            self.previous = self.link.replace(next.link);
+        if let Some(next) = self.next.take_if(|next| next.keys.open(now, datagram, plain)) {
+            self.path.retry.set_round_trip(now - next.since);
+            self.previous = self.keys.replace(next.keys);
             self.has_expired = false;
             return true;
         }
-        self.link.iter_mut().chain(&mut self.previous).any(|link| link.open(now, datagram, plain))
+        self.keys.iter_mut().chain(&mut self.previous).any(|keys| keys.open(now, datagram, plain))
     }
 
     /// Sends a keepalive, and an initiation if the keys seem to be lost.
     fn send_requests(&mut self, now: Time, outbox: &mut Outbox) {
-        self.retry.sent = Some(now);
+        let is_turned_away = self.keys.is_none() && self.refusal.is_some();
+        let routes = self.path.request(now, !is_turned_away);
         self.needs_ping = false;
-        self.has_expired |= self.retry.silence() >= KEYS_EXPIRE_AFTER;
+        self.has_expired |= self.path.retry.silence() >= KEYS_EXPIRE_AFTER;
         if let Some(next) = &mut self.next {
-            next.is_awaited &= now - next.since < REKEY_AFTER + self.retry.round_trip();
+            next.is_awaited &= now - next.since < REKEY_AFTER + self.path.retry.round_trip();
         }
         let needs_keys =
-            self.link.is_none() || self.has_expired || self.retry.is_silent_for(REKEY_AFTER);
+            self.keys.is_none() || self.has_expired || self.path.retry.is_silent_for(REKEY_AFTER);
         let initiates = needs_keys && !self.is_awaiting_proof();
         if initiates && self.initiation.is_none() {
             self.initiation = Initiation::new(&self.key);
         }
-        let is_turned_away = self.link.is_none() && self.refusal.is_some();
-        let both = self.may_try_tcp && !is_turned_away && self.retry.should_try_tcp(now);
-        for route in RetryTimer::routes(self.route, both) {
+        for route in routes {
             // The keepalive goes first, so that its answer can call the handshake off.
             let awaited = self.next.as_mut().filter(|next| next.is_awaited);
-            if let Some(link) = awaited.map(|next| &mut next.link).or(self.link.as_mut()) {
-                link.send(route, &[], outbox);
+            if let Some(keys) = awaited.map(|next| &mut next.keys).or(self.keys.as_mut()) {
+                keys.send(route, &[], outbox);
             }
             if let Some(initiation) = self.initiation.as_ref().filter(|_| initiates) {
                 outbox.send(route, |out| SecurePacket::Initiation(&initiation.message).write(out));
             }
         }
     }
-}
 
-impl Side for Caller {
-    fn is_ready(&self) -> bool {
-        self.link.is_some()
+    pub fn has_keys(&self) -> bool {
+        self.keys.is_some()
     }
 
-    fn set_round_trip(&mut self, round_trip: Duration) {
-        self.retry.set_round_trip(round_trip);
-    }
-
-    fn receive(
+    /// Returns whether the datagram is authentic and not a replay. If so, `plain` has what it holds
+    /// for the endpoint.
+    pub fn receive(
         &mut self,
         now: Time,
         route: Route,
@@ -161,7 +153,7 @@ impl Side for Caller {
         plain: &mut Vec<u8>,
         outbox: &mut Outbox,
     ) -> bool {
-        let is_from_callee = route.remote == self.route.remote;
+        let is_from_callee = self.path.is_server(route);
         match SecurePacket::parse(datagram) {
             Some(SecurePacket::Response(response)) if is_from_callee => {
                 self.handle_response(now, route, response, outbox)
@@ -170,7 +162,11 @@ impl Side for Caller {
                 self.handle_refusal(route, refusal, outbox)
             }
             _ if self.open(now, datagram, plain) => {
-                self.retry.note_heard(now);
+                if !self.path.select(now, route, !is_media(datagram), outbox) {
+                    plain.clear();
+                    return true;
+                }
+                self.path.retry.note_heard(now);
                 // The callee still has our keys, so any response that is on its way is ignored.
                 self.initiation.take_if(|_| !self.has_expired);
                 return true;
@@ -180,14 +176,14 @@ impl Side for Caller {
         false
     }
 
-    fn send(&mut self, route: Route, plain: &[u8], outbox: &mut Outbox) {
-        self.route = route;
-        self.link.iter_mut().for_each(|link| link.send(route, plain, outbox));
+    pub fn send(&mut self, route: Route, plain: &[u8], outbox: &mut Outbox) {
+        let route = self.path.route_for(route);
+        self.keys.iter_mut().for_each(|keys| keys.send(route, plain, outbox));
     }
 
-    fn handle_timeout(&mut self, now: Time, outbox: &mut Outbox) -> Result<(), String> {
+    pub fn handle_timeout(&mut self, now: Time, outbox: &mut Outbox) -> Result<(), String> {
         if self.give_up_time().is_some_and(|time| time <= now) {
-            let callee = self.route.remote;
+            let callee = self.path.route.remote;
             return Err(match self.refusal {
                 Some(refusal) => format!("{callee} refuses: {}", refusal.text()),
                 None => format!(
@@ -195,16 +191,16 @@ impl Side for Caller {
                 ),
             });
         }
-        if self.poll_timeout().is_some_and(|time| time <= now) {
+        if self.next_request() <= now {
             self.send_requests(now, outbox);
         }
         Ok(())
     }
 
-    fn poll_timeout(&self) -> Option<Time> {
-        let is_settled = self.link.is_some()
+    pub fn next_request(&self) -> Time {
+        let is_settled = self.keys.is_some()
             && !(self.needs_ping || self.has_expired || self.is_awaiting_proof());
-        let due = self.retry.due(RETRY);
-        Some(if is_settled { due.max(self.retry.heard + PING_AFTER) } else { due })
+        let due = self.path.retry.due(RETRY);
+        if is_settled { due.max(self.path.retry.heard + PING_AFTER) } else { due }
     }
 }

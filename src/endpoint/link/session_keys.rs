@@ -13,10 +13,11 @@ use crate::wire::srtp::{Context, ReplayWindow, TAG_SIZE};
 /// for that many.
 const MAX_MISSED_WRAPS: u64 = 64;
 
-pub(super) struct Link {
+pub(super) struct SessionKeys {
     pub id: LinkId,
     /// When anything last proved to be the peer's.
     pub heard: Option<Time>,
+    pub has_sent_media: bool,
     /// How many RTP packets in a row have not opened.
     failures: u64,
     noise: StatelessTransportState,
@@ -27,7 +28,7 @@ pub(super) struct Link {
     scratch: Vec<u8>,
 }
 
-impl Link {
+impl SessionKeys {
     pub fn new(
         id: LinkId,
         noise: StatelessTransportState,
@@ -37,6 +38,7 @@ impl Link {
         Some(Self {
             id,
             heard: None,
+            has_sent_media: false,
             failures: 0,
             noise,
             sending: Context::new(ours.try_into().ok()?)?,
@@ -50,6 +52,7 @@ impl Link {
     /// What cannot be protected is not sent.
     pub fn send(&mut self, route: Route, plain: &[u8], outbox: &mut Outbox) {
         if is_media(plain) {
+            self.has_sent_media = true;
             plain.clone_into(&mut self.scratch);
             if self.sending.protect(&mut self.scratch).is_some() {
                 outbox.send(route, |out| out.extend(&self.scratch));

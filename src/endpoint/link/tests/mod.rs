@@ -9,11 +9,11 @@ use super::*;
 use crate::base::route::Port;
 use crate::endpoint::call::Call;
 use crate::endpoint::room::tests::{SERVER, address, config, settings};
-use crate::endpoint::room::{Guest, Host, Transports};
-use crate::endpoint::{Config, Role};
+use crate::endpoint::room::{Applicant, Guest, Host};
+use crate::endpoint::{Config, Endpoint, Role};
 use crate::media::playout::{Delay, PlayoutConfig};
 use crate::testing::released;
-use crate::testing::simulation::{Datagram, World};
+use crate::testing::simulation::{Datagram, Stack, World};
 use crate::wire::payload::Format;
 use crate::wire::rtp::{Packet, Sequence, is_media};
 use crate::wire::secure::SecurePacket;
@@ -22,22 +22,33 @@ const OURS: Option<Key> = Some(Key([1; 32]));
 const OTHER: Option<Key> = Some(Key([2; 32]));
 const TONES: [f64; 2] = [310.0, 470.0];
 
+#[derive(Clone, Copy)]
+enum End {
+    Caller { may_try_tcp: bool },
+    Callee { max_callers: usize },
+}
+
+const FIRST: End = End::Callee { max_callers: 16 };
+
 fn add<E: Endpoint + 'static>(
     world: &mut World,
     at: SocketAddr,
     key: Option<Key>,
-    part: Part,
-    begin: impl FnOnce(Time) -> E + 'static,
+    end: End,
+    begin: impl FnOnce(Time) -> E,
 ) -> usize {
     let now = world.now;
-    match key {
-        Some(key) => world.add(at, Private::new(key, part, now, |now| Box::new(begin(now)))),
-        None => world.add(at, begin(now)),
-    }
+    let link = match end {
+        End::Caller { may_try_tcp } => {
+            Link::caller(key, Route::media(SERVER.parse().unwrap()), may_try_tcp, now)
+        }
+        End::Callee { max_callers } => Link::callee(key, max_callers),
+    };
+    world.add(at, Stack { link, endpoint: Box::new(begin(now)) })
 }
 
-fn calling(may_try_tcp: bool) -> Part {
-    Part::Caller { to: Route::media(SERVER.parse().unwrap()), may_try_tcp }
+fn calling(may_try_tcp: bool) -> End {
+    End::Caller { may_try_tcp }
 }
 
 fn end(key: &Option<Key>) -> Config {
@@ -47,7 +58,7 @@ fn end(key: &Option<Key>) -> Config {
 fn first(world: &mut World, key: Option<Key>) -> usize {
     let mut config = Config { role: Role::First, ..end(&key) };
     config.identity.ssrc = Role::First.ssrc();
-    let node = add(world, SERVER.parse().unwrap(), key, Part::Callee { max_callers: 4 }, |now| {
+    let node = add(world, SERVER.parse().unwrap(), key, End::Callee { max_callers: 4 }, |now| {
         Call::new(config, now)
     });
     world[node].tone = (TONES[0], 0.5);
@@ -69,8 +80,8 @@ fn second(world: &mut World, key: Option<Key>) -> usize {
 fn server(world: &mut World, key: Option<Key>, secret: u128) -> usize {
     let config = end(&key);
     let settings = crate::endpoint::room::RoomConfig { secret, ..settings() };
-    add(world, SERVER.parse().unwrap(), key, Part::Callee { max_callers: 9 }, move |now| {
-        Host::new(settings, config, None, now)
+    add(world, SERVER.parse().unwrap(), key, End::Callee { max_callers: 9 }, move |now| {
+        Host::new(vec![settings], config, None, now)
     })
 }
 
@@ -78,7 +89,7 @@ fn guest(world: &mut World, key: Option<Key>, n: usize) -> usize {
     let config = end(&key);
     let name = format!("Secret Name {n}");
     let node = add(world, address(n), key, calling(true), move |now| {
-        Guest::new(config, name, n as u128, Transports::UdpOrTcp, true, now)
+        Guest::new(Applicant { name, room: None, token: n as u128, watch: true }, config, now)
     });
     world[node].tone = (TONES[n % 2], 0.5);
     node
@@ -376,7 +387,7 @@ fn a_steady_call_allocates_nothing_with_or_without_a_key() {
         let mut world = World::default();
         for (role, at, part) in [
             (None, address(0), calling(false)),
-            (Some(Role::First), SERVER.parse().unwrap(), Part::FOR_FIRST),
+            (Some(Role::First), SERVER.parse().unwrap(), FIRST),
         ] {
             let mut config = Config {
                 multiplex: key.is_some(),
