@@ -16,6 +16,10 @@ pub struct Janus {
     _folder: Folder,
 }
 
+pub fn is_installed() -> bool {
+    Path::new(SERVERS_FOLDER).join("bin/janus").exists()
+}
+
 /// Also returns each participant's socket, connected to its port at Janus.
 pub fn room(size: usize) -> (Janus, Vec<UdpSocket>) {
     let janus = Janus::start();

@@ -50,14 +50,19 @@ fn crowds(seconds: Duration) {
         [SILENT, HISSING].map(|level| Voices::talking(Codec::Opus, TALKERS, level));
     for size in [50, 200] {
         for (others, voices) in [("silent", &silent), ("hiss", &hissing)] {
-            let janus = in_janus(voices, size, seconds);
+            let janus = janus::is_installed().then(|| in_janus(voices, size, seconds));
             let conf = in_conf(voices, size, Behaviour::Listen, seconds);
-            show("Janus", voices, others, &janus);
+            janus.iter().for_each(|janus| show("Janus", voices, others, janus));
             show("conf", voices, others, &conf);
-            println!(
-                "       Janus takes {:.1} times conf's processor time",
-                janus.cores / conf.cores
-            );
+            match janus {
+                Some(janus) => println!(
+                    "       Janus takes {:.1} times conf's processor time",
+                    janus.cores / conf.cores
+                ),
+                None => println!(
+                    "       Janus is not installed; `scripts/setup bench` does that where it is packaged"
+                ),
+            }
         }
         show(
             "conf",

@@ -86,6 +86,10 @@ impl Node {
         self.log().iter().filter(|line| line.contains(words)).count()
     }
 
+    pub fn ignored(&self) -> u64 {
+        self.host.driver.ignored(&*self.endpoint)
+    }
+
     /// Gives a command, and logs a failure as the live view would.
     pub fn command(&mut self, now: Time, command: Command) {
         if let Err(CommandError::NotSent { why, text }) = self.endpoint.handle_command(now, command)

@@ -31,6 +31,10 @@ fn a_wrong_command_line_names_the_flag_and_what_is_allowed() {
         ("first --impair loss=5", &["--impair", "%"]),
         ("first --output a.wav --dump ./a.wav", &["--dump", "--output"]),
         ("first -k1 -k2", &["multiple times"]),
+        ("first --raw 8000", &["--raw", "--input"]),
+        ("first --input - --raw 8000/9", &["--raw", "1 to 8"]),
+        ("first --output heard.raw", &["--raw", ".wav"]),
+        ("first --dscp 64", &["--dscp", "0 to 63", "EF"]),
         ("third", &["third"]),
     ] {
         let mut conf = Folder::new().start(&format!("conf {line}"));

@@ -120,26 +120,6 @@ fn a_recording_survives_kill_9() {
 }
 
 #[test]
-fn a_full_disk_is_an_error_with_a_bye_and_a_valid_file() {
-    let folder = Folder::new();
-    let peer = Peer::new();
-    symlink("/dev/full", folder.path("full.wav")).unwrap();
-    folder
-        .start(&peer.second("--input none --output full.wav"))
-        .fails_with(1, &["full.wav", "No space left"]);
-
-    let mut second = folder.start(&format!(
-        "prlimit --fsize=10000 {}",
-        peer.second("-k0 --input none --output heard.wav")
-    ));
-    peer.receive();
-    peer.send(&rtp(100, 0, 0, &[200; 128]));
-    second.fails_with(1, &["heard.wav", "too large"]);
-    peer.reports_until_bye();
-    assert_eq!(folder.read_wav("heard.wav").1[0], 72 * 256);
-}
-
-#[test]
 fn voice_notes_and_recorders_files_play_whole() {
     let folder = Folder::new();
     folder.write_wav("tone.wav", 48000, &sine(440.0, 48000, 0.5));

@@ -57,11 +57,14 @@ fn behind_the_manual_s_nginx_sound_goes_over_tcp_while_udp_is_blocked() {
     let folder = folder_with_microphone();
     folder.make_key("key");
     let _nginx = start_nginx(&rented, &folder);
-    let unit = manual_block("systemd");
-    let options = unit.lines().find_map(|line| line.strip_prefix("ExecStart=/usr/local/bin/conf"));
-    let options = options.unwrap().replace("%d", ".");
+    let unit = include_str!("../../packaging/conf-serve.service");
+    let command =
+        unit.lines().find_map(|line| line.strip_prefix("ExecStart=/usr/bin/conf")).unwrap();
+    let settings = manual_block("ini");
     fs::write(folder.path("hosts"), "192.0.2.1 example.org\n").unwrap();
-    let script = format!("mount --bind hosts /etc/hosts && exec {CONF} {options}");
+    let script = format!(
+        "{settings}export CONF_KEY=$(cat key)\nmount --bind hosts /etc/hosts && exec {CONF} {command}"
+    );
     fs::write(folder.path("serve"), script).unwrap();
     let server = folder.ready(&rented.runs("unshare --mount sh serve"));
     let link = link_of(&server);

@@ -72,6 +72,32 @@ fn a_guest_sees_the_room_and_keys_change_what_is_heard() {
 }
 
 #[test]
+fn a_muted_guest_is_heard_only_while_the_key_is_held() {
+    let room = Room::new("");
+    let tmux = Tmux::new(&room.folder);
+    let _listener = room.join(&format!("-y8 {}", voice(0)));
+    // With its sound on standard output, the view is on standard error.
+    let input = format!("--input tone:{} --output - >sound", TONES[1]);
+    tmux.conf(&format!("join 127.0.0.1 -p{} -y8 --muted {input}", room.port));
+    tmux.shows(&["(you)", "mic off"]);
+    room.folder.hears(0, &[]);
+    std::thread::scope(|scope| {
+        let hearing = scope.spawn(|| room.folder.hears(0, &[1]));
+        while !hearing.is_finished() {
+            tmux.press("t");
+        }
+    });
+    tmux.shows(&["(you)", "mic off"]);
+    room.folder.hears(0, &[]);
+    tmux.press("q");
+    tmux.is_restored_after(0);
+    assert!(std::fs::read(room.folder.path("sound")).unwrap().starts_with(b"RIFF"));
+
+    tmux.conf("first --input none --output -");
+    tmux.shows(&["error", "this terminal"]);
+}
+
+#[test]
 fn a_guest_and_the_operator_chat() {
     let folders = [Folder::new(), Folder::new()];
     let port = free_port();

@@ -12,10 +12,14 @@ mod library_calls;
 mod live_view;
 mod namespaces;
 mod outside_readers;
+mod package;
 mod peers;
+mod pipes;
 mod private;
 mod released;
 mod rooms;
+mod service;
+mod stay;
 mod stress;
 #[allow(dead_code, unused_imports, reason = "shared with the sound tests")]
 mod support;

@@ -23,8 +23,10 @@ fn inspect(folder: &Folder, file: &str) -> Value {
 
 #[test]
 fn captures_give_every_field_that_the_release_gave() {
-    let folder = folder_of("1e8a0b4");
-    for file in ["first.pcap", "second.rtp"] {
+    for (release, file) in
+        [("1e8a0b4", "first.pcap"), ("1e8a0b4", "second.rtp"), ("eff9139", "join.pcap")]
+    {
+        let folder = folder_of(release);
         let then: Value =
             serde_json::from_slice(&fs::read(folder.path(&format!("{file}.json"))).unwrap())
                 .unwrap();
@@ -67,4 +69,24 @@ fn a_key_file_gives_the_same_invitation() {
         free_port()
     ));
     server.says(&link[link.find("/#invite=").unwrap()..], 1);
+}
+
+/// That release left NULs at the start of a log that was truncated while it ran.
+#[test]
+fn a_statistics_log_that_was_rotated_is_read_whole() {
+    let log = &inspect(&folder_of("eff9139"), "rotated.jsonl")["streams"][0];
+    assert_eq!([&log["ssrc"], &log["packets"]], [1_657_777_008, 32]);
+}
+
+#[cfg(feature = "web")]
+#[test]
+fn a_stored_certificate_is_used_again() {
+    let folder = folder_of("eff9139");
+    fs::create_dir_all(folder.path("state/conf")).unwrap();
+    fs::rename(folder.path("certificate-1.pem"), folder.path("state/conf/certificate-1.pem"))
+        .unwrap();
+    let [port, page] = [free_port(), free_port()];
+    let server = folder
+        .ready(&format!("conf serve -p{port} --web 0.0.0.0:{page} --public-address 127.0.0.1"));
+    server.says(fs::read_to_string(folder.path("fingerprint.txt")).unwrap().trim(), 1);
 }

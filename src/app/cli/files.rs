@@ -31,8 +31,9 @@ pub(super) fn check_distinct(read: &[Named<'_>], written: &[Named<'_>]) -> Resul
 /// that does not exist yet is identified by its folder and its name.
 fn identity(path: &Path) -> Option<(u64, u64, Option<OsString>)> {
     if let Ok(file) = fs::metadata(path) {
-        // A socket, such as the one that inetd gives as both input and output, holds nothing to overwrite.
-        return (!file.file_type().is_socket()).then_some((file.dev(), file.ino(), None));
+        // /dev/null holds nothing to overwrite, nor does a socket that is both input and output.
+        let holds_nothing = file.file_type().is_socket() || file.file_type().is_char_device();
+        return (!holds_nothing).then_some((file.dev(), file.ino(), None));
     }
     let folder = fs::metadata(Path::new(".").join(path.parent()?)).ok()?;
     Some((folder.dev(), folder.ino(), Some(path.file_name()?.into())))

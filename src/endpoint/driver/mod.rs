@@ -214,7 +214,12 @@ impl Driver {
             io.output.finish(now)?;
             summary.measured = now - first_played.unwrap_or(now);
         }
-        Ok(Summary { ignored: self.link.ignored + endpoint.ignored(), xruns: xruns(io), ..summary })
+        Ok(Summary { ignored: self.ignored(endpoint), xruns: xruns(io), ..summary })
+    }
+
+    /// How many datagrams were of no use.
+    pub fn ignored(&self, endpoint: &dyn Endpoint) -> u64 {
+        self.link.ignored + endpoint.ignored()
     }
 
     /// Fails if the other end has refused us, or does not answer.

@@ -90,6 +90,16 @@ impl Host {
         inner
     }
 
+    /// Plugs a new cable between this host, as 192.0.2.2, and `other`, as 192.0.2.1.
+    pub fn plug_into(&self, other: &Self) {
+        self.ip(&format!("link add lab type veth peer name lab netns {}", other.holder.child.id()));
+        for (host, n) in [(other, 1), (self, 2)] {
+            host.ip(&format!("address add 192.0.2.{n}/24 dev lab"));
+            host.ip("link set lab up");
+            host.ip("route add 224.0.0.0/4 dev lab");
+        }
+    }
+
     /// The link-local address comes a second or two late, and Chromium then aborts what it is loading.
     fn wait_until_settled(&self) {
         let folder = Folder::new();

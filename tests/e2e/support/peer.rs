@@ -1,6 +1,9 @@
 //! A peer that speaks raw RTP on loopback.
 
 use std::net::UdpSocket;
+use std::os::fd::AsRawFd;
+
+use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, sockopt};
 
 use super::{PATIENCE, free_port};
 
@@ -40,6 +43,7 @@ impl Peer {
         let [media, control] = [port, port + 1].map(|port| {
             let socket = UdpSocket::bind(("127.0.0.1", port)).unwrap();
             socket.set_read_timeout(Some(PATIENCE)).unwrap();
+            setsockopt(&socket, sockopt::IpRecvTos, &true).unwrap();
             socket
         });
         Self { port, far_port: free_port(), media, control }
@@ -72,6 +76,17 @@ impl Peer {
 
     pub fn receive(&self) -> Vec<u8> {
         Self::next(&self.media, self.far_port).expect("an RTP packet")
+    }
+
+    /// The DSCP mark of the next datagram at the RTP port.
+    pub fn next_dscp(&self) -> u8 {
+        let mut control = nix::cmsg_space!(u32);
+        let message =
+            recvmsg::<()>(self.media.as_raw_fd(), &mut [], Some(&mut control), MsgFlags::empty());
+        match message.unwrap().cmsgs().unwrap().next() {
+            Some(ControlMessageOwned::Ipv4Tos(field)) => field >> 2,
+            other => panic!("{other:?}"),
+        }
     }
 
     /// The RTP packets that have come and not been read.

@@ -151,7 +151,7 @@ export class Voice {
       this.tcp.record(this.#track);
       speaker.srcObject = this.tcp.stream;
     }
-    const why = silence > MAX_SILENT_WAIT_MS ? obstacle || this.tcp?.trouble(MAX_CONNECTING_MS) : "";
+    const why = silence > MAX_SILENT_WAIT_MS ? obstacle || this.tcp?.trouble(MAX_SILENT_WAIT_MS) : "";
     this.#troubles.network = why ? `No sound gets through. UDP does not reach the server, perhaps because of a firewall, and ${why}.` : "";
     setText(way, why ? "No sound" : peer ? "Sound over UDP" : this.tcp ? "Sound over TCP" : "");
     way.title = this.tcp ? "UDP does not get through, so sound shares this page's connection. It may lag on a poor network." : "";

@@ -14,7 +14,7 @@ const TCP_SEGMENT: usize = 1472;
 
 /// Each step of the bench comes once its millisecond has been recorded.
 fn end_of(millis: u64) -> Time {
-at(millis + 1)
+    at(millis + 1)
 }
 
 fn link(rate: Option<u32>) -> Impairment {
@@ -130,8 +130,8 @@ impl Bench {
             Call::new(config, end_of(self.millis))
         });
         let mut hosts = <[VirtualHost; 2]>::default();
-hosts[1].microphone = Some(RecordingClock::new(at(self.millis)));
-let speech = Box::new(babble(format.rate, self.pairs.len() as u64));
+        hosts[1].microphone = Some(RecordingClock::new(at(self.millis)));
+        let speech = Box::new(babble(format.rate, self.pairs.len() as u64));
         let log = vec![Second::default(); self.millis as usize / 1000];
         self.pairs.push(Pair {
             ends,

@@ -13,7 +13,7 @@ use crate::endpoint::room::{Applicant, Guest, Host};
 use crate::endpoint::{Config, Endpoint, Role};
 use crate::media::playout::{Delay, PlayoutConfig};
 use crate::testing::released;
-use crate::testing::simulation::{Datagram, Stack, World};
+use crate::testing::simulation::{Datagram, Node, Stack, World};
 use crate::wire::payload::Format;
 use crate::wire::rtp::{Packet, Sequence, is_media};
 use crate::wire::secure::SecurePacket;
@@ -240,7 +240,7 @@ fn a_recorded_call_is_not_accepted_again() {
 fn plain_and_altered_packets_do_not_get_into_a_private_call() {
     let (mut world, ends) = call();
     let genuine = world.tap.take().unwrap();
-    let before = ends.map(|node| world[node].endpoint.ignored());
+    let before = ends.map(|node| world[node].ignored());
     let plain_bye = vec![0x81, 203, 0, 1, 0, 0, 0, 1];
     let mut refusal = Vec::new();
     SecurePacket::Refusal(crate::wire::secure::Refusal::WrongKey).write(&mut refusal);
@@ -253,7 +253,7 @@ fn plain_and_altered_packets_do_not_get_into_a_private_call() {
         world.run(0.01);
     }
     expect_sound(&world, ends);
-    let ignored: u64 = (0..2).map(|n| world[ends[n]].endpoint.ignored() - before[n]).sum();
+    let ignored: u64 = (0..2).map(|n| world[ends[n]].ignored() - before[n]).sum();
     assert!(ignored >= 3 * genuine.len() as u64);
 }
 
@@ -406,4 +406,16 @@ fn a_steady_call_allocates_nothing_with_or_without_a_key() {
         assert_eq!(allocations.count_total, 0, "{format}, key: {}", key.is_some());
         expect_sound(&world, [0, 1]);
     }
+}
+
+#[test]
+fn a_caller_who_misses_the_end_of_a_call_is_heard_and_answered_in_the_next() {
+    let (mut world, ends) = call();
+    let now = world.now;
+    let Node { endpoint, host, .. } = &mut world[ends[0]];
+    endpoint.hang_up(now);
+    host.driver.restart(now, &mut **endpoint);
+    (host.microphone, host.speaker) = Default::default();
+    world.run(4.0);
+    expect_sound(&world, ends);
 }

@@ -277,8 +277,7 @@ fn keys_are_replaced_after_a_long_outage_and_no_packet_is_lost_to_that() {
             Some(SecurePacket::Initiation(_) | SecurePacket::Response(_))
         )
     };
-    let ignored =
-        |world: &World| ends.map(|node| world[node].endpoint.ignored()).iter().sum::<u64>();
+    let ignored = |world: &World| ends.map(|node| world[node].ignored()).iter().sum::<u64>();
     let before = ignored(&world);
     world.tap = Some(Vec::new());
     world.run(12.0);

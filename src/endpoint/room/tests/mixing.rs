@@ -210,7 +210,7 @@ fn audio_under_a_wrong_ssrc_or_from_a_wrong_address_is_never_mixed() {
     let mut header = Packet::parse(&genuine.unwrap().bytes).unwrap().header;
     room.guests.iter().for_each(|&node| room.world[node].tone.1 = 0.0);
     room.world.run(0.5);
-    let ignored = room.world[room.server].endpoint.ignored();
+    let ignored = room.world[room.server].ignored();
     let own = header.ssrc;
     let others = room.ssrc("g1");
     for _ in 0..100 {
@@ -230,7 +230,7 @@ fn audio_under_a_wrong_ssrc_or_from_a_wrong_address_is_never_mixed() {
             .iter()
             .all(|sample| sample.abs() < 0.002)
     );
-    assert_eq!(room.world[room.server].endpoint.ignored(), ignored + 300);
+    assert_eq!(room.world[room.server].ignored(), ignored + 300);
 }
 
 #[test]
