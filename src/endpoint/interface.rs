@@ -94,6 +94,11 @@ pub(crate) trait AudioPath {
     /// The rate and the length of the blocks that `handle_capture` takes, while it takes any.
     fn capture_block(&self) -> Option<(u32, usize)>;
 
+    /// The rate of the sound that has come, for an end that may have some to play but sends none.
+    fn received_rate(&self) -> Option<u32> {
+        None
+    }
+
     /// Takes a block that has just been recorded.
     fn handle_capture(&mut self, now: Time, block: &mut [f32]);
 

@@ -295,7 +295,8 @@ fn after_half_a_minute_without_its_device_the_call_ends_with_a_bye() {
     });
     for (_desktop, peer, mut second, device, start) in calls {
         let stderr = second.fails_with(1, &["is away", "error: lost", device]).stderr();
-        assert!(stderr.lines().count() == 2 && start.elapsed().as_secs() >= 30, "{stderr}");
+        let about_the_device = stderr.lines().filter(|line| !line.contains("has gone silent"));
+        assert!(about_the_device.count() == 2 && start.elapsed().as_secs() >= 30, "{stderr}");
         peer.reports_until_bye();
     }
 }

@@ -130,6 +130,10 @@ impl AudioPath for Call {
         Some(sender.capture_block())
     }
 
+    fn received_rate(&self) -> Option<u32> {
+        Some(self.receiver.as_ref()?.format.rate)
+    }
+
     fn handle_capture(&mut self, now: Time, block: &mut [f32]) {
         let State::Talking { sender, .. } = &mut self.state else { return };
         // Some receivers play comfort noise that they were not told of as audio, or stop at it.

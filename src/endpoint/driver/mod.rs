@@ -299,9 +299,13 @@ impl Driver {
         output: &mut dyn Output,
     ) -> Result<()> {
         let progress = &mut self.progress;
-        // The output starts with our own stream, whose rate the sound will probably have.
+        // The output starts with our own stream, whose rate the sound will probably have. A peer
+        // whose BYE came with its first packet gets no stream, but is still played.
+        let is_waiting = progress.phase == Phase::Waiting;
         if let Phase::Waiting | Phase::Playing(_) = progress.phase
-            && let Some((rate, _)) = endpoint.audio().and_then(|audio| audio.capture_block())
+            && let Some(audio) = endpoint.audio()
+            && let sent_rate = audio.capture_block().map(|(rate, _)| rate)
+            && let Some(rate) = sent_rate.or(audio.received_rate().filter(|_| is_waiting))
             && std::mem::replace(&mut progress.phase, Phase::Playing(rate)) != progress.phase
         {
             output.prepare(rate);

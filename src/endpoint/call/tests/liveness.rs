@@ -108,3 +108,12 @@ fn the_next_call_begins_as_the_first_did_and_stragglers_open_none() {
         (Sequence(0), Timestamp(0), Some(&Ending::PeerLeft))
     );
 }
+
+#[test]
+fn a_call_whose_bye_is_read_with_its_first_packets_is_played_and_ends() {
+    let mut first = End::first(100);
+    let [one, two] = [0, 1].map(|n| Rtp::block(n).bytes());
+    first.turn_with(&[(media(SECOND), &one), (media(SECOND), &two), (control(SECOND), &bye(1))]);
+    first.run_until(at(1000));
+    assert_eq!((first.heard(), first.call.is_over()), (labels(0..2), true));
+}
