@@ -18,6 +18,8 @@ const SAME_STREAM_TOLERANCE: Duration = Duration::from_millis(250);
 /// For this long after a call, the rest of its peer's stream opens no new call.
 const AFTER_CALL: Duration = Duration::from_secs(2);
 const MAX_OTHER_SOURCES: usize = 16;
+/// By how many packets one may be overtaken at the end of a call.
+const MAX_OVERTAKING: i64 = 4;
 
 /// Every `conf second` has the same SSRC, so the address is part of a source's identity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,6 +75,12 @@ impl Handshake {
     pub fn follow(&mut self, now: Time, last: &Self) {
         self.former_peer = last.peer().map(|peer| (peer, now));
         self.last_audio = last.last_audio;
+    }
+
+    /// Whether the packet is too far behind the peer's stream to have been merely overtaken.
+    pub fn is_far_behind(&self, header: Header) -> bool {
+        self.last_audio
+            .is_some_and(|(last, _)| last.sequence.since(header.sequence) > MAX_OVERTAKING)
     }
 
     pub fn peer(&self) -> Option<Origin> {

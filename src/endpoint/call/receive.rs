@@ -57,7 +57,11 @@ impl Call {
         let listening = match self.state {
             State::Waiting | State::Talking { .. } => true,
             State::Draining { since } => {
-                now - since <= GRACE_AFTER_BYE && self.handshake.peer() == Some(origin)
+                // A peer that calls again at once has the same address and SSRC, and new numbers.
+                let is_next_call = self.config.stays && self.handshake.is_far_behind(packet.header);
+                now - since <= GRACE_AFTER_BYE
+                    && self.handshake.peer() == Some(origin)
+                    && !is_next_call
             }
             State::Over(_) => false,
         };

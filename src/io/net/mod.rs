@@ -7,6 +7,7 @@ mod interface;
 mod multicast;
 mod open;
 mod port_conflicts;
+mod rejoin;
 mod send_queue;
 mod socket;
 mod stream;
@@ -20,7 +21,7 @@ pub(crate) use address::Target;
 pub(crate) use dscp::Dscp;
 pub(crate) use interface::is_broadcast;
 use mio::{Registry, Token};
-pub(crate) use open::{SocketOptions, bind_alone, dial, dial_room, join_group, listen, serve};
+pub(crate) use open::{bind_alone, dial, dial_room, join_group, listen, serve};
 
 #[cfg(feature = "web")]
 pub(crate) use {file_limit::FileShortage, interface::own_addresses, open::bind_everywhere};
@@ -40,6 +41,14 @@ pub(crate) const MAX_DATAGRAM: usize = 1 << 16;
 /// The largest UDP payload that crosses an Ethernet whole, by the destination's family.
 pub(crate) fn largest_unfragmented(to: SocketAddr) -> usize {
     1500 - 8 - if to.is_ipv4() { 20 } else { 40 }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct SocketOptions {
+    /// The RTP port. RTCP uses the next one. 0 picks any free pair.
+    pub port: u16,
+    pub interface: Option<String>,
+    pub ttl: u8,
 }
 
 /// An endpoint's sockets.

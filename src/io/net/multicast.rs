@@ -9,15 +9,10 @@ use std::os::fd::AsRawFd;
 
 use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
-use socket2::SockRef;
 
+use super::SocketOptions;
 use super::address::source_for;
 use super::interface::{Interface, owner_of};
-use super::open::{dial, join};
-use super::{Socket, SocketOptions, Transport};
-use crate::base::error::Result;
-use crate::endpoint::Notice;
-use crate::endpoint::driver::NetworkEvent;
 use crate::io::platform;
 
 /// Between the tokens of the UDP sockets and those of TCP.
@@ -25,19 +20,19 @@ const TOKEN: Token = Token(99);
 
 /// Where this host is connected to a group's network.
 #[derive(Clone, PartialEq, Eq)]
-struct Attachment {
+pub(super) struct Attachment {
     /// `None` leaves the choice to the routing table.
-    chosen: Option<Interface>,
-    source: IpAddr,
-    name: String,
+    pub chosen: Option<Interface>,
+    pub source: IpAddr,
+    pub name: String,
     index: u32,
 }
 
 pub(super) struct GroupWatch {
-    group: SocketAddr,
-    options: SocketOptions,
+    pub group: SocketAddr,
+    pub options: SocketOptions,
     /// `None` while no network leads to the group.
-    attachment: Option<Attachment>,
+    pub attachment: Option<Attachment>,
     /// Readable after a change of this host's interfaces, addresses or routes.
     changes: socket2::Socket,
     is_watched: bool,
@@ -74,7 +69,7 @@ impl GroupWatch {
     }
 
     /// Returns the attachment, if there is a new one.
-    fn poll(&mut self) -> Option<Attachment> {
+    pub fn poll(&mut self) -> Option<Attachment> {
         const MAX_MESSAGES: usize = 4096;
         std::mem::take(&mut self.is_readable).then_some(())?;
         // Any message is a reason to look again, so their content does not matter.
@@ -95,43 +90,5 @@ impl GroupWatch {
         let source = source_for(self.group, chosen.as_ref()).ok()?.ip();
         let (name, index) = owner_of(source)?;
         Some(Attachment { chosen, source, name, index })
-    }
-}
-
-impl Transport {
-    /// Joins the group again if the network has changed.
-    pub(super) fn follow_network(&mut self) {
-        let Some(mut watch) = self.group.take() else { return };
-        if let Some(attachment) = watch.poll() {
-            let event = match self.attach(&watch, &attachment) {
-                Ok(()) => NetworkEvent::Notice(Notice::GroupJoined {
-                    group: watch.group.ip(),
-                    interface: attachment.name,
-                }),
-                Err(error) => {
-                    // The next change brings another try.
-                    watch.attachment = None;
-                    NetworkEvent::Warning(error.to_string())
-                }
-            };
-            self.events.push_back(event);
-        }
-        self.group = Some(watch);
-    }
-
-    fn attach(&mut self, watch: &GroupWatch, attachment: &Attachment) -> Result<()> {
-        let GroupWatch { group, ref options, .. } = *watch;
-        for socket in &mut self.sockets {
-            if socket.local.ip() == group.ip() {
-                let address = (group.ip(), socket.local.port()).into();
-                *socket = Socket::new(join(address, attachment.chosen)?, socket.port)?;
-            } else if socket.local.is_ipv4() == group.is_ipv4() {
-                options.configure_multicast(&SockRef::from(&*socket), group, attachment.chosen)?;
-            }
-        }
-        if self.dialled.is_some() && self.sockets[0].local.ip() != attachment.source {
-            self.move_to(dial(options, group, &mut drop)?);
-        }
-        Ok(())
     }
 }

@@ -13,7 +13,7 @@ use super::address::{SECOND_LOOPBACK, source_for};
 use super::interface::{self, Interface, is_this_host};
 use super::multicast::GroupWatch;
 use super::port_conflicts::has_conflict;
-use super::{Socket, TcpConnections, Transport};
+use super::{Socket, SocketOptions, TcpConnections, Transport};
 use crate::base::error::{Error, Result};
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
@@ -21,14 +21,6 @@ use crate::endpoint::driver::NetworkEvent;
 use crate::io::platform;
 
 const REDIAL_INTERVAL: Duration = Duration::from_millis(200);
-
-#[derive(Clone, Debug)]
-pub(crate) struct SocketOptions {
-    /// The RTP port. RTCP uses the next one. 0 picks any free pair.
-    pub port: u16,
-    pub interface: Option<String>,
-    pub ttl: u8,
-}
 
 impl SocketOptions {
     /// Sets how a socket sends to a group.

@@ -117,3 +117,16 @@ fn a_call_whose_bye_is_read_with_its_first_packets_is_played_and_ends() {
     first.run_until(at(1000));
     assert_eq!((first.heard(), first.call.is_over()), (labels(0..2), true));
 }
+
+#[test]
+fn a_peer_who_calls_again_while_its_last_call_plays_out_is_answered() {
+    let mut first = watching(Role::First, true);
+    first.hear(stream(0..20, 0));
+    first.receive(first.now, control(SECOND), &bye(1));
+    first.hear(stream(0..10, 20 * BLOCK));
+    assert_eq!((first.heard(), first.call.is_over()), (labels(0..20), true));
+    restart(&mut first);
+    first.played.clear();
+    first.hear(stream(10..30, 20 * BLOCK)).hear_bye();
+    assert_eq!(first.heard(), labels(10..30));
+}
