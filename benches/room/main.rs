@@ -87,7 +87,7 @@ fn extremes(seconds: Duration) {
 
 fn rooms(seconds: Duration) {
     show_heading(seconds);
-    for (rooms, each, talkers) in [(12, 12, 3), (40, 6, 1), (40, 12, 3), (256, 2, 0), (256, 2, 1)] {
+    for (rooms, each, talkers) in [(12, 12, 3), (40, 6, 1), (40, 12, 3), (100, 6, 1), (256, 2, 0)] {
         let voices = Voices::talking(Codec::Opus, talkers, HISSING);
         let outcome = in_conf(&voices, rooms * each, Behaviour::MeetInRoomsOf(each), seconds);
         show("conf", &voices, &format!("{rooms}×{talkers} talk"), &outcome);
@@ -135,7 +135,7 @@ fn in_conf(voices: &Voices, size: usize, behaviour: Behaviour, seconds: Duration
     let port = free_port();
     let rooms = if let Behaviour::MeetInRoomsOf(each) = behaviour { size / each } else { 0 };
     let rooms = String::from_iter((0..rooms).map(|room| format!(" --room {room}")));
-    let server = folder.ready(&format!("conf serve -p{port} --max {size}{rooms}"));
+    let server = folder.ready(&format!("conf serve -p{port} --max {size} --threads 1{rooms}"));
     // On one core the two would take turns, and the server would see that as jitter.
     let everywhere = sched_getaffinity(Pid::from_raw(0)).unwrap();
     let cores = (0..CpuSet::count()).filter(|&core| everywhere.is_set(core).unwrap());

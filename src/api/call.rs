@@ -13,7 +13,7 @@ use super::handler::{CallHandler, Converter, Messenger, SampleRate};
 use super::key::Key;
 use crate::base::route::Route;
 use crate::endpoint::driver::{Driver, Io, Throttle};
-use crate::endpoint::link::random_bytes;
+use crate::endpoint::random_bytes;
 use crate::endpoint::room::{Applicant, check_name, check_room_name};
 use crate::endpoint::{Kind, Role, Setup};
 use crate::io::audio::Paced;
@@ -213,7 +213,9 @@ impl Call {
         let token = u128::from_le_bytes(random_bytes()?);
         let kind = match self.purpose {
             Purpose::Answer | Purpose::Dial(_) => Kind::Call,
-            Purpose::Join(_) => Kind::Guest(Applicant { name, room, token, watch: false }),
+            Purpose::Join(_) => {
+                Kind::Guest(Applicant { name, room, token, ..Applicant::default() })
+            }
         };
         Ok(Setup { kind, config, key: key.map(|Key(key)| key) })
     }

@@ -166,6 +166,7 @@ impl<H: CallHandler> Observer for Messenger<'_, &mut H> {
             Event::Notice(Notice::SaidEarlier { name, text }) => {
                 CallEvent::EarlierChat { name: name.clone(), text: text.clone() }
             }
+            Event::Notice(notice @ Notice::Recording(_)) => CallEvent::Warning(notice.to_string()),
             Event::Notice(notice) if notice.is_warning() => CallEvent::Warning(notice.to_string()),
             Event::Unplayable { from, why } => {
                 CallEvent::Warning(format!("ignoring {from}: {why}"))

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::{fmt, str};
 
 use super::error::CallError;
-use crate::endpoint::link;
+use crate::endpoint;
 
 /// The secret that both ends of a private call have. `conf key` makes one too.
 ///
@@ -17,18 +17,18 @@ use crate::endpoint::link;
 /// # Ok::<(), conf::CallError>(())
 /// ```
 #[derive(Clone)]
-pub struct Key(pub(super) link::Key);
+pub struct Key(pub(super) endpoint::Key);
 
 impl Key {
     /// A new key, from the system's random numbers.
     pub fn generate() -> Result<Self, CallError> {
-        Ok(Self(link::Key::generate()?))
+        Ok(Self(endpoint::Key::generate()?))
     }
 
     /// Reads a file as `--key-file` does.
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self, CallError> {
         let path = path.as_ref();
-        let read = File::open(path).and_then(|file| link::Key::read(BufReader::new(file)));
+        let read = File::open(path).and_then(|file| endpoint::Key::read(BufReader::new(file)));
         read.map(Self).map_err(|cause| {
             let why = format!("cannot read {}: {cause}", path.display());
             match cause.kind() {
@@ -48,7 +48,7 @@ impl str::FromStr for Key {
     type Err = CallError;
 
     fn from_str(text: &str) -> Result<Self, CallError> {
-        let key = link::Key::parse(text.trim()).map(Self);
+        let key = endpoint::Key::parse(text.trim()).map(Self);
         key.ok_or_else(|| CallError::Invalid("a key is 64 hexadecimal digits".into()))
     }
 }

@@ -8,7 +8,7 @@ use super::session::{ChannelId, Session};
 use crate::base::route::Route;
 use crate::base::time::Time;
 use crate::endpoint::channel::Settings;
-use crate::endpoint::link::random_bytes;
+use crate::endpoint::random_bytes;
 use crate::endpoint::room::{Applicant, FromRoom, JoinRequest, RoomClient, Topic, nowhere};
 use crate::wire::payload::Format;
 
@@ -65,7 +65,7 @@ impl Session {
                 name: name.into(),
                 room: room.map(String::from),
                 token: u128::from_le_bytes(random_bytes()?),
-                watch: false,
+                ..Applicant::default()
             },
             history: false,
             format,
@@ -103,7 +103,7 @@ impl Session {
             Some(FromRoom::Admission(ssrc)) => {
                 self.channel_mut(audio).into_iter().for_each(|channel| channel.restart(now, ssrc))
             }
-            Some(FromRoom::Other) | None => {}
+            Some(FromRoom::Missing { .. } | FromRoom::Other) | None => {}
         }
     }
 }

@@ -35,6 +35,12 @@ pub(crate) enum Error {
     Read { path: PathBuf, cause: io::Error },
     #[error("cannot write {}: {cause}", path.display())]
     Write { path: PathBuf, cause: io::Error },
+    #[error("cannot use the state in {}: {cause}. It is left as it is: mend it, or move it away to start afresh", path.display())]
+    State { path: PathBuf, cause: String },
+
+    #[error("cannot open {place} for {option}: {cause}")]
+    Listen { option: &'static str, place: String, cause: io::Error },
+
     #[error("could not write {file}: {cause}; left out: {left_out}")]
     Incomplete { file: String, cause: String, left_out: String },
     #[error(

@@ -20,6 +20,10 @@ pub(crate) fn json_text(value: &serde_json::Value) -> String {
     value.to_string().chars().map(escape).collect()
 }
 
+pub(crate) fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
 pub(crate) fn printable(text: &[u8]) -> String {
     let mut safe = String::new();
     for chunk in text.utf8_chunks() {

@@ -1,5 +1,6 @@
 //! What every layer uses: time, errors, addresses and rate limits.
 
+pub(crate) mod date;
 pub(crate) mod error;
 pub(crate) mod escape;
 pub(crate) mod retry;

@@ -2,6 +2,9 @@
 
 use std::net::SocketAddr;
 
+/// Names a key without revealing it.
+pub(crate) type KeyId = u64;
+
 /// One of an endpoint's local sockets or channels.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Port {
@@ -11,6 +14,12 @@ pub(crate) enum Port {
     Stream,
     /// A conference's multicast or broadcast address, for receiving.
     Group,
+    /// [`Self::Media`] or [`Self::Stream`], under the key of an invitation. Only a server's link and
+    /// its rooms see it, so what a room sends there can leave under that key only.
+    Invited {
+        key: KeyId,
+        is_stream: bool,
+    },
     /// Between a room and its operator. It never reaches the driver.
     Local,
     /// Between a room and the outsiders whom a gateway turns into its clients.
@@ -42,6 +51,18 @@ pub(crate) struct Route {
 impl Route {
     pub fn media(remote: SocketAddr) -> Self {
         Self { port: Port::Media, remote }
+    }
+
+    /// This route under an invitation's key, if there is one.
+    pub fn under(self, key: Option<KeyId>) -> Self {
+        let is_stream = self.port == Port::Stream;
+        Self { port: key.map_or(self.port, |key| Port::Invited { key, is_stream }), ..self }
+    }
+
+    /// Undoes [`Self::under`].
+    pub fn on_the_wire(self) -> (Self, Option<KeyId>) {
+        let Port::Invited { key, is_stream } = self.port else { return (self, None) };
+        (Self { port: if is_stream { Port::Stream } else { Port::Media }, ..self }, Some(key))
     }
 
     /// The route for RTCP: the next port up if there is one (RFC 3550 §11), or the same connection.

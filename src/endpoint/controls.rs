@@ -1,5 +1,9 @@
 //! What an endpoint offers to its user: the live view, or a program that uses the library.
 
+use serde::{Deserialize, Serialize};
+
+use super::invitation::Invitation;
+use crate::base::route::Route;
 use crate::base::time::Time;
 use crate::session::ReceptionStats;
 use crate::wire::rtp::Ssrc;
@@ -10,9 +14,14 @@ pub(crate) trait Controls {
         Vec::new()
     }
 
-    /// A server's rooms, if they have names.
-    fn rooms(&self) -> Vec<NamedRoom> {
+    /// A server's rooms, or the one room that a client is in.
+    fn rooms(&self) -> Vec<RoomStatus> {
         Vec::new()
+    }
+
+    /// What a server keeps across a restart, if that has changed since the last call.
+    fn take_changed_state(&mut self) -> Option<String> {
+        None
     }
 
     /// How a room's mix arrives here.
@@ -29,7 +38,7 @@ pub(crate) trait Controls {
 }
 
 /// One of a server's rooms. It stays the same when other rooms come and go.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct RoomId(pub u32);
 
 impl RoomId {
@@ -38,31 +47,105 @@ impl RoomId {
     pub const FIRST: Self = Self(0);
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct NamedRoom {
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct RoomStatus {
     pub id: RoomId,
-    pub name: String,
+    pub name: Option<String>,
+    pub is_locked: bool,
+    pub is_recording: bool,
+    /// The role of a client. A server has `None`, and alone knows the fields after this one.
+    pub own_role: Option<MemberRole>,
+    pub is_private: bool,
+    pub max_members: usize,
+    pub is_degraded: bool,
+    pub banned: Vec<String>,
+    pub invitations: Vec<InvitationStatus>,
 }
 
-/// Two rooms may use the same SSRC.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct MemberId {
-    pub room: RoomId,
-    pub ssrc: Ssrc,
+impl RoomStatus {
+    /// How a command names a room that has no name.
+    pub const UNNAMED: &str = "-";
+
+    pub fn label(&self) -> &str {
+        self.name.as_deref().unwrap_or(Self::UNNAMED)
+    }
 }
 
-/// All but the first two are for a server's operator.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub(crate) struct InvitationStatus {
+    pub id: String,
+    pub role: MemberRole,
+    /// In seconds since 1970.
+    pub expires: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum MemberRole {
+    /// May listen and chat.
+    Listener,
+    #[default]
+    Guest,
+    /// May also ask for any [`Moderation`].
+    Moderator,
+}
+
+impl MemberRole {
+    pub const ALL: [Self; 3] = [Self::Listener, Self::Guest, Self::Moderator];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Listener => "listener",
+            Self::Guest => "guest",
+            Self::Moderator => "moderator",
+        }
+    }
+}
+
+/// What an operator or a moderator may do in a room. Names are compared ignoring case.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "verb", content = "name", rename_all = "lowercase")]
+pub(crate) enum Moderation {
+    /// Nobody hears them.
+    Mute(String),
+    Unmute(String),
+    /// They hear nobody.
+    Deafen(String),
+    Undeafen(String),
+    Remove(String),
+    Ban(String),
+    Unban(String),
+    Lock,
+    Unlock,
+    #[serde(rename = "start_recording")]
+    StartRecording,
+    #[serde(rename = "stop_recording")]
+    StopRecording,
+}
+
+#[derive(Clone)]
 pub(crate) enum Command {
     /// In percent, for our own ears.
     SetVolume(Ssrc, u8),
     /// Sends a line of chat.
     Say(RoomId, String),
-    /// Whether nobody hears them.
-    Silence(MemberId, bool),
-    /// Whether they hear nobody.
-    Deafen(MemberId, bool),
-    Remove(MemberId),
+    Moderate(RoomId, Moderation),
+    /// This and the rest are for a server's operator alone.
+    Open {
+        name: String,
+        is_private: bool,
+        max_members: Option<usize>,
+    },
+    Close(RoomId),
+    /// `expires` is in seconds since 1970.
+    Invite {
+        room: RoomId,
+        invitation: Invitation,
+        role: MemberRole,
+        expires: Option<u64>,
+    },
+    /// Takes an invitation's id.
+    Revoke(String),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -73,6 +156,10 @@ pub(crate) enum CommandError {
     NoSuchRoom,
     #[error("that participant has left")]
     NoSuchMember,
+    #[error("nobody named {0} is in the room")]
+    NoSuchName(String),
+    #[error("{0}")]
+    Refused(String),
     #[error("not sent, since {why}: {text}")]
     NotSent { why: String, text: String },
 }
@@ -83,17 +170,35 @@ pub(crate) struct Participant {
     pub ssrc: Ssrc,
     /// Their own text, unchecked.
     pub name: String,
+    /// How their sound arrives here, or at the server.
     pub stats: Option<ReceptionStats>,
     pub silenced: bool,
     pub deafened: bool,
+    /// Only a server has it.
+    pub standing: Option<Standing>,
+}
+
+/// What a server knows of a member besides their sound.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Standing {
+    pub route: Route,
+    pub role: MemberRole,
+    /// The id of the invitation that they came with.
+    pub invitation: Option<String>,
+    /// How the mix arrives there, by their last report.
+    pub downlink: Option<ReceptionStats>,
 }
 
 impl Participant {
     pub fn new(ssrc: Ssrc, name: String, stats: Option<ReceptionStats>) -> Self {
-        Self { room: RoomId::FIRST, ssrc, name, stats, silenced: false, deafened: false }
-    }
-
-    pub fn id(&self) -> MemberId {
-        MemberId { room: self.room, ssrc: self.ssrc }
+        Self {
+            room: RoomId::FIRST,
+            ssrc,
+            name,
+            stats,
+            silenced: false,
+            deafened: false,
+            standing: None,
+        }
     }
 }

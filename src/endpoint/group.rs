@@ -99,7 +99,7 @@ impl Group {
             .present()
             .filter(|member| member.state.is_nameless || member.name().is_some());
         let names = own.into_iter().chain(listed.map(label)).collect();
-        self.outbox.events.push_back(Event::Notice(Notice::Present(names)));
+        self.outbox.notify(Notice::Present(names));
     }
 
     /// Admits a packet's sender, unless that is us. One who has our SSRC may keep it (RFC 3550 §8.2).
@@ -117,7 +117,7 @@ impl Group {
             self.report(now, true);
             self.session.change_ssrc();
             let notice = Notice::Collision { old: ssrc, new: self.session.ssrc() };
-            self.outbox.events.push_back(Event::Notice(notice));
+            self.outbox.notify(notice);
         }
         let is_new = self.session.sources.get(ssrc).is_none();
         self.session.identify(now, ssrc, from, component)?;
@@ -204,7 +204,7 @@ impl Group {
             for talker in self.speakers.talkers.iter_mut().filter(|talker| talker.ssrc == ssrc) {
                 talker.receiver.playout.drain(&mut |mark| self.outbox.mark(mark));
             }
-            self.outbox.events.push_back(Event::Notice(Notice::Left(label(member))));
+            self.outbox.notify(Notice::Left(label(member)));
         }
         if received.is_bye || received.new_items.iter().any(|&item| item != Item::Tool) {
             self.announce();
@@ -248,7 +248,7 @@ impl Group {
         let mut has_changed = false;
         while let Some(member) = self.session.poll_departed(now) {
             if member.left.is_none() {
-                self.outbox.events.push_back(Event::Notice(Notice::TimedOut(label(&member))));
+                self.outbox.notify(Notice::TimedOut(label(&member)));
                 has_changed = true;
             }
         }

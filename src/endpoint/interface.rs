@@ -4,8 +4,9 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::controls::Controls;
+use super::key::Key;
 use super::outbox::Event;
-use crate::base::route::Route;
+use crate::base::route::{KeyId, Route};
 use crate::base::time::Time;
 use crate::media::pace::Sound;
 use crate::media::playout::Request;
@@ -43,6 +44,11 @@ pub(crate) trait Endpoint: Controls {
 
     /// Returns whether the datagram came from a participant.
     fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) -> bool;
+
+    /// The key of a server's invitation, for its link.
+    fn invitation_key(&self, _id: KeyId) -> Option<Key> {
+        None
+    }
 
     /// A TCP connection has ended.
     fn handle_disconnect(&mut self, _now: Time, _route: Route) {}

@@ -9,6 +9,8 @@ mod controls;
 pub(crate) mod driver;
 pub(crate) mod group;
 mod interface;
+mod invitation;
+mod key;
 pub(crate) mod link;
 mod notice;
 mod outbox;
@@ -18,11 +20,14 @@ pub(crate) mod sound_check;
 mod statistics;
 
 pub(crate) use config::{Config, Role};
-#[cfg(any(test, fuzzing))]
-pub(crate) use controls::MemberId;
-pub(crate) use controls::{Command, CommandError, Controls, NamedRoom, Participant, RoomId};
+pub(crate) use controls::{
+    Command, CommandError, Controls, InvitationStatus, MemberRole, Moderation, Participant, RoomId,
+    RoomStatus, Standing,
+};
 pub(crate) use interface::{AudioPath, Ending, Endpoint};
+pub(crate) use invitation::Invitation;
+pub(crate) use key::{Key, random_bytes};
 pub(crate) use notice::Notice;
-pub(crate) use outbox::{Event, Outbox};
+pub(crate) use outbox::{Event, Outbox, Patch, RecordingEvent};
 pub(crate) use setup::{Kind, Setup};
 pub(crate) use statistics::{Statistics, Xruns};

@@ -4,6 +4,7 @@ use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use super::controls::{MemberRole, Moderation};
 use crate::base::route::{Outsider, Port, Route};
 use crate::wire::payload::Format;
 use crate::wire::rtp::Ssrc;
@@ -61,6 +62,27 @@ pub(crate) enum Notice {
     },
     /// Our own message, which the room had not acknowledged when we left.
     Unconfirmed(String),
+    /// `by` is a moderator's name, or `None` for the operator.
+    Moderated {
+        what: Moderation,
+        by: Option<String>,
+    },
+    /// Why the server has not done what a moderator asked for.
+    NotDone(String),
+    Opened,
+    Closed,
+    Invited {
+        id: String,
+        role: MemberRole,
+    },
+    Revoked(String),
+    /// The role that our invitation gives us.
+    GivenRole(MemberRole),
+    Recording(bool),
+    /// We have hung up, and send what the recording lacks.
+    CompletingTrack,
+    TrackIncomplete,
+    RecordingIn(String),
     /// The server gives up quality in order to keep up.
     Overloaded,
     FellBackToTcp,
@@ -121,7 +143,7 @@ pub(crate) enum Notice {
 
 impl fmt::Display for Notice {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let way = |route: &Route| match route.port {
+        let way = |route: &Route| match route.on_the_wire().0.port {
             Port::Stream => format!("{} over TCP", route.remote),
             Port::Gateway(Outsider::Browser) => format!("{} in a browser", route.remote),
             _ => format!("{} over UDP", route.remote),
@@ -163,10 +185,43 @@ impl fmt::Display for Notice {
             Self::Shared(name) => write!(f, "{name} shared a picture"),
             Self::NotPassedOn { why, text } => write!(f, "not sent, since {why}: {text}"),
             Self::Unconfirmed(text) => write!(f, "perhaps not sent: {text}"),
+            Self::Moderated { what, by } => {
+                write!(f, "{} ", by.as_deref().unwrap_or("The operator"))?;
+                match what {
+                    Moderation::Mute(name) => write!(f, "muted {name}"),
+                    Moderation::Unmute(name) => write!(f, "unmuted {name}"),
+                    Moderation::Deafen(name) => write!(f, "muted the room for {name}"),
+                    Moderation::Undeafen(name) => write!(f, "unmuted the room for {name}"),
+                    Moderation::Remove(name) => write!(f, "had {name} leave"),
+                    Moderation::Ban(name) => write!(f, "banned {name}"),
+                    Moderation::Unban(name) => write!(f, "lifted the ban on {name}"),
+                    Moderation::Lock => f.write_str("locked the room"),
+                    Moderation::Unlock => f.write_str("unlocked the room"),
+                    Moderation::StartRecording => f.write_str("started a recording"),
+                    Moderation::StopRecording => f.write_str("stopped the recording"),
+                }
+            }
+            Self::NotDone(why) => write!(f, "not done: {why}"),
+            Self::Opened => f.write_str("The room is open"),
+            Self::Closed => f.write_str("The room is closed"),
+            Self::Invited { id, role } => write!(f, "The invitation {id} is for a {}", role.name()),
+            Self::Revoked(id) => write!(f, "The invitation {id} is revoked"),
+            Self::GivenRole(MemberRole::Listener) => {
+                f.write_str("You are a listener: nobody hears you")
+            }
+            Self::GivenRole(role) => write!(f, "You are a {}", role.name()),
+            Self::Recording(true) => f.write_str("This room is being recorded"),
+            Self::Recording(false) => f.write_str("The recording has stopped"),
+            Self::CompletingTrack => {
+                f.write_str("Sending what the recording lacks of your sound; Ctrl-C leaves at once")
+            }
+            Self::TrackIncomplete => {
+                f.write_str("the server has not confirmed that the recording has all of your sound")
+            }
+            Self::RecordingIn(folder) => write!(f, "Recording to {folder}"),
             Self::Overloaded => f.write_str(
                 "the server is overloaded, and gives up as much as it must, in this order: \
-                 unusual sample rates' treble, codec effort, exact volumes, simultaneous talkers, \
-                 further rooms' talkers",
+                 unusual sample rates' treble, codec effort, exact volumes, simultaneous talkers",
             ),
             Self::FellBackToTcp => f.write_str("no answer over UDP, so falling back to TCP"),
             Self::MulticastUnheard(group) => {
@@ -261,6 +316,8 @@ impl Notice {
         matches!(
             self.without_room(),
             Self::FellBackToTcp
+                | Self::NotDone(_)
+                | Self::TrackIncomplete
                 | Self::MulticastUnheard(_)
                 | Self::ServerLost
                 | Self::Overloaded

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::ops::Range;
 
-use super::{Notice, Statistics};
+use super::{Notice, RoomId, Statistics};
 use crate::base::route::{Port, Route};
 use crate::base::trace::Mark;
 use crate::wire::payload::Format;
@@ -21,6 +21,7 @@ pub(crate) enum Event {
         frames: usize,
     },
     Notice(Notice),
+    Recording(RoomId, RecordingEvent),
     /// A caller at this address has replaced the peer.
     TakenOver(SocketAddr),
     /// An SDES item from the peer. Its text is untrusted.
@@ -30,6 +31,26 @@ pub(crate) enum Event {
         from: SocketAddr,
         why: String,
     },
+}
+
+/// What is to be written of a room's recording.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum RecordingEvent {
+    /// Has the name for its folder.
+    Started(String),
+    /// A change to the file with this name.
+    Sound(String, Patch),
+    Manifest(String),
+    Ended,
+}
+
+/// Bytes for a place in a file.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Patch {
+    pub offset: u64,
+    pub bytes: Vec<u8>,
+    /// Whether the file ends after them.
+    pub is_end: bool,
 }
 
 #[derive(Default)]
@@ -48,6 +69,15 @@ impl Outbox {
         let start = self.bytes.len();
         write(&mut self.bytes);
         self.datagrams.push_back((route, start..self.bytes.len()));
+    }
+
+    /// How many bytes of datagrams it holds.
+    pub fn size(&self) -> usize {
+        if self.has_datagram() { self.bytes.len() } else { 0 }
+    }
+
+    pub fn notify(&mut self, notice: Notice) {
+        self.events.push_back(Event::Notice(notice));
     }
 
     pub fn has_datagram(&self) -> bool {

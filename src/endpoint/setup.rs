@@ -4,8 +4,9 @@ use std::net::SocketAddr;
 
 use super::call::Call;
 use super::group::Group;
-use super::link::{Key, Link};
-use super::room::{Applicant, Guest, Host, RoomConfig};
+use super::key::Key;
+use super::link::Link;
+use super::room::{Applicant, Guest, Host, RoomConfig, Service};
 use super::{Config, Endpoint, Role};
 use crate::base::route::Port;
 use crate::base::time::Time;
@@ -26,6 +27,7 @@ pub(crate) enum Kind {
     Host {
         rooms: Vec<RoomConfig>,
         operator_rate: Option<u32>,
+        service: Service,
     },
 }
 
@@ -39,15 +41,19 @@ pub(crate) struct Setup {
 impl Setup {
     pub fn link(&self, now: Time) -> Link {
         match (self.config.role, &self.kind) {
-            (_, Kind::Host { rooms, .. }) => {
+            (_, Kind::Host { rooms, service, .. }) => {
                 // As many again may have just left.
-                let places: usize = rooms.iter().map(|room| room.max_members).sum();
-                Link::callee(self.key.clone(), 2 * places + MAX_WAITING_CALLERS)
+                Link::server(self.key.clone(), 2 * service.places(rooms) + MAX_WAITING_CALLERS)
             }
             (Role::First, _) => Link::callee(self.key.clone(), MAX_WAITING_CALLERS),
             (Role::Second { to, .. }, kind) => {
                 let may_try_tcp = matches!(kind, Kind::Guest(_)) && to.port == Port::Media;
-                Link::caller(self.key.clone(), to, may_try_tcp, now)
+                match kind {
+                    Kind::Guest(Applicant { invitation: Some(invitation), .. }) => {
+                        Link::invited(invitation, to, may_try_tcp, now)
+                    }
+                    _ => Link::caller(self.key.clone(), to, may_try_tcp, now),
+                }
             }
         }
     }
@@ -67,8 +73,8 @@ impl Setup {
             Kind::Call => Box::new(Call::new(config, now).watching_peer(now, is_private)),
             Kind::Guest(applicant) => Box::new(Guest::new(applicant, config, now)),
             Kind::Group { own_address } => Box::new(Group::new(config, own_address, now)),
-            Kind::Host { rooms, operator_rate } => {
-                Box::new(Host::new(rooms, config, operator_rate, now))
+            Kind::Host { rooms, operator_rate, service } => {
+                Box::new(Host::serving(rooms, service, config, operator_rate, now))
             }
         }
     }

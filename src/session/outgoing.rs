@@ -55,6 +55,11 @@ impl Outgoing {
         }
     }
 
+    /// The numbers of the next packet.
+    pub fn numbering(&self) -> Numbering {
+        Numbering { sequence: self.sequence, timestamp: self.timestamp }
+    }
+
     /// The header of the next packet.
     pub fn header(&self, payload_type: PayloadType, timestamp: Timestamp, marker: bool) -> Header {
         Header { marker, payload_type, sequence: self.sequence, timestamp, ssrc: self.ssrc }

@@ -268,7 +268,10 @@ impl World {
         for node in self.nodes.iter_mut().flatten().filter(|node| !node.stopped) {
             node.turn(self.now, &mut self.tap, &mut self.spares);
         }
+        let mut steps_at_once = 0;
         while let Some((due, index)) = self.next_step().filter(|&(due, _)| due <= end) {
+            steps_at_once = if due > self.now { 0 } else { steps_at_once + 1 };
+            assert!(steps_at_once < 100_000, "node {index} spins");
             self.now = self.now.max(due);
             let now = self.now;
             let node = self.nodes[index].as_mut().unwrap();

@@ -1,6 +1,7 @@
 //! Wire formats: bytes to values and back.
 
 pub(crate) mod framing;
+pub(crate) mod ogg;
 pub(crate) mod payload;
 pub(crate) mod red;
 pub(crate) mod rtcp;
@@ -9,3 +10,4 @@ pub(crate) mod rtx;
 pub(crate) mod sdp;
 pub(crate) mod secure;
 pub(crate) mod srtp;
+pub(crate) mod wav;

@@ -1,5 +1,7 @@
 //! What a private call sends besides SRTP and SRTCP. `docs/security.md` has the layout.
 
+use crate::base::route::KeyId;
+
 /// `K`, and the version. RTP begins with 128 or more, and a room's control with `{`.
 const MAGIC: [u8; 2] = [b'K', 1];
 
@@ -11,6 +13,11 @@ pub(crate) enum SecurePacket<'a> {
     /// The two messages of the handshake.
     Initiation(&'a [u8]),
     Response(&'a [u8]),
+    /// An initiation under the key of an invitation, which a server has many of.
+    InvitedInitiation {
+        key: KeyId,
+        message: &'a [u8],
+    },
     /// An encrypted room control message, or a keep-alive if empty.
     Sealed {
         link: LinkId,
@@ -26,6 +33,7 @@ pub(crate) enum Refusal {
     KeyNeeded,
     WrongKey,
     KeyUnwanted,
+    UnknownInvitation,
 }
 
 impl Refusal {
@@ -34,6 +42,9 @@ impl Refusal {
             Self::KeyNeeded => "a key is needed; give it with --key-file or CONF_KEY",
             Self::WrongKey => "the key is wrong",
             Self::KeyUnwanted => "it has no key, and this end has one",
+            Self::UnknownInvitation => {
+                "the invitation is unknown or has been revoked; ask for a new one"
+            }
         }
     }
 }
@@ -45,7 +56,13 @@ impl<'a> SecurePacket<'a> {
     pub fn parse(datagram: &'a [u8]) -> Option<Self> {
         if let Some(rest) = datagram.strip_prefix(REFUSAL[0]) {
             let text = rest.strip_suffix(REFUSAL[1])?;
-            let mut all = [Refusal::KeyNeeded, Refusal::WrongKey, Refusal::KeyUnwanted].into_iter();
+            let mut all = [
+                Refusal::KeyNeeded,
+                Refusal::WrongKey,
+                Refusal::KeyUnwanted,
+                Refusal::UnknownInvitation,
+            ]
+            .into_iter();
             return all.find(|refusal| refusal.text().as_bytes() == text).map(Self::Refusal);
         }
         match datagram.strip_prefix(&MAGIC)?.split_first()? {
@@ -60,6 +77,10 @@ impl<'a> SecurePacket<'a> {
                     ciphertext,
                 })
             }
+            (4, rest) => {
+                let (&key, message) = rest.split_first_chunk()?;
+                Some(Self::InvitedInitiation { key: u64::from_be_bytes(key), message })
+            }
             _ => None,
         }
     }
@@ -68,6 +89,9 @@ impl<'a> SecurePacket<'a> {
         let mut write = |parts: &[&[u8]]| parts.iter().for_each(|part| out.extend(*part));
         match self {
             Self::Initiation(message) => write(&[&MAGIC, &[1], message]),
+            Self::InvitedInitiation { key, message } => {
+                write(&[&MAGIC, &[4], &key.to_be_bytes(), message])
+            }
             Self::Response(message) => write(&[&MAGIC, &[2], message]),
             Self::Sealed { link, counter, ciphertext } => {
                 write(&[&MAGIC, &[3], &link.to_be_bytes(), &counter.to_be_bytes(), ciphertext])

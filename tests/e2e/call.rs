@@ -91,7 +91,9 @@ fn a_waiting_first_sleeps_and_ends_on_a_signal() {
         std::thread::sleep(std::time::Duration::from_millis(500));
         first.cpu_time() == before
     });
-    assert!(first.peak_megabytes() < 20.0);
+    // How much of the binary is mapped depends on the build and on the kernel's read-ahead.
+    let own_kilobytes: u32 = first.status("RssAnon:").trim_end_matches(" kB").parse().unwrap();
+    assert!(own_kilobytes < 8000, "{own_kilobytes}");
     first.interrupt();
 }
 

@@ -56,10 +56,11 @@ fn behind_the_manual_s_nginx_sound_goes_over_tcp_while_udp_is_blocked() {
     let [laptop, desktop] = [home, office].map(|router| router.behind(Nat::Masquerade));
     let folder = folder_with_microphone();
     folder.make_key("key");
-    let _nginx = start_nginx(&rented, &folder);
+    let _nginx = start_nginx(&rented, &folder, manual_block("nginx"));
     let unit = include_str!("../../packaging/conf-serve.service");
     let command =
         unit.lines().find_map(|line| line.strip_prefix("ExecStart=/usr/bin/conf")).unwrap();
+    let command = command.replace("/run/conf/", "");
     let settings = manual_block("ini");
     fs::write(folder.path("hosts"), "192.0.2.1 example.org\n").unwrap();
     let script = format!(
@@ -100,9 +101,57 @@ fn behind_the_manual_s_nginx_sound_goes_over_tcp_while_udp_is_blocked() {
     assert_eq!((&*browser.errors.borrow(), server.stderr()), (&Vec::new(), String::new()));
 }
 
-fn start_nginx(host: &Host, folder: &Folder) -> Process {
+#[test]
+#[ignore = "needs root, for network namespaces"]
+fn behind_the_manual_s_nginx_rooms_are_spread_over_two_servers() {
+    const ROOMS: [&str; 6] = ["a", "b", "c", "d", "e", "f"];
+    let Lab { hosts: [one, two, home], .. } = &Lab::new();
+    let folder = folder_with_microphone();
+    let (_, rest) = include_str!("../../docs/scaling.md").split_once("```nginx\n").unwrap();
+    let site = rest.split_once("```").unwrap().0.replace("10.0.0.", "192.0.2.");
+    let _nginx = start_nginx(one, &folder, &site);
+    let rooms = String::from_iter(ROOMS.map(|room| format!(" --room {room}")));
+    let servers = [(one, 1), (two, 2)].map(|(host, n)| {
+        let addresses =
+            format!("--public-address https://example.org/ --public-address 192.0.2.{n}");
+        folder.ready(&host.runs(&format!(
+            "conf serve --web 0.0.0.0:8080 {addresses} --control {n} --state state{n}{rooms}"
+        )))
+    });
+    let owner = |room: &str| {
+        let head = folder.run(&home.runs(&format!(
+            "curl -skI --resolve example.org:443:192.0.2.1 https://example.org/{room}"
+        )));
+        [1, 2].into_iter().find(|n| head.contains(&format!("X-Conf-Server: 192.0.2.{n}:"))).unwrap()
+    };
+    let browser = Browser::start(home, &folder);
+    for n in [1, 2] {
+        let room = ROOMS.into_iter().find(|room| owner(room) == n).expect("each server has a room");
+        let invitation = folder.run(&format!("conf control {n} invite {room}"));
+        let link = invitation.split_whitespace().find(|word| word.starts_with("https://")).unwrap();
+        let mut terminal =
+            folder.start(&home.runs(&format!("conf join 192.0.2.{n}/{room} {}", voice(0))));
+        let page = browser.open(link, true);
+        page.enter("#name", "ana");
+        talks(&page, &folder, "Sound over UDP");
+        servers[n - 1].says(&format!("[{room}] ana joined"), 1);
+
+        folder.run(&format!("conf control {n} record {room} start"));
+        page.until("!document.querySelector('#recording').hidden");
+        folder.run(&format!("conf control {n} ban {room} ana"));
+        page.shows("#refusal", "banned");
+        // As in a new tab, and without the invitation.
+        page.evaluate("location.hash = ''; sessionStorage.clear(); document.querySelector('#name').value = ''");
+        page.enter("#name", "eve");
+        servers[n - 1].says("eve was refused", 1);
+        page.close();
+        terminal.interrupt();
+    }
+}
+
+fn start_nginx(host: &Host, folder: &Folder, site: &str) -> Process {
     folder.run("openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=example.org -keyout privkey.pem -out fullchain.pem");
-    let site = manual_block("nginx").replace("/etc/letsencrypt/live/example.org/", "");
+    let site = site.replace("/etc/letsencrypt/live/example.org/", "");
     let folders = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
         .map(|module| format!("{module}_temp_path nginx-temp;"))
         .concat();

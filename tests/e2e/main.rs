@@ -4,6 +4,7 @@ mod call;
 mod captures;
 mod command_line;
 mod conferences;
+mod control;
 mod files;
 #[cfg(feature = "web")]
 mod hosting;

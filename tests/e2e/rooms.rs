@@ -97,12 +97,12 @@ fn listeners_on_one_host_each_get_their_own_rooms_multicast_mix() {
 fn a_bad_name_for_a_room_is_a_usage_error() {
     let folder = Folder::new();
     let serve = format!("conf serve -p{}", free_port());
-    let too_many = String::from_iter((0..257).map(|n| format!(" --room r{n}")));
+    let too_many = String::from_iter((0..1025).map(|n| format!(" --room r{n}")));
     for (line, why) in [
         (format!("{serve} --room red --room RED"), "already a room named red"),
         (format!("{serve} --room red,blue"), "letters, digits"),
         (format!("{serve} --room {}", "a".repeat(33)), "1 to 32"),
-        (format!("{serve}{too_many}"), "up to 256 rooms"),
+        (format!("{serve}{too_many}"), "up to 1024 rooms"),
         ("conf join 127.0.0.1/".into(), "1 to 32"),
         ("conf join https://127.0.0.1:8443/red#invite=0".into(), "a link is for a browser"),
         ("conf join 127.0.0.1 --room red".into(), "HOST/ROOM"),

@@ -131,7 +131,8 @@ fn a_private_room_on_another_host_needs_its_link_and_the_page_outlasts_a_restart
     guest.enter("#name", "ana");
     folder.hears(0, &[1]);
     guest.hears(0);
-    assert!(!server.interrupt().stdout().contains("eve"));
+    let log = server.interrupt().stdout();
+    assert!(log.contains("eve was refused") && !log.contains("eve joined"), "{log}");
     guest.shows("#state", "Disconnected");
     guest.screenshot("disconnected");
     fs::remove_file(folder.path("0.wav")).unwrap();

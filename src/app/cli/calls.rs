@@ -11,8 +11,8 @@ use super::Failure;
 use super::report::Reporter;
 use crate::base::error::{Error, Result};
 use crate::base::retry::BackOff;
+use crate::endpoint::Key;
 use crate::endpoint::driver::{Driver, Input, Io, Observer, Output};
-use crate::endpoint::link::Key;
 use crate::endpoint::{Config, Ending, Kind, Role, Setup};
 use crate::io::defaults::random;
 use crate::io::event_loop::{EventLoop, Sockets};
@@ -133,6 +133,7 @@ impl Calls<'_> {
         let mut setup = Setup { kind, config, key: self.key.clone() };
         if let Kind::Guest(applicant) = &mut setup.kind {
             applicant.watch = self.reporter.live.is_some();
+            applicant.volumes = self.driver.switches.volumes.all();
         }
         self.network.transport = transport.marked(self.dscp);
         self.driver.connect(setup.link(clock.now()));

@@ -6,15 +6,16 @@ use super::Failure;
 use super::args::{self, CallOptions};
 use super::calls::Connection;
 use super::destination::Destination;
-use super::keys::MULTICAST;
+use super::keys::{MULTICAST, read_invitation};
 use super::options::Defaults;
 use super::page::Page;
 use super::rooms;
 use super::run::Plan;
+use crate::app::control::Control;
 use crate::app::ui::{Console, ViewSettings};
 use crate::base::route::{Port, Route};
 use crate::endpoint::driver::{Observer, Throttle};
-use crate::endpoint::link::random_bytes;
+use crate::endpoint::random_bytes;
 use crate::endpoint::room::{self, Applicant};
 use crate::endpoint::{Kind, Role};
 use crate::io::audio::{InputChoice, OutputChoice};
@@ -22,6 +23,8 @@ use crate::io::defaults::user_name;
 use crate::io::event_loop::EventLoop;
 use crate::io::net;
 use crate::wire::payload::Format;
+
+const DEFAULT_METRICS_PORT: u16 = 9504;
 
 pub(super) fn serve(serve: &args::Serve, console: &mut Console) -> Result<(), Failure> {
     let options = &serve.call;
@@ -35,8 +38,15 @@ pub(super) fn serve(serve: &args::Serve, console: &mut Console) -> Result<(), Fa
     let key = options.key(serve.multicast.map(|_| MULTICAST), console)?;
     let rooms = serve.room_settings(format)?;
     let event_loop = EventLoop::new()?;
-    let Page { gateways, directions } =
-        super::page::open(serve, key.as_ref(), &event_loop, console)?;
+    let (service, state) = serve.service(&event_loop)?;
+    let mut control = Control::open(options.control.as_deref(), &event_loop)?;
+    let Page { gateways, directions, url } =
+        super::page::open(serve, key.as_ref(), &control.room_names, &event_loop, console)?;
+    control.page = url;
+    control.state = state;
+    if let Some(target) = &serve.metrics {
+        control.serve_metrics(target.resolve_as_given(DEFAULT_METRICS_PORT)?)?;
+    }
     let takes_part =
         options.sound(Defaults::Server) != (InputChoice::Silence, OutputChoice::Discard);
     let plan = Plan {
@@ -45,16 +55,17 @@ pub(super) fn serve(serve: &args::Serve, console: &mut Console) -> Result<(), Fa
             title: format!("conf serve, port {port}"),
             name: takes_part.then(|| options.name.clone().unwrap_or_else(|| "operator".into())),
             pinned: directions,
-            is_operator: true,
+
             has_chat: true,
         }),
         greeting: Some(rooms::greeting(&rooms, takes_part)),
-        throttle: Throttle::for_rooms(&serve.rooms, serve.max),
+        throttle: Throttle::new(serve.max),
+        control: Some(control),
         gateways,
         ..Plan::new(options, Defaults::Server, payloads)
     };
     let network = options.network();
-    let places = rooms.len() * serve.max;
+    let places = service.places(&rooms);
     plan.run(event_loop, console, move |warn: &mut dyn FnMut(String)| {
         let group = rooms[0].group.map(|(group, _)| group);
         Ok(Connection {
@@ -64,6 +75,7 @@ pub(super) fn serve(serve: &args::Serve, console: &mut Console) -> Result<(), Fa
             kind: Kind::Host {
                 rooms: rooms.clone(),
                 operator_rate: takes_part.then_some(format.rate),
+                service: service.clone(),
             },
         })
     })
@@ -71,14 +83,16 @@ pub(super) fn serve(serve: &args::Serve, console: &mut Console) -> Result<(), Fa
 
 pub(super) fn join(join: &args::Join, console: &mut Console) -> Result<(), Failure> {
     let options = &join.call;
-    options.check()?;
+    options.check_with(&[("--invite-file", join.invite_file.as_deref())])?;
     let name = nickname(options)?;
     let (payloads, format, frames) = join.format.choose(options, Format::OPUS)?;
     let Destination { server, room } = join.destination.clone();
     let place = server.label(options.port)
         + &room.as_ref().map(|room| format!("/{room}")).unwrap_or_default();
+    let invitation =
+        join.invite_file.as_deref().map(|path| read_invitation(path, console)).transpose()?;
     let plan = Plan {
-        key: options.key(None, console)?,
+        key: if invitation.is_some() { None } else { options.key(None, console)? },
         stays: join.stay,
         view: Some(ViewSettings {
             title: format!("conf join {place}"),
@@ -108,7 +122,8 @@ pub(super) fn join(join: &args::Join, console: &mut Console) -> Result<(), Failu
                 name: name.clone(),
                 room: room.clone(),
                 token,
-                watch: false,
+                invitation: invitation.clone(),
+                ..Applicant::default()
             }),
         })
     })

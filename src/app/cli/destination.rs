@@ -6,8 +6,8 @@ use crate::endpoint::room::check_room_name;
 use crate::io::net::Target;
 
 /// A link has the page's port and not the room's, and its invitation does not reveal the key.
-const LINK: &str = "a link is for a browser; join takes HOST or HOST/ROOM, and --key-file in place \
-                    of an invitation";
+const LINK: &str = "a link is for a browser; join takes HOST or HOST/ROOM, and a file that holds \
+ the link as --invite-file, or else --key-file";
 
 /// A server, and perhaps one of its rooms.
 #[derive(Clone, Debug, PartialEq, Eq)]

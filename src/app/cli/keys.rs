@@ -3,7 +3,7 @@
 
 use std::env;
 use std::fs::File;
-use std::io::BufReader;
+use std::io::{self, BufReader};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
@@ -12,7 +12,7 @@ use super::args::CallOptions;
 use crate::app::ui::Console;
 use crate::base::error::Error;
 use crate::endpoint::driver::Observer;
-use crate::endpoint::link::Key;
+use crate::endpoint::{Invitation, Key};
 
 const VARIABLE: &str = "CONF_KEY";
 
@@ -61,14 +61,35 @@ fn read(path: &Path, console: &mut Console) -> Result<Key, Failure> {
         let remedy = "other users may have seen this key on the command line, so make a new one with `conf key`";
         return Err(Failure::Usage(format!("--key-file takes a file's name, not a key; {remedy}")));
     }
+    read_secret(path, "key", Key::read, console)
+}
+
+pub(super) fn read_invitation(path: &Path, console: &mut Console) -> Result<Invitation, Failure> {
+    if Invitation::read(path.as_os_str().as_encoded_bytes()).is_ok() && !path.exists() {
+        let remedy = "other users may have seen this one on the command line";
+        return Err(Failure::Usage(format!(
+            "--invite-file takes a file's name, not an invitation; {remedy}"
+        )));
+    }
+    read_secret(path, "invitation", Invitation::read, console)
+}
+
+fn read_secret<T>(
+    path: &Path,
+    what: &str,
+    read: fn(BufReader<File>) -> io::Result<T>,
+    console: &mut Console,
+) -> Result<T, Failure> {
     let failure = |cause| Error::Read { path: path.into(), cause };
     let file = File::open(path).map_err(failure)?;
-    let key = Key::read(BufReader::new(&file)).map_err(failure)?;
-    if file.metadata().is_ok_and(|about| about.is_file() && about.mode() & 0o004 != 0) {
+    let is_exposed =
+        file.metadata().is_ok_and(|about| about.is_file() && about.mode() & 0o004 != 0);
+    let secret = read(BufReader::new(file)).map_err(failure)?;
+    if is_exposed {
         console.warn(format!(
-            "other users can read the key in {}; run `chmod 600` on the file to prevent that",
+            "other users can read the {what} in {}; run `chmod 600` on the file to prevent that",
             path.display()
         ));
     }
-    Ok(key)
+    Ok(secret)
 }

@@ -32,6 +32,18 @@ pub(super) fn page() -> io::Result<Vec<u8>> {
         man.render_description_section(&mut section)?;
         man.render_synopsis_section(&mut section)?;
         man.render_options_section(&mut section)?;
+        for verb in command.get_subcommands().filter(|verb| verb.get_name() != "help") {
+            let man = Man::new(verb.clone());
+            let mut text = Vec::new();
+            man.render_synopsis_section(&mut text)?;
+            man.render_description_section(&mut text)?;
+            man.render_options_section(&mut text)?;
+            let text = String::from_utf8_lossy(&text)
+                .replace(".SH SYNOPSIS", &format!(".SH {}", verb.get_name()));
+            section.extend(
+                text.replace(".SH DESCRIPTION", ".PP").replace(".SH OPTIONS\n", "").bytes(),
+            );
+        }
         if command.get_after_help().is_some() {
             man.render_extra_section(&mut section)?;
         }

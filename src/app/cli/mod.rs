@@ -4,9 +4,11 @@ mod args;
 mod call;
 mod calls;
 mod conference;
+mod control;
 mod demo;
 mod destination;
 mod devices;
+
 mod files;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzzing;
@@ -31,7 +33,7 @@ use args::{Cli, Command};
 
 use crate::app::ui::Console;
 use crate::base::error::Error;
-use crate::endpoint::link::Key;
+use crate::endpoint::Key;
 use crate::io::audio::OutputChoice;
 use crate::io::writer::Urgency;
 
@@ -103,6 +105,7 @@ pub fn main() -> ExitCode {
         Command::Group(group) => conference::group(&group, &mut console),
         Command::Inspect(options) => inspect::run(&options, &mut console),
         Command::Demo { output } => demo::run(output, &mut console),
+        Command::Control(options) => control::run(options, print),
         Command::Key => print_key(),
         Command::Completions { shell } => print(&manual::completions(shell)),
         Command::Man => manual::page().map_err(Failure::from).and_then(|page| print(&page)),

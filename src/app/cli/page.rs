@@ -2,8 +2,9 @@
 
 use super::{Failure, args};
 use crate::app::public_address::{PublicAddress, authority};
+use crate::app::room_names::RoomNames;
 use crate::app::ui::Console;
-use crate::endpoint::link::Key;
+use crate::endpoint::Key;
 use crate::io::event_loop::{EventLoop, Gateway};
 use crate::io::net::Target;
 
@@ -14,11 +15,14 @@ pub(super) struct Page {
     pub gateways: Vec<Box<dyn Gateway>>,
     /// The lines to print that tell others how to join.
     pub directions: Vec<String>,
+    /// The address of the page, to which a room's name is added.
+    pub url: Option<String>,
 }
 
 pub(super) fn open(
     serve: &args::Serve,
     key: Option<&Key>,
+    room_names: &RoomNames,
     event_loop: &EventLoop,
     console: &mut Console,
 ) -> Result<Page, Failure> {
@@ -31,7 +35,7 @@ pub(super) fn open(
         ));
     }
     let mut page = match &serve.page.web {
-        Some(target) => open_site(target, serve, key, event_loop, console)?,
+        Some(target) => open_site(target, serve, key, room_names, event_loop, console)?,
         None if public.iter().any(|public| public.scheme.is_some()) => {
             return Err(Failure::Usage(
                 "a URL as --public-address is the page's, and needs --web; without a page, give \
@@ -65,6 +69,7 @@ fn open_site(
     target: &Target,
     serve: &args::Serve,
     key: Option<&Key>,
+    room_names: &RoomNames,
     event_loop: &EventLoop,
     console: &mut Console,
 ) -> Result<Page, Failure> {
@@ -85,10 +90,15 @@ fn open_site(
         key: key.cloned(),
         dscp: serve.call.dscp(false, false),
         rooms: serve.rooms.clone(),
+        open_rooms: room_names.clone(),
     };
     let warn = &mut |text| console.warn(text);
     let site = Site::open(&settings, event_loop.registry(), event_loop.clock, warn)?;
-    Ok(Page { directions: site.directions.clone(), gateways: vec![Box::new(site)] })
+    Ok(Page {
+        directions: site.directions.clone(),
+        url: Some(site.url()),
+        gateways: vec![Box::new(site)],
+    })
 }
 
 #[cfg(not(feature = "web"))]
@@ -96,6 +106,7 @@ fn open_site(
     _: &Target,
     _: &args::Serve,
     _: Option<&Key>,
+    _: &RoomNames,
     _: &EventLoop,
     _: &mut Console,
 ) -> Result<Page, Failure> {

@@ -1,7 +1,10 @@
 //! Where the events of a calling command go: to the console, the live view and the logs.
 
+use std::time::Duration;
+
 use super::Failure;
 use super::sdp_out::SdpOut;
+use crate::app::control::Control;
 use crate::app::ui::{Console, Live};
 use crate::base::time::Time;
 use crate::endpoint::driver::{Observer, Switches};
@@ -9,12 +12,17 @@ use crate::endpoint::{Controls, Event, Notice};
 use crate::io::stats_log::StatsLog;
 use crate::io::writer::Writers;
 
+/// A recording has many files, and a crowd makes many turns.
+const FILE_CHECK_INTERVAL: Duration = Duration::from_millis(10);
+
 pub(super) struct Reporter<'a> {
     pub console: &'a mut Console,
+    pub control: Control,
     pub live: Option<Live>,
     pub sdp: Option<SdpOut>,
     pub stats: Option<StatsLog>,
     pub files: Writers,
+    pub next_file_check: Time,
     pub has_input_failed: bool,
 }
 
@@ -46,9 +54,24 @@ impl Observer for Reporter<'_> {
                 self.stats.iter().for_each(|log| log.write(statistics))
             }
             Event::Notice(Notice::UnreadableInput(_)) => self.has_input_failed = true,
+            Event::Recording(room, ref event) => {
+                match self.control.handle_recording(room, event, &mut self.files) {
+                    Ok(Some(folder)) => {
+                        self.console.notice(&Event::Notice(Notice::RecordingIn(folder)))
+                    }
+                    Ok(None) => {}
+                    Err(error) => self.console.warn(error.to_string()),
+                }
+            }
             _ => {}
         }
         self.console.notice(event);
+    }
+
+    fn witness(&mut self, event: &Event) {
+        if let Event::Notice(notice) = event {
+            self.control.handle_notice(notice);
+        }
     }
 
     fn warn(&mut self, warning: String) {
@@ -65,7 +88,21 @@ impl Observer for Reporter<'_> {
         endpoint: &mut dyn Controls,
         switches: &mut Switches,
     ) -> Option<Time> {
-        self.files.take_notices().for_each(|notice| self.console.notice(&Event::Notice(notice)));
-        Some(self.live.as_mut()?.update(now, endpoint, switches, self.console))
+        if now >= self.next_file_check {
+            self.next_file_check = now + FILE_CHECK_INTERVAL;
+            for notice in self.files.take_notices() {
+                self.control.handle_notice(&notice);
+                self.console.notice(&Event::Notice(notice));
+            }
+        }
+        let of_view =
+            self.live.as_mut().map(|live| live.update(now, endpoint, switches, self.console));
+        match self.control.update(now, endpoint, switches, &mut self.files) {
+            Ok(has_more) => has_more.then_some(now).or(of_view),
+            Err(error) => {
+                self.console.warn(error.to_string());
+                of_view
+            }
+        }
     }
 }

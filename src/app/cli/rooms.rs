@@ -4,12 +4,11 @@ use std::net::SocketAddr;
 
 use super::Failure;
 use super::args::Serve;
-use crate::endpoint::link::random_bytes;
-use crate::endpoint::room::RoomConfig;
+use crate::endpoint::random_bytes;
+use crate::endpoint::room::{MAX_ROOMS, RoomConfig, Service};
+use crate::io::event_loop::{EventLoop, spawn_room_thread};
+use crate::io::state_folder::StateFolder;
 use crate::wire::payload::Format;
-
-/// Each turn of the event loop visits every room, even an empty one.
-const MAX_ROOMS: usize = 256;
 
 impl Serve {
     /// Returns the settings of each room. `format` is that of a multicast mix.
@@ -29,6 +28,23 @@ impl Serve {
             })
         };
         (0..count).map(settings).collect()
+    }
+
+    /// Reads the state, and starts the further threads.
+    pub(super) fn service(
+        &self,
+        event_loop: &EventLoop,
+    ) -> Result<(Service, Option<StateFolder>), Failure> {
+        let (folder, state) = self.state.as_deref().map(StateFolder::open).transpose()?.unzip();
+        let is_controlled = self.call.control.is_some();
+        let has_stored_room =
+            state.as_ref().is_some_and(|state| state.opened_rooms().next().is_some());
+        let most_rooms =
+            if is_controlled || has_stored_room { MAX_ROOMS } else { self.rooms.len() };
+        let cores = || std::thread::available_parallelism().map_or(1, usize::from);
+        let threads = self.threads.unwrap_or_else(cores).min(most_rooms);
+        let shards = (1..threads).map(|number| spawn_room_thread(event_loop, number));
+        Ok((Service { state, is_controlled, shards: shards.collect::<Result<_, _>>()? }, folder))
     }
 }
 

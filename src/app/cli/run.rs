@@ -9,10 +9,11 @@ use super::options::Defaults;
 use super::report::Reporter;
 use super::sdp_out::SdpOut;
 use super::{Failure, signals};
+use crate::app::control::Control;
 use crate::app::ui::{Console, Live, ViewSettings};
 use crate::endpoint::Config;
+use crate::endpoint::Key;
 use crate::endpoint::driver::{Driver, Observer, Throttle};
-use crate::endpoint::link::Key;
 use crate::io::audio::{Latency, ReadOptions};
 use crate::io::capture::Dump;
 use crate::io::event_loop::{EventLoop, Gateway, Sockets};
@@ -36,6 +37,8 @@ pub(super) struct Plan<'a> {
     pub view: Option<ViewSettings>,
     pub greeting: Option<String>,
     pub throttle: Throttle,
+    /// A server's. Any other command has only a socket.
+    pub control: Option<Control>,
     pub gateways: Vec<Box<dyn Gateway>>,
 }
 
@@ -53,6 +56,7 @@ impl<'a> Plan<'a> {
             view: None,
             greeting: None,
             throttle: Throttle::new(100),
+            control: None,
             gateways: Vec::new(),
         }
     }
@@ -70,6 +74,9 @@ impl<'a> Plan<'a> {
         };
         let known =
             connection.as_ref().ok().map(|connection| (connection.role, connection.address));
+        let control = self
+            .control
+            .map_or_else(|| Control::open(options.control.as_deref(), &event_loop), Ok)?;
         let waker = event_loop.waker();
         let clock = event_loop.clock;
         let mut config = options.config(self.defaults, self.payloads, clock.wall_clock);
@@ -139,7 +146,16 @@ impl<'a> Plan<'a> {
             network,
             input,
             output,
-            reporter: Reporter { console, live, sdp, stats, files, has_input_failed: false },
+            reporter: Reporter {
+                console,
+                control,
+                live,
+                sdp,
+                stats,
+                files,
+                next_file_check: clock.now(),
+                has_input_failed: false,
+            },
             config: Config { stays: self.stays, ..config },
             key: self.key,
             dscp: self.dscp,

@@ -11,7 +11,16 @@ use super::args::Cli;
 impl Cli {
     /// Exits with status 2 on a wrong command line.
     pub fn read() -> Self {
-        Self::from_words(env::args_os()).unwrap_or_else(|error| error.exit())
+        Self::from_words(env::args_os()).unwrap_or_else(|error| {
+            // To a script, a verb that is misspelt has failed like one that is refused.
+            if error.use_stderr()
+                && env::args_os().nth(1).is_some_and(|command| command == "control")
+            {
+                let _there_is_nowhere_else = error.print();
+                std::process::exit(1);
+            }
+            error.exit()
+        })
     }
 
     pub fn from_words(words: impl Iterator<Item = OsString>) -> Result<Self, clap::Error> {

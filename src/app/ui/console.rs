@@ -198,7 +198,7 @@ impl Observer for Console {
     fn notice(&mut self, event: &Event) {
         match *event {
             Event::Mark(mark) => self.mark(mark),
-            Event::Statistics(_) => {}
+            Event::Statistics(_) | Event::Recording(..) => {}
             Event::Notice(ref notice) if notice.is_warning() => self.warn(notice.to_string()),
             // The live view already lists who is present.
             Event::Notice(Notice::Present(_)) if self.log.is_some() => {}

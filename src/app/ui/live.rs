@@ -1,6 +1,5 @@
 //! The live view: what its keys do, and when it is drawn.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,8 +16,10 @@ use super::screen::{Entry, Screen};
 use super::terminal::Terminal;
 use super::{Console, draft};
 use crate::base::time::Time;
-use crate::endpoint::driver::{Observer, Switches};
-use crate::endpoint::{Command, Controls, NamedRoom, Participant, RoomId};
+use crate::endpoint::driver::{Observer, Switches, Volume, Volumes};
+use crate::endpoint::{
+    Command, CommandError, Controls, MemberRole, Moderation, Participant, RoomId, RoomStatus,
+};
 use crate::session::ReceptionStats;
 use crate::wire::rtp::Ssrc;
 
@@ -26,7 +27,6 @@ const REDRAW: Duration = Duration::from_millis(100);
 /// An empty room is redrawn less often, because only the terminal's size can change.
 const IDLE_REDRAW: Duration = Duration::from_secs(1);
 const VOLUME_STEP: u8 = 10;
-const MAX_VOLUME: u8 = 200;
 
 const KEYS: [&str; 7] = [
     "q quit",
@@ -40,7 +40,8 @@ const KEYS: [&str; 7] = [
 const CHAT_KEYS: [&str; 1] = ["c chat"];
 const ROOM_KEYS: [&str; 1] = ["Tab next room"];
 const DRAFT_KEYS: [&str; 2] = ["Enter send", "Esc close chat"];
-const OPERATOR_KEYS: [&str; 3] = ["u unheard by all", "d deaf to all", "X remove"];
+const MODERATOR_KEYS: [&str; 6] =
+    ["u unheard by all", "d deaf to all", "X remove", "B ban", "L lock", "R record"];
 
 /// What the live view shows, and which keys it offers.
 #[derive(Default)]
@@ -50,22 +51,8 @@ pub(crate) struct ViewSettings {
     pub pinned: Vec<String>,
     /// The user's name, or `None` for an operator who neither speaks nor listens.
     pub name: Option<String>,
-    pub is_operator: bool,
+
     pub has_chat: bool,
-}
-
-/// The playout volume that the user has set for one participant.
-struct Volume {
-    /// The SSRC for which the endpoint has this volume. `None` while they are away.
-    ssrc: Option<Ssrc>,
-    percent: u8,
-    muted: bool,
-}
-
-impl Volume {
-    fn heard(&self) -> u8 {
-        if self.muted { 0 } else { self.percent }
-    }
 }
 
 /// A row that can be selected. It stays on one participant when rows move.
@@ -93,8 +80,6 @@ pub(crate) struct Live {
     /// While the chat line is open, every key goes to it. It stays open after a message is sent,
     /// so that the next line of a paste is not taken for commands on any terminal.
     draft: Option<String>,
-    /// Volumes are stored by name, so that a participant who rejoins keeps the same one.
-    volumes: HashMap<String, Volume>,
     push_to_talk: PushToTalk,
     drawn: Option<Time>,
 }
@@ -110,7 +95,7 @@ impl Live {
             selected: Selection::default(),
             scroll: Scroll::default(),
             draft: None,
-            volumes: HashMap::new(),
+
             push_to_talk: PushToTalk::default(),
             drawn: None,
         })
@@ -125,15 +110,16 @@ impl Live {
         console: &mut Console,
     ) -> Time {
         while let Ok(event) = self.terminal.input.try_recv() {
-            let commands = match event {
-                Event::Key(key) => Vec::from_iter(self.press(now, key, endpoint, switches)),
-                Event::Paste(text) => text.chars().filter_map(|each| self.type_in(each)).collect(),
-                _ => Vec::new(),
+            let outcome = match event {
+                Event::Key(key) => self.press(now, key, endpoint, switches),
+                Event::Paste(text) => text
+                    .chars()
+                    .map(|each| self.type_in(now, each, endpoint))
+                    .fold(Ok(()), Result::and),
+                _ => Ok(()),
             };
-            for command in commands {
-                if let Err(error) = endpoint.handle_command(now, command) {
-                    console.warn(error.to_string());
-                }
+            if let Err(error) = outcome {
+                console.warn(error.to_string());
             }
             self.drawn = None;
         }
@@ -156,12 +142,10 @@ impl Live {
         self.drawn = Some(now);
         let others = endpoint.participants();
         let is_idle = others.is_empty() && self.view.name.is_none();
-        for volume in self.volumes.values_mut() {
-            volume.ssrc.take_if(|ssrc| others.iter().all(|other| other.ssrc != *ssrc));
-        }
-        others.iter().for_each(|other| self.carry_volume_over(now, other, endpoint));
-        let rooms = endpoint.rooms();
-        let entries = entries(&rooms, others, &self.volumes);
+        let all_rooms = endpoint.rooms();
+        let rooms = with_headings(&all_rooms);
+        let entries = entries(rooms, others, &switches.volumes);
+        let current = all_rooms.iter().find(|room| room.id == self.selected.room);
         let own = self.view.name.as_ref().map(|name| Participant {
             room: RoomId::FIRST,
             ssrc: Ssrc(0),
@@ -172,10 +156,11 @@ impl Live {
             }),
             silenced: switches.microphone_muted,
             deafened: false,
+            standing: None,
         });
         let mut keys = KEYS.to_vec();
         keys.splice(1..1, CHAT_KEYS.into_iter().filter(|_| self.view.has_chat));
-        keys.extend(OPERATOR_KEYS.into_iter().filter(|_| self.view.is_operator));
+        keys.extend(MODERATOR_KEYS.into_iter().filter(|_| current.is_some_and(may_moderate)));
         keys.extend(ROOM_KEYS.into_iter().filter(|_| rooms.len() > 1));
         // If the selected participant has left, the selection stays in their room, and so does the chat.
         let rows = || entries.iter().map(Selection::of);
@@ -184,10 +169,12 @@ impl Live {
             .or_else(|| rows().position(|row| row.room == self.selected.room))
             .unwrap_or(0);
         self.selected = rows().nth(selected).unwrap_or_default();
-        let name_of = |id| rooms.iter().find(|room| room.id == id).map(|room| &room.name[..]);
+        let name_of = |id| rooms.iter().find(|room| room.id == id).map(RoomStatus::label);
         let no_log = Log::default();
         let screen = Screen {
             title: &self.view.title,
+            is_recording: current.is_some_and(|room| room.is_recording),
+            is_locked: current.is_some_and(|room| room.is_locked),
             pinned: &self.view.pinned,
             own,
             own_room: name_of(RoomId::FIRST),
@@ -209,37 +196,28 @@ impl Live {
         now + if is_idle { IDLE_REDRAW } else { REDRAW }
     }
 
-    /// Keeps a participant's volume if their name or SSRC has changed.
-    fn carry_volume_over(&mut self, now: Time, other: &Participant, endpoint: &mut dyn Controls) {
-        if !is_heard(other) {
-            return;
-        }
-        let renamed = self
-            .volumes
-            .extract_if(|name, volume| volume.ssrc == Some(other.ssrc) && *name != other.name)
-            .next();
-        self.volumes.extend(renamed.map(|(_, volume)| (other.name.clone(), volume)));
-        let Some(volume) = self.volumes.get_mut(&other.name) else { return };
-        if volume.ssrc.replace(other.ssrc) != Some(other.ssrc) {
-            let _may_just_have_left =
-                endpoint.handle_command(now, Command::SetVolume(other.ssrc, volume.heard()));
-        }
-    }
-
     /// Adds a character to the chat line. Does nothing while that is closed.
-    fn type_in(&mut self, character: char) -> Option<Command> {
-        let message = draft::edit(self.draft.as_mut()?, character)?;
+    fn type_in(
+        &mut self,
+        now: Time,
+        character: char,
+        endpoint: &mut dyn Controls,
+    ) -> Result<(), CommandError> {
+        let Some(message) = self.draft.as_mut().and_then(|draft| draft::edit(draft, character))
+        else {
+            return Ok(());
+        };
         self.scroll.follow();
-        Some(Command::Say(self.selected.room, message))
+        endpoint.handle_command(now, Command::Say(self.selected.room, message))
     }
 
     fn press(
         &mut self,
         now: Time,
         key: KeyEvent,
-        endpoint: &dyn Controls,
+        endpoint: &mut dyn Controls,
         switches: &mut Switches,
-    ) -> Option<Command> {
+    ) -> Result<(), CommandError> {
         let key = match key.code {
             // Esc followed quickly by another key arrives as that key with Alt.
             Char(_) if key.modifiers.contains(KeyModifiers::ALT) => KeyCode::Esc,
@@ -256,7 +234,9 @@ impl Live {
             KeyCode::Esc => self.draft = None,
             KeyCode::PageUp => self.scroll.page_up(),
             KeyCode::PageDown => self.scroll.page_down(),
-            Char(character) if self.draft.is_some() => return self.type_in(character),
+            Char(character) if self.draft.is_some() => {
+                return self.type_in(now, character, endpoint);
+            }
             _ if self.draft.is_some() => {}
             Char('c' | '\n') if self.view.has_chat => self.draft = Some(String::new()),
             Char('q') => switches.has_quit = true,
@@ -266,23 +246,26 @@ impl Live {
             }
             Char('t') => self.push_to_talk.press(now, &mut switches.microphone_muted),
             Char('s') => switches.speaker_muted ^= true,
-            KeyCode::Up | Char('k') => self.move_selection(-1, endpoint),
-            KeyCode::Down | Char('j') => self.move_selection(1, endpoint),
+            KeyCode::Up | Char('k') => self.move_selection(-1, endpoint, &switches.volumes),
+            KeyCode::Down | Char('j') => self.move_selection(1, endpoint, &switches.volumes),
             Char('\t') => {
                 let rooms = endpoint.rooms();
-                let next =
-                    rooms.iter().find(|room| room.id > self.selected.room).or(rooms.first())?;
-                self.selected = Selection { room: next.id, ssrc: None };
+                let rooms = with_headings(&rooms);
+                if let Some(next) =
+                    rooms.iter().find(|room| room.id > self.selected.room).or(rooms.first())
+                {
+                    self.selected = Selection { room: next.id, ssrc: None };
+                }
             }
-            _ => return self.command_for(key, &endpoint.participants()),
+            _ => return self.act_on_selection(now, key, endpoint, &mut switches.volumes),
         }
-        None
+        Ok(())
     }
 
     /// Selects the row that is `step` rows further down, if there is one.
-    fn move_selection(&mut self, step: isize, endpoint: &dyn Controls) {
+    fn move_selection(&mut self, step: isize, endpoint: &dyn Controls, volumes: &Volumes) {
         let rooms = endpoint.rooms();
-        let entries = entries(&rooms, endpoint.participants(), &self.volumes);
+        let entries = entries(with_headings(&rooms), endpoint.participants(), volumes);
         let current = entries.iter().position(|entry| Selection::of(entry) == self.selected);
         if let Some(entry) = current.and_then(|index| entries.get(index.checked_add_signed(step)?))
         {
@@ -290,58 +273,82 @@ impl Live {
         }
     }
 
-    fn command_for(&mut self, key: KeyCode, others: &[Participant]) -> Option<Command> {
+    fn act_on_selection(
+        &self,
+        now: Time,
+        key: KeyCode,
+        endpoint: &mut dyn Controls,
+        volumes: &mut Volumes,
+    ) -> Result<(), CommandError> {
         let Selection { room, ssrc } = self.selected;
-        let who = others.iter().find(|other| other.room == room && Some(other.ssrc) == ssrc)?;
-        match key {
-            Char('u') if self.view.is_operator => Some(Command::Silence(who.id(), !who.silenced)),
-            Char('d') if self.view.is_operator => Some(Command::Deafen(who.id(), !who.deafened)),
-            Char('X') if self.view.is_operator => Some(Command::Remove(who.id())),
-            _ if is_heard(who) => self.change_volume(key, who),
-            _ => None,
+        let who = endpoint
+            .participants()
+            .into_iter()
+            .find(|other| other.room == room && Some(other.ssrc) == ssrc);
+        let moderated =
+            endpoint.rooms().into_iter().find(|status| status.id == room && may_moderate(status));
+        if let Some(what) = moderated.and_then(|room| moderation_for(key, &room, who.as_ref())) {
+            return endpoint.handle_command(now, Command::Moderate(room, what));
         }
-    }
-
-    fn change_volume(&mut self, key: KeyCode, who: &Participant) -> Option<Command> {
-        let usual = Volume { ssrc: Some(who.ssrc), percent: 100, muted: false };
-        let volume = self.volumes.entry(who.name.clone()).or_insert(usual);
-        let Volume { percent, muted, .. } = volume;
-        match key {
-            Char(' ') => *muted ^= true,
+        let change: fn(&mut Volume) = match key {
+            Char(' ') => |volume| volume.muted ^= true,
             KeyCode::Left | Char('-') => {
-                *percent = percent.saturating_sub(VOLUME_STEP);
-                *muted = false;
+                |volume| volume.set(volume.percent.saturating_sub(VOLUME_STEP))
             }
-            KeyCode::Right | Char('+' | '=') => {
-                *percent = (*percent + VOLUME_STEP).min(MAX_VOLUME);
-                *muted = false;
-            }
-            _ => return None,
-        }
-        Some(Command::SetVolume(who.ssrc, volume.heard()))
+            KeyCode::Right | Char('+' | '=') => |volume| volume.set(volume.percent + VOLUME_STEP),
+            _ => return Ok(()),
+        };
+        // An operator hears only the first room.
+        who.filter(|_| room == RoomId::FIRST)
+            .map_or(Ok(()), |who| volumes.change(now, &who, endpoint, change))
     }
 }
 
-/// An operator hears only the first room, and so sets no volume in the others.
-fn is_heard(who: &Participant) -> bool {
-    who.room == RoomId::FIRST
+fn may_moderate(room: &RoomStatus) -> bool {
+    room.own_role.is_none_or(|role| role == MemberRole::Moderator)
+}
+
+fn moderation_for(
+    key: KeyCode,
+    room: &RoomStatus,
+    who: Option<&Participant>,
+) -> Option<Moderation> {
+    let name = || Some(who?.name.clone());
+    Some(match key {
+        Char('u') if who?.silenced => Moderation::Unmute(name()?),
+        Char('u') => Moderation::Mute(name()?),
+        Char('d') if who?.deafened => Moderation::Undeafen(name()?),
+        Char('d') => Moderation::Deafen(name()?),
+        Char('X') => Moderation::Remove(name()?),
+        Char('B') => Moderation::Ban(name()?),
+        Char('L') if room.is_locked => Moderation::Unlock,
+        Char('L') => Moderation::Lock,
+        Char('R') if room.is_recording => Moderation::StopRecording,
+        Char('R') => Moderation::StartRecording,
+        _ => return None,
+    })
+}
+
+/// A client's room has no heading, nor has a server's only room if that has no name.
+fn with_headings(rooms: &[RoomStatus]) -> &[RoomStatus] {
+    match rooms {
+        [only] if only.own_role.is_some() || only.name.is_none() => &[],
+        all => all,
+    }
 }
 
 /// Returns the rows of the table. `others` are in the order of their rooms.
 fn entries<'a>(
-    rooms: &'a [NamedRoom],
+    rooms: &'a [RoomStatus],
     others: Vec<Participant>,
-    volumes: &HashMap<String, Volume>,
+    volumes: &Volumes,
 ) -> Vec<Entry<'a>> {
-    let entry = |who: Participant| {
-        let volume = volumes.get(&who.name).filter(|_| is_heard(&who)).map_or(100, Volume::heard);
-        Entry::Participant { who, volume }
-    };
+    let entry = |who: Participant| Entry::Participant { volume: volumes.of(&who), who };
     let mut others = others.into_iter();
     let mut entries = Vec::new();
-    for NamedRoom { id, name } in rooms {
-        let count = others.as_slice().partition_point(|other| other.room == *id);
-        entries.push(Entry::Room { id: *id, name, count });
+    for room in rooms {
+        let count = others.as_slice().partition_point(|other| other.room == room.id);
+        entries.push(Entry::Room { id: room.id, name: room.label(), count });
         entries.extend(others.by_ref().take(count).map(entry));
     }
     entries.extend(others.map(entry));

@@ -18,6 +18,7 @@ const METER_RANGE: f32 = 60.0;
 
 /// A row of the table that can be selected.
 #[derive(Clone)]
+#[allow(clippy::large_enum_variant, reason = "nearly every row is a participant")]
 pub(super) enum Entry<'a> {
     /// The heading above the `count` participants of a named room.
     Room { id: RoomId, name: &'a str, count: usize },
@@ -33,6 +34,9 @@ impl Entry<'_> {
 
 pub(super) struct Screen<'a> {
     pub title: &'a str,
+    /// Of the selected room.
+    pub is_recording: bool,
+    pub is_locked: bool,
     pub pinned: &'a [String],
     /// The local user, unless that is an operator who only watches.
     pub own: Option<Participant>,
@@ -131,7 +135,14 @@ impl Screen<'_> {
         let height = usize::from(area.height);
         let others = self.entries.iter().filter(|entry| !entry.is_room()).count();
         let count = others + usize::from(self.own.is_some());
-        let mut top = vec![self.title.bold() + Span::from(format!("  {count} here"))];
+        // It comes first, so that no terminal is too narrow for it.
+        let recording = if self.is_recording { "● RECORDING  " } else { "" };
+        let locked = if self.is_locked { ", locked" } else { "" };
+        let mut top = vec![
+            recording.red().bold()
+                + self.title.bold()
+                + Span::from(format!("  {count} here{locked}")),
+        ];
         let pinned = self.pinned.iter().flat_map(|line| wrap(line, width, Style::new()));
         top.extend(pinned.take(height / 4));
 
@@ -217,13 +228,13 @@ mod tests {
             let jitter = Duration::MAX;
             let stats = Some(ReceptionStats { level: Some(3), buffer, loss: 1.0, jitter, round_trip: None });
             let name = format!("\x1b[2J東京{name}");
-            let who = Participant { room: RoomId::FIRST, ssrc: Ssrc(1), name: name.clone(), stats, silenced: false, deafened: true };
+            let who = Participant { room: RoomId::FIRST, ssrc: Ssrc(1), name: name.clone(), stats, silenced: false, deafened: true, standing: None };
             let mut entries = vec![Entry::Participant { who: who.clone(), volume: 50 }; count];
             entries.insert(0, Entry::Room { id: RoomId::FIRST, name: "red", count });
             let mut log = Log::default();
             (0..9).for_each(|_| log.push(printable(name.as_bytes())));
             let screen = Screen {
-                title: "t", pinned: &[], own: Some(who), own_room: None, speaker_muted: true, entries: &entries,
+                title: "t", is_recording: true, is_locked: true, pinned: &[], own: Some(who), own_room: None, speaker_muted: true, entries: &entries,
                 selected: count, log: &log, draft: Some(&name), draft_room: Some("blue"), keys: &["q quit"],
             };
             let frame = screen.render(Rect::new(0, 0, width, height), &mut Scroll::default());

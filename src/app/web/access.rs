@@ -7,7 +7,9 @@ use ring::hmac;
 
 use super::location::Location;
 use super::tls::Tls;
-use crate::endpoint::link::Key;
+use crate::app::room_names::RoomNames;
+use crate::base::escape::hex;
+use crate::endpoint::{Invitation, Key};
 
 pub(super) struct AccessControl {
     pub location: Location,
@@ -15,7 +17,7 @@ pub(super) struct AccessControl {
     pub names: Vec<String>,
     pub tls: Option<Tls>,
     pub invitation: Option<String>,
-    pub rooms: Vec<String>,
+    pub rooms: RoomNames,
 }
 
 /// Derives the invitation from the key with an HMAC, so that it stays valid as long as the key and
@@ -25,7 +27,7 @@ pub(super) fn invitation_for(key: &Key) -> String {
         &hmac::Key::new(hmac::HMAC_SHA256, key.reveal().as_bytes()),
         b"conf invitation 1",
     );
-    tag.as_ref()[..16].iter().map(|byte| format!("{byte:02x}")).collect()
+    hex(&tag.as_ref()[..16])
 }
 
 impl AccessControl {
@@ -56,9 +58,11 @@ impl AccessControl {
                 && origin.eq_ignore_ascii_case(&format!("{scheme}://{host}")))
     }
 
-    /// Returns a room's name as the operator spelled it. No name means the first room.
-    pub fn find_room(&self, name: Option<&str>) -> Option<&String> {
-        self.rooms.iter().find(|room| name.is_none_or(|name| room.eq_ignore_ascii_case(name)))
+    /// The invitation that the room is to judge: any, except the one that the server's key gives. An
+    /// old link to a server that has since dropped its key still works.
+    pub fn for_the_room(&self, shown: &str) -> Option<String> {
+        (Invitation::parse(shown).is_some() || !self.admits(shown))
+            .then(|| shown.chars().take(64).collect())
     }
 
     /// Checks an invitation. It compares hashes, so that timing does not leak the real one.

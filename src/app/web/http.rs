@@ -172,7 +172,7 @@ fn get(segments: &[&str], ends_with_slash: bool, access: &AccessControl) -> Resp
         [room] if ends_with_slash && access.location.path == "/" => {
             Response::redirect(&format!("../{room}"))
         }
-        [room] if access.find_room(Some(room)).is_some() => page("200 OK", "", access),
+        [room] if access.rooms.find(Some(room)).is_some() => page("200 OK", "", access),
         [room] => page("404 Not Found", &format!("There is no room named {room}."), access),
         _ => not_found(),
     }

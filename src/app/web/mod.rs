@@ -3,6 +3,7 @@
 //! To the room, a visitor is a client like any other, whose datagrams never leave the process.
 
 mod access;
+mod browser;
 mod connection;
 mod crypto;
 mod feedback;

@@ -9,8 +9,9 @@ use super::location::Location;
 use super::self_signed;
 use super::tls::Tls;
 use crate::app::public_address::PublicAddress;
+use crate::app::room_names::RoomNames;
 use crate::base::error::Result;
-use crate::endpoint::link::Key;
+use crate::endpoint::Key;
 use crate::io::net;
 use crate::io::net::Dscp;
 
@@ -27,6 +28,7 @@ pub(crate) struct SiteConfig {
     pub dscp: Dscp,
     /// Empty if the server's only room has no name.
     pub rooms: Vec<String>,
+    pub open_rooms: RoomNames,
 }
 
 impl SiteConfig {
@@ -54,12 +56,13 @@ impl SiteConfig {
             )?),
             None => None,
         };
+        self.open_rooms.set(self.rooms.clone());
         Ok(AccessControl {
             location,
             names,
             tls,
             invitation: self.key.as_ref().map(invitation_for),
-            rooms: self.rooms.clone(),
+            rooms: self.open_rooms.clone(),
         })
     }
 

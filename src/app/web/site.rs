@@ -1,6 +1,6 @@
 //! The web server's sockets, driven by the room's event loop.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -11,20 +11,21 @@ use serde_json::json;
 use tungstenite::Message;
 
 use super::access::AccessControl;
+use super::browser::{Browser, PING_INTERVAL};
 use super::connection::Connection;
 use super::location::local_candidates;
 use super::settings::SiteConfig;
 use super::visitor::{Request, Tab, Visitor};
-use super::webrtc::{PeerConnection, WebRtcConfig};
+use super::webrtc::{WebRtcConfig, ice_user_of};
 use crate::base::error::{Error, Result};
 use crate::base::route::{Outsider, Port, Route};
 use crate::base::time::Time;
 use crate::base::token_bucket::TokenBucket;
 use crate::endpoint::Outbox;
-use crate::endpoint::link::random_bytes;
+use crate::endpoint::random_bytes;
 use crate::io::clock::Clock;
 use crate::io::event_loop::Gateway;
-use crate::io::net::{self, FileShortage, Transport};
+use crate::io::net::{self, FileShortage, MAX_DATAGRAM, Transport};
 use crate::io::platform;
 
 const PORT: Port = Port::Gateway(Outsider::Browser);
@@ -33,68 +34,17 @@ const LISTENER: Token = Token(usize::MAX / 2);
 /// The most connections that have not joined the room. Beyond that, an idle one is closed, or else
 /// the oldest.
 const MAX_PENDING: usize = 256;
-/// The time for TLS, which takes up to two round trips, and for all requests. A WebSocket gets as
-/// long again to join.
-const JOIN_TIMEOUT: Duration = Duration::from_secs(10);
-/// A browser answers pings even from a tab that is asleep.
-const PING_INTERVAL: Duration = Duration::from_secs(2);
-/// TCP takes a few round trips to repair a loss, so a visitor gets [`ROUND_TRIPS`] on top of this.
-const TIME_OUT: Duration = Duration::from_secs(8);
-const ROUND_TRIPS: u32 = 4;
 const MAX_ACCEPTED_AT_ONCE: usize = 8;
-
-struct Browser {
-    connection: Connection,
-    route: Route,
-    local: SocketAddr,
-    visitor: Option<Visitor>,
-    /// When the connection was accepted, or else when it became a WebSocket.
-    opened: Time,
-    /// From the upgrade to the page's request to join.
-    round_trip: Duration,
-    heard: Time,
-    pinged: Time,
-    messages: TokenBucket,
-    is_readable: bool,
-    due: Time,
-    has_ended: bool,
-}
-
-impl Browser {
-    fn is_in_room(&self) -> bool {
-        self.visitor.as_ref().is_some_and(|visitor| visitor.is_admitted() && !visitor.is_over())
-    }
-
-    fn refuse(&mut self, text: &str) {
-        let refusal = json!({ "type": "refused", "text": text }).to_string();
-        let _closes_anyway = self.connection.send([refusal.into()].into_iter());
-        self.has_ended = true;
-    }
-
-    fn turn(&mut self, now: Time, to_room: &mut Outbox, to_browsers: &mut Outbox) {
-        let due = self.visitor.as_mut().and_then(|visitor| visitor.turn(now, to_room, to_browsers));
-        let is_congested = self.connection.is_congested;
-        let pings = now - self.pinged >= PING_INTERVAL;
-        let outgoing = self.visitor.iter_mut().flat_map(|visitor| visitor.to_page.drain(..));
-        let messages =
-            outgoing.filter(|queued| queued.can_wait || !is_congested).map(|queued| queued.message);
-        self.has_ended |= self
-            .connection
-            .send(messages.chain(pings.then(|| Message::Ping(Vec::new().into()))))
-            .is_err();
-        if pings {
-            // Timeouts are checked only when a ping is sent, so that a stall of this process does
-            // not disconnect anyone.
-            self.has_ended |= if self.is_in_room() {
-                self.pinged - self.heard > TIME_OUT - PING_INTERVAL + self.round_trip * ROUND_TRIPS
-            } else {
-                now - self.opened >= JOIN_TIMEOUT
-            };
-            self.pinged = now;
-        }
-        self.due = due.into_iter().fold(self.pinged + PING_INTERVAL, Time::min);
-    }
-}
+/// Joins and offers are costly, so a turn reads only so many of those who have no sound yet.
+const MAX_NEWCOMERS_AT_ONCE: usize = 4;
+/// From so many browsers on, a system call moves many datagrams.
+const MIN_BROWSERS_TO_BATCH: usize = 32;
+const READ_BATCH: usize = 32;
+const MIN_SWEEP_INTERVAL_IN_CROWD: Duration = Duration::from_millis(10);
+const MAX_CROWD_WAIT: Duration = Duration::from_millis(4);
+/// Each browser may have a few addresses that are no longer in use.
+const MAX_ADDRESSES_PER_BROWSER: usize = 8;
+const MAX_UDP_ADDRESSES: usize = 1 << 17;
 
 pub(crate) struct Site {
     /// Lines to print at startup: the page's URLs, and the fingerprint of a self-signed certificate.
@@ -107,7 +57,17 @@ pub(crate) struct Site {
     /// For WebRTC, on the page's port number.
     udp: Transport,
     registry: Registry,
-    browsers: BTreeMap<Token, Browser>,
+    browsers: BTreeMap<Token, Box<Browser>>,
+    /// Who has each route to the room, and who has last taken a datagram from each UDP address.
+    by_route: HashMap<Route, Token>,
+    by_udp_address: HashMap<SocketAddr, Token>,
+    /// Those whose connection is to be read, and those who have a datagram from the room.
+    readable: VecDeque<Token>,
+    woken: Vec<Token>,
+    /// When all browsers are next looked at, for their timers and their ends.
+    next_sweep: Option<Time>,
+    last_sweep: Time,
+    is_crowd: bool,
     can_accept: bool,
     /// Limits new connections, since TLS handshakes take CPU time from the mixer.
     accepts: TokenBucket,
@@ -146,6 +106,13 @@ impl Site {
             udp: udp.marked(settings.dscp),
             registry: registry.try_clone()?,
             browsers: BTreeMap::new(),
+            by_route: HashMap::new(),
+            by_udp_address: HashMap::new(),
+            readable: VecDeque::new(),
+            woken: Vec::new(),
+            next_sweep: None,
+            last_sweep: Time::ZERO,
+            is_crowd: false,
             can_accept: false,
             accepts: TokenBucket::new(100, 200),
             accepted: 0,
@@ -153,8 +120,12 @@ impl Site {
             closed: Vec::new(),
             to_room: Outbox::default(),
             to_browsers: Outbox::default(),
-            buffer: vec![0; 1 << 16],
+            buffer: vec![0; MAX_DATAGRAM],
         })
+    }
+
+    pub fn url(&self) -> String {
+        self.access.location.url()
     }
 
     /// Readiness is edge-triggered, so `can_accept` stays set until `accept` would block.
@@ -204,7 +175,9 @@ impl Site {
             due: now + PING_INTERVAL,
             has_ended: false,
         };
-        self.browsers.insert(token, browser);
+        self.next_sweep = Some(now);
+        self.by_route.insert(browser.route, token);
+        self.browsers.insert(token, Box::new(browser));
         Ok(())
     }
 
@@ -221,8 +194,79 @@ impl Site {
         });
         browser.has_ended |= outcome.is_err() || !is_valid;
         browser.is_readable = browser.connection.has_more();
-        browser.due = now;
+        // Reading may have queued a pong, and the socket may have room again.
+        browser.has_ended |= browser.connection.send(std::iter::empty()).is_err();
+        self.readable.extend(browser.is_readable.then_some(token));
+        self.woken.push(token);
         self.browsers.insert(token, browser);
+    }
+
+    /// In a crowd some timer is always due, so the timers are served in batches.
+    fn sweep_time(&self) -> Option<Time> {
+        let pause = if self.is_crowd { MIN_SWEEP_INTERVAL_IN_CROWD } else { Duration::ZERO };
+        self.next_sweep.map(|due| due.max(self.last_sweep + pause))
+    }
+
+    fn sweep(&mut self, now: Time) {
+        let mut visitors = 0;
+        self.last_sweep = now;
+        self.next_sweep = None;
+        self.browsers.retain(|token, browser| {
+            if browser.due <= now {
+                browser.turn(now, &mut self.to_room, &mut self.to_browsers);
+            }
+            if browser.has_ended {
+                self.closed.extend(browser.visitor.as_ref().map(|_| browser.route));
+                if self.by_route.get(&browser.route) == Some(token) {
+                    self.by_route.remove(&browser.route);
+                }
+            } else {
+                visitors += usize::from(browser.visitor.is_some());
+                self.next_sweep = Time::soonest(self.next_sweep, Some(browser.due));
+            }
+            !browser.has_ended
+        });
+        self.is_crowd = visitors >= MIN_BROWSERS_TO_BATCH;
+    }
+
+    /// Only ICE's checks can show whose a new address is, so only they are offered to everybody.
+    fn receive_sound(&mut self, now: Time) {
+        let Self { browsers, by_udp_address, to_room, to_browsers, next_sweep, .. } = self;
+        self.udp.receive(now, &mut self.buffer, |arrival, route, local, datagram| {
+            let local = local();
+            let mut takes = |browser: &mut Browser| {
+                let peer_connection =
+                    browser.visitor.as_mut().and_then(|visitor| visitor.peer_connection.as_mut());
+                let is_taken = peer_connection
+                    .is_some_and(|it| it.handle_datagram(arrival, route.remote, local, datagram));
+                if is_taken {
+                    browser.turn(now, to_room, to_browsers);
+                    *next_sweep = Time::soonest(*next_sweep, Some(browser.deadline(now)));
+                }
+                is_taken
+            };
+            let known = by_udp_address.get(&route.remote).and_then(|token| browsers.get_mut(token));
+            if known.is_some_and(|browser| takes(browser)) {
+                return true;
+            }
+            let Some(user) = ice_user_of(datagram) else { return false };
+            let is_theirs = |browser: &Browser| {
+                browser
+                    .visitor
+                    .as_ref()
+                    .and_then(|visitor| visitor.peer_connection.as_ref())
+                    .is_some_and(|it| it.ice_user == user)
+            };
+            let owner = browsers.iter_mut().find_map(|(&token, browser)| {
+                (is_theirs(browser) && takes(browser)).then_some(token)
+            });
+            if by_udp_address.len() > MAX_ADDRESSES_PER_BROWSER * browsers.len() {
+                by_udp_address.retain(|_, token| browsers.contains_key(token));
+            }
+            let has_place = by_udp_address.len() < MAX_UDP_ADDRESSES;
+            by_udp_address.extend(owner.filter(|_| has_place).map(|token| (route.remote, token)));
+            owner.is_some()
+        });
     }
 
     /// Returns `None` if the connection must be closed, as after a message that our page would
@@ -239,28 +283,39 @@ impl Site {
             _ => return Some(()),
         };
         match (request, &mut browser.visitor) {
-            (Request::Join { invitation, .. }, None) if !self.access.admits(&invitation) => {
-                browser.refuse(
-                    "this room is private; you need the invitation link that its server prints",
-                );
-                return None;
-            }
-            (Request::Join { name, tab, room, .. }, None) => {
+            (Request::Join { name, tab, room, invitation, device }, None) => {
                 // Longer names are still refused, but fit in a hello.
                 let shorten = |text: &str| String::from_iter(text.chars().take(80));
-                let known = self.access.find_room(room.as_deref()).cloned();
+                let invitation = self.access.for_the_room(&invitation);
+                // An invitation knows its room.
+                let known = self
+                    .access
+                    .rooms
+                    .find(room.as_deref())
+                    .filter(|_| room.is_some() || invitation.is_none());
                 let room = known.or(room.as_deref().map(shorten));
-                let tab = Tab { name: shorten(&name), room, id: tab };
+                let tab = Tab {
+                    name: shorten(&name),
+                    room,
+                    id: tab.chars().filter(char::is_ascii_graphic).take(64).collect(),
+                };
+                let device = self
+                    .access
+                    .location
+                    .is_proxied
+                    .then(|| device.chars().filter(char::is_ascii_graphic).take(64).collect());
                 // A page may reconnect before we notice that its old connection is dead, so close
                 // that one. A duplicated tab looks the same.
                 for other in self.browsers.values_mut().filter(|other| {
                     other.visitor.as_ref().is_some_and(|visitor| visitor.tab == tab)
                 }) {
                     other.refuse("you have joined from another tab");
+                    self.next_sweep = Some(now);
                 }
                 let token = u128::from_le_bytes(random_bytes().ok()?);
                 browser.round_trip = now - browser.opened;
-                browser.visitor = Some(Visitor::new(now, browser.route, tab, token));
+                browser.visitor =
+                    Some(Visitor::new(now, browser.route, tab, token, invitation, device));
             }
             (Request::Offer { sdp }, Some(visitor)) if visitor.is_admitted() => {
                 visitor.offers.take(now).then_some(())?;
@@ -285,55 +340,47 @@ impl Gateway for Site {
     }
 
     fn watch(&mut self) -> io::Result<()> {
-        self.udp.watch(&self.registry, 0)
+        // A crowd's loop turns every few milliseconds anyway, and need not wake for each datagram.
+        let is_crowd = self.is_crowd;
+        if std::mem::replace(&mut self.udp.batches, is_crowd) != is_crowd {
+            self.buffer = vec![0; if is_crowd { READ_BATCH } else { 1 } * MAX_DATAGRAM];
+        }
+        self.udp.watch(&self.registry, if is_crowd { usize::MAX } else { 0 })
     }
 
     fn note_ready(&mut self, token: Token) {
         self.udp.note_ready(token);
         self.can_accept |= token == LISTENER;
-        self.browsers.entry(token).and_modify(|browser| browser.is_readable = true);
+        if let Some(browser) = self.browsers.get_mut(&token)
+            && !std::mem::replace(&mut browser.is_readable, true)
+        {
+            self.readable.push_back(token);
+        }
     }
 
     fn receive(&mut self, now: Time, room: &mut dyn FnMut(Route, &[u8])) {
         self.accept(now);
-        for token in Vec::from_iter(
-            self.browsers
-                .iter()
-                .filter(|(_, browser)| browser.is_readable)
-                .map(|(&token, _)| token),
-        ) {
-            self.read(now, token);
+        let mut newcomers = 0;
+        for _ in 0..self.readable.len() {
+            let Some(token) = self.readable.pop_front() else { break };
+            let is_new = self.browsers.get(&token).is_some_and(|browser| browser.is_newcomer());
+            newcomers += usize::from(is_new);
+            if is_new && newcomers > MAX_NEWCOMERS_AT_ONCE {
+                self.readable.push_back(token);
+            } else {
+                self.read(now, token);
+            }
         }
-        let browsers = &mut self.browsers;
-        let to_room = &mut self.to_room;
-        let to_browsers = &mut self.to_browsers;
-        self.udp.receive(now, &mut self.buffer, |arrival, route, local, datagram| {
-            let local = local();
-            let takes = |peer_connection: &mut PeerConnection| {
-                peer_connection.handle_datagram(arrival, route.remote, local, datagram)
-            };
-            let owner = browsers.values_mut().find_map(|browser| {
-                browser
-                    .visitor
-                    .as_mut()?
-                    .peer_connection
-                    .as_mut()
-                    .is_some_and(takes)
-                    .then_some(browser)
-            });
-            owner.map(|browser| browser.turn(now, to_room, to_browsers)).is_some()
-        });
+        self.receive_sound(now);
         self.flush(now);
         while let Some((route, datagram)) = self.to_room.next_datagram() {
             room(route, datagram);
         }
-        for (_, browser) in self.browsers.extract_if(.., |_, browser| browser.has_ended) {
-            self.closed.extend(browser.visitor.map(|_| browser.route));
-        }
     }
 
+    /// Their last datagrams reach the room first.
     fn next_closed(&mut self) -> Option<Route> {
-        self.closed.pop()
+        if self.to_room.has_datagram() { None } else { self.closed.pop() }
     }
 
     fn poll_warning(&mut self) -> Option<String> {
@@ -341,32 +388,42 @@ impl Gateway for Site {
     }
 
     fn deliver(&mut self, now: Time, route: Route, datagram: &[u8]) {
-        if let Some(Browser { visitor: Some(visitor), due, .. }) =
-            self.browsers.values_mut().rfind(|browser| browser.route == route)
+        let Some(&token) = self.by_route.get(&route) else { return };
+        if let Some(visitor) =
+            self.browsers.get_mut(&token).and_then(|browser| browser.visitor.as_mut())
         {
             visitor.handle_room(now, datagram);
-            *due = now;
+            if self.woken.last() != Some(&token) {
+                self.woken.push(token);
+            }
         }
     }
 
     fn flush(&mut self, now: Time) {
-        for browser in self.browsers.values_mut().filter(|browser| browser.due <= now) {
+        for token in self.woken.drain(..) {
+            let Some(browser) = self.browsers.get_mut(&token) else { continue };
             browser.turn(now, &mut self.to_room, &mut self.to_browsers);
+            self.next_sweep = Time::soonest(self.next_sweep, Some(browser.deadline(now)));
+        }
+        if self.sweep_time().is_some_and(|due| due <= now) {
+            self.sweep(now);
         }
         while let Some((route, datagram)) = self.to_browsers.next_datagram() {
             let _counts_as_lost = self.udp.send(now, route, datagram);
         }
+        self.udp.flush();
     }
 
     fn deadline(&self, now: Time) -> Option<Time> {
-        let of_browsers = self.browsers.values().map(|browser| {
-            if browser.is_readable || browser.has_ended { now } else { browser.due }
-        });
-        let others = [
+        let has_work =
+            self.to_room.has_datagram() || !self.readable.is_empty() || !self.closed.is_empty();
+        let deadlines = [
+            has_work.then_some(now),
+            self.sweep_time(),
             self.udp.deadline(now),
-            self.to_room.has_datagram().then_some(now),
+            self.udp.batches.then_some(now + MAX_CROWD_WAIT),
             self.can_accept.then(|| self.accepts.next()),
         ];
-        of_browsers.chain(others.into_iter().flatten()).min()
+        deadlines.into_iter().flatten().min()
     }
 }

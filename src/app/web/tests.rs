@@ -7,11 +7,12 @@ use super::self_signed;
 use super::settings::SiteConfig;
 use super::webrtc::WebRtcConfig;
 use crate::base::time::Time;
-use crate::endpoint::link::Key;
+use crate::endpoint::Key;
 use crate::io::clock::Clock;
 
 fn settings(listener: &str, public: Option<&str>) -> SiteConfig {
     SiteConfig {
+        open_rooms: Default::default(),
         address: listener.parse().unwrap(),
         name: None,
         public: public.map(|public| public.parse().unwrap()),

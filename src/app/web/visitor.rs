@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tungstenite::Message;
 
@@ -18,7 +18,8 @@ use crate::base::route::Route;
 use crate::base::time::Time;
 use crate::base::token_bucket::TokenBucket;
 use crate::endpoint::room::{
-    Applicant, FromRoom, JoinRequest, MAX_FILE, MAX_TEXT, PIECE_SIZE, RoomClient, Topic, read_piece,
+    Applicant, FromRoom, JoinRequest, MAX_FILE, MAX_TEXT, OutsiderIds, PIECE_SIZE, RoomClient,
+    Topic, read_piece,
 };
 use crate::endpoint::{Ending, Event, Notice, Outbox};
 use crate::session::{Identity, ReceptionStats};
@@ -26,6 +27,9 @@ use crate::wire::payload::Format;
 use crate::wire::rtp::{Packet, Ssrc};
 
 const STATUS_INTERVAL: Duration = Duration::from_millis(200);
+/// A status that has not changed is repeated this often, to show the page that we are there.
+const MAX_STATUS_PAUSE: Duration = Duration::from_secs(1);
+const PEOPLE_PAUSE_PER_MEMBER: Duration = Duration::from_millis(5);
 /// With this many picture pieces queued for a slow page, further ones are dropped, and the room
 /// retransmits them.
 const MAX_PIECES: usize = 512;
@@ -44,6 +48,9 @@ pub(super) enum Request {
         tab: String,
         invitation: String,
         room: Option<String>,
+        /// The same in every tab of a browser.
+        #[serde(default)]
+        device: String,
     },
     Offer {
         sdp: String,
@@ -98,7 +105,14 @@ pub(super) struct Visitor {
     is_told_why: bool,
     /// How many payloads of each topic have been queued for the page.
     counts: [u32; Topic::ALL.len()],
+    /// When anything but sound is next due. `None` once the membership is over.
+    control_due: Option<Time>,
     next_status: Time,
+    /// The last status that the page was sent, and when.
+    last_status: Value,
+    status_told: Time,
+    people_told: Option<Time>,
+    has_new_people: bool,
     upload: FlowControl,
     unrequested_bytes: usize,
     download: FlowControl,
@@ -106,7 +120,14 @@ pub(super) struct Visitor {
 }
 
 impl Visitor {
-    pub fn new(now: Time, route: Route, tab: Tab, token: u128) -> Self {
+    pub fn new(
+        now: Time,
+        route: Route,
+        tab: Tab,
+        token: u128,
+        invitation: Option<String>,
+        device: Option<String>,
+    ) -> Self {
         let identity = Identity { ssrc: Ssrc(0), items: Vec::new(), wall_clock: Duration::ZERO };
         let request = JoinRequest {
             applicant: Applicant {
@@ -114,6 +135,7 @@ impl Visitor {
                 room: tab.room.clone(),
                 token,
                 watch: true,
+                ..Applicant::default()
             },
             history: true,
             format: Format::OPUS,
@@ -121,6 +143,8 @@ impl Visitor {
             topics: &Topic::ALL,
             identity,
         };
+        let mut client = RoomClient::new(now, route, request);
+        client.speak_for(OutsiderIds { client: tab.id.clone(), device }, invitation);
         Self {
             tab,
             peer_connection: None,
@@ -129,9 +153,14 @@ impl Visitor {
             sounds_sent: 0,
             feedback: FeedbackWriter::default(),
             to_page: Vec::new(),
-            client: RoomClient::new(now, route, request),
+            client,
+            people_told: None,
+            has_new_people: false,
+            last_status: Value::Null,
+            status_told: now,
             is_told_why: false,
             counts: [0; _],
+            control_due: Some(now),
             next_status: now,
             upload: FlowControl::default(),
             unrequested_bytes: 0,
@@ -142,6 +171,10 @@ impl Visitor {
 
     pub fn is_admitted(&self) -> bool {
         self.client.ssrc().is_some()
+    }
+
+    pub fn has_sound(&self) -> bool {
+        self.peer_connection.is_some() || self.tcp_audio.is_some()
     }
 
     pub fn is_over(&self) -> bool {
@@ -168,6 +201,7 @@ impl Visitor {
 
     /// Forwards a request to the room, which validates it and sends any refusal.
     pub fn handle_request(&mut self, now: Time, request: Request, to_room: &mut Outbox) {
+        self.control_due = Some(now);
         match request {
             Request::Say { text } => {
                 // Truncate to a length that the room still refuses, but that fits in a packet.
@@ -207,6 +241,7 @@ impl Visitor {
 
     /// Handles an uploaded piece. An empty message means that the page has no more.
     fn handle_piece(&mut self, now: Time, bytes: &[u8]) {
+        self.control_due = Some(now);
         if self.upload.note_answer(now)
             && let Some((&kind, piece)) =
                 bytes.split_first().filter(|(_, piece)| piece.len() <= 1 + PIECE_SIZE)
@@ -223,15 +258,16 @@ impl Visitor {
         }
         match self.client.handle_datagram(now, self.client.server, datagram) {
             Some(FromRoom::Admission(ssrc)) => {
-                let room = &self.tab.room;
+                let room = &self.client.room;
                 let limits = json!({ "text": MAX_TEXT, "file": MAX_FILE, "piece": PIECE_SIZE });
                 self.tell(
                     &json!({ "type": "welcome", "ssrc": ssrc.0, "room": room, "limits": limits }),
                 );
             }
-            Some(FromRoom::Audio) => self.play(now, datagram),
-            Some(FromRoom::Other) | None => {}
+            Some(FromRoom::Audio) => return self.play(now, datagram),
+            Some(FromRoom::Missing { .. } | FromRoom::Other) | None => {}
         }
+        self.control_due = Some(now);
     }
 
     /// The mix goes over UDP even while it goes over TCP, so that the page notices when UDP works.
@@ -262,6 +298,25 @@ impl Visitor {
         to_browser: &mut Outbox,
     ) -> Option<Time> {
         let route = self.client.server;
+        // Most turns are for a packet of sound, and leave everything else as it is.
+        if self.control_due.is_some_and(|due| due <= now) {
+            self.control_due = self.control_turn(now, to_room);
+        }
+        let peer_connection =
+            self.peer_connection.as_mut().filter(|it| it.is_alive() && self.control_due.is_some());
+        let media_due = peer_connection.zip(self.client.ssrc()).map(|(peer_connection, ssrc)| {
+            if peer_connection.due <= now {
+                let feedback = self.tcp_audio.is_none().then_some(&mut self.feedback);
+                peer_connection.turn(now, (ssrc, route), feedback, to_room, to_browser);
+            }
+            peer_connection.due
+        });
+        Time::soonest(self.control_due, media_due)
+    }
+
+    /// The part of a turn that is not sound.
+    fn control_turn(&mut self, now: Time, to_room: &mut Outbox) -> Option<Time> {
+        let route = self.client.server;
         self.client.handle_timeout(now);
         while let Some((_, datagram)) = self.client.poll_transmit() {
             to_room.send(route, |out| out.extend(datagram));
@@ -281,35 +336,20 @@ impl Visitor {
             self.pass_on_payload(now, topic, payload.marker, payload.data);
         }
         let pieces_due = self.move_pieces(now);
+        self.tell_people(now);
         if self.next_status <= now {
             self.tell_status(now, ssrc);
         }
-        let media_due =
-            self.peer_connection.as_mut().filter(|peer_connection| peer_connection.is_alive()).map(
-                |peer_connection| {
-                    if peer_connection.due <= now {
-                        let feedback = self.tcp_audio.is_none().then_some(&mut self.feedback);
-                        peer_connection.turn(now, (ssrc, route), feedback, to_room, to_browser);
-                    }
-                    peer_connection.due
-                },
-            );
-        [self.client.poll_timeout(), Some(self.next_status), pieces_due, media_due]
-            .into_iter()
-            .flatten()
-            .min()
+        [self.client.poll_timeout(), Some(self.next_status), pieces_due].into_iter().flatten().min()
     }
 
     fn pass_on_event(&mut self, event: Event) {
         match event {
-            Event::Notice(Notice::Present(_)) => {
-                let people = self
-                    .client
-                    .everybody()
-                    .map(|person| json!({ "ssrc": person.ssrc.0, "name": person.name }));
-                self.tell(&json!({ "type": "people", "people": Value::from_iter(people) }));
+            Event::Notice(Notice::Present(_)) => self.has_new_people = true,
+            Event::Notice(Notice::Recording(on)) => {
+                self.tell(&json!({ "type": "recording", "on": on }))
             }
-            Event::Notice(notice @ Notice::Muted { .. }) => {
+            Event::Notice(notice @ (Notice::Muted { .. } | Notice::GivenRole(_))) => {
                 self.tell(&json!({ "type": "notice", "text": notice.to_string() }))
             }
             _ => {}
@@ -362,21 +402,45 @@ impl Visitor {
         )
     }
 
-    fn tell_status(&mut self, now: Time, own: Ssrc) {
-        let mut talking = Vec::new();
-        let mut own_stats = Value::Null;
-        for person in self.client.everybody() {
-            let stats @ ReceptionStats { loss, jitter, buffer, .. } =
-                person.stats.unwrap_or_default();
-            talking.extend(stats.is_talking().then_some(person.ssrc.0));
-            if let (true, Some((buffer, _))) = (person.ssrc == own, buffer) {
-                own_stats = json!({ "loss": loss, "jitter": jitter.as_millis() as u64, "buffer": buffer.as_millis() as u64 });
-            }
+    /// In a crowd the list goes out less often, since it is as long as the crowd.
+    fn tell_people(&mut self, now: Time) {
+        #[derive(Serialize)]
+        struct Person<'a> {
+            ssrc: u32,
+            name: &'a str,
         }
+        if !self.has_new_people {
+            return;
+        }
+        let pause = PEOPLE_PAUSE_PER_MEMBER * self.client.members().count() as u32;
+        if self.people_told.is_none_or(|told| now - told >= pause) {
+            let people = Vec::from_iter(
+                self.client.members().map(|(ssrc, name)| Person { ssrc: ssrc.0, name }),
+            );
+            let people = serde_json::to_string(&people).expect("these types always serialise");
+            let message = format!(r#"{{"type":"people","people":{people}}}"#).into();
+            self.to_page.push(PageMessage { message, can_wait: true });
+            self.people_told = Some(now);
+            self.has_new_people = false;
+        }
+    }
+
+    fn tell_status(&mut self, now: Time, own: Ssrc) {
+        let all = self.client.statistics();
+        let talking = Vec::from_iter(
+            all.iter().filter(|(_, stats)| stats.is_talking()).map(|(ssrc, _)| ssrc.0),
+        );
+        let voice = all.iter().find(|(ssrc, _)| *ssrc == own).and_then(|&(_, ReceptionStats { loss, jitter, buffer, .. })| {
+  Some(json!({ "loss": loss, "jitter": jitter.as_millis() as u64, "buffer": buffer?.0.as_millis() as u64 }))
+ });
         let received = self.tcp_audio.as_ref().and_then(|audio| Some(audio.received?.0));
-        let status = json!({ "type": "status", "talking": talking, "voice": own_stats, "received": received });
-        let message = status.to_string().into();
-        self.to_page.push(PageMessage { message, can_wait: false });
+        let status =
+            json!({ "type": "status", "talking": talking, "voice": voice, "received": received });
+        if status != self.last_status || now - self.status_told >= MAX_STATUS_PAUSE {
+            self.to_page.push(PageMessage { message: status.to_string().into(), can_wait: false });
+            self.last_status = status;
+            self.status_told = now;
+        }
         self.next_status = now + STATUS_INTERVAL;
     }
 }

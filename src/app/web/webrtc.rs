@@ -7,6 +7,7 @@ use std::time::Instant;
 use str0m::change::SdpOffer;
 use str0m::config::{CryptoProvider, DtlsCert};
 use str0m::format::Codec;
+use str0m::ice::StunMessage;
 use str0m::media::{Mid, Pt};
 use str0m::net::{Protocol, Receive};
 use str0m::rtp::rtcp::Rtcp;
@@ -77,6 +78,7 @@ impl WebRtcConfig {
         };
         let redundant_type = opus.red().filter(is_agreed);
         let peer_connection = PeerConnection {
+            ice_user: rtc.direct_api().local_ice_credentials().ufrag,
             rtc,
             candidates,
             clock: self.clock,
@@ -86,13 +88,22 @@ impl WebRtcConfig {
             sent: 0,
             mix: Default::default(),
             feedback: FeedbackTranslator::new(self.clock.instant(now)),
+            has_run_timers: false,
             due: now,
         };
         Ok((peer_connection, answer.to_sdp_string()))
     }
 }
 
+/// The receiver's half of the user name in an ICE check (RFC 8445 §7.2.2).
+pub(super) fn ice_user_of(datagram: &[u8]) -> Option<String> {
+    let message = StunMessage::parse(datagram).ok()?;
+    Some(message.split_username()?.0.into())
+}
+
 pub(super) struct PeerConnection {
+    /// Ours, which the browser's checks name.
+    pub ice_user: String,
     rtc: Rtc,
     candidates: Vec<SocketAddr>,
     clock: Clock,
@@ -103,6 +114,8 @@ pub(super) struct PeerConnection {
     /// The SSRC of the mix, and how far its sequence numbers are ahead of ours.
     mix: (Ssrc, u16),
     feedback: FeedbackTranslator,
+    /// Whether str0m has just taken a datagram, which also runs its timers.
+    has_run_timers: bool,
     pub due: Time,
 }
 
@@ -134,6 +147,7 @@ impl PeerConnection {
         let is_ours = self.rtc.accepts(&input);
         if is_ours {
             let _a_bad_datagram_ends_nothing = self.rtc.handle_input(input);
+            self.has_run_timers = true;
             self.due = now;
         }
         is_ours
@@ -163,6 +177,7 @@ impl PeerConnection {
                 payload,
             ));
             self.sent += 1;
+            self.has_run_timers = false;
             self.due = now;
         }
     }
@@ -178,7 +193,9 @@ impl PeerConnection {
         to_browser: &mut Outbox,
     ) {
         let instant = self.clock.instant(now);
-        if self.rtc.handle_input(Input::Timeout(instant)).is_err() {
+        if !std::mem::take(&mut self.has_run_timers)
+            && self.rtc.handle_input(Input::Timeout(instant)).is_err()
+        {
             self.rtc.disconnect();
         }
         let due: Instant = loop {

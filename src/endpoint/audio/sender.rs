@@ -4,18 +4,21 @@ use std::time::Duration;
 
 use super::transmitter::{IP_AND_UDP, Transmitter};
 use crate::base::route::Route;
-use crate::base::time::Time;
+use crate::base::time::{Time, duration_of};
 use crate::base::trace::Mark;
 use crate::endpoint::Outbox;
 use crate::media::codec::{Encoder, Quality, noise_level};
 use crate::media::dsp::{EchoNoiseFilter, Filtering, VoiceDetector, apply_gain, power};
 use crate::session::rate::{Request, Thresholds};
 use crate::session::{Numbering, Outgoing, RtpSession, SourceTable};
-use crate::wire::payload::{Encoding, Format};
+use crate::wire::payload::{Encoding, Format, opus};
 use crate::wire::rtp::{HEADER_SIZE, Header, PayloadType};
 
 /// How often a packet is sent in a pause. It is less than the silence after which another caller may take over.
 const KEEP_ALIVE: Duration = Duration::from_millis(1500);
+/// By then the encoder has put out all earlier sound, and has come to rest.
+const SILENCE_BEFORE_PAUSE: Duration = Duration::from_millis(400);
+const PAUSE_ANNOUNCED_FOR: Duration = Duration::from_millis(60);
 /// An Opus packet of up to this size holds no sound, and need not be sent.
 const MAX_DTX_SIZE: usize = 2;
 /// The header extension for the audio level.
@@ -26,6 +29,8 @@ pub(crate) struct Sending {
     pub quality: Quality,
     /// Whether to stop sending while nobody speaks.
     pub skip_silence: bool,
+    /// Whether an Opus stream pauses in digital silence, as from a muted microphone.
+    pub skip_digital_silence: bool,
     pub filtering: Filtering,
     /// Whether each packet gives its audio level (RFC 6464), for a mixer.
     pub tell_level: bool,
@@ -54,6 +59,8 @@ pub(crate) struct Sender {
     paused: Option<Time>,
     /// The last block of a pause. It holds the soft start of the next talkspurt, and is sent with that.
     lead_in: Vec<f32>,
+    /// For how long the input has been all zeros.
+    silent_for: Duration,
     /// Whether the next packet begins a talkspurt.
     marker: bool,
 }
@@ -79,6 +86,7 @@ impl Sender {
             detector: (settings.skip_silence && !dtx).then(|| VoiceDetector::new(format.rate)),
             paused: None,
             lead_in: Vec::new(),
+            silent_for: Duration::ZERO,
             marker: settings.skip_silence,
         }
     }
@@ -139,8 +147,17 @@ impl Sender {
         outgoing: &mut Outgoing,
         outbox: &mut Outbox,
     ) {
+        let is_silent = gain == 0.0 || block.iter().all(|&sample| sample == 0.0);
+        let length = duration_of(block.len() as u64, self.format.rate);
+        self.silent_for = if is_silent { self.silent_for + length } else { Duration::ZERO };
         self.filter.iter_mut().for_each(|filter| filter.clean(block));
         apply_gain(block, gain);
+        if self.settings.skip_digital_silence
+            && self.format.encoding == Encoding::Opus
+            && self.silent_for > SILENCE_BEFORE_PAUSE
+        {
+            return self.send_pause(now, block.len(), outgoing, outbox);
+        }
         if self.detector.as_mut().is_none_or(|detector| detector.hears_voice(block)) {
             if self.paused.take().is_some() && !self.lead_in.is_empty() {
                 let lead_in = std::mem::take(&mut self.lead_in);
@@ -166,6 +183,27 @@ impl Sender {
         outgoing.sampled = Some(now);
         self.marker = self.settings.skip_silence;
         self.lead_in.clear();
+    }
+
+    /// Sends a packet with no sound now and then, as Opus's DTX does. The first few go in a row, so
+    /// that one lost packet does not hide the pause.
+    fn send_pause(
+        &mut self,
+        now: Time,
+        frames: usize,
+        outgoing: &mut Outgoing,
+        outbox: &mut Outbox,
+    ) {
+        let is_new = self.silent_for <= SILENCE_BEFORE_PAUSE + PAUSE_ANNOUNCED_FOR;
+        if is_new || self.paused.is_none_or(|sent| now - sent >= KEEP_ALIVE) {
+            self.paused = Some(now);
+            self.payload.clear();
+            opus::write_empty(frames, &mut self.payload);
+            let header = outgoing.header(self.format.payload_type, outgoing.timestamp, false);
+            let level = self.settings.tell_level.then(|| noise_level(0.0));
+            self.send_packet(now, header, level, outgoing, outbox);
+        }
+        self.skip(now, frames as u64, outgoing);
     }
 
     /// Sends comfort noise, or else a silent block for the receiver to repeat.

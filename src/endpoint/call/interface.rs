@@ -45,7 +45,7 @@ impl Endpoint for Call {
             self.handle_secure_packet(route, datagram);
         }
         if from_peer && self.liveness.as_mut().is_some_and(|liveness| liveness.note_heard(now)) {
-            self.outbox.events.push_back(Event::Notice(Notice::PeerBack));
+            self.outbox.notify(Notice::PeerBack);
         }
         self.ignored += u64::from(!from_peer);
         from_peer

@@ -18,7 +18,7 @@ use super::{Config, Ending, Event, Notice, Outbox, Role};
 use crate::base::route::Route;
 use crate::base::time::Time;
 
-use crate::session::{RtpSession, Timing, USUAL_INTERVAL};
+use crate::session::{Numbering, RtpSession, Timing, USUAL_INTERVAL};
 use crate::wire::payload::{Format, SrtpDetector};
 
 /// The mean time until the first report to a new peer.
@@ -129,7 +129,7 @@ impl Call {
                 return self.end(now, Ending::after_silence(peer, length));
             }
         };
-        self.outbox.events.push_back(Event::Notice(notice));
+        self.outbox.notify(notice);
     }
 
     fn end(&mut self, now: Time, ending: Ending) {
@@ -149,6 +149,11 @@ impl Call {
                 receiver.playout.drain(&mut |mark| self.outbox.mark(mark));
             }
         }
+    }
+
+    /// The numbers of our next packet.
+    pub fn numbering(&self) -> Numbering {
+        self.session.outgoing.numbering()
     }
 
     pub fn has_transmit(&self) -> bool {
@@ -177,6 +182,10 @@ impl Call {
     }
 
     fn send_feedback(&mut self, now: Time) {
+        // A room's pause has few packets, and feedback on each would cost more than they do.
+        let is_paused = self.receiver.as_ref().is_some_and(|receiver| receiver.playout.is_paused());
+        let is_spared = is_paused && self.config.sending.skip_digital_silence;
+        let interval = if is_spared { SHORT_INTERVAL } else { FEEDBACK_INTERVAL };
         let RtpSession { identity, sources, capabilities, .. } = &mut self.session;
         if let (State::Talking { .. }, Some(route), Some(peer)) =
             (&self.state, self.rtcp_route, sources.first_mut())
@@ -187,7 +196,7 @@ impl Call {
                 identity,
                 peer,
                 self.receiver.as_mut(),
-                FEEDBACK_INTERVAL,
+                interval,
                 route,
                 &mut self.outbox,
             );

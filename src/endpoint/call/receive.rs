@@ -143,7 +143,7 @@ impl Call {
                 if SecurePacket::is_initiation(datagram)
                     && !std::mem::replace(&mut self.key_offer_reported, true) =>
             {
-                self.outbox.events.push_back(Event::Notice(Notice::KeyOffered(route.remote)));
+                self.outbox.notify(Notice::KeyOffered(route.remote));
             }
             _ => {}
         }

@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use super::volumes::Volumes;
 use crate::base::error::Result;
 use crate::base::route::Route;
 use crate::base::time::Time;
@@ -114,6 +115,9 @@ pub(crate) trait Output {
 /// Whoever is told what happens in a call.
 pub(crate) trait Observer {
     fn notice(&mut self, event: &Event);
+
+    /// Gets each event of the endpoint, even if it comes too fast for `notice`.
+    fn witness(&mut self, _event: &Event) {}
     fn warn(&mut self, warning: String);
 
     fn shows_each_packet(&self) -> bool {
@@ -136,6 +140,7 @@ pub(crate) trait Observer {
 pub(crate) struct Switches {
     pub microphone_muted: bool,
     pub speaker_muted: bool,
+    pub volumes: Volumes,
     pub has_quit: bool,
     /// Of the last block recorded, in decibels below full scale, while somebody watches.
     pub level: Option<u8>,

@@ -6,6 +6,7 @@
 mod io;
 mod throttle;
 mod virtual_host;
+mod volumes;
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -13,6 +14,7 @@ use std::time::Duration;
 pub(crate) use io::{Absent, Input, Io, Network, NetworkEvent, Observer, Output, Switches};
 pub(crate) use throttle::Throttle;
 pub(crate) use virtual_host::{Hooks, VirtualHost};
+pub(crate) use volumes::{MAX_VOLUME, Volume, Volumes};
 
 use super::link::Link;
 use super::{Ending, Endpoint, Event, Xruns};
@@ -91,6 +93,7 @@ impl Driver {
         let phase = if link.is_ready() { Phase::Waiting } else { Phase::Connecting };
         self.progress = Progress { phase, ..Progress::default() };
         self.link = link;
+        self.switches.volumes.forget_members();
     }
 
     /// Gets a callee ready for its next call.
@@ -119,6 +122,7 @@ impl Driver {
             endpoint.handle_timeout(now);
         }
         self.progress.observer_due = io.observer.update(now, endpoint, &mut self.switches);
+        self.switches.volumes.follow(now, endpoint);
         if self.switches.has_quit {
             endpoint.hang_up(now);
         }
@@ -141,6 +145,7 @@ impl Driver {
         io: &Io<'_, N>,
     ) -> Option<Time> {
         let phase = self.progress.phase;
+        let plays = phase != Phase::PlayedOut && (endpoint.is_over() || endpoint.audio().is_some());
         let audio = endpoint.audio().filter(|_| phase != Phase::Connecting);
         let records = audio.as_ref().is_some_and(|audio| audio.capture_block().is_some());
         let buffered = audio.map_or(Duration::ZERO, |audio| audio.buffered());
@@ -149,7 +154,7 @@ impl Driver {
             self.link.poll_timeout().filter(|_| !endpoint.is_over()),
             endpoint.poll_timeout().filter(|_| phase != Phase::Connecting),
             io.input.deadline().filter(|_| records),
-            io.output.deadline(now, buffered).filter(|_| phase != Phase::PlayedOut),
+            io.output.deadline(now, buffered).filter(|_| plays),
             self.throttle.as_ref().and_then(Throttle::deadline),
             self.progress.observer_due,
         ];
@@ -244,17 +249,19 @@ impl Driver {
                     endpoint.restart(now);
                 }
             };
-            let is_used = link.receive(arrival, route, datagram, |plaintext| {
-                begin(endpoint);
-                endpoint.handle_datagram(arrival, route, plaintext)
-            });
+            let invited = Link::needed_key(datagram).and_then(|id| endpoint.invitation_key(id));
+            let is_used =
+                link.receive(arrival, route, datagram, invited.as_ref(), |route, plaintext| {
+                    begin(endpoint);
+                    endpoint.handle_datagram(arrival, route, plaintext)
+                });
             if link.is_ready() {
                 begin(endpoint);
             }
             is_used
         });
         while let Some(route) = network.next_closed() {
-            endpoint.handle_disconnect(now, route);
+            endpoint.handle_disconnect(now, link.route_within(route));
         }
     }
 
@@ -271,8 +278,7 @@ impl Driver {
             match input.poll(now, rate, &mut self.block)? {
                 Some(Supply::Block) => {
                     if self.input_gain != 1.0 {
-                        let amplify = |sample: f32| (sample * self.input_gain).clamp(-1.0, 1.0);
-                        self.block.iter_mut().for_each(|sample| *sample = amplify(*sample));
+                        amplify(&mut self.block, self.input_gain);
                     }
                     self.switches.level =
                         self.progress.observer_due.map(|_| noise_level(power(&self.block)));
@@ -320,9 +326,10 @@ impl Driver {
                     let Some(mut sound) = audio.play(Request { need, ..request }) else { break };
                     progress.first_played.get_or_insert(now);
                     progress.summary.played += sound.duration();
-                    if self.switches.speaker_muted {
-                        self.block.clear();
-                        self.block.resize(sound.samples.len(), 0.0);
+                    let volume = self.switches.volumes.overall.filter(|&percent| percent != 100);
+                    if let Some(percent) = self.switches.speaker_muted.then_some(0).or(volume) {
+                        sound.samples.clone_into(&mut self.block);
+                        amplify(&mut self.block, f32::from(percent) / 100.0);
                         sound = Sound { samples: &self.block, ..sound };
                     }
                     output.write(now, &sound)?;
@@ -358,6 +365,7 @@ impl Driver {
             }
             _ => {}
         }
+        io.observer.witness(&event);
         let passed = match &mut self.throttle {
             Some(throttle) => throttle.pass(now, event),
             None => Some(event),
@@ -373,4 +381,8 @@ impl Driver {
 
 fn xruns<N>(io: &Io<'_, N>) -> Xruns {
     Xruns { overruns: io.input.overruns(), underruns: io.output.underruns() }
+}
+
+fn amplify(block: &mut [f32], gain: f32) {
+    block.iter_mut().for_each(|sample| *sample = (*sample * gain).clamp(-1.0, 1.0));
 }

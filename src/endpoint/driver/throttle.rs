@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use crate::base::time::Time;
 use crate::base::token_bucket::TokenBucket;
+use crate::endpoint::room::MAX_ROOMS;
 use crate::endpoint::{Event, Notice};
 
 /// The rate limit for one class of events.
@@ -75,6 +76,7 @@ impl Lanes {
 }
 
 pub(crate) struct Throttle {
+    participants: usize,
     common: Lanes,
     /// Each named room has limits of its own, so that a flood in one hides no line of another.
     rooms: HashMap<String, Lanes>,
@@ -83,15 +85,12 @@ pub(crate) struct Throttle {
 }
 
 impl Throttle {
-    pub fn new(participants: usize) -> Self {
-        Self::for_rooms(&[], participants)
-    }
-
     /// `participants` is the most in each room.
-    pub fn for_rooms(names: &[String], participants: usize) -> Self {
+    pub fn new(participants: usize) -> Self {
         Self {
+            participants,
             common: Lanes::new(participants),
-            rooms: names.iter().map(|name| (name.clone(), Lanes::new(participants))).collect(),
+            rooms: HashMap::new(),
             deadline: None,
         }
     }
@@ -99,6 +98,9 @@ impl Throttle {
     /// Returns the event, unless it must wait.
     pub(super) fn pass(&mut self, now: Time, event: Event) -> Option<Event> {
         let of_room = match &event {
+            Event::Notice(Notice::InRoom(room, _)) if self.rooms.len() < MAX_ROOMS => Some(
+                self.rooms.entry(room.clone()).or_insert_with(|| Lanes::new(self.participants)),
+            ),
             Event::Notice(Notice::InRoom(room, _)) => self.rooms.get_mut(room),
             _ => None,
         };
@@ -152,10 +154,10 @@ mod tests {
             (Notice::Left("ana".into()), 250),
             (Notice::Said { name: "ana".into(), text: "hi".into() }, 1024),
         ] {
-            let mut throttle = Throttle::for_rooms(&["red".into(), "blue".into()], 100);
+            let mut throttle = Throttle::new(100);
             let event = |room| Event::Notice(notice.clone().in_room(room));
-            // A name that is none of the server's gets no limits of its own.
-            let shown = [Some("red"), Some("blue"), None, Some("green")].map(|room| {
+
+            let shown = [Some("red"), Some("blue"), None, Some("red")].map(|room| {
                 (0..2000).filter_map(|_| throttle.pass(Time::ZERO, event(room))).count()
             });
             assert_eq!(shown, [burst, burst, burst, 0]);

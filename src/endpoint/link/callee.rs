@@ -5,15 +5,15 @@ use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
 
 use super::handshake::{Message, Responder};
-use super::key::Key;
 use super::session_keys::SessionKeys;
-use crate::base::route::{Port, Route};
+use crate::base::route::{KeyId, Port, Route};
 use crate::base::time::Time;
 use crate::base::token_bucket::TokenBucket;
+use crate::endpoint::key::Key;
 use crate::endpoint::room::is_control;
-use crate::endpoint::{Event, Notice, Outbox};
+use crate::endpoint::{Notice, Outbox};
 use crate::wire::rtp::Packet;
-use crate::wire::secure::{LinkId, Refusal, SecurePacket};
+use crate::wire::secure::{HANDSHAKE_SIZE, LinkId, Refusal, SecurePacket};
 
 const MAX_PENDING: usize = 256;
 const LINK_TIMEOUT: Duration = Duration::from_secs(60);
@@ -53,8 +53,18 @@ struct Binding {
     previous: Option<LinkId>,
 }
 
+/// What a datagram has turned out to be.
+pub(super) enum Opened {
+    /// It is not encrypted, and need not be.
+    Plain,
+    /// It is authentic and no replay, under the shared key or that of this invitation.
+    Decrypted(Option<KeyId>),
+    Nothing,
+}
+
 pub(super) struct Callee {
-    key: Key,
+    /// Without it, only those with an invitation encrypt.
+    key: Option<Key>,
     max_links: usize,
     pending: VecDeque<Pending>,
     established: HashMap<LinkId, Established>,
@@ -67,7 +77,7 @@ pub(super) struct Callee {
 }
 
 impl Callee {
-    pub fn new(key: Key, max_links: usize) -> Self {
+    pub fn new(key: Option<Key>, max_links: usize) -> Self {
         Self {
             key,
             max_links,
@@ -84,9 +94,11 @@ impl Callee {
         &mut self,
         now: Time,
         route: Route,
-        initiation: &Message,
+        initiation: &[u8],
+        invitation: Option<&Key>,
         outbox: &mut Outbox,
     ) {
+        let Ok(initiation) = <&Message>::try_from(initiation) else { return };
         if self.in_use_at(now, route, IN_USE).is_some_and(|used| now - used.since < MIN_LINK_AGE) {
             return;
         }
@@ -96,13 +108,15 @@ impl Callee {
             .find(|pending| pending.initiation == *initiation)
             .map(|pending| pending.answer);
         if answer.is_none() {
-            let Some(genuine) = Responder::check(&self.key, initiation) else {
+            let key = invitation.or(self.key.as_ref());
+            let Some(genuine) = key.and_then(|key| Responder::check(key, initiation)) else {
                 self.report(route, "the key is wrong", outbox);
                 return self.refuse(now, route, Refusal::WrongKey, outbox);
             };
-            if let Some((message, keys)) =
+            if let Some((message, mut keys)) =
                 self.answers.take(now).then(|| genuine.answer()).flatten()
             {
+                keys.invitation = invitation.map(Key::id);
                 self.pending.truncate(MAX_PENDING - 1);
                 self.pending.push_front(Pending { initiation: *initiation, answer: message, keys });
                 answer = Some(message);
@@ -204,10 +218,11 @@ impl Callee {
         route: Route,
         datagram: &[u8],
         plain: &mut Vec<u8>,
-    ) -> bool {
-        let Some(&Binding { current, previous }) = self.by_route.get(&route) else { return false };
-        [current].into_iter().chain(previous).any(|id| {
-            self.established.get_mut(&id).is_some_and(|known| known.keys.open(now, datagram, plain))
+    ) -> Option<Opened> {
+        let &Binding { current, previous } = self.by_route.get(&route)?;
+        [current].into_iter().chain(previous).find_map(|id| {
+            let keys = &mut self.established.get_mut(&id)?.keys;
+            keys.open(now, datagram, plain).then_some(Opened::Decrypted(keys.invitation))
         })
     }
 
@@ -248,11 +263,11 @@ impl Callee {
         if !self.refused.contains(&route) {
             self.refused.truncate(MAX_LOGGED_REFUSALS - 1);
             self.refused.push_front(route);
-            outbox.events.push_back(Event::Notice(Notice::Refused {
+            outbox.notify(Notice::Refused {
                 name: "A caller".into(),
                 route,
                 reason: reason.into(),
-            }));
+            });
         }
     }
 
@@ -261,41 +276,74 @@ impl Callee {
         Vec::from_iter(used.map(|known| known.keys.id)).into_iter().for_each(|id| self.forget(id));
     }
 
-    /// Returns whether the datagram is authentic and not a replay. If so, decrypts it into `plain`.
+    /// Decrypts into `plain`. `invited` is the key that an invited caller's initiation names, if
+    /// there is such a key.
     pub fn receive(
         &mut self,
         now: Time,
         route: Route,
         datagram: &[u8],
+        invited: Option<&Key>,
         plain: &mut Vec<u8>,
         outbox: &mut Outbox,
-    ) -> bool {
+    ) -> Opened {
         match SecurePacket::parse(datagram) {
-            Some(SecurePacket::Initiation(initiation)) => initiation
-                .try_into()
-                .into_iter()
-                .for_each(|initiation| self.handle_initiation(now, route, initiation, outbox)),
+            Some(SecurePacket::Initiation(_)) if self.key.is_none() => return Opened::Plain,
+            Some(SecurePacket::Initiation(message)) => {
+                self.handle_initiation(now, route, message, None, outbox)
+            }
+            Some(SecurePacket::InvitedInitiation { message, .. }) if invited.is_some() => {
+                self.handle_initiation(now, route, message, invited, outbox)
+            }
+            Some(SecurePacket::InvitedInitiation { message, .. })
+                if message.len() == HANDSHAKE_SIZE =>
+            {
+                self.report(route, Refusal::UnknownInvitation.text(), outbox);
+                self.refuse(now, route, Refusal::UnknownInvitation, outbox);
+            }
             Some(SecurePacket::Sealed { link, counter, .. }) => {
                 match self.handle_sealed(now, route, (link, counter), datagram, plain) {
-                    Some(true) if plain.is_empty() => {
-                        self.send(route, &[], outbox);
-                        return true;
+                    Some(true) => {
+                        let invitation =
+                            self.established.get(&link).and_then(|it| it.keys.invitation);
+                        if plain.is_empty() {
+                            self.send(route.under(invitation), &[], outbox);
+                        }
+                        return Opened::Decrypted(invitation);
                     }
-                    Some(is_genuine) => return is_genuine,
+                    Some(false) => {}
                     None => self.refuse(now, route, Refusal::KeyNeeded, outbox),
                 }
             }
-            Some(SecurePacket::Response(_) | SecurePacket::Refusal(_)) => {}
-            None if self.open_media(now, route, datagram, plain) => return true,
+            Some(_) => {}
+            None if let Some(opened) = self.open_media(now, route, datagram, plain) => {
+                return opened;
+            }
+            None if self.key.is_none() => return Opened::Plain,
             None => self.handle_unknown_sender(now, route, datagram, outbox),
         }
-        false
+        Opened::Nothing
     }
 
+    /// Whether what goes along an endpoint's route is encrypted.
+    pub fn encrypts(&self, route: Route) -> bool {
+        self.key.is_some() || matches!(route.port, Port::Invited { .. })
+    }
+
+    /// The invitation under whose key the caller at `route` has last been heard.
+    pub fn invitation_at(&self, route: Route) -> Option<KeyId> {
+        self.established.get(&self.by_route.get(&route)?.current)?.keys.invitation
+    }
+
+    /// Sends nothing if the address has gone to somebody with another key.
     pub fn send(&mut self, route: Route, plain: &[u8], outbox: &mut Outbox) {
-        let binding = self.by_route.get(&route);
-        if let Some(established) = binding.and_then(|of| self.established.get_mut(&of.current)) {
-            established.keys.send(route, plain, outbox);
+        let (route, invitation) = route.on_the_wire();
+        let established =
+            self.by_route.get(&route).and_then(|of| self.established.get_mut(&of.current));
+        if let Some(Established { keys, .. }) =
+            established.filter(|it| it.keys.invitation == invitation)
+        {
+            keys.send(route, plain, outbox);
         }
     }
 }

@@ -5,11 +5,11 @@
 use std::time::Duration;
 
 use super::handshake::Initiation;
-use super::key::Key;
 use super::path::PathSelector;
 use super::session_keys::SessionKeys;
-use crate::base::route::Route;
+use crate::base::route::{KeyId, Route};
 use crate::base::time::Time;
+use crate::endpoint::key::Key;
 use crate::endpoint::{Event, Notice, Outbox};
 use crate::wire::rtp::is_media;
 use crate::wire::secure::{Refusal, SecurePacket};
@@ -36,6 +36,8 @@ struct Unproven {
 
 pub(super) struct Caller {
     key: Key,
+    /// Set if the key is an invitation's.
+    pub key_id: Option<KeyId>,
     /// Only packets that authenticate reset its silence.
     pub path: PathSelector,
     /// The keys for sending.
@@ -54,6 +56,7 @@ impl Caller {
     pub fn new(key: Key, path: PathSelector) -> Self {
         Self {
             key,
+            key_id: None,
             path,
             keys: None,
             previous: None,
@@ -134,7 +137,12 @@ impl Caller {
                 keys.send(route, &[], outbox);
             }
             if let Some(initiation) = self.initiation.as_ref().filter(|_| initiates) {
-                outbox.send(route, |out| SecurePacket::Initiation(&initiation.message).write(out));
+                let message = &initiation.message;
+                let packet = match self.key_id {
+                    Some(key) => SecurePacket::InvitedInitiation { key, message },
+                    None => SecurePacket::Initiation(message),
+                };
+                outbox.send(route, |out| packet.write(out));
             }
         }
     }
@@ -186,6 +194,9 @@ impl Caller {
             let callee = self.path.route.remote;
             return Err(match self.refusal {
                 Some(refusal) => format!("{callee} refuses: {}", refusal.text()),
+                None if self.key_id.is_some() => format!(
+                    "no room answers at {callee}; is `conf serve` running there, and new enough for invitations?"
+                ),
                 None => format!(
                     "{callee} does not answer a private call; is conf waiting there, with the same key?"
                 ),

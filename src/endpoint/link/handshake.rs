@@ -6,8 +6,8 @@
 use snow::resolvers::{DefaultResolver, FallbackResolver, RingResolver};
 use snow::{Builder, HandshakeState};
 
-use super::key::{Key, random_bytes};
 use super::session_keys::SessionKeys;
+use crate::endpoint::key::{Key, random_bytes};
 use crate::wire::secure::{HANDSHAKE_PAYLOAD, HANDSHAKE_SIZE};
 use crate::wire::srtp::MASTER_SIZE;
 

@@ -4,7 +4,7 @@
 mod callee;
 mod caller;
 mod handshake;
-mod key;
+
 mod path;
 mod session_keys;
 #[cfg(test)]
@@ -13,15 +13,17 @@ mod tests;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use callee::Callee;
+use callee::{Callee, Opened};
+
 use caller::Caller;
-pub(crate) use key::{Key, random_bytes};
+
 use path::PathSelector;
 
 use super::room::is_control;
-use super::{Event, Outbox};
-use crate::base::route::{Port, Route};
+use super::{Event, Invitation, Key, Outbox};
+use crate::base::route::{KeyId, Port, Route};
 use crate::base::time::Time;
+use crate::wire::secure::SecurePacket;
 
 #[derive(Default)]
 enum Side {
@@ -56,9 +58,33 @@ impl Link {
         Self { side, ..Self::default() }
     }
 
+    pub fn invited(invitation: &Invitation, to: Route, may_try_tcp: bool, now: Time) -> Self {
+        let mut caller = Caller::new(invitation.key(), PathSelector::new(now, to, may_try_tcp));
+        caller.key_id = Some(invitation.key().id());
+        Self { side: Side::Caller(Box::new(caller)), ..Self::default() }
+    }
+
     pub fn callee(key: Option<Key>, max_callers: usize) -> Self {
-        let side = key.map(|key| Side::Callee(Box::new(Callee::new(key, max_callers))));
-        Self { side: side.unwrap_or_default(), ..Self::default() }
+        if key.is_some() { Self::server(key, max_callers) } else { Self::default() }
+    }
+
+    /// A callee that also takes invitations.
+    pub fn server(key: Option<Key>, max_callers: usize) -> Self {
+        Self { side: Side::Callee(Box::new(Callee::new(key, max_callers))), ..Self::default() }
+    }
+
+    /// The invitation's key that is needed to [`receive`](Self::receive) this datagram.
+    pub fn needed_key(datagram: &[u8]) -> Option<KeyId> {
+        let SecurePacket::InvitedInitiation { key, .. } = SecurePacket::parse(datagram)? else {
+            return None;
+        };
+        Some(key)
+    }
+
+    /// A route from the network, as the endpoint knows it.
+    pub fn route_within(&self, route: Route) -> Route {
+        let Side::Callee(callee) = &self.side else { return route };
+        route.under(callee.invitation_at(route))
     }
 
     /// Whether the endpoint may begin. A caller with a key waits for its handshake, so that no
@@ -89,14 +115,15 @@ impl Link {
     pub fn receive(
         &mut self,
         now: Time,
-        route: Route,
+        mut route: Route,
         datagram: &[u8],
-        deliver: impl FnOnce(&[u8]) -> bool,
+        invited: Option<&Key>,
+        deliver: impl FnOnce(Route, &[u8]) -> bool,
     ) -> bool {
         let Self { side, plain, outbox, .. } = self;
         let is_genuine = match side {
-            _ if route.port.is_internal() => return deliver(datagram),
-            Side::Plain => return deliver(datagram),
+            _ if route.port.is_internal() => return deliver(route, datagram),
+            Side::Plain => return deliver(route, datagram),
             Side::PlainCaller(path) => {
                 let is_answer = is_control(datagram);
                 if path.select(now, route, is_answer, outbox) {
@@ -105,7 +132,7 @@ impl Link {
                         true => path.retry.note_heard(now),
                         false => {}
                     }
-                    return deliver(datagram);
+                    return deliver(route, datagram);
                 }
                 // An answer on the other transport shows that it works, and keeps its connection open.
                 self.ignored += u64::from(!is_answer);
@@ -113,10 +140,19 @@ impl Link {
             }
             _ if self.own_address == Some(route.remote) => false,
             Side::Caller(caller) => caller.receive(now, route, datagram, plain, outbox),
-            Side::Callee(callee) => callee.receive(now, route, datagram, plain, outbox),
+            Side::Callee(callee) => {
+                match callee.receive(now, route, datagram, invited, plain, outbox) {
+                    Opened::Plain => return deliver(route, datagram),
+                    Opened::Decrypted(invitation) => {
+                        route = route.under(invitation);
+                        true
+                    }
+                    Opened::Nothing => false,
+                }
+            }
         };
         self.ignored += u64::from(!is_genuine);
-        is_genuine && (plain.is_empty() || deliver(plain))
+        is_genuine && (plain.is_empty() || deliver(route, plain))
     }
 
     /// Passes what is to go on the wire for `datagram` to `transmit`.
@@ -135,6 +171,7 @@ impl Link {
             }
             Side::PlainCaller(path) => transmit(path.route, datagram),
             Side::Caller(caller) => caller.send(route, datagram, &mut self.outbox),
+            Side::Callee(callee) if !callee.encrypts(route) => transmit(route, datagram),
             Side::Callee(callee) => callee.send(route, datagram, &mut self.outbox),
         }
         self.flush(transmit);

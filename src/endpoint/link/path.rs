@@ -8,7 +8,7 @@ use std::time::Duration;
 use crate::base::retry::RetryTimer;
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
-use crate::endpoint::{Event, Notice, Outbox};
+use crate::endpoint::{Notice, Outbox};
 
 /// After this much silence over UDP and a round trip, TCP may take its place.
 const TCP_AFTER: Duration = Duration::from_millis(1500);
@@ -88,7 +88,7 @@ impl PathSelector {
         if is_admitted && is_answer && self.state == State::Probing && self.is_server(route) {
             self.state = State::Selected;
             if std::mem::replace(&mut self.route, route) != route && route.port == Port::Stream {
-                outbox.events.push_back(Event::Notice(Notice::FellBackToTcp));
+                outbox.notify(Notice::FellBackToTcp);
             }
         }
         is_admitted

@@ -2,7 +2,7 @@
 
 use snow::StatelessTransportState;
 
-use crate::base::route::Route;
+use crate::base::route::{KeyId, Route};
 use crate::base::time::Time;
 use crate::endpoint::Outbox;
 use crate::wire::rtp::{is_media, is_rtcp};
@@ -18,6 +18,8 @@ pub(super) struct SessionKeys {
     /// When anything last proved to be the peer's.
     pub heard: Option<Time>,
     pub has_sent_media: bool,
+    /// At a server, the invitation whose key made them.
+    pub invitation: Option<KeyId>,
     /// How many RTP packets in a row have not opened.
     failures: u64,
     noise: StatelessTransportState,
@@ -39,6 +41,7 @@ impl SessionKeys {
             id,
             heard: None,
             has_sent_media: false,
+            invitation: None,
             failures: 0,
             noise,
             sending: Context::new(ours.try_into().ok()?)?,

@@ -13,16 +13,25 @@ use crate::base::time::Time;
 const MAX_BUDGET: Duration = Duration::from_millis(12);
 /// One datagram in and one out, on a small server's core.
 const PER_MEMBER: Duration = Duration::from_micros(8);
+/// What WebRTC and the page's WebSocket add to that.
+const PER_BROWSER: Duration = Duration::from_micros(20);
 /// What the largest crowd leaves for the codecs.
 const MIN_BUDGET: Duration = Duration::from_millis(5);
 /// An ordinary conversation costs less than this at low effort.
 const CONVERSATION: Duration = Duration::from_micros(2500);
-/// With one talker each, so many rooms use up the budget.
-const MAX_BUSY_ROOMS: u32 = 32;
+/// Three talkers at low effort. However many rooms are busy, each may take this until frames are late.
+const MIN_SHARE: Duration = Duration::from_micros(600);
+/// With so many busy rooms, no decoder is spent on what may be noise.
+const MIN_BUSY_TO_SKIP_NOISE: u32 = 16;
+/// With so many, a silent speaker's decoder is soon given up.
+const MIN_BUSY_TO_CONTEND: u32 = 32;
 /// On a server with more members, no room can afford to decode noise.
 const MAX_ALL_DECODED: usize = 24;
 /// So many late turns in a row are no passing stall.
 const MAX_LATE_TURNS: u32 = 5;
+/// After so many, giving up quality has not helped, and newcomers are refused for a while.
+const MAX_LATE_TURNS_AT_DOOR: u32 = 25;
+const DOOR_CLOSED_FOR: Duration = Duration::from_secs(2);
 /// An overload that comes back within this time is not reported again.
 const SAME_OVERLOAD: Duration = Duration::from_secs(60);
 
@@ -32,11 +41,18 @@ pub(super) struct Budget {
     late_turns: u32,
     next_raise: Time,
     last_degraded: Option<Time>,
+    saturated_until: Time,
 }
 
 impl Default for Budget {
     fn default() -> Self {
-        Self { limit: MAX_BUDGET, late_turns: 0, next_raise: Time::ZERO, last_degraded: None }
+        Self {
+            limit: MAX_BUDGET,
+            late_turns: 0,
+            next_raise: Time::ZERO,
+            last_degraded: None,
+            saturated_until: Time::ZERO,
+        }
     }
 }
 
@@ -46,10 +62,18 @@ impl Budget {
         let due = rooms.iter().filter_map(Server::next_frame).min();
         if let Some(due) = due.filter(|&due| due <= now) {
             self.note_turn(now, now - due, rooms.iter().map(Server::cost).sum());
+            if self.late_turns >= MAX_LATE_TURNS_AT_DOOR {
+                self.saturated_until = now + DOOR_CLOSED_FOR;
+            }
         }
         self.share(rooms, |room| room.handle_timeout(now));
-        (busy_rooms(rooms) >= MAX_BUSY_ROOMS || rooms.iter().any(Server::is_degraded))
+        rooms.iter().any(Server::is_degraded)
             && self.last_degraded.replace(now).is_none_or(|last| now - last > SAME_OVERLOAD)
+    }
+
+    /// Whether the thread cannot carry one more member.
+    pub fn is_saturated(&self, now: Time) -> bool {
+        now < self.saturated_until
     }
 
     /// Allows each room what the others leave, and at least an equal share. What a room takes in
@@ -58,7 +82,10 @@ impl Budget {
         let mut cost: Duration = rooms.iter().map(Server::cost).sum();
         let mut busy = busy_rooms(rooms);
         let members: usize = rooms.iter().map(Server::population).sum();
-        let estimate = MAX_BUDGET.saturating_sub(PER_MEMBER * members as u32).max(MIN_BUDGET);
+        let browsers: usize = rooms.iter().map(Server::browsers).sum();
+        let datagrams = PER_MEMBER * members as u32 + PER_BROWSER * browsers as u32;
+        let estimate = MAX_BUDGET.saturating_sub(datagrams).max(MIN_BUDGET);
+        let least = if self.limit < MAX_BUDGET { Duration::ZERO } else { MIN_SHARE };
         // Frames may be late for reasons other than our load, so the budget has a floor.
         let floor = (CONVERSATION * busy.max(1)).min(estimate / 2);
         let budget = self.limit.clamp(floor, estimate);
@@ -67,10 +94,10 @@ impl Budget {
             busy -= u32::from(room.has_talkers());
             room.set_cpu_share(CpuShare {
                 time: budget.saturating_sub(cost).max(budget / (busy + 1)),
-                may_talk: busy < MAX_BUSY_ROOMS,
+                least,
                 may_decode_all: members <= MAX_ALL_DECODED,
-                may_try_noise: busy < MAX_BUSY_ROOMS / 2,
-                is_contended: busy + 1 >= MAX_BUSY_ROOMS,
+                may_try_noise: busy < MIN_BUSY_TO_SKIP_NOISE,
+                is_contended: busy + 1 >= MIN_BUSY_TO_CONTEND,
             });
             turn(room);
             cost += room.cost();
@@ -81,8 +108,7 @@ impl Budget {
     /// Takes how long after its time a frame is begun, and what the last frames cost.
     fn note_turn(&mut self, now: Time, lateness: Duration, cost: Duration) {
         self.late_turns = if lateness > FRAME / 2 { self.late_turns + 1 } else { 0 };
-        if self.late_turns == MAX_LATE_TURNS {
-            self.late_turns = 0;
+        if self.late_turns > 0 && self.late_turns.is_multiple_of(MAX_LATE_TURNS) {
             self.limit = (self.limit.min(cost) * 3 / 4).max(CONVERSATION);
             self.next_raise = now + RETRY;
         } else if now >= self.next_raise {

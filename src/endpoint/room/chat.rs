@@ -1,7 +1,7 @@
 //! The messages that the server sends on a room's chat channel, and its history of them.
 
 use std::collections::VecDeque;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -70,7 +70,7 @@ impl From<Line> for Notice {
 /// The last lines that were said in a room.
 pub(super) struct History {
     /// Oldest first, as a latecomer gets them.
-    lines: VecDeque<Rc<[u8]>>,
+    lines: VecDeque<Arc<[u8]>>,
     pub next_id: u32,
 }
 
@@ -82,7 +82,7 @@ impl History {
     }
 
     /// Adds the payload of the line with `next_id`.
-    pub fn push(&mut self, payload: Rc<[u8]>) {
+    pub fn push(&mut self, payload: Arc<[u8]>) {
         if self.lines.len() == MAX_HISTORY_LINES {
             self.lines.pop_front();
         }
@@ -91,7 +91,7 @@ impl History {
     }
 
     /// Returns the lines from `first_id` on, or all of them.
-    pub fn lines(&self, first_id: Option<u32>) -> VecDeque<Rc<[u8]>> {
+    pub fn lines(&self, first_id: Option<u32>) -> VecDeque<Arc<[u8]>> {
         let wanted =
             first_id.map_or(MAX_HISTORY_LINES, |id| self.next_id.wrapping_sub(id) as usize);
         self.lines.range(self.lines.len().saturating_sub(wanted)..).cloned().collect()

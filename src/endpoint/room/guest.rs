@@ -3,8 +3,10 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use super::backlog::Backlog;
 use super::chat::Line;
 use super::client::{Applicant, FromRoom, JoinRequest, RoomClient};
+use super::protocol::MAX_KEPT;
 use super::topic::Topic;
 use crate::base::route::Route;
 use crate::base::time::Time;
@@ -13,10 +15,23 @@ use crate::endpoint::call::Call;
 use crate::endpoint::config::MAX_SILENCE;
 use crate::endpoint::{
     AudioPath, Command, CommandError, Config, Controls, Ending, Endpoint, Event, Notice,
-    Participant, Role, Statistics,
+    Participant, Role, RoomStatus, Statistics,
 };
 use crate::session::{Identity, ReceptionStats};
-use crate::wire::rtp::Ssrc;
+use crate::wire::payload::Content;
+use crate::wire::rtp::{Packet, Ssrc};
+
+/// After hanging up, how long a guest waits for the recorder's next request, and for the last.
+const MAX_RECORDER_SILENCE: Duration = Duration::from_secs(8);
+const MAX_LEAVING_TIME: Duration = Duration::from_secs(90);
+
+/// A guest that has hung up, and sends what the recording lacks.
+#[derive(Clone, Copy)]
+struct Leaving {
+    since: Time,
+    give_up: Time,
+    is_told: bool,
+}
 
 pub(crate) struct Guest {
     config: Config,
@@ -24,6 +39,10 @@ pub(crate) struct Guest {
     client: RoomClient,
     /// Each time that the room admits us, we get a new SSRC and so begin a new call.
     call: Option<Call>,
+    backlog: Backlog,
+    leaving: Option<Leaving>,
+    /// The time of the current turn.
+    now: Time,
     until: Option<Time>,
     ignored: u64,
 }
@@ -40,8 +59,21 @@ impl Guest {
             topics: &[Topic::Chat],
             identity: config.identity.clone(),
         };
-        let client = RoomClient::new(now, to, request);
-        Self { config, applicant, client, call: None, until: None, ignored: 0 }
+        let mut client = RoomClient::new(now, to, request);
+        let backlog = Backlog::new(config.sending.numbering.sequence);
+        client.accept_pauses();
+        client.set_kept(backlog.range());
+        Self {
+            config,
+            applicant,
+            client,
+            backlog,
+            leaving: None,
+            now,
+            call: None,
+            until: None,
+            ignored: 0,
+        }
     }
 
     /// Ends the call with the mix, and says which lines of chat may not have arrived.
@@ -55,13 +87,41 @@ impl Guest {
         Vec::from_iter(unconfirmed).into_iter().for_each(|notice| self.client.notify(notice));
     }
 
+    fn leave(&mut self, now: Time) {
+        self.end_call(now);
+        self.client.leave();
+    }
+
+    fn handle_missing(&mut self, now: Time, ranges: &[(u32, u16)], complete: u32) {
+        self.backlog.handle_request(ranges);
+        let Some(leaving) = &mut self.leaving else { return };
+        leaving.give_up = (now + MAX_RECORDER_SILENCE).min(leaving.since + MAX_LEAVING_TIME);
+        if complete == self.backlog.range()[1] {
+            self.leave(now);
+        } else if !ranges.is_empty() && !std::mem::replace(&mut leaving.is_told, true) {
+            self.client.notify(Notice::CompletingTrack);
+        }
+    }
+
     fn begin_call(&mut self, now: Time, ssrc: Ssrc) {
-        self.until = self.until.or(self.config.duration.map(|duration| now + duration));
+        self.until = self
+            .until
+            .or(self.config.duration.map(|duration| now + duration))
+            .filter(|_| self.leaving.is_none());
         let mut config = Config {
             identity: Identity { ssrc, ..self.config.identity.clone() },
             duration: None,
             multiplex: true,
-            sending: Sending { tell_level: true, ..self.config.sending },
+            sending: Sending {
+                tell_level: true,
+                skip_digital_silence: self.client.role.is_some(),
+                // To a recorder, the calls are one stream.
+                numbering: self
+                    .call
+                    .as_ref()
+                    .map_or(self.config.sending.numbering, Call::numbering),
+                ..self.config.sending
+            },
             ..self.config.clone()
         };
         if let Role::Second { to, .. } = &mut config.role {
@@ -87,6 +147,10 @@ impl Endpoint for Guest {
                 .call
                 .as_mut()
                 .is_some_and(|call| call.handle_datagram(now, self.client.server, datagram)),
+            Some(FromRoom::Missing { ranges, complete }) => {
+                self.handle_missing(now, &ranges, complete);
+                true
+            }
             other => other.is_some(),
         };
         self.ignored += u64::from(!used);
@@ -102,12 +166,31 @@ impl Endpoint for Guest {
     }
 
     fn handle_timeout(&mut self, now: Time) {
-        if self.until.is_some_and(|until| until <= now) {
+        self.now = now;
+        if self.client.is_recording {
+            self.backlog.note_recording(now);
+        }
+        if self.until.take_if(|until| *until <= now).is_some() {
             self.hang_up(now);
         }
-        if self.config.stays && !self.is_over() && self.client.silence() >= MAX_SILENCE {
+        if self.leaving.is_some_and(|leaving| leaving.give_up <= now) && !self.is_over() {
+            self.client.notify(Notice::TrackIncomplete);
+            self.leave(now);
+        }
+        while let Some(ssrc) = self.client.ssrc()
+            && let Some(packet) = self.backlog.next_packet(now, ssrc, self.leaving.is_some())
+        {
+            self.client.send_kept(&packet);
+        }
+        self.client.set_kept(self.backlog.range());
+        if self.leaving.is_some() && !self.call.as_ref().is_some_and(Call::has_transmit) {
+            self.client.begin_leaving(now);
+        }
+        // Giving up would lose what a recording lacks.
+        let patience = if self.client.is_recording { MAX_KEPT } else { MAX_SILENCE };
+        if self.config.stays && !self.is_over() && self.client.silence() >= patience {
             self.end_call(now);
-            self.client.end(Ending::after_silence(self.client.server.remote, MAX_SILENCE));
+            self.client.end(Ending::after_silence(self.client.server.remote, patience));
         }
         if let Some(round_trip) = self.call.as_ref().and_then(Call::round_trip) {
             self.client.set_round_trip(round_trip);
@@ -119,7 +202,14 @@ impl Endpoint for Guest {
     }
 
     fn poll_timeout(&self) -> Option<Time> {
-        let others = [self.call.as_ref().and_then(Call::poll_timeout), self.until];
+        let others = [
+            self.call.as_ref().and_then(Call::poll_timeout),
+            self.until,
+            self.backlog.poll_timeout(self.leaving.is_some()),
+            self.leaving.map(|leaving| {
+                if self.client.is_leaving() { leaving.give_up } else { leaving.since }
+            }),
+        ];
         Some(others.into_iter().flatten().fold(self.client.poll_timeout()?, Time::min))
     }
 
@@ -128,7 +218,22 @@ impl Endpoint for Guest {
         let is_next = |call: &&mut Call| call.has_transmit() && !self.client.topics.has_transmit();
         match self.call.as_mut().filter(is_next) {
             // The client may have changed from UDP to TCP since the call began.
-            Some(call) => Some((self.client.server, call.poll_transmit()?.1)),
+            Some(call) => {
+                let (_, datagram) = call.poll_transmit()?;
+                // A retransmission has another SSRC, and the call's last packets may follow our goodbye.
+                let own = Packet::parse(datagram)
+                    .ok()
+                    .filter(|packet| Some(packet.header.ssrc) == self.client.ssrc());
+                if let Some(packet) = own {
+                    let primary = self.config.payloads.blocks(&packet).primary;
+                    let is_audio =
+                        matches!(self.config.payloads.content(&primary, None), Content::Audio(..));
+                    let payload =
+                        if is_audio && !self.client.is_silenced() { primary.payload } else { &[] };
+                    self.backlog.push(self.now, primary.header, packet.audio_level(), payload);
+                }
+                Some((self.client.server, datagram))
+            }
             None => self.client.poll_transmit(),
         }
     }
@@ -155,7 +260,7 @@ impl Endpoint for Guest {
     }
 
     fn audio(&mut self) -> Option<&mut dyn AudioPath> {
-        self.call.as_mut().filter(|_| !self.client.is_over())?.audio()
+        self.call.as_mut().filter(|_| !self.client.is_over() && self.leaving.is_none())?.audio()
     }
 
     fn round_trip(&self) -> Option<Duration> {
@@ -178,10 +283,8 @@ impl Endpoint for Guest {
 impl Controls for Guest {
     fn handle_command(&mut self, now: Time, command: Command) -> Result<(), CommandError> {
         match command {
-            Command::SetVolume(ssrc, percent) => {
-                self.client.set_volume(now, ssrc, percent);
-                Ok(())
-            }
+            Command::SetVolume(ssrc, percent) => self.client.set_volume(now, ssrc, percent),
+            Command::Moderate(_, what) => self.client.moderate(what),
             Command::Say(_, text) => {
                 let sent = self.client.topics.send(now, Topic::Chat, false, text.as_bytes());
                 sent.map_err(|why| CommandError::NotSent { why: why.to_string(), text })
@@ -191,10 +294,20 @@ impl Controls for Guest {
     }
 
     fn hang_up(&mut self, now: Time) {
-        if !self.is_over() {
-            self.end_call(now);
-            self.client.leave();
+        if self.is_over() || self.leaving.is_some() {
+            return;
         }
+        if !self.client.is_recording {
+            return self.leave(now);
+        }
+        // The last packets are still in the call's outbox, so the hello waits for the next turn.
+        self.leaving =
+            Some(Leaving { since: now, give_up: now + MAX_RECORDER_SILENCE, is_told: false });
+        self.until = None;
+    }
+
+    fn rooms(&self) -> Vec<RoomStatus> {
+        Vec::from_iter(self.client.status())
     }
 
     fn own_stats(&self) -> Option<ReceptionStats> {

@@ -1,17 +1,20 @@
 //! `conf serve`: the rooms of one port, with the operator as a member inside the same process.
 
 use std::net::Ipv4Addr;
+use std::sync::Arc;
 
-use super::budget::Budget;
+use super::administration::{self, Administration};
+use super::directory::Directory;
 use super::router::Router;
-use super::server::{RoomConfig, Server};
-use crate::base::route::{Port, Route};
+use super::server::RoomConfig;
+use super::shard::Shard;
+use crate::base::route::{KeyId, Port, Route};
 use crate::base::time::Time;
 use crate::endpoint::audio::Sending;
 use crate::endpoint::call::Call;
 use crate::endpoint::{
-    AudioPath, Command, CommandError, Config, Controls, Ending, Endpoint, Event, NamedRoom, Notice,
-    Participant, Role, RoomId,
+    AudioPath, Command, CommandError, Config, Controls, Ending, Endpoint, Event, Key, Participant,
+    Role, RoomId, RoomStatus,
 };
 use crate::session::Identity;
 use crate::wire::payload::{Format, Mapping, PayloadMap};
@@ -21,9 +24,34 @@ use crate::wire::rtcp::Item;
 /// the CPU time.
 const MIN_MEMBERS_TO_BATCH: usize = 32;
 
+/// The places that are kept for rooms which may yet be opened.
+const MIN_PLACES_OF_SERVICE: usize = 2000;
+
+/// What a server has besides the rooms of its command line.
+#[derive(Clone, Default)]
+pub(crate) struct Service {
+    /// What it has stored, if it has a folder for that and for recordings.
+    pub state: Option<Directory>,
+    /// Whether commands may open rooms.
+    pub is_controlled: bool,
+    /// One for each further thread.
+    pub shards: Vec<Arc<Shard>>,
+}
+
+impl Service {
+    /// How many members the server must be ready for.
+    pub fn places(&self, rooms: &[RoomConfig]) -> usize {
+        let stored =
+            self.state.iter().flat_map(|state| state.rooms.values()).filter(|rules| rules.opened);
+        let known =
+            rooms.iter().map(|room| room.max_members).chain(stored.map(|rules| rules.max)).sum();
+        if self.is_controlled { MIN_PLACES_OF_SERVICE.max(known) } else { known }
+    }
+}
+
 pub(crate) struct Host {
     router: Router,
-    budget: Budget,
+    administration: Administration,
     /// The operator speaks and listens in the first room.
     operator: Option<Call>,
     name: Option<String>,
@@ -34,21 +62,42 @@ pub(crate) struct Host {
 }
 
 impl Host {
-    /// `operator_rate` is the sample rate of the operator's audio, or `None` if they do not take
-    /// part.
+    #[cfg(any(test, fuzzing))]
     pub fn new(
         rooms: Vec<RoomConfig>,
         config: Config,
         operator_rate: Option<u32>,
         now: Time,
     ) -> Self {
-        let mut router = Router::new(rooms, &config, now);
+        Self::serving(rooms, Service::default(), config, operator_rate, now)
+    }
+
+    /// `rooms` is not empty. `operator_rate` is the sample rate of the operator's audio, or `None` if
+    /// they do not take part.
+    pub fn serving(
+        rooms: Vec<RoomConfig>,
+        service: Service,
+        config: Config,
+        operator_rate: Option<u32>,
+        now: Time,
+    ) -> Self {
+        let administration = Administration::new(rooms[0].clone(), service.state.is_some());
+        let directory = service.state.unwrap_or_default();
+        let stored = Vec::from_iter(directory.opened_rooms().map(String::from));
+        let mut router = Router::new(directory, service.shards, rooms[0].secret, config.clone());
+        rooms.into_iter().for_each(|room| _ = router.open(now, room));
+        for name in stored {
+            if router.room_named(&name).is_none() {
+                administration.reopen(now, &mut router, name);
+            }
+        }
         let until = config.duration.map(|duration| now + duration);
         let name = config.identity.item(Item::Name).map(String::from);
         let operator = operator_rate.map(|rate| {
             let to = Route { port: Port::Local, remote: (Ipv4Addr::LOCALHOST, 0).into() };
             let format = Format::L16.at_rate(rate);
-            let ssrc = router.first_room().admit_operator(now, name.as_deref(), to, format);
+            let ssrc =
+                router.placement.local.rooms[0].admit_operator(now, name.as_deref(), to, format);
             let config = Config {
                 role: Role::Second { to, format, frames: rate as usize / 100 },
                 identity: Identity { ssrc, ..config.identity },
@@ -62,7 +111,7 @@ impl Host {
         });
         Self {
             router,
-            budget: Budget::default(),
+            administration,
             operator,
 
             name,
@@ -76,7 +125,7 @@ impl Host {
     /// Carries datagrams between the operator and their room.
     fn exchange_with_operator(&mut self, now: Time) {
         let Some(operator) = &mut self.operator else { return };
-        let room = self.router.first_room();
+        let Some(room) = self.router.placement.local.room(RoomId::FIRST) else { return };
         while let Some((route, datagram)) = operator.poll_transmit() {
             room.handle_datagram(now, route, datagram);
         }
@@ -88,12 +137,16 @@ impl Host {
 
 impl Endpoint for Host {
     fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) -> bool {
-        let used = !self.over && self.router.handle_datagram(now, route, datagram);
-        self.ignored += u64::from(!used);
-        if std::mem::take(&mut self.router.has_new_busy_room) {
-            self.budget.share(&mut self.router.rooms, |_| {});
+        let mut used = !self.over && self.router.handle_datagram(now, route, datagram);
+        while let Some(command) = self.router.commands.pop() {
+            used |= self.administration.handle_remote(now, &mut self.router, command);
         }
+        self.ignored += u64::from(!used);
         used
+    }
+
+    fn invitation_key(&self, id: KeyId) -> Option<Key> {
+        self.router.directory.key(id)
     }
 
     fn handle_disconnect(&mut self, now: Time, route: Route) {
@@ -101,7 +154,7 @@ impl Endpoint for Host {
     }
 
     fn handle_stall(&mut self, now: Time) {
-        self.router.rooms.iter_mut().for_each(|room| room.handle_stall(now));
+        self.router.placement.local.handle_stall(now);
     }
 
     fn handle_timeout(&mut self, now: Time) {
@@ -110,9 +163,8 @@ impl Endpoint for Host {
         }
         if !self.over {
             self.exchange_with_operator(now);
-            if self.budget.run(now, &mut self.router.rooms) {
-                self.router.notices.push_back(Notice::Overloaded);
-            }
+            self.router.placement.wake_for_news();
+            self.router.placement.local.handle_timeout(now);
             self.exchange_with_operator(now);
         }
     }
@@ -126,7 +178,7 @@ impl Endpoint for Host {
     }
 
     fn poll_timeout(&self) -> Option<Time> {
-        let of_rooms = self.router.rooms.iter().filter_map(Server::poll_timeout).min();
+        let of_rooms = self.router.placement.local.poll_timeout();
         Time::soonest(self.until, of_rooms).filter(|_| !self.over)
     }
 
@@ -151,36 +203,57 @@ impl Endpoint for Host {
 
 impl Controls for Host {
     fn handle_command(&mut self, now: Time, command: Command) -> Result<(), CommandError> {
-        let id = match command {
-            Command::SetVolume(..) => RoomId::FIRST,
-            Command::Say(room, _) => room,
-            Command::Silence(who, _) | Command::Deafen(who, _) | Command::Remove(who) => who.room,
-        };
-        let room = self.router.room(id).ok_or(CommandError::NoSuchRoom)?;
-        match command {
-            Command::SetVolume(ssrc, percent) => room.set_operator_volume(ssrc, percent),
-            Command::Say(_, text) => {
-                room.say(now, self.name.as_deref().unwrap_or("operator"), text)
+        let Self { router, administration, .. } = self;
+        let in_room = match command {
+            Command::SetVolume(ssrc, percent) => router
+                .placement
+                .change(RoomId::FIRST, |room| room.set_operator_volume(ssrc, percent)),
+            Command::Say(room, text) => {
+                let name = self.name.as_deref().unwrap_or("operator");
+                router.placement.change(room, |room| room.say(now, name, text))
             }
-            Command::Silence(who, silenced) => room.silence(who.ssrc, silenced),
-            Command::Deafen(who, deafened) => room.deafen(who.ssrc, deafened),
-            Command::Remove(who) => room.remove(now, who.ssrc),
-        }
+            Command::Moderate(room, what) => {
+                return administration.moderate(now, router, room, what, None);
+            }
+            Command::Open { name, is_private, max_members } => {
+                return administration.open(now, router, name, is_private, max_members);
+            }
+            Command::Close(RoomId::FIRST) if self.operator.is_some() => {
+                return Err(CommandError::Refused(
+                    "the server's --input and --output are in that room".into(),
+                ));
+            }
+            Command::Close(room) => return administration.close(now, router, room),
+            Command::Invite { room, invitation, role, expires } => {
+                return administration.invite(now, router, room, &invitation, role, expires);
+            }
+            Command::Revoke(id) => return administration.revoke(now, router, id),
+        };
+        in_room.unwrap_or(Err(CommandError::NoSuchRoom))
     }
 
     fn hang_up(&mut self, now: Time) {
         if !std::mem::replace(&mut self.over, true) {
-            self.router.rooms.iter_mut().for_each(Server::close);
+            for &id in self.router.rooms.keys() {
+                self.router.placement.change(id, |room| room.close(now));
+            }
             self.operator.iter_mut().for_each(|operator| operator.hang_up(now));
         }
     }
 
     fn participants(&self) -> Vec<Participant> {
-        self.router.rooms.iter().flat_map(Server::participants).collect()
+        let mut all = Vec::new();
+        self.router.placement.inspect(|room| all.extend(room.participants()));
+        all.sort_by_key(|participant| participant.room);
+        all
     }
 
-    fn rooms(&self) -> Vec<NamedRoom> {
-        let named = |room: &Server| Some(NamedRoom { id: room.id, name: room.name()?.into() });
-        self.router.rooms.iter().filter_map(named).collect()
+    fn rooms(&self) -> Vec<RoomStatus> {
+        administration::status(&self.router)
+    }
+
+    fn take_changed_state(&mut self) -> Option<String> {
+        std::mem::take(&mut self.administration.has_changed)
+            .then(|| self.router.directory.to_text())
     }
 }

@@ -1,6 +1,6 @@
 //! A room's shared picture: validating the file, and splitting it into pieces for a channel.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use imagesize::ImageType;
 
@@ -43,12 +43,12 @@ pub(super) fn add_part(file: &mut Vec<u8>, part: &[u8]) -> Result<(), String> {
 /// Iterates over a file's pieces. The flag is true for the last one.
 #[derive(Default)]
 pub(super) struct Pieces {
-    file: Rc<[u8]>,
+    file: Arc<[u8]>,
     sent: usize,
 }
 
 impl Pieces {
-    pub fn of(file: Rc<[u8]>) -> Self {
+    pub fn of(file: Arc<[u8]>) -> Self {
         Self { file, sent: 0 }
     }
 

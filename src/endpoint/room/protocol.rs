@@ -3,10 +3,13 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use byteorder::{BigEndian, ByteOrder};
+use ring::digest::{SHA256, digest};
 use serde::{Deserialize, Serialize};
 
+use crate::endpoint::{MemberRole, Moderation};
 use crate::session::ReceptionStats;
-use crate::wire::rtp::Ssrc;
+use crate::wire::rtp::{Ssrc, Timestamp};
 
 pub(super) const VERSION: u32 = 1;
 /// The size limit of a message, low enough to avoid IP fragmentation.
@@ -15,6 +18,11 @@ pub(super) const MAX_MESSAGE: usize = 1200;
 pub(super) const MAX_VOLUMES: usize = 32;
 /// The reason in the refusal of a member whom the operator has removed.
 pub(super) const REMOVED: &str = "removed";
+/// While the mix pauses, a packet with no sound comes this often. A private link takes 400 ms of
+/// silence for trouble.
+pub(super) const PAUSE_INTERVAL: Duration = Duration::from_millis(360);
+/// How long both ends keep a talker's packets while a room records.
+pub(super) const MAX_KEPT: Duration = Duration::from_secs(300);
 const MAX_NAME: usize = 64;
 const MAX_ROOM_NAME: usize = 32;
 
@@ -32,6 +40,51 @@ pub(crate) fn check_name(name: &str) -> Result<(), String> {
             "a name is 1 to {MAX_NAME} bytes, with no control character and no space at either end"
         )
     })
+}
+
+/// Stands for a name, in any case, where the name would be too long.
+pub(super) fn name_tag(name: &str) -> u32 {
+    tag(name.to_lowercase().as_bytes())
+}
+
+/// The start of the SHA-256.
+pub(super) fn tag(bytes: &[u8]) -> u32 {
+    BigEndian::read_u32(digest(&SHA256, bytes).as_ref())
+}
+
+/// A packet that a client has kept, and sends again for a recording. Its payload is empty if it
+/// is of a muted stretch, or is kept no longer.
+pub(super) struct KeptPacket<'a> {
+    pub ssrc: Ssrc,
+    pub number: u32,
+    pub timestamp: Timestamp,
+    pub level: u8,
+    pub payload: &'a [u8],
+}
+
+impl<'a> KeptPacket<'a> {
+    const MARK: u8 = b'R';
+
+    pub fn parse(datagram: &'a [u8]) -> Option<Self> {
+        let (header, payload) = datagram.strip_prefix(&[Self::MARK])?.split_first_chunk::<13>()?;
+        let [ssrc, number, timestamp] = [0, 4, 8].map(|at| BigEndian::read_u32(&header[at..]));
+        Some(Self {
+            ssrc: Ssrc(ssrc),
+            number,
+            timestamp: Timestamp(timestamp),
+            level: header[12],
+            payload,
+        })
+    }
+
+    pub fn write(&self, out: &mut Vec<u8>) {
+        out.push(Self::MARK);
+        out.extend(
+            [self.ssrc.0, self.number, self.timestamp.0].map(u32::to_be_bytes).as_flattened(),
+        );
+        out.push(self.level);
+        out.extend(self.payload);
+    }
 }
 
 /// A room's name needs no escaping in a URL, a shell or a log. Names are compared ignoring case.
@@ -60,10 +113,10 @@ pub(super) struct Hello {
     pub roster: u64,
     #[serde(default)]
     pub multicast: bool,
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub watch: bool,
     /// The volume at which to mix each listed SSRC, in percent.
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub volumes: Vec<(u32, u8)>,
     /// The names of the topics that the client subscribes to.
     #[serde(default)]
@@ -74,6 +127,37 @@ pub(super) struct Hello {
     /// Whether to get the lines of chat from before the join.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub history: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub invitation: Option<String>,
+    /// Takes the place of `volumes`, with each member's [`name_tag`] for their SSRC. So a volume holds
+    /// from the first packet of a rejoin.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub by_name: Vec<(u32, u8)>,
+    /// The [`tag`] of the last welcome. The answer is `Unchanged` if it would be the same.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub has: Option<u32>,
+    /// Whether the mix may pause while nobody talks.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub pauses: bool,
+    /// The numbers of the packets that the client can send again for a recording: the first, and the
+    /// one after the last. Their low 16 bits are the sequence numbers.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub kept: Option<[u32; 2]>,
+    /// Whether the client has hung up, and stays only to complete its track.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub leaving: bool,
+    /// Only a gateway's counts.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub outsider: Option<OutsiderIds>,
+}
+
+/// What a gateway knows of its outsider, whose token and address may say nothing.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct OutsiderIds {
+    /// The same when they connect again.
+    pub client: String,
+    /// Takes the place of their address in a ban, if that is a proxy's.
+    pub device: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -92,6 +176,13 @@ pub(super) struct Welcome {
     /// The room's name, if it has one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub room: Option<String>,
+    /// A server that gives it also knows `by_name`, and takes pauses in a member's stream.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub role: Option<MemberRole>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub recording: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub locked: bool,
 }
 
 /// A member has joined or, if `name` is `None`, has left.
@@ -148,15 +239,48 @@ pub(super) fn from_status(
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "lowercase")]
+#[allow(clippy::large_enum_variant, reason = "a message is never stored")]
 pub(super) enum Message {
     Hello(Hello),
-    Leave { token: String },
-    Challenge { cookie: String },
+    Leave {
+        token: String,
+    },
+    Challenge {
+        cookie: String,
+    },
     Welcome(Welcome),
-    Refused { reason: String, text: String },
+    Unchanged,
+    Refused {
+        reason: String,
+        text: String,
+    },
     Roster(Changes),
-    Status { members: Vec<Status> },
+    Status {
+        members: Vec<Status>,
+        /// The SSRCs of those whom the operator has muted, and of those who hear nobody.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        silenced: Vec<u32>,
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        deafened: Vec<u32>,
+    },
     Closed,
+    /// From a moderator, repeated until its `Outcome` comes. `id` counts up from 1.
+    Command {
+        token: String,
+        invitation: String,
+        id: u32,
+        command: Moderation,
+    },
+    Outcome {
+        id: u32,
+        error: Option<String>,
+    },
+    /// The recorder asks for these kept packets, each range as its first number and its length. It
+    /// lacks none before `complete`.
+    Missing {
+        ranges: Vec<(u32, u16)>,
+        complete: u32,
+    },
 }
 
 #[derive(Serialize, Deserialize)]

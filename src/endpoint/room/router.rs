@@ -1,120 +1,168 @@
 //! The rooms that share a port, and which of them gets each datagram.
 //!
-//! A hello goes to the room that it names. Everything else goes to the room where its sender's
-//! address was last admitted.
+//! A hello goes to the room that it names. Everything else goes to the room that its sender's
+//! address has last asked for.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap};
 use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::time::Duration;
 
-use super::protocol::{Hello, Message, Unreadable, is_control};
-use super::server::{RoomConfig, Server};
+use super::directory::{Directory, Rules};
+use super::placement::Placement;
+use super::protocol::{Hello, Message, Unreadable, VERSION, check_room_name, is_control};
+use super::room_set::Input;
+use super::server::{Refusal, RoomConfig, Secret, Server};
+use super::shard::Shard;
 use crate::base::route::Route;
 use crate::base::time::Time;
-use crate::endpoint::{Config, Event, Notice, RoomId};
+use crate::endpoint::{Config, Event, Moderation, Notice, Outbox, RoomId};
+use crate::wire::secure::{self, SecurePacket};
 
 const TOKEN_LENGTHS: RangeInclusive<usize> = 16..=64;
 /// An unknown version is answered only if its message is this long, so that a forged sender address
 /// never draws more bytes than it took.
 const MIN_ANSWERED: usize = 96;
-/// How many more addresses than twice the members may be remembered.
+/// An address that has been silent for this long belongs to no member.
+const ADDRESS_TIME_OUT: Duration = Duration::from_secs(30);
 const MAX_SPARE_ADDRESSES: usize = 64;
 
+pub(super) struct OpenRoom {
+    /// Its name in lower case, as in the directory.
+    pub key: String,
+    secret: Secret,
+}
+
+/// A command that has come from the network, and is yet to be checked.
+pub(super) struct RemoteCommand {
+    pub route: Route,
+    pub token: String,
+    pub invitation: String,
+    pub id: u32,
+    pub command: Moderation,
+}
+
 pub(super) struct Router {
-    /// In the order of their ids.
-    pub rooms: Vec<Server>,
-    /// Each named room, by its name in lower case.
-    names: HashMap<String, RoomId>,
-    /// The room of each member's address. It stays empty with one room, and a look-up then hashes
-    /// nothing.
-    addresses: HashMap<Route, RoomId>,
-    /// The room whose outbox was last read, so that emptying it does not search the others.
-    cursor: usize,
-    /// Set when a room gets its first talker, which leaves less for the others.
-    pub has_new_busy_room: bool,
-    /// Log lines that belong to no room.
-    pub notices: VecDeque<Notice>,
+    pub directory: Directory,
+    pub placement: Placement,
+    pub rooms: BTreeMap<RoomId, OpenRoom>,
+    /// By [`OpenRoom::key`].
+    ids: HashMap<String, RoomId>,
+    next_id: RoomId,
+    /// The room of each address, and when that was last heard. An address that is not here is
+    /// in the first room, so with one room a look-up hashes nothing.
+    addresses: HashMap<Route, (RoomId, Time)>,
+    /// At so many addresses, the silent ones are forgotten. That costs each join a constant time
+    /// on average.
+    max_addresses: usize,
+    /// For the cookies of those who ask for no open room.
+    pub secret: Secret,
+    config: Config,
+    pub commands: Vec<RemoteCommand>,
+    pub outbox: Outbox,
 }
 
 impl Router {
-    pub fn new(rooms: Vec<RoomConfig>, config: &Config, now: Time) -> Self {
-        assert!(!rooms.is_empty(), "a server has a room");
-        let open = |(room, id)| Server::new(RoomId(id), room, config, now);
-        let rooms = Vec::from_iter(rooms.into_iter().zip(RoomId::FIRST.0..).map(open));
-        let named = |room: &Server| Some((room.name()?.to_ascii_lowercase(), room.id));
+    pub fn new(
+        directory: Directory,
+        shards: Vec<Arc<Shard>>,
+        secret: u128,
+        config: Config,
+    ) -> Self {
         Self {
-            names: rooms.iter().filter_map(named).collect(),
-            rooms,
+            directory,
+            placement: Placement::new(shards),
+            rooms: BTreeMap::new(),
+            ids: HashMap::new(),
+            next_id: RoomId::FIRST,
             addresses: HashMap::new(),
-            cursor: 0,
-            has_new_busy_room: false,
-            notices: VecDeque::new(),
+            max_addresses: MAX_SPARE_ADDRESSES,
+            secret: Secret::new(secret),
+            config,
+            commands: Vec::new(),
+            outbox: Outbox::default(),
         }
     }
 
-    pub fn room(&mut self, id: RoomId) -> Option<&mut Server> {
-        let index = self.rooms.binary_search_by_key(&id, |room| room.id).ok()?;
-        Some(&mut self.rooms[index])
+    /// Opens a room, under the rules that the directory has for its name.
+    pub fn open(&mut self, now: Time, mut settings: RoomConfig) -> RoomId {
+        let name = settings.name.clone().unwrap_or_default();
+        let key = name.to_ascii_lowercase();
+        let rules = self.directory.rooms.entry(key.clone()).or_default();
+        rules.name = name;
+        if !rules.opened {
+            rules.max = settings.max_members;
+        }
+        settings.max_members = rules.max;
+        settings.group.take_if(|_| rules.private);
+        let id = self.next_id;
+        self.next_id.0 += 1;
+        self.ids.insert(key.clone(), id);
+        self.rooms.insert(id, OpenRoom { key, secret: Secret::new(settings.secret) });
+        let mut room = Server::new(id, settings, &self.config, now);
+        room.is_locked = rules.locked;
+        self.placement.add(room);
+        id
     }
 
-    /// The room that also answers whoever belongs to no room.
-    pub fn first_room(&mut self) -> &mut Server {
-        &mut self.rooms[0]
+    /// Forgets a room that has been closed, with its rules and its invitations.
+    pub fn forget(&mut self, id: RoomId) {
+        let Some(OpenRoom { key, .. }) = self.rooms.remove(&id) else { return };
+        self.ids.remove(&key);
+        self.directory.forget_room(&key);
+        self.placement.forget(id);
     }
 
+    pub fn room_named(&self, name: &str) -> Option<RoomId> {
+        self.ids.get(&name.to_ascii_lowercase()).copied()
+    }
+
+    pub fn rules(&self, id: RoomId) -> Option<&Rules> {
+        self.directory.rooms.get(&self.rooms.get(&id)?.key)
+    }
+
+    /// The time in seconds since 1970.
+    pub fn wall_clock(&self, now: Time) -> u64 {
+        (self.config.identity.wall_clock + (now - Time::ZERO)).as_secs()
+    }
+
+    /// How many members there are, or for other threads' rooms have lately been.
     pub fn population(&self) -> usize {
-        self.rooms.iter().map(Server::population).sum()
+        self.placement.local.population().max(self.addresses.len())
     }
 
     /// Returns whether it was a member's, and so of some use.
     pub fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) -> bool {
         if is_control(datagram) {
             return self.handle_control(now, route, datagram);
+        } else if SecurePacket::is_initiation(datagram) {
+            self.outbox
+                .send(route, |out| SecurePacket::Refusal(secure::Refusal::KeyUnwanted).write(out));
+            return false;
         }
-        let Some(room) = self.room(self.room_at(route)) else { return false };
-        let had_talkers = room.has_talkers();
-        let is_used = room.handle_datagram(now, route, datagram);
-        self.has_new_busy_room |= room.has_talkers() && !had_talkers;
-        is_used
+        let room = self.addresses.get_mut(&route).map_or(RoomId::FIRST, |(room, heard)| {
+            *heard = now;
+            *room
+        });
+        self.placement.deliver(now, room, route, Input::Datagram(datagram))
     }
 
     pub fn handle_disconnect(&mut self, now: Time, route: Route) {
-        let id = self.addresses.remove(&route).unwrap_or(RoomId::FIRST);
-        self.room(id).into_iter().for_each(|room| room.handle_disconnect(now, route));
+        let room = self.addresses.remove(&route).map_or(RoomId::FIRST, |(room, _)| room);
+        self.placement.deliver(now, room, route, Input::Disconnect);
     }
 
     pub fn poll_transmit(&mut self) -> Option<(Route, &[u8])> {
-        self.next_room(|room| room.outbox.has_datagram())?.outbox.next_datagram()
-    }
-
-    /// Notices and statistics are labelled with their room.
-    pub fn poll_event(&mut self) -> Option<Event> {
-        if let Some(notice) = self.notices.pop_front() {
-            return Some(Event::Notice(notice));
+        // After a stall, a member's welcome over UDP so comes before their challenge over TCP.
+        if self.placement.local.has_transmit() {
+            return self.placement.local.poll_transmit();
         }
-        let room = self.next_room(|room| !room.outbox.events.is_empty())?;
-        Some(match room.outbox.events.pop_front()? {
-            Event::Notice(notice) => Event::Notice(notice.in_room(room.name())),
-            Event::Statistics(mut statistics) => {
-                statistics.name = room.name_of(statistics.ssrc).map(String::from);
-                statistics.room = room.name().map(String::from);
-                Event::Statistics(statistics)
-            }
-            other => other,
-        })
+        self.placement.take_output(&mut self.outbox);
+        self.outbox.next_datagram()
     }
 
-    fn next_room(&mut self, has_output: impl Fn(&Server) -> bool) -> Option<&mut Server> {
-        let mut order = (self.cursor..self.rooms.len()).chain(0..self.cursor);
-        self.cursor = order.find(|&index| has_output(&self.rooms[index]))?;
-        Some(&mut self.rooms[self.cursor])
-    }
-
-    fn room_at(&self, route: Route) -> RoomId {
-        self.addresses.get(&route).copied().unwrap_or(RoomId::FIRST)
-    }
-
-    fn room_named(&self, name: &str) -> Option<RoomId> {
-        self.names.get(&name.to_ascii_lowercase()).copied()
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.outbox.events.pop_front().or_else(|| self.placement.local.poll_event())
     }
 
     fn handle_control(&mut self, now: Time, route: Route, datagram: &[u8]) -> bool {
@@ -122,15 +170,21 @@ impl Router {
             Ok(Message::Hello(hello)) if TOKEN_LENGTHS.contains(&hello.token.len()) => {
                 self.handle_hello(now, route, hello)
             }
-            Ok(Message::Leave { token }) if TOKEN_LENGTHS.contains(&token.len()) => {
-                match self.addresses.get(&route) {
-                    Some(&id) => self.room(id).is_some_and(|room| room.handle_leave(now, &token)),
-                    // A member whose address has just changed may be in any room.
-                    None => self.rooms.iter_mut().any(|room| room.handle_leave(now, &token)),
-                }
+            Ok(Message::Leave { token }) if TOKEN_LENGTHS.contains(&token.len()) => match self
+                .addresses
+                .get(&route)
+            {
+                Some(&(room, _)) => self.placement.deliver(now, room, route, Input::Leave(token)),
+                None => self.placement.deliver_goodbye(now, route, &token),
+            },
+            Ok(Message::Command { token, invitation, id, command }) => {
+                self.commands.push(RemoteCommand { route, token, invitation, id, command });
+                false
             }
             Err(Unreadable::Version(_)) if datagram.len() >= MIN_ANSWERED => {
-                self.first_room().refuse_version(route);
+                let refusal =
+                    Refusal::new("version", format!("the server speaks version {VERSION}"));
+                self.outbox.send(route, |out| refusal.write(out));
                 false
             }
             _ => false,
@@ -138,37 +192,84 @@ impl Router {
     }
 
     fn handle_hello(&mut self, now: Time, route: Route, hello: Hello) -> bool {
-        let Some(id) =
-            hello.room.as_ref().map_or(Some(RoomId::FIRST), |name| self.room_named(name))
-        else {
-            let refusal = self.first_room().refuse_room(now, route, &hello);
-            self.notices.extend(refusal);
-            return false;
+        let invited_to = || Some(&self.directory.find(hello.invitation.as_ref()?)?.1.room);
+        let id = match hello.room.as_ref().or_else(invited_to) {
+            Some(name) if hello.room.is_none() || !name.is_empty() => self.room_named(name),
+            Some(_) => None,
+            None => Some(RoomId::FIRST),
         };
-        let is_member =
-            self.room(id).and_then(|room| room.handle_hello(now, route, hello)).is_some();
-        if is_member && self.rooms.len() > 1 {
-            match self.addresses.insert(route, id) {
-                None => self.forget_old_addresses(),
-                // An address is in one room at a time, so that it gets one stream.
-                Some(earlier) if earlier != id => self
-                    .room(earlier)
-                    .into_iter()
-                    .for_each(|room| room.handle_disconnect(now, route)),
-                Some(_) => {}
+        // A refusal may be longer than the hello, so the address is proved first. TCP is challenged
+        // too, so that a guest can try it without being moved there.
+        let secret =
+            id.and_then(|id| self.rooms.get(&id)).map_or(&self.secret, |room| &room.secret);
+        let (cookie, is_proved) = secret.cookie(now, route, &hello.cookie);
+        if !is_proved {
+            self.outbox.send(route, |out| Message::Challenge { cookie }.write(out));
+            return false;
+        }
+        let name = hello.name.chars().take(64).collect();
+        let found = id.and_then(|id| Some((id, self.rules(id)?)));
+        let verdict = match found {
+            Some((id, rules)) => self
+                .directory
+                .judge(self.wall_clock(now), route, rules, hello, cookie)
+                .map(|ticket| (id, ticket)),
+            None => Err(self.refuse_room(route, &hello)),
+        };
+        match verdict {
+            Ok((id, ticket)) => {
+                self.note_address(now, route, id);
+                self.placement.deliver(now, id, route, Input::Hello(Box::new(ticket)))
+            }
+            Err(refusal) => {
+                let room = found.map(|(_, rules)| &rules.name[..]).filter(|name| !name.is_empty());
+                let notice =
+                    Notice::Refused { name, route, reason: refusal.text.clone() }.in_room(room);
+                self.outbox.notify(notice);
+                self.outbox.send(route, |out| refusal.write(out));
+                false
             }
         }
-        is_member
     }
 
-    /// The addresses of those who have gone are forgotten in batches, which costs each join a
-    /// constant time on average.
-    fn forget_old_addresses(&mut self) {
-        if self.addresses.len() >= 2 * self.population() + MAX_SPARE_ADDRESSES {
-            self.addresses.clear();
-            for room in &self.rooms {
-                self.addresses.extend(room.routes().map(|route| (route, room.id)));
+    /// Only those who may enter the server learn which rooms it lacks.
+    fn refuse_room(&self, route: Route, hello: &Hello) -> Refusal {
+        match self.directory.check_invitation(route, hello.invitation.as_deref()) {
+            Err(refusal) => return refusal,
+            Ok(Some(_)) if hello.room.is_some() => {
+                return Refusal::new("invitation", "the invitation is for another room");
             }
+            Ok(_) => {}
+        }
+        let Some(wanted) = &hello.room else {
+            return Refusal::new("room", "that room is closed; name another, as in HOST/ROOM");
+        };
+        let has_names = self.ids.keys().any(|name| !name.is_empty());
+        Refusal::new(
+            "room",
+            match check_room_name(wanted) {
+                Err(allowed) => allowed,
+                Ok(()) if has_names => format!("there is no room named {wanted}"),
+                Ok(()) => {
+                    format!("there is no room named {wanted}; this server has no named rooms")
+                }
+            },
+        )
+    }
+
+    /// An address is in one room at a time, so that it gets one stream.
+    fn note_address(&mut self, now: Time, route: Route, room: RoomId) {
+        if self.next_id.0 == 1 {
+            return;
+        }
+        let earlier =
+            self.addresses.insert(route, (room, now)).map_or(RoomId::FIRST, |(room, _)| room);
+        if earlier != room {
+            self.placement.deliver(now, earlier, route, Input::Disconnect);
+        }
+        if self.addresses.len() >= self.max_addresses {
+            self.addresses.retain(|_, (_, heard)| now - *heard < ADDRESS_TIME_OUT);
+            self.max_addresses = 2 * self.addresses.len() + MAX_SPARE_ADDRESSES;
         }
     }
 }
@@ -176,7 +277,6 @@ impl Router {
 #[cfg(test)]
 mod tests {
     use std::net::SocketAddr;
-    use std::time::Duration;
 
     use super::*;
     use crate::endpoint::room::tests::{
@@ -197,11 +297,13 @@ mod tests {
     #[test]
     fn strangers_are_not_remembered_and_those_who_left_are_forgotten() {
         let config = config("op", SERVER, Format::PCMA);
-        let mut router = Router::new(named(&["red", "blue"]), &config, Time::ZERO);
+        let mut router = Router::new(Directory::default(), Vec::new(), 1, config);
+        named(&["red", "blue"]).into_iter().for_each(|room| _ = router.open(Time::ZERO, room));
         let route = |port: u16| Route::media(SocketAddr::from(([192, 0, 2, 9], port)));
         for port in 0..1000 {
-            let now = Time::ZERO + Duration::from_millis(100) * port.into();
+            let now = Time::ZERO + ADDRESS_TIME_OUT * port.into();
             let hello = hello(&format!("g{port}"), "blue");
+            router.handle_datagram(now, route(0), &[0]);
             let before = router.addresses.len();
             let challenge = send(&mut router, now, route(port), Message::Hello(hello.clone()));
             let Some(Message::Challenge { cookie }) = challenge else { panic!("{challenge:?}") };
@@ -209,12 +311,13 @@ mod tests {
 
             let token = hello.token.clone();
             send(&mut router, now, route(port), Message::Hello(Hello { cookie, ..hello }));
-            assert_eq!([route(0), route(port)].map(|route| router.room_at(route)), [RoomId(1); 2]);
+
+            assert_eq!([0, port].map(|port| router.addresses[&route(port)].0), [RoomId(1); 2]);
             // The first stays. The others leave from an address that the server has never seen.
             if port > 0 {
                 send(&mut router, now, route(9999), Message::Leave { token });
             }
-            assert_eq!(router.population(), 1);
+            assert_eq!(router.placement.local.population(), 1);
             assert!(router.addresses.len() <= 4 + MAX_SPARE_ADDRESSES);
         }
     }

@@ -3,6 +3,7 @@
 mod gateway;
 mod network;
 mod poller;
+mod room_thread;
 
 use std::io;
 use std::sync::Arc;
@@ -15,6 +16,7 @@ pub(crate) use gateway::Gateway;
 use mio::Waker;
 pub(crate) use network::Sockets;
 pub(crate) use poller::Poller;
+pub(crate) use room_thread::spawn_room_thread;
 
 use crate::base::error::Result;
 use crate::base::time::Time;

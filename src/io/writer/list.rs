@@ -21,6 +21,7 @@ impl Writers {
 
     pub fn create(&mut self, path: &Path, format: Arc<dyn FileFormat>) -> Result<Writer> {
         let writer = Writer::create(path, format, self.existing, self.urgency)?;
+        self.all.retain(|writer| !writer.is_spent());
         self.all.push(writer.clone());
         Ok(writer)
     }

@@ -5,6 +5,7 @@
 //! again. What does not fit there is counted and left out.
 
 mod backup;
+mod in_place;
 mod list;
 mod queue;
 mod shared;
@@ -28,7 +29,7 @@ use sink::Sink;
 pub(crate) use sink::{Existing, STANDARD_OUTPUT};
 
 use crate::base::error::{Error, Result};
-use crate::endpoint::Notice;
+use crate::endpoint::{Notice, Patch};
 
 /// The queue's limits in bytes. The first is about three minutes of sound at 48 kHz.
 const MAX_QUEUED_FOR_FILE: usize = 16 << 20;
@@ -52,6 +53,10 @@ pub(crate) enum Content {
     Sound,
     /// Each record replaces the whole file.
     Snapshot,
+    /// The same, in one step and through to the disk, so that a crash leaves the old file or the new.
+    Durable,
+    /// Each record is a change from [`Writer::patch`].
+    Patches,
 }
 
 /// What a writer knows of a file's format.
@@ -68,6 +73,19 @@ pub(crate) trait FileFormat: Send + Sync {
 
     /// Puts an amount in words, such as "12 packets".
     fn describe(&self, amount: Amount) -> String;
+}
+
+/// A file whose records are changes to it.
+pub(crate) struct Changes(pub Content);
+
+impl FileFormat for Changes {
+    fn content(&self) -> Content {
+        self.0
+    }
+
+    fn describe(&self, amount: Amount) -> String {
+        amount.count_as("change")
+    }
 }
 
 /// Text with no header.
@@ -126,6 +144,7 @@ impl Writer {
             thread: Activity::Writing,
             must_reopen: false,
             must_close: false,
+            must_finish: false,
         });
         let is_stream = sink.is_stream();
         let shared =
@@ -176,12 +195,50 @@ impl Writer {
         if state.queue.is_empty() {
             state.waiting_since = Instant::now();
         }
+        if shared.format.content() == Content::Durable {
+            state.queue.keep_only_first();
+        }
         state.queue.push(record);
         if state.thread == Activity::Sleeping {
             state.thread = Activity::Writing;
             drop(state);
             shared.changed.notify_all();
         }
+    }
+
+    pub fn patch(&self, patch: &Patch) {
+        self.write(
+            &[&patch.offset.to_le_bytes()[..], &[patch.is_end.into()], &patch.bytes].concat(),
+        );
+    }
+
+    /// Waits until all that is queued has been written. Fails with the cause if that takes too long.
+    pub fn wait_until_written(&self, limit: Duration) -> Result<(), String> {
+        const INTERVAL: Duration = Duration::from_millis(1);
+        let start = Instant::now();
+        while !self.is_idle() {
+            let state = self.0.lock();
+            let trouble = state.trouble.as_ref().filter(|trouble| trouble.is_current);
+            if trouble.is_some() || start.elapsed() > limit {
+                let cause = trouble.map_or(self.0.stall_cause(), |trouble| &trouble.cause);
+                return Err(format!("cannot write {}: {cause}", self.0.name));
+            }
+            drop(state);
+            thread::sleep(INTERVAL);
+        }
+        Ok(())
+    }
+
+    /// Has the thread end once it has written what is queued, and waits for nothing.
+    pub fn finish(&self) {
+        self.0.lock().must_finish = true;
+        self.0.changed.notify_all();
+    }
+
+    /// Whether it has been finished, and there is nothing to say of it.
+    fn is_spent(&self) -> bool {
+        let state = self.0.lock();
+        state.thread == Activity::Ended && !state.has_failed && state.left_out == Amount::default()
     }
 
     /// Goes on in a new file, if the one at its path has been moved away.

@@ -64,6 +64,12 @@ impl Queue {
         records as u64
     }
 
+    /// The first may be being written.
+    pub fn keep_only_first(&mut self) {
+        self.sizes.truncate(1);
+        self.bytes.truncate(self.sizes.iter().sum());
+    }
+
     pub fn remove(&mut self, records: u64) {
         let size: usize = self.sizes.drain(..records as usize).sum();
         self.bytes.drain(..size);

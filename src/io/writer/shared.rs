@@ -31,6 +31,8 @@ pub(super) struct State {
     pub thread: Activity,
     pub must_reopen: bool,
     pub must_close: bool,
+    /// Like `must_close`, but a failed write is still tried again.
+    pub must_finish: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

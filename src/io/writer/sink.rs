@@ -11,6 +11,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::unistd::{AccessFlags, eaccess};
 
 use super::backup::move_aside;
+use super::in_place::{patch, replace};
 use super::{Amount, Content, FileFormat};
 
 pub(crate) const STANDARD_OUTPUT: &str = "/dev/stdout";
@@ -39,6 +40,9 @@ enum Kind {
     /// A device, or a descriptor that this process was given.
     Inherited(Pipe),
     Snapshot,
+    Durable,
+    /// `None` until the first change.
+    Patched(Option<File>),
 }
 
 impl Sink {
@@ -52,6 +56,8 @@ impl Sink {
         let mut moved_to = None;
         let kind = match fs::metadata(path).map(|about| about.file_type()) {
             _ if format.content() == Content::Snapshot => Kind::Snapshot,
+            _ if format.content() == Content::Durable => Kind::Durable,
+            _ if format.content() == Content::Patches => Kind::Patched(None),
             // Standard output may be a socket, which cannot be opened by name.
             _ if path == STANDARD_OUTPUT => {
                 Kind::Inherited(Pipe::new(io::stdout().as_fd().try_clone_to_owned()?.into()))
@@ -83,7 +89,7 @@ impl Sink {
     }
 
     pub fn is_stream(&self) -> bool {
-        !matches!(self.kind, Kind::Regular(_))
+        !matches!(self.kind, Kind::Regular(_) | Kind::Durable | Kind::Patched(_))
     }
 
     pub fn needs_reader(&self) -> bool {
@@ -99,7 +105,7 @@ impl Sink {
         match self.kind {
             Kind::Regular(_) => MAX_FILE_BATCH,
             Kind::NamedPipe(_) | Kind::Inherited(_) => MAX_STREAM_BATCH,
-            Kind::Snapshot => 0,
+            Kind::Snapshot | Kind::Durable | Kind::Patched(_) => 0,
         }
     }
 
@@ -140,7 +146,9 @@ impl Sink {
                 written.inspect_err(|_| *pipe = None)
             }
             Kind::Inherited(pipe) => pipe.write(format, batch),
-            Kind::Snapshot if records == 0 => Ok(()),
+            Kind::Snapshot | Kind::Durable | Kind::Patched(_) if records == 0 => Ok(()),
+            Kind::Durable => replace(&self.path, batch),
+            Kind::Patched(file) => patch(&self.path, file, batch),
             Kind::Snapshot => fs::write(&self.path, batch),
         }
     }

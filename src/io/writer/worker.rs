@@ -28,7 +28,8 @@ impl Shared {
                 records = state.queue.copy_batch(sink.max_batch(), &mut batch);
             }
             let must_reopen = std::mem::take(&mut state.must_reopen);
-            let is_last = state.must_close && state.queue.amount().records == records;
+            let is_last =
+                (state.must_close || state.must_finish) && state.queue.amount().records == records;
             drop(state);
 
             let removed = sink.follow_path(must_reopen);
@@ -73,7 +74,10 @@ impl Shared {
             if !sink.needs_reader() {
                 state.thread = Activity::Sleeping;
                 let has_no_work = |state: &State| {
-                    state.queue.is_empty() && !state.must_close && !state.must_reopen
+                    state.queue.is_empty()
+                        && !state.must_close
+                        && !state.must_finish
+                        && !state.must_reopen
                 };
                 drop(self.wait(state, Duration::MAX, has_no_work));
             }

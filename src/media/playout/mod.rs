@@ -315,6 +315,11 @@ impl Playout {
         }
     }
 
+    /// Whether the sender has announced a pause.
+    pub fn is_paused(&self) -> bool {
+        self.timeline.is_paused()
+    }
+
     pub fn is_empty(&self) -> bool {
         matches!(self.jitter.buffer.ahead(), Upcoming::Nothing)
     }

@@ -42,7 +42,7 @@ impl JitterBuffer {
     }
 }
 
-pub(super) trait Policy {
+pub(super) trait Policy: Send {
     /// The level that the buffer should have when a packet has just come.
     fn target(&self, jitter: &JitterBuffer) -> MediaTime;
 

@@ -10,7 +10,7 @@ pub use channels::channels;
 pub use script::{codecs, private, room, session};
 
 pub use crate::app::cli::fuzzing::{captures, options};
-use crate::endpoint::link::Key;
+use crate::endpoint::Key;
 use crate::io::audio::{FileSignal, Signal};
 use crate::wire::rtcp::{self, Compound};
 use crate::wire::rtp::Packet;
@@ -87,7 +87,7 @@ impl Scratch {
     pub(crate) fn holding(bytes: &[u8]) -> Self {
         let path = std::env::temp_dir().join(format!(
             "conf-fuzz-{:x}",
-            u64::from_le_bytes(crate::endpoint::link::random_bytes().unwrap())
+            u64::from_le_bytes(crate::endpoint::random_bytes().unwrap())
         ));
         std::fs::write(&path, bytes).unwrap();
         Self(path)

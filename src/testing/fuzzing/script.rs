@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
-use crate::endpoint::link::Key;
-use crate::endpoint::room::{Applicant, RoomConfig};
-use crate::endpoint::{Command, Config, Kind, MemberId, Role, RoomId, Setup};
+use crate::endpoint::Key;
+use crate::endpoint::room::{Applicant, RoomConfig, Service};
+use crate::endpoint::{Command, Config, Kind, Moderation, Role, RoomId, Setup};
 use crate::io::defaults::plain_config;
 use crate::media::playout::{Concealment, Delay, PlayoutConfig};
 use crate::testing::simulation::{Datagram, Stack, World};
@@ -117,15 +117,22 @@ impl<'a> Script<'a> {
             3 => node.address.set_port(self.pick(&[5004, 6000, 65534])),
             4 => node.tone.1 = self.pick(&[0.0, 1.0]),
             5 => {
-                let ssrc = node.endpoint.participants().last().map_or(Ssrc(0), |other| other.ssrc);
-                let who = MemberId { room: RoomId((kind >> 6).into()), ssrc };
-                let commands = [
+                let last = node.endpoint.participants().pop();
+                let (ssrc, name) = last.map(|other| (other.ssrc, other.name)).unwrap_or_default();
+                let room = RoomId((kind >> 6).into());
+                let on_member =
+                    [Moderation::Mute, Moderation::Deafen, Moderation::Remove, Moderation::Ban]
+                        .map(|verb| verb(name.clone()));
+                let on_room =
+                    [Moderation::Lock, Moderation::StartRecording, Moderation::StopRecording];
+                let moderations =
+                    on_member.into_iter().chain(on_room).map(|what| Command::Moderate(room, what));
+                let others = [
                     Command::SetVolume(ssrc, 255),
-                    Command::Silence(who, true),
-                    Command::Deafen(who, true),
-                    Command::Remove(who),
-                    Command::Say(who.room, "hello".into()),
+                    Command::Say(room, "hello".into()),
+                    Command::Close(room),
                 ];
+                let commands = Vec::from_iter(moderations.chain(others));
                 node.command(now, self.pick(&commands));
             }
             7 => node.command(
@@ -219,14 +226,22 @@ fn conference(
         secret,
     };
     let rooms = layout.rooms.iter().zip(1..).map(settings).collect();
-    let mut ends = vec![plain(Kind::Host { rooms, operator_rate }, config)];
+    let mut ends = vec![plain(
+        Kind::Host {
+            rooms,
+            operator_rate,
+            service: Service { state: Some(Default::default()), ..Service::default() },
+        },
+        config,
+    )];
     for ((token, name), room) in (1..).zip(["a", "b"]).zip(layout.asked) {
         let room = room.map(String::from);
         let mut config = script.config(address(0), 0, load);
         if let Role::Second { to, .. } = &mut config.role {
             to.port = script.pick(&[Port::Media, Port::Stream]);
         }
-        let applicant = Applicant { name: name.into(), room, token, watch: true };
+        let applicant =
+            Applicant { name: name.into(), room, token, watch: true, ..Applicant::default() };
         ends.push(plain(Kind::Guest(applicant), config));
     }
     ends

@@ -1,6 +1,6 @@
 //! DTLS for str0m, from the dimpl library.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use dimpl::{Config, Dtls, DtlsCertificate, Error, Output, ProtocolVersion};
@@ -27,11 +27,20 @@ impl DtlsProvider for Ring {
         _: DtlsVersion,
         mtu: Option<usize>,
     ) -> Result<Box<dyn DtlsInstance>, CryptoError> {
-        // ICE has already proved the browser's address, so no cookie is needed.
-        let config =
-            Config::builder().with_crypto_provider(primitives::provider()).use_server_cookie(false);
-        let config = mtu.into_iter().fold(config, |config, mtu| config.mtu(mtu));
-        let config = Arc::new(config.build().map_err(CryptoError::DtlsImpl)?);
+        // Building a configuration runs self-tests of every cipher, and str0m always asks for one MTU.
+        static CONFIG: OnceLock<Arc<Config>> = OnceLock::new();
+        let config = match CONFIG.get() {
+            Some(config) => config.clone(),
+            None => {
+                // ICE has already proved the browser's address, so no cookie is needed.
+                let config = Config::builder()
+                    .with_crypto_provider(primitives::provider())
+                    .use_server_cookie(false);
+                let config = mtu.into_iter().fold(config, |config, mtu| config.mtu(mtu));
+                let config = config.build().map_err(CryptoError::DtlsImpl)?;
+                CONFIG.get_or_init(|| Arc::new(config)).clone()
+            }
+        };
         Ok(Box::new(Instance(Dtls::new_12(config, certificate.clone(), now))))
     }
 }

@@ -81,7 +81,11 @@ impl Aes128CmSha1_80Cipher for CounterMode {
 }
 
 #[derive(Debug)]
-struct Gcm(LessSafeKey);
+struct Gcm {
+    key: LessSafeKey,
+    /// Holds the associated data and the body of the packet that is being opened.
+    scratch: Vec<u8>,
+}
 
 /// The two key sizes have a pair of traits each, with the same methods.
 macro_rules! gcm {
@@ -90,7 +94,7 @@ macro_rules! gcm {
             fn create_cipher(&self, key: [u8; $key_size], _encrypt: bool) -> Box<dyn $cipher> {
                 let key =
                     UnboundKey::new(&$algorithm, &key).expect("the key's type fixes its size");
-                Box::new(Gcm(LessSafeKey::new(key)))
+                Box::new(Gcm { key: LessSafeKey::new(key), scratch: Vec::new() })
             }
         }
 
@@ -106,7 +110,7 @@ macro_rules! gcm {
                 let (body, tag) = output.split_at_mut(input.len());
                 body.copy_from_slice(input);
                 let nonce = Nonce::assume_unique_for_key(*iv);
-                let sealed = self.0.seal_in_place_separate_tag(nonce, Aad::from(aad), body);
+                let sealed = self.key.seal_in_place_separate_tag(nonce, Aad::from(aad), body);
                 sealed.map(|sealed| tag.copy_from_slice(sealed.as_ref())).map_err(failure)
             }
 
@@ -117,9 +121,12 @@ macro_rules! gcm {
                 input: &[u8],
                 output: &mut [u8],
             ) -> Result<usize, CryptoError> {
-                let mut body = input.to_vec();
+                self.scratch.clear();
+                self.scratch.extend(input);
+                aads.iter().for_each(|aad| self.scratch.extend(*aad));
+                let (body, aad) = self.scratch.split_at_mut(input.len());
                 let nonce = Nonce::assume_unique_for_key(*iv);
-                let plain = self.0.open_in_place(nonce, Aad::from(aads.concat()), &mut body);
+                let plain = self.key.open_in_place(nonce, Aad::from(aad), body);
                 let plain = plain.map_err(failure)?;
                 output.get_mut(..plain.len()).ok_or(()).map_err(failure)?.copy_from_slice(plain);
                 Ok(plain.len())

@@ -9,6 +9,7 @@
  * @typedef {{loss?: number, jitter?: number, buffer?: number, rate?: number}} Figures
  * @typedef {{type: "welcome", ssrc: number, room: string | null, limits: Limits}
  *   | {type: "refused" | "notice", text: string}
+ *   | {type: "recording", on: boolean}
  *   | {type: "answer", sdp: string}
  *   | {type: "people", people: Person[]}
  *   | {type: "status", talking: number[], voice: Figures | null, received: number | null}
@@ -18,7 +19,7 @@
  *   | {type: "sound", stamp: Stamp, opus: ArrayBuffer}
  *   | {type: "more", size: number}
  *   | {type: "lost"}} News
- * @typedef {{type: "join", name: string, tab: string, invitation: string, room: string | null}
+ * @typedef {{type: "join", name: string, tab: string, device: string, invitation: string, room: string | null}
  *   | {type: "offer", sdp: string}
  *   | {type: "tcp", on: boolean}
  *   | {type: "heard", packets: Stamp[]}
@@ -29,7 +30,7 @@
  * @typedef {(request: Request | Uint8Array<ArrayBuffer>) => void} Send
  */
 
-/** The server speaks five times a second. */
+/** The server speaks at least once a second. */
 const MAX_SILENCE_MS = 6000;
 /** TCP, TLS, the upgrade and the join take up to seven round trips with a self-signed certificate. */
 const MAX_OPENING_MS = 20000;
@@ -47,12 +48,17 @@ export function isServerUp() {
   return fetch("icon.svg", { cache: "no-store", signal: AbortSignal.timeout(MAX_OPENING_MS / 2) }).then(({ ok }) => ok, () => false);
 }
 
-/** It outlasts a reload, so that the server knows the newcomer for the visitor who has just gone. */
-function tab() {
+/**
+ * A random id that outlasts a reload. By the tab's, the server knows the newcomer for the visitor who has just gone.
+ * By the device's, a server behind a proxy knows whom it has banned.
+ * @param {"tab" | "device"} name
+ */
+function lastingId(name) {
   const fresh = crypto.getRandomValues(new Uint32Array(4)).join("-");
   try {
-    sessionStorage.tab ??= fresh;
-    return String(sessionStorage.tab);
+    const storage = name === "tab" ? sessionStorage : localStorage;
+    storage[name] ??= fresh;
+    return String(storage[name]);
   } catch {
     return fresh;
   }
@@ -77,7 +83,8 @@ function readBinary(bytes) {
 }
 
 export class Link {
-  #socket = new WebSocket(`${base.href.replace("http", "ws")}room`);
+  /** The room's name is for a proxy, which can so spread rooms over servers. */
+  #socket = new WebSocket(`${base.href.replace("http", "ws")}room?name=${encodeURIComponent(ROOM.toLowerCase())}`);
   #watchdog = 0;
 
   /**
@@ -97,7 +104,8 @@ export class Link {
     let opening = 0;
     const invitation = new URLSearchParams(location.hash.slice(1)).get("invite") ?? "";
     this.#socket.binaryType = "arraybuffer";
-    this.#socket.onopen = () => this.send({ type: "join", name, tab: tab(), invitation, room: ROOM || null });
+    const ids = { tab: lastingId("tab"), device: lastingId("device") };
+    this.#socket.onopen = () => this.send({ type: "join", name, ...ids, invitation, room: ROOM || null });
     this.#socket.onclose = lose;
     this.#socket.onmessage = (/** @type {MessageEvent<string | ArrayBuffer>} */ { data }) => {
       // A path that was slow to open is as slow to repair a loss.

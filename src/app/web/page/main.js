@@ -63,6 +63,7 @@ function disconnect() {
   [voice, chat, picture].forEach((part) => part.disconnect());
   pointers.keep([]);
   people.showTalking([]);
+  find("recording", HTMLElement).hidden = true;
 }
 
 /** @param {string} why Empty if it was the visitor's own wish. */
@@ -129,6 +130,9 @@ function hear(news, size) {
       return voice.takeAnswer(news.sdp);
     case "notice":
       return chat.note(sentence(news.text));
+    case "recording":
+      find("recording", HTMLElement).hidden = !news.on;
+      return news.on ? undefined : chat.note("The recording has stopped.");
     case "people":
       people.show(news.people, pointers.own.ssrc);
       return pointers.keep(news.people);

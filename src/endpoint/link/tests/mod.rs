@@ -89,7 +89,11 @@ fn guest(world: &mut World, key: Option<Key>, n: usize) -> usize {
     let config = end(&key);
     let name = format!("Secret Name {n}");
     let node = add(world, address(n), key, calling(true), move |now| {
-        Guest::new(Applicant { name, room: None, token: n as u128, watch: true }, config, now)
+        Guest::new(
+            Applicant { name, room: None, token: n as u128, watch: true, ..Applicant::default() },
+            config,
+            now,
+        )
     });
     world[node].tone = (TONES[n % 2], 0.5);
     node

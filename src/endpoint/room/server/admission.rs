@@ -1,22 +1,16 @@
 //! Who may come into a room. Nothing is kept of a stranger until they are let in.
 
 use std::collections::{HashMap, VecDeque};
-use std::hash::{Hash, Hasher};
-
-use byteorder::{BigEndian, ByteOrder};
-use ring::hmac;
 
 use super::frame::FRAME;
-use super::member::{Downlink, Member, Uplink};
-use crate::base::route::Route;
+use super::member::{Credentials, Member};
+
 use crate::base::time::{Time, frames_in};
 use crate::base::token_bucket::TokenBucket;
-use crate::endpoint::room::protocol::{Hello, Message, REMOVED, check_name};
+use crate::endpoint::room::protocol::{Hello, Message, REMOVED, check_name, name_tag};
 use crate::wire::payload::{Format, Mapping};
 use crate::wire::rtp::Ssrc;
 
-/// A cookie is good in the period in which it was made, and in the next.
-const COOKIE_PERIOD: u64 = 60;
 const MAX_REMEMBERED: usize = 256;
 /// A full room may come back twice over at once, and after that so many may come each second.
 const MAX_JOINS_PER_SECOND: u32 = 20;
@@ -25,7 +19,8 @@ const MAX_JOINS_PER_SECOND: u32 = 20;
 const MAX_USUAL_PAYLOAD: usize = 3840;
 const MAX_OVERSIZED: usize = 16;
 
-pub(super) struct Refusal {
+#[derive(Clone)]
+pub(in crate::endpoint::room) struct Refusal {
     reason: &'static str,
     pub text: String,
 }
@@ -35,55 +30,58 @@ impl Refusal {
         Self { reason, text: text.to_string().chars().take(200).collect() }
     }
 
+    /// A client does not try again after it.
+    pub fn removal(text: &str) -> Self {
+        Self::new(REMOVED, text)
+    }
+
     pub fn removed() -> Self {
-        Self::new(REMOVED, "the operator has removed you")
+        Self::removal("the operator has removed you")
     }
 
-    pub fn write(self, out: &mut Vec<u8>) {
-        Message::Refused { reason: self.reason.into(), text: self.text }.write(out);
-    }
-}
-
-/// HMAC-SHA256 of any value that can be hashed.
-struct Mac(hmac::Context);
-
-impl Hasher for Mac {
-    fn write(&mut self, bytes: &[u8]) {
-        self.0.update(bytes);
-    }
-
-    fn finish(&self) -> u64 {
-        BigEndian::read_u64(self.0.clone().sign().as_ref())
+    pub fn write(&self, out: &mut Vec<u8>) {
+        Message::Refused { reason: self.reason.into(), text: self.text.clone() }.write(out);
     }
 }
 
-/// What outlasts a rejoin: the operator's muting, and the numbering, which SRTP needs to go on.
+/// A hello from a proved address that may ask for this room, and what the directory says of it.
+pub(in crate::endpoint::room) struct Ticket {
+    pub hello: Hello,
+    pub cookie: String,
+    pub credentials: Credentials,
+    pub silenced: bool,
+    pub deafened: bool,
+    /// Why they may not come in, unless they are in already.
+    pub bar: Option<Refusal>,
+}
+
+/// What outlasts a rejoin: the numbering, which SRTP needs to go on.
 struct Departed {
-    name: String,
     token: String,
-    silenced: bool,
-    deafened: bool,
     skipped: u16,
 }
 
 pub(super) struct Admission {
-    secret: hmac::Key,
     max_guests: usize,
     /// In lower case.
     names: HashMap<String, Ssrc>,
+    /// By [`name_tag`].
+    tags: HashMap<u32, Ssrc>,
+    pub browsers: usize,
     /// Newest first.
     departed: VecDeque<Departed>,
-    /// The tokens of members who have gone, and whether the operator removed them.
-    gone: VecDeque<(String, bool)>,
+    /// The tokens of members who have gone, and what those who were removed are told.
+    gone: VecDeque<(String, Option<Refusal>)>,
     joins: TokenBucket,
     /// How many members have an oversized format.
     oversized: usize,
 }
 
 impl Admission {
-    pub fn new(secret: u128, max_guests: usize) -> Self {
+    pub fn new(max_guests: usize) -> Self {
         Self {
-            secret: hmac::Key::new(hmac::HMAC_SHA256, &secret.to_le_bytes()),
+            tags: HashMap::new(),
+            browsers: 0,
             max_guests,
             names: HashMap::new(),
             departed: VecDeque::new(),
@@ -93,33 +91,18 @@ impl Admission {
         }
     }
 
-    /// A number that nobody without the secret can work out.
-    pub fn keyed(&self, value: impl Hash) -> u64 {
-        let mut hasher = Mac(hmac::Context::with_key(&self.secret));
-        value.hash(&mut hasher);
-        hasher.finish()
-    }
-
-    /// Returns the cookie for `route`, and whether `shown` is a valid one. Only somebody who can
-    /// receive there learns it, so it proves their address.
-    pub fn cookie(&self, now: Time, route: Route, shown: &str) -> (String, bool) {
-        let of = |period: u64| format!("{:016x}", self.keyed((route, period)));
-        let period = (now - Time::ZERO).as_secs() / COOKIE_PERIOD;
-        let current = of(period);
-        let is_good = shown == current || shown == of(period.wrapping_sub(1));
-        (current, is_good)
-    }
-
     /// The newcomer's format, or why not. `None` for a hello that was overtaken by its own goodbye.
     pub fn consider(
         &mut self,
         now: Time,
-        hello: &Hello,
+        ticket: &Ticket,
         guests: usize,
     ) -> Option<Result<Format, Refusal>> {
-        match self.gone.iter().find(|(token, _)| *token == hello.token) {
-            Some((_, removed)) => removed.then(|| Err(Refusal::removed())),
-            None => Some(self.judge(now, hello, guests)),
+        match self.gone.iter().find(|(token, _)| *token == ticket.hello.token) {
+            Some((_, removal)) => removal.clone().map(Err),
+            None => {
+                Some(ticket.bar.clone().map_or_else(|| self.judge(now, &ticket.hello, guests), Err))
+            }
         }
     }
 
@@ -151,41 +134,39 @@ impl Admission {
         self.names.get(&name.to_lowercase()).copied()
     }
 
+    /// Turns volumes by name tag into volumes by SSRC, for those who are here.
+    pub fn by_ssrc(&self, by_name: &[(u32, u8)]) -> impl Iterator<Item = (u32, u8)> {
+        by_name.iter().filter_map(|(tag, percent)| Some((self.tags.get(tag)?.0, *percent)))
+    }
+
     pub fn note_arrival(&mut self, member: &mut Member) {
-        let name = member.state.identity.name.to_lowercase();
-        let index = self.departed.iter().position(|departed| departed.name == name);
-        if let Some(departed) = index.and_then(|index| self.departed.remove(index)) {
-            member.state.uplink.silenced = departed.silenced;
-            member.state.downlink.deafened = departed.deafened;
-            member.state.downlink.skipped =
-                if departed.token == member.state.identity.token { departed.skipped } else { 0 };
-        }
-        self.names.insert(name, member.ssrc);
+        let identity = &member.state.identity;
+        let index = self.departed.iter().position(|departed| departed.token == identity.token);
+        let departed = index.and_then(|index| self.departed.remove(index));
+        member.state.downlink.skipped = departed.map_or(0, |departed| departed.skipped);
+        self.names.insert(identity.name.to_lowercase(), member.ssrc);
+        self.tags.insert(name_tag(&identity.name), member.ssrc);
         self.oversized += usize::from(is_oversized(member.state.format));
+        self.browsers += usize::from(identity.is_browser);
     }
 
     pub fn note_departure(&mut self, member: &Member) {
-        let Uplink { silenced, .. } = member.state.uplink;
-        let Downlink { deafened, skipped, .. } = member.state.downlink;
-        let name = member.state.identity.name.to_lowercase();
-        self.names.remove(&name);
+        let identity = &member.state.identity;
+        self.names.remove(&identity.name.to_lowercase());
+        self.tags.remove(&name_tag(&identity.name));
         self.oversized -= usize::from(is_oversized(member.state.format));
-        if silenced || deafened || skipped != 0 {
+        self.browsers -= usize::from(identity.is_browser);
+        let skipped = member.state.downlink.skipped;
+        if skipped != 0 {
             self.departed.truncate(MAX_REMEMBERED - 1);
-            self.departed.push_front(Departed {
-                name,
-                token: member.state.identity.token.clone(),
-                silenced,
-                deafened,
-                skipped,
-            });
+            self.departed.push_front(Departed { token: identity.token.clone(), skipped });
         }
     }
 
     /// No hello with this token gets in again.
-    pub fn bar(&mut self, token: String, removed: bool) {
+    pub fn bar(&mut self, token: String, removal: Option<Refusal>) {
         self.gone.truncate(MAX_REMEMBERED - 1);
-        self.gone.push_front((token, removed));
+        self.gone.push_front((token, removal));
     }
 }
 

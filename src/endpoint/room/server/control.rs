@@ -2,64 +2,118 @@
 
 use std::time::Duration;
 
+use super::admission::{Refusal, Ticket};
 use super::member::{Member, MemberState};
 use super::{Server, TIME_OUT};
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
-use crate::endpoint::room::protocol::{Hello, MAX_VOLUMES, Message, Welcome, to_status};
+use crate::endpoint::room::protocol::{Hello, MAX_VOLUMES, Message, Welcome, tag, to_status};
 use crate::endpoint::room::roster::Roster;
-use crate::endpoint::{Event, Notice, Outbox};
+use crate::endpoint::{MemberRole, Notice, Outbox};
+
+use crate::wire::payload::Encoding;
 use crate::wire::rtp::Ssrc;
 
 const MAX_IN_STATUS: usize = 20;
+/// What still fits the message.
+const MAX_MUTED_IN_STATUS: usize = 12;
 
 impl Server {
-    pub fn handle_hello(&mut self, now: Time, route: Route, hello: Hello) -> Option<()> {
-        // TCP is challenged too, so that a guest can try it without being moved there.
-        let (cookie, is_proved) = self.admission.cookie(now, route, &hello.cookie);
-        let known = is_proved.then(|| self.find_by_token(&hello)).flatten();
-        if !is_proved || (known.is_none() && self.is_name_in_doubt(now, &hello.name)) {
-            self.outbox.send(route, |out| Message::Challenge { cookie }.write(out));
+    /// With `is_saturated`, no newcomer is admitted.
+    pub fn handle_hello(
+        &mut self,
+        now: Time,
+        route: Route,
+        mut ticket: Ticket,
+        is_saturated: bool,
+    ) -> Option<()> {
+        let known = self.find_by_token(&ticket.hello);
+        if is_saturated {
+            let text = "the server carries all that its processor can; try again later";
+            ticket.bar.get_or_insert_with(|| Refusal::new("busy", text));
+        }
+        if known.is_none() && ticket.bar.is_none() && self.is_name_in_doubt(now, &ticket.hello.name)
+        {
+            self.outbox.send(route, |out| Message::Challenge { cookie: ticket.cookie }.write(out));
             return None;
         }
-        let ssrc = known.or_else(|| self.consider(now, route, &hello))?;
-        let mix_ssrc = self.session.ssrc().0;
+        let ssrc = known.or_else(|| self.consider(now, route, &ticket))?;
+        let Ticket { hello, cookie, .. } = ticket;
         let member = self.session.sources.get_mut(ssrc)?;
         member.heard = now;
-        let state = &mut member.state;
-        if std::mem::replace(&mut state.route, route) != route {
-            self.outbox.events.push_back(Event::Notice(Notice::Moved {
-                name: state.identity.name.clone(),
-                route,
-            }));
+        let MemberState { route: known_route, identity, uplink, downlink, format } =
+            &mut member.state;
+        if std::mem::replace(known_route, route) != route {
+            self.outbox.notify(Notice::Moved { name: identity.name.clone(), route });
         }
-        state.downlink.acknowledged =
-            if hello.ssrc == Some(ssrc.0) { hello.roster.min(state.downlink.told) } else { 0 };
-        state.downlink.accepts_multicast = hello.multicast && route.port == Port::Media;
-        state.downlink.watches = hello.watch;
-        state.downlink.volumes = hello.volumes.into_iter().take(MAX_VOLUMES).collect();
-        let welcome = Welcome {
-            ssrc: ssrc.0,
-            mix_ssrc,
-            port: self.settings.port,
-            group: self
-                .mixer
-                .group
-                .filter(|_| self.mixer.serves_by_group(state))
-                .map(|(group, _)| group),
-            cookie,
-            silenced: state.uplink.silenced,
-            deafened: state.downlink.deafened,
-            room: self.settings.name.clone(),
-        };
-        self.outbox.send(route, |out| Message::Welcome(welcome).write(out));
+        uplink.kept = hello.kept;
+        uplink.is_leaving = hello.leaving;
+        downlink.cookie = cookie;
+        downlink.acknowledged =
+            if hello.ssrc == Some(ssrc.0) { hello.roster.min(downlink.told) } else { 0 };
+        downlink.accepts_multicast = hello.multicast && route.port == Port::Media;
+        downlink.accepts_pauses = hello.pauses && format.encoding == Encoding::Opus;
+        downlink.watches = hello.watch;
+        downlink.volumes_by_name = hello.by_name.into_iter().take(MAX_VOLUMES).collect();
+        let by_name = self.admission.by_ssrc(&downlink.volumes_by_name);
+        downlink.volumes = by_name.chain(hello.volumes).take(MAX_VOLUMES).collect();
+
+        self.welcome(ssrc, hello.has);
+        let member = self.session.sources.get_mut(ssrc)?;
         send_roster(&self.roster, member, &mut self.outbox);
         let talker = self.mixer.speakers.get(ssrc);
         self.relay.update(
             member,
             talker.map_or(Duration::ZERO, |talker| talker.receiver.playout.target().duration()),
         );
+        if hello.leaving {
+            self.request_kept(now, ssrc);
+        }
         Some(())
+    }
+
+    /// Returns whether the token was a member's.
+    pub fn handle_leave(&mut self, now: Time, token: &str) -> bool {
+        let Some(ssrc) = self.find(|member| member.state.identity.token == token) else {
+            return false;
+        };
+        self.admission.bar(token.into(), None);
+        self.dismiss(now, ssrc, Notice::Left);
+        true
+    }
+
+    /// Tells everybody of a change at once, which the answers to their hellos then repeat.
+    pub fn welcome_all(&mut self) {
+        Vec::from_iter(self.guests().map(|member| member.ssrc))
+            .into_iter()
+            .for_each(|ssrc| self.welcome(ssrc, None));
+    }
+
+    /// `known` is the tag of the member's last welcome. A repeat would take much of a narrow link.
+    pub(super) fn welcome(&mut self, ssrc: Ssrc, known: Option<u32>) {
+        let Some(Member { state, .. }) = self.session.sources.get(ssrc) else { return };
+        let group = self.mixer.group.filter(|_| self.mixer.serves_by_group(state));
+        let welcome = Welcome {
+            ssrc: ssrc.0,
+            mix_ssrc: self.session.ssrc().0,
+            port: self.settings.port,
+            group: group.map(|(group, _)| group),
+            cookie: state.downlink.cookie.clone(),
+            silenced: state.uplink.silenced,
+            deafened: state.downlink.deafened,
+            room: self.settings.name.clone(),
+            role: Some(state.identity.credentials.role),
+            recording: self.is_recording(),
+            locked: self.is_locked,
+        };
+        self.outbox.send(state.route, |out| {
+            let start = out.len();
+            Message::Welcome(welcome).write(out);
+            if known.is_some_and(|known| known == tag(&out[start..])) {
+                out.truncate(start);
+                Message::Unchanged.write(out);
+            }
+        });
     }
 
     /// The SSRC that a hello claims saves a search.
@@ -96,18 +150,23 @@ impl Server {
     }
 
     /// Admits a newcomer, or tells them why not.
-    fn consider(&mut self, now: Time, route: Route, hello: &Hello) -> Option<Ssrc> {
+    fn consider(&mut self, now: Time, route: Route, ticket: &Ticket) -> Option<Ssrc> {
+        let hello = &ticket.hello;
         let guests = self.population() - usize::from(self.has_operator);
         let name = hello.name.chars().take(64).collect();
-        match self.admission.consider(now, hello, guests)? {
+        match self.admission.consider(now, ticket, guests)? {
             Ok(format) => {
                 // An address has one member, so that it gets one stream. The earlier one has restarted.
                 self.handle_disconnect(now, route);
-                let ssrc = self.admit(
-                    now,
-                    MemberState::new(hello.name.clone(), hello.token.clone(), route, format),
-                );
-                let seed = self.admission.keyed(("topics", self.drawn));
+                let mut state =
+                    MemberState::new(hello.name.clone(), hello.token.clone(), route, format);
+                state.identity.credentials = ticket.credentials.clone();
+                state.uplink.silenced =
+                    ticket.silenced || ticket.credentials.role == MemberRole::Listener;
+                state.uplink.kept = hello.kept;
+                state.downlink.deafened = ticket.deafened;
+                let ssrc = self.admit(now, state);
+                let seed = self.secret.keyed(("topics", self.drawn));
                 self.relay.add(
                     now,
                     self.session.sources.get(ssrc)?,
@@ -115,20 +174,11 @@ impl Server {
                     &self.session.identity,
                     seed,
                 );
-                self.outbox.events.push_back(Event::Notice(Notice::Joined {
-                    name,
-                    route,
-                    ssrc,
-                    format,
-                }));
+                self.outbox.notify(Notice::Joined { name, route, ssrc, format });
                 Some(ssrc)
             }
             Err(refusal) => {
-                self.outbox.events.push_back(Event::Notice(Notice::Refused {
-                    name,
-                    route,
-                    reason: refusal.text.clone(),
-                }));
+                self.outbox.notify(Notice::Refused { name, route, reason: refusal.text.clone() });
                 self.outbox.send(route, |out| refusal.write(out));
                 None
             }
@@ -146,7 +196,17 @@ impl Server {
         all.sort_by_key(|(_, stats)| !stats.is_talking());
         let statuses = all.iter().take(MAX_IN_STATUS).map(|(ssrc, stats)| to_status(*ssrc, stats));
         let mut message = Vec::new();
-        Message::Status { members: statuses.collect() }.write(&mut message);
+        let those = |matches: fn(&&Member) -> bool| {
+            members
+                .iter()
+                .filter(matches)
+                .map(|member| member.ssrc.0)
+                .take(MAX_MUTED_IN_STATUS)
+                .collect()
+        };
+        let silenced = those(|member| member.state.uplink.silenced && !member.is_listener());
+        let deafened = those(|member| member.state.downlink.deafened);
+        Message::Status { members: statuses.collect(), silenced, deafened }.write(&mut message);
         for watcher in members.iter().filter(|member| member.state.downlink.watches) {
             self.outbox.send(watcher.state.route, |out| out.extend(&message));
         }

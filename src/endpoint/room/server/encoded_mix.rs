@@ -68,6 +68,8 @@ pub(super) struct EncodedMix {
     pub sources: Vec<Ssrc>,
     tier: Tier,
     silent_frames: u8,
+    /// Those of them since the tier last changed.
+    repeatable_frames: u8,
     sum: Vec<f32>,
     samples: Vec<f32>,
     /// The mean square of the last frame, and its recent peak.
@@ -85,7 +87,9 @@ impl EncodedMix {
             timestamp: Timestamp(0),
             sources: Vec::new(),
             tier,
-            silent_frames: 0,
+            // Nobody has been in a new mix.
+            silent_frames: u8::MAX,
+            repeatable_frames: 0,
             sum: Vec::new(),
             samples: Vec::new(),
             power: 0.0,
@@ -94,6 +98,11 @@ impl EncodedMix {
             interpolator: Interpolator::default(),
             encoder: Encoder::new(tier.format, tier.quality),
         }
+    }
+
+    /// Whether nobody has been in it for so long that a listener needs none of it.
+    pub fn is_at_rest(&self) -> bool {
+        self.silent_frames > AT_REST_AFTER
     }
 
     /// How many decibels the last frame is below the recent peak.
@@ -114,9 +123,11 @@ impl EncodedMix {
         if before.quality != quality {
             self.encoder.tune(quality);
         }
-        let stays_silent = spec.is_silent() && before == spec.tier;
-        self.silent_frames = if stays_silent { self.silent_frames.saturating_add(1) } else { 0 };
-        if self.silent_frames > AT_REST_AFTER && format.encoding == Encoding::Opus && !is_long {
+        let count = |frames: u8, goes_on: bool| if goes_on { frames.saturating_add(1) } else { 0 };
+        self.silent_frames = count(self.silent_frames, spec.is_silent());
+        self.repeatable_frames =
+            count(self.repeatable_frames, spec.is_silent() && before == spec.tier);
+        if self.repeatable_frames > AT_REST_AFTER && format.encoding == Encoding::Opus && !is_long {
             self.timestamp = outgoing.timestamp_at(frame.due, format.clock_rate());
             return;
         }

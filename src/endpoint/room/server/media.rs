@@ -6,14 +6,14 @@ use crate::base::route::Route;
 use crate::base::time::{Time, duration_of};
 use crate::endpoint::Notice;
 use crate::endpoint::audio::{FEEDBACK_INTERVAL, Incoming, send_feedback};
-use crate::session::{Report, SourceTable};
+use crate::session::{Feedback, ReceptionStats, Report, SourceTable};
 use crate::wire::payload::Content;
 use crate::wire::rtcp::Compound;
 use crate::wire::rtp::{Packet, Ssrc};
 use crate::wire::rtx;
 
 /// A packet is a member's only if it comes from their address.
-fn member_at(
+pub(super) fn member_at(
     members: &mut SourceTable<MemberState>,
     ssrc: Ssrc,
     route: Route,
@@ -61,6 +61,12 @@ impl Server {
                 }
             }
             _ => {}
+        }
+        uplink.newest = Some(packet.header.sequence);
+        if let Some(recording) = &mut self.recording {
+            let primary = original.primary();
+            let sound = original.audio().map_or(&[][..], |audio| audio.payload);
+            recording.recorder.handle_live(now, ssrc, primary.header, packet.audio_level(), sound);
         }
         let admit = self.mixer.admission(now, &member.state, population);
         self.mixer.speakers.handle_rtp(now, &original, member, admit, &mut self.outbox);
@@ -116,6 +122,11 @@ impl Server {
         let received = self.session.handle_rtcp(now, ssrc, compound);
         let own = self.session.ssrc();
         let member = self.session.sources.get_mut(ssrc)?;
+        if let Some(Feedback { loss, jitter, .. }) = received.feedback {
+            let jitter = duration_of(jitter.into(), report.clock_rate);
+            member.state.downlink.reception =
+                Some(ReceptionStats { loss, jitter, ..ReceptionStats::default() });
+        }
         // The transmitter is lent out, so that it can read the member that holds it.
         if let Some(mut transmitter) = member.state.downlink.transmitter.take() {
             transmitter.handle_rtcp(
@@ -131,7 +142,7 @@ impl Server {
             member.state.downlink.transmitter = Some(transmitter);
         }
         if received.is_bye {
-            self.admission.bar(self.session.sources.get(ssrc)?.state.identity.token.clone(), false);
+            self.admission.bar(self.session.sources.get(ssrc)?.state.identity.token.clone(), None);
             self.dismiss(now, ssrc, Notice::Left);
         } else if is_due {
             self.outbox.send(route, |out| self.session.write_report(now, report, out));

@@ -4,11 +4,12 @@ use super::level_check::LevelCheck;
 use super::mix_pool::MixId;
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
+use crate::endpoint::MemberRole;
 use crate::endpoint::audio::Transmitter;
 use crate::media::dsp::LevelVad;
-use crate::session::{SentCounts, Source};
+use crate::session::{ReceptionStats, SentCounts, Source};
 use crate::wire::payload::{Format, PayloadMap};
-use crate::wire::rtp::Ssrc;
+use crate::wire::rtp::{Sequence, Ssrc};
 
 pub(super) type Member = Source<MemberState>;
 
@@ -25,10 +26,24 @@ pub(super) struct MemberState {
 pub(super) struct MemberIdentity {
     pub name: String,
     pub token: String,
+    pub credentials: Credentials,
+    pub is_browser: bool,
     /// When a newcomer first asked for their name.
     pub contested: Option<Time>,
     /// The roster's version when they came. It is 0 for an operator who is not listed.
     pub arrival: u64,
+}
+
+/// Who a member is to the directory.
+#[derive(Clone, Default)]
+pub(in crate::endpoint::room) struct Credentials {
+    pub role: MemberRole,
+    /// The id of their invitation.
+    pub invitation: Option<String>,
+    /// A hash that stays the same when they rejoin.
+    pub client: String,
+    /// What a ban keeps out: their network, or their device.
+    pub origin: String,
 }
 
 /// What the member sends to the room.
@@ -42,6 +57,10 @@ pub(super) struct Uplink {
     pub vad: LevelVad,
     /// When their last report came.
     pub reported: Option<Time>,
+    /// Their last hello's `kept` and `leaving`.
+    pub kept: Option<[u32; 2]>,
+    pub is_leaving: bool,
+    pub newest: Option<Sequence>,
 }
 
 /// What the room sends to the member.
@@ -53,14 +72,23 @@ pub(super) struct Downlink {
     pub accepts_multicast: bool,
     /// Whether they want everybody's statistics.
     pub watches: bool,
+    /// By SSRC, and the wishes by name tag that some of them come from.
     pub volumes: Vec<(u32, u8)>,
+    pub volumes_by_name: Vec<(u32, u8)>,
+    /// For their next welcome.
+    pub cookie: String,
+    pub accepts_pauses: bool,
+    /// For how many frames their mix has paused.
+    pub paused_for: u32,
+    /// How the mix arrives, by their last report.
+    pub reception: Option<ReceptionStats>,
     pub deafened: bool,
     pub sent: SentCounts,
     /// The mix that their last frame came from.
     pub mix: Option<MixId>,
     /// Fits the mix to their link. It is made with their first frame.
     pub transmitter: Option<Box<Transmitter>>,
-    /// How far their sequence numbers are behind the room's, from packets that held two frames.
+    /// How far their sequence numbers are behind the room's, from packets that held two frames and from pauses.
     pub skipped: u16,
 }
 
@@ -69,7 +97,14 @@ impl MemberState {
         Self {
             route,
             format,
-            identity: MemberIdentity { name, token, contested: None, arrival: 0 },
+            identity: MemberIdentity {
+                name,
+                token,
+                credentials: Credentials::default(),
+                is_browser: matches!(route.port, Port::Gateway(_)),
+                contested: None,
+                arrival: 0,
+            },
             uplink: Uplink { payloads: PayloadMap::with_format(format), ..Uplink::default() },
             downlink: Downlink::default(),
         }
@@ -79,6 +114,10 @@ impl MemberState {
 impl Member {
     pub(super) fn is_operator(&self) -> bool {
         self.state.route.port == Port::Local
+    }
+
+    pub(super) fn is_listener(&self) -> bool {
+        self.state.identity.credentials.role == MemberRole::Listener
     }
 
     /// How loud they want to hear `talker`, in percent.

@@ -17,22 +17,28 @@ use crate::base::time::{Time, frames_in};
 use crate::endpoint::audio::{
     ActiveSpeakers, Admit, IP_AND_UDP, MIN_VOICE_LEVEL, Talker, Transmitter,
 };
+use crate::endpoint::room::protocol::PAUSE_INTERVAL;
+use crate::endpoint::room::recorder::Recorder;
 use crate::endpoint::{Config, Outbox};
 use crate::media::codec::Quality;
 use crate::media::dsp::{Activity, LevelVad};
 use crate::media::pace::MAX_CATCH_UP;
 use crate::session::rate::{Request, Thresholds};
 use crate::session::{Outgoing, ReceptionStats, RtpSession, SourceTable};
-use crate::wire::payload::{Encoding, Format};
-use crate::wire::rtp::HEADER_SIZE;
+use crate::wire::payload::{Encoding, Format, opus};
+use crate::wire::rtp::{HEADER_SIZE, Header};
 
 /// How long a silent speaker stays active, and so keeps their jitter buffer's estimate of the network.
 const SPEAKER_KEPT: Duration = Duration::from_secs(10);
 /// The same with multicast, where each active speaker needs a unicast stream besides, and on a full
-/// server, where they keep another room waiting.
+/// server.
 const SPEAKER_KEPT_BRIEFLY: Duration = Duration::from_secs(2);
 /// A new decoder's first frames are quieter than the sound that was sent.
 const DECODER_START: Duration = Duration::from_millis(60);
+
+const RECORDED_BITRATE: u32 = 64_000;
+/// A pause is announced in its first frames, so that one lost packet does not hide it.
+const PAUSE_ANNOUNCEMENTS: u32 = 3;
 
 pub(super) struct Mixer {
     pub speakers: ActiveSpeakers,
@@ -50,6 +56,7 @@ pub(super) struct Mixer {
     tiers: Vec<Tier>,
     mixes: Vec<MixId>,
     group_mix: Option<MixId>,
+    recorded_mix: Option<MixId>,
     pool: MixPool,
     is_next_odd: bool,
 }
@@ -68,6 +75,7 @@ impl Mixer {
             tiers: Vec::new(),
             mixes: Vec::new(),
             group_mix: None,
+            recorded_mix: None,
             pool: MixPool::default(),
             is_next_odd: false,
         }
@@ -129,6 +137,7 @@ impl Mixer {
         &mut self,
         now: Time,
         session: &mut RtpSession<MemberState>,
+        mut recorder: Option<&mut Recorder>,
         outbox: &mut Outbox,
     ) {
         let Some(mut due) = self.due.filter(|&due| due <= now) else { return };
@@ -139,7 +148,11 @@ impl Mixer {
             self.speakers.note_stall();
         }
         while due <= now {
-            self.send_frame(now, Frame { due, is_odd: self.is_next_odd }, session, outbox);
+            let frame = Frame { due, is_odd: self.is_next_odd };
+            self.send_frame(now, frame, recorder.is_some(), session, outbox);
+            if let Some((recorder, mix)) = recorder.as_mut().zip(self.recorded_mix) {
+                recorder.handle_mix(due, self.pool[mix].timestamp, &self.pool[mix].payload);
+            }
             self.is_next_odd ^= true;
             due += FRAME;
         }
@@ -150,13 +163,18 @@ impl Mixer {
         &mut self,
         now: Time,
         frame: Frame,
+        is_recorded: bool,
         session: &mut RtpSession<MemberState>,
         outbox: &mut Outbox,
     ) {
         let RtpSession { outgoing, sources: members, .. } = session;
         let group_tier = self.choose_tiers(frame, members);
+        let recorded_tier = is_recorded.then(|| {
+            let quality = Quality { bitrate: RECORDED_BITRATE, expected_loss: 0, ..self.quality };
+            Tier::new(Format::OPUS, quality, false, self.rates.choose(frame.due, Format::OPUS.rate))
+        });
         self.advance_speakers(frame, outgoing, members, outbox);
-        self.plan(group_tier, members);
+        self.plan(group_tier, recorded_tier, members);
         self.overload.interpolates =
             self.tiers.iter().any(|tier| tier.mixing_rate != tier.format.rate);
         self.pool.encode(frame, &self.speakers.talkers, outgoing, self.overload.spare());
@@ -174,7 +192,10 @@ impl Mixer {
             if self.gets_group_stream(member) {
                 member.state.downlink.sent.add(self.pool[mix].payload.len());
             } else {
-                send_mix(now, &self.pool[mix], &mut member.state, outgoing, outbox);
+                let pauses = member.state.downlink.accepts_pauses
+                    && self.pool[mix].is_at_rest()
+                    && !self.serves_by_group(&member.state);
+                send_mix(now, frame, &self.pool[mix], pauses, &mut member.state, outgoing, outbox);
             }
         }
         outgoing.note_sent(0);
@@ -259,7 +280,7 @@ impl Mixer {
     }
 
     /// Asks the pool for everyone's mix, and gives up quality until the frame fits its budget.
-    fn plan(&mut self, group_tier: Option<Tier>, members: &[Member]) {
+    fn plan(&mut self, group_tier: Option<Tier>, recorded_tier: Option<Tier>, members: &[Member]) {
         loop {
             self.speakers.set_capacity(self.overload.max_talkers());
             for talker in &mut self.speakers.talkers {
@@ -270,6 +291,9 @@ impl Mixer {
             // The group outweighs any other listeners, so its stream never changes its encoder.
             let group_mix = group_tier.map(|tier| {
                 self.pool.request(self.group_mix, self.spec(tier, common), members.len() + 1)
+            });
+            let recorded_mix = recorded_tier.map(|tier| {
+                self.pool.request(self.recorded_mix, self.spec(tier, common), members.len() + 1)
             });
             self.mixes.clear();
             for (member, &tier) in members.iter().zip(&self.tiers) {
@@ -288,10 +312,12 @@ impl Mixer {
             let specs = specs.filter(|spec| spec.tier.has_state() || spec.volumes != common);
             let encoding: Duration = specs.map(|spec| encoding_cost(spec.tier)).sum();
             let talkers = self.speakers.talkers.iter();
-            let decoding: Duration =
-                talkers.map(|talker| decoding_cost(talker, self.lengths.len())).sum();
+            let decoding: Duration = talkers
+                .map(|talker| decoding_cost(talker, self.lengths.len(), self.overload.models()))
+                .sum();
             if !self.overload.gives_up_more(decoding + encoding) {
                 self.group_mix = group_mix;
+                self.recorded_mix = recorded_mix;
                 return;
             }
         }
@@ -331,30 +357,37 @@ fn judge(due: Time, talker: &Talker, uplink: &mut Uplink) -> Activity {
     uplink.vad.activity(due)
 }
 
+/// With `pauses`, the member gets only a packet with no sound now and then, as in Opus's DTX.
 fn send_mix(
     now: Time,
+    frame: Frame,
     mix: &EncodedMix,
+    pauses: bool,
     member: &mut MemberState,
     outgoing: &Outgoing,
     outbox: &mut Outbox,
 ) {
-    let Some(transmitter) =
-        member.downlink.transmitter.as_mut().filter(|_| !mix.payload.is_empty())
-    else {
-        member.downlink.skipped = member.downlink.skipped.wrapping_add(1);
+    let MemberState { route, format, downlink, .. } = member;
+    downlink.paused_for = if pauses { downlink.paused_for + 1 } else { 0 };
+    let interval = PAUSE_INTERVAL.div_duration_f32(FRAME).round() as u32;
+    let (payload, timestamp) = match downlink.paused_for {
+        0 => (&mix.payload[..], mix.timestamp),
+        frames if frames <= PAUSE_ANNOUNCEMENTS || frames.is_multiple_of(interval) => {
+            (&opus::EMPTY_20_MS[..], outgoing.timestamp_at(frame.due, format.clock_rate()))
+        }
+        _ => (&[][..], mix.timestamp),
+    };
+    let Some(transmitter) = downlink.transmitter.as_mut().filter(|_| !payload.is_empty()) else {
+        downlink.skipped = downlink.skipped.wrapping_add(1);
         return;
     };
     // All streams share their numbering, so a guest can take each packet from multicast or from unicast.
-    let mut header = outgoing.header(member.format.payload_type, mix.timestamp, false);
-    header.sequence.0 = header.sequence.0.wrapping_sub(member.downlink.skipped);
-    transmitter.pads = member.format.encoding == Encoding::Opus && !mix.sources.is_empty();
-    outbox.send(member.route, |out| {
-        member.downlink.sent.add(transmitter.write(
-            now,
-            header,
-            &mix.payload,
-            out,
-            |header, out| header.write_mixed(mix.sources.iter().copied(), out),
-        ));
+    let mut header = outgoing.header(format.payload_type, timestamp, false);
+    header.sequence.0 = header.sequence.0.wrapping_sub(downlink.skipped);
+    transmitter.pads = format.encoding == Encoding::Opus && !mix.sources.is_empty();
+    let write_header =
+        |header: Header, out: &mut Vec<u8>| header.write_mixed(mix.sources.iter().copied(), out);
+    outbox.send(*route, |out| {
+        downlink.sent.add(transmitter.write(now, header, payload, out, write_header))
     });
 }

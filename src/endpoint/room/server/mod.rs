@@ -16,29 +16,34 @@ mod mixer;
 mod operator;
 mod overload;
 mod rates;
+mod recording;
 mod relay;
-mod routed;
+mod secret;
 
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use admission::Admission;
+pub(super) use admission::{Refusal, Ticket};
 pub(super) use frame::FRAME;
+pub(super) use member::Credentials;
 use member::{Member, MemberState};
 use mixer::Mixer;
 pub(super) use overload::{CpuShare, RETRY};
+use recording::Recording;
 use relay::Relay;
+pub(super) use secret::Secret;
 
+use super::protocol::{KeptPacket, name_tag};
 use super::roster::Roster;
 use super::topic::{TOPIC_BITS, is_of_topic, sender_of};
 use crate::base::route::Route;
 use crate::base::time::Time;
-use crate::endpoint::{Config, Event, Notice, Outbox, RoomId};
+use crate::endpoint::{Config, Notice, Outbox, RoomId};
 use crate::session::{Identity, Numbering, RtpSession, Timing};
 use crate::wire::payload::Format;
 use crate::wire::rtcp::Compound;
 use crate::wire::rtp::{Packet, Ssrc};
-use crate::wire::secure::{Refusal, SecurePacket};
 
 /// A member who is silent for this long is dropped.
 const TIME_OUT: Duration = Duration::from_secs(5);
@@ -64,7 +69,11 @@ pub(super) struct Server {
     roster: Roster,
     mixer: Mixer,
     relay: Relay,
+    secret: Secret,
     admission: Admission,
+    recording: Option<Recording>,
+    pub is_locked: bool,
+    pub is_closed: bool,
     housekeeping: Time,
     /// When the roster's changes may next be sent to all.
     next_announcement: Time,
@@ -76,8 +85,9 @@ pub(super) struct Server {
 
 impl Server {
     pub fn new(id: RoomId, settings: RoomConfig, config: &Config, now: Time) -> Self {
-        let admission = Admission::new(settings.secret, settings.max_members);
-        let mut random = fastrand::Rng::with_seed(admission.keyed("mixer"));
+        let secret = Secret::new(settings.secret);
+        let admission = Admission::new(settings.max_members);
+        let mut random = fastrand::Rng::with_seed(secret.keyed("mixer"));
         let identity = Identity { ssrc: Ssrc(random.u32(..)), ..config.identity.clone() };
         let mut server = Self {
             id,
@@ -91,8 +101,12 @@ impl Server {
             mixer: Mixer::new(settings.group, config),
             settings,
             roster: Roster::default(),
-            relay: Relay::new(admission.keyed("chat") as u32),
+            relay: Relay::new(secret.keyed("chat") as u32),
+            secret,
             admission,
+            recording: None,
+            is_locked: false,
+            is_closed: false,
             housekeeping: Time::ZERO,
             next_announcement: Time::ZERO,
             drawn: 0,
@@ -101,6 +115,23 @@ impl Server {
         };
         server.session.capabilities = config.capabilities();
         server
+    }
+
+    pub fn name(&self) -> Option<&str> {
+        self.settings.name.as_deref()
+    }
+
+    pub fn name_of(&self, member: Ssrc) -> Option<&str> {
+        Some(&self.session.sources.get(member)?.state.identity.name)
+    }
+
+    /// Whether it is closed, and has said all that it had to.
+    pub fn is_done(&self) -> bool {
+        self.is_closed && !self.outbox.has_datagram() && self.outbox.events.is_empty()
+    }
+
+    pub fn browsers(&self) -> usize {
+        self.admission.browsers
     }
 
     pub fn population(&self) -> usize {
@@ -138,18 +169,19 @@ impl Server {
         } else if let Ok(compound) = Compound::parse(datagram) {
             self.handle_rtcp(now, route, compound).is_some()
         } else {
-            if SecurePacket::is_initiation(datagram) {
-                self.outbox
-                    .send(route, |out| SecurePacket::Refusal(Refusal::KeyUnwanted).write(out));
-            }
-            false
+            KeptPacket::parse(datagram)
+                .and_then(|kept| self.handle_kept(now, route, &kept))
+                .is_some()
         }
     }
 
-    pub fn handle_disconnect(&mut self, now: Time, route: Route) {
+    /// Returns whether a member was at that address.
+    pub fn handle_disconnect(&mut self, now: Time, route: Route) -> bool {
+        let before = self.population();
         while let Some(ssrc) = self.find(|member| member.state.route == route) {
             self.dismiss(now, ssrc, Notice::Left);
         }
+        self.population() < before
     }
 
     pub fn handle_stall(&mut self, now: Time) {
@@ -157,7 +189,11 @@ impl Server {
     }
 
     pub fn handle_timeout(&mut self, now: Time) {
-        self.mixer.send_frames(now, &mut self.session, &mut self.outbox);
+        if self.is_closed {
+            return;
+        }
+        let recorder = self.recording.as_mut().map(|recording| &mut recording.recorder);
+        self.mixer.send_frames(now, &mut self.session, recorder, &mut self.outbox);
         self.relay.handle_timeout(now, &mut self.outbox);
         self.request_missing(now);
         if now < self.housekeeping {
@@ -177,6 +213,7 @@ impl Server {
             }
         }
         self.send_status();
+        self.tend_recording(now);
         if now >= self.next_announcement {
             // In a crowd, changes go out less often, and at the latest with the answer to a hello.
             self.next_announcement = now + Duration::from_millis(2) * self.population() as u32;
@@ -188,7 +225,9 @@ impl Server {
 
     pub fn poll_timeout(&self) -> Option<Time> {
         let requests = self.mixer.speakers.request_time(&self.session.sources);
-        [self.mixer.due, self.relay.poll_timeout(), requests].into_iter().flatten().min()
+        let recording = self.recording.as_ref().map(|_| self.housekeeping);
+        let all = [self.mixer.due, self.relay.poll_timeout(), requests, recording];
+        all.into_iter().flatten().min().filter(|_| !self.is_closed)
     }
 
     fn find(&self, matches: impl Fn(&Member) -> bool) -> Option<Ssrc> {
@@ -202,7 +241,7 @@ impl Server {
     fn admit(&mut self, now: Time, state: MemberState) -> Ssrc {
         let ssrc = loop {
             self.drawn += 1;
-            let ssrc = Ssrc(self.admission.keyed(("ssrc", self.drawn)) as u32 & !TOPIC_BITS);
+            let ssrc = Ssrc(self.secret.keyed(("ssrc", self.drawn)) as u32 & !TOPIC_BITS);
             if ssrc.0 != self.session.ssrc().0 & !TOPIC_BITS
                 && self.session.sources.get(ssrc).is_none()
             {
@@ -215,6 +254,12 @@ impl Server {
         }
         self.admission.note_arrival(member);
         self.mixer.run(now, true);
+        let tag = name_tag(&member.state.identity.name);
+        for Member { state: MemberState { downlink, .. }, .. } in self.session.sources.iter_mut() {
+            let wish = downlink.volumes_by_name.iter().find(|(of, _)| *of == tag);
+            downlink.volumes.extend(wish.map(|&(_, percent)| (ssrc.0, percent)));
+        }
+        self.add_to_recording(now, ssrc);
         ssrc
     }
 
@@ -223,10 +268,14 @@ impl Server {
         self.admission.note_departure(&member);
         self.roster.depart(now, member.state.identity.arrival);
         self.relay.remove(&member);
+        self.recording.iter_mut().for_each(|recording| recording.recorder.remove(ssrc));
+        for other in self.session.sources.iter_mut() {
+            other.state.downlink.volumes.retain(|(of, _)| *of != ssrc.0);
+        }
         self.mixer.speakers.remove(ssrc);
         self.mixer.run(now, self.population() > 0);
         if !member.is_operator() {
-            self.outbox.events.push_back(Event::Notice(notice(member.state.identity.name)));
+            self.outbox.notify(notice(member.state.identity.name));
         }
     }
 }

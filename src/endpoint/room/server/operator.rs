@@ -2,11 +2,12 @@
 
 use super::Server;
 use super::admission::Refusal;
-use super::member::{Member, MemberState};
+use super::member::{Credentials, Member, MemberState};
 use crate::base::route::Route;
 use crate::base::time::Time;
-use crate::endpoint::room::protocol::Message;
-use crate::endpoint::{CommandError, Notice, Participant};
+use crate::endpoint::room::protocol::{Message, name_tag};
+use crate::endpoint::{CommandError, MemberRole, Notice, Participant, Standing};
+use crate::session::ReceptionStats;
 use crate::wire::payload::Format;
 use crate::wire::rtp::Ssrc;
 
@@ -31,6 +32,7 @@ impl Server {
             room: self.id,
             silenced: member.state.uplink.silenced,
             deafened: member.state.downlink.deafened,
+            standing: Some(standing(member)),
             ..Participant::new(
                 member.ssrc,
                 member.state.identity.name.clone(),
@@ -40,34 +42,61 @@ impl Server {
         self.guests().map(describe)
     }
 
+    pub fn member_named(&self, name: &str) -> Option<(Ssrc, Credentials)> {
+        let member = self.session.sources.get(self.admission.bearer_of(name)?)?;
+        (!member.is_operator()).then(|| (member.ssrc, member.state.identity.credentials.clone()))
+    }
+
+    /// The name of the moderator who has this token.
+    pub fn moderator_with(&self, token: &str) -> Option<String> {
+        let identity =
+            self.guests().map(|member| &member.state.identity).find(|who| who.token == token)?;
+        (identity.credentials.role == MemberRole::Moderator).then(|| identity.name.clone())
+    }
+
+    /// Each member's [`Credentials::client`].
+    pub fn clients(&self) -> impl Iterator<Item = String> {
+        self.guests().map(|member| member.state.identity.credentials.client.clone())
+    }
+
     pub fn set_operator_volume(&mut self, ssrc: Ssrc, percent: u8) -> Result<(), CommandError> {
-        self.member(ssrc)?;
+        let tag = name_tag(self.name_of(ssrc).ok_or(CommandError::NoSuchMember)?);
         for operator in self.session.sources.iter_mut().filter(|member| member.is_operator()) {
-            operator.state.downlink.volumes.retain(|(other, _)| *other != ssrc.0);
-            operator.state.downlink.volumes.push((ssrc.0, percent));
+            let downlink = &mut operator.state.downlink;
+            downlink.volumes_by_name.retain(|(other, _)| *other != tag);
+            downlink.volumes_by_name.push((tag, percent));
+            downlink.volumes = self.admission.by_ssrc(&downlink.volumes_by_name).collect();
         }
         Ok(())
     }
 
-    pub fn silence(&mut self, ssrc: Ssrc, silenced: bool) -> Result<(), CommandError> {
-        self.member(ssrc)?.uplink.silenced = silenced;
-        self.mixer.speakers.remove(ssrc);
-        Ok(())
+    pub fn set_muting(&mut self, now: Time, ssrc: Ssrc, silenced: bool, deafened: bool) {
+        let Some(member) = self.session.sources.get_mut(ssrc) else { return };
+        let silenced = silenced || member.is_listener();
+        member.state.uplink.silenced = silenced;
+        member.state.downlink.deafened = deafened;
+        if silenced {
+            self.mixer.speakers.remove(ssrc);
+        }
+        self.recording
+            .iter_mut()
+            .for_each(|recording| recording.recorder.set_muted(now, ssrc, silenced));
+        self.welcome(ssrc, None);
     }
 
-    pub fn deafen(&mut self, ssrc: Ssrc, deafened: bool) -> Result<(), CommandError> {
-        self.member(ssrc)?.downlink.deafened = deafened;
-        Ok(())
-    }
-
-    pub fn remove(&mut self, now: Time, ssrc: Ssrc) -> Result<(), CommandError> {
-        let member = self.member(ssrc)?;
-        let route = member.route;
-        let token = member.identity.token.clone();
-        self.admission.bar(token, true);
-        self.outbox.send(route, |out| Refusal::removed().write(out));
+    pub fn remove(&mut self, now: Time, ssrc: Ssrc, why: &Refusal) {
+        let Some(Member { state, .. }) = self.session.sources.get(ssrc) else { return };
+        self.admission.bar(state.identity.token.clone(), Some(why.clone()));
+        self.outbox.send(state.route, |out| why.write(out));
         self.dismiss(now, ssrc, Notice::Removed);
-        Ok(())
+    }
+
+    pub fn remove_all(&mut self, now: Time, matches: impl Fn(&Credentials) -> bool, why: &Refusal) {
+        while let Some(ssrc) =
+            self.find(|member| matches(&member.state.identity.credentials) && !member.is_operator())
+        {
+            self.remove(now, ssrc, why);
+        }
     }
 
     /// The operator's chat.
@@ -77,14 +106,25 @@ impl Server {
         said.map_err(|why| CommandError::NotSent { why, text })
     }
 
-    fn member(&mut self, ssrc: Ssrc) -> Result<&mut MemberState, CommandError> {
-        let member = self.session.sources.get_mut(ssrc).ok_or(CommandError::NoSuchMember)?;
-        Ok(&mut member.state)
-    }
-
-    pub fn close(&mut self) {
+    pub fn close(&mut self, now: Time) {
+        self.is_closed = true;
+        self.end_recording(now);
         for member in self.session.sources.iter().filter(|member| !member.is_operator()) {
             self.outbox.send(member.state.route, |out| Message::Closed.write(out));
         }
+    }
+}
+
+fn standing(member: &Member) -> Standing {
+    let MemberState { route, identity, downlink, .. } = &member.state;
+    // A browser gives feedback on each packet, and no reports.
+    let transmitter = downlink.transmitter.as_ref().filter(|_| member.path.is_some());
+    let from_feedback = transmitter
+        .map(|it| ReceptionStats { loss: it.conditions.loss, ..ReceptionStats::default() });
+    Standing {
+        route: route.on_the_wire().0,
+        role: identity.credentials.role,
+        invitation: identity.credentials.invitation.clone(),
+        downlink: downlink.reception.or(from_feedback),
     }
 }

@@ -11,6 +11,7 @@ use crate::wire::payload::Encoding;
 
 /// What one frame takes on a small server's core.
 const DECODING: Duration = Duration::from_micros(160);
+const DECODING_WITHOUT_MODELS: Duration = Duration::from_micros(60);
 const NEURAL_CONCEALMENT: Duration = Duration::from_micros(700);
 const RESAMPLING: Duration = Duration::from_micros(25);
 const OPUS: Duration = Duration::from_micros(200);
@@ -26,13 +27,13 @@ pub(in crate::endpoint::room) const RETRY: Duration = Duration::from_secs(10);
 pub(in crate::endpoint::room) struct CpuShare {
     /// For decoding, mixing and encoding a frame.
     pub time: Duration,
-    /// False while too many other rooms have talkers.
-    pub may_talk: bool,
+    /// A frame that costs no more than this loses no talker.
+    pub least: Duration,
     /// Whether a small room may decode all its members all the time.
     pub may_decode_all: bool,
     /// Whether a source may be decoded to find out if it is a voice.
     pub may_try_noise: bool,
-    /// Whether other rooms may be waiting for this one to fall silent.
+    /// Whether so many rooms are busy that an idle decoder is a burden.
     pub is_contended: bool,
 }
 
@@ -81,7 +82,8 @@ impl Overload {
             Step::ThreeTalkers => Step::OneTalker,
             Step::OneTalker => return false,
         };
-        let is_over_budget = cost > self.cpu_share.time;
+        let CpuShare { time, least, .. } = self.cpu_share;
+        let is_over_budget = cost > if next < Step::ThreeTalkers { time } else { time.max(least) };
         if is_over_budget {
             self.step = next;
         }
@@ -121,7 +123,6 @@ impl Overload {
 
     pub fn max_talkers(&self) -> usize {
         match self.step {
-            _ if !self.cpu_share.may_talk => 0,
             Step::OneTalker => 1,
             Step::ThreeTalkers => 3,
             _ => MAX_SPEAKERS,
@@ -130,9 +131,10 @@ impl Overload {
 }
 
 /// The cost of a frame of an active speaker, at so many rates.
-pub(super) fn decoding_cost(talker: &Talker, rates: usize) -> Duration {
+pub(super) fn decoding_cost(talker: &Talker, rates: usize, models: Models) -> Duration {
     let conceals = talker.receiver.playout.conceals_with_models();
-    DECODING + RESAMPLING * rates as u32 + NEURAL_CONCEALMENT * conceals.into()
+    let decoding = if models == Models::None { DECODING_WITHOUT_MODELS } else { DECODING };
+    decoding + RESAMPLING * rates as u32 + NEURAL_CONCEALMENT * conceals.into()
 }
 
 /// The cost of a frame of one mix.

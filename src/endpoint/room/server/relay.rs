@@ -2,7 +2,7 @@
 //! name to it, and passes it on.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::json;
@@ -11,12 +11,12 @@ use super::member::Member;
 use crate::base::route::Route;
 use crate::base::time::Time;
 use crate::base::token_bucket::TokenBucket;
+use crate::endpoint::Outbox;
 use crate::endpoint::channel::Payload;
 use crate::endpoint::room::chat::{History, Line, check_text};
 use crate::endpoint::room::picture::{LATER_PIECE, Pieces, add_part, check_picture, read_piece};
 use crate::endpoint::room::protocol::{Hello, MAX_MESSAGE};
 use crate::endpoint::room::topic::{TOPIC_BITS, Topic, Topics};
-use crate::endpoint::{Event, Outbox};
 use crate::session::Identity;
 use crate::wire::rtp::Ssrc;
 
@@ -54,6 +54,7 @@ struct BulkLimits {
 /// One member's channels.
 struct MemberChannels {
     name: String,
+    is_listener: bool,
     route: Route,
     topics: Topics,
     due: Option<Time>,
@@ -66,7 +67,7 @@ struct MemberChannels {
     download: Pieces,
     wants_history: bool,
     /// The rest of the history, and the new lines that must follow it.
-    waiting_lines: VecDeque<Rc<[u8]>>,
+    waiting_lines: VecDeque<Arc<[u8]>>,
 }
 
 impl MemberChannels {
@@ -76,7 +77,7 @@ impl MemberChannels {
         self.due = Some(now);
     }
 
-    fn send_line(&mut self, now: Time, payload: &Rc<[u8]>) {
+    fn send_line(&mut self, now: Time, payload: &Arc<[u8]>) {
         match self.waiting_lines.len() {
             0 => self.send(now, Topic::Chat, false, payload),
             MAX_WAITING_LINES.. => {}
@@ -124,7 +125,7 @@ impl MemberChannels {
 
 pub(super) struct Relay {
     members: BTreeMap<Ssrc, MemberChannels>,
-    picture: Rc<[u8]>,
+    picture: Arc<[u8]>,
     history: History,
     /// Newest first.
     resume_points: VecDeque<ResumePoint>,
@@ -141,7 +142,7 @@ impl Relay {
     pub fn new(first_line_id: u32) -> Self {
         Self {
             members: BTreeMap::new(),
-            picture: Rc::default(),
+            picture: Arc::default(),
             history: History::new(first_line_id),
             resume_points: VecDeque::new(),
             messages: TokenBucket::new(40, 20),
@@ -172,6 +173,7 @@ impl Relay {
         );
         let mut channels = MemberChannels {
             name: member.state.identity.name.clone(),
+            is_listener: member.is_listener(),
             route: member.state.route,
             topics: Topics::new(now, &topics, identity, |topic| topic.downward(member.ssrc), seed),
             due: Some(now),
@@ -314,11 +316,11 @@ impl Relay {
 
     /// Members who asked for the history get `with_id`, and the others get `line`.
     fn announce(&mut self, now: Time, line: Line, with_id: &Line, outbox: &mut Outbox) {
-        let [plain, with_id] = [&line, with_id].map(|line| Rc::from(line.to_bytes()));
+        let [plain, with_id] = [&line, with_id].map(|line| Arc::from(line.to_bytes()));
         for channels in self.members.values_mut() {
             channels.send_line(now, if channels.wants_history { &with_id } else { &plain });
         }
-        outbox.events.push_back(Event::Notice(line.into()));
+        outbox.notify(line.into());
         self.due = Some(now);
     }
 
@@ -329,6 +331,10 @@ impl Relay {
         {
             let name = channels.name.clone();
             let refusal = match topic {
+                Topic::Pointer if channels.is_listener => None,
+                Topic::Picture if channels.is_listener => {
+                    payload.marker.then(|| Line::refusal("a listener cannot share a picture", &[]))
+                }
                 Topic::Chat => self
                     .say(now, member, &name, &payload.data, outbox)
                     .err()

@@ -268,21 +268,16 @@ fn many_rooms_share_one_budget_and_one_warning() {
 
     let mut many = in_many_rooms(24, 3);
     many.run(1.0);
-    let voices = voices(&many);
-    assert!(!voices.contains(&0) && voices.iter().sum::<usize>() < 48, "{voices:?}");
-    assert_eq!(many.overloads, 1);
+    assert_eq!((voices(&many), many.overloads), (vec![3; 24], 1));
     many.expect_every_packet(1);
 }
 
 #[test]
-fn beyond_32_rooms_with_talkers_a_room_waits_for_another_to_fall_silent() {
-    let mut crowd = in_many_rooms(37, 1);
+fn a_hundred_rooms_with_two_talkers_each_hear_both() {
+    let mut crowd = in_many_rooms(100, 2);
     crowd.run(1.0);
-    assert_eq!(voices(&crowd), [vec![1; 32], vec![0; 5]].concat());
-    (0..5).for_each(|room| crowd.clients[2 * room].says(Vec::new()));
-    crowd.run(3.0);
-    assert_eq!((voices(&crowd), crowd.overloads), ([vec![0; 5], vec![1; 32]].concat(), 1));
-    crowd.expect_every_packet(4);
+    assert_eq!(voices(&crowd), [2; 100]);
+    crowd.expect_every_packet(1);
 }
 
 #[test]

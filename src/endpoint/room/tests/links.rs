@@ -8,7 +8,8 @@ use crate::wire::red;
 fn room_with(impairment: Impairment) -> (Room, [usize; 3]) {
     let mut room = Room::new(settings(), &[Format::OPUS; 3]);
     let nodes = [room.guests[0], room.guests[1], room.guests[2]];
-    nodes[1..].iter().for_each(|&node| room.world[node].tone.1 = 0.0);
+    // Their microphones are open, and all but silent.
+    nodes[1..].iter().for_each(|&node| room.world[node].tone.1 = 1e-7);
     room.world[nodes[2]].downlink = Some(Emulator::new(impairment));
     room.world.run(8.0);
     (room, nodes)
@@ -38,7 +39,10 @@ fn a_listener_on_a_narrow_link_gets_a_stream_that_fits_and_lowers_nobody_elses()
         let heard = [good, poor].map(|node| room.world[node].hears(TONES[0]));
         assert!(heard.iter().all(|&level| level > LEVEL / 3.0), "{heard:?} after {log:?}");
     }
-    assert!(log.iter().all(|&(packets, _, queue)| packets == 25 && queue < 120), "{log:?}");
+    // A probe for a wider link may try short packets for a moment.
+    let fits =
+        |&(packets, _, queue): &(usize, usize, u128)| (25..=28).contains(&packets) && queue < 120;
+    assert!(log.iter().all(fits), "{log:?}");
     assert_eq!(lost(&room), before);
     room.world[poor].downlink.as_mut().unwrap().impairment.rate = None;
     room.world.run(10.0);

@@ -171,7 +171,7 @@ fn a_removed_guest_stays_out_even_if_the_news_is_lost() {
     let server = room.server;
     let removed = room.guests[2];
     room.world[removed].blocked = vec![Port::Media];
-    room.command(server, Command::Remove(member(room.ssrc("g2"))));
+    room.command(server, moderate(Moderation::Remove, "g2"));
     room.world[removed].blocked.clear();
     room.world.run(1.0);
     assert!(
@@ -207,7 +207,7 @@ fn after_a_crash_one_gets_ones_name_back_and_stays_muted() {
     let mut room = Room::of_three();
     let server = room.server;
     let crashed = room.guests[0];
-    room.command(server, Command::Silence(member(room.ssrc("g0")), true));
+    room.command(server, moderate(Moderation::Mute, "g0"));
     room.world.kill(crashed);
     let again = room.join_as("g0", Format::PCMA, Transports::UdpOrTcp);
     room.world.run(3.5);

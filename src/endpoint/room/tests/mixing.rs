@@ -166,13 +166,13 @@ fn the_operator_mutes_in_either_direction_and_a_guest_sets_volumes() {
     let mut room = Room::of_three();
     let server = room.server;
     let [a, b, _] = <[usize; 3]>::try_from(room.guests.clone()).unwrap();
-    let [first, second, third] = ["g0", "g1", "g2"].map(|name| room.ssrc(name));
-    room.command(server, Command::Silence(member(first), true));
+    let [second, third] = ["g1", "g2"].map(|name| room.ssrc(name));
+    room.command(server, moderate(Moderation::Mute, "g0"));
     assert_eq!([a, b].map(|node| tones_at(&room.world, node)), [vec![1, 2], vec![2]]);
-    room.command(server, Command::Silence(member(first), false));
-    room.command(server, Command::Deafen(member(first), true));
+    room.command(server, moderate(Moderation::Unmute, "g0"));
+    room.command(server, moderate(Moderation::Deafen, "g0"));
     assert_eq!([a, b].map(|node| tones_at(&room.world, node)), [vec![], vec![0, 2]]);
-    room.command(server, Command::Deafen(member(first), false));
+    room.command(server, moderate(Moderation::Undeafen, "g0"));
 
     room.command(a, Command::SetVolume(second, 0));
     assert_eq!(tones_at(&room.world, a), [2]);

@@ -1,5 +1,6 @@
 //! Conferences in virtual time.
 
+mod access;
 mod crowd;
 mod crowds;
 mod group;
@@ -7,8 +8,10 @@ mod links;
 mod membership;
 mod mixing;
 mod noise;
+mod recording;
 mod released;
 pub(super) mod rooms;
+mod silence;
 mod slow;
 mod soak;
 mod stay;
@@ -21,7 +24,7 @@ use super::*;
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
 use crate::endpoint::group::Group;
-use crate::endpoint::{Command, Config, Kind, MemberId, Role, RoomId, Setup};
+use crate::endpoint::{Command, Config, Kind, Moderation, Role, RoomId, Setup};
 use crate::media::playout::{Delay, PlayoutConfig};
 use crate::session::rate::Thresholds;
 use crate::testing::measure::decibels;
@@ -76,13 +79,13 @@ fn applying(
     if let (Role::Second { to, .. }, Transports::Tcp) = (&mut config.role, transports) {
         to.port = Port::Stream;
     }
-    let applicant = Applicant { name, room, token, watch };
+    let applicant = Applicant { name, room, token, watch, ..Applicant::default() };
     let setup = Setup { kind: Kind::Guest(applicant.clone()), config, key: None };
     Stack { link: setup.link(now), endpoint: Box::new(Guest::new(applicant, setup.config, now)) }
 }
 
-fn member(ssrc: Ssrc) -> MemberId {
-    MemberId { room: RoomId::FIRST, ssrc }
+fn moderate(what: fn(String) -> Moderation, name: &str) -> Command {
+    Command::Moderate(RoomId::FIRST, what(name.into()))
 }
 
 /// A server, and guests who each have a tone.

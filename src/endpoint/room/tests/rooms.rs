@@ -215,18 +215,19 @@ fn the_operators_commands_and_chat_reach_the_room_that_they_name() {
     assert_eq!([ana, bob], [rooms.ssrc(2), rooms.ssrc(3)]);
 
     let blue = RoomId(1);
-    rooms.operate(Command::Deafen(member(ana), true));
-    rooms.operate(Command::Silence(MemberId { room: blue, ssrc: ana }, true));
+    rooms.operate(moderate(Moderation::Deafen, "ana"));
+    rooms.operate(Command::Moderate(blue, Moderation::Mute("ana".into())));
     assert_eq!(rooms.heard(), [vec![], vec![0], vec![3], vec![]]);
     rooms.operate(Command::Say(blue, "time".into()));
     assert_eq!([0, 1, 2, 3].map(|node| rooms.world[node].logged("<op> time")), [0, 0, 1, 1]);
-    rooms.operate(Command::Remove(MemberId { room: blue, ssrc: bob }));
+    rooms.operate(Command::Moderate(blue, Moderation::Remove("bob".into())));
     assert_eq!(rooms.present(), ["0 ana", "0 bob", "1 ana"]);
 
     let now = rooms.world.now;
     let host = &mut rooms.world[rooms.server].endpoint;
-    let mut remove = |room| host.handle_command(now, Command::Remove(MemberId { room, ssrc: bob }));
-    assert_eq!(remove(blue), Err(CommandError::NoSuchMember));
+    let mut remove =
+        |room| host.handle_command(now, Command::Moderate(room, Moderation::Remove("bob".into())));
+    assert_eq!(remove(blue), Err(CommandError::NoSuchName("bob".into())));
     assert_eq!(remove(RoomId(2)), Err(CommandError::NoSuchRoom));
 }
 

@@ -53,6 +53,6 @@ fn only_a_removal_is_a_refusal_for_good() {
     let mut room = Room::new(RoomConfig { max_members: 1, ..settings() }, &[Format::PCMA]);
     room.world.run(0.5);
     let door = staying_guest(&mut room);
-    room.command(room.server, Command::Remove(member(room.ssrc("g0"))));
+    room.command(room.server, moderate(Moderation::Remove, "g0"));
     assert_eq!([is_removal(&room, door), is_removal(&room, room.guests[0])], [false, true]);
 }

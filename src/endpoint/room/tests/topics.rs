@@ -122,6 +122,7 @@ impl Room {
                 room: room.map(String::from),
                 token: 1000 + n as u128,
                 watch: false,
+                ..Applicant::default()
             },
             history,
             format: Format::PCMA,

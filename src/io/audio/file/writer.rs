@@ -10,14 +10,13 @@ use crate::base::time::frames_in;
 use crate::io::writer::{Amount, Content, FileFormat, Writer, Writers};
 use crate::media::dsp::{Resampler, to_i16};
 use crate::media::pace::Sound;
+use crate::wire::wav::{self, SAMPLE_SIZE};
 
 /// What the header says until the first sound tells the true rate.
 const PROVISIONAL_RATE: u32 = 8000;
-const SAMPLE_SIZE: u16 = 2;
+
 /// More silence at once might not fit the writer's queue.
 const MAX_SILENCE: Duration = Duration::from_secs(60);
-/// What RF64's `ds64` chunk holds: three sizes of 64 bits, and an empty table.
-const DS64_SIZE: usize = 28;
 
 struct SoundFormat {
     rate: OnceLock<u32>,
@@ -40,44 +39,8 @@ impl FileFormat for SoundFormat {
         Content::Sound
     }
 
-    /// A file has a `JUNK` chunk, which makes room for `ds64` once it outgrows 4 GiB (EBU Tech 3306).
-    /// A stream has the largest lengths, as ffmpeg writes it.
     fn header(&self, length: Option<u64>) -> Vec<u8> {
-        const PCM: u16 = 1;
-        if self.is_raw {
-            return Vec::new();
-        }
-        let chunk = |id: &[u8], size: u32, body: &[u8]| [id, &size.to_le_bytes(), body].concat();
-        let words = |words: [u16; 2]| words.map(u16::to_le_bytes).concat();
-        let rates = [self.rate(), self.rate() * u32::from(self.frame_size())].map(u32::to_le_bytes);
-        let layout = [
-            words([PCM, self.channels]),
-            rates.concat(),
-            words([self.frame_size(), 8 * SAMPLE_SIZE]),
-        ]
-        .concat();
-        let layout = chunk(b"fmt ", layout.len() as u32, &layout);
-        let Some(length) = length else {
-            return [chunk(b"RIFF", u32::MAX, b"WAVE"), layout, chunk(b"data", u32::MAX, &[])]
-                .concat();
-        };
-        let riff_size = (4 + 8 + DS64_SIZE + layout.len() + 8) as u64 + length;
-        let Ok(short_size) = u32::try_from(riff_size) else {
-            let sizes =
-                [riff_size, length, length / u64::from(self.frame_size())].map(u64::to_le_bytes);
-            let ds64 = chunk(b"ds64", DS64_SIZE as u32, &[sizes.as_flattened(), &[0; 4]].concat());
-            return [
-                chunk(b"RF64", u32::MAX, b"WAVE"),
-                ds64,
-                layout,
-                chunk(b"data", u32::MAX, &[]),
-            ]
-            .concat();
-        };
-        // The format comes first, where simple readers look for it.
-        let junk = chunk(b"JUNK", DS64_SIZE as u32, &[0; DS64_SIZE]);
-        [chunk(b"RIFF", short_size, b"WAVE"), layout, junk, chunk(b"data", length as u32, &[])]
-            .concat()
+        if self.is_raw { Vec::new() } else { wav::header(self.rate(), self.channels, length) }
     }
 
     fn describe(&self, amount: Amount) -> String {

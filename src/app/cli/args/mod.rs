@@ -1,5 +1,8 @@
 //! The commands and options, with their help texts.
 
+mod examples;
+mod inspect;
+
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -9,50 +12,16 @@ use clap::{Args, Parser, Subcommand};
 
 use super::destination::{Destination, room_name};
 use super::values::{self, number, refuse};
-use crate::app::inspect::OptionalFeature;
+use crate::app::control::Verb;
 use crate::app::public_address::PublicAddress;
+use crate::endpoint::room::MAX_MEMBERS;
 use crate::io::audio::{InputChoice, OutputChoice, RawFormat};
 use crate::io::impair::Impairment;
 use crate::io::net::{Dscp, Target};
 use crate::media::playout::{Concealment, Delay};
 use crate::wire::payload::PCM_RATES;
-use crate::wire::rtp::Ssrc;
-
-const EXAMPLES: &str = "\
-Examples:
-  conf first                          wait for a call
-  conf second HOST -y11 -l20          call HOST with 16-bit sound
-  conf second HOST -yopus -kauto      call with the best sound and the lowest delay
-                                      (run first with -kauto too)
-  conf first -m226.0.0.100 -c         also listen on a multicast group, and print the trace
-  conf second 226.0.0.100             call that group
-  conf second HOST --input talk.wav --output heard.wav --hang-up
-                                      call with files instead of a sound card
-
-Exit status: 0 when the call has ended, 1 on a failure, 2 on a wrong command line.";
-
-const CONFERENCE_EXAMPLES: &str = "\
-Examples:
-  conf serve                          run a room, without speaking or listening yourself
-  conf join HOST --name ana           join that room
-  conf serve --web                    run a room that browsers can join too
-  conf serve --output room.wav        run a room and record it
-  conf serve --room red --room blue   run two rooms on one port
-  conf join HOST/blue --name ana      join one of them
-  conf group 226.0.0.100 --name ana   meet on a multicast group, with no server
-
-Exit status: 0 after leaving, 1 on a failure or if the room refuses you, 2 on a wrong command line.";
-
-const INSPECT_EXAMPLES: &str = "\
-Examples:
-  conf inspect call.pcap              list the streams
-  conf inspect call.rtp --check       grade a call made by any implementation of first and second
-  conf inspect *.rtp --check --csv grades.csv --html grades.html
-                                      grade a whole class
-  conf inspect call.rtp --ssrc 1 -k40 --trace --wav heard.wav
-                                      save what a receiver would have heard
-
-Exit status: 0 on success, 1 on a failure or a broken rule, 2 on a wrong command line.";
+use examples::{CONFERENCE_EXAMPLES, CONTROL_EXAMPLES, EXAMPLES, INSPECT_EXAMPLES};
+pub(super) use inspect::Inspect;
 
 /// Audio calls and conferences over RTP.
 #[derive(Debug, Parser)]
@@ -79,6 +48,9 @@ pub(super) enum Command {
     /// Take part in a conference on a multicast group, with no server
     #[command(after_help = CONFERENCE_EXAMPLES, allow_negative_numbers = true)]
     Group(Group),
+    /// Work a running call or server through its --control socket
+    #[command(after_help = CONTROL_EXAMPLES, subcommand_value_name = "VERB", subcommand_help_heading = "Verbs")]
+    Control(Control),
     /// Describe, grade or replay a file of captured packets
     #[command(after_help = INSPECT_EXAMPLES, allow_negative_numbers = true)]
     Inspect(Inspect),
@@ -165,7 +137,7 @@ pub(super) struct Second {
 #[derive(Debug, Args)]
 pub(super) struct Serve {
     /// The maximum number of participants in each room
-    #[arg(long, value_name = "N", default_value = "100", value_parser = number(1..=10_000usize))]
+    #[arg(long, value_name = "N", default_value = "100", value_parser = number(1..=MAX_MEMBERS))]
     pub max: usize,
 
     /// Send one shared copy of the mix to this multicast or broadcast address, in the format chosen
@@ -177,6 +149,15 @@ pub(super) struct Serve {
     /// A client that names no room enters the first [default: one room, with no name]
     #[arg(long = "room", value_name = "NAME", value_parser = room_name)]
     pub rooms: Vec<String>,
+    /// Keep rooms, invitations, bans and mutes in this folder across restarts. Recordings go there too
+    #[arg(long, value_name = "DIR")]
+    pub state: Option<PathBuf>,
+    /// Serve /metrics for Prometheus, and /health, over plain HTTP
+    #[arg(long, value_name = "ADDRESS:PORT", value_parser = values::page)]
+    pub metrics: Option<Target>,
+    /// How many threads mix the rooms. Each room stays on one [default: the processor's cores, if there are or may be several rooms]
+    #[arg(long, value_name = "N", value_parser = number(1..=64usize))]
+    pub threads: Option<usize>,
 
     #[command(flatten)]
     pub page: PageOptions,
@@ -186,6 +167,17 @@ pub(super) struct Serve {
 
     #[command(flatten)]
     pub call: CallOptions,
+}
+
+#[derive(Debug, Args)]
+pub(super) struct Control {
+    /// The path that the running conf was given with --control
+    pub socket: PathBuf,
+    /// Print the answer as a line of JSON
+    #[arg(long, global = true)]
+    pub json: bool,
+    #[command(subcommand)]
+    pub verb: Verb,
 }
 
 #[derive(Debug, Args)]
@@ -224,6 +216,9 @@ pub(super) struct Join {
     #[command(flatten)]
     pub format: FormatOptions,
 
+    /// Enter with the invitation in this file, as `conf control SOCKET invite` prints it. The sound is then encrypted
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["key_file", "sdp_out"])]
+    pub invite_file: Option<PathBuf>,
     /// Use TCP from the start. Without this, conf tries TCP only if UDP gets no answer
     #[arg(long)]
     pub tcp: bool,
@@ -294,6 +289,9 @@ pub(super) struct CallOptions {
     /// Print plain lines instead of the live view, even on a terminal
     #[arg(long, conflicts_with = "ui")]
     pub no_ui: bool,
+    /// Take commands from `conf control` on a Unix socket at this path, which only you can use
+    #[arg(long, value_name = "SOCKET")]
+    pub control: Option<PathBuf>,
 
     #[command(flatten)]
     pub playout: PlayoutOptions,
@@ -467,61 +465,6 @@ pub(super) struct TypeOptions {
     /// Read payload types from an SDP file
     #[arg(long, value_name = "FILE", help_heading = "Formats")]
     pub sdp: Option<PathBuf>,
-}
-
-#[derive(Debug, Args)]
-pub(super) struct Inspect {
-    /// A capture (rtpdump, pcap or pcapng, optionally gzipped) or a log from --stats. Use - for
-    /// standard input. With --check you can give several files, and each gets one row
-    #[arg(value_name = "FILE", required_unless_present = "csv")]
-    pub files: Vec<PathBuf>,
-
-    /// Print JSON, one line for each file
-    #[arg(long, conflicts_with = "trace")]
-    pub json: bool,
-
-    /// Grade the capture against the rules of first and second
-    #[arg(long)]
-    pub check: bool,
-
-    /// Treat an optional part of the call as required: rtcp, bye, or rtcp,bye
-    #[arg(long, value_name = "PART", requires = "check", value_delimiter = ',', value_parser = values::part)]
-    pub require: Vec<OptionalFeature>,
-
-    /// Write the grades as CSV to OUT.csv, or to standard output if no such file is named
-    #[arg(long, value_name = "OUT.csv", requires = "check", conflicts_with_all = ["json", "wav", "trace"])]
-    pub csv: Option<Option<PathBuf>>,
-
-    /// Use only the streams with this SSRC, in decimal or as 0x… [default: all streams, or the
-    /// first for a replay]
-    #[arg(long, value_parser = values::ssrc)]
-    pub ssrc: Option<Ssrc>,
-
-    /// Use only the stream with this number in the list, counting from 1
-    #[arg(long, value_name = "N", conflicts_with = "ssrc", value_parser = number(1..=u32::MAX as usize))]
-    pub stream: Option<usize>,
-
-    /// Replay every packet in sequence number order, however late it arrived
-    #[arg(long, conflicts_with = "buffer")]
-    pub all_packets: bool,
-
-    /// Replay the stream, and save what would have been heard
-    #[arg(long, value_name = "OUT")]
-    pub wav: Option<PathBuf>,
-
-    /// Write an HTML page of plots. With --check, it also shows the verdicts
-    #[arg(long, value_name = "OUT")]
-    pub html: Option<PathBuf>,
-
-    /// Replay the stream, and print the receiver's trace
-    #[arg(short = 'c', long)]
-    pub trace: bool,
-
-    #[command(flatten)]
-    pub playout: PlayoutOptions,
-
-    #[command(flatten)]
-    pub types: TypeOptions,
 }
 
 #[cfg(test)]

@@ -4,12 +4,18 @@
 //! `conf join`, a visitor of the page and a library program each have one. They differ only in what
 //! they do with the sound.
 
+mod commands;
+mod replies;
+
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use commands::CommandQueue;
+
 use super::chat::DuplicateFilter;
 use super::protocol::{
-    Changes, Hello, MAX_VOLUMES, Message, REMOVED, Welcome, from_status, is_control,
+    Hello, KeptPacket, MAX_VOLUMES, Message, OutsiderIds, PAUSE_INTERVAL, Welcome, is_control,
+    name_tag, tag,
 };
 use super::roster::Names;
 use super::topic::{Topic, Topics, sender_of};
@@ -17,11 +23,13 @@ use crate::base::retry::RetryTimer;
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
 use crate::endpoint::channel::Payload;
-use crate::endpoint::{Ending, Event, Notice, Outbox, Participant};
+use crate::endpoint::{
+    CommandError, Ending, Event, Invitation, MemberRole, Moderation, Notice, Outbox, Participant,
+    RoomStatus,
+};
 use crate::session::{Identity, ReceptionStats};
 use crate::wire::payload::Format;
-use crate::wire::rtp::{Packet, Ssrc};
-use crate::wire::rtx;
+use crate::wire::rtp::Ssrc;
 
 const HELLO_INTERVAL: Duration = Duration::from_secs(1);
 /// The hello interval while replies or the mix are missing, which may mean that our address has
@@ -36,7 +44,7 @@ const LOST_AFTER: Duration = Duration::from_secs(3);
 const MULTICAST_TIMEOUT: Duration = Duration::from_millis(1500);
 
 /// Who asks to join which room.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(crate) struct Applicant {
     pub name: String,
     /// The name of the room, or `None` for the server's first.
@@ -45,6 +53,9 @@ pub(crate) struct Applicant {
     pub token: u128,
     /// Whether to get everybody's levels and statistics.
     pub watch: bool,
+    pub invitation: Option<Invitation>,
+    /// How loud to hear the members with these names, in percent.
+    pub volumes: Vec<(String, u8)>,
 }
 
 /// What a client asks of a room.
@@ -64,6 +75,11 @@ pub(crate) enum FromRoom {
     /// The server has admitted us, or admitted us again, with this SSRC.
     Admission(Ssrc),
     Audio,
+    /// The recorder asks for these ranges of kept packets, and lacks none before `complete`.
+    Missing {
+        ranges: Vec<(u32, u16)>,
+        complete: u32,
+    },
     /// The client has handled the datagram itself.
     Other,
 }
@@ -78,6 +94,8 @@ struct Membership {
     /// When the server last answered a hello, and when the last packet of the mix came.
     answered: Time,
     heard_mix: Time,
+    /// Whether the last packet of the mix held no sound, as in a pause.
+    is_mix_paused: bool,
     is_server_lost: bool,
 }
 
@@ -114,6 +132,16 @@ pub(crate) struct RoomClient {
     /// When a challenge was answered, until the welcome shows how long the round trip is.
     challenged: Option<Time>,
     muting: Muting,
+    /// `None` from a server that is too old for roles, pauses and volumes by name.
+    pub role: Option<MemberRole>,
+    pub is_recording: bool,
+    is_locked: bool,
+    /// By name in lower case, newest first.
+    volumes: Vec<(String, u8)>,
+    commands: CommandQueue,
+    /// From the last status.
+    silenced: Vec<u32>,
+    deafened: Vec<u32>,
     all_stats: Vec<(Ssrc, ReceptionStats)>,
     chat_filter: DuplicateFilter,
     outbox: Outbox,
@@ -122,7 +150,9 @@ pub(crate) struct RoomClient {
 impl RoomClient {
     pub fn new(now: Time, server: Route, request: JoinRequest) -> Self {
         let JoinRequest { applicant, history, format, multicast, topics, identity } = request;
-        let Applicant { name, room, token, watch } = applicant;
+        let Applicant { name, room, token, watch, invitation, mut volumes } = applicant;
+        volumes.retain(|&(_, percent)| percent != 100);
+        volumes.truncate(MAX_VOLUMES);
         let hello = Hello {
             name,
             room,
@@ -132,6 +162,7 @@ impl RoomClient {
             format: format.to_string(),
             multicast,
             watch,
+            invitation: invitation.map(|invitation| invitation.reveal().into()),
             channels: topics.iter().map(|topic| topic.name().into()).collect(),
             ..Hello::default()
         };
@@ -144,10 +175,79 @@ impl RoomClient {
             retry: RetryTimer::new(now),
             challenged: None,
             muting: Muting::default(),
+            role: None,
+            is_recording: false,
+            is_locked: false,
+            volumes,
+            commands: CommandQueue::default(),
+            silenced: Vec::new(),
+            deafened: Vec::new(),
             all_stats: Vec::new(),
             chat_filter: DuplicateFilter::default(),
             outbox: Outbox::default(),
         }
+    }
+
+    /// Lets the mix pause while nobody talks.
+    pub fn accept_pauses(&mut self) {
+        self.hello.pauses = true;
+    }
+
+    /// For a gateway's client, which passes on any invitation that it is shown.
+    #[cfg_attr(not(feature = "web"), allow(dead_code))]
+    pub fn speak_for(&mut self, outsider: OutsiderIds, invitation: Option<String>) {
+        self.hello.outsider = Some(outsider);
+        self.hello.invitation = invitation;
+    }
+
+    /// Sets what the next hellos say about our kept packets.
+    pub fn set_kept(&mut self, kept: [u32; 2]) {
+        self.hello.kept = Some(kept);
+    }
+
+    /// Says that we stay only to complete our track.
+    pub fn begin_leaving(&mut self, now: Time) {
+        if !std::mem::replace(&mut self.hello.leaving, true) {
+            self.send_hello(now);
+        }
+    }
+
+    pub(super) fn send_kept(&mut self, packet: &KeptPacket<'_>) {
+        self.outbox.send(self.server, |out| packet.write(out));
+    }
+
+    pub fn is_leaving(&self) -> bool {
+        self.hello.leaving
+    }
+
+    pub fn is_silenced(&self) -> bool {
+        self.muting.silenced
+    }
+
+    pub fn status(&self) -> Option<RoomStatus> {
+        self.membership().map(|_| RoomStatus {
+            name: self.room.clone(),
+            is_locked: self.is_locked,
+            is_recording: self.is_recording,
+            own_role: Some(self.role.unwrap_or_default()),
+            ..RoomStatus::default()
+        })
+    }
+
+    /// Asks the server. A failure there comes as a notice.
+    pub fn moderate(&mut self, what: Moderation) -> Result<(), CommandError> {
+        if self.role != Some(MemberRole::Moderator) {
+            return Err(CommandError::Refused("only a moderator may do that".into()));
+        }
+        if let Moderation::Mute(name)
+        | Moderation::Deafen(name)
+        | Moderation::Remove(name)
+        | Moderation::Ban(name) = &what
+            && self.members().all(|(_, other)| other.to_lowercase() != name.to_lowercase())
+        {
+            return Err(CommandError::NoSuchName(name.clone()));
+        }
+        self.commands.push(what)
     }
 
     pub fn ssrc(&self) -> Option<Ssrc> {
@@ -173,13 +273,26 @@ impl RoomClient {
     }
 
     /// Returns all members in the order they joined, including this one.
+    pub fn members(&self) -> impl Iterator<Item = &(Ssrc, String)> {
+        // The entry under the SSRC of the mix tells older clients of a recording.
+        self.membership()
+            .into_iter()
+            .flat_map(|it| it.names.members.iter().filter(|(ssrc, _)| *ssrc != it.mix_ssrc))
+    }
+
+    /// How some members' streams reach the server, talkers first.
+    pub fn statistics(&self) -> &[(Ssrc, ReceptionStats)] {
+        if self.membership().is_some_and(|it| !it.is_server_lost) { &self.all_stats } else { &[] }
+    }
+
     pub fn everybody(&self) -> impl Iterator<Item = Participant> {
-        self.membership().into_iter().flat_map(|membership| {
-            membership.names.members.iter().map(|(ssrc, name)| {
-                let known = self.all_stats.iter().find(|(known, _)| known == ssrc);
-                let stats = known.filter(|_| !membership.is_server_lost).map(|&(_, stats)| stats);
-                Participant::new(*ssrc, name.clone(), stats)
-            })
+        self.members().map(|(ssrc, name)| {
+            let known = self.statistics().iter().find(|(known, _)| known == ssrc);
+            Participant {
+                silenced: self.silenced.contains(&ssrc.0),
+                deafened: self.deafened.contains(&ssrc.0),
+                ..Participant::new(*ssrc, name.clone(), known.map(|&(_, stats)| stats))
+            }
         })
     }
 
@@ -198,7 +311,19 @@ impl RoomClient {
         }
         let admission = |client: &Self| client.membership().map(|new| (new.ssrc, new.mix_ssrc));
         let before = admission(self);
-        self.handle_message(now, route, Message::parse(datagram).ok()?);
+        match Message::parse(datagram).ok()? {
+            Message::Missing { ranges, complete } => {
+                return Some(FromRoom::Missing { ranges, complete });
+            }
+            message => {
+                if let Message::Welcome(Welcome { role: Some(_), .. }) = message
+                    && self.hello.pauses
+                {
+                    self.hello.has = Some(tag(datagram));
+                }
+                self.handle_message(now, route, message)
+            }
+        }
         let new = admission(self).filter(|&new| before != Some(new));
         Some(new.map_or(FromRoom::Other, |(ssrc, _)| FromRoom::Admission(ssrc)))
     }
@@ -231,7 +356,12 @@ impl RoomClient {
                 );
                 return self.end(Ending::Failed(why));
             }
-            State::Member(_) => self.topics.handle_timeout(now),
+            State::Member(_) => {
+                self.topics.handle_timeout(now);
+                if let Some(message) = self.commands.next_message(now, &self.hello) {
+                    self.outbox.send(self.server, |out| message.write(out));
+                }
+            }
             State::Calling { .. } | State::Joining { .. } => {}
             State::Over(_) => return,
         }
@@ -252,7 +382,9 @@ impl RoomClient {
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {
-        let of_topics = self.membership().and_then(|_| self.topics.poll_timeout());
+        let of_topics = self
+            .membership()
+            .and_then(|_| Time::soonest(self.topics.poll_timeout(), self.commands.poll_timeout()));
         Time::soonest(Some(self.next_hello()), of_topics).filter(|_| !self.is_over())
     }
 
@@ -290,11 +422,15 @@ impl RoomClient {
         }
     }
 
-    pub fn set_volume(&mut self, now: Time, ssrc: Ssrc, percent: u8) {
-        self.hello.volumes.retain(|(other, _)| *other != ssrc.0);
-        self.hello.volumes.truncate(MAX_VOLUMES - 1);
-        self.hello.volumes.splice(..0, (percent != 100).then_some((ssrc.0, percent)));
+    pub fn set_volume(&mut self, now: Time, ssrc: Ssrc, percent: u8) -> Result<(), CommandError> {
+        let (_, name) =
+            self.members().find(|(other, _)| *other == ssrc).ok_or(CommandError::NoSuchMember)?;
+        let name = name.to_lowercase();
+        self.volumes.retain(|(other, _)| *other != name);
+        self.volumes.truncate(MAX_VOLUMES - 1);
+        self.volumes.splice(..0, (percent != 100).then_some((name, percent)));
         self.send_hello(now);
+        Ok(())
     }
 
     pub fn leave(&mut self) {
@@ -312,7 +448,7 @@ impl RoomClient {
     }
 
     pub fn notify(&mut self, notice: Notice) {
-        self.outbox.events.push_back(Event::Notice(notice));
+        self.outbox.notify(notice);
     }
 
     fn membership(&self) -> Option<&Membership> {
@@ -321,9 +457,12 @@ impl RoomClient {
 
     fn next_hello(&self) -> Time {
         let Some(sent) = self.retry.sent else { return self.retry.heard };
-        match self.membership().filter(|membership| membership.answered >= sent - HELLO_INTERVAL) {
-            Some(Membership { heard_mix, .. }) => {
-                self.retry.due(HELLO_INTERVAL).min(sent.max(*heard_mix) + QUICK_INTERVAL)
+        let answered =
+            self.membership().filter(|membership| membership.answered >= sent - HELLO_INTERVAL);
+        match answered.filter(|_| !self.hello.leaving) {
+            Some(&Membership { heard_mix, is_mix_paused, .. }) => {
+                let expected = if is_mix_paused { heard_mix + PAUSE_INTERVAL } else { heard_mix };
+                self.retry.due(HELLO_INTERVAL).min(sent.max(expected) + QUICK_INTERVAL)
             }
             None => self.retry.due(QUICK_INTERVAL),
         }
@@ -333,7 +472,22 @@ impl RoomClient {
         self.retry.sent = Some(now);
         self.hello.ssrc = self.ssrc().map(|ssrc| ssrc.0);
         self.hello.roster = self.membership().map_or(0, |membership| membership.names.version);
-        let message = Message::Hello(self.hello.clone());
+        let mut hello = self.hello.clone();
+        // Only a welcome ends these waits.
+        hello.has.take_if(|_| {
+            self.challenged.is_some() || self.membership().is_none_or(|it| it.is_server_lost)
+        });
+        if self.membership().is_none() || self.role.is_some() {
+            hello.by_name =
+                self.volumes.iter().map(|(name, percent)| (name_tag(name), *percent)).collect();
+        } else {
+            let volume = |(ssrc, name): &(Ssrc, String)| {
+                Some((ssrc.0, self.volumes.iter().find(|(of, _)| *of == name.to_lowercase())?.1))
+            };
+            hello.volumes =
+                self.members().filter(|_| !self.volumes.is_empty()).filter_map(volume).collect();
+        }
+        let message = Message::Hello(hello);
         self.outbox.send(self.server, |out| message.write(out));
     }
 
@@ -343,125 +497,5 @@ impl RoomClient {
         {
             self.notify(Notice::ServerLost);
         }
-    }
-
-    fn handle_message(&mut self, now: Time, route: Route, message: Message) {
-        self.retry.note_answer(now);
-        self.server = route;
-        match &mut self.state {
-            State::Calling { .. } => {
-                let give_up = now + GIVE_UP_AFTER + self.retry.round_trip();
-                self.state = State::Joining { give_up };
-            }
-            State::Member(membership) => membership.answered = now,
-            State::Joining { .. } | State::Over(_) => {}
-        }
-        match message {
-            Message::Challenge { cookie } if cookie != self.hello.cookie && cookie.len() <= 64 => {
-                self.hello.cookie = cookie;
-                self.challenged = Some(now);
-                self.send_hello(now);
-            }
-            Message::Welcome(welcome) => self.handle_welcome(now, welcome),
-            Message::Refused { reason, text } => self.handle_refusal(text, reason == REMOVED),
-            Message::Roster(page) => self.handle_roster(now, page),
-            Message::Status { members } => {
-                self.all_stats = members.into_iter().map(from_status).collect()
-            }
-            Message::Closed => self.lose_server(),
-            Message::Challenge { .. } | Message::Hello(_) | Message::Leave { .. } => {}
-        }
-    }
-
-    fn handle_welcome(&mut self, now: Time, welcome: Welcome) {
-        // A server from before named rooms ignores the name, and would put us with strangers.
-        if let (Some(room), None) = (&self.hello.room, &welcome.room) {
-            let text = format!("there is no room named {room}; this server has no named rooms");
-            self.leave();
-            return self.handle_refusal(text, false);
-        }
-        self.room = welcome.room;
-        let Welcome { ssrc, mix_ssrc, group, cookie, silenced, deafened, .. } = welcome;
-        let ssrc = Ssrc(ssrc);
-        let mix_ssrc = Ssrc(mix_ssrc);
-        self.hello.cookie = cookie.chars().take(64).collect();
-        match &mut self.state {
-            State::Member(known) if (known.ssrc, known.mix_ssrc) == (ssrc, mix_ssrc) => {
-                if known.group.map(|(known, _)| known) != group {
-                    known.group = group.map(|group| (group, now));
-                }
-                if std::mem::take(&mut known.is_server_lost) {
-                    self.notify(Notice::ServerBack);
-                }
-            }
-            before => {
-                let again = matches!(before, State::Member(_));
-                *before = State::Member(Membership {
-                    ssrc,
-                    mix_ssrc,
-                    names: Names::default(),
-                    group: group.map(|group| (group, now)),
-                    answered: now,
-                    heard_mix: now,
-                    is_server_lost: false,
-                });
-                self.topics.restart(now, ssrc);
-                self.notify(Notice::Welcomed { route: self.server, ssrc, again });
-            }
-        }
-        if let Some(challenged) = self.challenged.take() {
-            self.retry.set_round_trip(now - challenged);
-            self.topics.set_round_trip(now - challenged);
-        }
-        if std::mem::replace(&mut self.muting, Muting { silenced, deafened }) != self.muting {
-            self.notify(Notice::Muted { silenced, deafened });
-        }
-    }
-
-    fn handle_refusal(&mut self, why: String, is_removal: bool) {
-        self.end(Ending::Refused { by: self.server.remote, why, is_removal });
-    }
-
-    fn handle_roster(&mut self, now: Time, page: Changes) {
-        let State::Member(membership) = &mut self.state else { return };
-        let more = page.more;
-        if membership.ssrc.0 != page.ssrc || !membership.names.apply(page) {
-            return;
-        }
-        if more {
-            return self.send_hello(now);
-        }
-        self.hello.volumes.retain(|(ssrc, _)| {
-            membership.names.members.iter().any(|(member, _)| member.0 == *ssrc)
-        });
-        let names = membership.names.members.iter().map(|(_, name)| name.clone()).collect();
-        self.notify(Notice::Present(names));
-    }
-
-    fn demultiplex(&mut self, now: Time, route: Route, datagram: &[u8]) -> Option<FromRoom> {
-        let State::Member(membership) = &mut self.state else { return None };
-        let sender = sender_of(datagram)?;
-        let mix = Packet::parse(datagram).ok().filter(|_| sender == membership.mix_ssrc);
-        match (route.port, mix, &mut membership.group) {
-            (Port::Group, Some(packet), Some((_, heard))) => {
-                *heard = now;
-                // This packet contains our own voice. The server sends us a mix-minus copy by
-                // unicast, so skip this one.
-                if packet.sources().any(|source| source == membership.ssrc) {
-                    return Some(FromRoom::Other);
-                }
-            }
-            _ if route != self.server => return None,
-            _ => {}
-        }
-        if mix.is_some() {
-            membership.heard_mix = now;
-            self.retry.note_heard(now);
-        }
-        if sender == membership.mix_ssrc || rtx::paired_ssrc(sender) == membership.mix_ssrc {
-            return Some(FromRoom::Audio);
-        }
-        let topic = self.topic_of(datagram)?;
-        self.topics.handle_datagram(now, topic, datagram).then_some(FromRoom::Other)
     }
 }

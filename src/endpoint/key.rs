@@ -2,9 +2,13 @@
 
 use std::io::{self, BufRead};
 
+use byteorder::{BigEndian, ByteOrder};
+use ring::digest::{SHA256, digest};
 use ring::rand::{SecureRandom, SystemRandom};
 
 use crate::base::error::invalid;
+use crate::base::escape::hex;
+use crate::base::route::KeyId;
 use crate::base::text::Lines;
 
 const MAX_FILE: u64 = 1 << 16;
@@ -28,7 +32,12 @@ impl Key {
     }
 
     pub fn reveal(&self) -> String {
-        self.0.iter().map(|byte| format!("{byte:02x}")).collect()
+        hex(&self.0)
+    }
+
+    /// The start of its SHA-256.
+    pub fn id(&self) -> KeyId {
+        BigEndian::read_u64(digest(&SHA256, &self.0).as_ref())
     }
 
     /// Passes over empty lines and `#` comments. No error quotes what it has read.

@@ -1,0 +1,65 @@
+//! The options of `conf inspect`.
+
+use std::path::PathBuf;
+
+use clap::Args;
+
+use super::{PlayoutOptions, TypeOptions};
+use crate::app::cli::values::{self, number};
+use crate::app::inspect::OptionalFeature;
+use crate::wire::rtp::Ssrc;
+
+#[derive(Debug, Args)]
+pub(in crate::app::cli) struct Inspect {
+    /// A capture (rtpdump, pcap or pcapng, optionally gzipped) or a log from --stats. Use - for
+    /// standard input. With --check you can give several files, and each gets one row
+    #[arg(value_name = "FILE", required_unless_present = "csv")]
+    pub files: Vec<PathBuf>,
+
+    /// Print JSON, one line for each file
+    #[arg(long, conflicts_with = "trace")]
+    pub json: bool,
+
+    /// Grade the capture against the rules of first and second
+    #[arg(long)]
+    pub check: bool,
+
+    /// Treat an optional part of the call as required: rtcp, bye, or rtcp,bye
+    #[arg(long, value_name = "PART", requires = "check", value_delimiter = ',', value_parser = values::part)]
+    pub require: Vec<OptionalFeature>,
+
+    /// Write the grades as CSV to OUT.csv, or to standard output if no such file is named
+    #[arg(long, value_name = "OUT.csv", requires = "check", conflicts_with_all = ["json", "wav", "trace"])]
+    pub csv: Option<Option<PathBuf>>,
+
+    /// Use only the streams with this SSRC, in decimal or as 0x… [default: all streams, or the
+    /// first for a replay]
+    #[arg(long, value_parser = values::ssrc)]
+    pub ssrc: Option<Ssrc>,
+
+    /// Use only the stream with this number in the list, counting from 1
+    #[arg(long, value_name = "N", conflicts_with = "ssrc", value_parser = number(1..=u32::MAX as usize))]
+    pub stream: Option<usize>,
+
+    /// Replay every packet in sequence number order, however late it arrived
+    #[arg(long, conflicts_with = "buffer")]
+    pub all_packets: bool,
+
+    /// Replay the stream, and save what would have been heard
+    #[arg(long, value_name = "OUT")]
+    pub wav: Option<PathBuf>,
+
+    /// Write an HTML page of plots. With --check, it also shows the verdicts
+    #[arg(long, value_name = "OUT")]
+    pub html: Option<PathBuf>,
+
+    /// Replay the stream, and print the receiver's trace
+    #[arg(short = 'c', long)]
+    pub trace: bool,
+
+    #[command(flatten)]
+    pub playout: PlayoutOptions,
+
+    #[command(flatten)]
+    pub types: TypeOptions,
+}

@@ -1,0 +1,306 @@
+//! Commands for a server: from its operator, and from moderators.
+
+use std::collections::VecDeque;
+
+use super::directory::{Ban, Grant, MAX_MEMBERS, MAX_ROOMS, Rules, invitation_id};
+use super::protocol::{Message, check_room_name};
+use super::router::{RemoteCommand, Router};
+use super::server::{Refusal, RoomConfig, Server};
+use crate::base::time::Time;
+use crate::base::token_bucket::TokenBucket;
+use crate::endpoint::{
+    CommandError, Invitation, InvitationStatus, MemberRole, Moderation, Notice, RoomId, RoomStatus,
+};
+
+const MAX_INVITATIONS: usize = 10_000;
+/// The most mutes, and the most bans, that a room keeps.
+const MAX_LISTED: usize = 1000;
+/// For so many seconds after it has expired, an invitation is kept so that its bearer is told why.
+const EXPIRED_KEPT: u64 = 7 * 24 * 3600;
+const MAX_OUTCOMES: usize = 64;
+
+type Outcome = Result<(), CommandError>;
+
+fn refused(why: impl Into<String>) -> Outcome {
+    Err(CommandError::Refused(why.into()))
+}
+
+pub(super) struct Administration {
+    /// The port and the size of a room that a command opens.
+    template: RoomConfig,
+    may_record: bool,
+    /// Whether the directory has changed since it was last stored.
+    pub has_changed: bool,
+    /// The last command of each moderator, by token, so that a repeated one is only answered.
+    outcomes: VecDeque<(String, u32, Option<String>)>,
+    /// A command may wait for another thread, and is written to the disk.
+    remote_commands: TokenBucket,
+}
+
+impl Administration {
+    pub fn new(template: RoomConfig, may_record: bool) -> Self {
+        Self {
+            template: RoomConfig { group: None, ..template },
+            may_record,
+            has_changed: true,
+            outcomes: VecDeque::new(),
+            remote_commands: TokenBucket::new(20, 10),
+        }
+    }
+
+    /// Opens a room whose rules are in the directory.
+    pub fn reopen(&self, now: Time, router: &mut Router, name: String) -> RoomId {
+        let half = |half: u8| u128::from(router.secret.keyed((&name, now - Time::ZERO, half)));
+        let secret = half(0) << 64 | half(1);
+        router.open(now, RoomConfig { name: Some(name), secret, ..self.template.clone() })
+    }
+
+    pub fn open(
+        &mut self,
+        now: Time,
+        router: &mut Router,
+        name: String,
+        private: bool,
+        max: Option<usize>,
+    ) -> Outcome {
+        check_room_name(&name).map_err(CommandError::Refused)?;
+        let max = max.unwrap_or(self.template.max_members);
+        if router.room_named(&name).is_some() {
+            return refused(format!("the room {name} is open already"));
+        } else if name == RoomStatus::UNNAMED {
+            return refused(format!("{name} stands for the room that has no name"));
+        } else if router.rooms.len() >= MAX_ROOMS {
+            return refused(format!("a server holds up to {MAX_ROOMS} rooms"));
+        } else if !(1..=MAX_MEMBERS).contains(&max) {
+            return refused(format!("a room takes 1 to {MAX_MEMBERS} participants"));
+        }
+        let key = name.to_ascii_lowercase();
+        router.directory.forget_room(&key);
+        router
+            .directory
+            .rooms
+            .insert(key, Rules { opened: true, private, max, ..Rules::default() });
+        let id = self.reopen(now, router, name);
+        self.note_change(router, id, Notice::Opened);
+        Ok(())
+    }
+
+    pub fn close(&mut self, now: Time, router: &mut Router, id: RoomId) -> Outcome {
+        router.rules(id).ok_or(CommandError::NoSuchRoom)?;
+        router.placement.change(id, |room| {
+            room.remove_all(now, |_| true, &Refusal::new("room", "the room has been closed"));
+            room.close(now);
+            room.outbox.notify(Notice::Closed);
+        });
+        router.forget(id);
+        self.has_changed = true;
+        Ok(())
+    }
+
+    pub fn invite(
+        &mut self,
+        now: Time,
+        router: &mut Router,
+        room: RoomId,
+        invitation: &Invitation,
+        role: MemberRole,
+        expires: Option<u64>,
+    ) -> Outcome {
+        let name = router.rooms.get(&room).ok_or(CommandError::NoSuchRoom)?.key.clone();
+        let long_ago = router.wall_clock(now).saturating_sub(EXPIRED_KEPT);
+        let invitations = &mut router.directory.invitations;
+        invitations.retain(|_, grant| grant.expires.is_none_or(|expires| expires > long_ago));
+        if invitations.len() >= MAX_INVITATIONS {
+            return refused(format!(
+                "a server keeps up to {MAX_INVITATIONS} invitations; revoke some"
+            ));
+        }
+        let key = invitation.key();
+        let id = invitation_id(key.id());
+        invitations.insert(id.clone(), Grant { room: name, role, expires, key: key.reveal() });
+        self.note_change(router, room, Notice::Invited { id, role });
+        Ok(())
+    }
+
+    pub fn revoke(&mut self, now: Time, router: &mut Router, id: String) -> Outcome {
+        let Some(grant) = router.directory.invitations.remove(&id) else {
+            return refused(format!("no invitation has the id {id}; `status` lists them"));
+        };
+        self.has_changed = true;
+        let Some(room) = router.room_named(&grant.room) else { return Ok(()) };
+        router.placement.change(room, |room| {
+            let refusal = Refusal::removal("your invitation has been revoked");
+            room.remove_all(now, |who| who.invitation.as_ref() == Some(&id), &refusal);
+            room.outbox.notify(Notice::Revoked(id));
+        });
+        Ok(())
+    }
+
+    /// `by` is a moderator's name.
+    pub fn moderate(
+        &mut self,
+        now: Time,
+        router: &mut Router,
+        id: RoomId,
+        what: Moderation,
+        by: Option<String>,
+    ) -> Outcome {
+        if what == Moderation::StartRecording && !self.may_record {
+            return refused("recordings need a folder; start the server with --state DIR");
+        }
+        let rules =
+            router.rooms.get(&id).and_then(|room| router.directory.rooms.get_mut(&room.key));
+        let rules = rules.ok_or(CommandError::NoSuchRoom)?;
+        let outcome = router.placement.change(id, |room| {
+            apply(now, room, rules, &what)?;
+            // A removal has a line of its own.
+            if by.is_some() || !matches!(what, Moderation::Remove(_)) {
+                room.outbox.notify(Notice::Moderated { what, by });
+            }
+            Ok(())
+        });
+        outcome.unwrap_or(Err(CommandError::NoSuchRoom)).inspect(|()| self.has_changed = true)
+    }
+
+    /// Only an invitation's own link and a gateway can bring a command, so its sender's address is
+    /// proved. Returns whether it came from a moderator.
+    pub fn handle_remote(
+        &mut self,
+        now: Time,
+        router: &mut Router,
+        command: RemoteCommand,
+    ) -> bool {
+        let RemoteCommand { route, token, invitation, id, command } = command;
+        let Ok(Some((_, grant))) = router.directory.check_invitation(route, Some(&invitation))
+        else {
+            return false;
+        };
+        let room = router.room_named(&grant.room).filter(|_| grant.role == MemberRole::Moderator);
+        let last = self.outcomes.iter().find(|(of, ..)| *of == token);
+        let error = match (room, last) {
+            (None, _) => Some("only a moderator may do that".into()),
+            (_, Some((_, done, error))) if *done >= id => error.clone(),
+            _ if !self.remote_commands.take(now) => return true,
+            (Some(room), _) => {
+                let name =
+                    router.placement.change(room, |room| room.moderator_with(&token)).flatten();
+                // A moderator who has been dropped tries again after rejoining.
+                let Some(name) = name else { return false };
+                let error = self
+                    .moderate(now, router, room, command, Some(name))
+                    .err()
+                    .map(|why| why.to_string());
+                let error = error.map(|why| why.chars().take(200).collect());
+                self.outcomes.retain(|(of, ..)| *of != token);
+                self.outcomes.truncate(MAX_OUTCOMES - 1);
+                self.outcomes.push_front((token, id, error.clone()));
+                error
+            }
+        };
+        router.outbox.send(route, |out| Message::Outcome { id, error }.write(out));
+        room.is_some()
+    }
+
+    fn note_change(&mut self, router: &mut Router, room: RoomId, notice: Notice) {
+        self.has_changed = true;
+        router.placement.change(room, |room| room.outbox.notify(notice));
+    }
+}
+
+fn apply(now: Time, room: &mut Server, rules: &mut Rules, what: &Moderation) -> Outcome {
+    let find = |room: &Server, name: &String| {
+        room.member_named(name).ok_or(CommandError::NoSuchName(name.clone()))
+    };
+    match what {
+        Moderation::Mute(name)
+        | Moderation::Unmute(name)
+        | Moderation::Deafen(name)
+        | Moderation::Undeafen(name) => {
+            let is_uplink = matches!(what, Moderation::Mute(_) | Moderation::Unmute(_));
+            let list = if is_uplink { &mut rules.muted } else { &mut rules.deafened };
+            let key = name.to_lowercase();
+            let member = find(room, name);
+            if let Moderation::Mute(_) | Moderation::Deafen(_) = what {
+                member.clone()?;
+                if list.len() >= MAX_LISTED {
+                    return refused(format!("a room keeps up to {MAX_LISTED} mutes"));
+                }
+                list.insert(key.clone());
+            } else if !list.remove(&key) {
+                // A mute can be lifted while its member is away.
+                member.clone()?;
+            }
+            if let Ok((ssrc, _)) = member {
+                room.set_muting(
+                    now,
+                    ssrc,
+                    rules.muted.contains(&key),
+                    rules.deafened.contains(&key),
+                );
+            }
+        }
+        Moderation::Remove(name) => {
+            let (ssrc, who) = find(room, name)?;
+            rules.inside.remove(&who.client);
+            room.remove(now, ssrc, &Refusal::removed());
+        }
+        Moderation::Ban(name) => {
+            let (ssrc, who) = find(room, name)?;
+            if rules.bans.len() >= MAX_LISTED {
+                return refused(format!(
+                    "a room keeps up to {MAX_LISTED} bans; lift some with `unban`"
+                ));
+            }
+            room.remove(now, ssrc, &Refusal::removal("you are banned from this room"));
+            rules.bans.insert(
+                name.to_lowercase(),
+                Ban { origin: who.origin, invitation: who.invitation },
+            );
+            rules.inside = room.clients().collect();
+        }
+        Moderation::Unban(name) => {
+            if rules.bans.remove(&name.to_lowercase()).is_none() {
+                return refused(format!("nobody named {name} is banned"));
+            }
+        }
+        Moderation::Lock | Moderation::Unlock => {
+            rules.locked = *what == Moderation::Lock;
+            rules.inside =
+                room.clients().filter(|_| rules.locked || !rules.bans.is_empty()).collect();
+            room.is_locked = rules.locked;
+            room.welcome_all();
+        }
+        Moderation::StartRecording => return room.start_recording(now),
+        Moderation::StopRecording => return room.stop_recording(now),
+    }
+    Ok(())
+}
+
+/// Every open room, in the order of their ids.
+pub(super) fn status(router: &Router) -> Vec<RoomStatus> {
+    let mut all = Vec::new();
+    router.placement.inspect(|room| {
+        all.extend(router.rules(room.id).map(|rules| RoomStatus {
+            id: room.id,
+            name: room.name().map(String::from),
+            is_locked: rules.locked,
+            is_recording: room.is_recording(),
+            own_role: None,
+            is_private: rules.private,
+            max_members: rules.max,
+            is_degraded: room.is_degraded(),
+            banned: rules.bans.keys().cloned().collect(),
+            invitations: Vec::new(),
+        }))
+    });
+    all.sort_by_key(|room| room.id);
+    for (id, &Grant { ref room, role, expires, .. }) in &router.directory.invitations {
+        let index = router
+            .room_named(room)
+            .and_then(|id| all.binary_search_by_key(&id, |room| room.id).ok());
+        index.into_iter().for_each(|index| {
+            all[index].invitations.push(InvitationStatus { id: id.clone(), role, expires })
+        });
+    }
+    all
+}

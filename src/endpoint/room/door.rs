@@ -1,0 +1,107 @@
+//! Judges a hello by the directory, before its room sees it.
+
+use std::net::{IpAddr, Ipv6Addr};
+
+use ring::digest::{SHA256, digest};
+
+use super::directory::{Directory, Grant, Rules, invitation_id};
+use super::protocol::{Hello, REMOVED};
+use super::server::{Credentials, Refusal, Ticket};
+use crate::base::escape::hex;
+use crate::base::route::{Port, Route};
+use crate::endpoint::{Invitation, MemberRole};
+use crate::wire::secure;
+
+/// One subscriber has a whole /64 of IPv6.
+const IPV6_NETWORK: u128 = u128::MAX << 64;
+
+impl Directory {
+    /// The id and the grant of the invitation that came along `route`, if one did.
+    pub(super) fn check_invitation(
+        &self,
+        route: Route,
+        shown: Option<&str>,
+    ) -> Result<Option<(&String, &Grant)>, Refusal> {
+        let refusal = |text| Err(Refusal::new("invitation", text));
+        match (shown.map(|shown| self.find(shown)), route.port) {
+            // An invitation's key is no key to the server.
+            (None, Port::Invited { .. }) => refusal("the hello lacks its invitation"),
+            (None, _) => Ok(None),
+            (Some(None), _) if shown.and_then(Invitation::parse).is_none() => {
+                refusal("this room is private; you need the invitation link that its server prints")
+            }
+            (Some(None), _) => refusal(secure::Refusal::UnknownInvitation.text()),
+            (Some(Some(found)), Port::Gateway(_)) => Ok(Some(found)),
+            (Some(Some(found)), Port::Invited { key, .. }) if invitation_id(key) == *found.0 => {
+                Ok(Some(found))
+            }
+            (Some(Some(_)), _) => refusal("an invitation must be sent under its own key"),
+        }
+    }
+
+    /// `since_1970` is the time in seconds.
+    pub(super) fn judge(
+        &self,
+        since_1970: u64,
+        route: Route,
+        rules: &Rules,
+        hello: Hello,
+        cookie: String,
+    ) -> Result<Ticket, Refusal> {
+        let invited = self.check_invitation(route, hello.invitation.as_deref())?;
+        match invited {
+            Some((_, grant)) if !grant.room.eq_ignore_ascii_case(&rules.name) => {
+                return Err(Refusal::new("invitation", "the invitation is for another room"));
+            }
+            None if rules.private => {
+                let text =
+                    "this room is private; you need an invitation, as a link or for --invite-file";
+                return Err(Refusal::new("invitation", text));
+            }
+            _ => {}
+        }
+        let outsider = hello.outsider.as_ref().filter(|_| route.port.is_internal());
+        let device = outsider.and_then(|outsider| outsider.device.as_deref());
+        let credentials = Credentials {
+            role: invited.map_or(MemberRole::Guest, |(_, grant)| grant.role),
+            invitation: invited.map(|(id, _)| id.clone()),
+            client: hash(outsider.map_or(&hello.token, |outsider| &outsider.client)),
+            origin: device.map_or_else(|| network_of(route.remote.ip()), hash),
+        };
+        let name = hello.name.to_lowercase();
+        let expires = invited.and_then(|(_, grant)| grant.expires);
+        let bar = if rules.inside.contains(&credentials.client) {
+            None
+        } else if is_banned(rules, &name, &credentials) {
+            Some(Refusal::new(REMOVED, "you are banned from this room"))
+        } else if expires.is_some_and(|expires| expires <= since_1970) {
+            Some(Refusal::new("invitation", "the invitation has expired; ask for a new one"))
+        } else if rules.locked && credentials.role != MemberRole::Moderator {
+            Some(Refusal::new("locked", "the room is locked"))
+        } else {
+            None
+        };
+        let silenced = rules.muted.contains(&name);
+        let deafened = rules.deafened.contains(&name);
+        Ok(Ticket { hello, cookie, credentials, silenced, deafened, bar })
+    }
+}
+
+/// Another invitation is the operator's word that its bearer is somebody else.
+fn is_banned(rules: &Rules, name: &str, who: &Credentials) -> bool {
+    rules.bans.iter().any(|(banned, ban)| match who.invitation {
+        Some(_) => ban.invitation == who.invitation,
+        None => banned == name || ban.origin == who.origin,
+    })
+}
+
+fn network_of(ip: IpAddr) -> String {
+    match ip.to_canonical() {
+        IpAddr::V4(ip) => ip.to_string(),
+        IpAddr::V6(ip) => format!("{}/64", Ipv6Addr::from_bits(ip.to_bits() & IPV6_NETWORK)),
+    }
+}
+
+fn hash(secret: &str) -> String {
+    hex(&digest(&SHA256, secret.as_bytes()).as_ref()[..16])
+}
