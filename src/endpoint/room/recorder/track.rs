@@ -208,7 +208,8 @@ impl Checkpoint {
         if position - length > tolerance || !is_contiguous {
             self.container.fill(position - length, patches);
         }
-        let early = Some(length - position).filter(|&early| early > tolerance);
+        // A first block that is let in early would cost a later one its place.
+        let early = Some(length - position).filter(|&early| early > tolerance || self.packets == 0);
         if self.container.push(&block.data, block.length, early.unwrap_or_default()) {
             self.packets += 1;
             self.stream_end = Some(block.start + block.length);

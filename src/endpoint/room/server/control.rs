@@ -15,6 +15,8 @@ use crate::wire::payload::Encoding;
 use crate::wire::rtp::Ssrc;
 
 const MAX_IN_STATUS: usize = 20;
+/// While nobody talks, the status has little news, and would cost more than the mix.
+const SILENT_STATUS_INTERVAL: Duration = Duration::from_secs(2);
 /// What still fits the message.
 const MAX_MUTED_IN_STATUS: usize = 12;
 
@@ -186,7 +188,7 @@ impl Server {
     }
 
     /// Tells those with a live view how the talking members are received, and then the others.
-    pub(super) fn send_status(&mut self) {
+    pub(super) fn send_status(&mut self, now: Time) {
         let members = &self.session.sources;
         if members.iter().all(|member| !member.state.downlink.watches) {
             return;
@@ -194,6 +196,11 @@ impl Server {
         let listed = members.iter().filter(|member| member.state.identity.arrival > 0);
         let mut all = Vec::from_iter(listed.map(|member| (member.ssrc, self.mixer.stats(member))));
         all.sort_by_key(|(_, stats)| !stats.is_talking());
+        let is_silent = all.first().is_none_or(|(_, stats)| !stats.is_talking());
+        if is_silent && now < self.next_silent_status {
+            return;
+        }
+        self.next_silent_status = if is_silent { now + SILENT_STATUS_INTERVAL } else { now };
         let statuses = all.iter().take(MAX_IN_STATUS).map(|(ssrc, stats)| to_status(*ssrc, stats));
         let mut message = Vec::new();
         let those = |matches: fn(&&Member) -> bool| {

@@ -77,6 +77,8 @@ pub(super) struct Server {
     housekeeping: Time,
     /// When the roster's changes may next be sent to all.
     next_announcement: Time,
+    /// When a status is next due if nobody talks.
+    next_silent_status: Time,
     /// Counts the SSRCs that have been drawn.
     drawn: u64,
     has_operator: bool,
@@ -109,6 +111,7 @@ impl Server {
             is_closed: false,
             housekeeping: Time::ZERO,
             next_announcement: Time::ZERO,
+            next_silent_status: Time::ZERO,
             drawn: 0,
             has_operator: false,
             outbox: Outbox::default(),
@@ -212,7 +215,7 @@ impl Server {
                 talker.receiver.handle_timeout(now, member, &mut self.outbox);
             }
         }
-        self.send_status();
+        self.send_status(now);
         self.tend_recording(now);
         if now >= self.next_announcement {
             // In a crowd, changes go out less often, and at the latest with the answer to a hello.
@@ -260,6 +263,7 @@ impl Server {
             downlink.volumes.extend(wish.map(|&(_, percent)| (ssrc.0, percent)));
         }
         self.add_to_recording(now, ssrc);
+        self.next_silent_status = now;
         ssrc
     }
 

@@ -82,6 +82,7 @@ impl Server {
             .iter_mut()
             .for_each(|recording| recording.recorder.set_muted(now, ssrc, silenced));
         self.welcome(ssrc, None);
+        self.next_silent_status = now;
     }
 
     pub fn remove(&mut self, now: Time, ssrc: Ssrc, why: &Refusal) {

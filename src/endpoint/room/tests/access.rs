@@ -11,6 +11,8 @@ use crate::io::impair::{Emulator, Impairment};
 pub(super) struct Club {
     pub world: World,
     pub server: usize,
+    /// Whether guests get the status, as they do for the live view.
+    pub watches: bool,
     key: Option<Key>,
     guests: usize,
 }
@@ -21,7 +23,7 @@ impl Club {
     }
 
     fn with(key: Option<Key>, shards: Vec<Arc<Shard>>) -> Self {
-        let mut club = Self { world: World::default(), server: 0, key, guests: 0 };
+        let mut club = Self { world: World::default(), server: 0, watches: false, key, guests: 0 };
         club.start(Directory::default(), shards, 1);
         club
     }
@@ -82,6 +84,7 @@ impl Club {
             room,
             token,
             invitation: invitation.cloned(),
+            watch: self.watches,
             ..Applicant::default()
         };
         let config = Config { seed: token as u64, ..config(name, SERVER, format) };

@@ -7,6 +7,7 @@ use crate::io::impair::{Emulator, Impairment};
 #[test]
 fn silence_costs_under_6_kbit_each_way_and_the_first_sound_after_it_is_whole() {
     let mut club = Club::new();
+    club.watches = true;
     let [ana, bob] =
         [("ana", 0), ("bob", 1)].map(|(who, host)| club.join_in(Format::OPUS, who, host, None));
     [ana, bob].into_iter().for_each(|node| club.world[node].tone.1 = 0.0);
