@@ -252,11 +252,20 @@ fn apply(now: Time, room: &mut Server, rules: &mut Rules, what: &Moderation) -> 
                 ));
             }
             room.remove(now, ssrc, &Refusal::removal("you are banned from this room"));
-            rules.bans.insert(
-                name.to_lowercase(),
-                Ban { origin: who.origin, invitation: who.invitation },
-            );
-            rules.inside = room.clients().collect();
+            // An earlier bearer of the name stays banned, under a number.
+            let name = name.to_lowercase();
+            let ban = Ban { origin: who.origin, invitation: who.invitation };
+            if let Some(earlier) = rules.bans.insert(name.clone(), ban) {
+                let free = (2..=MAX_LISTED)
+                    .map(|n| format!("{name} ({n})"))
+                    .find(|it| !rules.bans.contains_key(it));
+                rules.bans.extend(free.map(|numbered| (numbered, earlier)));
+            }
+            if rules.inside.len() >= MAX_MEMBERS {
+                rules.inside.clear();
+            }
+            rules.inside.extend(room.clients());
+            rules.inside.remove(&who.client);
         }
         Moderation::Unban(name) => {
             if rules.bans.remove(&name.to_lowercase()).is_none() {

@@ -46,7 +46,7 @@ impl ClockMap {
             self.window_began = start;
         }
         self.minima[0] = self.minima[0].min(transit);
-        let least = self.minima[0].min(self.minima[1]);
+        let least = self.least_transit();
         let newest = self.offsets.len() - 1;
         let (since, offset) = self.offsets[newest];
         let is_settling = start - self.began < SETTLING_TIME;
@@ -63,6 +63,10 @@ impl ClockMap {
             ));
         }
         false
+    }
+
+    pub fn least_transit(&self) -> MediaTime {
+        self.minima[0].min(self.minima[1])
     }
 
     /// Where a position in the stream lies in the recording.

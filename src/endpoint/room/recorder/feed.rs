@@ -125,6 +125,7 @@ impl Feed {
             track.clocks.entry(self.stream).or_insert_with(|| ClockMap::new(start, transit));
         let has_moved = length > MediaTime::ZERO && clock.note(start, transit, may_move);
         let position = clock.position(start);
+        let queue = transit - clock.least_transit();
         if has_moved {
             track.note_change((self.stream, i64::MIN));
         }
@@ -132,7 +133,7 @@ impl Feed {
             self.newest = Some(number);
             self.clock = Some((header.timestamp, ticks));
         }
-        let queue = now - length - position;
+
         self.queue = Some(self.queue.map_or(queue, |least| least.min(queue)));
         if end.is_some_and(|end| position >= end) {
             self.beyond_end.get_or_insert(number);
@@ -171,7 +172,7 @@ impl Feed {
             .beyond_end
             .map_or(until, |beyond| if is_leaving { until } else { beyond.min(until) });
         let is_missing = |&number: &i64| track.lacks((self.stream, number));
-        let first = self.complete.max(kept.start);
+        let first = self.complete.max(kept.start).max(until - MAX_KEPT_PACKETS);
         // Without a live packet, there is no clock by which to place the others.
         self.complete = (first..until)
             .find(is_missing)

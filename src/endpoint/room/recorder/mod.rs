@@ -32,6 +32,9 @@ const MAX_LATENESS: Duration = Duration::from_secs(8);
 /// After the stop, how long the tracks wait for missing packets: at least, and at most.
 const MIN_COMPLETION_TIME: Duration = Duration::from_millis(300);
 const MAX_COMPLETION_TIME: Duration = Duration::from_secs(30);
+/// The same for a talker who was dropped at most so long before the stop, and is not back yet.
+const MAX_WAIT_FOR_ABSENT: Duration = Duration::from_secs(15);
+const MAX_OUTAGE: MediaTime = MediaTime::from_millis(60_000);
 const FOR_EVER: MediaTime = MediaTime::from_millis(1 << 32);
 
 /// A member who is to be recorded.
@@ -109,10 +112,17 @@ impl Recorder {
             self.feeds.insert(talker.token.into(), feed);
         }
         self.tokens.insert(talker.ssrc, talker.token.into());
+        if let Some((_, track)) = self.feed(talker.ssrc) {
+            track.cut_off = None;
+        }
         self.set_muted(now, talker.ssrc, talker.is_muted);
     }
 
-    pub fn remove(&mut self, ssrc: Ssrc) {
+    pub fn remove(&mut self, now: Time, ssrc: Ssrc, has_timed_out: bool) {
+        let at = self.position(now);
+        if let Some((_, track)) = self.feed(ssrc) {
+            track.cut_off = has_timed_out.then_some(at);
+        }
         self.tokens.remove(&ssrc);
     }
 
@@ -186,11 +196,16 @@ impl Recorder {
 
     /// Whether it has been stopped, and nothing more is to be expected.
     pub fn is_complete(&self, now: Time) -> bool {
-        let mut feeds = self.tokens.values().filter_map(|token| self.feeds.get(token));
-        self.stopped.is_some_and(|stopped| {
-            now - stopped >= MAX_COMPLETION_TIME
-                || (now - stopped >= MIN_COMPLETION_TIME && feeds.all(Feed::is_whole))
-        })
+        let Some(stopped) = self.stopped else { return false };
+        let waited = now - stopped;
+        let may_come_back = |feed: &&Feed| {
+            let is_recent = |at: MediaTime| self.position(stopped) - at < MAX_OUTAGE;
+            waited < MAX_WAIT_FOR_ABSENT && self.tracks[feed.track].cut_off.is_some_and(is_recent)
+        };
+        let present = self.tokens.values().filter_map(|token| self.feeds.get(token));
+        let mut awaited = present.chain(self.feeds.values().filter(may_come_back));
+        waited >= MAX_COMPLETION_TIME
+            || (waited >= MIN_COMPLETION_TIME && awaited.all(Feed::is_whole))
     }
 
     /// Gives the changes to the files, if they are due. With `is_last`, it completes the files.

@@ -41,7 +41,7 @@ impl Block {
 #[derive(Clone)]
 pub(super) struct Gap {
     pub span: Range<MediaTime>,
-    /// How many packets are missing. `None` for the time between two connections.
+    /// How many packets are missing. `None` for a time without a connection.
     pub packets: Option<i64>,
 }
 
@@ -68,6 +68,8 @@ pub(super) struct Track {
     pub muted: Vec<Range<MediaTime>>,
     /// How many packets came only on request.
     pub recovered: u64,
+    /// When its client was dropped for their silence, unless they have come back.
+    pub cut_off: Option<MediaTime>,
     /// For how long a missing packet may yet come.
     pub patience: MediaTime,
     blocks: BTreeMap<BlockId, Block>,
@@ -91,6 +93,7 @@ impl Track {
             gaps: Vec::new(),
             muted: Vec::new(),
             recovered: 0,
+            cut_off: None,
             patience,
             blocks: BTreeMap::new(),
             bytes: 0,
@@ -155,6 +158,10 @@ impl Track {
             }
         }
         if let Some(end) = end.filter(|_| is_last) {
+            let span = state.container.length()..end;
+            self.gaps.extend(
+                (self.cut_off.is_some() && !span.is_empty()).then_some(Gap { span, packets: None }),
+            );
             state.container.fill(end - state.container.length(), &mut patches);
         }
         state.container.commit(is_last, &mut patches);

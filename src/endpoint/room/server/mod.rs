@@ -269,17 +269,21 @@ impl Server {
 
     fn dismiss(&mut self, now: Time, ssrc: Ssrc, notice: fn(String) -> Notice) {
         let Some(member) = self.session.sources.remove(ssrc) else { return };
+        let notice = notice(member.state.identity.name.clone());
         self.admission.note_departure(&member);
         self.roster.depart(now, member.state.identity.arrival);
         self.relay.remove(&member);
-        self.recording.iter_mut().for_each(|recording| recording.recorder.remove(ssrc));
+        let has_timed_out = matches!(notice, Notice::TimedOut(_));
+        self.recording
+            .iter_mut()
+            .for_each(|recording| recording.recorder.remove(now, ssrc, has_timed_out));
         for other in self.session.sources.iter_mut() {
             other.state.downlink.volumes.retain(|(of, _)| *of != ssrc.0);
         }
         self.mixer.speakers.remove(ssrc);
         self.mixer.run(now, self.population() > 0);
         if !member.is_operator() {
-            self.outbox.notify(notice(member.state.identity.name));
+            self.outbox.notify(notice);
         }
     }
 }

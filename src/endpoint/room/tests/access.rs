@@ -347,3 +347,20 @@ fn a_server_whose_frames_keep_leaving_late_refuses_newcomers_with_the_cause() {
     club.join("bob", 1, None);
     assert_eq!(club.present(), ["ana", "bob"]);
 }
+
+#[test]
+fn a_ban_lifts_no_earlier_one_and_locks_out_nobody_who_is_in_an_outage() {
+    let mut club = Club::new();
+    let invitations = [(); 2].map(|()| club.invite(RoomId::FIRST, MemberRole::Guest, None));
+    club.join("guest", 1, Some(&invitations[0]));
+    club.command(moderate(Moderation::Ban, "guest"));
+    club.join("guest", 2, Some(&invitations[1]));
+    let al = club.join("al", 0, None);
+    club.command(Command::Moderate(RoomId::FIRST, Moderation::Lock));
+    club.world[al].blocked = vec![Port::Media, Port::Stream];
+    club.world.run(7.0);
+    club.command(moderate(Moderation::Ban, "guest"));
+    club.world[al].blocked.clear();
+    invitations.iter().for_each(|it| club.expect_refusal("eve", 3, Some(it), "banned"));
+    assert_eq!(club.present(), ["al"]);
+}

@@ -278,3 +278,32 @@ fn a_stream_that_begins_in_a_queue_is_moved_to_its_place_and_loses_nothing() {
     assert!((24.9..25.0).contains(&stored[last].0), "{}", stored[last].0);
     assert!(stored[last + 1 - encoded.len()..=last].iter().map(|(_, packet)| packet).eq(&encoded));
 }
+
+#[test]
+fn a_stop_in_an_outage_waits_for_the_talker_and_else_lists_the_gap() {
+    for comes_back in [true, false] {
+        let mut club = Club::new();
+        let ana = club.join_in(Format::OPUS, "ana", 0, None);
+        club.world.run(1.013);
+        record(&mut club, Moderation::StartRecording);
+        club.world.run(2.0);
+        club.world[ana].blocked = vec![Port::Media, Port::Stream];
+        club.world.run(8.0);
+        record(&mut club, Moderation::StopRecording);
+        club.world.run(3.0);
+        if comes_back {
+            club.world[ana].blocked.clear();
+            club.world[ana].link.impairment.delay = Duration::from_millis(80);
+        }
+        club.world.run(28.0);
+        let manifest = Files::of(&club).manifest;
+        let track = &manifest["tracks"][0];
+        let found =
+            (track["packets"].as_u64() >= Some(499), track["gaps"] == Value::Array(Vec::new()));
+        assert_eq!(
+            (found, &manifest["complete"]),
+            ((comes_back, comes_back), &true.into()),
+            "{track}"
+        );
+    }
+}
