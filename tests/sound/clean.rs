@@ -1,6 +1,5 @@
 //! Sound is clean from one end's microphone to the other's speaker, for the whole of a call.
 
-use std::thread::sleep;
 use std::time::Duration;
 
 use crate::judge::*;
@@ -73,7 +72,7 @@ fn the_quantum_may_change_in_mid_call() {
         desktop.folder.wait_for_samples("heard.wav", 44100);
         for quantum in QUANTA {
             desktop.set_quantum(quantum);
-            sleep(Duration::from_millis(700));
+            std::thread::sleep(Duration::from_millis(700));
         }
         let played =
             breaks(from_onset(&desktop.heard("speaker"), DEVICE_RATE), PITCHES[1], DEVICE_RATE);
