@@ -12,9 +12,10 @@ use super::error::{CallError, to_call_error};
 use super::handler::{CallHandler, Converter, Messenger, SampleRate};
 use super::key::Key;
 use crate::base::route::Route;
+use crate::endpoint::check_name;
 use crate::endpoint::driver::{Driver, Io, Throttle};
 use crate::endpoint::random_bytes;
-use crate::endpoint::room::{Applicant, check_name, check_room_name};
+use crate::endpoint::room::{Applicant, check_room_name};
 use crate::endpoint::{Kind, Role, Setup};
 use crate::io::audio::Paced;
 use crate::io::defaults::{plain_config, user_name};
@@ -37,7 +38,7 @@ const ANY_PORT: net::SocketOptions = net::SocketOptions { port: 0, interface: No
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct CallOptions {
-    /// What the others see: 1 to 64 bytes. By default it is the user's login name.
+    /// What the others see: 1 to 64 characters, in up to 128 bytes. By default it is the user's login name.
     pub name: String,
     /// The room that [`Call::join`] enters, at a server that has several. By default it enters the
     /// first.

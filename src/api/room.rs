@@ -103,7 +103,7 @@ impl Session {
             Some(FromRoom::Admission(ssrc)) => {
                 self.channel_mut(audio).into_iter().for_each(|channel| channel.restart(now, ssrc))
             }
-            Some(FromRoom::Missing { .. } | FromRoom::Other) | None => {}
+            Some(_) | None => {}
         }
     }
 }

@@ -3,6 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::invitation::Invitation;
+use super::name::fold_name;
+use super::presence::Presence;
 use crate::base::route::Route;
 use crate::base::time::Time;
 use crate::session::ReceptionStats;
@@ -33,6 +35,9 @@ pub(crate) trait Controls {
         Err(CommandError::Unsupported)
     }
 
+    /// Says whether the user has muted the microphone, so that a room can show it.
+    fn set_microphone_muted(&mut self, _now: Time, _is_muted: bool) {}
+
     /// Says goodbye, if there is anyone to say it to, and ends at once.
     fn hang_up(&mut self, now: Time);
 }
@@ -53,6 +58,7 @@ pub(crate) struct RoomStatus {
     pub name: Option<String>,
     pub is_locked: bool,
     pub is_recording: bool,
+    pub is_hand_raised: bool,
     /// The role of a client. A server has `None`, and alone knows the fields after this one.
     pub own_role: Option<MemberRole>,
     pub is_private: bool,
@@ -86,7 +92,7 @@ pub(crate) enum MemberRole {
     Listener,
     #[default]
     Guest,
-    /// May also ask for any [`Moderation`].
+    /// May also ask for any [`Moderation`], and invite guests and listeners.
     Moderator,
 }
 
@@ -115,6 +121,9 @@ pub(crate) enum Moderation {
     Remove(String),
     Ban(String),
     Unban(String),
+    /// Lets a listener speak, once they have raised their hand.
+    Promote(String),
+    Demote(String),
     Lock,
     Unlock,
     #[serde(rename = "start_recording")]
@@ -129,14 +138,9 @@ pub(crate) enum Command {
     SetVolume(Ssrc, u8),
     /// Sends a line of chat.
     Say(RoomId, String),
+    /// Raises our hand, or lowers it.
+    RaiseHand(bool),
     Moderate(RoomId, Moderation),
-    /// This and the rest are for a server's operator alone.
-    Open {
-        name: String,
-        is_private: bool,
-        max_members: Option<usize>,
-    },
-    Close(RoomId),
     /// `expires` is in seconds since 1970.
     Invite {
         room: RoomId,
@@ -144,6 +148,13 @@ pub(crate) enum Command {
         role: MemberRole,
         expires: Option<u64>,
     },
+    /// This and the rest are for a server's operator alone.
+    Open {
+        name: String,
+        is_private: bool,
+        max_members: Option<usize>,
+    },
+    Close(RoomId),
     /// Takes an invitation's id.
     Revoke(String),
 }
@@ -172,8 +183,7 @@ pub(crate) struct Participant {
     pub name: String,
     /// How their sound arrives here, or at the server.
     pub stats: Option<ReceptionStats>,
-    pub silenced: bool,
-    pub deafened: bool,
+    pub presence: Presence,
     /// Only a server has it.
     pub standing: Option<Standing>,
 }
@@ -196,9 +206,16 @@ impl Participant {
             ssrc,
             name,
             stats,
-            silenced: false,
-            deafened: false,
+            presence: Presence::default(),
             standing: None,
         }
+    }
+
+    pub fn is_named(&self, name: &str) -> bool {
+        fold_name(&self.name) == fold_name(name)
+    }
+
+    pub fn is_talking(&self) -> bool {
+        self.stats.is_some_and(|stats| stats.is_talking()) && !self.presence.is_unheard()
     }
 }

@@ -55,6 +55,7 @@ pub(crate) enum Notice {
     },
     /// The name of the member who has shared a new picture.
     Shared(String),
+    HandRaised(String),
     /// Our own message, which the room has refused.
     NotPassedOn {
         why: String,
@@ -76,7 +77,7 @@ pub(crate) enum Notice {
         role: MemberRole,
     },
     Revoked(String),
-    /// The role that our invitation gives us.
+    /// The role that our invitation or a moderator gives us.
     GivenRole(MemberRole),
     Recording(bool),
     /// We have hung up, and send what the recording lacks.
@@ -183,6 +184,7 @@ impl fmt::Display for Notice {
             Self::Said { name, text } => write!(f, "<{name}> {text}"),
             Self::SaidEarlier { name, text } => write!(f, "(earlier) <{name}> {text}"),
             Self::Shared(name) => write!(f, "{name} shared a picture"),
+            Self::HandRaised(name) => write!(f, "{name} raised a hand"),
             Self::NotPassedOn { why, text } => write!(f, "not sent, since {why}: {text}"),
             Self::Unconfirmed(text) => write!(f, "perhaps not sent: {text}"),
             Self::Moderated { what, by } => {
@@ -195,6 +197,8 @@ impl fmt::Display for Notice {
                     Moderation::Remove(name) => write!(f, "had {name} leave"),
                     Moderation::Ban(name) => write!(f, "banned {name}"),
                     Moderation::Unban(name) => write!(f, "lifted the ban on {name}"),
+                    Moderation::Promote(name) => write!(f, "let {name} speak"),
+                    Moderation::Demote(name) => write!(f, "made {name} a listener again"),
                     Moderation::Lock => f.write_str("locked the room"),
                     Moderation::Unlock => f.write_str("unlocked the room"),
                     Moderation::StartRecording => f.write_str("started a recording"),
@@ -209,6 +213,7 @@ impl fmt::Display for Notice {
             Self::GivenRole(MemberRole::Listener) => {
                 f.write_str("You are a listener: nobody hears you")
             }
+            Self::GivenRole(MemberRole::Guest) => f.write_str("You may speak now"),
             Self::GivenRole(role) => write!(f, "You are a {}", role.name()),
             Self::Recording(true) => f.write_str("This room is being recorded"),
             Self::Recording(false) => f.write_str("The recording has stopped"),

@@ -22,6 +22,10 @@ impl Clock {
         self.origin + (time - Time::ZERO)
     }
 
+    pub fn since_1970(&self, time: Time) -> Duration {
+        self.wall_clock + (time - Time::ZERO)
+    }
+
     pub fn now(&self) -> Time {
         Time::ZERO + self.origin.elapsed()
     }

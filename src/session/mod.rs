@@ -7,6 +7,7 @@ mod arrivals;
 mod missing;
 mod outgoing;
 pub(crate) mod rate;
+mod recent_loss;
 mod reception;
 mod report_timer;
 mod source;
@@ -18,6 +19,7 @@ use std::time::Duration;
 
 pub(crate) use missing::MissingPackets;
 pub(crate) use outgoing::{Numbering, Outgoing, SentCounts};
+pub(crate) use recent_loss::RecentLoss;
 pub(crate) use reception::{Reception, ReceptionStats, Validity};
 use report_timer::{Census, ReportTimer};
 pub(crate) use report_timer::{Timing, USUAL_INTERVAL};
@@ -47,8 +49,12 @@ pub(crate) struct Identity {
 }
 
 impl Identity {
+    pub fn since_1970(&self, now: Time) -> Duration {
+        self.wall_clock + (now - Time::ZERO)
+    }
+
     pub fn ntp_time(&self, now: Time) -> NtpTime {
-        NtpTime::from_unix(self.wall_clock + (now - Time::ZERO))
+        NtpTime::from_unix(self.since_1970(now))
     }
 
     pub fn item(&self, wanted: Item) -> Option<&str> {

@@ -7,14 +7,14 @@ use crate::web::link_of;
 
 const MANUAL: &str = include_str!("../../docs/hosting.md");
 
-fn manual_block(language: &str) -> &'static str {
+pub fn manual_block(language: &str) -> &'static str {
     let (_, rest) = MANUAL.split_once(&format!("```{language}\n")).unwrap();
     rest.split_once("```").unwrap().0
 }
 
 /// The page and voice 0 hear each other that `way`.
 #[track_caller]
-fn talks(page: &Page<'_>, folder: &Folder, way: &str) {
+pub fn talks(page: &impl Tab, folder: &Folder, way: &str) {
     page.shows("#way", way);
     page.hears(0);
     folder.hears(0, &[1]);
@@ -94,8 +94,8 @@ fn behind_the_manual_s_nginx_sound_goes_over_tcp_while_udp_is_blocked() {
     let older = browser.open(&link, false);
     older.evaluate("delete window.AudioEncoder");
     older.enter("#name", "bob");
-    older.shows("#trouble", "UDP does not reach the server");
-    older.shows("#trouble", "needs WebCodecs");
+    older.shows("#notices", "UDP does not reach the server");
+    older.shows("#notices", "needs WebCodecs");
     older.screenshot("no-sound");
     assert_eq!(server.stdout().matches("ana joined").count(), 1);
     assert_eq!((&*browser.errors.borrow(), server.stderr()), (&Vec::new(), String::new()));
@@ -141,15 +141,15 @@ fn behind_the_manual_s_nginx_rooms_are_spread_over_two_servers() {
         folder.run(&format!("conf control {n} ban {room} ana"));
         page.shows("#refusal", "banned");
         // As in a new tab, and without the invitation.
-        page.evaluate("location.hash = ''; sessionStorage.clear(); document.querySelector('#name').value = ''");
-        page.enter("#name", "eve");
-        servers[n - 1].says("eve was refused", 1);
+        page.evaluate("history.replaceState(null, '', location.pathname); sessionStorage.clear()");
+        page.reload();
+        page.shows("#refusal", "banned");
         page.close();
         terminal.interrupt();
     }
 }
 
-fn start_nginx(host: &Host, folder: &Folder, site: &str) -> Process {
+pub fn start_nginx(host: &Host, folder: &Folder, site: &str) -> Process {
     folder.run("openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=example.org -keyout privkey.pem -out fullchain.pem");
     let site = site.replace("/etc/letsencrypt/live/example.org/", "");
     let folders = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]

@@ -14,9 +14,10 @@ use super::run::Plan;
 use crate::app::control::Control;
 use crate::app::ui::{Console, ViewSettings};
 use crate::base::route::{Port, Route};
+use crate::endpoint::check_name;
 use crate::endpoint::driver::{Observer, Throttle};
 use crate::endpoint::random_bytes;
-use crate::endpoint::room::{self, Applicant};
+use crate::endpoint::room::Applicant;
 use crate::endpoint::{Kind, Role};
 use crate::io::audio::{InputChoice, OutputChoice};
 use crate::io::defaults::user_name;
@@ -158,6 +159,6 @@ pub(super) fn group(group: &args::Group, console: &mut Console) -> Result<(), Fa
 
 fn nickname(options: &CallOptions) -> Result<String, Failure> {
     let name = options.name.clone().unwrap_or_else(user_name);
-    room::check_name(&name).map_err(|allowed| Failure::invalid(&name, "--name", &allowed))?;
+    check_name(&name).map_err(|allowed| Failure::invalid(&name, "--name", &allowed))?;
     Ok(name)
 }

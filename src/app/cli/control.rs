@@ -8,9 +8,10 @@ use std::time::Duration;
 use serde_json::Value;
 
 use super::{Failure, args};
-use crate::app::control::Verb;
+use crate::app::control::{Verb, list};
 use crate::app::ui::{json_text, printable};
 use crate::base::date::utc_date;
+use crate::endpoint::RoomStatus;
 
 /// Completing a recording takes up to 30 s, and writing it up to 10 s more.
 const MAX_WAIT: Duration = Duration::from_secs(45);
@@ -63,10 +64,6 @@ fn text_of(value: &Value) -> String {
     value.as_str().map_or_else(|| value.to_string(), |text| printable(text.as_bytes()))
 }
 
-fn items(value: &Value) -> &[Value] {
-    value.as_array().map_or(&[], Vec::as_slice)
-}
-
 /// Most verbs print nothing.
 fn describe(verb: &Verb, answer: &Value) -> String {
     let line = |label: &str, field: &str| {
@@ -92,7 +89,10 @@ fn describe(verb: &Verb, answer: &Value) -> String {
 fn describe_status(status: &Value) -> String {
     let flags = |of: &Value, names: &[&str]| {
         String::from_iter(
-            names.iter().filter(|&&name| of[name] == true).map(|name| format!(", {name}")),
+            names
+                .iter()
+                .filter(|&&name| of[name] == true)
+                .map(|name| format!(", {}", name.replace('_', " "))),
         )
     };
     let quality = |label: &str, way: &Value| match way["loss"].as_f64() {
@@ -113,7 +113,7 @@ fn describe_status(status: &Value) -> String {
             "  {}{}{}{}{}\n",
             text_of(&who["name"]),
             role.unwrap_or_default(),
-            flags(who, &["talking", "muted", "deafened"]),
+            flags(who, &["talking", "muted", "deafened", "mic_off", "hand_raised", "poor_link"]),
             quality("from them", &who["uplink"]),
             quality("to them", &who["downlink"]),
         )
@@ -124,10 +124,12 @@ fn describe_status(status: &Value) -> String {
         status["volume"],
         quality("the mix", &status["downlink"])
     );
-    text.extend(items(&status["peers"]).iter().map(member));
-    for room in items(&status["rooms"]) {
-        let members = items(&room["members"]);
-        let name = room["name"].as_str().map_or("-".into(), |name| printable(name.as_bytes()));
+    text.extend(list(&status["peers"]).iter().map(member));
+    for room in list(&status["rooms"]) {
+        let members = list(&room["members"]);
+        let name = room["name"]
+            .as_str()
+            .map_or(RoomStatus::UNNAMED.into(), |name| printable(name.as_bytes()));
         let count = match room["max"].as_u64() {
             Some(max) => format!("{} of {max} places taken", members.len()),
             None => format!("{} besides you", members.len()),
@@ -138,7 +140,7 @@ fn describe_status(status: &Value) -> String {
             flags(room, &["private", "locked", "recording", "overloaded"])
         );
         text.extend(members.iter().map(member));
-        for invitation in items(&room["invitations"]) {
+        for invitation in list(&room["invitations"]) {
             let until = invitation["expires"]
                 .as_u64()
                 .map(|time| format!(", until {}", utc_date(Duration::from_secs(time))));
@@ -151,7 +153,7 @@ fn describe_status(status: &Value) -> String {
             );
         }
         text.extend(
-            items(&room["banned"]).iter().map(|name| format!("  banned: {}\n", text_of(name))),
+            list(&room["banned"]).iter().map(|name| format!("  banned: {}\n", text_of(name))),
         );
     }
     text

@@ -50,6 +50,17 @@ impl Context<'_> {
             }
             Verb::Ban(member) => return self.ban(member).map(Done::Now),
             Verb::Unban(Member { room, name }) => self.moderate(&room, Moderation::Unban(name))?,
+            Verb::Promote(Member { room, name }) => {
+                self.moderate(&room, Moderation::Promote(name))?
+            }
+            Verb::Demote(Member { room, name }) => {
+                self.moderate(&room, Moderation::Demote(name))?
+            }
+            Verb::RaiseHand | Verb::LowerHand if self.endpoint.rooms().is_empty() => {
+                return Err("a hand is raised in a room, at the socket of `conf join`".into());
+            }
+            Verb::RaiseHand => self.command(Command::RaiseHand(true))?,
+            Verb::LowerHand => self.command(Command::RaiseHand(false))?,
             Verb::Say { room, text } => {
                 let room = match (room, &self.endpoint.rooms()[..]) {
                     (Some(room), _) => self.room(&room)?.id,
@@ -136,7 +147,7 @@ impl Context<'_> {
         change: impl FnOnce(&mut Volume),
     ) -> Result<(), String> {
         let others = self.endpoint.participants();
-        let who = others.iter().find(|other| other.name.to_lowercase() == name.to_lowercase());
+        let who = others.iter().find(|other| other.is_named(name));
         let who = who.ok_or_else(|| format!("nobody else here is named {name}"))?;
         self.switches
             .volumes
@@ -168,8 +179,7 @@ impl Context<'_> {
     fn ban(&mut self, Member { room, name }: Member) -> Result<Value, String> {
         let id = self.room(&room)?.id;
         let mut others = self.endpoint.participants().into_iter();
-        let who = others
-            .find(|other| other.room == id && other.name.to_lowercase() == name.to_lowercase());
+        let who = others.find(|other| other.room == id && other.is_named(&name));
         self.command(Command::Moderate(id, Moderation::Ban(name)))?;
         Ok(json!({ "barred_invitation": who.and_then(|who| who.standing?.invitation) }))
     }

@@ -24,6 +24,10 @@ const COUNTERS: [(&str, &str, &str); 5] = [
     ("warning", "warnings_total", "Warnings from the rooms, such as of an overload."),
 ];
 
+pub(crate) fn list(value: &Value) -> &[Value] {
+    value.as_array().map_or(&[], Vec::as_slice)
+}
+
 /// A room's name is the only label that is not fixed, and it needs no escaping.
 pub(super) fn render(status: &Value, counts: &BTreeMap<&str, u64>) -> String {
     let mut text = String::new();
@@ -34,7 +38,6 @@ pub(super) fn render(status: &Value, counts: &BTreeMap<&str, u64>) -> String {
             .iter()
             .for_each(|(labels, value)| _ = writeln!(text, "conf_{name}{labels} {value}"));
     };
-    let list = |value: &Value| value.as_array().cloned().unwrap_or_default();
     let rooms = list(&status["rooms"]);
     let label =
         |room: &Value| format!("{{room=\"{}\"}}", room["name"].as_str().unwrap_or_default());

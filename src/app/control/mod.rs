@@ -15,6 +15,7 @@ use std::sync::mpsc::SyncSender;
 
 use execute::{Context, Done};
 use line::{Answer, Inquiries, Inquiry, Line};
+pub(crate) use metrics::list;
 use serde_json::{Value, json};
 use socket::{ControlSocket, failure};
 use verb::Action;
@@ -111,7 +112,7 @@ impl Control {
                     success(json!({}))
                 }
                 Inquiry::Verb(verb) => {
-                    let wall_clock = self.clock.wall_clock + (now - Time::ZERO);
+                    let wall_clock = self.clock.since_1970(now);
                     let page = self.page.as_deref();
                     let done = Context { now, wall_clock, endpoint, switches, page }.execute(verb);
                     if self.store(endpoint, files)? {
@@ -138,7 +139,7 @@ impl Control {
         }
         let (kind, mut fields) = status::event(notice);
         *self.counts.entry(kind).or_default() += 1;
-        let time = self.clock.wall_clock + (self.clock.now() - Time::ZERO);
+        let time = self.clock.since_1970(self.clock.now());
         fields["time"] = (time.as_millis() as f64 / 1e3).into();
         self.subscribers.retain(|reader| {
             reader.try_send(Answer { fields: fields.clone(), after: Vec::new() }).is_ok()

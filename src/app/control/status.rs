@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::base::route::{Port, Route};
 use crate::endpoint::driver::Switches;
-use crate::endpoint::{Controls, Moderation, Notice, Participant, RoomStatus};
+use crate::endpoint::{Controls, Moderation, Notice, Participant, Presence, RoomStatus};
 use crate::io::state_folder::StateFolder;
 use crate::session::ReceptionStats;
 
@@ -65,7 +65,10 @@ fn member(who: &Participant, switches: &Switches) -> Value {
     let mut fields = json!({
         "name": who.name,
         "ssrc": who.ssrc.0,
-        "talking": who.stats.is_some_and(|stats| stats.is_talking()) && !who.silenced,
+        "talking": who.is_talking(),
+        "mic_off": who.presence.has(Presence::MUTED),
+        "hand_raised": who.presence.has(Presence::HAND_RAISED),
+        "poor_link": who.presence.has(Presence::POOR_LINK),
         "volume": switches.volumes.of(who),
         "uplink": who.stats.map(reception),
     });
@@ -77,8 +80,8 @@ fn member(who: &Participant, switches: &Switches) -> Value {
                 "invitation": standing.invitation,
                 "address": standing.route.remote,
                 "transport": transport(standing.route),
-                "muted": who.silenced,
-                "deafened": who.deafened,
+                "muted": who.presence.is_unheard(),
+                "deafened": who.presence.has(Presence::DEAFENED),
                 "downlink": standing.downlink.map(reception),
             }),
         );
@@ -119,6 +122,7 @@ pub(super) fn event(notice: &Notice) -> (&'static str, Value) {
         Notice::Left(name) => ("left", named(name)),
         Notice::TimedOut(name) => ("timed_out", named(name)),
         Notice::Removed(name) => ("removed", named(name)),
+        Notice::HandRaised(name) => ("hand_raised", named(name)),
         Notice::Said { name, text } => ("chat", json!({ "name": name, "message": text })),
         Notice::Opened => ("opened", json!({})),
         Notice::Closed => ("closed", json!({})),
@@ -133,6 +137,8 @@ pub(super) fn event(notice: &Notice) -> (&'static str, Value) {
                 Moderation::Remove(name) => ("notice", Some(name)),
                 Moderation::Ban(name) => ("banned", Some(name)),
                 Moderation::Unban(name) => ("unbanned", Some(name)),
+                Moderation::Promote(name) => ("promoted", Some(name)),
+                Moderation::Demote(name) => ("demoted", Some(name)),
                 Moderation::Lock => ("locked", None),
                 Moderation::Unlock => ("unlocked", None),
                 Moderation::StartRecording => ("recording_started", None),

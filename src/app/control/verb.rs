@@ -58,6 +58,14 @@ pub(crate) enum Verb {
     Ban(Member),
     /// Lift a ban
     Unban(Member),
+    /// Let a listener speak, once they have raised a hand
+    Promote(Member),
+    /// Undo `promote`
+    Demote(Member),
+    /// Ask the room for a turn to speak
+    RaiseHand,
+    /// Undo `raise-hand`
+    LowerHand,
     /// Send a line of chat
     #[command(allow_missing_positional = true)]
     Say {

@@ -18,7 +18,8 @@ use super::{Console, draft};
 use crate::base::time::Time;
 use crate::endpoint::driver::{Observer, Switches, Volume, Volumes};
 use crate::endpoint::{
-    Command, CommandError, Controls, MemberRole, Moderation, Participant, RoomId, RoomStatus,
+    Command, CommandError, Controls, MemberRole, Moderation, Participant, Presence, RoomId,
+    RoomStatus,
 };
 use crate::session::ReceptionStats;
 use crate::wire::rtp::Ssrc;
@@ -40,8 +41,9 @@ const KEYS: [&str; 7] = [
 const CHAT_KEYS: [&str; 1] = ["c chat"];
 const ROOM_KEYS: [&str; 1] = ["Tab next room"];
 const DRAFT_KEYS: [&str; 2] = ["Enter send", "Esc close chat"];
-const MODERATOR_KEYS: [&str; 6] =
-    ["u unheard by all", "d deaf to all", "X remove", "B ban", "L lock", "R record"];
+const CLIENT_KEYS: [&str; 1] = ["h raise hand"];
+const MODERATOR_KEYS: [&str; 7] =
+    ["u unheard by all", "d deaf to all", "P let speak", "X remove", "B ban", "L lock", "R record"];
 
 /// What the live view shows, and which keys it offers.
 #[derive(Default)]
@@ -154,12 +156,16 @@ impl Live {
                 level: switches.level,
                 ..endpoint.own_stats().unwrap_or_default()
             }),
-            silenced: switches.microphone_muted,
-            deafened: false,
+            presence: Presence::default()
+                .with(Presence::MUTED, switches.microphone_muted)
+                .with(Presence::HAND_RAISED, current.is_some_and(|room| room.is_hand_raised)),
             standing: None,
         });
         let mut keys = KEYS.to_vec();
         keys.splice(1..1, CHAT_KEYS.into_iter().filter(|_| self.view.has_chat));
+        keys.extend(
+            CLIENT_KEYS.into_iter().filter(|_| current.is_some_and(|room| room.own_role.is_some())),
+        );
         keys.extend(MODERATOR_KEYS.into_iter().filter(|_| current.is_some_and(may_moderate)));
         keys.extend(ROOM_KEYS.into_iter().filter(|_| rooms.len() > 1));
         // If the selected participant has left, the selection stays in their room, and so does the chat.
@@ -245,6 +251,11 @@ impl Live {
                 switches.microphone_muted ^= true;
             }
             Char('t') => self.push_to_talk.press(now, &mut switches.microphone_muted),
+            Char('h') => {
+                if let Some(room) = endpoint.rooms().pop().filter(|room| room.own_role.is_some()) {
+                    return endpoint.handle_command(now, Command::RaiseHand(!room.is_hand_raised));
+                }
+            }
             Char('s') => switches.speaker_muted ^= true,
             KeyCode::Up | Char('k') => self.move_selection(-1, endpoint, &switches.volumes),
             KeyCode::Down | Char('j') => self.move_selection(1, endpoint, &switches.volumes),
@@ -315,10 +326,12 @@ fn moderation_for(
 ) -> Option<Moderation> {
     let name = || Some(who?.name.clone());
     Some(match key {
-        Char('u') if who?.silenced => Moderation::Unmute(name()?),
+        Char('u') if who?.presence.has(Presence::SILENCED) => Moderation::Unmute(name()?),
         Char('u') => Moderation::Mute(name()?),
-        Char('d') if who?.deafened => Moderation::Undeafen(name()?),
+        Char('d') if who?.presence.has(Presence::DEAFENED) => Moderation::Undeafen(name()?),
         Char('d') => Moderation::Deafen(name()?),
+        Char('P') if who?.presence.has(Presence::PROMOTED) => Moderation::Demote(name()?),
+        Char('P') => Moderation::Promote(name()?),
         Char('X') => Moderation::Remove(name()?),
         Char('B') => Moderation::Ban(name()?),
         Char('L') if room.is_locked => Moderation::Unlock,

@@ -10,6 +10,7 @@ use ratatui::text::{Line, Span};
 use super::log::{Log, Scroll};
 use super::printable;
 use super::wrap::wrap;
+use crate::endpoint::Presence;
 use crate::endpoint::{Participant, RoomId};
 use crate::session::ReceptionStats;
 
@@ -77,7 +78,7 @@ fn column_widths(width: u16) -> [u16; 7] {
 fn row(who: &Participant, selected: bool, notes: &[(bool, &str)], width: u16) -> Row {
     let [_, _, _, meter, buffer, ..] = column_widths(width);
     let stats = who.stats.unwrap_or_default();
-    let talks = stats.is_talking() && !who.silenced;
+    let talks = who.is_talking() && !who.presence.has(Presence::MUTED);
     let name = Line::from(printable(who.name.as_bytes()));
     let level = stats.level.map_or(0.0, |level| 1.0 - f32::from(level) / METER_RANGE);
     let [lit, unlit] = bar(level, meter - 2);
@@ -111,8 +112,14 @@ fn entry_row(entry: &Entry<'_>, selected: bool, width: u16) -> Row {
         }
         Entry::Participant { who, volume } => {
             let percent = if *volume == 0 { "muted".into() } else { format!("{volume}%") };
-            let notes =
-                [(*volume != 100, &*percent), (who.silenced, "unheard"), (who.deafened, "deaf")];
+            let notes = [
+                (who.presence.has(Presence::HAND_RAISED), "hand raised"),
+                (*volume != 100, &*percent),
+                (who.presence.is_unheard(), "unheard"),
+                (who.presence.has(Presence::DEAFENED), "deaf"),
+                (who.presence.has(Presence::MUTED), "mic off"),
+                (who.presence.has(Presence::POOR_LINK), "poor link"),
+            ];
             row(who, selected, &notes, width)
         }
     }
@@ -152,7 +159,8 @@ impl Screen<'_> {
             let room = self.own_room.map(|room| format!("in {room}")).unwrap_or_default();
             let notes = [
                 (!room.is_empty(), &*room),
-                (own.silenced, "mic off"),
+                (own.presence.has(Presence::HAND_RAISED), "hand raised"),
+                (own.presence.has(Presence::MUTED), "mic off"),
                 (self.speaker_muted, "speaker off"),
             ];
             row(own, false, &notes, width)
@@ -228,7 +236,7 @@ mod tests {
             let jitter = Duration::MAX;
             let stats = Some(ReceptionStats { level: Some(3), buffer, loss: 1.0, jitter, round_trip: None });
             let name = format!("\x1b[2J東京{name}");
-            let who = Participant { room: RoomId::FIRST, ssrc: Ssrc(1), name: name.clone(), stats, silenced: false, deafened: true, standing: None };
+            let who = Participant { room: RoomId::FIRST, ssrc: Ssrc(1), name: name.clone(), stats, presence: Presence::DEAFENED, standing: None };
             let mut entries = vec![Entry::Participant { who: who.clone(), volume: 50 }; count];
             entries.insert(0, Entry::Room { id: RoomId::FIRST, name: "red", count });
             let mut log = Log::default();

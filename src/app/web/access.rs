@@ -62,7 +62,7 @@ impl AccessControl {
     /// old link to a server that has since dropped its key still works.
     pub fn for_the_room(&self, shown: &str) -> Option<String> {
         (Invitation::parse(shown).is_some() || !self.admits(shown))
-            .then(|| shown.chars().take(64).collect())
+            .then(|| Invitation::parse(shown).map_or_else(|| "-".into(), |it| it.reveal().into()))
     }
 
     /// Checks an invitation. It compares hashes, so that timing does not leak the real one.

@@ -3,10 +3,10 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use serde_json::json;
 use tungstenite::Message;
 
 use super::connection::Connection;
+use super::messages::News;
 use super::visitor::Visitor;
 use crate::base::route::Route;
 use crate::base::time::Time;
@@ -41,7 +41,7 @@ pub(super) struct Browser {
 
 impl Browser {
     pub fn is_in_room(&self) -> bool {
-        self.visitor.as_ref().is_some_and(|visitor| visitor.is_admitted() && !visitor.is_over())
+        self.visitor.as_ref().is_some_and(Visitor::is_admitted)
     }
 
     /// Whether it is yet to join, or to set up its sound.
@@ -55,8 +55,8 @@ impl Browser {
         if self.has_ended { now } else { self.due }
     }
 
-    pub fn refuse(&mut self, text: &str) {
-        let refusal = json!({ "type": "refused", "text": text }).to_string();
+    pub fn refuse(&mut self, cause: &str, text: &str) {
+        let refusal = News::Refused { cause, text };
         let _closes_anyway = self.connection.send([refusal.into()].into_iter());
         self.has_ended = true;
     }
@@ -65,7 +65,7 @@ impl Browser {
         let due = self.visitor.as_mut().and_then(|visitor| visitor.turn(now, to_room, to_browsers));
         let is_congested = self.connection.is_congested;
         let pings = now - self.pinged >= PING_INTERVAL;
-        let outgoing = self.visitor.iter_mut().flat_map(|visitor| visitor.to_page.drain(..));
+        let outgoing = self.visitor.iter_mut().flat_map(|visitor| visitor.to_page.0.drain(..));
         let messages =
             outgoing.filter(|queued| queued.can_wait || !is_congested).map(|queued| queued.message);
         let mut messages =

@@ -14,7 +14,7 @@ const TLS_HANDSHAKE: u8 = 22;
 /// The size limit of a WebSocket message. The largest is an SDP offer.
 const MAX_MESSAGE: usize = 16 << 10;
 /// Enough for all of the page's files. It bounds the work that one accepted connection can cause.
-const MAX_REQUESTS: usize = 16;
+const MAX_REQUESTS: usize = 40;
 /// A browser is disconnected once this many bytes are queued for it.
 const MAX_UNSENT: usize = 2 << 20;
 /// The most bytes read in one turn of the event loop, so that the loop keeps its deadlines.

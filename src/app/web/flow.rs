@@ -11,6 +11,8 @@ use crate::endpoint::room::{LATER_PIECE, PIECE_SIZE};
 use crate::session::rate::Pacer;
 
 const WINDOW: usize = 64;
+/// On a wide link several of the room's pieces go as one, since each message wakes the page.
+const MAX_PIECE: usize = 10 * PIECE_SIZE;
 /// Bytes of IP, TCP, TLS and WebSocket headers for each piece.
 const OVERHEAD: usize = 90;
 
@@ -28,7 +30,10 @@ impl FlowControl {
 
     /// How many bytes of the file the next piece may hold.
     pub fn piece_size(&self) -> usize {
-        PIECE_SIZE / PIECE_SIZE.div_ceil(self.pacer.packet_size())
+        match self.pacer.packet_size().min(MAX_PIECE) {
+            small @ ..PIECE_SIZE => PIECE_SIZE / PIECE_SIZE.div_ceil(small),
+            large => large - large % PIECE_SIZE,
+        }
     }
 
     /// Returns whether a piece with `size` bytes of the file may go now.
@@ -41,15 +46,22 @@ impl FlowControl {
         is_due
     }
 
-    /// Takes the next piece off `queue` if it may go now, split to fit the link. The flag marks
+    /// Takes the next piece off `queue` if it may go now, split or joined to fit the link. The flag marks
     /// the last piece of a file.
     pub fn take_from(
         &mut self,
         now: Time,
         queue: &mut VecDeque<(bool, Vec<u8>)>,
     ) -> Option<(bool, Vec<u8>)> {
-        let (is_last, mut piece) =
+        let (mut is_last, mut piece) =
             queue.pop_front_if(|_| self.due().is_some_and(|due| due <= now))?;
+        while !is_last
+            && let Some((ends, next)) =
+                queue.pop_front_if(|(_, next)| piece.len() + next.len() <= 2 + self.piece_size())
+        {
+            is_last = ends;
+            piece.extend(next.iter().skip(1));
+        }
         let rest = self.pacer.split(&mut piece, LATER_PIECE);
         let is_whole = rest.is_none();
         rest.into_iter().for_each(|rest| queue.push_front((is_last, rest)));

@@ -21,19 +21,39 @@ macro_rules! files {
 const FILES: &[(&str, &str)] = files![
     "icon.svg",
     "style.css",
+    "address.js",
     "chat.js",
+    "check.js",
     "dom.js",
+    "door.js",
+    "keys.js",
     "link.js",
     "main.js",
+    "microphone.js",
+    "moderator.js",
+    "mute.js",
+    "notices.js",
     "people.js",
+    "person.js",
     "picture.js",
     "playout.js",
     "pointers.js",
+    "resampler.js",
+    "scale.js",
+    "speaker.js",
     "status.js",
+    "storage.js",
     "tcp-audio.js",
+    "upload.js",
     "voice.js",
+    "volumes.js",
+    "wake.js",
+    "words.js",
     "worklet.js"
 ];
+
+/// The scripts that `main.js` does not import.
+const NOT_IMPORTED: [&str; 4] = ["check.js", "playout.js", "resampler.js", "worklet.js"];
 
 pub(super) struct Response {
     pub bytes: Vec<u8>,
@@ -128,8 +148,9 @@ fn route(
     let host = header("Host");
     let path = request.path.and_then(|path| path.split('?').next()).unwrap_or_default();
     if !access.is_our_host(host) {
-        let why = "This server does not go by that name. Use its address, or start it with \
-            --public-address NAME. A proxy should pass on the Host header.";
+        let why = "This server does not go by that name. Ask the person who sent the link for the \
+            right one.\n\nIf you run the server: start it with --public-address NAME, and have a \
+            proxy pass on the Host header.";
         return Response::refusal("421 Misdirected Request", why);
     }
     // A proxy has done the TLS, and may speak plain HTTP to us.
@@ -164,30 +185,45 @@ fn segments_below<'a>(prefix: &'a str, path: &'a str) -> Vec<&'a str> {
 }
 
 fn get(segments: &[&str], ends_with_slash: bool, access: &AccessControl) -> Response {
+    let is_open = |room| access.rooms.find(Some(room)).is_some();
     match *segments {
-        [] | ["index.html"] => page("200 OK", "", access),
+        [] | ["index.html"] => page("200 OK", access),
+        // A link at the end of a sentence often takes the punctuation with it.
+        [name]
+            if let room = name.trim_end_matches(['.', ',', ';', ':', '!', ')', ']', '\''])
+                && room != name
+                && !ends_with_slash
+                && is_open(room) =>
+        {
+            Response::redirect(room)
+        }
         [name] if name.contains('.') => file(name),
         [name] if check_room_name(name).is_err() => not_found(),
         // Without a configured path, the page's URLs are relative, and the slash would move them.
         [room] if ends_with_slash && access.location.path == "/" => {
             Response::redirect(&format!("../{room}"))
         }
-        [room] if access.rooms.find(Some(room)).is_some() => page("200 OK", "", access),
-        [room] => page("404 Not Found", &format!("There is no room named {room}."), access),
+        [room] if is_open(room) => page("200 OK", access),
+        [_] => page("404 Not Found", access),
         _ => not_found(),
     }
 }
 
 /// The page finds its files and its room's name from its base URL.
-fn page(status: &str, refusal: &str, access: &AccessControl) -> Response {
+fn page(status: &str, access: &AccessControl) -> Response {
     let base = if access.location.path == "/" { "./" } else { &access.location.path };
-    let body = PAGE.replace("{base}", base).replace("{refusal}", refusal);
+    // Without this list, a browser would take a round trip for each level of imports.
+    let is_imported = |name: &&str| name.ends_with(".js") && !NOT_IMPORTED.contains(name);
+    let modules = FILES.iter().map(|(name, _)| *name).filter(is_imported);
+    let preloads = modules.map(|name| format!(r#"<link rel="modulepreload" href="{name}">"#));
+    let body =
+        PAGE.replace("{base}", base).replace("<!-- modules -->", &String::from_iter(preloads));
     Response::new(status, "", "text/html", &body)
 }
 
 fn not_found() -> Response {
-    let why = "There is no such page or room. Behind a proxy, --public-address must give the \
-        page's whole URL.";
+    let why = "There is no room at this address. Check that the link is whole, or ask the person \
+        who sent it for a new one.";
     Response::refusal("404 Not Found", why)
 }
 

@@ -10,6 +10,9 @@ mod feedback;
 mod flow;
 mod http;
 mod location;
+mod messages;
+mod people;
+mod picture;
 mod self_signed;
 mod settings;
 mod site;
@@ -17,6 +20,7 @@ mod tcp_audio;
 #[cfg(test)]
 mod tests;
 mod tls;
+mod uplink;
 mod visitor;
 mod webrtc;
 

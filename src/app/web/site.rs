@@ -7,15 +7,15 @@ use std::time::Duration;
 
 use mio::net::{TcpListener, TcpStream};
 use mio::{Interest, Registry, Token};
-use serde_json::json;
 use tungstenite::Message;
 
 use super::access::AccessControl;
 use super::browser::{Browser, PING_INTERVAL};
 use super::connection::Connection;
 use super::location::local_candidates;
+use super::messages::{Join, News, Request};
 use super::settings::SiteConfig;
-use super::visitor::{Request, Tab, Visitor};
+use super::visitor::{Tab, Visitor};
 use super::webrtc::{WebRtcConfig, ice_user_of};
 use crate::base::error::{Error, Result};
 use crate::base::route::{Outsider, Port, Route};
@@ -51,6 +51,7 @@ pub(crate) struct Site {
     pub directions: Vec<String>,
     access: AccessControl,
     webrtc: WebRtcConfig,
+    clock: Clock,
     /// Where the world reaches `udp`, if the operator has said so.
     public_candidates: Vec<SocketAddr>,
     listener: TcpListener,
@@ -102,6 +103,7 @@ impl Site {
             public_candidates,
             access,
             webrtc: WebRtcConfig::new(clock)?,
+            clock,
             listener,
             udp: udp.marked(settings.dscp),
             registry: registry.try_clone()?,
@@ -273,6 +275,7 @@ impl Site {
     /// never send.
     fn handle_message(&mut self, now: Time, browser: &mut Browser, message: Message) -> Option<()> {
         browser.heard = now;
+        browser.visitor.iter_mut().for_each(|visitor| visitor.heard = now);
         let request = match message {
             Message::Text(text) => serde_json::from_str(&text).ok()?,
             Message::Binary(bytes) => {
@@ -283,39 +286,13 @@ impl Site {
             _ => return Some(()),
         };
         match (request, &mut browser.visitor) {
-            (Request::Join { name, tab, room, invitation, device }, None) => {
-                // Longer names are still refused, but fit in a hello.
-                let shorten = |text: &str| String::from_iter(text.chars().take(80));
-                let invitation = self.access.for_the_room(&invitation);
-                // An invitation knows its room.
-                let known = self
-                    .access
-                    .rooms
-                    .find(room.as_deref())
-                    .filter(|_| room.is_some() || invitation.is_none());
-                let room = known.or(room.as_deref().map(shorten));
-                let tab = Tab {
-                    name: shorten(&name),
-                    room,
-                    id: tab.chars().filter(char::is_ascii_graphic).take(64).collect(),
-                };
-                let device = self
-                    .access
-                    .location
-                    .is_proxied
-                    .then(|| device.chars().filter(char::is_ascii_graphic).take(64).collect());
-                // A page may reconnect before we notice that its old connection is dead, so close
-                // that one. A duplicated tab looks the same.
-                for other in self.browsers.values_mut().filter(|other| {
-                    other.visitor.as_ref().is_some_and(|visitor| visitor.tab == tab)
-                }) {
-                    other.refuse("you have joined from another tab");
-                    self.next_sweep = Some(now);
-                }
-                let token = u128::from_le_bytes(random_bytes().ok()?);
+            (Request::Join(join), None) => {
                 browser.round_trip = now - browser.opened;
-                browser.visitor =
-                    Some(Visitor::new(now, browser.route, tab, token, invitation, device));
+                browser.visitor = Some(self.new_visitor(now, browser.route, join)?);
+            }
+            (Request::Invite { id, role, seconds }, Some(visitor)) => {
+                let expires = self.clock.since_1970(now).as_secs() + u64::from(seconds);
+                visitor.invite(now, id, role, expires);
             }
             (Request::Offer { sdp }, Some(visitor)) if visitor.is_admitted() => {
                 visitor.offers.take(now).then_some(())?;
@@ -326,11 +303,41 @@ impl Site {
                 }
                 let (peer_connection, sdp) = self.webrtc.accept(now, &sdp, &candidates).ok()?;
                 visitor.connect(peer_connection);
-                visitor.tell(&json!({ "type": "answer", "sdp": sdp }));
+                visitor.to_page.tell(News::Answer { sdp });
             }
             (request, visitor) => visitor.as_mut()?.handle_request(now, request, &mut self.to_room),
         }
         Some(())
+    }
+
+    fn new_visitor(&mut self, now: Time, route: Route, join: Join) -> Option<Visitor> {
+        // Longer names are still refused, but fit in a hello.
+        let shorten = |text: &str| String::from_iter(text.chars().take(80));
+        let id = |text: &str| {
+            String::from_iter(text.chars().filter(char::is_ascii_alphanumeric).take(32))
+        };
+        let invitation = self.access.for_the_room(&join.invitation);
+        let room = join.room.as_deref();
+        // An invitation knows its room.
+        let known = self.access.rooms.find(room).filter(|_| room.is_some() || invitation.is_none());
+        let tab =
+            Tab { name: shorten(&join.name), room: known.or(room.map(shorten)), id: id(&join.tab) };
+        let device = self.access.location.is_proxied.then(|| id(&join.device));
+        // A page may reconnect before we notice that its old connection is dead, so close that one.
+        // A duplicated tab looks the same.
+        for other in self.browsers.values_mut() {
+            if !join.knock && other.visitor.as_ref().is_some_and(|visitor| visitor.tab == tab) {
+                other.refuse("other_tab", "you have joined from another tab");
+                self.next_sweep = Some(now);
+            }
+        }
+        let token = u128::from_le_bytes(random_bytes().ok()?);
+        let mut visitor = Visitor::new(now, route, tab, token, invitation, device);
+        if join.knock {
+            visitor.knock();
+        }
+        visitor.handle_request(now, Request::Choices(join.choices), &mut self.to_room);
+        Some(visitor)
     }
 }
 

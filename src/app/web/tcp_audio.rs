@@ -66,8 +66,12 @@ impl TcpAudio {
         }))
     }
 
-    /// Turns the page's sequence number, timestamp, audio level and Opus into `member`'s RTP.
-    pub fn record(&mut self, message: &[u8], member: Ssrc) -> Option<Vec<u8>> {
+    /// Reads a message of the page. Returns the header of `member`'s RTP, the audio level and the Opus.
+    pub fn record<'a>(
+        &mut self,
+        message: &'a [u8],
+        member: Ssrc,
+    ) -> Option<(Header, u8, &'a [u8])> {
         let (&sequence, rest) = message.split_first_chunk()?;
         let (&timestamp, rest) = rest.split_first_chunk()?;
         let (&level, opus) = rest.split_first().filter(|(_, opus)| opus.len() <= MAX_PAYLOAD)?;
@@ -79,10 +83,7 @@ impl TcpAudio {
             ssrc: member,
         };
         self.received = Some(header.sequence);
-        let mut packet = Vec::new();
-        header.write_with_level(level.min(127), &mut packet);
-        packet.extend(opus);
-        Some(packet)
+        Some((header, level, opus))
     }
 }
 
@@ -95,10 +96,9 @@ mod tests {
     #[test]
     fn a_message_of_the_page_becomes_rtp_and_a_short_or_long_one_does_not() {
         let mut audio = TcpAudio::default();
-        let datagram = audio.record(&SPOKEN, Ssrc(8)).unwrap();
-        let Packet { header, payload, .. } = Packet::parse(&datagram).unwrap();
+        let (header, level, payload) = audio.record(&SPOKEN, Ssrc(8)).unwrap();
         assert_eq!((header.sequence.0, header.timestamp.0, header.ssrc.0), (7, 960, 8));
-        assert_eq!(payload, [0xf8, 0xff]);
+        assert_eq!((level, payload), (30, &[0xf8, 0xff][..]));
         assert!((0..7).all(|size| audio.record(&SPOKEN[..size], Ssrc(8)).is_none()));
         assert!(audio.record(&[0; 2000], Ssrc(8)).is_none());
     }
@@ -107,7 +107,8 @@ mod tests {
     fn a_slow_page_gets_all_of_the_mix_and_a_stalled_one_only_a_little() {
         for round_trip in [1, 100] {
             let mut audio = TcpAudio::default();
-            let mix = audio.record(&SPOKEN, Ssrc(16)).unwrap();
+            let mut mix = Vec::new();
+            audio.record(&SPOKEN, Ssrc(16)).unwrap().0.write(&mut mix);
             let at = |n: u32| Time::ZERO + Duration::from_millis(20) * n;
             for n in 0..500u32 {
                 if let Some(heard) = n.checked_sub(round_trip) {

@@ -124,9 +124,11 @@ fn a_path_names_a_room_or_a_file_with_or_without_the_proxy_s_prefix() {
             ("/room", 200, page),
             ("/talk", 200, page),
             ("/main.js", 200, "text/javascript"),
-            ("/green", 404, "There is no room named green."),
-            ("/<b>", 404, "no such page"),
-            ("/red/main.js", 404, "no such page"),
+            ("/green", 404, page),
+            ("/red).", 307, "Location: red\r\n"),
+            ("/green.", 404, "Check that the link is whole"),
+            ("/<b>", 404, "Check that the link is whole"),
+            ("/red/main.js", 404, "Check that the link is whole"),
         ] {
             let response = get(&proxied, &format!("{prefix}{path}"));
             let fits =
@@ -221,10 +223,10 @@ fn an_offer_is_answered_with_opus_and_no_corrupted_one_causes_a_panic() {
     let accept = |offer: &str| {
         let (mut peer_connection, answer) =
             webrtc.accept(Time::ZERO, &offer.replace('\n', "\r\n"), &ours)?;
-        let member = (crate::wire::rtp::Ssrc(8), crate::base::route::Route::media(ours[0]));
         peer_connection.turn(
             Time::ZERO,
-            member,
+            crate::wire::rtp::Ssrc(8),
+            &mut super::uplink::Uplink::new(crate::base::route::Route::media(ours[0])),
             None,
             &mut Default::default(),
             &mut Default::default(),

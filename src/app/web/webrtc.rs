@@ -10,11 +10,12 @@ use str0m::format::Codec;
 use str0m::ice::StunMessage;
 use str0m::media::{Mid, Pt};
 use str0m::net::{Protocol, Receive};
-use str0m::rtp::rtcp::Rtcp;
+use str0m::rtp::rtcp::{ReceiverReport, Rtcp, SenderReport};
 use str0m::rtp::{RawPacket, RtpPacket, RtpWrite};
 use str0m::{Candidate, Event, Input, Output, Rtc};
 
 use super::feedback::{FeedbackTranslator, FeedbackWriter};
+use super::uplink::{Leg, Uplink};
 use crate::base::route::Route;
 use crate::base::time::Time;
 use crate::endpoint::Outbox;
@@ -89,6 +90,7 @@ impl WebRtcConfig {
             mix: Default::default(),
             feedback: FeedbackTranslator::new(self.clock.instant(now)),
             has_run_timers: false,
+            heard: now,
             due: now,
         };
         Ok((peer_connection, answer.to_sdp_string()))
@@ -116,6 +118,8 @@ pub(super) struct PeerConnection {
     feedback: FeedbackTranslator,
     /// Whether str0m has just taken a datagram, which also runs its timers.
     has_run_timers: bool,
+    /// When the browser's last datagram came.
+    pub heard: Time,
     pub due: Time,
 }
 
@@ -148,6 +152,7 @@ impl PeerConnection {
         if is_ours {
             let _a_bad_datagram_ends_nothing = self.rtc.handle_input(input);
             self.has_run_timers = true;
+            self.heard = now;
             self.due = now;
         }
         is_ours
@@ -187,7 +192,8 @@ impl PeerConnection {
     pub fn turn(
         &mut self,
         now: Time,
-        member: (Ssrc, Route),
+        member: Ssrc,
+        uplink: &mut Uplink,
         mut writer: Option<&mut FeedbackWriter>,
         to_room: &mut Outbox,
         to_browser: &mut Outbox,
@@ -212,7 +218,10 @@ impl PeerConnection {
                         || Some(packet.header.payload_type) == self.redundant_type =>
                 {
                     let is_redundant = packet.header.payload_type != self.payload_type;
-                    to_room.send(member.1, |out| write_as(member.0, &packet, is_redundant, out));
+                    let header = header_as(member, &packet, is_redundant);
+                    let level = packet.header.ext_vals.audio_level.map(i8::unsigned_abs);
+                    let leg = Leg::Udp(*packet.header.ssrc);
+                    uplink.forward(now, leg, header, level, &packet.payload, to_room);
                 }
                 Ok(Output::Event(Event::RawPacket(packet))) => match *packet {
                     RawPacket::RtpTx(header, _) => {
@@ -226,9 +235,25 @@ impl PeerConnection {
                     RawPacket::RtcpRx(Rtcp::Twcc(feedback)) => {
                         let Some(writer) = &mut writer else { continue };
                         let arrivals = self.feedback.translate(feedback);
-                        to_room.send(member.1, |out| {
-                            writer.write(now, &arrivals, member.0, self.mix.0, out)
+                        to_room.send(uplink.room, |out| {
+                            writer.write(now, &arrivals, member, self.mix.0, out)
                         });
+                    }
+                    RawPacket::RtcpTx(Rtcp::SenderReport(report)) => {
+                        self.feedback.note_sender_report(now, report.sender_info.ntp_time);
+                    }
+                    RawPacket::RtcpRx(
+                        Rtcp::ReceiverReport(ReceiverReport { reports, .. })
+                        | Rtcp::SenderReport(SenderReport { reports, .. }),
+                    ) => {
+                        let writer = writer.as_ref().filter(|writer| !writer.has_arrivals());
+                        let Some((writer, report)) = writer.zip(reports.iter().next()) else {
+                            continue;
+                        };
+                        let since_1970 = self.clock.since_1970(now);
+                        let block =
+                            self.feedback.translate_report(now, since_1970, report, self.mix.0);
+                        to_room.send(uplink.room, |out| writer.write_report(block, member, out));
                     }
                     _ => {}
                 },
@@ -248,17 +273,12 @@ pub(super) fn padded_payload(mix: &Packet<'_>, size: usize) -> Vec<u8> {
     payload
 }
 
-fn write_as(ssrc: Ssrc, packet: &RtpPacket, is_redundant: bool, out: &mut Vec<u8>) {
-    let header = Header {
+fn header_as(ssrc: Ssrc, packet: &RtpPacket, is_redundant: bool) -> Header {
+    Header {
         marker: packet.header.marker,
         payload_type: if is_redundant { red::PAYLOAD_TYPE } else { Format::OPUS.payload_type },
         sequence: Sequence(packet.header.sequence_number),
         timestamp: Timestamp(packet.header.timestamp),
         ssrc,
-    };
-    match packet.header.ext_vals.audio_level {
-        Some(level) => header.write_with_level(level.unsigned_abs(), out),
-        None => header.write(out),
     }
-    out.extend(&*packet.payload);
 }

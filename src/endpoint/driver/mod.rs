@@ -123,6 +123,7 @@ impl Driver {
         }
         self.progress.observer_due = io.observer.update(now, endpoint, &mut self.switches);
         self.switches.volumes.follow(now, endpoint);
+        endpoint.set_microphone_muted(now, self.switches.microphone_muted);
         if self.switches.has_quit {
             endpoint.hang_up(now);
         }

@@ -44,6 +44,7 @@ impl Lanes {
                 Notice::Refused { .. } => &mut self.refusals,
                 Notice::Said { .. }
                 | Notice::SaidEarlier { .. }
+                | Notice::HandRaised(_)
                 | Notice::Overloaded
                 | Notice::NotPassedOn { .. }
                 | Notice::Unconfirmed(_) => &mut self.chat,

@@ -3,21 +3,26 @@
 use std::collections::VecDeque;
 
 use super::directory::{Ban, Grant, MAX_MEMBERS, MAX_ROOMS, Rules, invitation_id};
-use super::protocol::{Message, check_room_name};
+use super::protocol::{Message, ModeratorCommand, check_room_name};
 use super::router::{RemoteCommand, Router};
 use super::server::{Refusal, RoomConfig, Server};
 use crate::base::time::Time;
 use crate::base::token_bucket::TokenBucket;
 use crate::endpoint::{
-    CommandError, Invitation, InvitationStatus, MemberRole, Moderation, Notice, RoomId, RoomStatus,
+    CommandError, InvitationStatus, Key, MemberRole, Moderation, Notice, RoomId, RoomStatus,
+    fold_name,
 };
 
 const MAX_INVITATIONS: usize = 10_000;
+/// A moderator makes no more once a room has so many, so that one room cannot use them all up.
+const MAX_INVITATIONS_BY_MODERATORS: usize = 250;
 /// The most mutes, and the most bans, that a room keeps.
 const MAX_LISTED: usize = 1000;
 /// For so many seconds after it has expired, an invitation is kept so that its bearer is told why.
 const EXPIRED_KEPT: u64 = 7 * 24 * 3600;
 const MAX_OUTCOMES: usize = 64;
+
+pub(super) const ONLY_THE_OPERATOR: &str = "only the server's operator may invite a moderator";
 
 type Outcome = Result<(), CommandError>;
 
@@ -88,7 +93,11 @@ impl Administration {
     pub fn close(&mut self, now: Time, router: &mut Router, id: RoomId) -> Outcome {
         router.rules(id).ok_or(CommandError::NoSuchRoom)?;
         router.placement.change(id, |room| {
-            room.remove_all(now, |_| true, &Refusal::new("room", "the room has been closed"));
+            room.remove_all(
+                now,
+                |_| true,
+                &Refusal::new("room", "the room has been closed").in_detail("closed"),
+            );
             room.close(now);
             room.outbox.notify(Notice::Closed);
         });
@@ -102,7 +111,7 @@ impl Administration {
         now: Time,
         router: &mut Router,
         room: RoomId,
-        invitation: &Invitation,
+        key: &Key,
         role: MemberRole,
         expires: Option<u64>,
     ) -> Outcome {
@@ -115,8 +124,10 @@ impl Administration {
                 "a server keeps up to {MAX_INVITATIONS} invitations; revoke some"
             ));
         }
-        let key = invitation.key();
         let id = invitation_id(key.id());
+        if invitations.contains_key(&id) {
+            return refused("that invitation exists already");
+        }
         invitations.insert(id.clone(), Grant { room: name, role, expires, key: key.reveal() });
         self.note_change(router, room, Notice::Invited { id, role });
         Ok(())
@@ -129,8 +140,7 @@ impl Administration {
         self.has_changed = true;
         let Some(room) = router.room_named(&grant.room) else { return Ok(()) };
         router.placement.change(room, |room| {
-            let refusal = Refusal::removal("your invitation has been revoked");
-            room.remove_all(now, |who| who.invitation.as_ref() == Some(&id), &refusal);
+            room.remove_all(now, |who| who.invitation.as_ref() == Some(&id), &Refusal::revoked());
             room.outbox.notify(Notice::Revoked(id));
         });
         Ok(())
@@ -146,7 +156,9 @@ impl Administration {
         by: Option<String>,
     ) -> Outcome {
         if what == Moderation::StartRecording && !self.may_record {
-            return refused("recordings need a folder; start the server with --state DIR");
+            return refused(
+                "this server keeps no recordings; its operator can start it with --state DIR",
+            );
         }
         let rules =
             router.rooms.get(&id).and_then(|room| router.directory.rooms.get_mut(&room.key));
@@ -186,11 +198,8 @@ impl Administration {
                     router.placement.change(room, |room| room.moderator_with(&token)).flatten();
                 // A moderator who has been dropped tries again after rejoining.
                 let Some(name) = name else { return false };
-                let error = self
-                    .moderate(now, router, room, command, Some(name))
-                    .err()
-                    .map(|why| why.to_string());
-                let error = error.map(|why| why.chars().take(200).collect());
+                let error = self.obey(now, router, room, command, name).err();
+                let error = error.map(|why| why.to_string().chars().take(200).collect());
                 self.outcomes.retain(|(of, ..)| *of != token);
                 self.outcomes.truncate(MAX_OUTCOMES - 1);
                 self.outcomes.push_front((token, id, error.clone()));
@@ -199,6 +208,36 @@ impl Administration {
         };
         router.outbox.send(route, |out| Message::Outcome { id, error }.write(out));
         room.is_some()
+    }
+
+    fn obey(
+        &mut self,
+        now: Time,
+        router: &mut Router,
+        room: RoomId,
+        command: ModeratorCommand,
+        moderator: String,
+    ) -> Outcome {
+        let (key, role, expires) = match command {
+            ModeratorCommand::Moderate(what) => {
+                return self.moderate(now, router, room, what, Some(moderator));
+            }
+            ModeratorCommand::Invite { key, role, expires } => (Key::parse(&key), role, expires),
+        };
+        let name = &router.rooms.get(&room).ok_or(CommandError::NoSuchRoom)?.key;
+        let long_ago = router.wall_clock(now).saturating_sub(EXPIRED_KEPT);
+        let of_room = router.directory.invitations.values().filter(|grant| {
+            grant.room == *name && grant.expires.is_none_or(|expires| expires > long_ago)
+        });
+        match key {
+            None => refused("the invitation's key is damaged"),
+            // They could else outlast the revoking of their own invitation.
+            Some(_) if role == MemberRole::Moderator => refused(ONLY_THE_OPERATOR),
+            Some(_) if of_room.count() >= MAX_INVITATIONS_BY_MODERATORS => refused(format!(
+                "the room has {MAX_INVITATIONS_BY_MODERATORS} invitations; ask the operator to revoke some"
+            )),
+            Some(key) => self.invite(now, router, room, &key, role, expires),
+        }
     }
 
     fn note_change(&mut self, router: &mut Router, room: RoomId, notice: Notice) {
@@ -218,7 +257,7 @@ fn apply(now: Time, room: &mut Server, rules: &mut Rules, what: &Moderation) -> 
         | Moderation::Undeafen(name) => {
             let is_uplink = matches!(what, Moderation::Mute(_) | Moderation::Unmute(_));
             let list = if is_uplink { &mut rules.muted } else { &mut rules.deafened };
-            let key = name.to_lowercase();
+            let key = fold_name(name);
             let member = find(room, name);
             if let Moderation::Mute(_) | Moderation::Deafen(_) = what {
                 member.clone()?;
@@ -246,21 +285,14 @@ fn apply(now: Time, room: &mut Server, rules: &mut Rules, what: &Moderation) -> 
         }
         Moderation::Ban(name) => {
             let (ssrc, who) = find(room, name)?;
-            if rules.bans.len() >= MAX_LISTED {
+            if rules.bans.values().flatten().count() >= MAX_LISTED {
                 return refused(format!(
                     "a room keeps up to {MAX_LISTED} bans; lift some with `unban`"
                 ));
             }
-            room.remove(now, ssrc, &Refusal::removal("you are banned from this room"));
-            // An earlier bearer of the name stays banned, under a number.
-            let name = name.to_lowercase();
+            room.remove(now, ssrc, &Refusal::banned());
             let ban = Ban { origin: who.origin, invitation: who.invitation };
-            if let Some(earlier) = rules.bans.insert(name.clone(), ban) {
-                let free = (2..=MAX_LISTED)
-                    .map(|n| format!("{name} ({n})"))
-                    .find(|it| !rules.bans.contains_key(it));
-                rules.bans.extend(free.map(|numbered| (numbered, earlier)));
-            }
+            rules.bans.entry(fold_name(name)).or_default().push(ban);
             if rules.inside.len() >= MAX_MEMBERS {
                 rules.inside.clear();
             }
@@ -268,9 +300,29 @@ fn apply(now: Time, room: &mut Server, rules: &mut Rules, what: &Moderation) -> 
             rules.inside.remove(&who.client);
         }
         Moderation::Unban(name) => {
-            if rules.bans.remove(&name.to_lowercase()).is_none() {
+            if rules.bans.remove(&fold_name(name)).is_none() {
                 return refused(format!("nobody named {name} is banned"));
             }
+        }
+        Moderation::Promote(name) | Moderation::Demote(name) => {
+            let (ssrc, who) = find(room, name)?;
+            let promotes = matches!(what, Moderation::Promote(_));
+            if promotes && who.role != MemberRole::Listener {
+                return refused(format!("{name} may speak already"));
+            } else if promotes && !room.has_hand_raised(ssrc) {
+                // A listener relies on not being heard, and may have left the microphone on.
+                return refused(format!("{name} has not raised a hand"));
+            } else if !promotes && !who.is_promoted {
+                return refused(format!("{name} is no listener who was let to speak"));
+            }
+            if rules.promoted.len() >= MAX_LISTED {
+                rules.promoted = room.clients().filter(|it| rules.promoted.contains(it)).collect();
+            }
+            rules.promoted.remove(&who.client);
+            rules.promoted.extend(promotes.then_some(who.client));
+            room.set_promoted(now, ssrc, promotes);
+            let key = fold_name(name);
+            room.set_muting(now, ssrc, rules.muted.contains(&key), rules.deafened.contains(&key));
         }
         Moderation::Lock | Moderation::Unlock => {
             rules.locked = *what == Moderation::Lock;
@@ -294,6 +346,7 @@ pub(super) fn status(router: &Router) -> Vec<RoomStatus> {
             name: room.name().map(String::from),
             is_locked: rules.locked,
             is_recording: room.is_recording(),
+            is_hand_raised: false,
             own_role: None,
             is_private: rules.private,
             max_members: rules.max,

@@ -22,7 +22,7 @@ pub(crate) struct Directory {
     pub(super) invitations: BTreeMap<String, Grant>,
 }
 
-/// Members' names are in lower case.
+/// Members' names are folded, as by [`fold_name`](crate::endpoint::fold_name).
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Rules {
     pub name: String,
@@ -33,7 +33,10 @@ pub(super) struct Rules {
     pub locked: bool,
     pub muted: BTreeSet<String>,
     pub deafened: BTreeSet<String>,
-    pub bans: BTreeMap<String, Ban>,
+    /// Several people may have been banned under one name.
+    pub bans: BTreeMap<String, Vec<Ban>>,
+    /// Hashes of the listeners' clients that have been let to speak.
+    pub promoted: BTreeSet<String>,
     /// Hashes of the clients that were in the room at its last lock or ban. Neither keeps them out.
     pub inside: BTreeSet<String>,
 }

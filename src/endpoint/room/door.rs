@@ -5,11 +5,11 @@ use std::net::{IpAddr, Ipv6Addr};
 use ring::digest::{SHA256, digest};
 
 use super::directory::{Directory, Grant, Rules, invitation_id};
-use super::protocol::{Hello, REMOVED};
+use super::protocol::Hello;
 use super::server::{Credentials, Refusal, Ticket};
 use crate::base::escape::hex;
 use crate::base::route::{Port, Route};
-use crate::endpoint::{Invitation, MemberRole};
+use crate::endpoint::{Invitation, MemberRole, fold_name};
 use crate::wire::secure;
 
 /// One subscriber has a whole /64 of IPv6.
@@ -22,20 +22,23 @@ impl Directory {
         route: Route,
         shown: Option<&str>,
     ) -> Result<Option<(&String, &Grant)>, Refusal> {
-        let refusal = |text| Err(Refusal::new("invitation", text));
+        let refusal = |detail, text| Err(Refusal::new("invitation", text).in_detail(detail));
         match (shown.map(|shown| self.find(shown)), route.port) {
             // An invitation's key is no key to the server.
-            (None, Port::Invited { .. }) => refusal("the hello lacks its invitation"),
+            (None, Port::Invited { .. }) => refusal("missing", "the hello lacks its invitation"),
             (None, _) => Ok(None),
-            (Some(None), _) if shown.and_then(Invitation::parse).is_none() => {
-                refusal("this room is private; you need the invitation link that its server prints")
-            }
-            (Some(None), _) => refusal(secure::Refusal::UnknownInvitation.text()),
+            (Some(None), _) if shown.and_then(Invitation::parse).is_none() => refusal(
+                "missing",
+                "this room is private; you need the invitation link that its server prints",
+            ),
+            (Some(None), _) => refusal("revoked", secure::Refusal::UnknownInvitation.text()),
             (Some(Some(found)), Port::Gateway(_)) => Ok(Some(found)),
             (Some(Some(found)), Port::Invited { key, .. }) if invitation_id(key) == *found.0 => {
                 Ok(Some(found))
             }
-            (Some(Some(_)), _) => refusal("an invitation must be sent under its own key"),
+            (Some(Some(_)), _) => {
+                refusal("missing", "an invitation must be sent under its own key")
+            }
         }
     }
 
@@ -51,31 +54,36 @@ impl Directory {
         let invited = self.check_invitation(route, hello.invitation.as_deref())?;
         match invited {
             Some((_, grant)) if !grant.room.eq_ignore_ascii_case(&rules.name) => {
-                return Err(Refusal::new("invitation", "the invitation is for another room"));
+                return Err(for_another_room());
             }
             None if rules.private => {
                 let text =
                     "this room is private; you need an invitation, as a link or for --invite-file";
-                return Err(Refusal::new("invitation", text));
+                return Err(Refusal::new("invitation", text).in_detail("missing"));
             }
             _ => {}
         }
         let outsider = hello.outsider.as_ref().filter(|_| route.port.is_internal());
         let device = outsider.and_then(|outsider| outsider.device.as_deref());
+        let client = hash(outsider.map_or(&hello.token, |outsider| &outsider.client));
+        let role = invited.map_or(MemberRole::Guest, |(_, grant)| grant.role);
+        let is_promoted = role == MemberRole::Listener && rules.promoted.contains(&client);
         let credentials = Credentials {
-            role: invited.map_or(MemberRole::Guest, |(_, grant)| grant.role),
+            role: if is_promoted { MemberRole::Guest } else { role },
+            is_promoted,
             invitation: invited.map(|(id, _)| id.clone()),
-            client: hash(outsider.map_or(&hello.token, |outsider| &outsider.client)),
+            client,
             origin: device.map_or_else(|| network_of(route.remote.ip()), hash),
         };
-        let name = hello.name.to_lowercase();
+        let name = fold_name(&hello.name);
         let expires = invited.and_then(|(_, grant)| grant.expires);
         let bar = if rules.inside.contains(&credentials.client) {
             None
         } else if is_banned(rules, &name, &credentials) {
-            Some(Refusal::new(REMOVED, "you are banned from this room"))
+            Some(Refusal::banned())
         } else if expires.is_some_and(|expires| expires <= since_1970) {
-            Some(Refusal::new("invitation", "the invitation has expired; ask for a new one"))
+            let text = "the invitation has expired; ask for a new one";
+            Some(Refusal::new("invitation", text).in_detail("expired"))
         } else if rules.locked && credentials.role != MemberRole::Moderator {
             Some(Refusal::new("locked", "the room is locked"))
         } else {
@@ -87,12 +95,17 @@ impl Directory {
     }
 }
 
+pub(super) fn for_another_room() -> Refusal {
+    Refusal::new("invitation", "the invitation is for another room").in_detail("other_room")
+}
+
 /// Another invitation is the operator's word that its bearer is somebody else.
 fn is_banned(rules: &Rules, name: &str, who: &Credentials) -> bool {
-    rules.bans.iter().any(|(banned, ban)| match who.invitation {
-        Some(_) => ban.invitation == who.invitation,
-        None => banned == name || ban.origin == who.origin,
-    })
+    let mut bans = rules.bans.values().flatten();
+    match who.invitation {
+        Some(_) => bans.any(|ban| ban.invitation == who.invitation),
+        None => rules.bans.contains_key(name) || bans.any(|ban| ban.origin == who.origin),
+    }
 }
 
 fn network_of(ip: IpAddr) -> String {

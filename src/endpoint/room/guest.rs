@@ -15,7 +15,7 @@ use crate::endpoint::call::Call;
 use crate::endpoint::config::MAX_SILENCE;
 use crate::endpoint::{
     AudioPath, Command, CommandError, Config, Controls, Ending, Endpoint, Event, Notice,
-    Participant, Role, RoomStatus, Statistics,
+    Participant, Presence, Role, RoomStatus, Statistics,
 };
 use crate::session::{Identity, ReceptionStats};
 use crate::wire::payload::Content;
@@ -285,12 +285,23 @@ impl Controls for Guest {
         match command {
             Command::SetVolume(ssrc, percent) => self.client.set_volume(now, ssrc, percent),
             Command::Moderate(_, what) => self.client.moderate(what),
+            Command::Invite { invitation, role, expires, .. } => {
+                self.client.invite(&invitation, role, expires)
+            }
+            Command::RaiseHand(is_raised) => {
+                self.client.set_presence(now, Presence::HAND_RAISED, is_raised);
+                Ok(())
+            }
             Command::Say(_, text) => {
                 let sent = self.client.topics.send(now, Topic::Chat, false, text.as_bytes());
                 sent.map_err(|why| CommandError::NotSent { why: why.to_string(), text })
             }
             _ => Err(CommandError::Unsupported),
         }
+    }
+
+    fn set_microphone_muted(&mut self, now: Time, is_muted: bool) {
+        self.client.set_presence(now, Presence::MUTED, is_muted);
     }
 
     fn hang_up(&mut self, now: Time) {

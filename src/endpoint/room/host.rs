@@ -54,6 +54,7 @@ pub(crate) struct Host {
     administration: Administration,
     /// The operator speaks and listens in the first room.
     operator: Option<Call>,
+    is_operator_muted: bool,
     name: Option<String>,
     until: Option<Time>,
     over: bool,
@@ -113,7 +114,7 @@ impl Host {
             router,
             administration,
             operator,
-
+            is_operator_muted: false,
             name,
             until,
             over: false,
@@ -225,11 +226,20 @@ impl Controls for Host {
             }
             Command::Close(room) => return administration.close(now, router, room),
             Command::Invite { room, invitation, role, expires } => {
-                return administration.invite(now, router, room, &invitation, role, expires);
+                return administration.invite(now, router, room, &invitation.key(), role, expires);
+            }
+            Command::RaiseHand(_) => {
+                return Err(CommandError::Refused("the operator may always speak".into()));
             }
             Command::Revoke(id) => return administration.revoke(now, router, id),
         };
         in_room.unwrap_or(Err(CommandError::NoSuchRoom))
+    }
+
+    fn set_microphone_muted(&mut self, _now: Time, is_muted: bool) {
+        if std::mem::replace(&mut self.is_operator_muted, is_muted) != is_muted {
+            self.router.placement.change(RoomId::FIRST, |room| room.set_operator_muted(is_muted));
+        }
     }
 
     fn hang_up(&mut self, now: Time) {

@@ -28,10 +28,12 @@ pub(crate) use directory::{Directory, MAX_MEMBERS, MAX_ROOMS, invitation_id};
 pub(crate) use guest::Guest;
 pub(crate) use host::{Host, Service};
 #[cfg(feature = "web")]
-pub(crate) use picture::{LATER_PIECE, MAX_FILE, PIECE_SIZE, read_piece};
+pub(crate) use picture::{FIRST_PIECE, LATER_PIECE, MAX_FILE, PIECE_SIZE, read_piece};
 #[cfg(feature = "web")]
-pub(crate) use protocol::OutsiderIds;
-pub(crate) use protocol::{check_name, check_room_name, is_control};
+pub(crate) use protocol::{Admissible, OutsiderIds};
+pub(crate) use protocol::{check_room_name, is_control};
+#[cfg(feature = "web")]
+pub(crate) use roster::RosterEntry;
 pub(crate) use server::RoomConfig;
 pub(crate) use shard::{Shard, ShardEndpoint, Wake};
 pub(crate) use topic::{Topic, nowhere};

@@ -9,7 +9,7 @@ pub(crate) const MAX_FILE: usize = 4 << 20;
 const MAX_SIDE: usize = 8192;
 /// On a narrow link the channel splits pieces further, because audio queues behind each.
 pub(crate) const PIECE_SIZE: usize = 800;
-const FIRST_PIECE: u8 = 1;
+pub(crate) const FIRST_PIECE: u8 = 1;
 pub(crate) const LATER_PIECE: u8 = 0;
 
 /// Validates a picture and returns its media type. SVG is refused because it can contain scripts.

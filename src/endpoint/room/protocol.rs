@@ -7,7 +7,7 @@ use byteorder::{BigEndian, ByteOrder};
 use ring::digest::{SHA256, digest};
 use serde::{Deserialize, Serialize};
 
-use crate::endpoint::{MemberRole, Moderation};
+use crate::endpoint::{MemberRole, Moderation, Presence};
 use crate::session::ReceptionStats;
 use crate::wire::rtp::{Ssrc, Timestamp};
 
@@ -23,23 +23,11 @@ pub(super) const REMOVED: &str = "removed";
 pub(super) const PAUSE_INTERVAL: Duration = Duration::from_millis(360);
 /// How long both ends keep a talker's packets while a room records.
 pub(super) const MAX_KEPT: Duration = Duration::from_secs(300);
-const MAX_NAME: usize = 64;
 const MAX_ROOM_NAME: usize = 32;
 
 /// `{` cannot begin RTP or RTCP, whose first byte is 128 or more.
 pub(crate) fn is_control(datagram: &[u8]) -> bool {
     datagram.first() == Some(&b'{')
-}
-
-pub(crate) fn check_name(name: &str) -> Result<(), String> {
-    let fits = (1..=MAX_NAME).contains(&name.len())
-        && name.trim() == name
-        && !name.contains(char::is_control);
-    fits.then_some(()).ok_or_else(|| {
-        format!(
-            "a name is 1 to {MAX_NAME} bytes, with no control character and no space at either end"
-        )
-    })
 }
 
 /// Stands for a name, in any case, where the name would be too long.
@@ -146,6 +134,12 @@ pub(super) struct Hello {
     /// Whether the client has hung up, and stays only to complete its track.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub leaving: bool,
+    /// The client's own flags. With `watch`, it then gets everybody's in the roster.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub presence: Option<Presence>,
+    /// Whether the client only asks if it would be let in.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub knock: bool,
     /// Only a gateway's counts.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub outsider: Option<OutsiderIds>,
@@ -185,11 +179,31 @@ pub(super) struct Welcome {
     pub locked: bool,
 }
 
-/// A member has joined or, if `name` is `None`, has left.
+/// The answer to a knock, if a hello would get in.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Admissible {
+    pub room: Option<String>,
+    pub role: MemberRole,
+    pub recording: bool,
+}
+
+/// A member has joined, has a new presence, or with neither field has left.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Change {
     pub ssrc: u32,
     pub name: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub presence: Option<Presence>,
+}
+
+/// What a moderator asks of the server.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "verb", rename_all = "lowercase")]
+pub(super) enum ModeratorCommand {
+    /// Has only the invitation's key, which is all that a server keeps.
+    Invite { key: String, role: MemberRole, expires: Option<u64> },
+    #[serde(untagged)]
+    Moderate(Moderation),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -250,18 +264,17 @@ pub(super) enum Message {
     },
     Welcome(Welcome),
     Unchanged,
+    Admissible(Admissible),
     Refused {
         reason: String,
+        /// Tells apart the cases of one reason.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        detail: Option<String>,
         text: String,
     },
     Roster(Changes),
     Status {
         members: Vec<Status>,
-        /// The SSRCs of those whom the operator has muted, and of those who hear nobody.
-        #[serde(default, skip_serializing_if = "Vec::is_empty")]
-        silenced: Vec<u32>,
-        #[serde(default, skip_serializing_if = "Vec::is_empty")]
-        deafened: Vec<u32>,
     },
     Closed,
     /// From a moderator, repeated until its `Outcome` comes. `id` counts up from 1.
@@ -269,7 +282,7 @@ pub(super) enum Message {
         token: String,
         invitation: String,
         id: u32,
-        command: Moderation,
+        command: ModeratorCommand,
     },
     Outcome {
         id: u32,

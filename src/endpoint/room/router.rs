@@ -9,14 +9,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::directory::{Directory, Rules};
+use super::door::for_another_room;
 use super::placement::Placement;
-use super::protocol::{Hello, Message, Unreadable, VERSION, check_room_name, is_control};
+use super::protocol::{
+    Hello, Message, ModeratorCommand, Unreadable, VERSION, check_room_name, is_control,
+};
 use super::room_set::Input;
 use super::server::{Refusal, RoomConfig, Secret, Server};
 use super::shard::Shard;
 use crate::base::route::Route;
 use crate::base::time::Time;
-use crate::endpoint::{Config, Event, Moderation, Notice, Outbox, RoomId};
+use crate::endpoint::{Config, Event, Notice, Outbox, RoomId};
 use crate::wire::secure::{self, SecurePacket};
 
 const TOKEN_LENGTHS: RangeInclusive<usize> = 16..=64;
@@ -39,7 +42,7 @@ pub(super) struct RemoteCommand {
     pub token: String,
     pub invitation: String,
     pub id: u32,
-    pub command: Moderation,
+    pub command: ModeratorCommand,
 }
 
 pub(super) struct Router {
@@ -123,7 +126,7 @@ impl Router {
 
     /// The time in seconds since 1970.
     pub fn wall_clock(&self, now: Time) -> u64 {
-        (self.config.identity.wall_clock + (now - Time::ZERO)).as_secs()
+        self.config.identity.since_1970(now).as_secs()
     }
 
     /// How many members there are, or for other threads' rooms have lately been.
@@ -208,6 +211,7 @@ impl Router {
             return false;
         }
         let name = hello.name.chars().take(64).collect();
+        let is_knock = hello.knock;
         let found = id.and_then(|id| Some((id, self.rules(id)?)));
         let verdict = match found {
             Some((id, rules)) => self
@@ -225,7 +229,9 @@ impl Router {
                 let room = found.map(|(_, rules)| &rules.name[..]).filter(|name| !name.is_empty());
                 let notice =
                     Notice::Refused { name, route, reason: refusal.text.clone() }.in_room(room);
-                self.outbox.notify(notice);
+                if !is_knock {
+                    self.outbox.notify(notice);
+                }
                 self.outbox.send(route, |out| refusal.write(out));
                 false
             }
@@ -236,9 +242,7 @@ impl Router {
     fn refuse_room(&self, route: Route, hello: &Hello) -> Refusal {
         match self.directory.check_invitation(route, hello.invitation.as_deref()) {
             Err(refusal) => return refusal,
-            Ok(Some(_)) if hello.room.is_some() => {
-                return Refusal::new("invitation", "the invitation is for another room");
-            }
+            Ok(Some(_)) if hello.room.is_some() => return for_another_room(),
             Ok(_) => {}
         }
         let Some(wanted) = &hello.room else {

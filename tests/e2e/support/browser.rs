@@ -9,17 +9,27 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 
-use super::{Folder, Host, PATIENCE, Process, TONES, wait_for, wait_until};
+use super::{Folder, Host, PATIENCE, Process, TONES, Tab};
 
-/// Chromium would take a steady tone for noise, and remove it. The script also keeps the page's
-/// connection, for its statistics.
-const RAW_MICROPHONE: &str = "{
+/// A browser would take a steady tone for noise, and remove it. The script also keeps the page's
+/// connection and its microphones, and counts its WebSockets.
+pub(super) const RAW_MICROPHONE: &str = "{
     const devices = navigator.mediaDevices, open = devices?.getUserMedia.bind(devices);
     const raw = { echoCancellation: false, noiseSuppression: false, autoGainControl: false };
     window.RTCPeerConnection = class extends RTCPeerConnection {
         constructor() { super(); window.peer = this; }
     };
-    if (devices) devices.getUserMedia = ({ audio }) => open({ audio: { ...audio, ...raw } });
+    window.sockets = 0;
+    window.WebSocket = class extends WebSocket {
+        constructor(url) { super(url); window.sockets += 1; }
+    };
+    window.microphones = [];
+    if (devices) devices.getUserMedia = async ({ audio }) => {
+        await window.beforeMicrophone?.();
+        const stream = await open({ audio: { ...audio, ...raw } });
+        microphones.push(stream.getAudioTracks()[0]);
+        return stream;
+    };
 }";
 
 /// The browser's microphone has voice 1's tone.
@@ -74,6 +84,13 @@ impl Browser {
 
     /// In a window and a profile of its own.
     pub fn open(&self, url: &str, may_record: bool) -> Page<'_> {
+        let page = self.open_with(url, may_record, "");
+        page.wait_until_loaded();
+        page
+    }
+
+    /// Runs `script` before the page's own, and does not wait for the page.
+    pub fn open_with(&self, url: &str, may_record: bool, script: &str) -> Page<'_> {
         let context =
             self.call(None, "Target.createBrowserContext", json!({}))["browserContextId"].take();
         let setting = if may_record { "granted" } else { "denied" };
@@ -94,7 +111,10 @@ impl Browser {
         ["Runtime.enable", "Log.enable", "Page.enable"]
             .iter()
             .for_each(|method| drop(page.call(method, json!({}))));
-        page.call("Page.addScriptToEvaluateOnNewDocument", json!({ "source": RAW_MICROPHONE }));
+        page.call(
+            "Page.addScriptToEvaluateOnNewDocument",
+            json!({ "source": format!("{RAW_MICROPHONE}{script}") }),
+        );
         page.call("Emulation.setFocusEmulationEnabled", json!({ "enabled": true }));
         page.resize(1200, 720, 1);
         let loaded = page.call("Page.navigate", json!({ "url": url }));
@@ -105,13 +125,6 @@ impl Browser {
             );
             page.evaluate("document.getElementById('proceed-link').click()");
         }
-        page.until("document.readyState == 'complete' && document.activeElement.id == 'name'");
-        // The page removes this notice once its scripts have run.
-        page.until("!document.getElementById('unloaded')");
-        // Keys are dropped until the page has been drawn.
-        page.evaluate(
-            "new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))",
-        );
         page
     }
 
@@ -149,90 +162,92 @@ pub struct Page<'a> {
     pub was_warned: bool,
 }
 
-impl Page<'_> {
-    #[track_caller]
-    pub fn call(&self, method: &str, params: Value) -> Value {
-        self.browser.call(Some(&self.session), method, params)
-    }
-
-    /// `null` if it throws.
-    pub fn evaluate(&self, expression: &str) -> Value {
+impl Tab for Page<'_> {
+    fn evaluate(&self, expression: &str) -> Value {
         self.call(
             "Runtime.evaluate",
             json!({ "expression": expression, "returnByValue": true, "awaitPromise": true }),
         )["result"]["value"]
             .take()
     }
+}
 
+impl Page<'_> {
     #[track_caller]
-    pub fn until(&self, condition: &str) {
-        wait_for(|| {
-            let holds = self.evaluate(condition) == true;
-            holds.then_some(()).ok_or_else(|| {
-                format!("{condition}; the page says {}", self.evaluate("document.body.innerText"))
-            })
-        });
+    pub fn call(&self, method: &str, params: Value) -> Value {
+        self.browser.call(Some(&self.session), method, params)
     }
 
-    /// Waits until these words can be seen in that element.
-    #[track_caller]
-    pub fn shows(&self, selector: &str, words: &str) {
-        let selector = json!(selector);
-        let words = json!(words);
-        self.until(&format!("[...document.querySelectorAll({selector})].some(e => e.checkVisibility() && e.innerText.includes({words}))"));
+    pub fn wait_until_loaded(&self) {
+        // The page removes this notice once its scripts have run.
+        self.until("document.readyState == 'complete' && !!document.getElementById('door') && !document.getElementById('unloaded')");
+        self.wait_until_drawn();
     }
 
-    pub fn text(&self, selector: &str) -> String {
-        let text =
-            self.evaluate(&format!("document.querySelector({}).textContent", json!(selector)));
-        text.as_str().unwrap_or_default().into()
-    }
-
-    #[track_caller]
-    pub fn hears(&self, voice: usize) {
-        wait_until("the page plays the tone", || self.level(TONES[voice]) > 0.05);
-    }
-
-    /// The amplitude of `hertz` in what its speaker plays.
-    pub fn level(&self, hertz: f64) -> f64 {
-        let script = format!(
-            "(async () => {{
-                const speaker = document.querySelector('audio');
-                if (!speaker.srcObject) return 0;
-                const context = new AudioContext({{ sampleRate: 48000 }});
-                const analyser = new AnalyserNode(context, {{ fftSize: 4096 }}), samples = new Float32Array(4096);
-                context.createMediaStreamSource(speaker.srcObject).connect(analyser);
-                await new Promise(done => setTimeout(done, 400));
-                analyser.getFloatTimeDomainData(samples);
-                context.close();
-                const sum = wave => samples.reduce((sum, sample, n) => sum + sample * wave(2 * Math.PI * {hertz} * n / 48000), 0);
-                return speaker.paused ? 0 : Math.hypot(sum(Math.sin), sum(Math.cos)) / 2048;
-            }})()"
+    /// Keys are dropped until the page has been drawn, and it has the old layout.
+    pub fn wait_until_drawn(&self) {
+        self.evaluate(
+            "new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))",
         );
-        self.evaluate(&script).as_f64().unwrap_or(0.0)
     }
 
-    /// How much a counter of the sound that it receives grows in two seconds.
-    pub fn growth(&self, counter: &str) -> u64 {
-        let script = format!(
-            "(async () => {{
-                const read = async () => [...(await peer.getStats()).values()].find(each => each.type == 'inbound-rtp').{counter};
-                const before = await read();
-                await new Promise(done => setTimeout(done, 2000));
-                return await read() - before;
-            }})()"
-        );
-        self.evaluate(&script).as_u64().unwrap_or(0)
+    pub fn reload(&self) {
+        self.evaluate("window.isOld = true; location.reload()");
+        self.until("!window.isOld");
+        self.wait_until_loaded();
     }
 
     pub fn press(&self, key: &str, code: u8) {
-        let text = if key == "Enter" { "\r" } else { "" };
+        let text = match key {
+            "Enter" => "\r",
+            letter if letter.chars().count() == 1 => letter,
+            _ => "",
+        };
+        self.key(json!({ "key": key, "windowsVirtualKeyCode": code, "text": text }));
+    }
+
+    /// `event` has the fields of `Input.dispatchKeyEvent`.
+    pub fn key(&self, mut event: Value) {
         for kind in ["keyDown", "keyUp"] {
-            self.call(
-                "Input.dispatchKeyEvent",
-                json!({ "type": kind, "key": key, "windowsVirtualKeyCode": code, "text": text }),
-            );
+            event["type"] = kind.into();
+            self.call("Input.dispatchKeyEvent", event.clone());
         }
+    }
+
+    /// Clicks where the first visible match with these words is, once nothing covers it.
+    #[track_caller]
+    pub fn click(&self, selector: &str, words: &str) {
+        let find = format!(
+            "(() => {{
+                const target = [...document.querySelectorAll({})].find(e => e.checkVisibility() && e.innerText.includes({}));
+                target?.scrollIntoView({{ block: 'nearest' }});
+                const box = target?.getBoundingClientRect();
+                window.place = box && {{ x: box.x + box.width / 2, y: box.y + box.height / 2 }};
+                return !!box && target.contains(document.elementFromPoint(place.x, place.y));
+            }})()",
+            json!(selector),
+            json!(words)
+        );
+        self.until(&find);
+        let mut event = self.evaluate("({ ...place, button: 'left', clickCount: 1 })");
+        for kind in ["mousePressed", "mouseReleased"] {
+            event["type"] = kind.into();
+            self.call("Input.dispatchMouseEvent", event.clone());
+        }
+    }
+
+    /// Chooses the option with these words.
+    pub fn choose(&self, list: &str, words: &str) {
+        let option = format!(
+            "[...document.querySelector('{list}').options].find(o => o.text.includes('{words}'))"
+        );
+        self.until(&format!("!!{option}"));
+        self.evaluate(&format!("{{ const list = document.querySelector('{list}'); list.focus(); list.value = {option}.value; list.dispatchEvent(new Event('change')); }}"));
+    }
+
+    pub fn join(&self, name: &str) {
+        self.enter("#name", name);
+        self.shows("#state", "Connected");
     }
 
     pub fn enter(&self, field: &str, text: &str) {
@@ -255,7 +270,7 @@ impl Page<'_> {
     }
 
     pub fn drop_file(&self, file: &Path) {
-        let mut event = self.place("#stage", [0.5, 0.5]);
+        let mut event = self.place("#meeting", [0.5, 0.5]);
         event["data"] = json!({ "items": [], "files": [file], "dragOperationsMask": 1 });
         for kind in ["dragEnter", "dragOver", "drop"] {
             event["type"] = kind.into();
@@ -264,13 +279,14 @@ impl Page<'_> {
     }
 
     pub fn resize(&self, width: u32, height: u32, scale: u32) {
-        self.call("Emulation.setDeviceMetricsOverride", json!({ "width": width, "height": height, "deviceScaleFactor": scale, "mobile": width < 500 }));
+        self.call("Emulation.setDeviceMetricsOverride", json!({ "width": width, "height": height, "deviceScaleFactor": scale, "mobile": width.min(height) < 500 }));
+        self.wait_until_drawn();
     }
 
     /// Into the folder that `CONF_SCREENSHOTS` names, if it is set.
     pub fn screenshot(&self, name: &str) {
         let Some(folder) = std::env::var_os("CONF_SCREENSHOTS") else { return };
-        let shot = self.call("Page.captureScreenshot", json!({ "captureBeyondViewport": true }));
+        let shot = self.call("Page.captureScreenshot", json!({}));
         let png = data_encoding::BASE64.decode(shot["data"].as_str().unwrap().as_bytes()).unwrap();
         std::fs::write(Path::new(&folder).join(format!("{name}.png")), png).unwrap();
     }

@@ -5,6 +5,8 @@ mod browser;
 mod choir;
 mod delay;
 mod desktop;
+#[cfg(feature = "web")]
+mod firefox;
 mod flood;
 mod lab;
 mod peer;
@@ -12,6 +14,8 @@ mod process;
 #[path = "../../../src/testing/measure.rs"]
 #[allow(dead_code, reason = "shared with the unit tests")]
 mod signal;
+#[cfg(feature = "web")]
+mod tab;
 
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -21,11 +25,15 @@ pub use browser::*;
 pub use choir::*;
 pub use delay::*;
 pub use desktop::*;
+#[cfg(feature = "web")]
+pub use firefox::*;
 pub use flood::*;
 pub use lab::*;
 pub use peer::*;
 pub use process::*;
 pub use signal::*;
+#[cfg(feature = "web")]
+pub use tab::*;
 
 /// Long enough for the busiest machine. Only a failing test waits so long.
 pub const PATIENCE: Duration = Duration::from_secs(60);

@@ -1,13 +1,21 @@
 // The chat. A message appears when the room has passed it on, so all see one order.
 
 /** @import {Line, Request} from "./link.js" */
-import { find, make, sentence, tint } from "./dom.js";
+import { find, make, setText, tint } from "./dom.js";
+import { counted, excess, oneLine, sentence } from "./words.js";
 
 const MAX_LINES = 500;
+/** A reader within this many pixels of the end is following. */
+const NEAR_END = 24;
+/** Punctuation at its end belongs to the sentence, except a bracket that the link itself has opened. */
+const LINK = /(https?:\/\/(?:\([^\s()<>]*\)|[^\s()<>\p{Cf}])*(?:\([^\s()<>]*\)|[^\s()<>\p{Cf}.,;:!?'"»”\]]))/iu;
 
+const meeting = find("meeting", HTMLElement);
 const lines = find("lines", HTMLElement);
-const composer = find("composer", HTMLFormElement);
 const text = find("text", HTMLInputElement);
+const more = find("more", HTMLElement);
+const opener = find("open-chat", HTMLElement);
+const badge = find("unread", HTMLElement);
 
 export class Chat {
   /** In bytes, and 0 while we are not in the room. */
@@ -22,21 +30,43 @@ export class Chat {
    * @type {(number | undefined)[]}
    */
   #shown = [];
+  /** Whether the newest line is kept in view. Only the reader's own scrolling ends that. */
+  #isFollowing = true;
+  #unread = 0;
+  #wasCut = false;
 
   /** @param {(request: Request) => void} send */
   constructor(send) {
-    composer.onsubmit = (event) => {
+    find("composer", HTMLFormElement).onsubmit = (event) => {
       event.preventDefault();
-      if (this.longest === 0) return;
-      lines.scrollTop = lines.scrollHeight;
-      const message = text.value.replace(/\p{Cc}/gu, " ").toWellFormed().trim();
-      const excess = new TextEncoder().encode(message).length - this.longest;
-      if (excess > 0) return this.note(`Not sent: that is ${excess} bytes too long. A message has up to ${this.longest}.`, "refused");
-      if (!message) return;
+      text.focus();
+      const message = oneLine(text.value);
+      if (this.longest === 0 || !message) return;
+      this.#follow(true);
+      const tooMany = excess(message, this.longest);
+      if (tooMany > 0) return this.note(`Not sent: that is too long. Please shorten it by ${counted(tooMany, "character")}.`, "refused");
       send({ type: "say", text: message });
       this.#unanswered.push(message);
       text.value = "";
     };
+    let size = "";
+    const measure = () => `${lines.clientWidth} ${lines.clientHeight}`;
+    new ResizeObserver(() => {
+      size = measure();
+      this.#follow(this.#isFollowing);
+    }).observe(lines);
+    lines.onscroll = () => {
+      // A change of size scrolls too.
+      if (size === measure()) this.#update(lines.scrollHeight - lines.scrollTop - lines.clientHeight < NEAR_END);
+    };
+    more.onclick = () => this.#follow(true);
+    opener.onclick = () => this.open(!meeting.classList.contains("chatting"));
+  }
+
+  /** @param {boolean} isOpen Whether a phone shows the chat in place of the stage. */
+  open(isOpen) {
+    meeting.classList.toggle("chatting", isOpen);
+    opener.setAttribute("aria-pressed", String(isOpen));
   }
 
   /**
@@ -48,12 +78,15 @@ export class Chat {
       this.#unanswered.shift();
       return this.note(`Not sent: “${line.text}” ${sentence(line.refused)}`, "refused");
     }
-    if ("shared" in line) return add(make("p", "quiet", make("bdi", "", line.name), " shared a picture"));
+    if ("shared" in line) return this.#add(make("p", "quiet", make("bdi", "", line.name), " shared a picture"), line.ssrc !== own);
     if (line.earlier && this.#shown.includes(line.id)) return;
+    // After an outage, the lines that we missed come as earlier ones.
+    const isNews = line.earlier ? this.#wasCut : line.ssrc !== own;
     this.#shown = [...this.#shown.slice(-MAX_LINES), line.id];
     if (line.ssrc === own && !line.earlier) this.#unanswered.shift();
     const when = line.earlier ? make("span", "when", "earlier") : make("time", "when", new Date().toLocaleTimeString([], { timeStyle: "short" }));
-    add(make("p", line.earlier ? "earlier" : "", when, tint(make("bdi", "name", line.name), line.name), " ", make("bdi", "", line.text)));
+    const name = tint(make("bdi", "name", line.name), line.name);
+    this.#add(make("p", line.earlier ? "earlier" : "", when, name, " ", make("bdi", "", ...withLinks(line.text))), isNews);
   }
 
   /**
@@ -61,19 +94,57 @@ export class Chat {
    * @param {string} [style]
    */
   note(news, style = "quiet") {
-    add(make("p", style, news));
+    this.#add(make("p", style, news), false);
   }
 
   disconnect() {
+    this.#wasCut ||= this.longest > 0;
     this.longest = 0;
     this.#unanswered.splice(0).forEach((message) => this.note(`Perhaps not sent: “${message}”`, "refused"));
   }
+
+  /** For another room. */
+  clear() {
+    lines.replaceChildren();
+    this.#shown = [];
+    this.#unread = 0;
+    this.#wasCut = false;
+    this.#follow(true);
+  }
+
+  /**
+   * @param {HTMLElement} line
+   * @param {boolean} isNews
+   */
+  #add(line, isNews) {
+    lines.append(line);
+    if (lines.childElementCount > MAX_LINES) lines.firstElementChild?.remove();
+    this.#unread += Number(isNews);
+    this.#follow(this.#isFollowing);
+  }
+
+  /** @param {boolean} isFollowing */
+  #follow(isFollowing) {
+    if (isFollowing) lines.scrollTop = lines.scrollHeight;
+    this.#update(isFollowing);
+  }
+
+  /** @param {boolean} isFollowing */
+  #update(isFollowing) {
+    this.#isFollowing = isFollowing;
+    if (isFollowing && lines.clientWidth > 0) this.#unread = 0;
+    more.hidden = isFollowing;
+    setText(more, `${this.#unread > 0 ? counted(this.#unread, "new message") : "To the newest"} ↓`);
+    badge.hidden = this.#unread === 0;
+    setText(badge, this.#unread > 99 ? "99+" : String(this.#unread));
+  }
 }
 
-/** @param {HTMLElement} line */
-function add(line) {
-  const wasAtEnd = lines.scrollHeight - lines.scrollTop - lines.clientHeight < 40;
-  lines.append(line);
-  if (lines.childElementCount > MAX_LINES) lines.firstElementChild?.remove();
-  if (wasAtEnd) lines.scrollTop = lines.scrollHeight;
+/**
+ * A link shows exactly where it leads, and opens beside the meeting.
+ * @param {string} message
+ */
+function withLinks(message) {
+  const link = (/** @type {string} */ href) => Object.assign(make("a", "", href), { href, target: "_blank", rel: "noopener noreferrer" });
+  return message.split(LINK).map((part, index) => (index % 2 === 1 ? link(part) : part));
 }

@@ -1,34 +1,47 @@
-// One connection to the server. `visitor.rs` is its other end.
+// One connection to the server. `messages.rs` has the other end's side of these types.
 
 /**
  * @typedef {[count: number, millis: number]} Stamp
  * @typedef {[x: number, y: number] | null} Place
  * @typedef {{ssrc: number, name: string}} Person
+ * @typedef {Person & {presence: number}} Member
  * @typedef {Person & {text: string, id?: number, earlier?: boolean} | Person & {shared: string} | {refused: string, text: string}} Line
- * @typedef {{text: number, file: number, piece: number}} Limits
- * @typedef {{loss?: number, jitter?: number, buffer?: number, rate?: number}} Figures
- * @typedef {{type: "welcome", ssrc: number, room: string | null, limits: Limits}
- *   | {type: "refused" | "notice", text: string}
- *   | {type: "recording", on: boolean}
+ * @typedef {{text: number, file: number}} Limits
+ * @typedef {{loss?: number | null, jitter?: number | null, buffer?: number | null, rate?: number}} Figures
+ * @typedef {"listener" | "guest" | "moderator"} Role
+ * @typedef {{role: Role, silenced: boolean, deafened: boolean, locked: boolean, recording: boolean}} Standing
+ * @typedef {{muted: boolean, hand: boolean, volumes: [name: string, percent: number][]}} Choices
+ * @typedef {{type: "admissible", room: string | null, role: Role, recording: boolean}} Admissible
+ * @typedef {{type: "refused", cause: string, text: string}} Refused
+ * @typedef {{type: "outcome", id: number, error: string | null, invitation: string | null}} Outcome
+ * @typedef {Admissible | Refused | Outcome
+ *   | {type: "welcome", ssrc: number, room: string | null, limits: Limits}
+ *   | {type: "standing"} & Standing
  *   | {type: "answer", sdp: string}
- *   | {type: "people", people: Person[]}
- *   | {type: "status", talking: number[], voice: Figures | null, received: number | null}
+ *   | {type: "people", changed: Member[], gone: number[]}
+ *   | {type: "status", talking: number[], voice: Figures, received: number | null}
  *   | {type: "chat", stamp: Stamp, body: Line}
  *   | {type: "pointer", stamp: Stamp, body: Person & {at: Place}}
  *   | {type: "piece", stamp: Stamp, isFirst: boolean, isLast: boolean, part: ArrayBuffer}
  *   | {type: "sound", stamp: Stamp, opus: ArrayBuffer}
  *   | {type: "more", size: number}
  *   | {type: "lost"}} News
+ * @typedef {{type: "moderate", command: {verb: string, name?: string}} | {type: "invite", role: string, seconds: number}} Command
  * @typedef {{type: "join", name: string, tab: string, device: string, invitation: string, room: string | null}
+ *   | {type: "choices"} & Choices
+ *   | Command & {id: number}
  *   | {type: "offer", sdp: string}
  *   | {type: "tcp", on: boolean}
  *   | {type: "heard", packets: Stamp[]}
  *   | {type: "say", text: string}
  *   | {type: "point", at: Place}
- *   | {type: "share", pieces: number}
- *   | {type: "got"}} Request
+ *   | {type: "share", size: number}
+ *   | {type: "cancel" | "got"}} Request
  * @typedef {(request: Request | Uint8Array<ArrayBuffer>) => void} Send
  */
+
+import { address } from "./address.js";
+import { recall, remember } from "./storage.js";
 
 /** The server speaks at least once a second. */
 const MAX_SILENCE_MS = 6000;
@@ -36,32 +49,28 @@ const MAX_SILENCE_MS = 6000;
 const MAX_OPENING_MS = 20000;
 /** The kind of a binary message that is no piece of a picture. */
 export const SOUND = 2;
+/** The flags of a member's presence, as in the room protocol. */
+export const PRESENCE = { muted: 1, hand: 2, poorLink: 4, silenced: 8, deafened: 16, listener: 32, moderator: 64, promoted: 128 };
 
-const base = new URL(document.baseURI);
-/** The room that the page's address names, or "" for the server's first. */
-export const ROOM = `${location.pathname}/`
-  .slice(`${location.pathname}/`.startsWith(base.pathname) ? base.pathname.length : 0)
-  .replace(/\/|index\.html/g, "");
+/** By the tab's id, the server knows a newcomer for the visitor who has just gone. */
+const TAB = lastingId("sessionStorage");
+/** By the device's, a server behind a proxy knows whom it has banned. */
+const DEVICE = lastingId("localStorage");
+
+/** Whether the last connection ended by itself. */
+let hasFailed = false;
 
 /** Whether the server answers a plain request. */
 export function isServerUp() {
   return fetch("icon.svg", { cache: "no-store", signal: AbortSignal.timeout(MAX_OPENING_MS / 2) }).then(({ ok }) => ok, () => false);
 }
 
-/**
- * A random id that outlasts a reload. By the tab's, the server knows the newcomer for the visitor who has just gone.
- * By the device's, a server behind a proxy knows whom it has banned.
- * @param {"tab" | "device"} name
- */
-function lastingId(name) {
-  const fresh = crypto.getRandomValues(new Uint32Array(4)).join("-");
-  try {
-    const storage = name === "tab" ? sessionStorage : localStorage;
-    storage[name] ??= fresh;
-    return String(storage[name]);
-  } catch {
-    return fresh;
-  }
+/** @param {import("./storage.js").Place} place */
+function lastingId(place) {
+  const fresh = Array.from(crypto.getRandomValues(new Uint32Array(4)), (word) => word.toString(36)).join("");
+  const id = recall("id", fresh, place);
+  remember("id", id, place);
+  return id;
 }
 
 /**
@@ -83,49 +92,76 @@ function readBinary(bytes) {
 }
 
 export class Link {
-  /** The room's name is for a proxy, which can so spread rooms over servers. */
-  #socket = new WebSocket(`${base.href.replace("http", "ws")}room?name=${encodeURIComponent(ROOM.toLowerCase())}`);
+  /** @type {WebSocket | undefined} */
+  #socket;
+  #hear;
+  #isClosed = false;
   #watchdog = 0;
+  #heard = performance.now();
 
   /**
-   * @param {string} name
+   * @param {() => {name: string, knock?: boolean, choices?: Choices}} introduce
    * @param {(news: News, size: number) => void} hear
    */
-  constructor(name, hear) {
-    const lose = () => {
-      this.close();
-      hear({ type: "lost" }, 0);
-    };
-    const watch = (/** @type {number} */ millis) => {
-      clearTimeout(this.#watchdog);
-      this.#watchdog = setTimeout(lose, millis);
-    };
-    const started = performance.now();
-    let opening = 0;
-    const invitation = new URLSearchParams(location.hash.slice(1)).get("invite") ?? "";
-    this.#socket.binaryType = "arraybuffer";
-    const ids = { tab: lastingId("tab"), device: lastingId("device") };
-    this.#socket.onopen = () => this.send({ type: "join", name, ...ids, invitation, room: ROOM || null });
-    this.#socket.onclose = lose;
-    this.#socket.onmessage = (/** @type {MessageEvent<string | ArrayBuffer>} */ { data }) => {
-      // A path that was slow to open is as slow to repair a loss.
-      opening ||= performance.now() - started;
-      watch(MAX_SILENCE_MS + opening);
-      if (typeof data === "string") hear(JSON.parse(data), data.length);
-      else hear(readBinary(data), data.byteLength);
-    };
-    watch(MAX_OPENING_MS);
+  constructor(introduce, hear) {
+    this.#hear = hear;
+    this.#watch(MAX_OPENING_MS);
+    // After each WebSocket that fails, Firefox delays the next one longer, up to a minute.
+    if (hasFailed) isServerUp().then((isUp) => (isUp ? this.#open(introduce) : this.#lose()));
+    else this.#open(introduce);
+  }
+
+  /** For how many milliseconds nothing has come. */
+  get silence() {
+    return performance.now() - this.#heard;
   }
 
   /** @param {Request | Uint8Array<ArrayBuffer>} request */
   send(request) {
-    if (this.#socket.readyState !== WebSocket.OPEN) return;
+    if (this.#socket?.readyState !== WebSocket.OPEN) return;
     this.#socket.send(request instanceof Uint8Array ? request : JSON.stringify(request));
   }
 
   close() {
+    this.#isClosed = true;
     clearTimeout(this.#watchdog);
+    if (!this.#socket) return;
     this.#socket.onclose = this.#socket.onmessage = null;
     this.#socket.close();
+  }
+
+  /** @param {() => {name: string}} introduce */
+  #open(introduce) {
+    if (this.#isClosed) return;
+    const started = performance.now();
+    let opening = 0;
+    const socket = (this.#socket = new WebSocket(address.socket));
+    socket.binaryType = "arraybuffer";
+    socket.onopen = () => {
+      this.send({ type: "join", ...introduce(), tab: TAB, device: DEVICE, invitation: address.invitation, room: address.room || null });
+    };
+    socket.onclose = () => this.#lose();
+    socket.onmessage = (/** @type {MessageEvent<string | ArrayBuffer>} */ { data }) => {
+      hasFailed = false;
+      this.#heard = performance.now();
+      // A path that was slow to open is as slow to repair a loss.
+      opening ||= this.#heard - started;
+      this.#watch(MAX_SILENCE_MS + opening);
+      if (typeof data === "string") this.#hear(JSON.parse(data), data.length);
+      else this.#hear(readBinary(data), data.byteLength);
+    };
+  }
+
+  /** @param {number} millis */
+  #watch(millis) {
+    clearTimeout(this.#watchdog);
+    this.#watchdog = setTimeout(() => this.#lose(), millis);
+  }
+
+  #lose() {
+    if (this.#isClosed) return;
+    hasFailed = true;
+    this.close();
+    this.#hear({ type: "lost" }, 0);
   }
 }

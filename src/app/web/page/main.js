@@ -1,23 +1,39 @@
 // Joining, leaving and coming back, and which part of the page hears what.
 
-/** @import {Figures, News, Request} from "./link.js" */
+/** @import {Figures, Limits, News, Send, Standing} from "./link.js" */
+import { address } from "./address.js";
 import { Chat } from "./chat.js";
-import { find, sentence } from "./dom.js";
-import { Link, ROOM, isServerUp } from "./link.js";
+import { find, findDialog, setText, setUsable } from "./dom.js";
+import { Door } from "./door.js";
+import { listenToKeys } from "./keys.js";
+import { Link } from "./link.js";
+import { Microphone } from "./microphone.js";
+import { Moderator } from "./moderator.js";
+import { Mute } from "./mute.js";
+import { closing, notify } from "./notices.js";
 import { People } from "./people.js";
+import { PersonDialog } from "./person.js";
 import { Picture } from "./picture.js";
 import { Pointers } from "./pointers.js";
+import { Speaker } from "./speaker.js";
 import { Meter, showChannels } from "./status.js";
 import { prepareTcpAudio, whyNoTcpAudio } from "./tcp-audio.js";
+import { Upload } from "./upload.js";
 import { Voice } from "./voice.js";
+import { MAX_IN_USE, Volumes } from "./volumes.js";
+import { keepAwake } from "./wake.js";
+import { certificateHint } from "./words.js";
 
-const STATES = { outside: "", connecting: "Connecting…", connected: "Connected", disconnected: "Disconnected. Trying again…" };
+const STATES = { outside: "", connecting: "", connected: "Connected", disconnected: "Disconnected. Trying again…" };
 const RETRY_MS = 1500;
+const MEASURE_INTERVAL_MS = 500;
+/** The server speaks at least once a second, so after this long something is wrong. */
+const MAX_SILENCE_MS = 1900;
 /** What sound takes longer than a pointer, besides the buffers: recording, two packets, and playing. */
 const SOUND_PATH_MS = 50;
 
-const name = find("name", HTMLInputElement);
-const refusal = find("refusal", HTMLElement);
+const hand = find("hand", HTMLElement);
+const settings = findDialog("settings");
 
 /** @type {Link | undefined} */
 let link;
@@ -27,121 +43,253 @@ let retry = 0;
 let failures = 0;
 let meters = newMeters();
 /**
+ * The room that the chat on screen belongs to.
+ * @type {string | null | undefined}
+ */
+let visited;
+/** @type {Limits} */
+let limits = { text: 0, file: 0 };
+/**
+ * It outlasts a lost connection, so that a change meanwhile is noticed.
+ * @type {Standing | undefined}
+ */
+let standing;
+/**
  * How our voice arrives at the server.
  * @type {Figures}
  */
 let spoken = {};
+let isHandRaised = false;
+let sentChoices = "";
 
-const send = (/** @type {Request | Uint8Array<ArrayBuffer>} */ request) => link?.send(request);
+/** @type {Send} */
+const send = (request) => link?.send(request);
 const chat = new Chat(send);
-const people = new People();
 const picture = new Picture(send);
+const upload = new Upload(send);
 const pointers = new Pointers(send);
-const voice = new Voice(send);
+const moderator = new Moderator(send);
+const volumes = new Volumes();
+const people = new People(volumes, (member) => person.open(member));
+/** @type {PersonDialog} */
+const person = new PersonDialog(people, volumes, moderator, sendChoices);
+const speaker = new Speaker();
+const voice = new Voice(send, speaker);
+const mute = new Mute(() => {
+  if (isInside() && !mute.isMuted) microphone.open();
+  applyMute();
+});
+const microphone = new Microphone({
+  change() {
+    voice.record(microphone.track);
+    speaker.refresh();
+    sendChoices();
+  },
+  // A microphone that comes back must not surprise somebody who counts on being unheard.
+  fail: () => isInside() && mute.set(true),
+});
+const door = new Door({
+  preview(answer) {
+    showRoom();
+    const isListener = answer?.role === "listener";
+    find("recording", HTMLElement).hidden = !answer?.recording;
+    for (const id of ["recording-devices", "join-muted-label"]) find(id, HTMLElement).hidden = isListener;
+    if (isListener) microphone.close();
+    else if (visited === undefined) microphone.open();
+  },
+  join(hasWaited) {
+    // They may be away from the keyboard by now.
+    if (hasWaited) mute.set(true);
+    enter("connecting");
+    connect();
+    if (!whyNoTcpAudio()) prepareTcpAudio();
+  },
+  giveUp: leave,
+});
 
 function newMeters() {
   return { chat: new Meter(), pointer: new Meter(), piece: new Meter(), sound: new Meter() };
 }
 
+function isInside() {
+  return state === "connected" || state === "disconnected";
+}
+
 /** @param {keyof typeof STATES} next */
 function enter(next) {
   document.body.dataset.state = state = next;
-  find("state", HTMLElement).textContent = STATES[state];
-  find("join", HTMLButtonElement).textContent = state === "connecting" ? STATES.connecting : "Join";
-  for (const id of ["send", "choose"]) find(id, HTMLElement).ariaDisabled = String(state !== "connected");
+  showState();
+  setUsable(find("send", HTMLElement), state === "connected");
+  (isInside() ? settings : find("door-devices", HTMLElement)).append(find("devices", HTMLElement));
+  microphone.showLevel(!isInside() || settings.open);
+  keepAwake(isInside());
+  applyMute();
+}
+
+function showState() {
+  const isInterrupted = state === "connected" && !voice.hasUdp && (link?.silence ?? 0) > MAX_SILENCE_MS;
+  setText(find("state", HTMLElement), isInterrupted ? "Connection interrupted…" : STATES[state]);
+  find("state", HTMLElement).classList.toggle("lost", isInterrupted || state === "disconnected");
+}
+
+function showRoom() {
+  setText(find("room", HTMLElement), address.room || "conf");
+  setText(find("door-title", HTMLElement), address.room ? `Join the room “${address.room}”` : "Join the room");
+  document.title = address.room ? `${address.room} – conf` : "conf";
+}
+
+/** Outside, nothing is sent, and the level is shown even to those who will join muted. */
+function applyMute() {
+  microphone.enable(!mute.isMuted || !isInside());
+  sendChoices();
+}
+
+function choices() {
+  const { pairs, areTooMany } = volumes.choose([...people.all.values()].map(({ name }) => name));
+  notify("volumes", areTooMany ? `Only the last ${MAX_IN_USE} volumes that you have changed are in use. Set some back to 100%.` : "");
+  return { muted: mute.isMuted || !microphone.track, hand: isHandRaised, volumes: pairs };
+}
+
+function sendChoices() {
+  if (state !== "connected") return;
+  const current = choices();
+  if (sentChoices !== (sentChoices = JSON.stringify(current))) send({ type: "choices", ...current });
+}
+
+/** @param {boolean} isRaised */
+function raiseHand(isRaised) {
+  hand.setAttribute("aria-pressed", String((isHandRaised = isRaised)));
+  sendChoices();
 }
 
 function connect() {
-  [meters, spoken] = [newMeters(), {}];
-  link = new Link(name.value.toWellFormed().trim(), hear);
+  meters = newMeters();
+  sentChoices = "";
+  link = new Link(() => ({ name: door.name, choices: choices() }), hear);
 }
 
 function disconnect() {
   clearTimeout(retry);
   link?.close();
   link = undefined;
-  [voice, chat, picture].forEach((part) => part.disconnect());
-  pointers.keep([]);
+  spoken = {};
+  [voice, chat, picture, upload].forEach((part) => part.disconnect());
+  moderator.obey(undefined);
+  pointers.remove();
   people.showTalking([]);
+  setUsable(find("choose", HTMLElement), false);
+}
+
+function leave() {
+  disconnect();
+  if (isInside()) microphone.close();
+  document.querySelectorAll("dialog").forEach((dialog) => dialog.close());
+  find("notices", HTMLElement).replaceChildren();
   find("recording", HTMLElement).hidden = true;
-}
-
-/** @param {string} why Empty if it was the visitor's own wish. */
-function leave(why) {
-  disconnect();
-  voice.closeMicrophone();
-  refusal.textContent = why;
+  mute.obey((standing = undefined));
+  raiseHand(false);
+  chat.open(false);
   enter("outside");
-  name.focus();
-}
-
-async function explainFailure() {
-  disconnect();
-  const blocked = "The server answers, but this page cannot connect to it. A proxy may be blocking WebSockets, or this is not the address that the server prints.";
-  leave((await isServerUp()) ? blocked : "The server does not answer. If it has been restarted, reload this page.");
-}
-
-/** @param {string} room */
-function showRoom(room) {
-  find("room", HTMLElement).textContent = room;
-  document.title = room ? `${room} – conf` : "conf";
+  door.open();
 }
 
 function lose() {
-  if (state === "connecting") return void explainFailure();
+  if (state === "connecting") {
+    leave();
+    return void door.fail();
+  }
   if (state === "connected") chat.note("The connection was lost.");
   disconnect();
   enter("disconnected");
-  // A new self-signed certificate can be accepted only by loading the page again.
-  if (++failures > 3) find("state", HTMLElement).append(" If the server is back with a new certificate, reload this page.");
+  if (++failures > 3) notify("server", `The server has not answered for a while. Check your network.${certificateHint()}`);
   retry = setTimeout(connect, RETRY_MS);
 }
 
 /** @param {Extract<News, {type: "welcome"}>} welcome */
-function settleIn({ ssrc, room, limits }) {
-  const isNew = state === "connecting";
-  [chat.longest, picture.limits, pointers.own] = [limits.text, limits, { ssrc, name: name.value.trim() }];
-  picture.clear();
-  showRoom(room ?? "");
+function settleIn(welcome) {
+  const isOtherRoom = visited !== undefined && visited?.toLowerCase() !== welcome.room?.toLowerCase();
+  // Only a room that had no name can have been replaced.
+  if (isOtherRoom && isInside()) return hear({ type: "refused", cause: "closed", text: "" }, 0);
+  if (isOtherRoom) chat.clear();
   if (state === "disconnected") chat.note("The connection is back.");
+  const isNew = !isInside();
+  address.pin((visited = welcome.room));
+  showRoom();
+  limits = welcome.limits;
+  chat.longest = limits.text;
+  pointers.own = { ssrc: welcome.ssrc, name: door.name };
+  people.restart(welcome.ssrc);
+  picture.clear();
   failures = 0;
+  notify("server", "");
   enter("connected");
   voice.connect();
-  if (isNew) {
-    voice.openMicrophone();
-    find("mute", HTMLElement).focus();
-  }
+  // On a button, a space or a held Enter would press it.
+  if (isNew) find("people-title", HTMLElement).focus();
+}
+
+/** @param {Standing} next */
+function obey(next) {
+  const before = standing;
+  standing = next;
+  const isListener = next.role === "listener";
+  mute.obey(next);
+  moderator.obey(next);
+  showOthers();
+  if (isListener) microphone.close();
+  else if (!before) microphone.open();
+  if (before && (before.silenced || before.role === "listener") && !next.silenced && !isListener) raiseHand(false);
+  upload.largest = isListener ? 0 : limits.file;
+  setUsable(find("choose", HTMLElement), !isListener);
+  find("recording-devices", HTMLElement).hidden = isListener;
+  find("locked", HTMLElement).hidden = !next.locked;
+  find("recording", HTMLElement).hidden = !next.recording;
+  notify("deafened", next.deafened ? "A moderator has turned the room's sound off for you, so you hear nobody." : "");
+  if (next.recording === (before?.recording ?? false)) return;
+  notify("recording", next.recording ? "This room is being recorded." : "", { actions: closing("recording") });
+  chat.note(next.recording ? "This room is being recorded." : "The recording has stopped.");
+}
+
+function showOthers() {
+  person.refresh();
+  moderator.showHands([...people.all.values()].filter(({ ssrc }) => ssrc !== people.own));
 }
 
 /**
  * @param {News} news
  * @param {number} size
+ * @returns {unknown}
  */
 function hear(news, size) {
   if ("stamp" in news) meters[news.type].note(news.stamp, size);
   switch (news.type) {
     case "welcome":
       return settleIn(news);
-    case "refused":
-      return leave(`Refused: ${news.text}.`);
+    case "refused": {
+      const wasInside = isInside();
+      leave();
+      return door.refuse(news, wasInside);
+    }
     case "lost":
       return lose();
+    case "standing":
+      return obey(news);
     case "answer":
       return voice.takeAnswer(news.sdp);
-    case "notice":
-      return chat.note(sentence(news.text));
-    case "recording":
-      find("recording", HTMLElement).hidden = !news.on;
-      return news.on ? undefined : chat.note("The recording has stopped.");
     case "people":
-      people.show(news.people, pointers.own.ssrc);
-      return pointers.keep(news.people);
+      people.update(news.changed, news.gone);
+      pointers.remove(news.gone);
+      showOthers();
+      return sendChoices();
     case "status":
-      spoken = news.voice ?? {};
+      spoken = news.voice;
       voice.tcp?.exchangeReceipts(news.received);
       return people.showTalking(news.talking);
+    case "outcome":
+      return moderator.takeOutcome(news);
     case "chat":
-      return "refused" in news.body && !news.body.text ? picture.refuse(news.body.refused) : chat.show(news.body, pointers.own.ssrc);
+      if ("shared" in news.body && news.body.ssrc === people.own) upload.confirm();
+      return "refused" in news.body && !news.body.text ? upload.refuse(news.body.refused) : chat.show(news.body, people.own);
     case "pointer":
       return pointers.take(news.body);
     case "piece":
@@ -149,12 +297,13 @@ function hear(news, size) {
     case "sound":
       return voice.tcp?.play(news.stamp[0], news.opus);
     case "more":
-      return picture.sendPiece(news.size);
+      return upload.sendPiece(news.size);
   }
 }
 
 async function measure() {
   const { heard, sentRate } = await voice.measure(meters.sound.read());
+  showState();
   pointers.delay = heard.buffer ? heard.buffer + SOUND_PATH_MS : 0;
   showChannels({
     "Sound in": heard,
@@ -165,21 +314,24 @@ async function measure() {
   });
 }
 
-find("door", HTMLFormElement).onsubmit = (event) => {
-  event.preventDefault();
-  if (state !== "outside") return;
-  refusal.textContent = "";
-  enter("connecting");
-  connect();
-  if (!whyNoTcpAudio()) prepareTcpAudio();
-};
-find("leave", HTMLButtonElement).onclick = () => leave("");
-document.onkeydown = ({ key, target, ctrlKey, metaKey, altKey }) => {
-  const isTyping = target instanceof HTMLInputElement || target instanceof HTMLSelectElement;
-  if (key.toLowerCase() === "m" && state === "connected" && !(isTyping || ctrlKey || metaKey || altKey)) voice.toggle();
-};
-showRoom(ROOM);
-setInterval(measure, 1000);
-measure();
-// This comes last, so the notice stays if any script fails to load or to start.
-find("unloaded", HTMLElement).remove();
+function start() {
+  find("leave", HTMLElement).onclick = leave;
+  hand.onclick = () => raiseHand(!isHandRaised);
+  find("open-settings", HTMLElement).onclick = () => {
+    settings.showModal();
+    microphone.showLevel(true);
+  };
+  settings.onclose = () => microphone.showLevel(!isInside());
+  // Opening a new link to the same room loads nothing.
+  window.onhashchange = () => state === "outside" && door.knock();
+  listenToKeys(mute);
+  showRoom();
+  enter("outside");
+  door.knock();
+  setInterval(measure, MEASURE_INTERVAL_MS);
+  // This comes last, so the notice stays if any script fails to load or to start.
+  find("unloaded", HTMLElement).remove();
+}
+
+// `check.js` hides the door from a browser that is too old.
+if (!find("door", HTMLElement).hidden) start();

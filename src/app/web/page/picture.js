@@ -1,72 +1,50 @@
-// The shared picture. It travels in pieces, at a pace that the server sets.
+// The room's picture. While there is one, it takes the people's place on the stage.
 
-/** @import {Limits, Request} from "./link.js" */
-import { find, sentence } from "./dom.js";
+/** @import {Send} from "./link.js" */
+import { find } from "./dom.js";
+import { closing, notify } from "./notices.js";
+
+/** A picture that takes longer than this to come is announced. */
+const PATIENCE_MS = 700;
 
 const picture = find("picture", HTMLImageElement);
-const frame = find("frame", HTMLElement);
-const invitation = find("no-picture", HTMLElement);
-const news = find("picture-news", HTMLElement);
-const progress = find("progress", HTMLProgressElement);
-const chooser = find("file", HTMLInputElement);
-const choose = find("choose", HTMLButtonElement);
+const board = find("board", HTMLElement);
+const reveal = find("show-picture", HTMLElement);
 
 export class Picture {
-  /**
-   * Known while we are in the room.
-   * @type {Limits | undefined}
-   */
-  limits;
   #send;
-  #upload = new Uint8Array();
-  #sent = 0;
   /** @type {ArrayBuffer[]} */
   #parts = [];
+  #timer = 0;
 
-  /** @param {(request: Request | Uint8Array<ArrayBuffer>) => void} send */
+  /** @param {Send} send */
   constructor(send) {
     this.#send = send;
-    choose.onclick = () => this.limits && chooser.click();
-    chooser.onchange = () => this.#share(chooser.files?.[0]).finally(() => (chooser.value = ""));
-    document.onpaste = ({ clipboardData }) => this.#share(clipboardData?.files[0]);
-    document.ondragover = document.ondragleave = document.ondrop = (event) => {
-      if (!event.dataTransfer?.types.includes("Files")) return;
-      event.preventDefault();
-      document.body.classList.toggle("dragging", event.type === "dragover");
-      if (event.type === "drop") this.#share(event.dataTransfer.files[0]);
+    picture.onload = () => {
+      board.style.setProperty("--aspect", String(picture.naturalWidth / picture.naturalHeight));
+      show(true, true);
     };
-    picture.onload = () => frame.style.setProperty("--aspect", String(picture.naturalWidth / picture.naturalHeight));
-    picture.onerror = () => tell("This browser cannot show that picture.", true);
-  }
-
-  /**
-   * The server has asked for one, and gets an answer even if there is none.
-   * @param {number} size
-   */
-  sendPiece(size) {
-    const part = this.#upload.subarray(this.#sent, this.#sent + size);
-    const isFirst = this.#sent === 0;
-    this.#sent += part.length;
-    const isLast = this.#sent === this.#upload.length;
-    this.#send(new Uint8Array(part.length ? [Number(isLast), Number(isFirst), ...part] : []));
-    progress.value = this.#sent;
-    progress.hidden = isLast;
+    picture.onerror = () => {
+      show(false, false);
+      notify("picture", "This browser cannot show the picture that was shared.", { actions: closing("picture") });
+    };
+    find("hide-picture", HTMLElement).onclick = () => show(true, false);
+    reveal.onclick = () => show(true, true);
   }
 
   /** @param {{isFirst: boolean, isLast: boolean, part: ArrayBuffer}} piece */
   takePiece({ isFirst, isLast, part }) {
     this.#send({ type: "got" });
     if (isFirst) {
-      this.#parts = [];
-      tell("A picture is coming…");
+      this.disconnect();
+      this.#timer = setTimeout(() => notify("picture", "A picture is coming…", { isCalm: true }), PATIENCE_MS);
     }
     this.#parts.push(part);
     if (!isLast) return;
     URL.revokeObjectURL(picture.src);
     // A browser tells one raster format from another by itself, and takes none of them for a page.
-    picture.src = URL.createObjectURL(new Blob(this.#parts.splice(0), { type: "image/png" }));
-    [frame.hidden, invitation.hidden] = [false, true];
-    tell("");
+    picture.src = URL.createObjectURL(new Blob(this.#parts, { type: "image/png" }));
+    this.disconnect();
   }
 
   /** The bytes of a picture that is not whole yet. */
@@ -74,56 +52,24 @@ export class Picture {
     return this.#parts.reduce((sum, part) => sum + part.byteLength, 0);
   }
 
-  /** @param {string} why */
-  refuse(why) {
-    this.#begin(new Uint8Array());
-    tell(`Not shared. ${sentence(why)}`, true);
-  }
-
+  /** Forgets a picture that is not whole. */
   disconnect() {
-    tell("");
-    if (this.#sent < this.#upload.length) this.refuse("the connection was lost");
-    this.limits = undefined;
+    clearTimeout(this.#timer);
+    notify("picture", "");
     this.#parts = [];
   }
 
   clear() {
-    [frame.hidden, invitation.hidden] = [true, false];
-  }
-
-  /** @param {File} [file] */
-  async #share(file) {
-    if (!file || !this.limits) return;
-    if (file.size > this.limits.file) return this.refuse(`a picture is at most ${this.limits.file >> 20} MB`);
-    const bytes = await read(file).catch(() => undefined);
-    if (!bytes) return this.refuse("a picture is a PNG, JPEG, GIF or WebP file, and this one cannot be read as that");
-    if (!this.limits) return this.refuse("the connection was lost");
-    tell("");
-    this.#begin(bytes);
-  }
-
-  /** @param {Uint8Array<ArrayBuffer>} bytes */
-  #begin(bytes) {
-    [this.#upload, this.#sent] = [bytes, 0];
-    [progress.value, progress.max, progress.hidden] = [0, bytes.length || 1, bytes.length === 0];
-    this.#send({ type: "share", pieces: Math.ceil(bytes.length / (this.limits?.piece ?? 1)) });
+    show(false, false);
   }
 }
 
 /**
- * @param {string} text
- * @param {boolean} [isError]
+ * @param {boolean} isThere
+ * @param {boolean} isShown
  */
-function tell(text, isError = false) {
-  news.textContent = text;
-  news.classList.toggle("refused", isError);
-}
-
-/**
- * Fails on a damaged file, which the server would pass on if its head were whole.
- * @param {File} file
- */
-async function read(file) {
-  (await createImageBitmap(file)).close();
-  return new Uint8Array(await file.arrayBuffer());
+function show(isThere, isShown) {
+  board.hidden = !isShown;
+  reveal.hidden = isShown || !isThere;
+  find("meeting", HTMLElement).classList.toggle("with-picture", isShown);
 }

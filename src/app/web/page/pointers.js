@@ -7,6 +7,8 @@ const INTERVAL_MS = 50;
 /** A pointer may be lost on its way, so one at rest is told again, and one that is not goes away. */
 const REPEAT_MS = 1000;
 const MAX_AGE_MS = 3500;
+/** How long a pointer stays where a finger has left the picture. */
+const TAP_MS = 3000;
 const KEY_STEP = 0.02;
 /** @type {Record<string, [number, number] | undefined>} */
 const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
@@ -24,6 +26,7 @@ export class Pointers {
   #place = null;
   #told = -Infinity;
   #timer = 0;
+  #lifted = 0;
   /** When the last pointer to come will be shown. None overtakes it when the delay falls. */
   #due = 0;
   /** @type {Map<number, {element: HTMLElement, expiry: number}>} */
@@ -33,10 +36,15 @@ export class Pointers {
   constructor(send) {
     this.#send = send;
     frame.onpointermove = frame.onpointerdown = ({ clientX, clientY }) => {
+      clearTimeout(this.#lifted);
       const { left, top, width, height } = frame.getBoundingClientRect();
       this.#move([(clientX - left) / width, (clientY - top) / height]);
     };
-    frame.onpointerleave = frame.onblur = () => this.#move(null);
+    frame.onpointerleave = ({ pointerType }) => {
+      this.#lifted = setTimeout(() => this.#move(null), pointerType === "mouse" ? 0 : TAP_MS);
+    };
+    // A swipe that turns into a scroll cancels the pointer.
+    frame.onpointercancel = frame.onblur = () => this.#move(null);
     frame.onkeydown = (event) => {
       const [arrow, [x, y]] = [ARROWS[event.key], this.#place ?? [0.5, 0.5]];
       if (event.key === "Escape") this.#move(null);
@@ -53,11 +61,9 @@ export class Pointers {
     setTimeout(() => this.#show(pointer), this.#due - performance.now());
   }
 
-  /** @param {Person[]} people */
-  keep(people) {
-    for (const ssrc of this.#shown.keys()) {
-      if (!people.some((person) => person.ssrc === ssrc)) this.#show({ ssrc, name: "", at: null });
-    }
+  /** @param {number[]} [gone] Everybody, by default. */
+  remove(gone = [...this.#shown.keys()]) {
+    gone.forEach((ssrc) => this.#show({ ssrc, name: "", at: null }));
   }
 
   /** @param {Place} place */
@@ -89,7 +95,8 @@ export class Pointers {
     }
     const element = known?.element ?? layer.appendChild(tint(make("div", "pointer", make("bdi", "", name)), name));
     [element.style.left, element.style.top] = at.map((share) => `${100 * share}%`);
-    element.classList.toggle("leftward", at[0] > 0.7);
+    element.classList.toggle("leftward", at[0] > 0.5);
+    element.classList.toggle("upward", at[1] > 0.5);
     this.#shown.set(ssrc, { element, expiry: setTimeout(() => this.#show({ ssrc, name, at: null }), MAX_AGE_MS) });
   }
 }

@@ -28,7 +28,8 @@ let prepared;
  */
 export function prepareTcpAudio() {
   if (prepared) return prepared;
-  const context = new AudioContext({ sampleRate: SAMPLE_RATE, latencyHint: "interactive" });
+  // Some browsers connect a microphone only to a context at their own rate, so the worklet resamples.
+  const context = new AudioContext({ latencyHint: "interactive" });
   const loaded = context.audioWorklet.addModule(new URL("worklet.js", import.meta.url));
   context.suspend();
   loaded.catch(() => {
@@ -71,7 +72,8 @@ export class TcpAudio {
   #minRoundTrip;
   /** @type {Stamp[]} */
   #arrivals = [];
-  #heard = performance.now();
+  #started = performance.now();
+  #heard = -Infinity;
   #sent = { bytes: 0, since: performance.now() };
   #resume = () => this.#context.resume().catch(this.#fail);
 
@@ -88,8 +90,13 @@ export class TcpAudio {
   }
 
   /** What there is to hear. */
-  get stream() {
-    return this.#output.stream;
+  get track() {
+    return this.#output.stream.getAudioTracks()[0];
+  }
+
+  /** For how many milliseconds no packet has come. */
+  get silence() {
+    return performance.now() - this.#heard;
   }
 
   /**
@@ -99,7 +106,7 @@ export class TcpAudio {
   trouble(patience) {
     if (this.#failure) return this.#failure;
     if (this.#context.state === "suspended") return "this browser starts sound over TCP only after a click on the page";
-    return performance.now() - this.#heard > patience ? "no sound arrives over TCP either" : "";
+    return Math.min(this.silence, performance.now() - this.#started) > patience ? "no sound arrives over TCP either" : "";
   }
 
   /** @param {MediaStreamTrack | undefined} track */
@@ -110,7 +117,6 @@ export class TcpAudio {
       this.#microphone = track && this.#context.createMediaStreamSource(new MediaStream([track]));
       this.#microphone?.connect(this.#input);
     } catch (error) {
-      // Some browsers cannot resample a microphone.
       if (error instanceof Error) this.#fail(error);
     }
   }

@@ -1,21 +1,20 @@
-// The microphone, and sound both ways: over WebRTC's UDP, or over TCP while that does not work.
+// Sound both ways: over WebRTC's UDP, or over TCP while that does not work.
 
 /** @import {Figures, Send} from "./link.js" */
+/** @import {Speaker} from "./speaker.js" */
 import { find, setText } from "./dom.js";
+import { notify } from "./notices.js";
+import { RecentLoss } from "./status.js";
 import { TcpAudio, whyNoTcpAudio } from "./tcp-audio.js";
 
-/** After this long with no sound over UDP, TCP takes over. */
-const MAX_UDP_SILENCE_MS = 1900;
+/** After this long with no packet, a way counts as down. TCP then takes over from UDP. */
+const MAX_SILENCE_MS = 1900;
 /** After this long with no sound at all, the page says why. */
 const MAX_SILENT_WAIT_MS = 6000;
 /** How long after WebRTC has given up it is tried again. */
 const RETRY_MS = 10000;
 
-const speaker = find("speaker", HTMLAudioElement);
-const choice = find("microphones", HTMLSelectElement);
-const mute = find("mute", HTMLButtonElement);
 const way = find("way", HTMLElement);
-const trouble = find("trouble", HTMLElement);
 
 export class Voice {
   /**
@@ -23,8 +22,12 @@ export class Voice {
    * @type {TcpAudio | undefined}
    */
   tcp;
+  /** Whether sound comes over UDP. */
+  hasUdp = false;
   #send;
+  #speaker;
   #isInRoom = false;
+  #hadSound = false;
   /** When a packet last came over UDP, or else when we joined. */
   #heardUdp = 0;
   #retry = 0;
@@ -32,56 +35,24 @@ export class Voice {
   #peer;
   /** @type {MediaStreamTrack | undefined} */
   #track;
-  /** Counts requests for a microphone, so that one which is answered late can be dropped. */
-  #asked = 0;
-  #isMuted = false;
-  #troubles = { microphone: "", network: "" };
   /** @type {Record<string, number>} */
   #totals = {};
+  #loss = new RecentLoss();
 
-  /** @param {Send} send */
-  constructor(send) {
+  /**
+   * @param {Send} send
+   * @param {Speaker} speaker
+   */
+  constructor(send, speaker) {
     this.#send = send;
-    choice.onchange = () => this.openMicrophone(choice.value);
-    mute.onclick = () => this.toggle();
-    navigator.mediaDevices?.addEventListener("devicechange", () => this.#listMicrophones());
+    this.#speaker = speaker;
   }
 
-  toggle() {
-    if (!this.#track) return void this.openMicrophone();
-    this.#isMuted = !this.#isMuted;
-    this.#show();
-  }
-
-  /** @param {string} [deviceId] */
-  async openMicrophone(deviceId) {
-    this.closeMicrophone();
-    const asked = this.#asked;
-    try {
-      const stream = await navigator.mediaDevices.getUserMedia({ audio: deviceId ? { deviceId: { exact: deviceId } } : true });
-      const [track] = stream.getAudioTracks();
-      if (asked !== this.#asked) return track.stop();
-      track.onended = () => this.openMicrophone();
-      this.#track = track;
-      this.#troubles.microphone = "";
-      this.#show();
-      this.tcp?.record(track);
-      if (!this.tcp) await this.#peer?.getSenders()[0].replaceTrack(track);
-    } catch (error) {
-      const isRefused = error instanceof DOMException && error.name === "NotAllowedError";
-      const why = isRefused ? "This page may not use the microphone" : "No microphone could be opened";
-      this.#troubles.microphone = `${why}, so you are only listening.`;
-      this.#show();
-    }
-    await this.#listMicrophones();
-  }
-
-  closeMicrophone() {
-    this.#asked += 1;
-    this.#track?.stop();
-    this.#track = undefined;
-    this.tcp?.record(undefined);
-    this.#show();
+  /** @param {MediaStreamTrack | undefined} track */
+  record(track) {
+    this.#track = track;
+    this.tcp?.record(track);
+    this.#feedPeer();
   }
 
   /** Does not wait for the microphone, which the browser may be asking about. */
@@ -98,13 +69,14 @@ export class Voice {
   }
 
   disconnect() {
-    this.#isInRoom = false;
+    this.#isInRoom = this.#hadSound = this.hasUdp = false;
     clearTimeout(this.#retry);
     this.#peer?.close();
     this.tcp?.close();
     this.#peer = this.tcp = undefined;
-    this.#troubles.network = way.textContent = "";
-    this.#show();
+    this.#speaker.play(undefined);
+    setText(way, "");
+    notify("network", "");
   }
 
   /**
@@ -114,7 +86,6 @@ export class Voice {
    */
   async measure(overTcp) {
     const overUdp = await this.#measureUdp();
-    if (overUdp.heard.rate) this.#heardUdp = performance.now();
     this.#chooseWay();
     return this.tcp ? { heard: { ...overTcp, buffer: this.tcp.buffer }, sentRate: this.tcp.readSentRate() } : overUdp;
   }
@@ -123,8 +94,9 @@ export class Voice {
     this.#peer?.close();
     const peer = (this.#peer = new RTCPeerConnection());
     this.#totals = { bytesReceived: 0, timestamp: 0 };
-    const { sender } = peer.addTransceiver(this.#track ?? "audio", { direction: "sendrecv" });
-    if (this.tcp) sender.replaceTrack(null);
+    this.#loss = new RecentLoss();
+    peer.addTransceiver(this.#track ?? "audio", { direction: "sendrecv" });
+    this.#feedPeer();
     peer.onconnectionstatechange = () => {
       if (peer.connectionState === "failed") this.#retry = setTimeout(() => this.#offer(), RETRY_MS);
       if (peer.connectionState === "connected" && !this.tcp) this.#heardUdp = performance.now();
@@ -134,60 +106,62 @@ export class Voice {
     if (peer === this.#peer) this.#send({ type: "offer", sdp: peer.localDescription?.sdp ?? "" });
   }
 
+  #feedPeer() {
+    // It fails if the connection is closed meanwhile.
+    this.#peer?.getSenders()[0].replaceTrack(this.tcp ? null : (this.#track ?? null)).catch(() => {});
+  }
+
   #chooseWay() {
     if (!this.#isInRoom) return;
     const silence = performance.now() - this.#heardUdp;
-    const peer = this.#peer?.connectionState === "connected" && silence < MAX_UDP_SILENCE_MS ? this.#peer : undefined;
-    const obstacle = whyNoTcpAudio();
-    if (peer) {
-      if (this.tcp) peer.getSenders()[0].replaceTrack(this.#track ?? null);
+    const hadTcp = !!this.tcp;
+    this.hasUdp = this.#peer?.connectionState === "connected" && silence < MAX_SILENCE_MS;
+    if (this.hasUdp) {
       this.tcp?.close();
       this.tcp = undefined;
-      const { track } = peer.getReceivers()[0];
-      if (!(speaker.srcObject instanceof MediaStream && speaker.srcObject.getTrackById(track.id))) speaker.srcObject = new MediaStream([track]);
-    } else if (!this.tcp && !obstacle && (silence >= MAX_UDP_SILENCE_MS || way.textContent)) {
-      this.#peer?.getSenders()[0].replaceTrack(null);
+      this.#speaker.play(this.#peer?.getReceivers()[0].track);
+    } else if (!this.tcp && !whyNoTcpAudio() && (silence >= MAX_SILENCE_MS || this.#hadSound)) {
       this.tcp = new TcpAudio(this.#send);
       this.tcp.record(this.#track);
-      speaker.srcObject = this.tcp.stream;
+      this.#speaker.play(this.tcp.track);
     }
-    const why = silence > MAX_SILENT_WAIT_MS ? obstacle || this.tcp?.trouble(MAX_SILENT_WAIT_MS) : "";
-    this.#troubles.network = why ? `No sound gets through. UDP does not reach the server, perhaps because of a firewall, and ${why}.` : "";
-    setText(way, why ? "No sound" : peer ? "Sound over UDP" : this.tcp ? "Sound over TCP" : "");
-    way.title = this.tcp ? "UDP does not get through, so sound shares this page's connection. It may lag on a poor network." : "";
-    this.#show();
+    if (hadTcp !== !!this.tcp) this.#feedPeer();
+    this.#showWay(silence > MAX_SILENT_WAIT_MS);
+  }
+
+  /** @param {boolean} isOverdue Whether UDP has been silent for long enough to explain. */
+  #showWay(isOverdue) {
+    const obstacle = this.hasUdp ? "" : whyNoTcpAudio() || this.tcp?.trouble(MAX_SILENT_WAIT_MS);
+    const hasTcp = !obstacle && !!this.tcp && this.tcp.silence < MAX_SILENCE_MS;
+    this.#hadSound ||= this.hasUdp || hasTcp;
+    const working = this.#speaker.isBlocked ? "" : this.hasUdp ? "Sound over UDP" : hasTcp ? "Sound over TCP" : "";
+    const isLost = !working && (this.#hadSound || isOverdue);
+    setText(way, working || (isLost ? "No sound" : "Starting sound…"));
+    way.classList.toggle("lost", isLost);
+    way.title = hasTcp ? "UDP does not get through, so sound shares this page's connection. It may lag on a poor network." : "";
+    const text = `No sound gets through. UDP does not reach the server, perhaps because of a firewall, and ${obstacle}. Try another network or browser.`;
+    notify("network", isOverdue && obstacle ? text : "");
   }
 
   /** @returns {Promise<{heard: Figures, sentRate?: number}>} */
   async #measureUdp() {
-    const reports = [...((await this.#peer?.getStats())?.values() ?? [])];
+    const peer = this.#peer;
+    const reports = [...((await peer?.getStats().catch(() => undefined))?.values() ?? [])];
     const inbound = reports.find((report) => report.type === "inbound-rtp");
     const outbound = reports.find((report) => report.type === "outbound-rtp");
-    if (!inbound) return { heard: {} };
+    if (!inbound || peer !== this.#peer) return { heard: {} };
     const before = this.#totals;
     const totals = (this.#totals = { ...inbound, bytesSent: outbound?.bytesSent ?? 0 });
     const grown = (/** @type {string} */ field) => totals[field] - before[field];
+    if (grown("bytesReceived") > 0) this.#heardUdp = performance.now();
+    // What UDP lost while TCP carried the sound was not missed.
+    if (this.tcp) this.#loss = new RecentLoss();
     const heard = {
-      loss: Math.max(0, inbound.packetsLost) / (inbound.packetsLost + inbound.packetsReceived),
+      loss: this.#loss.update(inbound.packetsReceived, inbound.packetsReceived + inbound.packetsLost),
       jitter: 1000 * inbound.jitter,
       buffer: (1000 * grown("jitterBufferDelay")) / grown("jitterBufferEmittedCount"),
       rate: (8 * grown("bytesReceived")) / grown("timestamp"),
     };
     return { heard, sentRate: (8 * grown("bytesSent")) / grown("timestamp") };
-  }
-
-  async #listMicrophones() {
-    const devices = (await navigator.mediaDevices?.enumerateDevices()) ?? [];
-    const microphones = devices.filter(({ kind, label }) => kind === "audioinput" && label);
-    const current = this.#track?.getSettings().deviceId;
-    choice.replaceChildren(...microphones.map(({ label, deviceId }) => new Option(label, deviceId, false, deviceId === current)));
-    choice.hidden = microphones.length === 0;
-  }
-
-  #show() {
-    if (this.#track) this.#track.enabled = !this.#isMuted;
-    setText(mute, !this.#track ? "Use microphone" : this.#isMuted ? "Unmute" : "Mute");
-    mute.classList.toggle("muted", this.#isMuted && !!this.#track);
-    setText(trouble, Object.values(this.#troubles).join(" ").trim());
   }
 }

@@ -3,22 +3,63 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use super::RoomClient;
 use crate::base::time::Time;
-use crate::endpoint::room::protocol::{Hello, Message};
-use crate::endpoint::{CommandError, Moderation};
+use crate::endpoint::room::administration::ONLY_THE_OPERATOR;
+use crate::endpoint::room::protocol::{Hello, Message, ModeratorCommand};
+use crate::endpoint::{CommandError, Invitation, MemberRole, Moderation, fold_name};
 
 const RETRY: Duration = Duration::from_millis(250);
 const MAX_WAITING: usize = 32;
 
+impl RoomClient {
+    /// Asks the server. A failure there comes as a notice.
+    pub fn moderate(&mut self, what: Moderation) -> Result<(), CommandError> {
+        self.check_is_moderator()?;
+        if let Moderation::Mute(name)
+        | Moderation::Deafen(name)
+        | Moderation::Remove(name)
+        | Moderation::Ban(name) = &what
+            && self.members().all(|other| fold_name(&other.name) != fold_name(name))
+        {
+            return Err(CommandError::NoSuchName(name.clone()));
+        }
+        self.commands.push(ModeratorCommand::Moderate(what))
+    }
+
+    /// `expires` is in seconds since 1970.
+    pub fn invite(
+        &mut self,
+        invitation: &Invitation,
+        role: MemberRole,
+        expires: Option<u64>,
+    ) -> Result<(), CommandError> {
+        self.check_is_moderator()?;
+        if role == MemberRole::Moderator {
+            return Err(CommandError::Refused(ONLY_THE_OPERATOR.into()));
+        }
+        self.commands.push(ModeratorCommand::Invite {
+            key: invitation.key().reveal(),
+            role,
+            expires,
+        })
+    }
+
+    fn check_is_moderator(&self) -> Result<(), CommandError> {
+        let refusal = || CommandError::Refused("only a moderator may do that".into());
+        (self.role == Some(MemberRole::Moderator)).then_some(()).ok_or_else(refusal)
+    }
+}
+
 #[derive(Default)]
 pub(super) struct CommandQueue {
-    waiting: VecDeque<Moderation>,
+    waiting: VecDeque<ModeratorCommand>,
     answered: u32,
     due: Time,
 }
 
 impl CommandQueue {
-    pub fn push(&mut self, command: Moderation) -> Result<(), CommandError> {
+    fn push(&mut self, command: ModeratorCommand) -> Result<(), CommandError> {
         if self.waiting.len() == MAX_WAITING {
             return Err(CommandError::Refused(
                 "the server has not answered the earlier commands yet".into(),
@@ -44,15 +85,13 @@ impl CommandQueue {
         })
     }
 
-    pub fn is_awaiting(&self, id: u32) -> bool {
-        !self.waiting.is_empty() && id == self.answered + 1
-    }
-
-    pub fn handle_outcome(&mut self, id: u32) {
-        if self.is_awaiting(id) {
-            self.waiting.pop_front();
+    /// Returns whether that was the outcome that we waited for.
+    pub fn handle_outcome(&mut self, id: u32) -> bool {
+        let is_awaited = id == self.answered + 1 && self.waiting.pop_front().is_some();
+        if is_awaited {
             self.answered = id;
             self.due = Time::ZERO;
         }
+        is_awaited
     }
 }

@@ -6,6 +6,7 @@
 
 mod commands;
 mod replies;
+mod volumes;
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -14,18 +15,16 @@ use commands::CommandQueue;
 
 use super::chat::DuplicateFilter;
 use super::protocol::{
-    Hello, KeptPacket, MAX_VOLUMES, Message, OutsiderIds, PAUSE_INTERVAL, Welcome, is_control,
-    name_tag, tag,
+    Admissible, Hello, KeptPacket, Message, OutsiderIds, PAUSE_INTERVAL, Welcome, is_control, tag,
 };
-use super::roster::Names;
+use super::roster::{Names, RosterEntry};
 use super::topic::{Topic, Topics, sender_of};
 use crate::base::retry::RetryTimer;
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
 use crate::endpoint::channel::Payload;
 use crate::endpoint::{
-    CommandError, Ending, Event, Invitation, MemberRole, Moderation, Notice, Outbox, Participant,
-    RoomStatus,
+    Ending, Event, Invitation, MemberRole, Notice, Outbox, Participant, Presence, RoomStatus,
 };
 use crate::session::{Identity, ReceptionStats};
 use crate::wire::payload::Format;
@@ -71,6 +70,7 @@ pub(crate) struct JoinRequest {
 }
 
 /// The kind of datagram that has arrived from the room.
+#[cfg_attr(not(feature = "web"), allow(dead_code))]
 pub(crate) enum FromRoom {
     /// The server has admitted us, or admitted us again, with this SSRC.
     Admission(Ssrc),
@@ -80,6 +80,12 @@ pub(crate) enum FromRoom {
         ranges: Vec<(u32, u16)>,
         complete: u32,
     },
+    /// The answer to a knock.
+    Admissible(Admissible),
+    /// Has the refusal's detail, or else its reason.
+    Refusal(String),
+    /// The oldest of our commands is done, or has failed with this text.
+    Outcome(Result<(), String>),
     /// The client has handled the datagram itself.
     Other,
 }
@@ -135,13 +141,11 @@ pub(crate) struct RoomClient {
     /// `None` from a server that is too old for roles, pauses and volumes by name.
     pub role: Option<MemberRole>,
     pub is_recording: bool,
-    is_locked: bool,
+    pub is_locked: bool,
     /// By name in lower case, newest first.
     volumes: Vec<(String, u8)>,
     commands: CommandQueue,
     /// From the last status.
-    silenced: Vec<u32>,
-    deafened: Vec<u32>,
     all_stats: Vec<(Ssrc, ReceptionStats)>,
     chat_filter: DuplicateFilter,
     outbox: Outbox,
@@ -150,9 +154,7 @@ pub(crate) struct RoomClient {
 impl RoomClient {
     pub fn new(now: Time, server: Route, request: JoinRequest) -> Self {
         let JoinRequest { applicant, history, format, multicast, topics, identity } = request;
-        let Applicant { name, room, token, watch, invitation, mut volumes } = applicant;
-        volumes.retain(|&(_, percent)| percent != 100);
-        volumes.truncate(MAX_VOLUMES);
+        let Applicant { name, room, token, watch, invitation, volumes } = applicant;
         let hello = Hello {
             name,
             room,
@@ -162,6 +164,7 @@ impl RoomClient {
             format: format.to_string(),
             multicast,
             watch,
+            presence: Some(Presence::default()),
             invitation: invitation.map(|invitation| invitation.reveal().into()),
             channels: topics.iter().map(|topic| topic.name().into()).collect(),
             ..Hello::default()
@@ -178,10 +181,8 @@ impl RoomClient {
             role: None,
             is_recording: false,
             is_locked: false,
-            volumes,
+            volumes: volumes::those_that_fit(volumes),
             commands: CommandQueue::default(),
-            silenced: Vec::new(),
-            deafened: Vec::new(),
             all_stats: Vec::new(),
             chat_filter: DuplicateFilter::default(),
             outbox: Outbox::default(),
@@ -198,6 +199,12 @@ impl RoomClient {
     pub fn speak_for(&mut self, outsider: OutsiderIds, invitation: Option<String>) {
         self.hello.outsider = Some(outsider);
         self.hello.invitation = invitation;
+    }
+
+    /// Only asks whether we would be let in.
+    #[cfg_attr(not(feature = "web"), allow(dead_code))]
+    pub fn knock(&mut self) {
+        self.hello.knock = true;
     }
 
     /// Sets what the next hellos say about our kept packets.
@@ -224,30 +231,35 @@ impl RoomClient {
         self.muting.silenced
     }
 
+    #[cfg_attr(not(feature = "web"), allow(dead_code))]
+    pub fn is_deafened(&self) -> bool {
+        self.muting.deafened
+    }
+
+    /// It changes whenever [`Self::members`] does.
+    pub fn roster_version(&self) -> u64 {
+        self.membership().map_or(0, |membership| membership.names.version)
+    }
+
     pub fn status(&self) -> Option<RoomStatus> {
         self.membership().map(|_| RoomStatus {
             name: self.room.clone(),
             is_locked: self.is_locked,
             is_recording: self.is_recording,
+            is_hand_raised: self.hello.presence.is_some_and(|it| it.has(Presence::HAND_RAISED)),
             own_role: Some(self.role.unwrap_or_default()),
             ..RoomStatus::default()
         })
     }
 
-    /// Asks the server. A failure there comes as a notice.
-    pub fn moderate(&mut self, what: Moderation) -> Result<(), CommandError> {
-        if self.role != Some(MemberRole::Moderator) {
-            return Err(CommandError::Refused("only a moderator may do that".into()));
-        }
-        if let Moderation::Mute(name)
-        | Moderation::Deafen(name)
-        | Moderation::Remove(name)
-        | Moderation::Ban(name) = &what
-            && self.members().all(|(_, other)| other.to_lowercase() != name.to_lowercase())
+    /// Sets one of our own flags.
+    pub fn set_presence(&mut self, now: Time, flag: Presence, is_set: bool) {
+        let presence = self.hello.presence.map(|presence| presence.with(flag, is_set));
+        if std::mem::replace(&mut self.hello.presence, presence) != presence
+            && self.membership().is_some()
         {
-            return Err(CommandError::NoSuchName(name.clone()));
+            self.send_hello(now);
         }
-        self.commands.push(what)
     }
 
     pub fn ssrc(&self) -> Option<Ssrc> {
@@ -273,11 +285,11 @@ impl RoomClient {
     }
 
     /// Returns all members in the order they joined, including this one.
-    pub fn members(&self) -> impl Iterator<Item = &(Ssrc, String)> {
+    pub fn members(&self) -> impl Iterator<Item = &RosterEntry> {
         // The entry under the SSRC of the mix tells older clients of a recording.
         self.membership()
             .into_iter()
-            .flat_map(|it| it.names.members.iter().filter(|(ssrc, _)| *ssrc != it.mix_ssrc))
+            .flat_map(|it| it.names.members.iter().filter(|member| member.ssrc != it.mix_ssrc))
     }
 
     /// How some members' streams reach the server, talkers first.
@@ -286,11 +298,10 @@ impl RoomClient {
     }
 
     pub fn everybody(&self) -> impl Iterator<Item = Participant> {
-        self.members().map(|(ssrc, name)| {
+        self.members().map(|RosterEntry { ssrc, name, presence }| {
             let known = self.statistics().iter().find(|(known, _)| known == ssrc);
             Participant {
-                silenced: self.silenced.contains(&ssrc.0),
-                deafened: self.deafened.contains(&ssrc.0),
+                presence: *presence,
                 ..Participant::new(*ssrc, name.clone(), known.map(|&(_, stats)| stats))
             }
         })
@@ -309,23 +320,13 @@ impl RoomClient {
         } else if !is_from_server || !is_control(datagram) {
             return self.demultiplex(now, route, datagram);
         }
-        let admission = |client: &Self| client.membership().map(|new| (new.ssrc, new.mix_ssrc));
-        let before = admission(self);
-        match Message::parse(datagram).ok()? {
-            Message::Missing { ranges, complete } => {
-                return Some(FromRoom::Missing { ranges, complete });
-            }
-            message => {
-                if let Message::Welcome(Welcome { role: Some(_), .. }) = message
-                    && self.hello.pauses
-                {
-                    self.hello.has = Some(tag(datagram));
-                }
-                self.handle_message(now, route, message)
-            }
+        let message = Message::parse(datagram).ok()?;
+        if let Message::Welcome(Welcome { role: Some(_), .. }) = message
+            && self.hello.pauses
+        {
+            self.hello.has = Some(tag(datagram));
         }
-        let new = admission(self).filter(|&new| before != Some(new));
-        Some(new.map_or(FromRoom::Other, |(ssrc, _)| FromRoom::Admission(ssrc)))
+        Some(self.handle_message(now, route, message))
     }
 
     pub fn handle_disconnect(&mut self, route: Route) {
@@ -422,17 +423,6 @@ impl RoomClient {
         }
     }
 
-    pub fn set_volume(&mut self, now: Time, ssrc: Ssrc, percent: u8) -> Result<(), CommandError> {
-        let (_, name) =
-            self.members().find(|(other, _)| *other == ssrc).ok_or(CommandError::NoSuchMember)?;
-        let name = name.to_lowercase();
-        self.volumes.retain(|(other, _)| *other != name);
-        self.volumes.truncate(MAX_VOLUMES - 1);
-        self.volumes.splice(..0, (percent != 100).then_some((name, percent)));
-        self.send_hello(now);
-        Ok(())
-    }
-
     pub fn leave(&mut self) {
         if let State::Joining { .. } | State::Member(_) = self.state {
             let message = Message::Leave { token: self.hello.token.clone() };
@@ -471,22 +461,13 @@ impl RoomClient {
     fn send_hello(&mut self, now: Time) {
         self.retry.sent = Some(now);
         self.hello.ssrc = self.ssrc().map(|ssrc| ssrc.0);
-        self.hello.roster = self.membership().map_or(0, |membership| membership.names.version);
+        self.hello.roster = self.roster_version();
         let mut hello = self.hello.clone();
         // Only a welcome ends these waits.
         hello.has.take_if(|_| {
             self.challenged.is_some() || self.membership().is_none_or(|it| it.is_server_lost)
         });
-        if self.membership().is_none() || self.role.is_some() {
-            hello.by_name =
-                self.volumes.iter().map(|(name, percent)| (name_tag(name), *percent)).collect();
-        } else {
-            let volume = |(ssrc, name): &(Ssrc, String)| {
-                Some((ssrc.0, self.volumes.iter().find(|(of, _)| *of == name.to_lowercase())?.1))
-            };
-            hello.volumes =
-                self.members().filter(|_| !self.volumes.is_empty()).filter_map(volume).collect();
-        }
+        self.add_volumes(&mut hello);
         let message = Message::Hello(hello);
         self.outbox.send(self.server, |out| message.write(out));
     }

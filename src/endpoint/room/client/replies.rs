@@ -6,13 +6,17 @@ use crate::base::time::Time;
 use crate::endpoint::room::protocol::{Changes, Message, REMOVED, Welcome, from_status};
 use crate::endpoint::room::roster::Names;
 use crate::endpoint::room::topic::sender_of;
-use crate::endpoint::{Ending, MemberRole, Notice};
+use crate::endpoint::{Ending, MemberRole, Notice, Presence};
 use crate::wire::payload::opus;
 use crate::wire::rtp::{Packet, Ssrc};
 use crate::wire::{red, rtx};
 
 impl RoomClient {
-    pub(super) fn handle_message(&mut self, now: Time, route: Route, message: Message) {
+    pub(super) fn handle_message(&mut self, now: Time, route: Route, message: Message) -> FromRoom {
+        // It answers no hello.
+        if let Message::Missing { ranges, complete } = message {
+            return FromRoom::Missing { ranges, complete };
+        }
         self.retry.note_answer(now);
         self.server = route;
         match &mut self.state {
@@ -29,31 +33,46 @@ impl RoomClient {
                 self.challenged = Some(now);
                 self.send_hello(now);
             }
-            Message::Welcome(welcome) => self.handle_welcome(now, welcome),
-            Message::Refused { reason, text } => self.handle_refusal(text, reason == REMOVED),
+            Message::Welcome(welcome) => {
+                let admission =
+                    |client: &Self| client.membership().map(|it| (it.ssrc, it.mix_ssrc));
+                let before = admission(self);
+                self.handle_welcome(now, welcome);
+                if let Some((ssrc, _)) = admission(self).filter(|&new| before != Some(new)) {
+                    return FromRoom::Admission(ssrc);
+                }
+            }
+            Message::Admissible(admissible) if self.hello.knock => {
+                self.end(Ending::HungUp);
+                return FromRoom::Admissible(admissible);
+            }
+            Message::Refused { reason, detail, text } => {
+                self.handle_refusal(text, reason == REMOVED);
+                return FromRoom::Refusal(detail.unwrap_or(reason));
+            }
             Message::Roster(page) => self.handle_roster(now, page),
-            Message::Status { members, silenced, deafened } => {
+            Message::Status { members } => {
                 self.all_stats = members.into_iter().map(from_status).collect();
-                self.silenced = silenced;
-                self.deafened = deafened;
             }
             Message::Closed => {
                 self.is_recording = false;
                 self.lose_server();
             }
             Message::Outcome { id, error } => {
-                if let Some(why) = error.filter(|_| self.commands.is_awaiting(id)) {
-                    self.notify(Notice::NotDone(why));
+                if self.commands.handle_outcome(id) {
+                    error.iter().for_each(|why| self.notify(Notice::NotDone(why.clone())));
+                    return FromRoom::Outcome(error.map_or(Ok(()), Err));
                 }
-                self.commands.handle_outcome(id);
             }
             Message::Challenge { .. }
+            | Message::Admissible(_)
             | Message::Unchanged
             | Message::Hello(_)
             | Message::Leave { .. }
             | Message::Command { .. }
             | Message::Missing { .. } => {}
         }
+        FromRoom::Other
     }
 
     fn handle_welcome(&mut self, now: Time, welcome: Welcome) {
@@ -109,10 +128,15 @@ impl RoomClient {
             self.topics.set_round_trip(now - challenged);
         }
         self.is_locked = locked;
-        if std::mem::replace(&mut self.role, role) != role
-            && let Some(role) = role.filter(|&role| role != MemberRole::Guest)
+        let before = std::mem::replace(&mut self.role, role);
+        let was_listener = before == Some(MemberRole::Listener);
+        if let Some(role) = role.filter(|&role| Some(role) != before)
+            && (was_listener || role != MemberRole::Guest)
         {
             self.notify(Notice::GivenRole(role));
+            if was_listener {
+                self.set_presence(now, Presence::HAND_RAISED, false);
+            }
         }
         if std::mem::replace(&mut self.is_recording, recording) != recording {
             self.notify(Notice::Recording(recording));
@@ -131,17 +155,21 @@ impl RoomClient {
     fn handle_roster(&mut self, now: Time, page: Changes) {
         let State::Member(membership) = &mut self.state else { return };
         let more = page.more;
-        if membership.ssrc.0 != page.ssrc || !membership.names.apply(page) {
-            return;
-        }
+        let is_ours = membership.ssrc.0 == page.ssrc;
+        let Some(raised) = is_ours.then(|| membership.names.apply(page)).flatten() else { return };
+        let has_other_members = !more && std::mem::take(&mut membership.names.has_other_members);
+        raised.into_iter().for_each(|name| self.notify(Notice::HandRaised(name)));
         if more {
-            return self.send_hello(now);
+            self.send_hello(now);
+        }
+        if !has_other_members {
+            return;
         }
         // An older server knows volumes only by SSRC, which a rejoin changes.
         if self.role.is_none() && !self.volumes.is_empty() {
             self.send_hello(now);
         }
-        let names = self.members().map(|(_, name)| name.clone()).collect();
+        let names = self.members().map(|member| member.name.clone()).collect();
         self.notify(Notice::Present(names));
     }
 

@@ -19,6 +19,7 @@ use track::Track;
 use super::protocol::{KeptPacket, MAX_KEPT};
 use crate::base::time::{MediaTime, Time};
 use crate::endpoint::RecordingEvent;
+use crate::endpoint::fold_name;
 use crate::wire::payload::Format;
 use crate::wire::rtp::{Header, Sequence, Ssrc, Timestamp};
 
@@ -243,7 +244,7 @@ impl Recorder {
 
     fn track_for(&mut self, name: &str, kind: Kind) -> Option<usize> {
         let is_theirs =
-            |track: &Track| track.kind == kind && track.name.to_lowercase() == name.to_lowercase();
+            |track: &Track| track.kind == kind && fold_name(&track.name) == fold_name(name);
         if let Some(index) = self.tracks[1..].iter().position(is_theirs) {
             return Some(index + 1);
         }

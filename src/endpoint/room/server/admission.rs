@@ -7,7 +7,8 @@ use super::member::{Credentials, Member};
 
 use crate::base::time::{Time, frames_in};
 use crate::base::token_bucket::TokenBucket;
-use crate::endpoint::room::protocol::{Hello, Message, REMOVED, check_name, name_tag};
+use crate::endpoint::room::protocol::{Hello, Message, REMOVED, name_tag};
+use crate::endpoint::{check_name, fold_name};
 use crate::wire::payload::{Format, Mapping};
 use crate::wire::rtp::Ssrc;
 
@@ -22,25 +23,35 @@ const MAX_OVERSIZED: usize = 16;
 #[derive(Clone)]
 pub(in crate::endpoint::room) struct Refusal {
     reason: &'static str,
+    detail: Option<&'static str>,
     pub text: String,
 }
 
 impl Refusal {
     pub fn new(reason: &'static str, text: impl ToString) -> Self {
-        Self { reason, text: text.to_string().chars().take(200).collect() }
+        Self { reason, detail: None, text: text.to_string().chars().take(200).collect() }
     }
 
-    /// A client does not try again after it.
-    pub fn removal(text: &str) -> Self {
-        Self::new(REMOVED, text)
+    pub fn in_detail(self, detail: &'static str) -> Self {
+        Self { detail: Some(detail), ..self }
     }
 
+    /// A client does not try again after this or the next two.
     pub fn removed() -> Self {
-        Self::removal("the operator has removed you")
+        Self::new(REMOVED, "the operator has removed you")
+    }
+
+    pub fn banned() -> Self {
+        Self::new(REMOVED, "you are banned from this room").in_detail("banned")
+    }
+
+    pub fn revoked() -> Self {
+        Self::new(REMOVED, "your invitation has been revoked").in_detail("revoked")
     }
 
     pub fn write(&self, out: &mut Vec<u8>) {
-        Message::Refused { reason: self.reason.into(), text: self.text.clone() }.write(out);
+        let detail = self.detail.map(String::from);
+        Message::Refused { reason: self.reason.into(), detail, text: self.text.clone() }.write(out);
     }
 }
 
@@ -63,7 +74,7 @@ struct Departed {
 
 pub(super) struct Admission {
     max_guests: usize,
-    /// In lower case.
+    /// By [`fold_name`].
     names: HashMap<String, Ssrc>,
     /// By [`name_tag`].
     tags: HashMap<u32, Ssrc>,
@@ -114,10 +125,10 @@ impl Admission {
             .format()
             .ok_or_else(|| Refusal::new("format", format!("{mapping} is not a codec")))?;
         if self.bearer_of(&hello.name).is_some() {
-            Err(Refusal::new("taken", format!("the name {} is taken", hello.name)))
-        } else if guests >= self.max_guests {
-            Err(Refusal::new("full", format!("the room is full; it takes {guests}")))
-        } else if is_oversized(format) && self.oversized >= MAX_OVERSIZED {
+            return Err(Refusal::new("taken", format!("the name {} is taken", hello.name)));
+        }
+        self.check_place(guests)?;
+        if is_oversized(format) && self.oversized >= MAX_OVERSIZED {
             let text = format!(
                 "the room takes only {MAX_OVERSIZED} members with packets as large as those of \
                  {format}; use fewer channels or another codec"
@@ -130,8 +141,13 @@ impl Admission {
         }
     }
 
+    pub fn check_place(&self, guests: usize) -> Result<(), Refusal> {
+        let refusal = || Refusal::new("full", format!("the room is full; it takes {guests}"));
+        (guests < self.max_guests).then_some(()).ok_or_else(refusal)
+    }
+
     pub fn bearer_of(&self, name: &str) -> Option<Ssrc> {
-        self.names.get(&name.to_lowercase()).copied()
+        self.names.get(&fold_name(name)).copied()
     }
 
     /// Turns volumes by name tag into volumes by SSRC, for those who are here.
@@ -144,7 +160,7 @@ impl Admission {
         let index = self.departed.iter().position(|departed| departed.token == identity.token);
         let departed = index.and_then(|index| self.departed.remove(index));
         member.state.downlink.skipped = departed.map_or(0, |departed| departed.skipped);
-        self.names.insert(identity.name.to_lowercase(), member.ssrc);
+        self.names.insert(fold_name(&identity.name), member.ssrc);
         self.tags.insert(name_tag(&identity.name), member.ssrc);
         self.oversized += usize::from(is_oversized(member.state.format));
         self.browsers += usize::from(identity.is_browser);
@@ -152,7 +168,7 @@ impl Admission {
 
     pub fn note_departure(&mut self, member: &Member) {
         let identity = &member.state.identity;
-        self.names.remove(&identity.name.to_lowercase());
+        self.names.remove(&fold_name(&identity.name));
         self.tags.remove(&name_tag(&identity.name));
         self.oversized -= usize::from(is_oversized(member.state.format));
         self.browsers -= usize::from(identity.is_browser);

@@ -7,7 +7,9 @@ use super::member::{Member, MemberState};
 use super::{Server, TIME_OUT};
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
-use crate::endpoint::room::protocol::{Hello, MAX_VOLUMES, Message, Welcome, tag, to_status};
+use crate::endpoint::room::protocol::{
+    Admissible, Hello, MAX_VOLUMES, Message, Welcome, tag, to_status,
+};
 use crate::endpoint::room::roster::Roster;
 use crate::endpoint::{MemberRole, Notice, Outbox};
 
@@ -17,8 +19,6 @@ use crate::wire::rtp::Ssrc;
 const MAX_IN_STATUS: usize = 20;
 /// While nobody talks, the status has little news, and would cost more than the mix.
 const SILENT_STATUS_INTERVAL: Duration = Duration::from_secs(2);
-/// What still fits the message.
-const MAX_MUTED_IN_STATUS: usize = 12;
 
 impl Server {
     /// With `is_saturated`, no newcomer is admitted.
@@ -33,6 +33,10 @@ impl Server {
         if is_saturated {
             let text = "the server carries all that its processor can; try again later";
             ticket.bar.get_or_insert_with(|| Refusal::new("busy", text));
+        }
+        if ticket.hello.knock {
+            self.answer_knock(route, ticket);
+            return Some(());
         }
         if known.is_none() && ticket.bar.is_none() && self.is_name_in_doubt(now, &ticket.hello.name)
         {
@@ -51,8 +55,10 @@ impl Server {
         uplink.kept = hello.kept;
         uplink.is_leaving = hello.leaving;
         downlink.cookie = cookie;
-        downlink.acknowledged =
-            if hello.ssrc == Some(ssrc.0) { hello.roster.min(downlink.told) } else { 0 };
+        identity.own_presence = hello.presence.unwrap_or_default();
+        downlink.roster.acknowledged =
+            if hello.ssrc == Some(ssrc.0) { hello.roster.min(downlink.roster.told) } else { 0 };
+        downlink.roster.wants_presence = hello.watch && hello.presence.is_some();
         downlink.accepts_multicast = hello.multicast && route.port == Port::Media;
         downlink.accepts_pauses = hello.pauses && format.encoding == Encoding::Opus;
         downlink.watches = hello.watch;
@@ -115,6 +121,20 @@ impl Server {
                 out.truncate(start);
                 Message::Unchanged.write(out);
             }
+        });
+    }
+
+    fn answer_knock(&mut self, route: Route, ticket: Ticket) {
+        let refusal =
+            ticket.bar.or_else(|| self.admission.check_place(self.guests().count()).err());
+        let admissible = Admissible {
+            room: self.settings.name.clone(),
+            role: ticket.credentials.role,
+            recording: self.is_recording(),
+        };
+        self.outbox.send(route, |out| match refusal {
+            Some(refusal) => refusal.write(out),
+            None => Message::Admissible(admissible).write(out),
         });
     }
 
@@ -203,37 +223,16 @@ impl Server {
         self.next_silent_status = if is_silent { now + SILENT_STATUS_INTERVAL } else { now };
         let statuses = all.iter().take(MAX_IN_STATUS).map(|(ssrc, stats)| to_status(*ssrc, stats));
         let mut message = Vec::new();
-        let those = |matches: fn(&&Member) -> bool| {
-            members
-                .iter()
-                .filter(matches)
-                .map(|member| member.ssrc.0)
-                .take(MAX_MUTED_IN_STATUS)
-                .collect()
-        };
-        let silenced = those(|member| member.state.uplink.silenced && !member.is_listener());
-        let deafened = those(|member| member.state.downlink.deafened);
-        Message::Status { members: statuses.collect(), silenced, deafened }.write(&mut message);
+        Message::Status { members: statuses.collect() }.write(&mut message);
         for watcher in members.iter().filter(|member| member.state.downlink.watches) {
             self.outbox.send(watcher.state.route, |out| out.extend(&message));
         }
     }
 }
 
-/// Sends the first page of changes that a member has not acknowledged. If that was sent before, the
-/// next new page follows, so that a long list does not take a round trip for each.
 pub(super) fn send_roster(roster: &Roster, member: &mut Member, outbox: &mut Outbox) {
-    if member.state.downlink.acknowledged < roster.version() && !member.is_operator() {
-        let page = roster.since(
-            member.state.downlink.acknowledged,
-            member.state.downlink.told,
-            member.ssrc,
-        );
-        let told = member.state.downlink.told;
-        let is_ahead = (page.to..roster.version()).contains(&told);
-        let next = is_ahead.then(|| roster.since(told, told, member.ssrc));
-        for page in [page].into_iter().chain(next) {
-            member.state.downlink.told = member.state.downlink.told.max(page.to);
+    if !member.is_operator() {
+        for page in roster.pages(member.ssrc, &mut member.state.downlink.roster) {
             outbox.send(member.state.route, |out| Message::Roster(page).write(out));
         }
     }

@@ -122,10 +122,12 @@ impl Server {
         let received = self.session.handle_rtcp(now, ssrc, compound);
         let own = self.session.ssrc();
         let member = self.session.sources.get_mut(ssrc)?;
-        if let Some(Feedback { loss, jitter, .. }) = received.feedback {
-            let jitter = duration_of(jitter.into(), report.clock_rate);
+        if compound.has_report() {
             member.state.downlink.reception =
-                Some(ReceptionStats { loss, jitter, ..ReceptionStats::default() });
+                received.feedback.map(|Feedback { loss, jitter, .. }| {
+                    let jitter = duration_of(jitter.into(), report.clock_rate);
+                    ReceptionStats { loss, jitter, ..ReceptionStats::default() }
+                });
         }
         // The transmitter is lent out, so that it can read the member that holds it.
         if let Some(mut transmitter) = member.state.downlink.transmitter.take() {

@@ -4,10 +4,11 @@ use super::level_check::LevelCheck;
 use super::mix_pool::MixId;
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
-use crate::endpoint::MemberRole;
 use crate::endpoint::audio::Transmitter;
+use crate::endpoint::room::roster::Subscription;
+use crate::endpoint::{MemberRole, Presence};
 use crate::media::dsp::LevelVad;
-use crate::session::{ReceptionStats, SentCounts, Source};
+use crate::session::{RecentLoss, ReceptionStats, SentCounts, Source};
 use crate::wire::payload::{Format, PayloadMap};
 use crate::wire::rtp::{Sequence, Ssrc};
 
@@ -32,12 +33,17 @@ pub(super) struct MemberIdentity {
     pub contested: Option<Time>,
     /// The roster's version when they came. It is 0 for an operator who is not listed.
     pub arrival: u64,
+    /// As their last hello gave it, and as the roster has it.
+    pub own_presence: Presence,
+    pub presence: Presence,
 }
 
 /// Who a member is to the directory.
 #[derive(Clone, Default)]
 pub(in crate::endpoint::room) struct Credentials {
     pub role: MemberRole,
+    /// Whether they are a guest only because a moderator has let them speak.
+    pub is_promoted: bool,
     /// The id of their invitation.
     pub invitation: Option<String>,
     /// A hash that stays the same when they rejoin.
@@ -61,14 +67,13 @@ pub(super) struct Uplink {
     pub kept: Option<[u32; 2]>,
     pub is_leaving: bool,
     pub newest: Option<Sequence>,
+    pub recent_loss: RecentLoss,
 }
 
 /// What the room sends to the member.
 #[derive(Default)]
 pub(super) struct Downlink {
-    /// The roster's version that they have, and the newest that they were sent.
-    pub acknowledged: u64,
-    pub told: u64,
+    pub roster: Subscription,
     pub accepts_multicast: bool,
     /// Whether they want everybody's statistics.
     pub watches: bool,
@@ -104,6 +109,8 @@ impl MemberState {
                 is_browser: matches!(route.port, Port::Gateway(_)),
                 contested: None,
                 arrival: 0,
+                own_presence: Presence::default(),
+                presence: Presence::default(),
             },
             uplink: Uplink { payloads: PayloadMap::with_format(format), ..Uplink::default() },
             downlink: Downlink::default(),

@@ -15,6 +15,7 @@ mod mix_pool;
 mod mixer;
 mod operator;
 mod overload;
+mod presence;
 mod rates;
 mod recording;
 mod relay;
@@ -215,6 +216,7 @@ impl Server {
                 talker.receiver.handle_timeout(now, member, &mut self.outbox);
             }
         }
+        self.update_presence(now);
         self.send_status(now);
         self.tend_recording(now);
         if now >= self.next_announcement {

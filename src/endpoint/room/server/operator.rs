@@ -3,10 +3,11 @@
 use super::Server;
 use super::admission::Refusal;
 use super::member::{Credentials, Member, MemberState};
+use super::presence::presence_of;
 use crate::base::route::Route;
 use crate::base::time::Time;
 use crate::endpoint::room::protocol::{Message, name_tag};
-use crate::endpoint::{CommandError, MemberRole, Notice, Participant, Standing};
+use crate::endpoint::{CommandError, MemberRole, Notice, Participant, Presence, Standing};
 use crate::session::ReceptionStats;
 use crate::wire::payload::Format;
 use crate::wire::rtp::Ssrc;
@@ -30,8 +31,7 @@ impl Server {
     pub fn participants(&self) -> impl Iterator<Item = Participant> {
         let describe = |member: &Member| Participant {
             room: self.id,
-            silenced: member.state.uplink.silenced,
-            deafened: member.state.downlink.deafened,
+            presence: presence_of(member, member.state.identity.presence.has(Presence::POOR_LINK)),
             standing: Some(standing(member)),
             ..Participant::new(
                 member.ssrc,
@@ -70,6 +70,28 @@ impl Server {
         Ok(())
     }
 
+    pub fn set_operator_muted(&mut self, is_muted: bool) {
+        for operator in self.session.sources.iter_mut().filter(|member| member.is_operator()) {
+            operator.state.identity.own_presence =
+                Presence::default().with(Presence::MUTED, is_muted);
+        }
+    }
+
+    pub fn has_hand_raised(&self, ssrc: Ssrc) -> bool {
+        let member = self.session.sources.get(ssrc);
+        member.is_some_and(|member| member.state.identity.own_presence.has(Presence::HAND_RAISED))
+    }
+
+    /// Makes a listener a guest, or the reverse. [`Self::set_muting`] must follow.
+    pub fn set_promoted(&mut self, now: Time, ssrc: Ssrc, is_promoted: bool) {
+        let Some(member) = self.session.sources.get_mut(ssrc) else { return };
+        let credentials = &mut member.state.identity.credentials;
+        credentials.is_promoted = is_promoted;
+        credentials.role = if is_promoted { MemberRole::Guest } else { MemberRole::Listener };
+        self.relay.set_listener(ssrc, !is_promoted);
+        self.add_to_recording(now, ssrc);
+    }
+
     pub fn set_muting(&mut self, now: Time, ssrc: Ssrc, silenced: bool, deafened: bool) {
         let Some(member) = self.session.sources.get_mut(ssrc) else { return };
         let silenced = silenced || member.is_listener();
@@ -82,7 +104,6 @@ impl Server {
             .iter_mut()
             .for_each(|recording| recording.recorder.set_muted(now, ssrc, silenced));
         self.welcome(ssrc, None);
-        self.next_silent_status = now;
     }
 
     pub fn remove(&mut self, now: Time, ssrc: Ssrc, why: &Refusal) {

@@ -34,7 +34,7 @@ impl Server {
             };
             return Err(CommandError::Refused(why.into()));
         }
-        let wall_clock = self.session.identity.wall_clock + (now - Time::ZERO);
+        let wall_clock = self.session.identity.since_1970(now);
         let folder = format!("{}-{}", self.name().unwrap_or("room"), utc_date(wall_clock));
         self.outbox.events.push_back(Event::Recording(self.id, RecordingEvent::Started(folder)));
         self.recording = Some(Recording {

@@ -234,6 +234,10 @@ impl Relay {
         }
     }
 
+    pub fn set_listener(&mut self, member: Ssrc, is_listener: bool) {
+        self.members.entry(member).and_modify(|channels| channels.is_listener = is_listener);
+    }
+
     /// Returns whether a member's channel accepted the datagram.
     pub fn handle_datagram(
         &mut self,
@@ -380,6 +384,11 @@ impl Relay {
         let (begins, part) = read_piece(&piece.data);
         let has_too_many_uploads = begins && self.other_uploads(now, member) >= MAX_UPLOADS;
         let Some(channels) = self.members.get_mut(&member) else { return Ok(()) };
+        // An empty file cancels an upload.
+        if begins && piece.marker && part.is_empty() {
+            channels.upload = None;
+            return Ok(());
+        }
         // The member timed out in the middle of an upload and has rejoined.
         if !std::mem::replace(&mut channels.has_started_upload, true) && !begins {
             return Err("the start of your picture was lost; share it again".into());

@@ -198,7 +198,7 @@ fn the_server_enforces_roles() {
 
     // A guest's client that does not check its own role.
     let mut bytes = Vec::new();
-    let command = Moderation::Lock;
+    let command = protocol::ModeratorCommand::Moderate(Moderation::Lock);
     let token = format!("{:032x}", 3);
     protocol::Message::Command { token, invitation: guest.reveal().into(), id: 1, command }
         .write(&mut bytes);

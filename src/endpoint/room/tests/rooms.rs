@@ -156,7 +156,10 @@ fn an_unknown_room_draws_no_more_bytes_until_the_address_is_proved() {
     let Ok(Message::Challenge { cookie }) = Message::parse(answer) else { panic!() };
     let (_, answers) = rooms.ask(Message::Hello(Hello { cookie, ..hello }));
     let text = "there is no room named green".into();
-    assert_eq!(Message::parse(&answers[0]), Ok(Message::Refused { reason: "room".into(), text }));
+    assert_eq!(
+        Message::parse(&answers[0]),
+        Ok(Message::Refused { reason: "room".into(), detail: None, text })
+    );
 }
 
 #[test]

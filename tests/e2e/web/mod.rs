@@ -1,4 +1,13 @@
-//! The page, in headless Chromium and over plain sockets.
+//! The page, in headless browsers and over plain sockets.
+
+mod door;
+mod figures;
+mod firefox;
+mod layout;
+mod meeting;
+mod moderation;
+mod muting;
+mod sharing;
 
 use std::fs;
 use std::io::{Read, Write};
@@ -45,9 +54,7 @@ fn two_pages_and_a_terminal_share_a_room() {
     ana.press("m", 77);
     ana.shows("#mute", "Unmute");
     folder.hears(0, &[]);
-    ana.press("Enter", 13);
-    ana.evaluate("{ const list = document.querySelector('select'); list.selectedIndex = 1; list.dispatchEvent(new Event('change')); }");
-    ana.until("document.querySelector('#mute').innerText == 'Mute' && document.querySelector('select').selectedIndex == 1");
+    ana.click("#mute", "Unmute");
     folder.hears(0, &[1]);
 
     // A latecomer, who is refused at first and has no microphone.
@@ -56,10 +63,10 @@ fn two_pages_and_a_terminal_share_a_room() {
     terminal.says("ana shared a picture", 1);
     let bob = browser.open(&link_of(&server), false);
     bob.enter("#name", "Ana");
-    bob.shows("#refusal", "the name Ana is taken");
+    bob.shows("#refusal", "Somebody in the room has that name");
     bob.screenshot("refused");
     bob.enter("#name", "bob");
-    bob.shows("#trouble", "only listening");
+    bob.click("#microphone-notice button", "Just listen");
     bob.shows("#lines .earlier", "earlier\nana Bob will be late.");
     bob.hears(1);
     bob.until("document.querySelector('#picture').naturalWidth == 960");
@@ -69,6 +76,7 @@ fn two_pages_and_a_terminal_share_a_room() {
     assert_eq!(bob.evaluate("document.querySelectorAll('.earlier').length"), 1);
     bob.enter("#text", "Here? Or where you are pointing?");
     terminal.says("<bob> Here? Or where you are pointing?", 1);
+    ana.shows("#board", "Picture");
     ana.point("#frame", [0.56, 0.72]);
     bob.evaluate("document.querySelector('#frame').focus()");
     (0..5).for_each(|_| bob.press("ArrowLeft", 37));
@@ -79,7 +87,7 @@ fn two_pages_and_a_terminal_share_a_room() {
     };
     bob.until(&pointer("ana", [56, 72]));
     ana.until(&pointer("bob", [40, 50]));
-    ana.until("[...document.querySelectorAll('#figures td')].slice(0, 16).every(cell => /\\d/.test(cell.innerText))");
+    ana.until("[...document.querySelectorAll('#figures td')].slice(0, 8).every(cell => /\\d/.test(cell.textContent))");
     ana.screenshot("desktop");
     bob.resize(360, 740, 2);
     bob.call(
@@ -90,13 +98,13 @@ fn two_pages_and_a_terminal_share_a_room() {
     bob.screenshot("phone");
 
     bob.drop_file(&folder.path("microphone.wav"));
-    bob.shows("#picture-news", "A picture is a PNG, JPEG, GIF or WebP file");
+    bob.shows("#notices", "“microphone.wav” cannot be read as a picture");
     bob.drop_file(&folder.path("moving.gif"));
     ana.until("document.querySelector('#picture').naturalWidth == 160");
 
     let mallory = browser.open(&link_of(&server), false);
     mallory.enter("#name", MARKUP);
-    mallory.until("document.querySelector('#picture').naturalWidth == 160");
+    mallory.shows("#board", "Picture");
     mallory.enter("#text", "<b>bold</b>");
     mallory.point("#frame", [0.5, 0.5]);
     ["#people", "#lines", ".pointer bdi"].iter().for_each(|part| ana.shows(part, MARKUP));
@@ -123,8 +131,10 @@ fn a_private_room_on_another_host_needs_its_link_and_the_page_outlasts_a_restart
     assert!(link.starts_with("https://192.0.2.1:8443/#invite="), "{link}");
 
     let stranger = browser.open("http://192.0.2.1:8443/#invite=guess", true);
+    stranger.shows("#refusal", "cut short");
+    stranger.evaluate("document.querySelector('#entry').hidden = false");
     stranger.enter("#name", "eve");
-    stranger.shows("#refusal", "you need the invitation link");
+    server.says("eve was refused", 1);
     stranger.close();
 
     let guest = browser.open(&link, true);
@@ -156,9 +166,7 @@ fn a_page_s_path_names_its_room_and_a_rejoin_repeats_no_line() {
     });
     let browser = Browser::start(host, &folder);
     let page = browser.open("http://127.0.0.1:8080/green", true);
-    page.shows("#refusal", "There is no room named green.");
-    page.enter("#name", "ana");
-    page.shows("#refusal", "Refused: there is no room named green.");
+    page.shows("#refusal", "There is no room at this address.");
 
     let page = browser.open("http://127.0.0.1:8080/Blue/", true);
     page.enter("#name", "ana");
@@ -182,10 +190,11 @@ fn a_page_s_path_names_its_room_and_a_rejoin_repeats_no_line() {
 }
 
 #[test]
-fn the_page_s_jitter_buffer_plays_evenly() {
-    let tests = concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/page/playout.test.js");
+fn the_page_s_audio_thread_plays_evenly_at_any_rate() {
+    let tests = ["playout", "resampler"]
+        .map(|name| format!("{}/scripts/page/{name}.test.js", env!("CARGO_MANIFEST_DIR")));
     let folder = Folder::new();
-    let mut node = Process::start(folder.command("node --test").arg(tests));
+    let mut node = Process::start(folder.command("node --test").args(tests));
     let has_passed = node.child.wait().unwrap().success();
     assert!(has_passed, "{}", node.stdout());
 }
