@@ -1,12 +1,13 @@
 //! The page in Chromium on a slow path, and with a picture on a narrow link. It needs root.
 //!
-//!     scripts/setup bench && cargo bench --bench page [-- slow|picture]
+//!     scripts/setup bench && cargo bench --bench page [-- slow|picture|busy]
 
 #[path = "../tests/e2e/support/mod.rs"]
 #[allow(dead_code, unused_imports, reason = "shared with the end-to-end tests")]
 mod support;
 
 use std::fs;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -18,16 +19,21 @@ const LINK: &str = "https://192.0.2.1:8443/";
 const SETTLING: Duration = Duration::from_secs(12);
 
 fn main() {
-    let is_asked = |part: &str| std::env::args().any(|argument| argument == part);
-    if !is_asked("picture") {
+    let parts = Vec::from_iter(std::env::args().skip(1).filter(|word| !word.starts_with('-')));
+    let is_asked = |part: &str| parts.is_empty() || parts.iter().any(|asked| asked == part);
+    if is_asked("busy") {
+        println!("A picture over loopback, from one page to another");
+        [0, 1, 2].into_iter().for_each(busy_host);
+    }
+    if is_asked("slow") {
         println!("A round trip of 2 s: seconds to load the page, then from Join on");
         ["UDP", "TCP"].into_iter().for_each(slow_path);
     }
-    if !is_asked("slow") {
+    if is_asked("picture") {
         println!("A picture beside sound: its time, and the jitter buffer before and at most");
         for way in ["UDP", "TCP"] {
-            picture(way, "400kbit", "320x156");
-            picture(way, "2mbit", "720x460");
+            picture(way, "400kbit", "400x280");
+            picture(way, "2mbit", "1000x750");
         }
     }
 }
@@ -65,7 +71,48 @@ fn slow_path(way: &str) {
     );
 }
 
-/// The picture is noise, so it takes three bytes a pixel.
+/// The page sends a GIF as it is. Returns its size in kilobytes.
+fn make_picture(folder: &Folder, size: &str) -> u64 {
+    folder.run(&format!(
+        "ffmpeg -v error -f rawvideo -pix_fmt rgb8 -s {size} -i /dev/urandom -frames:v 1 noise.gif"
+    ));
+    folder.path("noise.gif").metadata().unwrap().len() / 1000
+}
+
+fn busy_host(spinners: usize) {
+    let Lab { hosts: [host], .. } = &Lab::new();
+    let folder = folder_with_microphone();
+    let kilobytes = make_picture(&folder, "1500x1000");
+    let _server = folder.ready(&host.runs(&format!("conf serve --web {}", voice(0))));
+    let browser = Browser::start(host, &folder);
+    let [sender, receiver] = ["ana", "bob"].map(|name| {
+        let page = browser.open("http://127.0.0.1:8080/", true);
+        page.join(name);
+        page.hears(0);
+        page
+    });
+    let is_done = AtomicBool::new(false);
+    let start = Instant::now();
+    std::thread::scope(|scope| {
+        for _ in 0..spinners {
+            scope.spawn(|| while !is_done.load(Ordering::Relaxed) && start.elapsed() < PATIENCE {});
+        }
+        sender.drop_file(&folder.path("noise.gif"));
+        let when = |condition: &str| {
+            while receiver.evaluate(condition) != true && start.elapsed() < PATIENCE {
+                sleep(Duration::from_millis(100));
+            }
+            start.elapsed()
+        };
+        let uploaded = when("document.querySelector('#lines').innerText.includes('shared')");
+        let shown = when("document.querySelector('#picture').naturalWidth > 0");
+        is_done.store(true, Ordering::Relaxed);
+        println!(
+            "{spinners} busy threads, {kilobytes} kB: up in {uploaded:.1?}, shown after {shown:.1?}"
+        );
+    });
+}
+
 fn picture(way: &str, rate: &str, size: &str) {
     let lab = Lab::new();
     let [near, far] = &lab.hosts;
@@ -76,9 +123,7 @@ fn picture(way: &str, rate: &str, size: &str) {
         folder.run(&host.runs(&limit));
     }
     prepare_visitor(far, way);
-    folder.run(&format!(
-        "ffmpeg -v error -f rawvideo -pix_fmt rgb24 -s {size} -i /dev/urandom -frames:v 1 noise.png"
-    ));
+    let kilobytes = make_picture(&folder, size);
     let _server = folder.ready(&near.runs(&format!("{SERVE} {}", voice(0))));
     let browser = Browser::start(far, &folder);
     let page = browser.open(LINK, true);
@@ -90,14 +135,13 @@ fn picture(way: &str, rate: &str, size: &str) {
     let gaps = Gaps::start(&page, &folder);
     let start = Instant::now();
     // The picture goes up, and then comes back as it does to everyone.
-    page.drop_file(&folder.path("noise.png"));
+    page.drop_file(&folder.path("noise.gif"));
     while page.evaluate("document.querySelector('#picture').naturalWidth") == 0 {
         assert!(start.elapsed() < 2 * PATIENCE, "the picture does not come");
         sleep(Duration::from_millis(250));
         let now = buffers(&page);
         most = [0, 1].map(|n| most[n].max(now[n]));
     }
-    let kilobytes = folder.path("noise.png").metadata().unwrap().len() / 1000;
     println!(
         "{way}, {rate}/s, {kilobytes} kB: {:.0?}; at the page {} to {} ms, at the server {} to {} ms; {}",
         start.elapsed(),

@@ -314,7 +314,7 @@ impl Site {
         // Longer names are still refused, but fit in a hello.
         let shorten = |text: &str| String::from_iter(text.chars().take(80));
         let id = |text: &str| {
-            String::from_iter(text.chars().filter(char::is_ascii_alphanumeric).take(32))
+            String::from_iter(text.chars().filter(char::is_ascii_alphanumeric).take(28))
         };
         let invitation = self.access.for_the_room(&join.invitation);
         let room = join.room.as_deref();

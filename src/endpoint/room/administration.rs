@@ -30,6 +30,14 @@ fn refused(why: impl Into<String>) -> Outcome {
     Err(CommandError::Refused(why.into()))
 }
 
+/// What an invitation is to be. The fields are those of a [`Grant`].
+pub(super) struct Terms {
+    pub key: Key,
+    pub role: MemberRole,
+    pub expires: Option<u64>,
+    pub maker: Option<String>,
+}
+
 pub(super) struct Administration {
     /// The port and the size of a room that a command opens.
     template: RoomConfig,
@@ -111,37 +119,56 @@ impl Administration {
         now: Time,
         router: &mut Router,
         room: RoomId,
-        key: &Key,
-        role: MemberRole,
-        expires: Option<u64>,
+        terms: Terms,
     ) -> Outcome {
+        let Terms { key, role, expires, maker } = terms;
         let name = router.rooms.get(&room).ok_or(CommandError::NoSuchRoom)?.key.clone();
         let long_ago = router.wall_clock(now).saturating_sub(EXPIRED_KEPT);
         let invitations = &mut router.directory.invitations;
         invitations.retain(|_, grant| grant.expires.is_none_or(|expires| expires > long_ago));
+        let id = invitation_id(key.id());
+        let of_room = invitations.values().filter(|grant| grant.room == name);
         if invitations.len() >= MAX_INVITATIONS {
             return refused(format!(
                 "a server keeps up to {MAX_INVITATIONS} invitations; revoke some"
             ));
-        }
-        let id = invitation_id(key.id());
-        if invitations.contains_key(&id) {
+        } else if invitations.contains_key(&id) {
             return refused("that invitation exists already");
+        } else if maker.is_some() && role == MemberRole::Moderator {
+            return refused(ONLY_THE_OPERATOR);
+        } else if maker.is_some() && of_room.count() >= MAX_INVITATIONS_BY_MODERATORS {
+            return refused(format!(
+                "the room has {MAX_INVITATIONS_BY_MODERATORS} invitations; ask the operator to revoke some"
+            ));
         }
-        invitations.insert(id.clone(), Grant { room: name, role, expires, key: key.reveal() });
+        // A moderator must not be able to outlast their own invitation.
+        let makers_end = maker.as_ref().and_then(|maker| invitations.get(maker)?.expires);
+        let expires = expires.into_iter().chain(makers_end).min();
+        invitations
+            .insert(id.clone(), Grant { room: name, role, expires, key: key.reveal(), maker });
         self.note_change(router, room, Notice::Invited { id, role });
         Ok(())
     }
 
+    /// Also revokes the invitations that were made with this one.
     pub fn revoke(&mut self, now: Time, router: &mut Router, id: String) -> Outcome {
-        let Some(grant) = router.directory.invitations.remove(&id) else {
+        let invitations = &mut router.directory.invitations;
+        let Some(grant) = invitations.remove(&id) else {
             return refused(format!("no invitation has the id {id}; `status` lists them"));
         };
+        let made = invitations.extract_if(.., |_, grant| grant.maker.as_ref() == Some(&id));
+        let ids = Vec::from_iter([id.clone()].into_iter().chain(made.map(|(id, _)| id)));
         self.has_changed = true;
         let Some(room) = router.room_named(&grant.room) else { return Ok(()) };
         router.placement.change(room, |room| {
-            room.remove_all(now, |who| who.invitation.as_ref() == Some(&id), &Refusal::revoked());
-            room.outbox.notify(Notice::Revoked(id));
+            for id in ids {
+                room.remove_all(
+                    now,
+                    |who| who.invitation.as_ref() == Some(&id),
+                    &Refusal::revoked(),
+                );
+                room.outbox.notify(Notice::Revoked(id));
+            }
         });
         Ok(())
     }
@@ -183,11 +210,12 @@ impl Administration {
         command: RemoteCommand,
     ) -> bool {
         let RemoteCommand { route, token, invitation, id, command } = command;
-        let Ok(Some((_, grant))) = router.directory.check_invitation(route, Some(&invitation))
+        let Ok(Some((maker, grant))) = router.directory.check_invitation(route, Some(&invitation))
         else {
             return false;
         };
         let room = router.room_named(&grant.room).filter(|_| grant.role == MemberRole::Moderator);
+        let maker = Some(maker.clone());
         let last = self.outcomes.iter().find(|(of, ..)| *of == token);
         let error = match (room, last) {
             (None, _) => Some("only a moderator may do that".into()),
@@ -198,8 +226,18 @@ impl Administration {
                     router.placement.change(room, |room| room.moderator_with(&token)).flatten();
                 // A moderator who has been dropped tries again after rejoining.
                 let Some(name) = name else { return false };
-                let error = self.obey(now, router, room, command, name).err();
-                let error = error.map(|why| why.to_string().chars().take(200).collect());
+                let outcome = match command {
+                    ModeratorCommand::Moderate(what) => {
+                        self.moderate(now, router, room, what, Some(name))
+                    }
+                    ModeratorCommand::Invite { key, role, expires } => match Key::parse(&key) {
+                        Some(key) => {
+                            self.invite(now, router, room, Terms { key, role, expires, maker })
+                        }
+                        None => refused("the invitation's key is damaged"),
+                    },
+                };
+                let error = outcome.err().map(|why| why.to_string().chars().take(200).collect());
                 self.outcomes.retain(|(of, ..)| *of != token);
                 self.outcomes.truncate(MAX_OUTCOMES - 1);
                 self.outcomes.push_front((token, id, error.clone()));
@@ -208,36 +246,6 @@ impl Administration {
         };
         router.outbox.send(route, |out| Message::Outcome { id, error }.write(out));
         room.is_some()
-    }
-
-    fn obey(
-        &mut self,
-        now: Time,
-        router: &mut Router,
-        room: RoomId,
-        command: ModeratorCommand,
-        moderator: String,
-    ) -> Outcome {
-        let (key, role, expires) = match command {
-            ModeratorCommand::Moderate(what) => {
-                return self.moderate(now, router, room, what, Some(moderator));
-            }
-            ModeratorCommand::Invite { key, role, expires } => (Key::parse(&key), role, expires),
-        };
-        let name = &router.rooms.get(&room).ok_or(CommandError::NoSuchRoom)?.key;
-        let long_ago = router.wall_clock(now).saturating_sub(EXPIRED_KEPT);
-        let of_room = router.directory.invitations.values().filter(|grant| {
-            grant.room == *name && grant.expires.is_none_or(|expires| expires > long_ago)
-        });
-        match key {
-            None => refused("the invitation's key is damaged"),
-            // They could else outlast the revoking of their own invitation.
-            Some(_) if role == MemberRole::Moderator => refused(ONLY_THE_OPERATOR),
-            Some(_) if of_room.count() >= MAX_INVITATIONS_BY_MODERATORS => refused(format!(
-                "the room has {MAX_INVITATIONS_BY_MODERATORS} invitations; ask the operator to revoke some"
-            )),
-            Some(key) => self.invite(now, router, room, &key, role, expires),
-        }
     }
 
     fn note_change(&mut self, router: &mut Router, room: RoomId, notice: Notice) {
@@ -281,6 +289,7 @@ fn apply(now: Time, room: &mut Server, rules: &mut Rules, what: &Moderation) -> 
         Moderation::Remove(name) => {
             let (ssrc, who) = find(room, name)?;
             rules.inside.remove(&who.client);
+            rules.promoted.remove(&who.client);
             room.remove(now, ssrc, &Refusal::removed());
         }
         Moderation::Ban(name) => {
@@ -291,6 +300,7 @@ fn apply(now: Time, room: &mut Server, rules: &mut Rules, what: &Moderation) -> 
                 ));
             }
             room.remove(now, ssrc, &Refusal::banned());
+            rules.promoted.remove(&who.client);
             let ban = Ban { origin: who.origin, invitation: who.invitation };
             rules.bans.entry(fold_name(name)).or_default().push(ban);
             if rules.inside.len() >= MAX_MEMBERS {

@@ -13,7 +13,7 @@ pub(crate) const MAX_MEMBERS: usize = 10_000;
 /// Fields may be added within a version. None is ever removed or given another meaning.
 const VERSION: u64 = 1;
 
-/// No field has a default, so that a damaged file cannot open a private room.
+/// No field that keeps anybody out has a default, so that a damaged file cannot open a private room.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Directory {
     /// By name in lower case. A room with no name has an empty one.
@@ -36,6 +36,7 @@ pub(super) struct Rules {
     /// Several people may have been banned under one name.
     pub bans: BTreeMap<String, Vec<Ban>>,
     /// Hashes of the listeners' clients that have been let to speak.
+    #[serde(default)]
     pub promoted: BTreeSet<String>,
     /// Hashes of the clients that were in the room at its last lock or ban. Neither keeps them out.
     pub inside: BTreeSet<String>,
@@ -59,6 +60,8 @@ pub(super) struct Grant {
     pub expires: Option<u64>,
     /// A hash of the invitation, which is the key of a terminal's link.
     pub key: String,
+    /// The id of the moderator's invitation, if a moderator has made this one.
+    pub maker: Option<String>,
 }
 
 pub(crate) fn invitation_id(key: KeyId) -> String {

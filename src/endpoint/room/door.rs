@@ -79,7 +79,12 @@ impl Directory {
         let expires = invited.and_then(|(_, grant)| grant.expires);
         let bar = if rules.inside.contains(&credentials.client) {
             None
-        } else if is_banned(rules, &name, &credentials) {
+        } else if is_banned(
+            rules,
+            &name,
+            &credentials,
+            invited.and_then(|(_, grant)| grant.maker.as_ref()),
+        ) {
             Some(Refusal::banned())
         } else if expires.is_some_and(|expires| expires <= since_1970) {
             let text = "the invitation has expired; ask for a new one";
@@ -99,11 +104,13 @@ pub(super) fn for_another_room() -> Refusal {
     Refusal::new("invitation", "the invitation is for another room").in_detail("other_room")
 }
 
-/// Another invitation is the operator's word that its bearer is somebody else.
-fn is_banned(rules: &Rules, name: &str, who: &Credentials) -> bool {
+/// Another invitation is its maker's word that its bearer is somebody else, unless the maker is banned.
+fn is_banned(rules: &Rules, name: &str, who: &Credentials, maker: Option<&String>) -> bool {
     let mut bans = rules.bans.values().flatten();
-    match who.invitation {
-        Some(_) => bans.any(|ban| ban.invitation == who.invitation),
+    match &who.invitation {
+        Some(own) => {
+            bans.filter_map(|ban| ban.invitation.as_ref()).any(|id| id == own || Some(id) == maker)
+        }
         None => rules.bans.contains_key(name) || bans.any(|ban| ban.origin == who.origin),
     }
 }

@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 
-use super::administration::{self, Administration};
+use super::administration::{self, Administration, Terms};
 use super::directory::Directory;
 use super::router::Router;
 use super::server::RoomConfig;
@@ -226,7 +226,8 @@ impl Controls for Host {
             }
             Command::Close(room) => return administration.close(now, router, room),
             Command::Invite { room, invitation, role, expires } => {
-                return administration.invite(now, router, room, &invitation.key(), role, expires);
+                let terms = Terms { key: invitation.key(), role, expires, maker: None };
+                return administration.invite(now, router, room, terms);
             }
             Command::RaiseHand(_) => {
                 return Err(CommandError::Refused("the operator may always speak".into()));

@@ -9,7 +9,7 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 
-use super::{Folder, Host, PATIENCE, Process, TONES, Tab};
+use super::{BrowserPermit, Folder, Host, PATIENCE, Process, TONES, Tab};
 
 /// A browser would take a steady tone for noise, and remove it. The script also keeps the page's
 /// connection and its microphones, and counts its WebSockets.
@@ -46,6 +46,7 @@ pub struct Browser {
     /// Exceptions, and what the content policy has blocked.
     pub errors: RefCell<Vec<String>>,
     _process: Process,
+    _permit: BrowserPermit,
 }
 
 impl Browser {
@@ -60,6 +61,7 @@ impl Browser {
     }
 
     fn start_with(host: &Host, folder: &Folder, options: &str) -> Self {
+        let permit = BrowserPermit::wait();
         let (ours, theirs) = UnixStream::pair().unwrap();
         ours.set_read_timeout(Some(PATIENCE)).unwrap();
         let script = format!(
@@ -79,6 +81,7 @@ impl Browser {
             calls: 0.into(),
             errors: RefCell::default(),
             _process: process,
+            _permit: permit,
         }
     }
 

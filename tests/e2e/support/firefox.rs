@@ -7,7 +7,7 @@ use std::net::TcpStream;
 use serde_json::{Value, json};
 use tungstenite::WebSocket;
 
-use super::{Folder, Host, PATIENCE, Process, RAW_MICROPHONE, TONES, Tab, wait_for};
+use super::{BrowserPermit, Folder, Host, PATIENCE, Process, RAW_MICROPHONE, TONES, Tab, wait_for};
 
 /// It is free, since each test has hosts of its own.
 const ADDRESS: &str = "127.0.0.1:9222";
@@ -17,11 +17,13 @@ pub struct Firefox {
     calls: Cell<u64>,
     tab: Value,
     _process: Process,
+    _permit: BrowserPermit,
 }
 
 impl Firefox {
     /// Its microphone has voice 1's tone, and its sound runs at 44.1 kHz, as many sound cards do.
     pub fn start(host: &Host, folder: &Folder) -> Self {
+        let permit = BrowserPermit::wait();
         let settings = [
             ("media.navigator.streams.fake", json!(true)),
             ("media.navigator.permission.disabled", json!(true)),
@@ -44,8 +46,13 @@ impl Firefox {
             let upgraded = tungstenite::client(format!("ws://{ADDRESS}/session"), tcp);
             upgraded.map(|(socket, _)| socket).map_err(|why| why.to_string())
         });
-        let mut firefox =
-            Self { socket: socket.into(), calls: 0.into(), tab: Value::Null, _process: process };
+        let mut firefox = Self {
+            socket: socket.into(),
+            calls: 0.into(),
+            tab: Value::Null,
+            _process: process,
+            _permit: permit,
+        };
         let capabilities = json!({ "alwaysMatch": { "acceptInsecureCerts": true } });
         firefox.call("session.new", json!({ "capabilities": capabilities }));
         let script = format!("() => {RAW_MICROPHONE}");

@@ -24,7 +24,7 @@ impl Host {
     /// A host with nothing but loopback.
     pub fn alone() -> Self {
         let folder = Folder::new();
-        let holder = folder.start("unshare --net sleep 600");
+        let holder = folder.start("unshare --net sleep 1200");
         wait_until("the namespace exists", || holder.status("Name:") == "sleep");
         let host = Self { holder, address: "127.0.0.1".into() };
         host.ip("link set lo up");

@@ -1,8 +1,31 @@
 //! What a test can ask of the page, in any browser.
 
+use std::sync::{Condvar, Mutex};
+
 use serde_json::{Value, json};
 
 use super::{TONES, wait_for, wait_until};
+
+static BROWSERS: Mutex<usize> = Mutex::new(0);
+static ONE_HAS_ENDED: Condvar = Condvar::new();
+
+/// Lets one browser run. With more of them than cores, the servers under test would refuse newcomers.
+pub(super) struct BrowserPermit;
+
+impl BrowserPermit {
+    pub fn wait() -> Self {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        *ONE_HAS_ENDED.wait_while(BROWSERS.lock().unwrap(), |count| *count >= cores).unwrap() += 1;
+        Self
+    }
+}
+
+impl Drop for BrowserPermit {
+    fn drop(&mut self) {
+        *BROWSERS.lock().unwrap() -= 1;
+        ONE_HAS_ENDED.notify_one();
+    }
+}
 
 pub trait Tab {
     /// `null` if it throws.

@@ -57,6 +57,8 @@ fn names_microphones_and_old_browsers_get_a_way_forward() {
     let meeting = Meeting::start("");
     let ana = meeting.browser.open(PAGE, false);
     ana.shows("#notices", "Allow that with the icon");
+    ana.click("#notices button", "Just listen");
+    assert_eq!(ana.evaluate("document.querySelector('#join-muted').checked"), true);
     ana.join("ana");
     // Neither exists in the oldest browsers that the page supports.
     let older = "delete String.prototype.toWellFormed; delete Element.prototype.ariaHidden;";
@@ -87,7 +89,7 @@ fn names_microphones_and_old_browsers_get_a_way_forward() {
         (&"語".repeat(50), "shorten it by 8 characters."),
     ] {
         page.enter("#name", name);
-        page.shows("#refusal", words);
+        page.shows("#name-fault", words);
     }
     let outage = meeting.outage("tcp dport 8080 drop");
     let russian = "Александра Константиновна Преображенская!";

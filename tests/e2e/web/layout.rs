@@ -78,7 +78,7 @@ fn people_fill_the_stage_and_talkers_stay_in_view_at_every_size() {
     let _few = meeting.crowd(vec![LONG_NAME.into(), "Bob".into()]);
     meeting.server.says(" joined", 2);
     page.enter("#name", LONG_NAME);
-    page.shows("#refusal", "has that name");
+    page.shows("#name-fault", "has that name");
     check(&page, "door", &[]);
     page.click("#join-muted-label", "");
     page.join("Ana");

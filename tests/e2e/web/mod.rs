@@ -63,7 +63,7 @@ fn two_pages_and_a_terminal_share_a_room() {
     terminal.says("ana shared a picture", 1);
     let bob = browser.open(&link_of(&server), false);
     bob.enter("#name", "Ana");
-    bob.shows("#refusal", "Somebody in the room has that name");
+    bob.shows("#name-fault", "Somebody in the room has that name");
     bob.screenshot("refused");
     bob.enter("#name", "bob");
     bob.click("#microphone-notice button", "Just listen");
@@ -315,8 +315,8 @@ fn a_page_gets_copies_on_a_lossy_link_and_longer_packets_on_a_narrow_one() {
     let Lab { hosts: [near, far], .. } = &Lab::new();
     let folder = folder_with_microphone();
     folder.write_wav("noise.wav", 16_000, &noise(16_000 * 200, 1));
-    let server = folder.ready(&near.runs("conf serve --web 0.0.0.0:8443 --input noise.wav"));
     let browser = Browser::start(far, &folder);
+    let server = folder.ready(&near.runs("conf serve --web 0.0.0.0:8443 --input noise.wav"));
     let page = browser.open(&link_of(&server), false);
     page.enter("#name", "ana");
     wait_until("the mix comes", || page.growth("packetsReceived") > 90);

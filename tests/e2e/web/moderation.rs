@@ -72,7 +72,7 @@ fn a_moderator_runs_a_meeting_from_the_page() {
     moderator.click("#manage", "");
     moderator.click("#lock", "Lock the room");
     moderator.shows("#locked", "Locked");
-    listener.click("#join", "");
+    listener.reload();
     listener.shows("#refusal", "The room is locked");
     listener.click("#join", "Wait");
     moderator.click("#lock", "Unlock the room");

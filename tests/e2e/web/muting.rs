@@ -90,6 +90,15 @@ fn typing_never_unmutes_and_m_always_mutes() {
     page.shows("#way", "Sound over UDP");
     is_muted(&page);
     meeting.folder.hears(0, &[]);
+
+    // As when a laptop wakes an hour later.
+    page.click("#mute", "Unmute");
+    let outage = meeting.outage(RESET);
+    page.shows("#state", "Disconnected");
+    page.evaluate("{ const now = Date.now; Date.now = () => now() + 3600e3; }");
+    drop(outage);
+    page.shows("#notices", "so you are muted now");
+    is_muted(&page);
     meeting.expect_no_errors();
 }
 
@@ -135,6 +144,7 @@ fn neither_a_lifted_mute_nor_a_lost_microphone_puts_anybody_on_the_air() {
         "window.before = microphones.length; microphones.at(-1).dispatchEvent(new Event('ended'))",
     );
     page.shows("#notices", "has stopped, or was unplugged");
+    page.until("!document.querySelector('#talkers').innerText.includes('ana')");
     is_muted(&page);
     page.evaluate("window.beforeMicrophone = () => Promise.reject(new DOMException('', 'OverconstrainedError'))");
     page.click("#mute", "Unmute");

@@ -11,11 +11,13 @@ import { counted, excess, explainFailure, explainRefusal, oneLine } from "./word
 const MAX_NAME_CHARACTERS = 64;
 const MAX_NAME_BYTES = 128;
 const WAITING_INTERVAL_MS = 2000;
-/** The refusals that pass by themselves, and those after which the visitor may simply join again. */
+/** The refusals that pass by themselves, those of the name, and those after which one may simply join again. */
 const PASSING = ["full", "locked", "busy"];
-const MENDABLE = ["taken", "name", "removed", "other_tab"];
+const OF_NAME = ["taken", "name"];
+const ONE_TIME = ["removed", "other_tab"];
 
 const field = find("name", HTMLInputElement);
+const fault = find("name-fault", HTMLElement);
 const entry = find("entry", HTMLElement);
 const refusal = find("refusal", HTMLElement);
 const news = find("door-news", HTMLElement);
@@ -26,6 +28,7 @@ const again = find("knock", HTMLElement);
 /**
  * @typedef {object} Listener
  * @property {(answer: Admissible | undefined) => void} preview The visitor may be able to get in.
+ * @property {() => void} shut They are not.
  * @property {(hasWaited: boolean) => void} join
  * @property {() => void} giveUp
  */
@@ -33,11 +36,15 @@ const again = find("knock", HTMLElement);
 export class Door {
   /** As it is sent. */
   name = "";
+  /** Whether the visitor wants to get in as soon as that is possible. */
+  isPatient = false;
   #listener;
   /** @type {Link | undefined} */
   #link;
   #timer = 0;
   #mustWait = false;
+  /** Why the visitor is outside. It stays on screen until they join again. */
+  #farewell = "";
   /** @type {"idle" | "waiting" | "joining"} */
   #phase = "idle";
 
@@ -47,9 +54,15 @@ export class Door {
     field.value ||= recall("name", "");
     find("door", HTMLFormElement).onsubmit = (event) => {
       event.preventDefault();
-      if (this.#phase === "idle" && this.#takeName()) this.#begin(this.#mustWait ? "waiting" : "joining");
+      if (this.#phase !== "idle" || !this.#takeName()) return;
+      this.#farewell = "";
+      this.isPatient = this.#mustWait;
+      if (!this.#mustWait) return this.#join();
+      this.#show("waiting", refusal.textContent ?? "");
+      this.knock();
     };
     cancel.onclick = () => {
+      this.isPatient = false;
       listener.giveUp();
       this.knock();
     };
@@ -64,10 +77,10 @@ export class Door {
       (answer) => {
         this.#stopKnocking();
         if (answer.type === "admissible") return this.#admit(answer);
-        if (answer.type !== "refused") return this.#phase === "waiting" ? this.#knockSoon() : this.fail();
-        const wasIdle = this.#phase === "idle" && !this.#mustWait;
+        if (answer.type !== "refused") return this.fail();
+        const hadToWait = this.#mustWait;
         this.refuse(answer);
-        if (wasIdle && this.#mustWait) this.#listener.preview(undefined);
+        if (this.#mustWait && !hadToWait) this.#listener.preview(undefined);
       },
     );
   }
@@ -80,20 +93,29 @@ export class Door {
     field.focus();
   }
 
-  /**
-   * @param {Refused} why
-   * @param {boolean} [waits] Whether the visitor wants to wait, if the refusal is one that passes.
-   */
-  refuse(why, waits = this.#phase === "waiting") {
+  /** @param {Refused} why */
+  refuse(why) {
+    const text = explainRefusal(why);
     this.#mustWait = PASSING.includes(why.cause);
-    this.#show(this.#mustWait && waits ? "waiting" : "idle", explainRefusal(why));
-    entry.hidden = !this.#mustWait && !MENDABLE.includes(why.cause);
-    again.hidden = !entry.hidden;
-    if (this.#mustWait) this.#knockSoon();
+    this.isPatient &&= this.#mustWait;
+    if (OF_NAME.includes(why.cause)) return setText(fault, text);
+    if (ONE_TIME.includes(why.cause)) {
+      this.#show("idle", (this.#farewell = text));
+      return this.knock();
+    }
+    this.#show(this.isPatient ? "waiting" : "idle", `${this.#farewell} ${text}`.trim());
+    if (this.#mustWait) return this.#knockSoon();
+    entry.hidden = true;
+    again.hidden = false;
+    this.#listener.shut();
   }
 
   /** The server could not be reached. */
   async fail() {
+    if (this.isPatient) {
+      this.#show("waiting", "The server does not answer. This page keeps trying.");
+      return this.#knockSoon();
+    }
     this.#show("idle", "The connection has failed.");
     const text = explainFailure(await isServerUp());
     if (this.#phase === "idle" && refusal.textContent) this.#show("idle", text);
@@ -110,17 +132,14 @@ export class Door {
     ];
     setText(news, facts.filter(Boolean).join(" "));
     this.#listener.preview(answer);
-    if (this.#phase === "waiting") this.#begin("joining");
-    else this.#show("idle", "");
+    if (this.isPatient) this.#join();
+    else this.#show("idle", this.#farewell);
   }
 
-  /** @param {"waiting" | "joining"} phase */
-  #begin(phase) {
-    const hasWaited = this.#phase === "waiting";
+  #join() {
     this.#stopKnocking();
-    this.#show(phase, phase === "waiting" ? (refusal.textContent ?? "") : "");
-    if (phase === "waiting") this.knock();
-    else this.#listener.join(hasWaited);
+    this.#show("joining", "");
+    this.#listener.join(this.isPatient);
   }
 
   /** Returns whether the name can be used. */
@@ -131,10 +150,11 @@ export class Door {
     const tooMany = excess(name, MAX_NAME_BYTES, MAX_NAME_CHARACTERS);
     const isBlank = !/[^\s\p{DI}\u2800]/u.test(name);
     if (isBlank || tooMany > 0) {
-      setText(refusal, isBlank ? "Please type your name, so that the others know who you are." : `That name is too long. Please shorten it by ${counted(tooMany, "character")}.`);
+      setText(fault, isBlank ? "Please type your name, so that the others know who you are." : `That name is too long. Please shorten it by ${counted(tooMany, "character")}.`);
       field.focus();
       return false;
     }
+    setText(fault, "");
     remember("name", (this.name = field.value = name));
     return true;
   }

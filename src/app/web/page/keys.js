@@ -12,24 +12,24 @@ const message = find("text", HTMLInputElement);
 export function listenToKeys(mute) {
   let lastLetter = -Infinity;
   /**
-   * The M that has just unmuted, in case it was the start of a word.
+   * The last M, in case it was the start of a word.
    * @type {{key: string, time: number} | undefined}
    */
-  let unmuted;
+  let lastM;
   document.onkeydown = (event) => {
     const { key, target, timeStamp: time } = event;
     const isCharacter = key?.length === 1 && key !== " ";
-    if (!isCharacter || isTextField(target) || event.ctrlKey || event.metaKey || event.altKey) return;
+    if (!(isCharacter || key === "Backspace") || isTextField(target) || event.ctrlKey || event.metaKey || event.altKey) return;
     if (isM(event)) {
       // A list would take it for the first letter of a choice.
       event.preventDefault();
       if (event.repeat || (mute.isMuted && time - lastLetter < WORD_PAUSE_MS)) return;
-      unmuted = mute.isMuted ? { key, time } : undefined;
+      lastM = { key, time };
       return mute.set(!mute.isMuted);
     }
-    const start = unmuted && time - unmuted.time < WORD_PAUSE_MS ? unmuted.key : "";
+    const start = lastM && time - lastM.time < WORD_PAUSE_MS ? lastM.key : "";
     lastLetter = time;
-    unmuted = undefined;
+    lastM = undefined;
     if (start) mute.set(true);
     // This key's letter goes to whatever has the focus afterwards.
     message.focus();

@@ -26,6 +26,8 @@ import { certificateHint } from "./words.js";
 
 const STATES = { outside: "", connecting: "", connected: "Connected", disconnected: "Disconnected. Trying again…" };
 const RETRY_MS = 1500;
+/** After a longer outage, the visitor may have forgotten the page. */
+const MAX_LIVE_OUTAGE_MS = 30000;
 const MEASURE_INTERVAL_MS = 500;
 /** The server speaks at least once a second, so after this long something is wrong. */
 const MAX_SILENCE_MS = 1900;
@@ -41,6 +43,8 @@ let link;
 let state = "outside";
 let retry = 0;
 let failures = 0;
+/** When the server last told us of the room. This clock also runs while the computer sleeps. */
+let heardAt = Date.now();
 let meters = newMeters();
 /**
  * The room that the chat on screen belongs to.
@@ -85,6 +89,7 @@ const microphone = new Microphone({
     speaker.refresh();
     sendChoices();
   },
+  listen: () => mute.set(true),
   // A microphone that comes back must not surprise somebody who counts on being unheard.
   fail: () => isInside() && mute.set(true),
 });
@@ -105,6 +110,7 @@ const door = new Door({
     if (!whyNoTcpAudio()) prepareTcpAudio();
   },
   giveUp: leave,
+  shut: () => microphone.close(),
 });
 
 function newMeters() {
@@ -122,7 +128,7 @@ function enter(next) {
   setUsable(find("send", HTMLElement), state === "connected");
   (isInside() ? settings : find("door-devices", HTMLElement)).append(find("devices", HTMLElement));
   microphone.showLevel(!isInside() || settings.open);
-  keepAwake(isInside());
+  keepAwake(state !== "outside");
   applyMute();
 }
 
@@ -212,6 +218,10 @@ function settleIn(welcome) {
   if (isOtherRoom && isInside()) return hear({ type: "refused", cause: "closed", text: "" }, 0);
   if (isOtherRoom) chat.clear();
   if (state === "disconnected") chat.note("The connection is back.");
+  if (state === "disconnected" && Date.now() - heardAt > MAX_LIVE_OUTAGE_MS && !mute.isMuted) {
+    mute.set(true);
+    notify("mute", "The connection was gone for a while, so you are muted now.", { actions: closing("mute") });
+  }
   const isNew = !isInside();
   address.pin((visited = welcome.room));
   showRoom();
@@ -221,6 +231,7 @@ function settleIn(welcome) {
   people.restart(welcome.ssrc);
   picture.clear();
   failures = 0;
+  door.isPatient = false;
   notify("server", "");
   enter("connected");
   voice.connect();
@@ -268,7 +279,8 @@ function hear(news, size) {
     case "refused": {
       const wasInside = isInside();
       leave();
-      return door.refuse(news, wasInside);
+      if (wasInside) door.isPatient = true;
+      return door.refuse(news);
     }
     case "lost":
       return lose();
@@ -282,6 +294,7 @@ function hear(news, size) {
       showOthers();
       return sendChoices();
     case "status":
+      heardAt = Date.now();
       spoken = news.voice;
       voice.tcp?.exchangeReceipts(news.received);
       return people.showTalking(news.talking);
@@ -315,7 +328,10 @@ async function measure() {
 }
 
 function start() {
-  find("leave", HTMLElement).onclick = leave;
+  find("leave", HTMLElement).onclick = () => {
+    leave();
+    door.knock();
+  };
   hand.onclick = () => raiseHand(!isHandRaised);
   find("open-settings", HTMLElement).onclick = () => {
     settings.showModal();

@@ -33,7 +33,7 @@ export class Microphone {
   /** @type {(() => void) | undefined} */
   #stopMeter;
 
-  /** @param {{change: () => void, fail: () => void}} listener */
+  /** @param {{change: () => void, fail: () => void, listen: () => void}} listener */
   constructor(listener) {
     this.#listener = listener;
     choice.onchange = () => this.#choose(choice.value);
@@ -115,7 +115,11 @@ export class Microphone {
    */
   #fail(text, actions = { "Try again": () => this.open() }) {
     this.close();
-    notify("microphone", text, { actions: { ...actions, "Just listen": () => notify("microphone", "") } });
+    const listen = () => {
+      notify("microphone", "");
+      this.#listener.listen();
+    };
+    notify("microphone", text, { actions: { ...actions, "Just listen": listen } });
     this.#listener.fail();
   }
 

@@ -7,6 +7,8 @@ import { PRESENCE } from "./link.js";
 
 /** Up to so many people get large tiles. From one more on, they can be searched. */
 const FEW = 9;
+/** A longer name gets a tile twice as wide. */
+const LONG_NAME = 26;
 /** A talker stays marked through a pause of this length. */
 const HANGOVER_MS = 1200;
 
@@ -104,7 +106,7 @@ export class People {
     avatar.setAttribute("aria-hidden", "true");
     const flags = make("span", "flags");
     const button = make("button", "", avatar, make("span", "", make("bdi", "", name), flags));
-    const entry = { ssrc, name, presence: 0, flags, tile: make("li", "", button) };
+    const entry = { ssrc, name, presence: 0, flags, tile: make("li", name.length > LONG_NAME ? "long" : "", button) };
     button.onclick = () => this.#select(entry);
     return entry;
   }

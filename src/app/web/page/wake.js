@@ -18,3 +18,5 @@ function renew() {
 }
 
 document.addEventListener("visibilitychange", renew);
+// Safari gives the first lock only at a click.
+document.addEventListener("click", async () => isWanted && !(await lock) && renew());

@@ -56,6 +56,7 @@ impl Server {
             Content::Audio(other, _) if other != format => original.content = Content::Other,
             Content::Audio(_, frames) => {
                 uplink.level = uplink.level_check.filter(now, packet.audio_level());
+                uplink.level_time = now;
                 if let Some(level) = uplink.level {
                     uplink.vad.note(now, level, duration_of(frames as u64, format.rate));
                 }

@@ -59,6 +59,8 @@ pub(super) struct Uplink {
     pub silenced: bool,
     /// In decibels below full scale, as their last packet said, unless that is known to be false.
     pub level: Option<u8>,
+    /// When that packet came.
+    pub level_time: Time,
     pub level_check: LevelCheck,
     pub vad: LevelVad,
     /// When their last report came.

@@ -14,13 +14,21 @@ const POOR_JITTER: Duration = Duration::from_millis(60);
 const POOR_ROUND_TRIP: Duration = Duration::from_millis(800);
 /// A client says hello every second.
 const MAX_SILENCE: Duration = Duration::from_millis(2200);
+const MAX_LEVEL_AGE: Duration = Duration::from_millis(600);
+/// RFC 6464 §3.
+const SILENT_LEVEL: u8 = 127;
 
 impl Server {
     pub(super) fn update_presence(&mut self, now: Time) {
         for index in 0..self.population() {
             let silence = self.session.silence_of(&self.session.sources[index], now);
             let member = &mut self.session.sources[index];
-            member.state.uplink.recent_loss.update(now, &member.reception);
+            let uplink = &mut member.state.uplink;
+            uplink.recent_loss.update(now, &member.reception);
+            // Somebody whose packets stop in the middle of a word is not talking any more.
+            if now - uplink.level_time > MAX_LEVEL_AGE {
+                uplink.level = uplink.level.and(Some(SILENT_LEVEL));
+            }
             let is_poor = !member.is_operator() && (silence > MAX_SILENCE || has_poor_link(member));
             let presence = presence_of(member, is_poor);
             let identity = &mut member.state.identity;

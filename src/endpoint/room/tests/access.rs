@@ -38,7 +38,7 @@ impl Club {
     }
 
     /// Returns what was stored.
-    fn restart(&mut self) -> String {
+    pub fn restart(&mut self) -> String {
         let stored = self.world[self.server].endpoint.take_changed_state().unwrap();
         self.world.kill(self.server);
         self.start(Directory::parse(&stored).unwrap(), Vec::new(), 2);
@@ -61,7 +61,7 @@ impl Club {
         self.world[self.server].endpoint.rooms().last().unwrap().id
     }
 
-    fn invite(&mut self, room: RoomId, role: MemberRole, expires: Option<u64>) -> Invitation {
+    pub fn invite(&mut self, room: RoomId, role: MemberRole, expires: Option<u64>) -> Invitation {
         let invitation = Invitation::generate().unwrap();
         self.command(Command::Invite { room, invitation: invitation.clone(), role, expires });
         invitation
@@ -95,14 +95,14 @@ impl Club {
         node
     }
 
-    fn join(&mut self, who: &str, host: usize, invitation: Option<&Invitation>) -> usize {
+    pub fn join(&mut self, who: &str, host: usize, invitation: Option<&Invitation>) -> usize {
         let node = self.join_in(Format::PCMA, who, host, invitation);
         self.world.run(1.5);
         node
     }
 
     #[track_caller]
-    fn expect_refusal(
+    pub fn expect_refusal(
         &mut self,
         who: &str,
         host: usize,

@@ -8,6 +8,7 @@ mod links;
 mod membership;
 mod mixing;
 mod noise;
+mod presence;
 mod recording;
 mod released;
 pub(super) mod rooms;
