@@ -9,7 +9,7 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 
-use super::{BrowserPermit, Folder, Host, PATIENCE, Process, TONES, Tab};
+use super::{BrowserPermit, Folder, Host, PATIENCE, Process, TONES, Tab, wait_until};
 
 /// A browser would take a steady tone for noise, and remove it. The script also keeps the page's
 /// connection and its microphones, and counts its WebSockets.
@@ -195,8 +195,11 @@ impl Page<'_> {
     }
 
     pub fn reload(&self) {
-        self.evaluate("window.isOld = true; location.reload()");
-        self.until("!window.isOld");
+        let document =
+            || self.call("Page.getFrameTree", json!({}))["frameTree"]["frame"]["loaderId"].take();
+        let old = document();
+        self.call("Page.reload", json!({}));
+        wait_until("the page is loaded again", || document() != old);
         self.wait_until_loaded();
     }
 
