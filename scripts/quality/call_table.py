@@ -28,12 +28,20 @@ def relative_to_clean(result: Result, results: list[Result]) -> float | None:
     return None
 
 
-def cell(runs: list[Result], column: str) -> str:
+def cell(runs: list[Result], column: str, form: str) -> str:
+    """The mean, and for a score its range too."""
     values = [run[column] for run in runs if run[column] is not None]
     if not values:
         return "-"
-    spread = f" ({min(values):.2f}-{max(values):.2f})" if column == "pesq" and len(values) > 1 else ""
-    return COLUMNS[column][1].format(mean(values)) + spread
+    spread = f" ({min(values):.2f}-{max(values):.2f})" if column in ("pesq", "mos") and len(values) > 1 else ""
+    return form.format(mean(values)) + spread
+
+
+def print_table(heads: list[str], rows: dict[str, list[Result]], columns: dict[str, tuple[str, str]]) -> None:
+    print("|", " | ".join([*heads, *(title for title, _ in columns.values())]), "|")
+    print("|---" * (len(heads) + len(columns)) + "|")
+    for row, runs in rows.items():
+        print(f"| {row} |", " | ".join(cell(runs, column, form) for column, (_, form) in columns.items()), "|")
 
 
 def print_tables(results: list[Result]) -> None:
@@ -45,10 +53,7 @@ def print_tables(results: list[Result]) -> None:
             row = f"{result['path']} | {result['round_trip_ms']} | {result['case']}"
             rows[row].append({**result, "relative": relative_to_clean(result, own)})
         print(f"\n{codec}, {band(codec)} PESQ\n")
-        print("| path | round trip | case |", " | ".join(title for title, _ in COLUMNS.values()), "|")
-        print("|---" * (3 + len(COLUMNS)) + "|")
-        for row, runs in rows.items():
-            print(f"| {row} |", " | ".join(cell(runs, column) for column in COLUMNS), "|")
+        print_table(["path", "round trip", "case"], rows, COLUMNS)
 
 
 if __name__ == "__main__":

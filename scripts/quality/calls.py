@@ -16,7 +16,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Collection
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import asdict
 from pathlib import Path
 
@@ -24,7 +24,7 @@ import chromium_call
 import conf_call
 from call_table import Result, print_tables
 from scoring import score_call
-from trials import CASES, Figures, Trial
+from trials import CASES, SPEECH_CASES, Figures, Trial
 from voices import SETTLE_S, VOICES, read_wav, spoken
 
 PATHS = ["call", "off", "room", "chromium"]
@@ -45,30 +45,42 @@ def numbers(text: str) -> list[int]:
     return [int(each) for each in text.split(",")]
 
 
-def arguments() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
+def common_parser(description: str, jobs: int) -> argparse.ArgumentParser:
+    formatter = argparse.ArgumentDefaultsHelpFormatter
+    parser = argparse.ArgumentParser(description=description, formatter_class=formatter)
     add = parser.add_argument
-    add("--conf", type=Path, default="target/release/conf", help="the binary")
+    add("--conf", type=Path, default="target/release/conf", help="the binary; given one, nothing is built")
     add("--conf-args", type=shlex.split, default="", help="more options for every conf, as --conf-args='--vad'")
+    add("--seeds", type=numbers, default="1", help="of the links")
+    add("--jobs", type=int, default=jobs, help="calls at once")
+    add("--json", type=Path, help="append each call's result to this file")
+    add("--keep", type=Path, help="keep recordings, packets and logs in this folder")
+    return parser
+
+
+def parse_common(parser: argparse.ArgumentParser) -> argparse.Namespace:
+    args = parser.parse_args()
+    if args.jobs < 1:
+        parser.error("--jobs must be at least 1")
+    if set(args.paths) != {"chromium"} and not args.conf.is_file():
+        parser.error(f"no binary at {args.conf}")
+    return args
+
+
+def arguments() -> argparse.Namespace:
+    parser = common_parser(__doc__, jobs=5)
+    add = parser.add_argument
     add("--paths", type=some_of(PATHS), default="call,off,room", help=f"of {', '.join(PATHS)}")
-    add("--cases", type=some_of(CASES), default=",".join(CASES), help="the links")
+    add("--cases", type=some_of(CASES), default=",".join(SPEECH_CASES), help="the links")
     add("--codecs", type=some_of(CODECS), default="opus", help=f"of {', '.join(CODECS)}")
     add("--round-trips", type=numbers, default="40", help="in ms, as 40,300")
     add("--voices", type=some_of(VOICES), default="reader", help=f"of {', '.join(VOICES)}")
-    add("--seeds", type=numbers, default="1", help="of the links")
     add("--paired", action="store_true", help="each voice with one seed, in order, and not with every seed")
-    add("--jobs", type=int, default=5, help="calls at once")
-    add("--json", type=Path, help="append each call's result to this file")
-    add("--keep", type=Path, help="keep recordings, packets and logs in this folder")
-    args = parser.parse_args()
+    args = parse_common(parser)
     if args.paired and len(args.voices) != len(args.seeds):
         parser.error("--paired needs as many voices as seeds")
-    if args.jobs < 1:
-        parser.error("--jobs must be at least 1")
     if "chromium" in args.paths and "opus" not in args.codecs:
         parser.error("the path chromium needs the codec opus")
-    if set(args.paths) != {"chromium"} and not args.conf.is_file():
-        parser.error(f"no binary at {args.conf}")
     return args
 
 
@@ -93,7 +105,7 @@ def make_calls(trials: list[Trial], root: Path, args: argparse.Namespace) -> dic
 
     with ThreadPoolExecutor(args.jobs) as pool:
         list(pool.map(one, itertools.count(), (trial for trial in trials if trial.path != "chromium")))
-    for voice in dict.fromkeys(args.voices):
+    for voice in dict.fromkeys(trial.voice for trial in trials):
         own = [trial for trial in trials if trial.path == "chromium" and trial.voice == voice]
         for at in range(0, len(own), args.jobs):
             try:
@@ -103,34 +115,49 @@ def make_calls(trials: list[Trial], root: Path, args: argparse.Namespace) -> dic
     return measured
 
 
-def scored(trial: Trial, figures: Figures, root: Path) -> Result:
-    pesq = score_call(trial.codec, spoken(trial.voice), read_wav(trial.folder(root) / "heard.wav"), SETTLE_S)
-    return {**asdict(trial), "pesq": pesq, **{k: v if v is None else round(v, 3) for k, v in figures.items()}}
+def run(
+    trials: list[Trial],
+    args: argparse.Namespace,
+    score: Callable[[Trial, Path], Figures],
+    report: Callable[[list[Result]], None],
+) -> None:
+    """Makes the calls, scores each recording, and reports."""
+    isolate()
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
+    for trial in trials:
+        _ = trial.programme  # decoded before any call is under way
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as temporary:
+        root = (args.keep or Path(temporary)).resolve()
+        measured = make_calls(trials, root, args)
+        made = [trial for trial in trials if trial in measured]
+        # Scoring is heavy, so it waits until every call has ended.
+        with ProcessPoolExecutor(min(args.jobs, os.cpu_count() or 1)) as pool:
+            scores = list(pool.map(score, made, [trial.folder(root) / "heard.wav" for trial in made]))
+    results = [
+        asdict(trial) | {k: v if v is None else round(v, 4) for k, v in (own | measured[trial]).items()}
+        for trial, own in zip(made, scores, strict=True)
+    ]
+    if args.json:
+        with open(args.json, "a") as file:
+            file.writelines(json.dumps(result) + "\n" for result in results)
+    report(results)
+    if len(results) < len(trials):
+        sys.exit(f"{len(trials) - len(results)} of {len(trials)} calls failed")
+
+
+def score_speech(trial: Trial, recording: Path) -> Figures:
+    return {"pesq": score_call(trial.codec, spoken(trial.voice), read_wav(recording), SETTLE_S)}
 
 
 def main() -> None:
     args = arguments()
-    isolate()
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     takes = list(
         zip(args.voices, args.seeds, strict=True) if args.paired else itertools.product(args.voices, args.seeds)
     )
     rows = itertools.product(args.paths, args.codecs, args.round_trips, args.cases, takes)
     trials = list(dict.fromkeys(Trial(path, codec, ms, case, *take) for path, codec, ms, case, take in rows))
     trials = [trial for trial in trials if trial.path != "chromium" or trial.codec == "opus"]
-    for voice in args.voices:
-        spoken(voice)
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as temporary:
-        root = (args.keep or Path(temporary)).resolve()
-        measured = make_calls(trials, root, args)
-        # Scoring is heavy, so it waits until every call has ended.
-        results = [scored(trial, measured[trial], root) for trial in trials if trial in measured]
-    if args.json:
-        with open(args.json, "a") as file:
-            file.writelines(json.dumps(result) + "\n" for result in results)
-    print_tables(results)
-    if len(results) < len(trials):
-        sys.exit(f"{len(trials) - len(results)} of {len(trials)} calls failed")
+    run(trials, args, score_speech, print_tables)
 
 
 if __name__ == "__main__":

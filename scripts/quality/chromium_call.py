@@ -1,4 +1,4 @@
-"""Whole calls from Chromium to Chromium. One browser makes several at once, all with one voice.
+"""Whole calls from Chromium to Chromium. One browser makes several at once, all with one voice or clip.
 
 The browser and the relays run under this script, as a process group that `call` gives priority.
 """
@@ -23,23 +23,23 @@ from scipy.signal import resample_poly
 from browser import chromium_command
 from priority import start_urgent
 from relay import Relay
-from speech import RATE
 from traffic import is_rtp, traffic
 from trials import Figures, Trial
-from voices import CALL_S, SCORED_S, SETTLE_S, spoken, write_wav
+from voices import Programme, write_wav
 
-LONGEST_S = CALL_S + 90
+SPARE_S = 90  # for the browser to start, connect and report
 OPUS_RATE = 48000
+MUSIC_FORMAT = "stereo=1;sprop-stereo=1;maxaveragebitrate=160000"
 
 
 def call(trials: list[Trial], root: Path) -> dict[Trial, Figures]:
-    folder = trials[0].folder(root)
-    write_wav(folder / "speech.wav", spoken(trials[0].voice))
+    folder, sent = trials[0].folder(root), trials[0].programme
+    write_wav(folder / "sent.wav", sent.samples, sent.rate)
     command = [sys.executable, __file__, str(root), json.dumps([astuple(trial) for trial in trials])]
     with open(folder / "chromium.log", "w") as log, tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as profile:
         process = start_urgent([*command, profile], folder, log)
         try:
-            failed = process.wait(LONGEST_S + 30)
+            failed = process.wait(sent.call_s + SPARE_S + 30)
         finally:
             with contextlib.suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGKILL)
@@ -48,9 +48,9 @@ def call(trials: list[Trial], root: Path) -> dict[Trial, Figures]:
     return {trial: json.loads((trial.folder(root) / "figures.json").read_text()) for trial in trials}
 
 
-def buffer_figures(reports: list[dict[str, Any]]) -> Figures:
+def buffer_figures(reports: list[dict[str, Any]], sent: Programme) -> Figures:
     """From getStats, once a second. Its delay is the time that packets waited in the jitter buffer."""
-    scored = reports[SETTLE_S - 1 : SETTLE_S + SCORED_S]
+    scored = reports[sent.settle_s - 1 : sent.settle_s + sent.scored_s]
 
     def median_ms(key: str) -> float | None:
         count = "jitterBufferEmittedCount"
@@ -65,13 +65,13 @@ def buffer_figures(reports: list[dict[str, Any]]) -> Figures:
     }
 
 
-async def browse(relays: list[Relay], profile: str) -> dict[str, bytes]:
+async def browse(relays: list[Relay], trial: Trial, profile: str) -> dict[str, bytes]:
     """Serves the page to a browser, and returns what it posted, by path."""
     ports = [{"talker": relay.talker.port, "listener": relay.listener.port} for relay in relays]
-    pages = {
-        "/": Path(__file__).with_suffix(".html").read_bytes(),
-        "/plan": json.dumps({"relays": ports, "seconds": CALL_S}).encode(),
-    }
+    sent = trial.programme
+    opus = MUSIC_FORMAT if trial.is_music else None
+    plan = {"relays": ports, "seconds": sent.call_s, "channels": sent.channels, "opus": opus}
+    pages = {"/": Path(__file__).with_suffix(".html").read_bytes(), "/plan": json.dumps(plan).encode()}
     posted, ended = {}, asyncio.Event()
 
     async def serve(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
@@ -85,11 +85,11 @@ async def browse(relays: list[Relay], profile: str) -> dict[str, bytes]:
                 ended.set()
 
     server = await asyncio.start_server(serve, "127.0.0.1", 0)
-    sound = [f"--use-file-for-fake-audio-capture={Path('speech.wav').resolve()}%noloop", "--disable-audio-output"]
+    sound = [f"--use-file-for-fake-audio-capture={Path('sent.wav').resolve()}%noloop", "--disable-audio-output"]
     url = f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}/"
     browser = subprocess.Popen([*chromium_command(profile), *sound, url])
     try:
-        await asyncio.wait_for(ended.wait(), LONGEST_S)
+        await asyncio.wait_for(ended.wait(), sent.call_s + SPARE_S)
     finally:
         browser.kill()
     return posted
@@ -97,16 +97,17 @@ async def browse(relays: list[Relay], profile: str) -> dict[str, bytes]:
 
 async def main(root: Path, trials: list[Trial], profile: str) -> None:
     relays = [Relay(trial) for trial in trials]
-    posted = await browse(relays, profile)
+    posted = await browse(relays, trials[0], profile)
     if posted["/end"]:
         raise RuntimeError(posted["/end"].decode())
     for index, (trial, relay) in enumerate(zip(trials, relays, strict=True)):
-        folder, arrived = trial.folder(root), relay.listener.delivered
-        heard = resample_poly(np.frombuffer(posted[f"/heard/{index}"], "<f4"), RATE, OPUS_RATE)
-        write_wav(folder / "heard.wav", np.clip(heard * 32768, -32768, 32767))
+        folder, sent, arrived = trial.folder(root), trial.programme, relay.listener.delivered
+        frames = np.frombuffer(posted[f"/heard/{index}"], "<f4").reshape(-1, sent.channels)
+        heard = resample_poly(frames, sent.rate, OPUS_RATE)
+        write_wav(folder / "heard.wav", np.clip(heard * 32768, -32768, 32767), sent.rate)
         (folder / "stats.json").write_bytes(posted[f"/stats/{index}"])
         start = next(each.time for each in arrived if is_rtp(each.payload))
-        figures = buffer_figures(json.loads(posted[f"/stats/{index}"])) | traffic(arrived, start)
+        figures = buffer_figures(json.loads(posted[f"/stats/{index}"]), sent) | traffic(arrived, start, sent)
         (folder / "figures.json").write_text(json.dumps(figures))
 
 

@@ -11,7 +11,7 @@ from priority import start_urgent
 from relay import Relay
 from traffic import read_pcap, traffic
 from trials import CASES, Figures, Trial
-from voices import CALL_S, SCORED_S, SETTLE_S, spoken, write_wav
+from voices import write_wav
 
 HOST = "127.0.0.1"
 START_S = 0.4  # for a process to open its port
@@ -29,13 +29,16 @@ def impair(trial: Trial, seed: int) -> list[str]:
 def commands(trial: Trial, way_in: int) -> dict[str, list[str]]:
     """Each process's arguments, in the order of starting. A room's listener joins at the port `way_in`."""
     there, back = (impair(trial, seed) for seed in trial.link_seeds)
-    codec = [f"-y{trial.codec}"]
-    talk = ["--input", "speech.wav", "--output", "none", "--duration", str(CALL_S)]
-    listen = ["--input", "none", "--output", "heard.wav", "--stats", "stats.jsonl", "--dump", "heard.pcap"]
+    call_s = trial.programme.call_s
+    sound = ["--music"] if trial.is_music else ["-kauto"]
+    codec = [] if trial.is_music else [f"-y{trial.codec}"]
+    talk = [*sound, "--input", "sent.wav", "--output", "none", "--duration", str(call_s)]
+    listen = [*sound, "--input", "none", "--output", "heard.wav", "--stats", "stats.jsonl", "--dump", "heard.pcap"]
     if trial.path == "room":
-        stay = ["--duration", str(CALL_S + 1)]
+        stay = ["--duration", str(call_s + 1)]
+        room = [] if trial.is_music else [*codec, *sound]
         return {
-            "server": ["serve", *codec, "--duration", str(CALL_S + 2)],
+            "server": ["serve", *room, "--duration", str(call_s + 2)],
             "listener": ["join", f"{HOST}:{way_in}", *codec, *listen, "--name", "listener", *stay],
             "talker": ["join", HOST, *codec, *talk, "--name", "talker"],
         }
@@ -47,16 +50,16 @@ def commands(trial: Trial, way_in: int) -> dict[str, list[str]]:
 
 
 def call(trial: Trial, folder: Path, port: int, way_in: int, conf: Path, options: list[str]) -> None:
-    write_wav(folder / "speech.wav", spoken(trial.voice))
+    write_wav(folder / "sent.wav", trial.programme.samples, trial.programme.rate)
     started: dict[str, subprocess.Popen[bytes]] = {}
     try:
         for name, arguments in commands(trial, way_in).items():
-            command = [str(conf), *arguments, f"-p{port}", "-kauto", "--no-ui", *options]
+            command = [str(conf), *arguments, f"-p{port}", "--no-ui", *options]
             with open(folder / f"{name}.log", "w") as log:
                 started[name] = start_urgent(command, folder, log)
             time.sleep(START_S)
         for name, process in reversed(started.items()):
-            if process.wait(CALL_S + 15):
+            if process.wait(trial.programme.call_s + 15):
                 raise RuntimeError(f"the {name} failed: {(folder / f'{name}.log').read_text().strip()}")
     finally:
         for process in started.values():
@@ -65,19 +68,20 @@ def call(trial: Trial, folder: Path, port: int, way_in: int, conf: Path, options
 
 
 def measure(trial: Trial, folder: Path, port: int) -> Figures:
-    """Every figure but PESQ."""
+    """Every figure but the score."""
     # The dump holds both directions. The end that waits, be it a server or a listener, has the known address.
     waiting = (HOST, port), (HOST, port + 1)
     arrived = [each for each in read_pcap(folder / "heard.pcap") if (each.source in waiting) == (trial.path == "room")]
     lines = [json.loads(line) for line in (folder / "stats.jsonl").read_text().splitlines()]
-    seconds = [line for line in lines if 0 < line["time"] - lines[0]["time"] - SETTLE_S + 0.5 < SCORED_S]
+    sent = trial.programme
+    seconds = [line for line in lines if 0 < line["time"] - lines[0]["time"] - sent.settle_s + 0.5 < sent.scored_s]
     if not arrived or not seconds:
         raise RuntimeError("the listener received nothing")
     return {
         "target_ms": median(second["target_ms"] for second in seconds),
         "buffer_ms": median(second["buffer_ms"] for second in seconds),
         "concealed": mean(second["concealed_ms"] for second in seconds) / 1000,
-        **traffic(arrived, arrived[0].time),
+        **traffic(arrived, arrived[0].time, sent),
     }
 
 

@@ -15,6 +15,12 @@ def envelope(samples: Samples) -> Samples:
     return np.sqrt(np.maximum(power, 0))
 
 
+def overall_lag_ms(reference: Samples, heard: Samples) -> int:
+    """Roughly where the reference begins in the recording."""
+    ref, out = envelope(reference.astype(float)), envelope(heard)
+    return int(correlate(out - out.mean(), ref - ref.mean()).argmax()) - len(ref) + 1
+
+
 def delays_ms(reference: Samples, heard: Samples) -> list[int]:
     """The delay of each second of speech that can be found in the recording."""
     ref, out, found = envelope(reference), envelope(heard), []
@@ -58,8 +64,7 @@ def band(codec: str) -> str:
 
 def score_call(codec: str, reference: Samples, heard: Samples, skip_s: float) -> float:
     """PESQ after the first `skip_s`, wherever the recording begins. One that fell silent has the worst score."""
-    ref, out = envelope(reference.astype(float)), envelope(heard)
-    lag_ms = int(correlate(out - out.mean(), ref - ref.mean()).argmax()) - len(ref) + 1
+    lag_ms = overall_lag_ms(reference, heard)
     # `score` skips a lead-in, and looks for delays of 0 to 1 s.
     start = int((skip_s - LEAD_IN_S) * RATE)
     heard = heard[max(0, start + (lag_ms - 500) * RATE // 1000) :]

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from trials import Figures
-from voices import SCORED_S, SETTLE_S
+from voices import Programme
 
 ETHERNET = 14
 IP_AND_UDP = 28
@@ -34,12 +34,12 @@ def read_pcap(path: Path) -> Iterator[Datagram]:
         yield Datagram(seconds + micros / 1e6, source, packet[IP_AND_UDP:])
 
 
-def traffic(arrived: list[Datagram], start: float) -> Figures:
+def traffic(arrived: list[Datagram], start: float, programme: Programme) -> Figures:
     """The link's loss before any repair, and the rate offered to it, with headers and RTCP.
 
     --dump never sees what --impair drops, so lost packets count as being of the mean size.
     """
-    scored = [each.payload for each in arrived if 0 <= each.time - start - SETTLE_S < SCORED_S]
+    scored = [each.payload for each in arrived if 0 <= each.time - start - programme.settle_s < programme.scored_s]
     media = [payload for payload in scored if is_rtp(payload)]
     if len(media) < 2:
         return {"loss": 1.0, "sent_kbps": None}
@@ -51,4 +51,4 @@ def traffic(arrived: list[Datagram], start: float) -> Figures:
         if 0 < step < 0x8000:  # the link keeps order, so any other is a retransmission
             highest, sent, delivered = number, sent + step, delivered + 1
     size = sum((len(each) + IP_AND_UDP) * (sent / delivered if is_rtp(each) else 1) for each in scored)
-    return {"loss": 1 - delivered / sent, "sent_kbps": size * 8 / SCORED_S / 1000}
+    return {"loss": 1 - delivered / sent, "sent_kbps": size * 8 / programme.scored_s / 1000}

@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from clips import CLIPS, played
+from voices import Programme, said
+
 
 @dataclass(frozen=True)
 class Impairment:
@@ -11,13 +14,14 @@ class Impairment:
     rate: int | None = None
 
 
-CASES = {
+SPEECH_CASES = {
     "clean": Impairment(),
     "loss15": Impairment(loss=0.15),
     "burst10": Impairment(loss=0.10, burst=2.5),
     "burst25": Impairment(loss=0.25, burst=3),
     "rate36": Impairment(rate=36000),
 }
+CASES = {**SPEECH_CASES, "burst5": Impairment(loss=0.05, burst=2)}
 
 
 @dataclass(frozen=True)
@@ -26,8 +30,16 @@ class Trial:
     codec: str
     round_trip_ms: int
     case: str
-    voice: str
+    voice: str  # or a clip of music
     seed: int
+
+    @property
+    def is_music(self) -> bool:
+        return self.voice in CLIPS
+
+    @property
+    def programme(self) -> Programme:
+        return played(self.voice) if self.is_music else said(self.voice)
 
     @property
     def link_seeds(self) -> tuple[int, int]:
