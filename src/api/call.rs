@@ -21,8 +21,9 @@ use crate::io::audio::Paced;
 use crate::io::defaults::{plain_config, user_name};
 use crate::io::event_loop::{EventLoop, HangUp, Sockets};
 use crate::io::net::{self, Dscp, Transport};
+use crate::media::frames::SampleSpec;
 use crate::media::playout::Delay;
-use crate::wire::payload::Format;
+use crate::wire::payload::{CHANNELS, Format};
 
 const ANY_PORT: net::SocketOptions = net::SocketOptions { port: 0, interface: None, ttl: 1 };
 
@@ -47,11 +48,22 @@ pub struct CallOptions {
     pub key: Option<Key>,
     /// Of the sound that the handler gives and takes.
     pub sample_rate: SampleRate,
+    /// How many channels that sound has, from 1 to 8. By default it has 1. Opus carries up to 2.
+    pub channels: u8,
+    /// Treats the sound as music, as the command's `--music` does. It leaves `channels` as it is.
+    pub music: bool,
 }
 
 impl Default for CallOptions {
     fn default() -> Self {
-        Self { name: user_name(), room: None, key: None, sample_rate: SampleRate::default() }
+        Self {
+            name: user_name(),
+            room: None,
+            key: None,
+            sample_rate: SampleRate::default(),
+            channels: 1,
+            music: false,
+        }
     }
 }
 
@@ -161,7 +173,7 @@ impl Call {
     /// Runs the call on this thread, until either end hangs up.
     pub fn run(mut self, handler: &mut impl CallHandler) -> Result<(), CallError> {
         let handler = RefCell::new(handler);
-        let rate = self.options.sample_rate;
+        let spec = SampleSpec::new(self.options.sample_rate.hertz(), self.options.channels.into());
         let setup = self.setup()?;
         let now = self.event_loop.clock.now();
         let mut driver = Driver::default();
@@ -169,8 +181,8 @@ impl Call {
         driver.connect(setup.link(now));
         let mut io = Io {
             network: &mut Sockets::new(self.transport.marked(Dscp::EF), None),
-            input: &mut Paced::new(Converter::new(&handler, rate)),
-            output: &mut Converter::new(&handler, rate),
+            input: &mut Paced::new(Converter::new(&handler, spec)),
+            output: &mut Converter::new(&handler, spec),
             observer: &mut Messenger { handler: &handler, chat: self.chat },
         };
         let outcome = self.event_loop.run(&mut driver, &mut *setup.endpoint(now), &mut io);
@@ -183,6 +195,12 @@ impl Call {
         options: CallOptions,
     ) -> Result<Self, CallError> {
         check_name(&options.name).map_err(CallError::Invalid)?;
+        if !CHANNELS.contains(&options.channels) {
+            return Err(CallError::Invalid(format!(
+                "a call has 1 to 8 channels, not {}",
+                options.channels
+            )));
+        }
         if let Some(room) = &options.room {
             check_room_name(room).map_err(CallError::Invalid)?;
             if !matches!(purpose, Purpose::Join(_)) {
@@ -200,7 +218,7 @@ impl Call {
     }
 
     fn setup(&self) -> Result<Setup, CallError> {
-        let CallOptions { name, room, key, .. } = self.options.clone();
+        let CallOptions { name, room, key, channels, music, .. } = self.options.clone();
         let role = match self.purpose {
             Purpose::Answer => Role::First,
             Purpose::Dial(address) | Purpose::Join(address) => Role::Second {
@@ -210,7 +228,8 @@ impl Call {
             },
         };
         let wall_clock = self.event_loop.clock.wall_clock;
-        let config = plain_config(role, Delay::Adaptive, wall_clock, None, Some(name.clone()));
+        let mut config = plain_config(role, Delay::Adaptive, wall_clock, None, Some(name.clone()));
+        config.set_sound(music, channels.into());
         let token = u128::from_le_bytes(random_bytes()?);
         let kind = match self.purpose {
             Purpose::Answer | Purpose::Dial(_) => Kind::Call,

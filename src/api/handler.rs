@@ -12,7 +12,8 @@ use crate::endpoint::driver::{Observer, Output, Switches};
 use crate::endpoint::{Command, CommandError, Controls, Event, Notice, RoomId};
 use crate::io::audio::Signal;
 use crate::media::dsp::Resampler;
-use crate::media::pace::{Demand, PlayoutClock, Sound};
+use crate::media::frames::{Frames, SampleSpec, Sound};
+use crate::media::pace::{Demand, PlayoutClock};
 
 /// Samples a second, of the sound that a [`CallHandler`] gives and takes.
 ///
@@ -75,8 +76,9 @@ pub enum CallEvent {
     Warning(String),
 }
 
-/// The program's side of a [`Call`](crate::Call). Sound is mono, from -1 to 1, at the call's
-/// [`SampleRate`]. The methods run on the call's own loop, so each should return within a few milliseconds.
+/// The program's side of a [`Call`](crate::Call). Sound is from -1 to 1, at the call's
+/// [`SampleRate`]. It is mono, or has the call's [`channels`](crate::CallOptions::channels) interleaved.
+/// The methods run on the call's own loop, so each should return within a few milliseconds.
 pub trait CallHandler {
     /// Fills `samples` with what to send next. They are silent to begin with. It is called at the pace of a microphone.
     fn capture(&mut self, _samples: &mut [f32]) {}
@@ -88,42 +90,43 @@ pub trait CallHandler {
     fn event(&mut self, _event: CallEvent) {}
 }
 
-/// Converts between the handler's sample rate and the call's, in one direction.
+/// Converts between the handler's rate and channels and the call's, in one direction.
 pub(super) struct Converter<'a, H> {
     handler: &'a RefCell<H>,
-    rate: u32,
+    spec: SampleSpec,
     resampler: Resampler,
-    converted: Vec<f32>,
-    block: Vec<f32>,
+    converted: Frames,
+    block: Frames,
     clock: PlayoutClock,
 }
 
 impl<'a, H> Converter<'a, H> {
-    pub fn new(handler: &'a RefCell<H>, SampleRate(rate): SampleRate) -> Self {
+    pub fn new(handler: &'a RefCell<H>, spec: SampleSpec) -> Self {
         Self {
             handler,
-            rate,
+            spec,
             resampler: Resampler::default(),
-            converted: Vec::new(),
-            block: Vec::new(),
+            converted: Frames::new(spec),
+            block: Frames::new(spec),
             clock: PlayoutClock::default(),
         }
     }
 }
 
 impl<H: CallHandler> Signal for Converter<'_, &mut H> {
-    fn fill(&mut self, rate: u32, block: &mut [f32]) {
-        self.resampler.retune(self.rate, rate, &mut self.converted);
+    fn fill(&mut self, block: &mut Frames) {
+        self.converted.set_spec(block.spec);
         while self.converted.len() < block.len() {
-            self.block.clear();
-            self.block.resize(self.rate as usize / 100, 0.0);
-            self.handler.borrow_mut().capture(&mut self.block);
-            for sample in &mut self.block {
+            self.block.reset(self.spec, self.spec.rate as usize / 100);
+            self.handler.borrow_mut().capture(&mut self.block.samples);
+            for sample in &mut self.block.samples {
                 *sample = if sample.is_nan() { 0.0 } else { sample.clamp(-1.0, 1.0) };
             }
-            self.resampler.push(&self.block, &mut self.converted);
+            self.resampler.push(self.block.view(), &mut self.converted);
         }
-        block.copy_from_slice(self.converted.drain(..block.len()).as_slice());
+        let ready = self.converted.slice(..block.len());
+        block.samples.copy_from_slice(ready.samples);
+        self.converted.remove(..block.len());
     }
 }
 
@@ -135,9 +138,8 @@ impl<H: CallHandler> Output for Converter<'_, &mut H> {
     fn write(&mut self, now: Time, sound: &Sound<'_>) -> Result<()> {
         self.clock.advance(now, sound.duration());
         self.converted.clear();
-        self.resampler.retune(sound.rate, self.rate, &mut self.converted);
-        self.resampler.push(sound.samples, &mut self.converted);
-        self.handler.borrow_mut().play(&self.converted);
+        self.resampler.push(*sound, &mut self.converted);
+        self.handler.borrow_mut().play(&self.converted.samples);
         Ok(())
     }
 

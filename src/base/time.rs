@@ -76,6 +76,10 @@ impl MediaTime {
         Self(millis * (Self::PER_SECOND / 1000))
     }
 
+    pub const fn from_micros(micros: i64) -> Self {
+        Self(micros * Self::PER_SECOND / 1_000_000)
+    }
+
     pub fn from_frames(frames: i64, rate: u32) -> Self {
         Self(frames * (Self::PER_SECOND / i64::from(rate)))
     }

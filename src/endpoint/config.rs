@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::audio::Sending;
 use crate::base::route::Route;
+use crate::media::codec::Quality;
 use crate::media::playout::{Delay, PlayoutConfig};
 use crate::session::Identity;
 use crate::wire::payload::{Format, Mapping, PayloadMap};
@@ -52,6 +53,14 @@ pub(crate) struct Config {
 }
 
 impl Config {
+    /// Records so many channels, as music or as speech.
+    pub fn set_sound(&mut self, is_music: bool, channels: usize) {
+        self.sending.channels = channels;
+        self.sending.quality = Quality::new(is_music, channels);
+        self.playout.is_music = is_music;
+        self.playout.downmix = channels == 1;
+    }
+
     /// An end with a fixed playout delay and no adaptation offers nothing, and so sends plain RTCP.
     pub fn capabilities(&self) -> Capabilities {
         let is_adaptive = self.playout.delay == Delay::Adaptive;

@@ -7,6 +7,8 @@ use super::name::fold_name;
 use super::presence::Presence;
 use crate::base::route::Route;
 use crate::base::time::Time;
+use crate::endpoint::room::FrameLength;
+use crate::media::mix::Fader;
 use crate::session::ReceptionStats;
 use crate::wire::rtp::Ssrc;
 
@@ -134,8 +136,8 @@ pub(crate) enum Moderation {
 
 #[derive(Clone)]
 pub(crate) enum Command {
-    /// In percent, for our own ears.
-    SetVolume(Ssrc, u8),
+    /// For our own ears.
+    SetFader(Ssrc, Fader),
     /// Sends a line of chat.
     Say(RoomId, String),
     /// Raises our hand, or lowers it.
@@ -153,6 +155,7 @@ pub(crate) enum Command {
         name: String,
         is_private: bool,
         max_members: Option<usize>,
+        frame: Option<FrameLength>,
     },
     Close(RoomId),
     /// Takes an invitation's id.

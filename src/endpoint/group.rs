@@ -15,8 +15,8 @@ use crate::base::route::{Port, Route};
 use crate::base::time::Time;
 use crate::base::trace::Mark;
 use crate::media::dsp::apply_gain;
-use crate::media::mix::{self, Limiter};
-use crate::media::pace::Sound;
+use crate::media::frames::{Frames, SampleSpec, Sound};
+use crate::media::mix::{self, Fader, Limiter};
 use crate::media::playout::{Need, Request};
 use crate::session::{Component, IDLE, RtpSession, Source, Timing, USUAL_INTERVAL};
 use crate::wire::payload::{Content, Mapping, SrtpDetector};
@@ -31,8 +31,7 @@ const NAME_TIME_OUT: Duration = Duration::from_secs(7);
 
 #[derive(Default)]
 struct Member {
-    /// In percent, if the user has set it.
-    volume: Option<u8>,
+    fader: Fader,
     is_nameless: bool,
 }
 
@@ -51,7 +50,7 @@ pub(crate) struct Group {
     unplayable: UnplayableWarnings,
     until: Option<Time>,
     over: bool,
-    mix: Vec<f32>,
+    mix: Frames,
     limiter: Limiter,
     outbox: Outbox,
     ignored: u64,
@@ -73,12 +72,12 @@ impl Group {
                 config.seed,
             ),
             sender: Sender::new(to, config.sending, (format, frames)),
-            speakers: ActiveSpeakers::new(MAX_SPEAKERS, config.playout, config.statistics),
+            speakers: ActiveSpeakers::new(MAX_SPEAKERS, config.statistics),
             srtp: SrtpDetector::default(),
             unplayable: UnplayableWarnings::default(),
             until: config.duration.map(|duration| now + duration),
             over: false,
-            mix: Vec::new(),
+            mix: Frames::default(),
             limiter: Limiter::default(),
             outbox: Outbox::default(),
             ignored: 0,
@@ -149,7 +148,14 @@ impl Group {
                 self.admit(now, ssrc, from, Component::Rtp)?;
                 let source = self.session.sources.get_mut(ssrc)?;
                 let admit = Admit::by_level(packet.audio_level());
-                self.speakers.handle_rtp(now, &original, source, admit, &mut self.outbox);
+                self.speakers.handle_rtp(
+                    now,
+                    &original,
+                    source,
+                    admit,
+                    self.config.playout,
+                    &mut self.outbox,
+                );
             }
         }
         Some(())
@@ -324,6 +330,10 @@ impl Endpoint for Group {
         self.outbox.events.pop_front()
     }
 
+    fn is_live(&self) -> bool {
+        self.sender.is_live()
+    }
+
     fn ending(&self) -> Option<&Ending> {
         self.over.then_some(&Ending::HungUp)
     }
@@ -334,11 +344,11 @@ impl Endpoint for Group {
 }
 
 impl AudioPath for Group {
-    fn capture_block(&self) -> Option<(u32, usize)> {
+    fn capture_block(&self) -> Option<(SampleSpec, usize)> {
         Some(self.sender.capture_block())
     }
 
-    fn handle_capture(&mut self, now: Time, block: &mut [f32]) {
+    fn handle_capture(&mut self, now: Time, block: &mut Frames) {
         self.sender.send(
             now,
             block,
@@ -361,22 +371,26 @@ impl AudioPath for Group {
         if request.need == Need::Soon && !self.mix.is_empty() {
             return None;
         }
-        let rate = self.sender.format().rate;
-        let frames = rate as usize / 100;
-        self.mix.clear();
-        self.mix.resize(frames, 0.0);
-        let mut voices = 0;
+        let (mut spec, block) = self.sender.capture_block();
+        let frames = if self.sender.is_live() { block } else { spec.rate as usize / 100 };
+        let fader = |talker: &Talker| {
+            self.session.sources.get(talker.ssrc).map_or(Fader::UNCHANGED, |it| it.state.fader)
+        };
         for talker in &mut self.speakers.talkers {
-            talker.advance(request.deadline, &[(rate, frames)], &mut self.outbox);
-            let volume =
-                self.session.sources.get(talker.ssrc).and_then(|member| member.state.volume);
-            mix::add(&mut self.mix, talker.sound(rate), volume.unwrap_or(100));
+            talker.advance(request.deadline, &[(spec.rate, frames)], usize::MAX, &mut self.outbox);
+            let least = if fader(talker).pan == 0 { spec.channels } else { spec.channels.max(2) };
+            spec.channels = talker.sound(spec.rate).spec.channels.max(least);
+        }
+        self.mix.reset(spec, frames);
+        let mut voices = 0;
+        for talker in &self.speakers.talkers {
+            mix::add(&mut self.mix, talker.sound(spec.rate), fader(talker));
             voices += usize::from(talker.is_audible());
         }
-        self.limiter.apply(&mut self.mix, rate, voices);
-        apply_gain(&mut self.mix, self.config.gain);
-        self.sender.note_played(rate, &self.mix);
-        Some(Sound { rate, samples: &self.mix })
+        self.limiter.apply(&mut self.mix, voices);
+        apply_gain(&mut self.mix.samples, self.config.gain);
+        self.sender.note_played(self.mix.view());
+        Some(self.mix.view())
     }
 }
 
@@ -389,11 +403,11 @@ impl Controls for Group {
     }
 
     fn handle_command(&mut self, _now: Time, command: Command) -> Result<(), CommandError> {
-        let Command::SetVolume(ssrc, percent) = command else {
+        let Command::SetFader(ssrc, fader) = command else {
             return Err(CommandError::Unsupported);
         };
         let member = self.session.sources.get_mut(ssrc).ok_or(CommandError::NoSuchMember)?;
-        member.state.volume = Some(percent);
+        member.state.fader = fader;
         Ok(())
     }
 

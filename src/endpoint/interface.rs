@@ -8,7 +8,7 @@ use super::key::Key;
 use super::outbox::Event;
 use crate::base::route::{KeyId, Route};
 use crate::base::time::Time;
-use crate::media::pace::Sound;
+use crate::media::frames::{Frames, SampleSpec, Sound};
 use crate::media::playout::Request;
 
 /// Why an endpoint is over. The texts may come from the network, unchecked.
@@ -77,6 +77,11 @@ pub(crate) trait Endpoint: Controls {
         false
     }
 
+    /// Whether its blocks are so short that its turns must come on time to a fraction of a millisecond.
+    fn is_live(&self) -> bool {
+        false
+    }
+
     /// The last round trip that was measured, for an endpoint with a single peer.
     fn round_trip(&self) -> Option<Duration> {
         None
@@ -97,16 +102,16 @@ pub(crate) trait Endpoint: Controls {
 
 /// For the microphone and the speaker.
 pub(crate) trait AudioPath {
-    /// The rate and the length of the blocks that `handle_capture` takes, while it takes any.
-    fn capture_block(&self) -> Option<(u32, usize)>;
+    /// The spec and the length of the blocks that `handle_capture` takes, while it takes any.
+    fn capture_block(&self) -> Option<(SampleSpec, usize)>;
 
-    /// The rate of the sound that has come, for an end that may have some to play but sends none.
-    fn received_rate(&self) -> Option<u32> {
+    /// The same of the sound that has come, for an end that may have some to play but sends none.
+    fn received_block(&self) -> Option<(SampleSpec, usize)> {
         None
     }
 
     /// Takes a block that has just been recorded.
-    fn handle_capture(&mut self, now: Time, block: &mut [f32]);
+    fn handle_capture(&mut self, now: Time, block: &mut Frames);
 
     /// The input has lost `frames` in an overrun. The peers see a pause, and so keep their delay.
     fn handle_capture_gap(&mut self, now: Time, frames: u64);

@@ -4,12 +4,11 @@ use crate::base::route::Route;
 use crate::base::time::Time;
 use crate::endpoint::{AudioPath, Controls, Ending, Endpoint, Event};
 use crate::media::dsp::{Tone, apply_ramp};
-use crate::media::pace::Sound;
+use crate::media::frames::{Frames, SampleSpec, Sound};
 use crate::media::playout::Request;
-use crate::wire::payload::Format;
 
-const FORMAT: Format = Format::L16;
-const FRAMES: usize = FORMAT.rate as usize / 50;
+const SPEC: SampleSpec = SampleSpec::mono(44100);
+const FRAMES: usize = SPEC.rate as usize / 50;
 /// The length of a beep and its period, in blocks. Between beeps, the level meter shows the user's
 /// voice without the tone.
 const BEEP_BLOCKS: u32 = 25;
@@ -23,13 +22,13 @@ pub(crate) struct SoundCheck {
     tone: Tone,
     blocks: u32,
     gain: f32,
-    samples: Vec<f32>,
+    block: Frames,
 }
 
 impl SoundCheck {
     pub fn new(until: Option<Time>) -> Self {
-        let tone = Tone::new(440.0, FORMAT.rate);
-        Self { until, is_over: false, tone, blocks: 0, gain: 0.0, samples: Vec::new() }
+        let tone = Tone::new(440.0, SPEC.rate);
+        Self { until, is_over: false, tone, blocks: 0, gain: 0.0, block: Frames::new(SPEC) }
     }
 }
 
@@ -64,23 +63,23 @@ impl Endpoint for SoundCheck {
 }
 
 impl AudioPath for SoundCheck {
-    fn capture_block(&self) -> Option<(u32, usize)> {
-        (!self.is_over).then_some((FORMAT.rate, FRAMES))
+    fn capture_block(&self) -> Option<(SampleSpec, usize)> {
+        (!self.is_over).then_some((SPEC, FRAMES))
     }
 
-    fn handle_capture(&mut self, _now: Time, _block: &mut [f32]) {}
+    fn handle_capture(&mut self, _now: Time, _block: &mut Frames) {}
 
     fn handle_capture_gap(&mut self, _now: Time, _frames: u64) {}
 
     fn handle_output_stall(&mut self) {}
 
     fn play(&mut self, _request: Request) -> Option<Sound<'_>> {
-        self.samples.clear();
-        self.samples.extend(self.tone.by_ref().take(FRAMES));
+        self.block.clear();
+        self.block.samples.extend(self.tone.by_ref().take(FRAMES));
         let gain = if self.blocks < BEEP_BLOCKS { VOLUME } else { 0.0 };
-        apply_ramp(&mut self.samples, std::mem::replace(&mut self.gain, gain), gain);
+        apply_ramp(self.block.slice_mut(..), std::mem::replace(&mut self.gain, gain), gain);
         self.blocks = (self.blocks + 1) % CYCLE_BLOCKS;
-        Some(Sound { rate: FORMAT.rate, samples: &self.samples })
+        Some(self.block.view())
     }
 }
 

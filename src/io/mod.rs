@@ -8,6 +8,7 @@ pub(crate) mod event_loop;
 pub(crate) mod impair;
 pub(crate) mod net;
 pub(crate) mod platform;
+mod priority;
 pub(crate) mod state_folder;
 pub(crate) mod stats_log;
 pub(crate) mod writer;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::base::time::{Time, duration_of};
+use crate::base::time::Time;
 use crate::media::playout::{Need, Request};
 
 /// The clock catches up after a stall up to this long. After a longer one it skips the missed
@@ -14,18 +14,6 @@ pub(crate) const MAX_BATCHED_WAIT: Duration = Duration::from_millis(25);
 
 /// Simulated device latency: how long after its due time a block may still arrive.
 const OUTPUT_LATENCY: Duration = Duration::from_millis(3);
-
-/// Sound for the output.
-pub(crate) struct Sound<'a> {
-    pub rate: u32,
-    pub samples: &'a [f32],
-}
-
-impl Sound<'_> {
-    pub fn duration(&self) -> Duration {
-        duration_of(self.samples.len() as u64, self.rate)
-    }
-}
 
 /// What an input delivers when polled.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

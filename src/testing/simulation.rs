@@ -7,12 +7,12 @@ use std::ops::{Index, IndexMut};
 use std::time::Duration;
 
 use crate::base::route::{Port, Route};
-use crate::base::time::{Time, duration_of};
+use crate::base::time::Time;
 use crate::endpoint::driver::{Hooks, VirtualHost};
 use crate::endpoint::link::Link;
 use crate::endpoint::{Command, CommandError, Endpoint, Event, Notice, Setup};
 use crate::io::impair::{Emulator, Impairment};
-use crate::media::pace::Sound;
+use crate::media::frames::{Frames, Sound};
 use crate::testing::measure::level_at;
 
 const MAX_HEARD_SECONDS: usize = 10;
@@ -31,6 +31,8 @@ pub struct Node {
     pub groups: Vec<SocketAddr>,
     /// The frequency and the amplitude of what the microphone hears.
     pub tone: (f64, f32),
+    /// The frequency in a second channel, if it differs.
+    pub right_hertz: Option<f64>,
 
     /// For what it sends.
     pub link: Emulator<Datagram>,
@@ -42,6 +44,8 @@ pub struct Node {
     pub stopped: bool,
     /// The last seconds that the speaker played, and their rate.
     pub heard: VecDeque<f32>,
+    /// The same of its last channel.
+    pub heard_right: VecDeque<f32>,
     pub rate: u32,
     /// When the speaker's sound last rose from silence.
     pub onset: Option<Time>,
@@ -50,7 +54,7 @@ pub struct Node {
     /// Why the process would have failed.
     pub failure: Option<String>,
     pub host: VirtualHost,
-    phase: f64,
+    phases: [f64; 2],
     last_sound: Time,
     inbox: Vec<(Time, Route, Vec<u8>)>,
 }
@@ -113,27 +117,36 @@ impl Node {
                 _ => self.link.send(now, bytes.len(), datagram),
             }
         };
-        let record = &mut |_, rate: u32, block: &mut [f32]| {
+        let record = &mut |_, block: &mut Frames| {
             let (hertz, amplitude) = self.tone;
-            for sample in block {
-                self.phase = (self.phase + hertz / f64::from(rate)).fract();
-                *sample = if amplitude == 0.0 {
-                    0.0
-                } else {
-                    amplitude * ((TAU * self.phase) as f32).sin()
-                };
+            let rate = f64::from(block.spec.rate);
+            let pitches = [hertz, self.right_hertz.unwrap_or(hertz)];
+            for frame in block.frames_mut() {
+                for ((sample, phase), hertz) in frame.iter_mut().zip(&mut self.phases).zip(pitches)
+                {
+                    *phase = (*phase + hertz / rate).fract();
+                    *sample = if amplitude == 0.0 {
+                        0.0
+                    } else {
+                        amplitude * ((TAU * *phase) as f32).sin()
+                    };
+                }
             }
         };
-        let play = &mut |&Sound { rate, samples }: &Sound<'_>| {
-            if let Some(index) = samples.iter().position(|sample| sample.abs() > 0.05) {
+        let play = &mut |sound: &Sound<'_>| {
+            let left = sound.channel(0);
+            if let Some(index) = left.iter().position(|sample| sample.abs() > 0.05) {
                 if now - self.last_sound > Duration::from_millis(200) {
-                    self.onset = Some(now + duration_of(index as u64, rate));
+                    self.onset = Some(now + sound.spec.duration(index));
                 }
                 self.last_sound = now;
             }
-            self.heard.extend(samples);
-            self.heard.drain(..self.heard.len().saturating_sub(MAX_HEARD_SECONDS * rate as usize));
-            self.rate = rate;
+            self.rate = sound.spec.rate;
+            let right = sound.channel(sound.spec.channels - 1);
+            for (heard, samples) in [(&mut self.heard, left), (&mut self.heard_right, right)] {
+                heard.extend(&*samples);
+                heard.drain(..heard.len().saturating_sub(MAX_HEARD_SECONDS * self.rate as usize));
+            }
             Ok(())
         };
         let hooks = Hooks {
@@ -225,18 +238,19 @@ impl World {
             address,
             groups: Vec::new(),
             tone: (0.0, 0.0),
-
+            right_hertz: None,
             link: Emulator::new(Impairment { seed, ..Impairment::default() }),
             downlink: None,
             blocked: Vec::new(),
             stopped: false,
             heard: VecDeque::new(),
+            heard_right: VecDeque::new(),
             rate: 8000,
             onset: None,
             events: Vec::new(),
             failure: None,
             host,
-            phase: 0.0,
+            phases: [0.0; 2],
             last_sound: Time::ZERO,
             inbox: Vec::new(),
         })));

@@ -3,7 +3,7 @@
 use symphonia::core::checksum::Crc32;
 use symphonia::core::io::Monitor;
 
-use super::payload::opus::RATE;
+use super::payload::opus::{RATE, is_stereo};
 
 /// The delay of an Opus encoder, which a player leaves out at the start.
 const PRE_SKIP: u16 = 312;
@@ -20,6 +20,7 @@ pub(crate) struct OggWriter {
     pages: u32,
     /// The frames of all packets so far.
     granule: u64,
+    has_stereo: bool,
     /// The lacing values and the data of the page that is being filled.
     segments: Vec<u8>,
     data: Vec<u8>,
@@ -29,15 +30,32 @@ impl OggWriter {
     /// Appends the two header pages of a mono stream.
     pub fn begin(title: &str, out: &mut Vec<u8>) -> Self {
         let text = |text: &str| [&(text.len() as u32).to_le_bytes(), text.as_bytes()].concat();
-        let head =
-            [&b"OpusHead\x01\x01"[..], &PRE_SKIP.to_le_bytes(), &RATE.to_le_bytes(), &[0; 3]];
         let title = text(&format!("TITLE={title}"));
         let tags = [&b"OpusTags"[..], &text("conf"), &1u32.to_le_bytes(), &title];
+        let mut writer = Self::with_first_page(1, out);
+        writer.push(&tags.concat(), 0, out);
+        writer.end_page(out);
+        writer
+    }
+
+    /// What must replace the first page, once a packet has been in stereo.
+    pub fn revised_first_page(&self) -> Option<Vec<u8>> {
+        let mut page = self.has_stereo.then(Vec::new)?;
+        Self::with_first_page(2, &mut page);
+        Some(page)
+    }
+
+    fn with_first_page(channels: u8, out: &mut Vec<u8>) -> Self {
+        let head = [
+            &b"OpusHead\x01"[..],
+            &[channels],
+            &PRE_SKIP.to_le_bytes(),
+            &RATE.to_le_bytes(),
+            &[0; 3],
+        ];
         let mut writer = Self::default();
-        for packet in [head.concat(), tags.concat()] {
-            writer.push(&packet, 0, out);
-            writer.end_page(out);
-        }
+        writer.push(&head.concat(), 0, out);
+        writer.end_page(out);
         writer
     }
 
@@ -51,6 +69,7 @@ impl OggWriter {
         self.segments.push((packet.len() % SEGMENT_SIZE) as u8);
         self.data.extend(packet);
         self.granule += frames as u64;
+        self.has_stereo |= frames > 0 && is_stereo(packet);
     }
 
     pub fn end_page(&mut self, out: &mut Vec<u8>) {

@@ -131,10 +131,11 @@ pub(crate) fn read(source: impl BufRead) -> io::Result<Vec<Mapping>> {
     }
 }
 
-/// Describes audio that arrives at `to`.
+/// Describes audio that arrives at `to`. `is_stereo` is for Opus, whose name does not say (RFC 7587 §6.1).
 pub(crate) fn write(
     to: SocketAddr,
     ttl: u8,
+    is_stereo: bool,
     mappings: &[Mapping],
     packet: Option<Duration>,
 ) -> String {
@@ -153,7 +154,8 @@ pub(crate) fn write(
     for (mapping, number) in mappings.iter().zip(numbers) {
         add(format!("rtpmap:{number} {mapping}"));
         if mapping.format().is_some_and(|format| format.encoding == Encoding::Opus) {
-            add(format!("fmtp:{number} useinbandfec=1"));
+            let stereo = if is_stereo { ";stereo=1;sprop-stereo=1" } else { "" };
+            add(format!("fmtp:{number} useinbandfec=1{stereo}"));
         }
     }
     if let Some(packet) = packet {
@@ -197,7 +199,7 @@ mod tests {
                 100,
                 "is speex/8000, which conf cannot play",
             ),
-            ("m=audio 1 RTP/AVP 111\na=rtpmap:111 L16/96000/2", 111, "is L16/96000/2, which"),
+            ("m=audio 1 RTP/AVP 111\na=rtpmap:111 L16/192000/2", 111, "is L16/192000/2, which"),
             ("m=video 1 RTP/AVP 100\na=rtpmap:100 VP8/90000", 100, "is VP8/90000, which"),
             ("m=audio 1 RTP/SAVP 0", 0, "is PCMU/8000 encrypted with SRTP"),
             (
@@ -233,10 +235,12 @@ mod tests {
         let sdp = write(
             "226.0.0.100:5004".parse().unwrap(),
             4,
+            true,
             &mappings,
             Some(Duration::from_millis(20)),
         );
         assert!(sdp.contains("c=IN IP4 226.0.0.100/4\r\n") && sdp.ends_with("a=ptime:20\r\n"));
+        assert!(sdp.contains("a=fmtp:111 useinbandfec=1;stereo=1;sprop-stereo=1\r\n"));
         assert_eq!(read(sdp.as_bytes()).unwrap(), mappings);
     }
 }

@@ -1,6 +1,5 @@
-//! The header of a WAV file of 16-bit samples.
+//! The header of a WAV file of integer samples.
 
-pub(crate) const SAMPLE_SIZE: u16 = 2;
 const PCM: u16 = 1;
 /// What RF64's `ds64` chunk holds: three sizes of 64 bits, and an empty table.
 const DS64_SIZE: usize = 28;
@@ -9,13 +8,12 @@ const DS64_SIZE: usize = 28;
 ///
 /// A file has a `JUNK` chunk, which makes room for `ds64` once it outgrows 4 GiB (EBU Tech 3306).
 /// A stream has the largest lengths, as ffmpeg writes it.
-pub(crate) fn header(rate: u32, channels: u16, length: Option<u64>) -> Vec<u8> {
-    let frame_size = channels * SAMPLE_SIZE;
+pub(crate) fn header(rate: u32, channels: u16, bits: u16, length: Option<u64>) -> Vec<u8> {
+    let frame_size = channels * bits / 8;
     let chunk = |id: &[u8], size: u32, body: &[u8]| [id, &size.to_le_bytes(), body].concat();
     let words = |words: [u16; 2]| words.map(u16::to_le_bytes).concat();
     let rates = [rate, rate * u32::from(frame_size)].map(u32::to_le_bytes);
-    let layout =
-        [words([PCM, channels]), rates.concat(), words([frame_size, 8 * SAMPLE_SIZE])].concat();
+    let layout = [words([PCM, channels]), rates.concat(), words([frame_size, bits])].concat();
     let layout = chunk(b"fmt ", layout.len() as u32, &layout);
     let Some(length) = length else {
         return [chunk(b"RIFF", u32::MAX, b"WAVE"), layout, chunk(b"data", u32::MAX, &[])].concat();

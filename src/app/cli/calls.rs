@@ -133,7 +133,7 @@ impl Calls<'_> {
         let mut setup = Setup { kind, config, key: self.key.clone() };
         if let Kind::Guest(applicant) = &mut setup.kind {
             applicant.watch = self.reporter.live.is_some();
-            applicant.volumes = self.driver.switches.volumes.all();
+            applicant.faders = self.driver.switches.volumes.all();
         }
         self.network.transport = transport.marked(self.dscp);
         self.driver.connect(setup.link(clock.now()));

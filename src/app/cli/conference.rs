@@ -105,6 +105,7 @@ pub(super) fn join(join: &args::Join, console: &mut Console) -> Result<(), Failu
         ..Plan::new(options, Defaults::Conference, payloads)
     };
     let network = options.network();
+    let follows_frames = options.music && join.format.length.is_none();
     let port = if join.tcp { Port::Stream } else { Port::Media };
     plan.run(EventLoop::new()?, console, move |_: &mut dyn FnMut(String)| {
         let address = server.resolve(network.port)?;
@@ -124,6 +125,7 @@ pub(super) fn join(join: &args::Join, console: &mut Console) -> Result<(), Failu
                 room: room.clone(),
                 token,
                 invitation: invitation.clone(),
+                follows_frames,
                 ..Applicant::default()
             }),
         })

@@ -16,12 +16,15 @@ use crate::base::trace::Mark;
 use crate::endpoint::Role;
 use crate::endpoint::call::Call;
 use crate::endpoint::driver::{Absent, Driver, Io};
-use crate::io::audio::{InputChoice, Latency, OutputChoice, Paced, ReadOptions, Signal};
+use crate::io::audio::{
+    FileLayout, InputChoice, Latency, OutputChoice, Paced, ReadOptions, Signal,
+};
 use crate::io::defaults::{CONTRACT_DELAY, plain_config};
 use crate::io::event_loop::{EventLoop, Sockets};
 use crate::io::impair::Impairment;
 use crate::io::net;
 use crate::io::writer::{Existing, Urgency, Writers};
+use crate::media::frames::Frames;
 use crate::media::playout::Delay;
 use crate::wire::payload::Format;
 
@@ -52,8 +55,13 @@ pub(super) fn run(output: Option<PathBuf>, console: &mut Console) -> Result<(), 
     let mut input =
         InputChoice::Silence.open(None, ReadOptions::default(), Latency::Safe, waker, clock)?;
     let mut files = Writers::new(Existing::Replace, Urgency::RealTime);
-    let mut output =
-        OutputChoice::File(heard.clone()).open(None, &mut files, Latency::Safe, waker, clock)?;
+    let mut output = OutputChoice::File(heard.clone()).open(
+        FileLayout::Mono,
+        &mut files,
+        Latency::Safe,
+        waker,
+        clock,
+    )?;
 
     console.say(
         "second plays a tune to first, over a link that loses, delays and duplicates packets.",
@@ -110,15 +118,16 @@ struct Tune {
 }
 
 impl Signal for Tune {
-    fn fill(&mut self, rate: u32, block: &mut [f32]) {
+    fn fill(&mut self, block: &mut Frames) {
         const SEMITONES: [f32; 6] = [0.0, 4.0, 7.0, 12.0, 7.0, 4.0];
-        for sample in block {
+        let rate = block.spec.rate;
+        block.fill_with(|| {
             let note = self.frame / (rate / 4);
             let into_note = self.frame % (rate / 4);
             let hertz = 440.0 * (SEMITONES[note as usize % SEMITONES.len()] / 12.0).exp2();
             let seconds = into_note as f32 / rate as f32;
-            *sample = 0.6 * (-10.0 * seconds).exp() * (TAU * hertz * seconds).sin();
             self.frame += 1;
-        }
+            0.6 * (-10.0 * seconds).exp() * (TAU * hertz * seconds).sin()
+        });
     }
 }

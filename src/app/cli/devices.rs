@@ -11,7 +11,9 @@ use crate::base::time::Time;
 use crate::endpoint::driver::{Driver, Io, Observer, Switches};
 use crate::endpoint::sound_check::SoundCheck;
 use crate::endpoint::{Controls, Event};
-use crate::io::audio::{Direction, InputChoice, Latency, OutputChoice, ReadOptions, list_devices};
+use crate::io::audio::{
+    Direction, FileLayout, InputChoice, Latency, OutputChoice, ReadOptions, list_devices,
+};
 use crate::io::event_loop::{EventLoop, Sockets};
 use crate::io::net::Transport;
 use crate::io::writer::{Existing, Urgency, Writers};
@@ -64,7 +66,7 @@ fn test(options: &Devices, console: &mut Console) -> Result<(), Failure> {
         clock,
     )?;
     let mut writers = Writers::new(Existing::Replace, Urgency::RealTime);
-    let mut output = output.open(None, &mut writers, Latency::Safe, waker, clock)?;
+    let mut output = output.open(FileLayout::Mono, &mut writers, Latency::Safe, waker, clock)?;
     let duration = options.duration.or((!console.is_terminal()).then_some(DEFAULT_DURATION));
     let mut check = SoundCheck::new(duration.map(|duration| clock.now() + duration));
     let mut driver = Driver::default();

@@ -12,6 +12,7 @@ use crate::io::audio::{InputChoice, OutputChoice, RawFormat};
 use crate::io::defaults::{CONTRACT_DELAY, plain_config, user_name};
 use crate::io::net::{self, Dscp};
 use crate::io::writer::STANDARD_OUTPUT;
+use crate::media::codec::Quality;
 use crate::media::dsp::Filtering;
 use crate::media::playout::{Delay, PlayoutConfig};
 use crate::wire::payload::PayloadMap;
@@ -66,6 +67,11 @@ impl CallOptions {
         (self.input.clone().unwrap_or(input), self.output.clone().unwrap_or(output))
     }
 
+    /// `None` if the user has said nothing of channels.
+    pub(super) fn channels(&self) -> Option<u8> {
+        self.channels.or(self.music.then_some(2))
+    }
+
     /// Its role is first's, until a connection gives another.
     pub(super) fn config(
         &self,
@@ -74,24 +80,34 @@ impl CallOptions {
         wall_clock: Duration,
     ) -> Config {
         let is_conference = defaults != Defaults::Call;
-        let playout =
-            self.playout.settings(if is_conference { Delay::Adaptive } else { CONTRACT_DELAY });
+        let playout = self.playout.settings(if is_conference || self.music {
+            Delay::Adaptive
+        } else {
+            CONTRACT_DELAY
+        });
         let name = self.name.clone().or_else(|| (defaults == Defaults::Conference).then(user_name));
         let mut config =
             plain_config(Role::First, playout.delay, wall_clock, self.cname.clone(), name);
-        let has_devices =
-            matches!(self.sound(defaults), (InputChoice::Device(_), OutputChoice::Device(_)));
+        config.playout = playout;
+        config.set_sound(self.music, self.channels().unwrap_or(1).into());
+        let (input, output) = self.sound(defaults);
+        let has_speaker = matches!(output, OutputChoice::Device(_));
+        config.playout.downmix &= !has_speaker;
+        let has_echo = has_speaker && matches!(input, InputChoice::Device(_)) && !self.music;
         let sending = &mut config.sending;
+        if defaults == Defaults::Server {
+            // This is the quality of the usual mix.
+            sending.quality = Quality::default();
+        }
         sending.quality.bitrate = self.bitrate.unwrap_or(sending.quality.bitrate);
         sending.skip_silence = self.vad;
         sending.filtering = Filtering {
-            echo: self.echo_cancel || (is_conference && has_devices && !self.no_echo_cancel),
+            echo: self.echo_cancel || (is_conference && has_echo && !self.no_echo_cancel),
             noise: self.denoise,
         };
         sending.adaptation = self.adapt.map_or(sending.adaptation, |asked| asked.0);
         Config {
             payloads,
-            playout,
             statistics: self.stats.is_some(),
             gain: f32::from(self.volume) / 100.0,
             duration: self.duration,
@@ -101,7 +117,7 @@ impl CallOptions {
 
     /// `is_lab_format` says that the command sends nothing but `-y100` or `-y11` of its own accord.
     pub(super) fn dscp(&self, is_lab_format: bool, stays: bool) -> Dscp {
-        let is_adaptive = self.playout.buffer == Some(Delay::Adaptive);
+        let is_adaptive = self.playout.buffer == Some(Delay::Adaptive) || self.music;
         let is_lab_call = is_lab_format && !is_adaptive && !stays && self.key_source().is_none();
         self.dscp.unwrap_or(if is_lab_call { Dscp::UNMARKED } else { Dscp::EF })
     }

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use super::Failure;
 use super::args::Serve;
 use crate::endpoint::random_bytes;
-use crate::endpoint::room::{MAX_ROOMS, RoomConfig, Service};
+use crate::endpoint::room::{FrameLength, MAX_ROOMS, RoomConfig, Service};
 use crate::io::event_loop::{EventLoop, spawn_room_thread};
 use crate::io::state_folder::StateFolder;
 use crate::wire::payload::Format;
@@ -16,6 +16,7 @@ impl Serve {
         check_names(&self.rooms)?;
         let port = self.call.port;
         let count = self.rooms.len().max(1);
+        let frame = self.frame();
         let settings = |index: usize| {
             let group =
                 self.multicast.map(|ip| SocketAddr::new(ip, group_port(port, index, count)));
@@ -23,11 +24,23 @@ impl Serve {
                 name: self.rooms.get(index).cloned(),
                 max_members: self.max,
                 port,
+                frame,
                 group: group.map(|group| (group, format)),
                 secret: u128::from_le_bytes(random_bytes()?),
             })
         };
         (0..count).map(settings).collect()
+    }
+
+    /// A length that no room has is left unused.
+    fn frame(&self) -> FrameLength {
+        let usual = if self.call.music { FrameLength::SHORTEST } else { FrameLength::USUAL };
+        let millis = self.format.length.as_ref().and_then(|length| length.parse::<f64>().ok());
+        match millis {
+            _ if self.multicast.is_some() => FrameLength::USUAL,
+            Some(millis) => millis.try_into().unwrap_or_default(),
+            None => usual,
+        }
     }
 
     /// Reads the state, and starts the further threads.
@@ -89,7 +102,11 @@ pub(super) fn greeting(rooms: &[RoomConfig], takes_part: bool) -> String {
         [first, _, ..] if takes_part => format!("; --input and --output are in {first} only"),
         _ => String::new(),
     };
-    format!("Serving {served} on port {port}, over UDP and TCP{to_groups}{own_sound}")
+    let frames = match rooms[0].frame {
+        FrameLength::USUAL => String::new(),
+        short => format!(", in frames of {} ms", f64::from(short)),
+    };
+    format!("Serving {served} on port {port}, over UDP and TCP{frames}{to_groups}{own_sound}")
 }
 
 #[cfg(test)]

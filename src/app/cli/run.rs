@@ -14,7 +14,7 @@ use crate::app::ui::{Console, Live, ViewSettings};
 use crate::endpoint::Config;
 use crate::endpoint::Key;
 use crate::endpoint::driver::{Driver, Observer, Throttle};
-use crate::io::audio::{Latency, ReadOptions};
+use crate::io::audio::{FileLayout, Latency, ReadOptions};
 use crate::io::capture::Dump;
 use crate::io::event_loop::{EventLoop, Gateway, Sockets};
 use crate::io::net::{Dscp, Transport};
@@ -81,8 +81,11 @@ impl<'a> Plan<'a> {
         let clock = event_loop.clock;
         let mut config = options.config(self.defaults, self.payloads, clock.wall_clock);
         config.sending.redundancy = self.redundancy;
-        let latency =
-            if config.playout.delay == Delay::Adaptive { Latency::Least } else { Latency::Safe };
+        let latency = match config.playout.delay {
+            Delay::Adaptive if options.music => Latency::Music,
+            Delay::Adaptive => Latency::Least,
+            Delay::Fixed(_) => Latency::Safe,
+        };
         let (input, output) = options.sound(self.defaults);
         options.microphone.check(&input)?;
         let reading =
@@ -95,8 +98,10 @@ impl<'a> Plan<'a> {
             if is_service { Existing::MoveAside } else { Existing::Replace },
             Urgency::RealTime,
         );
-        let output =
-            output.open(options.raw_for(output.path()), &mut files, latency, waker, clock)?;
+        let layout = options
+            .raw_for(output.path())
+            .map_or(FileLayout::wav(options.channels()), FileLayout::Raw);
+        let output = output.open(layout, &mut files, latency, waker, clock)?;
         let mut network = Sockets::new(Transport::default(), options.impair);
         network.gateways = self.gateways;
         if let Some(path) = &options.dump {
@@ -114,7 +119,7 @@ impl<'a> Plan<'a> {
         let sdp = options
             .sdp_out
             .as_deref()
-            .map(|path| SdpOut::create(path, options.ttl, known, &config.payloads, &mut files))
+            .map(|path| SdpOut::create(path, options.ttl, known, &config, &mut files))
             .transpose()?;
         signals::reopen(files.clone());
         signals::hang_up(vec![event_loop.hang_up()])?;

@@ -52,6 +52,7 @@ impl FormatOptions {
         default: Format,
     ) -> Result<(PayloadMap, Format, usize), Failure> {
         let (mut payloads, preferred) = options.types.load()?;
+        let default = if options.music { Format::OPUS } else { default };
         let mut format = match (&self.payload, preferred) {
             (None, Some(format)) => format,
             (None, None) if let Some(path) = &options.types.sdp => {
@@ -71,10 +72,17 @@ impl FormatOptions {
             format = format.at_rate(rate);
             payloads.redefine(Mapping::Audio(format));
         }
-        let millis = self.length.parse().ok().filter(|millis: &f64| *millis >= 1.0);
+        // A name says nothing of channels, so the format takes those that are recorded.
+        let is_named = self.payload.as_deref().is_some_and(|name| Encoding::named(name).is_some());
+        if is_named && format == Format::L16.at_rate(format.rate) && options.channels() > Some(1) {
+            format = Format::L16_STEREO.at_rate(format.rate);
+            payloads.redefine(Mapping::Audio(format));
+        }
+        let length = self.length.as_deref().unwrap_or("20");
+        let millis = length.parse().ok().filter(|millis: &f64| *millis >= 1.0);
         let frames = format
             .block_frames(Duration::from_micros((millis.unwrap_or(0.0) * 1e3).round() as u64));
-        let frames = frames.map_err(|allowed| Failure::invalid(&self.length, "-l", &allowed))?;
+        let frames = frames.map_err(|allowed| Failure::invalid(length, "-l", &allowed))?;
         if let Some(InputChoice::Tone(hertz)) = options.input
             && hertz >= f64::from(format.rate / 2)
         {

@@ -11,6 +11,7 @@ use crate::endpoint::room::invitation_id;
 use crate::endpoint::{
     Command, CommandError, Controls, Invitation, MemberRole, Moderation, RoomId, RoomStatus,
 };
+use crate::media::mix::MAX_PAN;
 
 pub(super) struct Context<'a> {
     pub now: Time,
@@ -33,9 +34,12 @@ impl Context<'_> {
     pub fn execute(&mut self, verb: Verb) -> Result<Done, String> {
         match verb {
             Verb::Status | Verb::Events => {}
-            Verb::Open { room, private, max } => {
-                self.command(Command::Open { name: room, is_private: private, max_members: max })?
-            }
+            Verb::Open { room, private, max, length } => self.command(Command::Open {
+                name: room,
+                is_private: private,
+                max_members: max,
+                frame: length,
+            })?,
             Verb::Close(InRoom { room }) => self.command(Command::Close(self.room(&room)?.id))?,
             Verb::Lock(InRoom { room }) => self.moderate(&room, Moderation::Lock)?,
             Verb::Unlock(InRoom { room }) => self.moderate(&room, Moderation::Unlock)?,
@@ -88,6 +92,14 @@ impl Context<'_> {
             Verb::Volume { name: None, percent } => self.switches.volumes.overall = Some(percent),
             Verb::Volume { name: Some(name), percent } => {
                 self.change_volume(&name, |volume| volume.set(percent))?
+            }
+            Verb::Pan { position, .. } if !(-MAX_PAN..=MAX_PAN).contains(&position) => {
+                return Err(format!(
+                    "a position is -{MAX_PAN} for the left to {MAX_PAN} for the right"
+                ));
+            }
+            Verb::Pan { name, position } => {
+                self.change_volume(&name, |volume| volume.set_pan(position))?
             }
             Verb::HangUp => self.switches.has_quit = true,
         }

@@ -69,7 +69,8 @@ fn member(who: &Participant, switches: &Switches) -> Value {
         "mic_off": who.presence.has(Presence::MUTED),
         "hand_raised": who.presence.has(Presence::HAND_RAISED),
         "poor_link": who.presence.has(Presence::POOR_LINK),
-        "volume": switches.volumes.of(who),
+        "volume": switches.volumes.of(who).volume,
+        "pan": switches.volumes.of(who).pan,
         "uplink": who.stats.map(reception),
     });
     if let Some(standing) = &who.standing {

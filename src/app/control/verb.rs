@@ -5,6 +5,7 @@ use clap::{Args, Subcommand, ValueEnum};
 use serde::{Deserialize, Serialize};
 
 use crate::endpoint::MemberRole;
+use crate::endpoint::room::FrameLength;
 
 #[derive(Debug, Subcommand, Serialize, Deserialize)]
 #[serde(tag = "verb", rename_all = "kebab-case", deny_unknown_fields)]
@@ -24,6 +25,9 @@ pub(crate) enum Verb {
         /// The maximum number of participants [default: the server's --max]
         #[arg(long, value_name = "N")]
         max: Option<usize>,
+        /// Mix in frames of 2.5, 5, 10 or 20 ms. Short frames are for playing music together [default: the server's -l]
+        #[arg(short, long, value_name = "MS", value_parser = frame_length)]
+        length: Option<FrameLength>,
     },
     /// Close a room, and forget its invitations, bans and mutes
     Close(InRoom),
@@ -89,6 +93,14 @@ pub(crate) enum Verb {
         /// From 0 to 200
         percent: u8,
     },
+    /// Set from which side you hear a participant
+    #[command(allow_negative_numbers = true)]
+    Pan {
+        /// The participant's name, in any case
+        name: String,
+        /// From -100 for the left to 100 for the right
+        position: i8,
+    },
     /// End the call, or stop the server
     HangUp,
 }
@@ -142,6 +154,10 @@ fn role() -> impl TypedValueParser<Value = MemberRole> {
         MemberRole::ALL.into_iter().find(|role| role.name() == name).unwrap_or_default()
     };
     PossibleValuesParser::new(MemberRole::ALL.map(MemberRole::name)).map(named)
+}
+
+fn frame_length(text: &str) -> Result<FrameLength, &'static str> {
+    text.parse().unwrap_or(0.0).try_into()
 }
 
 /// Returns seconds.

@@ -15,7 +15,7 @@ use crate::endpoint::call::Call;
 use crate::endpoint::driver::{Hooks, VirtualHost};
 use crate::endpoint::{Config, Controls, Event, Statistics};
 use crate::io::capture::{Capture, Record};
-use crate::media::pace::Sound;
+use crate::media::frames::Sound;
 use crate::media::playout::Delay;
 use crate::wire::rtp::{Header, Packet, Timestamp};
 

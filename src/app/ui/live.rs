@@ -28,8 +28,9 @@ const REDRAW: Duration = Duration::from_millis(100);
 /// An empty room is redrawn less often, because only the terminal's size can change.
 const IDLE_REDRAW: Duration = Duration::from_secs(1);
 const VOLUME_STEP: u8 = 10;
+const PAN_STEP: i8 = 25;
 
-const KEYS: [&str; 7] = [
+const KEYS: [&str; 8] = [
     "q quit",
     "m microphone",
     "t hold to talk",
@@ -37,6 +38,7 @@ const KEYS: [&str; 7] = [
     "↑↓ select",
     "space mute",
     "←→ volume",
+    "<> pan",
 ];
 const CHAT_KEYS: [&str; 1] = ["c chat"];
 const ROOM_KEYS: [&str; 1] = ["Tab next room"];
@@ -307,6 +309,8 @@ impl Live {
                 |volume| volume.set(volume.percent.saturating_sub(VOLUME_STEP))
             }
             KeyCode::Right | Char('+' | '=') => |volume| volume.set(volume.percent + VOLUME_STEP),
+            Char('<' | ',') => |volume| volume.move_pan(-PAN_STEP),
+            Char('>' | '.') => |volume| volume.move_pan(PAN_STEP),
             _ => return Ok(()),
         };
         // An operator hears only the first room.
@@ -356,7 +360,7 @@ fn entries<'a>(
     others: Vec<Participant>,
     volumes: &Volumes,
 ) -> Vec<Entry<'a>> {
-    let entry = |who: Participant| Entry::Participant { volume: volumes.of(&who), who };
+    let entry = |who: Participant| Entry::Participant { fader: volumes.of(&who), who };
     let mut others = others.into_iter();
     let mut entries = Vec::new();
     for room in rooms {

@@ -12,6 +12,7 @@ use super::printable;
 use super::wrap::wrap;
 use crate::endpoint::Presence;
 use crate::endpoint::{Participant, RoomId};
+use crate::media::mix::Fader;
 use crate::session::ReceptionStats;
 
 /// The quietest level that a meter shows, in decibels below full scale.
@@ -22,9 +23,15 @@ const METER_RANGE: f32 = 60.0;
 #[allow(clippy::large_enum_variant, reason = "nearly every row is a participant")]
 pub(super) enum Entry<'a> {
     /// The heading above the `count` participants of a named room.
-    Room { id: RoomId, name: &'a str, count: usize },
-    /// `volume` is in percent.
-    Participant { who: Participant, volume: u8 },
+    Room {
+        id: RoomId,
+        name: &'a str,
+        count: usize,
+    },
+    Participant {
+        who: Participant,
+        fader: Fader,
+    },
 }
 
 impl Entry<'_> {
@@ -110,11 +117,14 @@ fn entry_row(entry: &Entry<'_>, selected: bool, width: u16) -> Row {
             let heading = format!("[{name}]").magenta().bold() + format!("  {count}").dim();
             vec![(selection_mark(selected), 2), (heading, width)]
         }
-        Entry::Participant { who, volume } => {
+        Entry::Participant { who, fader: Fader { volume, pan } } => {
+            let side =
+                format!("{} {}", if *pan < 0 { "left" } else { "right" }, pan.unsigned_abs());
             let percent = if *volume == 0 { "muted".into() } else { format!("{volume}%") };
             let notes = [
                 (who.presence.has(Presence::HAND_RAISED), "hand raised"),
                 (*volume != 100, &*percent),
+                (*pan != 0, &*side),
                 (who.presence.is_unheard(), "unheard"),
                 (who.presence.has(Presence::DEAFENED), "deaf"),
                 (who.presence.has(Presence::MUTED), "mic off"),
@@ -237,7 +247,7 @@ mod tests {
             let stats = Some(ReceptionStats { level: Some(3), buffer, loss: 1.0, jitter, round_trip: None });
             let name = format!("\x1b[2J東京{name}");
             let who = Participant { room: RoomId::FIRST, ssrc: Ssrc(1), name: name.clone(), stats, presence: Presence::DEAFENED, standing: None };
-            let mut entries = vec![Entry::Participant { who: who.clone(), volume: 50 }; count];
+            let mut entries = vec![Entry::Participant { who: who.clone(), fader: Fader { volume: 50, pan: -25 } }; count];
             entries.insert(0, Entry::Room { id: RoomId::FIRST, name: "red", count });
             let mut log = Log::default();
             (0..9).for_each(|_| log.push(printable(name.as_bytes())));

@@ -31,6 +31,7 @@ const FILES: &[(&str, &str)] = files![
     "main.js",
     "microphone.js",
     "moderator.js",
+    "music.js",
     "mute.js",
     "notices.js",
     "people.js",

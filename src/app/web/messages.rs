@@ -78,8 +78,10 @@ pub(super) struct Join {
 pub(super) struct Choices {
     pub muted: bool,
     pub hand: bool,
-    /// By name, in percent.
-    pub volumes: Vec<(String, u8)>,
+    #[serde(default)]
+    pub music: bool,
+    /// Each with a name, a volume and a pan.
+    pub volumes: Vec<(String, u8, i8)>,
 }
 
 #[derive(Serialize)]

@@ -16,10 +16,12 @@ use crate::base::route::Route;
 use crate::base::time::Time;
 use crate::base::token_bucket::TokenBucket;
 use crate::endpoint::channel::Payload;
+use crate::endpoint::room::SoundTerms;
 use crate::endpoint::room::{
     Applicant, FromRoom, JoinRequest, MAX_FILE, MAX_TEXT, OutsiderIds, RoomClient, Topic,
 };
 use crate::endpoint::{CommandError, Ending, Invitation, MemberRole, Outbox, Presence};
+use crate::media::mix::Fader;
 use crate::session::Identity;
 use crate::wire::payload::Format;
 use crate::wire::rtp::{Packet, Ssrc};
@@ -319,7 +321,15 @@ impl Visitor {
         if let Some(choices) = self.choices.take_if(|_| self.changes.take(now)) {
             self.client.set_presence(now, Presence::MUTED, choices.muted);
             self.client.set_presence(now, Presence::HAND_RAISED, choices.hand);
-            self.client.set_volumes(now, choices.volumes);
+            let Choices { music, volumes, .. } = choices;
+            self.client.set_sound(SoundTerms {
+                sends_stereo: music,
+                wants_stereo: music,
+                music,
+                ..SoundTerms::default()
+            });
+            let named = |(name, volume, pan)| (name, Fader { volume, pan });
+            self.client.set_faders(now, volumes.into_iter().map(named).collect());
         }
         self.client.handle_timeout(now);
         self.tell_ending("busy");

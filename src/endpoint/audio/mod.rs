@@ -12,5 +12,5 @@ pub(crate) use incoming::{Incoming, Original};
 pub(crate) use receiver::{FEEDBACK_INTERVAL, Receiver, UnplayableWarnings, send_feedback};
 pub(crate) use sender::{Sender, Sending};
 pub(crate) use speakers::{ActiveSpeakers, Admit};
-pub(crate) use talker::{MIN_VOICE_LEVEL, Talker};
+pub(crate) use talker::{MIN_MUSIC_LEVEL, MIN_VOICE_LEVEL, Talker};
 pub(crate) use transmitter::{IP_AND_UDP, Transmitter};

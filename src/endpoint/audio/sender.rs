@@ -4,11 +4,13 @@ use std::time::Duration;
 
 use super::transmitter::{IP_AND_UDP, Transmitter};
 use crate::base::route::Route;
-use crate::base::time::{Time, duration_of};
+use crate::base::time::Time;
 use crate::base::trace::Mark;
 use crate::endpoint::Outbox;
 use crate::media::codec::{Encoder, Quality, noise_level};
-use crate::media::dsp::{EchoNoiseFilter, Filtering, VoiceDetector, apply_gain, power};
+use crate::media::dsp::{EchoNoiseFilter, Filtering, VoiceDetector, apply_gain};
+use crate::media::frames::{Frames, SampleSpec, Sound};
+use crate::media::playout::LIVE_BLOCK;
 use crate::session::rate::{Request, Thresholds};
 use crate::session::{Numbering, Outgoing, RtpSession, SourceTable};
 use crate::wire::payload::{Encoding, Format, opus};
@@ -24,8 +26,10 @@ const MAX_DTX_SIZE: usize = 2;
 /// The header extension for the audio level.
 const LEVEL_SIZE: usize = 8;
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug)]
 pub(crate) struct Sending {
+    /// How many are recorded. They are mixed up or down to what the format has.
+    pub channels: usize,
     pub quality: Quality,
     /// Whether to stop sending while nobody speaks.
     pub skip_silence: bool,
@@ -39,6 +43,22 @@ pub(crate) struct Sending {
     pub redundancy: Option<PayloadType>,
     /// With these, the stream adapts its rate and its repair to the path.
     pub adaptation: Option<Thresholds>,
+}
+
+impl Default for Sending {
+    fn default() -> Self {
+        Self {
+            channels: 1,
+            quality: Quality::default(),
+            skip_silence: false,
+            skip_digital_silence: false,
+            filtering: Filtering::default(),
+            tell_level: false,
+            numbering: Numbering::default(),
+            redundancy: None,
+            adaptation: None,
+        }
+    }
 }
 
 pub(crate) struct Sender {
@@ -58,7 +78,7 @@ pub(crate) struct Sender {
     /// In a pause, when the last packet left.
     paused: Option<Time>,
     /// The last block of a pause. It holds the soft start of the next talkspurt, and is sent with that.
-    lead_in: Vec<f32>,
+    lead_in: Frames,
     /// For how long the input has been all zeros.
     silent_for: Duration,
     /// Whether the next packet begins a talkspurt.
@@ -68,7 +88,8 @@ pub(crate) struct Sender {
 impl Sender {
     pub fn new(route: Route, settings: Sending, (format, frames): (Format, usize)) -> Self {
         let dtx = settings.skip_silence && format.encoding == Encoding::Opus;
-        let quality = Quality { dtx, ..settings.quality };
+        let quality = Quality { dtx, ..settings.quality.for_block(frames) };
+        let spec = format.spec(settings.channels);
         let overhead = IP_AND_UDP + HEADER_SIZE + if settings.tell_level { LEVEL_SIZE } else { 0 };
         let mut transmitter =
             Transmitter::new(Request { format, quality, frames, overhead }, settings.adaptation);
@@ -82,10 +103,10 @@ impl Sender {
             format,
             encoder: Encoder::new(format, quality),
             payload: Vec::new(),
-            filter: EchoNoiseFilter::new(settings.filtering, format.rate),
+            filter: EchoNoiseFilter::new(settings.filtering, spec),
             detector: (settings.skip_silence && !dtx).then(|| VoiceDetector::new(format.rate)),
             paused: None,
-            lead_in: Vec::new(),
+            lead_in: Frames::new(spec),
             silent_for: Duration::ZERO,
             marker: settings.skip_silence,
         }
@@ -95,9 +116,15 @@ impl Sender {
         self.format
     }
 
-    /// The rate and the length of the blocks that `send` takes.
-    pub fn capture_block(&self) -> (u32, usize) {
-        (self.format.rate, self.transmitter.plan.frames)
+    /// The spec and the length of the blocks that `send` takes.
+    pub fn capture_block(&self) -> (SampleSpec, usize) {
+        (self.format.spec(self.settings.channels), self.transmitter.plan.frames)
+    }
+
+    /// Whether it sends music in blocks that are short enough to play together.
+    pub fn is_live(&self) -> bool {
+        let (spec, frames) = self.capture_block();
+        self.settings.quality.mode.is_music() && spec.duration(frames) < LIVE_BLOCK
     }
 
     pub fn asked_block(&self) -> (Format, usize) {
@@ -134,45 +161,45 @@ impl Sender {
     }
 
     /// Takes note of what goes to the speaker, and so may come back as echo.
-    pub fn note_played(&mut self, rate: u32, sound: &[f32]) {
-        self.filter.iter_mut().for_each(|filter| filter.hear(rate, sound));
+    pub fn note_played(&mut self, sound: Sound<'_>) {
+        self.filter.iter_mut().for_each(|filter| filter.hear(sound));
     }
 
     /// Takes a block whose recording ended `now`.
     pub fn send(
         &mut self,
         now: Time,
-        block: &mut [f32],
+        block: &mut Frames,
         gain: f32,
         outgoing: &mut Outgoing,
         outbox: &mut Outbox,
     ) {
-        let is_silent = gain == 0.0 || block.iter().all(|&sample| sample == 0.0);
-        let length = duration_of(block.len() as u64, self.format.rate);
+        let is_silent = gain == 0.0 || block.samples.iter().all(|&sample| sample == 0.0);
+        let length = block.duration();
         self.silent_for = if is_silent { self.silent_for + length } else { Duration::ZERO };
         self.filter.iter_mut().for_each(|filter| filter.clean(block));
-        apply_gain(block, gain);
+        apply_gain(&mut block.samples, gain);
         if self.settings.skip_digital_silence
             && self.format.encoding == Encoding::Opus
             && self.silent_for > SILENCE_BEFORE_PAUSE
         {
             return self.send_pause(now, block.len(), outgoing, outbox);
         }
-        if self.detector.as_mut().is_none_or(|detector| detector.hears_voice(block)) {
+        if self.detector.as_mut().is_none_or(|detector| detector.hears_voice(&block.downmix())) {
             if self.paused.take().is_some() && !self.lead_in.is_empty() {
                 let lead_in = std::mem::take(&mut self.lead_in);
                 outgoing.timestamp = outgoing.timestamp.before(self.ticks(lead_in.len() as u64));
-                self.send_audio(now, &lead_in, outgoing, outbox);
+                self.send_audio(now, lead_in.view(), outgoing, outbox);
                 self.lead_in = lead_in;
             }
             self.lead_in.clear();
-            self.send_audio(now, block, outgoing, outbox);
+            self.send_audio(now, block.view(), outgoing, outbox);
         } else if self.paused.is_none_or(|sent| now - sent >= KEEP_ALIVE) {
             self.paused = Some(now);
             self.announce_pause(now, block, outgoing, outbox);
         } else {
             self.skip(now, block.len() as u64, outgoing);
-            self.lead_in.extend_from_slice(block);
+            self.lead_in.append(block.view());
         }
         outgoing.sampled = Some(now);
     }
@@ -210,19 +237,19 @@ impl Sender {
     fn announce_pause(
         &mut self,
         now: Time,
-        block: &mut [f32],
+        block: &mut Frames,
         outgoing: &mut Outgoing,
         outbox: &mut Outbox,
     ) {
         if let Some(payload_type) = self.noise_type {
             let header = outgoing.header(payload_type, outgoing.timestamp, false);
             self.payload.clear();
-            self.payload.push(noise_level(power(block)));
+            self.payload.push(noise_level(block.power()));
             self.send_packet(now, header, None, outgoing, outbox);
             self.skip(now, block.len() as u64, outgoing);
         } else {
-            block.fill(0.0);
-            self.send_audio(now, block, outgoing, outbox);
+            block.samples.fill(0.0);
+            self.send_audio(now, block.view(), outgoing, outbox);
             self.lead_in.clear();
         }
     }
@@ -230,7 +257,7 @@ impl Sender {
     fn send_audio(
         &mut self,
         now: Time,
-        block: &[f32],
+        block: Sound<'_>,
         outgoing: &mut Outgoing,
         outbox: &mut Outbox,
     ) {
@@ -241,7 +268,7 @@ impl Sender {
         if self.transmitter.plan.quality.dtx && was_paused && self.payload.len() <= MAX_DTX_SIZE {
             return self.skip(now, block.len() as u64, outgoing);
         }
-        let level = self.settings.tell_level.then(|| noise_level(power(block)));
+        let level = self.settings.tell_level.then(|| noise_level(block.power()));
         let header = outgoing.header(
             self.format.payload_type,
             outgoing.timestamp,

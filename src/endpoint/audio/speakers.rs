@@ -52,7 +52,6 @@ impl Admit {
 pub(crate) struct ActiveSpeakers {
     pub talkers: Vec<Talker>,
     capacity: usize,
-    playout: PlayoutConfig,
     measured: bool,
     /// A new speaker costs a decoder and resamplers. These limit how often a place changes hands:
     /// for a voice, and for a source that may turn out to be noise.
@@ -62,11 +61,10 @@ pub(crate) struct ActiveSpeakers {
 
 impl ActiveSpeakers {
     /// With `measured`, each speaker gives statistics.
-    pub fn new(capacity: usize, playout: PlayoutConfig, measured: bool) -> Self {
+    pub fn new(capacity: usize, measured: bool) -> Self {
         Self {
             talkers: Vec::new(),
             capacity,
-            playout: playout.for_mixer(),
             measured,
             replacements: TokenBucket::new(capacity, 20),
             trials: TokenBucket::new(1, 20),
@@ -113,6 +111,7 @@ impl ActiveSpeakers {
         original: &Original<'_>,
         source: &mut Source<S>,
         admit: Admit,
+        playout: PlayoutConfig,
         outbox: &mut Outbox,
     ) {
         let packet = original.primary();
@@ -126,8 +125,9 @@ impl ActiveSpeakers {
         } else if let Some(audio) =
             audio.filter(|_| self.make_room(now, packet.audio_level(), admit))
         {
-            let receiver = Receiver::new(self.playout, self.measured, now, &audio, source, outbox);
-            self.talkers.push(Talker::new(now, source.ssrc, receiver));
+            let receiver =
+                Receiver::new(playout.for_mixer(), self.measured, now, &audio, source, outbox);
+            self.talkers.push(Talker::new(now, source.ssrc, receiver, playout.is_music));
         } else {
             source.note_arrival(now, packet.header.sequence);
             let validity = source.reception.update(packet.header.sequence);

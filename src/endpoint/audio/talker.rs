@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use super::receiver::Receiver;
-use crate::base::time::{Time, duration_of};
+use crate::base::time::{Time, frames_in};
 use crate::endpoint::Outbox;
 use crate::media::codec::noise_level;
-use crate::media::dsp::{Activity, Gate, Resampler, power};
+use crate::media::dsp::{Activity, Gate, Resampler};
+use crate::media::frames::{Frames, SampleSpec, Sound};
 use crate::media::playout::{Need, Request};
 use crate::session::ReceptionStats;
 use crate::wire::rtp::Ssrc;
@@ -14,12 +15,16 @@ use crate::wire::rtp::Ssrc;
 /// The level of the softest voice that gets and keeps a place in a crowd.
 pub(crate) const MIN_VOICE_LEVEL: u8 = 60;
 
+/// Music is audible down to the noise of 16 bits.
+pub(crate) const MIN_MUSIC_LEVEL: u8 = 96;
+/// What is left of `loudness` and `peak` after 20 ms.
+const DECAY: [f32; 2] = [0.7, 0.95];
+
 /// The source's sound at one rate.
 struct Lane {
-    rate: u32,
     resampler: Resampler,
-    samples: Vec<f32>,
-    /// How many of them make the current frame.
+    sound: Frames,
+    /// How much of it makes the current frame.
     frame: usize,
 }
 
@@ -27,7 +32,7 @@ pub(crate) struct Talker {
     pub ssrc: Ssrc,
     pub receiver: Receiver,
     lanes: Vec<Lane>,
-    pulled: Vec<f32>,
+    pulled: Frames,
     /// The mean square: of the current frame, falling within a syllable, and falling within a sentence.
     power: f32,
     loudness: f32,
@@ -38,15 +43,16 @@ pub(crate) struct Talker {
     pub gate: Gate,
     /// Whether the gate has ever opened for a voice.
     pub has_spoken: bool,
+    is_music: bool,
 }
 
 impl Talker {
-    pub(super) fn new(now: Time, ssrc: Ssrc, receiver: Receiver) -> Self {
+    pub(super) fn new(now: Time, ssrc: Ssrc, receiver: Receiver, is_music: bool) -> Self {
         Self {
             ssrc,
             receiver,
             lanes: Vec::new(),
-            pulled: Vec::new(),
+            pulled: Frames::default(),
             power: 0.0,
             loudness: 0.0,
             peak: 0.0,
@@ -54,71 +60,78 @@ impl Talker {
             since: now,
             gate: Gate::default(),
             has_spoken: false,
+            is_music,
         }
     }
 
-    /// Moves on to the frame that is due at `deadline`, for each (rate, frames) in `wanted`.
-    pub fn advance(&mut self, deadline: Time, wanted: &[(u32, usize)], outbox: &mut Outbox) {
-        self.lanes.retain(|lane| wanted.iter().any(|&(rate, _)| rate == lane.rate));
-        self.lanes.iter_mut().for_each(|lane| drop(lane.samples.drain(..lane.frame)));
-        let backlog = self.lanes.first().map_or(Duration::ZERO, Lane::backlog);
+    /// Moves on to the frame that is due at `deadline`, for each (rate, frames) in `wanted`. The sound
+    /// keeps its channels, up to `max_channels`.
+    pub fn advance(
+        &mut self,
+        deadline: Time,
+        wanted: &[(u32, usize)],
+        max_channels: usize,
+        outbox: &mut Outbox,
+    ) {
+        self.lanes.retain(|lane| wanted.iter().any(|&(rate, _)| rate == lane.rate()));
+        self.lanes.iter_mut().for_each(|lane| lane.sound.remove(..lane.frame));
+        let backlog = self.lanes.first().map_or(Duration::ZERO, |lane| lane.sound.duration());
         for &(rate, frame) in wanted {
-            match self.lanes.iter_mut().find(|lane| lane.rate == rate) {
+            match self.lanes.iter_mut().find(|lane| lane.rate() == rate) {
                 Some(lane) => lane.frame = frame,
                 None => {
                     // A new lane starts level with the others.
-                    let samples = vec![0.0; crate::base::time::frames_in(backlog, rate) as usize];
-                    self.lanes.push(Lane { rate, resampler: Resampler::default(), samples, frame });
+                    let mut sound = Frames::new(SampleSpec::mono(rate));
+                    sound.resize(frames_in(backlog, rate) as usize);
+                    self.lanes.push(Lane { resampler: Resampler::default(), sound, frame });
                 }
             }
         }
-        while self.lanes.iter().any(|lane| lane.samples.len() < lane.frame) {
+        while self.lanes.iter().any(|lane| lane.sound.len() < lane.frame) {
             // Sound is needed when the frame that it falls in is, which is up to a frame before its turn.
-            let lane = &self.lanes[0];
-            let deadline = deadline + lane.backlog() - duration_of(lane.frame as u64, lane.rate);
+            let Lane { sound, frame, .. } = &self.lanes[0];
+            let deadline = deadline + sound.duration() - sound.spec.duration(*frame);
             let request = Request::new(Need::Now, deadline);
-            let Some(rate) = self
-                .receiver
-                .playout
-                .pull(request, &mut self.pulled, &mut |mark| outbox.mark(mark))
-            else {
+            if !self.receiver.playout.pull(request, &mut self.pulled, &mut |mark| outbox.mark(mark))
+            {
                 self.lanes
                     .iter_mut()
-                    .for_each(|lane| lane.samples.resize(lane.samples.len().max(lane.frame), 0.0));
+                    .for_each(|lane| lane.sound.resize(lane.sound.len().max(lane.frame)));
                 break;
-            };
+            }
+            let channels = self.pulled.spec.channels.min(max_channels);
             for lane in &mut self.lanes {
-                lane.resampler.retune(rate, lane.rate, &mut lane.samples);
-                lane.resampler.push(&self.pulled, &mut lane.samples);
+                lane.sound.set_spec(SampleSpec::new(lane.rate(), channels));
+                lane.resampler.push(self.pulled.view(), &mut lane.sound);
             }
         }
-        self.power = self.lanes.first().map_or(0.0, |lane| power(&lane.samples[..lane.frame]));
-        self.loudness = self.power.max(self.loudness * 0.7);
-        self.peak = self.power.max(self.peak * 0.95);
+        let Some(frame) = self.lanes.first().map(Lane::current) else { return };
+        let [quick, slow] = DECAY.map(|decay| decay.powf(frame.duration().as_secs_f32() / 0.02));
+        self.power = frame.power();
+        self.loudness = self.power.max(self.loudness * quick);
+        self.peak = self.power.max(self.peak * slow);
         let is_voice = self.has_spoken && self.gate.activity == Activity::Voice;
-        if self.is_audible() || (is_voice && self.level() <= MIN_VOICE_LEVEL) {
+        let min_level = if self.is_music { MIN_MUSIC_LEVEL } else { MIN_VOICE_LEVEL };
+        if self.is_audible() || (is_voice && self.level() <= min_level) {
             self.last_audible = deadline;
         }
     }
 
     /// Opens or closes the gate for the current frame. Without this, it stays open.
     pub fn apply_gate(&mut self, activity: Activity) {
-        let Some(lane) = self.lanes.iter().max_by_key(|lane| lane.rate) else { return };
+        let Some(lane) = self.lanes.iter().max_by_key(|lane| lane.rate()) else { return };
         let is_faint = self.level() > ReceptionStats::TALKING;
-        let frame = if is_faint { &[] } else { &lane.samples[..lane.frame] };
-        self.gate.update(activity, frame, lane.rate);
+        self.gate.update(activity, lane.sound.slice(..if is_faint { 0 } else { lane.frame }));
         self.has_spoken |= activity == Activity::Voice;
         for lane in &mut self.lanes {
-            self.gate.fade(&mut lane.samples[..lane.frame]);
+            self.gate.fade(lane.sound.slice_mut(..lane.frame));
         }
     }
 
     /// The current frame.
-    pub fn sound(&self, rate: u32) -> &[f32] {
-        self.lanes
-            .iter()
-            .find(|lane| lane.rate == rate)
-            .map_or(&[], |lane| &lane.samples[..lane.frame])
+    pub fn sound(&self, rate: u32) -> Sound<'_> {
+        let lane = self.lanes.iter().find(|lane| lane.rate() == rate);
+        lane.map_or(self.pulled.slice(..0), Lane::current)
     }
 
     /// In decibels below full scale.
@@ -152,7 +165,11 @@ impl Talker {
 }
 
 impl Lane {
-    fn backlog(&self) -> Duration {
-        duration_of(self.samples.len() as u64, self.rate)
+    fn rate(&self) -> u32 {
+        self.sound.spec.rate
+    }
+
+    fn current(&self) -> Sound<'_> {
+        self.sound.slice(..self.frame)
     }
 }

@@ -12,8 +12,9 @@ use crate::endpoint::{
     AudioPath, Command, CommandError, Controls, Ending, Endpoint, Event, Notice, Participant,
 };
 use crate::media::codec::noise_level;
-use crate::media::dsp::{apply_gain, power};
-use crate::media::pace::Sound;
+use crate::media::dsp::apply_gain;
+use crate::media::frames::{Frames, SampleSpec, Sound};
+use crate::media::mix::{self, Fader};
 use crate::media::playout::{Need, Request};
 use crate::session::ReceptionStats;
 use crate::wire::payload::Mapping;
@@ -24,7 +25,7 @@ impl Endpoint for Call {
     fn restart(&mut self, now: Time) {
         // A second restarts only when its link has been answered.
         let mut next = Self::new(self.config.clone(), now).watching_peer(now, true);
-        next.peer_volume = self.peer_volume;
+        next.fader = self.fader;
         next.handshake.follow(now, &self.handshake);
         *self = next;
     }
@@ -104,6 +105,10 @@ impl Endpoint for Call {
         self.outbox.events.pop_front()
     }
 
+    fn is_live(&self) -> bool {
+        matches!(&self.state, State::Talking { sender, .. } if sender.is_live())
+    }
+
     fn round_trip(&self) -> Option<Duration> {
         self.session.sources.first()?.round_trip
     }
@@ -125,16 +130,16 @@ impl Endpoint for Call {
 }
 
 impl AudioPath for Call {
-    fn capture_block(&self) -> Option<(u32, usize)> {
+    fn capture_block(&self) -> Option<(SampleSpec, usize)> {
         let State::Talking { sender, .. } = &self.state else { return None };
         Some(sender.capture_block())
     }
 
-    fn received_rate(&self) -> Option<u32> {
-        Some(self.receiver.as_ref()?.format.rate)
+    fn received_block(&self) -> Option<(SampleSpec, usize)> {
+        Some(self.receiver.as_ref()?.playout.block())
     }
 
-    fn handle_capture(&mut self, now: Time, block: &mut [f32]) {
+    fn handle_capture(&mut self, now: Time, block: &mut Frames) {
         let State::Talking { sender, .. } = &mut self.state else { return };
         // Some receivers play comfort noise that they were not told of as audio, or stop at it.
         let payloads = &self.config.payloads;
@@ -161,26 +166,32 @@ impl AudioPath for Call {
 
     fn play(&mut self, request: Request) -> Option<Sound<'_>> {
         let receiver = self.receiver.as_mut().filter(|_| !matches!(self.state, State::Over(_)));
-        let pulled = receiver.and_then(|receiver| {
-            receiver.playout.pull(request, &mut self.samples, &mut |mark| self.outbox.mark(mark))
+        let has_pulled = receiver.is_some_and(|receiver| {
+            receiver.playout.pull(request, &mut self.pulled, &mut |mark| self.outbox.mark(mark))
         });
-        let rate = match (pulled, &self.state) {
-            (Some(rate), _) => rate,
-            (None, State::Talking { sender, .. })
+        match &self.state {
+            _ if has_pulled => {}
+            State::Talking { sender, .. }
                 if self.is_output_running && request.need == Need::Now =>
             {
-                self.samples.clear();
-                self.samples.resize(sender.format().rate as usize / 100, 0.0);
-                sender.format().rate
+                let (spec, _) = sender.capture_block();
+                self.pulled.reset(spec, spec.rate as usize / 100);
             }
-            (None, _) => return None,
-        };
-        self.is_output_running = true;
-        apply_gain(&mut self.samples, self.config.gain * (f32::from(self.peer_volume) / 100.0));
-        if let State::Talking { sender, .. } = &mut self.state {
-            sender.note_played(rate, &self.samples);
+            _ => return None,
         }
-        Some(Sound { rate, samples: &self.samples })
+        self.is_output_running = true;
+        let mut sound = &mut self.pulled;
+        if self.fader != Fader::UNCHANGED {
+            let channels = if self.fader.pan == 0 { sound.spec.channels } else { 2 };
+            self.faded.reset(SampleSpec { channels, ..sound.spec }, sound.len());
+            mix::add(&mut self.faded, sound.view(), self.fader);
+            sound = &mut self.faded;
+        }
+        apply_gain(&mut sound.samples, self.config.gain);
+        if let State::Talking { sender, .. } = &mut self.state {
+            sender.note_played(sound.view());
+        }
+        Some(sound.view())
     }
 
     fn buffered(&self) -> Duration {
@@ -197,7 +208,7 @@ impl Controls for Call {
             return Vec::new();
         };
         let name = peer.name().unwrap_or_else(|| origin.address.to_string());
-        let level = Some(noise_level(power(receiver.playout.just_played())));
+        let level = Some(noise_level(receiver.playout.just_played().power()));
         vec![Participant::new(
             peer.ssrc,
             name,
@@ -206,8 +217,8 @@ impl Controls for Call {
     }
 
     fn handle_command(&mut self, _now: Time, command: Command) -> Result<(), CommandError> {
-        let Command::SetVolume(_, percent) = command else { return Err(CommandError::Unsupported) };
-        self.peer_volume = percent;
+        let Command::SetFader(_, fader) = command else { return Err(CommandError::Unsupported) };
+        self.fader = fader;
         Ok(())
     }
 

@@ -17,7 +17,8 @@ use super::audio::{FEEDBACK_INTERVAL, Receiver, Sender, UnplayableWarnings, send
 use super::{Config, Ending, Event, Notice, Outbox, Role};
 use crate::base::route::Route;
 use crate::base::time::Time;
-
+use crate::media::frames::Frames;
+use crate::media::mix::Fader;
 use crate::session::{Numbering, RtpSession, Timing, USUAL_INTERVAL};
 use crate::wire::payload::{Format, SrtpDetector};
 
@@ -57,9 +58,9 @@ pub(crate) struct Call {
     /// Whether the output is running, and so needs silence while there is nothing to play.
     pub is_output_running: bool,
     ignored: u64,
-    /// In percent.
-    peer_volume: u8,
-    samples: Vec<f32>,
+    fader: Fader,
+    pulled: Frames,
+    faded: Frames,
 }
 
 impl Call {
@@ -93,8 +94,9 @@ impl Call {
             liveness: None,
             is_output_running: false,
             ignored: 0,
-            peer_volume: 100,
-            samples: Vec::new(),
+            fader: Fader::UNCHANGED,
+            pulled: Frames::default(),
+            faded: Frames::default(),
             config,
         };
         call.session.capabilities = capabilities;

@@ -8,7 +8,8 @@ use crate::base::error::Result;
 use crate::base::route::Route;
 use crate::base::time::Time;
 use crate::endpoint::{Controls, Event, Notice};
-use crate::media::pace::{Demand, Sound, Supply};
+use crate::media::frames::{Frames, SampleSpec, Sound};
+use crate::media::pace::{Demand, Supply};
 
 pub(crate) struct Io<'a, N> {
     pub network: &'a mut N,
@@ -59,8 +60,8 @@ pub(crate) enum NetworkEvent {
 
 /// Starts recording at the first `poll`.
 pub(crate) trait Input {
-    /// Fills `block` if so much has been recorded. The rate and the length may change at any call.
-    fn poll(&mut self, now: Time, rate: u32, block: &mut [f32]) -> Result<Option<Supply>>;
+    /// Fills `block` if so much has been recorded. Its spec and its length may change at any call.
+    fn poll(&mut self, now: Time, block: &mut Frames) -> Result<Option<Supply>>;
 
     /// When to poll again, if nothing wakes the loop sooner.
     fn deadline(&self) -> Option<Time>;
@@ -84,8 +85,8 @@ pub(crate) trait Input {
 }
 
 pub(crate) trait Output {
-    /// Gets ready for sound that will probably have this rate. It comes before the first `poll`.
-    fn prepare(&mut self, _rate: u32) {}
+    /// Gets ready for sound that will probably come in such blocks. It comes before the first `poll`.
+    fn prepare(&mut self, _spec: SampleSpec, _frames: usize) {}
 
     fn poll(&mut self, now: Time) -> Result<Option<Demand>>;
 
@@ -150,7 +151,7 @@ pub(crate) struct Switches {
 pub(crate) struct Absent;
 
 impl Input for Absent {
-    fn poll(&mut self, _: Time, _: u32, _: &mut [f32]) -> Result<Option<Supply>> {
+    fn poll(&mut self, _: Time, _: &mut Frames) -> Result<Option<Supply>> {
         Ok(None)
     }
 

@@ -21,8 +21,8 @@ use super::{Ending, Endpoint, Event, Xruns};
 use crate::base::error::{Error, Result};
 use crate::base::time::Time;
 use crate::media::codec::noise_level;
-use crate::media::dsp::power;
-use crate::media::pace::{Demand, Sound, Supply};
+use crate::media::frames::{Frames, SampleSpec};
+use crate::media::pace::{Demand, Supply};
 use crate::media::playout::{Need, Request};
 
 /// A turn that comes this long after its deadline shows that the process was stopped.
@@ -45,8 +45,8 @@ enum Phase {
     /// The endpoint has no sound yet.
     #[default]
     Waiting,
-    /// The output has been prepared for this sample rate.
-    Playing(u32),
+    /// The output has been prepared for such blocks.
+    Playing(SampleSpec, usize),
     PlayedOut,
 }
 
@@ -70,7 +70,7 @@ pub(crate) struct Driver {
     pub throttle: Option<Throttle>,
     link: Link,
     progress: Progress,
-    block: Vec<f32>,
+    block: Frames,
 }
 
 impl Default for Driver {
@@ -82,7 +82,7 @@ impl Default for Driver {
             throttle: None,
             link: Link::default(),
             progress: Progress::default(),
-            block: Vec::new(),
+            block: Frames::default(),
         }
     }
 }
@@ -273,18 +273,19 @@ impl Driver {
         input: &mut dyn Input,
     ) -> Result<()> {
         while let Some(audio) = endpoint.audio()
-            && let Some((rate, frames)) = audio.capture_block()
+            && let Some((spec, frames)) = audio.capture_block()
         {
-            self.block.resize(frames, 0.0);
-            match input.poll(now, rate, &mut self.block)? {
+            self.block.set_spec(spec);
+            self.block.resize(frames);
+            match input.poll(now, &mut self.block)? {
                 Some(Supply::Block) => {
                     if self.input_gain != 1.0 {
                         amplify(&mut self.block, self.input_gain);
                     }
                     self.switches.level =
-                        self.progress.observer_due.map(|_| noise_level(power(&self.block)));
+                        self.progress.observer_due.map(|_| noise_level(self.block.power()));
                     if self.switches.microphone_muted {
-                        self.block.fill(0.0);
+                        self.block.samples.fill(0.0);
                     }
                     audio.handle_capture(now, &mut self.block);
                 }
@@ -309,15 +310,16 @@ impl Driver {
         // The output starts with our own stream, whose rate the sound will probably have. A peer
         // whose BYE came with its first packet gets no stream, but is still played.
         let is_waiting = progress.phase == Phase::Waiting;
-        if let Phase::Waiting | Phase::Playing(_) = progress.phase
+        if let Phase::Waiting | Phase::Playing(..) = progress.phase
             && let Some(audio) = endpoint.audio()
-            && let sent_rate = audio.capture_block().map(|(rate, _)| rate)
-            && let Some(rate) = sent_rate.or(audio.received_rate().filter(|_| is_waiting))
-            && std::mem::replace(&mut progress.phase, Phase::Playing(rate)) != progress.phase
+            && let Some((spec, frames)) =
+                audio.capture_block().or(audio.received_block().filter(|_| is_waiting))
+            && std::mem::replace(&mut progress.phase, Phase::Playing(spec, frames))
+                != progress.phase
         {
-            output.prepare(rate);
+            output.prepare(spec, frames);
         }
-        while let Phase::Playing(_) = progress.phase
+        while let Phase::Playing(..) = progress.phase
             && !endpoint.is_over()
             && let Some(audio) = endpoint.audio()
         {
@@ -329,9 +331,10 @@ impl Driver {
                     progress.summary.played += sound.duration();
                     let volume = self.switches.volumes.overall.filter(|&percent| percent != 100);
                     if let Some(percent) = self.switches.speaker_muted.then_some(0).or(volume) {
-                        sound.samples.clone_into(&mut self.block);
+                        self.block.reset(sound.spec, 0);
+                        self.block.append(sound);
                         amplify(&mut self.block, f32::from(percent) / 100.0);
-                        sound = Sound { samples: &self.block, ..sound };
+                        sound = self.block.view();
                     }
                     output.write(now, &sound)?;
                 }
@@ -384,6 +387,6 @@ fn xruns<N>(io: &Io<'_, N>) -> Xruns {
     Xruns { overruns: io.input.overruns(), underruns: io.output.underruns() }
 }
 
-fn amplify(block: &mut [f32], gain: f32) {
-    block.iter_mut().for_each(|sample| *sample = (*sample * gain).clamp(-1.0, 1.0));
+fn amplify(block: &mut Frames, gain: f32) {
+    block.samples.iter_mut().for_each(|sample| *sample = (*sample * gain).clamp(-1.0, 1.0));
 }

@@ -7,12 +7,13 @@ use std::time::Duration;
 use super::{Absent, Driver, Input, Io, Network, Observer, Output};
 use crate::base::error::Result;
 use crate::base::route::Route;
-use crate::base::time::{Time, duration_of};
+use crate::base::time::Time;
 use crate::endpoint::{Endpoint, Event};
-use crate::media::pace::{Demand, PlayoutClock, RecordingClock, Sound, Supply};
+use crate::media::frames::{Frames, Sound};
+use crate::media::pace::{Demand, PlayoutClock, RecordingClock, Supply};
 
-/// Fills a block, given its number and its sample rate.
-type Record<'a> = &'a mut dyn FnMut(u64, u32, &mut [f32]);
+/// Fills a block, given its number.
+type Record<'a> = &'a mut dyn FnMut(u64, &mut Frames);
 type Play<'a> = &'a mut dyn FnMut(&Sound<'_>) -> Result<()>;
 
 /// What surrounds a [`VirtualHost`] for one turn.
@@ -105,12 +106,12 @@ struct Microphone<'a, 'b> {
 }
 
 impl Input for Microphone<'_, '_> {
-    fn poll(&mut self, now: Time, rate: u32, block: &mut [f32]) -> Result<Option<Supply>> {
-        self.block = duration_of(block.len() as u64, rate).div_f64(self.speed);
+    fn poll(&mut self, now: Time, block: &mut Frames) -> Result<Option<Supply>> {
+        self.block = block.duration().div_f64(self.speed);
         let supply = self.clock.get_or_insert(RecordingClock::new(now)).poll(now, self.block);
         match supply {
             Some(Supply::Block) => {
-                (self.record)(*self.blocks, rate, block);
+                (self.record)(*self.blocks, block);
                 *self.blocks += 1;
             }
             Some(Supply::Gap(blocks)) => *self.blocks += blocks,

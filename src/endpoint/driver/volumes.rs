@@ -1,10 +1,11 @@
-//! How loud the user wants to hear each of the others.
+//! How loud, and from which side, the user wants to hear each of the others.
 
 use std::collections::HashMap;
 use std::time::Duration;
 
 use crate::base::time::Time;
 use crate::endpoint::{Command, CommandError, Controls, Participant, RoomId};
+use crate::media::mix::{Fader, MAX_PAN};
 use crate::wire::rtp::Ssrc;
 
 pub(crate) const MAX_VOLUME: u8 = 200;
@@ -15,6 +16,7 @@ const FOLLOW_INTERVAL: Duration = Duration::from_millis(100);
 pub(crate) struct Volume {
     pub percent: u8,
     pub muted: bool,
+    pan: i8,
     /// The SSRC for which the endpoint has this volume. `None` while they are away.
     ssrc: Option<Ssrc>,
 }
@@ -26,8 +28,16 @@ impl Volume {
         self.muted = false;
     }
 
-    fn heard(&self) -> u8 {
-        if self.muted { 0 } else { self.percent }
+    pub fn set_pan(&mut self, pan: i8) {
+        self.pan = pan.clamp(-MAX_PAN, MAX_PAN);
+    }
+
+    pub fn move_pan(&mut self, step: i8) {
+        self.set_pan(self.pan.saturating_add(step));
+    }
+
+    fn heard(&self) -> Fader {
+        Fader { volume: if self.muted { 0 } else { self.percent }, pan: self.pan }
     }
 }
 
@@ -41,14 +51,13 @@ pub(crate) struct Volumes {
 }
 
 impl Volumes {
-    /// In percent. An operator hears only the first room, and so has no volumes in the others.
-    pub fn of(&self, who: &Participant) -> u8 {
+    /// An operator hears only the first room, and so has no volumes in the others.
+    pub fn of(&self, who: &Participant) -> Fader {
         let volume = self.by_name.get(&who.name.to_lowercase());
-        volume.filter(|_| who.room == RoomId::FIRST).map_or(100, Volume::heard)
+        volume.filter(|_| who.room == RoomId::FIRST).map_or(Fader::UNCHANGED, Volume::heard)
     }
 
-    /// Each name with its volume in percent.
-    pub fn all(&self) -> Vec<(String, u8)> {
+    pub fn all(&self) -> Vec<(String, Fader)> {
         self.by_name.iter().map(|(name, volume)| (name.clone(), volume.heard())).collect()
     }
 
@@ -62,11 +71,11 @@ impl Volumes {
         if who.room != RoomId::FIRST {
             return Err(CommandError::Refused("the operator hears only the first room".into()));
         }
-        let usual = Volume { percent: 100, muted: false, ssrc: None };
+        let usual = Volume { percent: 100, muted: false, pan: 0, ssrc: None };
         let volume = self.by_name.entry(who.name.to_lowercase()).or_insert(usual);
         change(volume);
         volume.ssrc = Some(who.ssrc);
-        endpoint.handle_command(now, Command::SetVolume(who.ssrc, volume.heard()))
+        endpoint.handle_command(now, Command::SetFader(who.ssrc, volume.heard()))
     }
 
     /// A new endpoint knows no volumes.
@@ -95,7 +104,7 @@ impl Volumes {
                 && volume.ssrc.replace(ssrc) != Some(ssrc)
             {
                 let _may_just_have_left =
-                    endpoint.handle_command(now, Command::SetVolume(ssrc, volume.heard()));
+                    endpoint.handle_command(now, Command::SetFader(ssrc, volume.heard()));
             }
         }
     }

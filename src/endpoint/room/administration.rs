@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 
+use super::FrameLength;
 use super::directory::{Ban, Grant, MAX_MEMBERS, MAX_ROOMS, Rules, invitation_id};
 use super::protocol::{Message, ModeratorCommand, check_room_name};
 use super::router::{RemoteCommand, Router};
@@ -39,7 +40,7 @@ pub(super) struct Terms {
 }
 
 pub(super) struct Administration {
-    /// The port and the size of a room that a command opens.
+    /// The port, the size and the frames of a room that a command opens.
     template: RoomConfig,
     may_record: bool,
     /// Whether the directory has changed since it was last stored.
@@ -65,7 +66,9 @@ impl Administration {
     pub fn reopen(&self, now: Time, router: &mut Router, name: String) -> RoomId {
         let half = |half: u8| u128::from(router.secret.keyed((&name, now - Time::ZERO, half)));
         let secret = half(0) << 64 | half(1);
-        router.open(now, RoomConfig { name: Some(name), secret, ..self.template.clone() })
+        let rules = router.directory.rooms.get(&name.to_ascii_lowercase());
+        let frame = rules.and_then(|rules| rules.frame_ms).unwrap_or(self.template.frame);
+        router.open(now, RoomConfig { name: Some(name), secret, frame, ..self.template.clone() })
     }
 
     pub fn open(
@@ -75,6 +78,7 @@ impl Administration {
         name: String,
         private: bool,
         max: Option<usize>,
+        frame_ms: Option<FrameLength>,
     ) -> Outcome {
         check_room_name(&name).map_err(CommandError::Refused)?;
         let max = max.unwrap_or(self.template.max_members);
@@ -92,7 +96,7 @@ impl Administration {
         router
             .directory
             .rooms
-            .insert(key, Rules { opened: true, private, max, ..Rules::default() });
+            .insert(key, Rules { opened: true, private, max, frame_ms, ..Rules::default() });
         let id = self.reopen(now, router, name);
         self.note_change(router, id, Notice::Opened);
         Ok(())

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
+use super::FrameLength;
 use super::protocol::check_room_name;
 use crate::base::route::KeyId;
 use crate::endpoint::{Invitation, Key, MemberRole};
@@ -30,6 +31,9 @@ pub(super) struct Rules {
     pub opened: bool,
     pub private: bool,
     pub max: usize,
+    /// Without it, the room has the frames of the server's command line.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub frame_ms: Option<FrameLength>,
     pub locked: bool,
     pub muted: BTreeSet<String>,
     pub deafened: BTreeSet<String>,

@@ -8,8 +8,9 @@ use super::chat::Line;
 use super::client::{Applicant, FromRoom, JoinRequest, RoomClient};
 use super::protocol::MAX_KEPT;
 use super::topic::Topic;
+use super::{FrameLength, SoundTerms};
 use crate::base::route::Route;
-use crate::base::time::Time;
+use crate::base::time::{Time, duration_of};
 use crate::endpoint::audio::Sending;
 use crate::endpoint::call::Call;
 use crate::endpoint::config::MAX_SILENCE;
@@ -50,7 +51,9 @@ pub(crate) struct Guest {
 impl Guest {
     /// `config.role` is a second that calls the server.
     pub fn new(applicant: Applicant, config: Config, now: Time) -> Self {
-        let Role::Second { to, format, .. } = config.role else { unreachable!("a guest calls") };
+        let Role::Second { to, format, frames } = config.role else {
+            unreachable!("a guest calls")
+        };
         let request = JoinRequest {
             applicant: applicant.clone(),
             history: true,
@@ -61,6 +64,11 @@ impl Guest {
         };
         let mut client = RoomClient::new(now, to, request);
         let backlog = Backlog::new(config.sending.numbering.sequence);
+        let packet = match applicant.follows_frames {
+            true => FrameLength::SHORTEST.duration(),
+            false => duration_of(frames as u64, format.rate),
+        };
+        client.set_sound(SoundTerms::of(&config, packet));
         client.accept_pauses();
         client.set_kept(backlog.range());
         Self {
@@ -124,8 +132,11 @@ impl Guest {
             },
             ..self.config.clone()
         };
-        if let Role::Second { to, .. } = &mut config.role {
+        if let Role::Second { to, format, frames } = &mut config.role {
             *to = self.client.server;
+            if self.applicant.follows_frames {
+                *frames = format.block_frames(self.client.frame.duration()).unwrap_or(*frames);
+            }
         }
         let is_output_running = self.call.as_ref().is_some_and(|call| call.is_output_running);
         self.call.insert(Call::new(config, now)).is_output_running = is_output_running;
@@ -263,6 +274,10 @@ impl Endpoint for Guest {
         self.call.as_mut().filter(|_| !self.client.is_over() && self.leaving.is_none())?.audio()
     }
 
+    fn is_live(&self) -> bool {
+        self.call.as_ref().is_some_and(Call::is_live)
+    }
+
     fn round_trip(&self) -> Option<Duration> {
         self.client.round_trip()
     }
@@ -283,7 +298,7 @@ impl Endpoint for Guest {
 impl Controls for Guest {
     fn handle_command(&mut self, now: Time, command: Command) -> Result<(), CommandError> {
         match command {
-            Command::SetVolume(ssrc, percent) => self.client.set_volume(now, ssrc, percent),
+            Command::SetFader(ssrc, fader) => self.client.set_fader(now, ssrc, fader),
             Command::Moderate(_, what) => self.client.moderate(what),
             Command::Invite { invitation, role, expires, .. } => {
                 self.client.invite(&invitation, role, expires)

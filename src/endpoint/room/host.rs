@@ -2,14 +2,16 @@
 
 use std::net::Ipv4Addr;
 use std::sync::Arc;
+use std::time::Duration;
 
+use super::SoundTerms;
 use super::administration::{self, Administration, Terms};
 use super::directory::Directory;
 use super::router::Router;
 use super::server::RoomConfig;
 use super::shard::Shard;
 use crate::base::route::{KeyId, Port, Route};
-use crate::base::time::Time;
+use crate::base::time::{Time, frames_in};
 use crate::endpoint::audio::Sending;
 use crate::endpoint::call::Call;
 use crate::endpoint::{
@@ -23,6 +25,8 @@ use crate::wire::rtcp::Item;
 /// From this many members on, reads are batched, since waking for each datagram would take most of
 /// the CPU time.
 const MIN_MEMBERS_TO_BATCH: usize = 32;
+
+const OPERATOR_PACKET: Duration = Duration::from_millis(10);
 
 /// The places that are kept for rooms which may yet be opened.
 const MIN_PLACES_OF_SERVICE: usize = 2000;
@@ -96,11 +100,14 @@ impl Host {
         let name = config.identity.item(Item::Name).map(String::from);
         let operator = operator_rate.map(|rate| {
             let to = Route { port: Port::Local, remote: (Ipv4Addr::LOCALHOST, 0).into() };
-            let format = Format::L16.at_rate(rate);
-            let ssrc =
-                router.placement.local.rooms[0].admit_operator(now, name.as_deref(), to, format);
+            let format = if config.sending.channels > 1 { Format::L16_STEREO } else { Format::L16 };
+            let format = format.at_rate(rate);
+            let room = &mut router.placement.local.rooms[0];
+            let packet = room.frame().duration().min(OPERATOR_PACKET);
+            let terms = SoundTerms::of(&config, packet);
+            let ssrc = room.admit_operator(now, name.as_deref(), to, (format, terms));
             let config = Config {
-                role: Role::Second { to, format, frames: rate as usize / 100 },
+                role: Role::Second { to, format, frames: frames_in(packet, rate) as usize },
                 identity: Identity { ssrc, ..config.identity },
                 payloads: PayloadMap::new(vec![Mapping::Audio(format)]),
                 sending: Sending { tell_level: true, ..config.sending },
@@ -178,6 +185,10 @@ impl Endpoint for Host {
         self.router.population() >= MIN_MEMBERS_TO_BATCH
     }
 
+    fn is_live(&self) -> bool {
+        self.router.placement.local.is_live()
+    }
+
     fn poll_timeout(&self) -> Option<Time> {
         let of_rooms = self.router.placement.local.poll_timeout();
         Time::soonest(self.until, of_rooms).filter(|_| !self.over)
@@ -206,9 +217,9 @@ impl Controls for Host {
     fn handle_command(&mut self, now: Time, command: Command) -> Result<(), CommandError> {
         let Self { router, administration, .. } = self;
         let in_room = match command {
-            Command::SetVolume(ssrc, percent) => router
-                .placement
-                .change(RoomId::FIRST, |room| room.set_operator_volume(ssrc, percent)),
+            Command::SetFader(ssrc, fader) => {
+                router.placement.change(RoomId::FIRST, |room| room.set_operator_fader(ssrc, fader))
+            }
             Command::Say(room, text) => {
                 let name = self.name.as_deref().unwrap_or("operator");
                 router.placement.change(room, |room| room.say(now, name, text))
@@ -216,8 +227,8 @@ impl Controls for Host {
             Command::Moderate(room, what) => {
                 return administration.moderate(now, router, room, what, None);
             }
-            Command::Open { name, is_private, max_members } => {
-                return administration.open(now, router, name, is_private, max_members);
+            Command::Open { name, is_private, max_members, frame } => {
+                return administration.open(now, router, name, is_private, max_members, frame);
             }
             Command::Close(RoomId::FIRST) if self.operator.is_some() => {
                 return Err(CommandError::Refused(

@@ -7,6 +7,7 @@ use byteorder::{BigEndian, ByteOrder};
 use ring::digest::{SHA256, digest};
 use serde::{Deserialize, Serialize};
 
+use super::{FrameLength, SoundTerms};
 use crate::endpoint::{MemberRole, Moderation, Presence};
 use crate::session::ReceptionStats;
 use crate::wire::rtp::{Ssrc, Timestamp};
@@ -121,6 +122,11 @@ pub(super) struct Hello {
     /// from the first packet of a rejoin.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub by_name: Vec<(u32, u8)>,
+    /// By name tag too, from -100 for the left to 100 for the right.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub pans: Vec<(u32, i8)>,
+    #[serde(default, skip_serializing_if = "SoundTerms::is_default")]
+    pub sound: SoundTerms,
     /// The [`tag`] of the last welcome. The answer is `Unchanged` if it would be the same.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub has: Option<u32>,
@@ -177,6 +183,9 @@ pub(super) struct Welcome {
     pub recording: bool,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub locked: bool,
+    /// Only if the room's frames are short.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub frame_ms: Option<FrameLength>,
 }
 
 /// The answer to a knock, if a hello would get in.

@@ -52,6 +52,10 @@ impl RoomSet {
         self.rooms.iter().map(Server::population).sum()
     }
 
+    pub fn is_live(&self) -> bool {
+        self.rooms.iter().any(|room| room.frame().is_short() && room.population() > 0)
+    }
+
     /// Returns whether it was a member's. Only a goodbye comes without its room.
     pub fn handle(
         &mut self,

@@ -131,12 +131,13 @@ pub(crate) struct ShardEndpoint {
     shard: Arc<Shard>,
     spare: Inbox,
     due: Option<Time>,
+    is_live: bool,
     is_over: bool,
 }
 
 impl ShardEndpoint {
     pub fn new(shard: Arc<Shard>) -> Self {
-        Self { shard, spare: Inbox::default(), due: None, is_over: false }
+        Self { shard, spare: Inbox::default(), due: None, is_live: false, is_over: false }
     }
 }
 
@@ -155,6 +156,11 @@ impl Endpoint for ShardEndpoint {
         rooms.handle_timeout(now);
         self.shard.collect(&mut rooms);
         self.due = rooms.poll_timeout();
+        self.is_live = rooms.is_live();
+    }
+
+    fn is_live(&self) -> bool {
+        self.is_live
     }
 
     fn poll_timeout(&self) -> Option<Time> {

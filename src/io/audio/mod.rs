@@ -8,7 +8,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub(crate) use device::{Direction, list_devices};
-pub(crate) use file::{FileSignal, RawFormat, ReadOptions, STANDARD_INPUT, SoundWriter};
+pub(crate) use file::{
+    FileLayout, FileSignal, RawFormat, ReadOptions, STANDARD_INPUT, SoundWriter,
+};
 use mio::Waker;
 pub(crate) use paced::Paced;
 
@@ -17,13 +19,14 @@ use crate::endpoint::Notice;
 use crate::endpoint::driver::{Input, Output};
 use crate::io::clock::Clock;
 use crate::io::writer::Writers;
+use crate::media::frames::{Frames, SampleSpec};
 
 /// Sound that is there whenever it is asked for.
 pub(crate) trait Signal {
-    fn fill(&mut self, rate: u32, block: &mut [f32]);
+    fn fill(&mut self, block: &mut Frames);
 
     /// Passes over `frames`, if that makes any difference.
-    fn skip(&mut self, _rate: u32, _frames: u64) {}
+    fn skip(&mut self, _spec: SampleSpec, _frames: u64) {}
 
     /// Goes back to its start, if it has one.
     fn rewind(&mut self) {}
@@ -59,6 +62,8 @@ pub(crate) enum OutputChoice {
 pub(crate) enum Latency {
     /// As little as the host turns out to allow.
     Least,
+    /// The same, with periods as short as the call's blocks, and on JACK if that runs.
+    Music,
     /// Enough to ride out a busy machine.
     Safe,
 }
@@ -95,7 +100,7 @@ impl OutputChoice {
 
     pub fn open(
         &self,
-        raw: Option<RawFormat>,
+        layout: FileLayout,
         writers: &mut Writers,
         latency: Latency,
         waker: &Arc<Waker>,
@@ -106,7 +111,7 @@ impl OutputChoice {
                 Box::new(device::Speaker::new(name.as_deref(), latency, waker, clock)?)
             }
             Self::File(path) => {
-                Box::new(paced::Recorder::new(Some(SoundWriter::create(path, raw, writers)?)))
+                Box::new(paced::Recorder::new(Some(SoundWriter::create(path, layout, writers)?)))
             }
             Self::Discard => Box::new(paced::Recorder::new(None)),
         })

@@ -5,17 +5,18 @@ use std::time::Duration;
 use super::Signal;
 use super::file::SoundWriter;
 use crate::base::error::Result;
-use crate::base::time::{Time, duration_of};
+use crate::base::time::Time;
 use crate::endpoint::Notice;
 use crate::endpoint::driver::{Input, Output};
 use crate::media::dsp::Tone;
-use crate::media::pace::{Demand, PlayoutClock, RecordingClock, Sound, Supply};
+use crate::media::frames::{Frames, Sound};
+use crate::media::pace::{Demand, PlayoutClock, RecordingClock, Supply};
 
 pub(super) struct Silence;
 
 impl Signal for Silence {
-    fn fill(&mut self, _rate: u32, block: &mut [f32]) {
-        block.fill(0.0);
+    fn fill(&mut self, block: &mut Frames) {
+        block.samples.fill(0.0);
     }
 }
 
@@ -31,12 +32,13 @@ impl ToneSignal {
 }
 
 impl Signal for ToneSignal {
-    fn fill(&mut self, rate: u32, block: &mut [f32]) {
+    fn fill(&mut self, block: &mut Frames) {
+        let rate = block.spec.rate;
         self.tone.take_if(|(made_for, _)| *made_for != rate);
         // A tone that the rate cannot carry is filtered out, not folded down to another pitch.
         let hertz = if self.hertz < f64::from(rate) / 2.0 { self.hertz } else { 0.0 };
         let (_, tone) = self.tone.get_or_insert_with(|| (rate, Tone::new(hertz, rate)));
-        block.iter_mut().zip(tone).for_each(|(sample, value)| *sample = value);
+        block.fill_with(|| tone.next().unwrap_or_default());
     }
 }
 
@@ -54,12 +56,12 @@ impl<S> Paced<S> {
 }
 
 impl<S: Signal> Input for Paced<S> {
-    fn poll(&mut self, now: Time, rate: u32, block: &mut [f32]) -> Result<Option<Supply>> {
-        self.block = duration_of(block.len() as u64, rate);
+    fn poll(&mut self, now: Time, block: &mut Frames) -> Result<Option<Supply>> {
+        self.block = block.duration();
         let supply = self.clock.get_or_insert(RecordingClock::new(now)).poll(now, self.block);
         match supply {
-            Some(Supply::Block) => self.signal.fill(rate, block),
-            Some(Supply::Gap(blocks)) => self.signal.skip(rate, blocks * block.len() as u64),
+            Some(Supply::Block) => self.signal.fill(block),
+            Some(Supply::Gap(blocks)) => self.signal.skip(block.spec, blocks * block.len() as u64),
             None => {}
         }
         Ok(supply)

@@ -23,6 +23,7 @@ use crate::base::time::Time;
 use crate::endpoint::driver::{Driver, Io, Observer, Summary, Switches};
 use crate::endpoint::{Controls, Endpoint};
 use crate::io::clock::Clock;
+use crate::io::priority;
 use crate::media::pace::MAX_BATCHED_WAIT;
 
 /// Signals this close together are one request: `timeout` signals a process and then its group.
@@ -122,6 +123,7 @@ impl EventLoop {
         io: &mut Io<'_, Sockets>,
     ) -> Result<()> {
         let mut first_request = None;
+        let mut wants_priority = true;
         loop {
             let now = self.clock.now();
             let mut is_impatient = false;
@@ -137,7 +139,12 @@ impl EventLoop {
             let timeout = driver.deadline(now, endpoint, io).map(|due| due - self.clock.now());
             let (timeout, unwatched) = batched_wait(timeout, endpoint, io);
             io.network.watch(self.poller.registry(), unwatched)?;
-            io.network.note_ready(self.poller.wait(timeout)?);
+            let is_live = endpoint.is_live();
+            if is_live && std::mem::take(&mut wants_priority) {
+                let _works_without = priority::raise_this_thread(priority::LOOP);
+            }
+            let wait = if is_live { Poller::wait_precisely } else { Poller::wait };
+            io.network.note_ready(wait(&mut self.poller, timeout)?);
         }
     }
 }

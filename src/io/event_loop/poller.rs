@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use mio::{Events, Poll, Registry, Token, Waker};
 
+use crate::io::platform;
+
 const WAKER: Token = Token(usize::MAX - 1);
 
 /// Which sockets are worth reading after a wait.
@@ -31,6 +33,12 @@ impl Poller {
 
     pub fn registry(&self) -> &Registry {
         self.poll.registry()
+    }
+
+    /// `wait` rounds its timeout up to a millisecond. This does not, at the cost of a system call.
+    pub fn wait_precisely(&mut self, timeout: Option<Duration>) -> io::Result<Ready<'_>> {
+        let rest = timeout.map(|timeout| platform::wait_for_events(&self.poll, timeout));
+        self.wait(rest)
     }
 
     pub fn wait(&mut self, timeout: Option<Duration>) -> io::Result<Ready<'_>> {

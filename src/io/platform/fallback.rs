@@ -3,6 +3,7 @@
 use std::io::{self, IoSliceMut, Write};
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::AsRawFd;
+use std::time::Duration;
 
 use mio::net::{TcpStream, UdpSocket};
 use nix::errno::Errno;
@@ -72,4 +73,9 @@ pub(crate) fn watch_network() -> io::Result<socket2::Socket> {
 
 pub(crate) fn is_signal_ignored(_: Signal) -> bool {
     false
+}
+
+/// kqueue's timeout is precise already.
+pub(crate) fn wait_for_events(_: &mio::Poll, timeout: Duration) -> Duration {
+    timeout
 }

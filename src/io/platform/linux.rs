@@ -3,13 +3,15 @@
 use std::fs;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd};
+use std::time::Duration;
 
 use mio::net::{TcpStream, UdpSocket};
 use nix::libc::{
     self, BPF_ABS, BPF_ALU, BPF_B, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_RSH, MSG_EOR,
     MSG_NOSIGNAL, SKF_NET_OFF,
 };
+use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::signal::Signal;
 use nix::sys::socket::{
     AddressFamily, ControlMessage, ControlMessageOwned, MsgFlags, MultiHeaders, NetlinkAddr,
@@ -177,4 +179,11 @@ pub(crate) fn is_signal_ignored(signal: Signal) -> bool {
         .lines()
         .find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
     ignored.is_some_and(|mask| mask & 1 << (signal as u8 - 1) != 0)
+}
+
+/// Waits until `poll` has events, to the microsecond. Returns what is left for mio to wait.
+pub(crate) fn wait_for_events(poll: &mio::Poll, timeout: Duration) -> Duration {
+    let mut events = [PollFd::new(poll.registry().as_fd(), PollFlags::POLLIN)];
+    let _the_next_turn_goes_on = ppoll(&mut events, Some(timeout.into()), None);
+    Duration::ZERO
 }

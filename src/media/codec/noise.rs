@@ -1,6 +1,7 @@
 //! Comfort noise, as the sender describes it (RFC 3389) or as it was last heard.
 
 use crate::media::dsp::power;
+use crate::media::frames::SoundMut;
 
 /// Senders use about ten reflection coefficients; more would add little.
 const ORDER: usize = 16;
@@ -62,19 +63,19 @@ impl ComfortNoise {
         self.amplitude = rms.min(MAX_RMS) * (3.0 * unpredicted).sqrt();
     }
 
-    pub fn fill(&mut self, samples: &mut [f32]) {
+    pub fn fill(&mut self, mut out: SoundMut<'_>) {
         if self.amplitude == 0.0 {
-            return samples.fill(0.0);
+            return out.samples.fill(0.0);
         }
-        for sample in samples {
+        out.fill_with(|| {
             let mut forward = self.amplitude * (2.0 * self.random.f32() - 1.0);
             for (stage, reflection) in self.reflections.iter().enumerate().rev() {
                 forward -= reflection * self.lattice[stage];
                 self.lattice[stage + 1] = self.lattice[stage] + reflection * forward;
             }
             self.lattice[0] = forward;
-            *sample = forward;
-        }
+            forward
+        });
     }
 }
 

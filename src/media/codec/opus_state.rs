@@ -22,19 +22,30 @@ pub(super) enum Setting {
     Vbr = sys::OPUS_SET_VBR_REQUEST,
 }
 
-/// A mono encoder at 48 kHz. The words align it as `malloc` would, and C may leave padding unset.
+/// An encoder at 48 kHz.
 #[derive(Clone)]
-pub(super) struct EncoderState(Box<[std::mem::MaybeUninit<u128>]>);
+pub(super) struct EncoderState {
+    channels: usize,
+    /// The words align it as `malloc` would, and C may leave padding unset.
+    words: Box<[std::mem::MaybeUninit<u128>]>,
+}
 
 impl EncoderState {
-    pub fn new(application: i32) -> Self {
+    pub fn new(application: i32, is_stereo: bool) -> Self {
+        let channels = if is_stereo { 2 } else { 1 };
         // SAFETY: the call only computes a size.
-        let size = unsafe { sys::opus_encoder_get_size(1) } as usize;
-        let mut state = Self(Box::new_uninit_slice(size.div_ceil(size_of::<u128>())));
+        let size = unsafe { sys::opus_encoder_get_size(channels) } as usize;
+        let words = Box::new_uninit_slice(size.div_ceil(size_of::<u128>()));
+        let mut state = Self { channels: channels as usize, words };
         // SAFETY: the block has the size that libopus asked for.
-        let result = unsafe { sys::opus_encoder_init(state.as_ptr(), RATE as i32, 1, application) };
+        let result =
+            unsafe { sys::opus_encoder_init(state.as_ptr(), RATE as i32, channels, application) };
         assert_eq!(result, sys::OPUS_OK, "the rate and the application are valid");
         state
+    }
+
+    pub fn channels(&self) -> usize {
+        self.channels
     }
 
     pub fn set(&mut self, setting: Setting, value: i32) {
@@ -45,14 +56,15 @@ impl EncoderState {
 
     /// Returns the size of the packet, or `None` if Opus has no block of this length.
     pub fn encode(&mut self, samples: &[f32], packet: &mut [u8]) -> Option<usize> {
-        let (frames, room) = (samples.len().try_into().ok()?, packet.len().try_into().ok()?);
+        let frames = (samples.len() / self.channels).try_into().ok()?;
+        let room = packet.len().try_into().ok()?;
         let (samples, packet) = (samples.as_ptr(), packet.as_mut_ptr());
-        // SAFETY: the state is initialised, and each pointer comes with the length of its slice.
+        // SAFETY: the state is initialised, and each slice holds at least the length given with it.
         let size = unsafe { sys::opus_encode_float(self.as_ptr(), samples, frames, packet, room) };
         size.try_into().ok()
     }
 
     fn as_ptr(&mut self) -> *mut sys::OpusEncoder {
-        self.0.as_mut_ptr().cast()
+        self.words.as_mut_ptr().cast()
     }
 }

@@ -1,12 +1,11 @@
 //! The stateless sample formats: L8, L16, L24 and G.711.
 
-use std::iter::repeat_n;
-
 use audio_codec::pcma::{PcmaDecoder, PcmaEncoder};
 use audio_codec::pcmu::{PcmuDecoder, PcmuEncoder};
 
 use super::{Encoding, Format};
-use crate::media::dsp::{downmix, from_i16, to_i16};
+use crate::media::dsp::{from_i16, to_i16};
+use crate::media::frames::{Frames, Sound};
 
 pub(crate) fn from_offset_byte(byte: u8) -> f32 {
     f32::from(byte) / 128.0 - 1.0
@@ -37,29 +36,30 @@ fn expand(mut law: impl audio_codec::Decoder, byte: u8) -> f32 {
 }
 
 /// A call for each sample would cost several times the coding.
-fn compress(mut law: impl audio_codec::Encoder, block: &[f32], channels: usize, out: &mut Vec<u8>) {
+fn compress(mut law: impl audio_codec::Encoder, block: &[f32], out: &mut Vec<u8>) {
     const CHUNK: usize = 160;
     let (mut samples, mut bytes) = ([0; CHUNK], [0; CHUNK]);
     for chunk in block.chunks(CHUNK) {
         samples.iter_mut().zip(chunk).for_each(|(to, &from)| *to = to_i16(from));
         let size = law.encode_into(&samples[..chunk.len()], &mut bytes).unwrap_or(0);
-        spread(&bytes[..size], channels, out, |byte| [byte]);
+        out.extend(&bytes[..size]);
     }
 }
 
-pub(super) fn encode(format: Format, block: &[f32], out: &mut Vec<u8>) {
-    let channels = format.channels.into();
-    match format.encoding {
-        Encoding::L16 => spread(block, channels, out, |sample| to_i16(sample).to_be_bytes()),
-        Encoding::L24 => spread(block, channels, out, to_l24),
-        Encoding::Pcmu => compress(PcmuEncoder::new(), block, channels, out),
-        Encoding::Pcma => compress(PcmaEncoder::new(), block, channels, out),
+pub(super) fn encode(encoding: Encoding, block: &[f32], out: &mut Vec<u8>) {
+    let samples = block.iter().copied();
+    match encoding {
+        Encoding::L16 => out.extend(samples.flat_map(|sample| to_i16(sample).to_be_bytes())),
+        Encoding::L24 => out.extend(samples.flat_map(to_l24)),
+        Encoding::Pcmu => compress(PcmuEncoder::new(), block, out),
+        Encoding::Pcma => compress(PcmaEncoder::new(), block, out),
         // Round, since truncation would turn faint noise into a flicker between 127 and 128.
-        _ => spread(block, channels, out, |sample| [(sample * 128.0 + 128.5) as u8]),
+        _ => out.extend(samples.map(|sample| (sample * 128.0 + 128.5) as u8)),
     }
 }
 
-pub(super) fn decode(format: Format, payload: &[u8], out: &mut Vec<f32>) {
+/// `out` has the format's channels, or one.
+pub(super) fn decode(format: Format, payload: &[u8], out: &mut Frames) {
     let channels = format.channels.into();
     match format.encoding {
         Encoding::L16 => gather(payload, channels, out, |pair| from_i16(i16::from_be_bytes(pair))),
@@ -70,30 +70,27 @@ pub(super) fn decode(format: Format, payload: &[u8], out: &mut Vec<f32>) {
     }
 }
 
-fn spread<T: Copy, const N: usize>(
-    block: &[T],
-    channels: usize,
-    out: &mut Vec<u8>,
-    encode: impl Fn(T) -> [u8; N],
-) {
-    match channels {
-        1 => out.extend(block.iter().flat_map(|&sample| encode(sample))),
-        _ => out
-            .extend(block.iter().flat_map(|&sample| repeat_n(encode(sample), channels)).flatten()),
-    }
-}
-
 fn gather<const N: usize>(
     payload: &[u8],
     channels: usize,
-    out: &mut Vec<f32>,
+    out: &mut Frames,
     decode: impl Fn([u8; N]) -> f32,
 ) {
     let samples = payload.as_chunks().0;
-    match channels {
-        1 => out.extend(samples.iter().copied().map(decode)),
-        _ => out.extend(
-            samples.chunks_exact(channels).map(|frame| downmix(frame.iter().copied().map(&decode))),
-        ),
+    let samples = &samples[..samples.len() - samples.len() % channels];
+    if out.spec.channels == channels {
+        out.samples.extend(samples.iter().copied().map(decode));
+    } else {
+        let sums = samples.chunks(channels).map(|frame| frame.iter().copied().map(&decode).sum());
+        out.samples.extend(sums.map(|sum: f32| sum / channels as f32));
+    }
+}
+
+/// Appends samples as a WAV file has them: little-endian, in the spec's bits.
+pub(crate) fn write_wav_samples(sound: Sound<'_>, out: &mut Vec<u8>) {
+    let samples = sound.samples.iter().copied();
+    match sound.spec.bits {
+        24 => out.extend(samples.flat_map(|sample| to_l24(sample).into_iter().rev())),
+        _ => out.extend(samples.flat_map(|sample| to_i16(sample).to_le_bytes())),
     }
 }

@@ -6,14 +6,15 @@ use crate::wire::payload::{Mapping, PayloadMap};
 
 fn encoded(format: Format, samples: &[f32]) -> Vec<u8> {
     let mut payload = Vec::new();
-    Encoder::new(format, Quality::default()).encode(samples, &mut payload);
+    Encoder::new(format, Quality::default())
+        .encode(Frames::mono(format.rate, samples), &mut payload);
     payload
 }
 
 fn decoded(format: Format, payload: &[u8]) -> Vec<f32> {
-    let mut samples = Vec::new();
-    Decoder::new(format, Models::None).decode(payload, &mut samples);
-    samples
+    let mut sound = Frames::default();
+    Decoder::new(format, true, Models::None).decode(payload, &mut sound);
+    sound.samples
 }
 
 #[test]
@@ -43,21 +44,36 @@ fn every_value_survives_the_round_trip() {
 }
 
 #[test]
+fn eight_channels_of_l24_keep_every_bit() {
+    let format = Format { encoding: Encoding::L24, rate: 96000, channels: 8, ..Format::L16 };
+    let mut payload = vec![0; 3 * 8 * 1000];
+    fastrand::Rng::with_seed(1).fill(&mut payload);
+    payload[..6].copy_from_slice(&[0x7f, 0xff, 0xff, 0x80, 0, 0]);
+    let (mut sound, mut again, mut file) = (Frames::default(), Vec::new(), Vec::new());
+    Decoder::new(format, false, Models::None).decode(&payload, &mut sound);
+    Encoder::new(format, Quality::default()).encode(sound.view(), &mut again);
+    write_wav_samples(sound.view(), &mut file);
+    file.chunks_mut(3).for_each(<[u8]>::reverse);
+    assert!(sound.len() == 1000 && again == payload && file == payload);
+}
+
+#[test]
 fn every_format_carries_a_tone_and_knows_its_silence() {
     for format in PayloadMap::default().mappings().filter_map(Mapping::format) {
         let frames = format.rate as usize / 50;
         let mut encoder = Encoder::new(format, Quality::default());
-        let mut decoder = Decoder::new(format, Models::None);
+        let mut decoder = Decoder::new(format, true, Models::None);
         let tone = Vec::from_iter(Tone::new(400.0, format.rate).take(10 * frames));
-        let mut heard = Vec::new();
+        let mut heard = Frames::default();
         for block in tone.chunks(frames) {
             let mut payload = Vec::new();
-            encoder.encode(block, &mut payload);
+            encoder.encode(Frames::mono(format.rate, block), &mut payload);
             assert_eq!(format.frames_in(&payload), Some(frames), "{format}");
             decoder.decode(&payload, &mut heard);
         }
         assert!(
-            heard.len() == tone.len() && purity(&heard[5 * frames..], 400.0, format.rate) > 0.95,
+            heard.len() == tone.len()
+                && purity(&heard.samples[5 * frames..], 400.0, format.rate) > 0.95,
             "{format}"
         );
         let size = format.payload_size(frames).unwrap_or(1);
@@ -74,7 +90,7 @@ fn comfort_noise_has_the_level_and_the_colour_it_is_given() {
         let mut noise = ComfortNoise::default();
         let mut samples = vec![0.0; 80_000];
         noise.describe(payload);
-        noise.fill(&mut samples);
+        noise.fill(Frames::mono(8000, &mut samples));
         let power = rms(&samples).powi(2);
         let lagged = samples.windows(2).map(|pair| pair[0] * pair[1]).sum::<f32>() / 80_000.0;
         assert!((decibels(rms(&samples)) + 40.0).abs() < 0.5 && noise_level(power) == 40);
@@ -102,7 +118,10 @@ fn a_mix_at_a_low_bitrate_is_coded_as_speech() {
     let mut random = fastrand::Rng::with_seed(1);
     for _ in 0..50 {
         let mut payload = Vec::new();
-        encoder.encode(&Vec::from_iter((0..960).map(|_| 0.2 * (random.f32() - 0.5))), &mut payload);
+        encoder.encode(
+            Frames::mono(48000, &Vec::from_iter((0..960).map(|_| 0.2 * (random.f32() - 0.5)))),
+            &mut payload,
+        );
         // RFC 6716 §3.1: configurations from 16 on are the music mode.
         assert!(payload[0] >> 3 < 16, "{:#x}", payload[0]);
     }

@@ -4,6 +4,8 @@
 //! opposite polarity. So each channel is weighted by its power, and inverted if it is in antiphase
 //! with the loudest one.
 
+use crate::media::frames::{SampleSpec, Sound};
+
 /// The time constant of the measurements, in seconds.
 const SMOOTHING: f32 = 0.2;
 /// Two channels carry the same sound if their correlation is further from zero than this.
@@ -26,9 +28,10 @@ pub(crate) struct Downmixer {
 }
 
 impl Downmixer {
-    /// Appends the mono form of `interleaved`, which has `count` channels at `rate` Hz.
-    pub fn push(&mut self, interleaved: &[f32], count: usize, rate: u32, out: &mut Vec<f32>) {
-        let frames = interleaved.len() / count;
+    /// Appends the mono form of `sound`.
+    pub fn push(&mut self, sound: Sound<'_>, out: &mut Vec<f32>) {
+        let Sound { spec: SampleSpec { rate, channels: count, .. }, samples: interleaved } = sound;
+        let frames = sound.len();
         if count == 1 || frames == 0 {
             return out.extend_from_slice(interleaved);
         }
@@ -93,6 +96,10 @@ mod tests {
 
     const RATE: u32 = 48000;
 
+    fn sound(samples: &[f32], channels: usize) -> Sound<'_> {
+        Sound { spec: SampleSpec::new(RATE, channels), samples }
+    }
+
     /// A second of the tone on each channel at its gain, over noise at -60 dB and DC offsets.
     fn mix(downmixer: &mut Downmixer, gains: &[f32]) -> Vec<f32> {
         let mut random = fastrand::Rng::with_seed(1);
@@ -107,7 +114,7 @@ mod tests {
         }
         let mut mono = Vec::new();
         for chunk in interleaved.chunks(480 * gains.len()) {
-            downmixer.push(chunk, gains.len(), RATE, &mut mono);
+            downmixer.push(sound(chunk, gains.len()), &mut mono);
         }
         mono
     }
@@ -151,7 +158,7 @@ mod tests {
         let interleaved: Vec<f32> = voices.flat_map(<[f32; 2]>::from).collect();
         let mut downmixer = Downmixer::default();
         let mut mono = Vec::new();
-        interleaved.chunks(960).for_each(|chunk| downmixer.push(chunk, 2, RATE, &mut mono));
+        interleaved.chunks(960).for_each(|chunk| downmixer.push(sound(chunk, 2), &mut mono));
         for hertz in [400.0, 700.0] {
             assert!((level_at(&mono, hertz, RATE) - 0.25).abs() < 0.01);
         }
@@ -160,7 +167,7 @@ mod tests {
     #[test]
     fn silence_stays_silence() {
         let mut mono = Vec::new();
-        Downmixer::default().push(&[0.0; 8], 2, RATE, &mut mono);
+        Downmixer::default().push(sound(&[0.0; 8], 2), &mut mono);
         assert_eq!(mono, [0.0; 4]);
     }
 }

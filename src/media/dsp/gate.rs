@@ -2,6 +2,7 @@
 
 use super::pitch::is_tonal;
 use super::{Activity, apply_ramp};
+use crate::media::frames::{Sound, SoundMut};
 
 /// A tonal frame adds 2 to the score, and any other takes 1.
 const TONAL_SCORE: u8 = 3;
@@ -24,10 +25,12 @@ impl Default for Gate {
 
 impl Gate {
     /// Decides on the next frame. A held note is as steady as noise, so it is told by its pitch.
-    pub fn update(&mut self, activity: Activity, frame: &[f32], rate: u32) {
+    pub fn update(&mut self, activity: Activity, frame: Sound<'_>) {
         let before = if std::mem::take(&mut self.is_new) { activity } else { self.activity };
         self.was_open = before > Activity::Noise;
-        self.tonal_score = match activity < Activity::Voice && is_tonal(frame, rate) {
+        self.tonal_score = match activity < Activity::Voice
+            && is_tonal(&frame.loudest_channel(), frame.spec.rate)
+        {
             true => (self.tonal_score + 2).min(MAX_SCORE),
             false => self.tonal_score.saturating_sub(1),
         };
@@ -41,10 +44,10 @@ impl Gate {
     }
 
     /// Fades the frame in or out, if the gate opens or closes with it.
-    pub fn fade(&self, frame: &mut [f32]) {
+    pub fn fade(&self, mut frame: SoundMut<'_>) {
         let attack = frame.len() / ATTACK_DIVISOR;
         match (self.was_open, self.activity > Activity::Noise) {
-            (false, true) => apply_ramp(&mut frame[..attack], 0.0, 1.0),
+            (false, true) => apply_ramp(frame.slice_mut(..attack), 0.0, 1.0),
             (true, false) => apply_ramp(frame, 1.0, 0.0),
             _ => {}
         }

@@ -1,4 +1,4 @@
-//! Signal processing on mono `f32` samples.
+//! Signal processing. What takes a bare slice of samples is for one channel, or treats all samples alike.
 
 mod downmix;
 mod echo_noise;
@@ -11,6 +11,7 @@ mod resample;
 pub(crate) mod stretch;
 mod tone;
 mod vad;
+mod varispeed;
 
 pub(crate) use downmix::Downmixer;
 pub(crate) use echo_noise::{EchoNoiseFilter, Filtering};
@@ -22,6 +23,9 @@ pub(crate) use plc::Plc;
 pub(crate) use resample::Resampler;
 pub(crate) use tone::Tone;
 pub(crate) use vad::VoiceDetector;
+pub(crate) use varispeed::Varispeed;
+
+use super::frames::{Sound, SoundMut};
 
 pub(crate) fn from_i16(sample: i16) -> f32 {
     f32::from(sample) / 32768.0
@@ -43,29 +47,27 @@ pub(crate) fn apply_gain(samples: &mut [f32], gain: f32) {
     }
 }
 
-/// Applies a linear gain ramp that reaches `to` at the last sample.
-pub(crate) fn apply_ramp(samples: &mut [f32], from: f32, to: f32) {
-    let length = samples.len() as f32;
-    for (index, sample) in samples.iter_mut().enumerate() {
-        *sample *= from + (to - from) * ((index + 1) as f32 / length);
+/// Applies a linear gain ramp that reaches `to` at the last frame.
+pub(crate) fn apply_ramp(mut sound: SoundMut<'_>, from: f32, to: f32) {
+    let length = sound.len() as f32;
+    for (index, frame) in sound.frames_mut().enumerate() {
+        let gain = from + (to - from) * ((index + 1) as f32 / length);
+        frame.iter_mut().for_each(|sample| *sample *= gain);
     }
 }
 
 /// Cross-fades from `from` into `to`, in place.
-pub(crate) fn cross_fade(from: &[f32], to: &mut [f32]) {
+pub(crate) fn cross_fade(from: Sound<'_>, mut to: SoundMut<'_>) {
     let length = to.len() as f32;
-    for (index, (from, to)) in from.iter().zip(to).enumerate() {
+    for (index, (from, to)) in from.frames().zip(to.frames_mut()).enumerate() {
         let progress = (index as f32 + 0.5) / length;
         // Smoothstep avoids a change of slope at either end.
         let share = progress * progress * (3.0 - 2.0 * progress);
-        *to = from * (1.0 - share) + *to * share;
+        to.iter_mut().zip(from).for_each(|(to, from)| *to = from * (1.0 - share) + *to * share);
     }
 }
 
-/// The mono sample for one frame's channels.
-pub(crate) fn downmix(frame: impl ExactSizeIterator<Item = f32>) -> f32 {
-    let channels = frame.len() as f32;
-    let mean = frame.sum::<f32>() / channels;
-    // One NaN from a float file would ring through every filter after it.
-    if mean.is_finite() { mean } else { 0.0 }
+/// One NaN from a float file or a device would ring through every filter after it.
+pub(crate) fn finite(sample: f32) -> f32 {
+    if sample.is_finite() { sample } else { 0.0 }
 }

@@ -6,6 +6,7 @@
 
 use super::pitch::{best_period, periods};
 use super::power;
+use crate::media::frames::{Sound, SoundMut};
 
 const MAX_ORDER: usize = 32;
 /// The windows for the LPC fit and for the pitch search, in milliseconds.
@@ -18,14 +19,11 @@ const FADE: f32 = 190.0;
 const VOICING: (f32, f32) = (0.3, 0.7);
 const MIN_DECAY: f32 = 0.6;
 
+/// The channels share the period, the decay and the noise, so that the stereo image stays.
 pub(crate) struct Plc {
-    rate: u32,
-    order: usize,
-    predictor: [f32; MAX_ORDER],
-    /// The last samples, newest first.
-    memory: [f32; MAX_ORDER],
-    /// One pitch period of the prediction residual.
-    residual: Vec<f32>,
+    channels: Vec<Predictor>,
+    /// The length of each predictor's residual. 0 if none was found.
+    period: usize,
     /// The gains of the periodic and the noise excitation.
     mix: (f32, f32),
     /// The gain applied per pitch period.
@@ -33,38 +31,31 @@ pub(crate) struct Plc {
     gain: f32,
     generated: usize,
     random: fastrand::Rng,
-    errors: [Vec<f64>; 2],
 }
 
 impl Default for Plc {
     fn default() -> Self {
         Self {
-            rate: 1,
-            order: 0,
-            predictor: [0.0; _],
-            memory: [0.0; _],
-            residual: Vec::new(),
+            channels: Vec::new(),
+            period: 0,
             mix: (0.0, 0.0),
             decay: 0.0,
             gain: 0.0,
             generated: 0,
             random: fastrand::Rng::with_seed(0),
-            errors: Default::default(),
         }
     }
 }
 
 impl Plc {
-    /// Starts concealment from the end of `past`, which need not be longer than 40 ms.
-    pub fn start(&mut self, rate: u32, past: &[f32]) {
+    /// Starts concealment from the end of `sound`, which need not be longer than 40 ms.
+    pub fn start(&mut self, sound: Sound<'_>) {
+        let rate = sound.spec.rate;
         let millis = |count: usize| count * rate as usize / 1000;
+        let past = sound.loudest_channel();
         let order = (8 + millis(1)).min(MAX_ORDER).min(past.len() / 4);
-        self.rate = rate;
-        self.order = order;
         self.generated = 0;
         self.gain = 1.0;
-        self.fit(&past[past.len().saturating_sub(millis(LPC_WINDOW))..]);
-        self.memory.iter_mut().zip(past.iter().rev()).for_each(|(kept, &sample)| *kept = sample);
 
         let window = millis(PITCH_WINDOW).min(past.len() / 3);
         let start = past.len() - window;
@@ -72,21 +63,67 @@ impl Plc {
         let candidates = *periods.start()..=start.min(*periods.end()).min(past.len() - order);
         let period =
             best_period(rate, candidates, &past[start..], |period| &past[start - period..]);
-        self.residual.clear();
+        self.period = period.map_or(0, |period| period.frames);
         let Some(period) = period else { return };
-        self.residual.extend((past.len() - period.frames..past.len()).map(|at| {
-            let predicted: f32 = self.predictor[..order]
-                .iter()
-                .zip(past[..at].iter().rev())
-                .map(|(a, b)| a * b)
-                .sum();
-            past[at] - predicted
-        }));
+        self.channels.resize_with(sound.spec.channels, Predictor::default);
+        for (index, predictor) in self.channels.iter_mut().enumerate() {
+            predictor.start(&sound.channel(index), order, millis(LPC_WINDOW), period.frames);
+        }
         let voiced = ((period.correlation - VOICING.0) / (VOICING.1 - VOICING.0)).clamp(0.0, 1.0);
         self.mix = (voiced.sqrt(), (1.0 - voiced).sqrt());
         // If the level was falling, keep it falling at the same rate.
         let earlier = power(&past[start - period.frames..][..window]);
         self.decay = (power(&past[start..]) / (earlier + 1e-12)).sqrt().clamp(MIN_DECAY, 1.0);
+    }
+
+    /// The next frames. They fade to silence.
+    pub fn fill(&mut self, mut out: SoundMut<'_>) {
+        let rate = out.spec.rate;
+        for frame in out.frames_mut() {
+            let millis = self.generated as f32 * 1e3 / rate as f32;
+            let envelope = (1.0 - (millis - HOLD) / FADE).clamp(0.0, 1.0);
+            if envelope == 0.0 || self.period == 0 {
+                frame.fill(0.0);
+                continue;
+            }
+            let phase = self.generated % self.period;
+            if phase == 0 {
+                self.gain *= self.decay;
+            }
+            let noise = self.random.usize(..self.period);
+            for (sample, predictor) in frame.iter_mut().zip(&mut self.channels) {
+                let residual = &predictor.residual;
+                let excitation = self.mix.0 * residual[phase] + self.mix.1 * residual[noise];
+                *sample = predictor.next(self.gain * excitation) * envelope;
+            }
+            self.generated += 1;
+        }
+    }
+}
+
+/// One channel's synthesis filter.
+#[derive(Default)]
+struct Predictor {
+    order: usize,
+    coefficients: [f32; MAX_ORDER],
+    /// The last samples, newest first.
+    memory: [f32; MAX_ORDER],
+    /// One pitch period of the prediction residual.
+    residual: Vec<f32>,
+    errors: [Vec<f64>; 2],
+}
+
+impl Predictor {
+    /// Fits itself to the last `window` samples.
+    fn start(&mut self, past: &[f32], order: usize, window: usize, period: usize) {
+        self.order = order;
+        self.fit(&past[past.len().saturating_sub(window)..]);
+        self.memory.iter_mut().zip(past.iter().rev()).for_each(|(kept, &sample)| *kept = sample);
+        self.residual.clear();
+        self.residual.extend((past.len() - period..past.len()).map(|at| {
+            let earlier = self.coefficients[..order].iter().zip(past[..at].iter().rev());
+            past[at] - earlier.map(|(a, b)| a * b).sum::<f32>()
+        }));
     }
 
     /// Burg's method, which needs no window and always gives a stable filter.
@@ -110,31 +147,15 @@ impl Plc {
             (0..stage).for_each(|index| predictor[index] -= reflection * lower[stage - 1 - index]);
             predictor[stage] = reflection;
         }
-        self.predictor = predictor.map(|coefficient| coefficient as f32);
+        self.coefficients = predictor.map(|coefficient| coefficient as f32);
     }
 
-    /// The next samples. They fade to silence.
-    pub fn fill(&mut self, out: &mut [f32]) {
-        for sample in out {
-            let millis = self.generated as f32 * 1e3 / self.rate as f32;
-            let envelope = (1.0 - (millis - HOLD) / FADE).clamp(0.0, 1.0);
-            if envelope == 0.0 || self.residual.is_empty() {
-                *sample = 0.0;
-                continue;
-            }
-            let phase = self.generated % self.residual.len();
-            if phase == 0 {
-                self.gain *= self.decay;
-            }
-            let noise = self.residual[self.random.usize(..self.residual.len())];
-            let excitation = self.gain * (self.mix.0 * self.residual[phase] + self.mix.1 * noise);
-            let predicted: f32 =
-                self.predictor[..self.order].iter().zip(&self.memory).map(|(a, b)| a * b).sum();
-            self.memory.copy_within(..MAX_ORDER - 1, 1);
-            self.memory[0] = (predicted + excitation).clamp(-1.0, 1.0);
-            *sample = self.memory[0] * envelope;
-            self.generated += 1;
-        }
+    fn next(&mut self, excitation: f32) -> f32 {
+        let predicted: f32 =
+            self.coefficients[..self.order].iter().zip(&self.memory).map(|(a, b)| a * b).sum();
+        self.memory.copy_within(..MAX_ORDER - 1, 1);
+        self.memory[0] = (predicted + excitation).clamp(-1.0, 1.0);
+        self.memory[0]
     }
 }
 
@@ -142,6 +163,7 @@ impl Plc {
 mod tests {
     use super::*;
     use crate::media::dsp::Tone;
+    use crate::media::frames::SampleSpec;
     use crate::testing::measure::{decibels, rms};
 
     #[test]
@@ -157,8 +179,9 @@ mod tests {
             let mut plc = Plc::default();
             let (past, future) = vowel.split_at(2 * block);
             let mut generated = vec![0.0; 12 * block];
-            plc.start(rate, past);
-            plc.fill(&mut generated);
+            let spec = SampleSpec::mono(rate);
+            plc.start(Sound { spec, samples: past });
+            plc.fill(SoundMut { spec, samples: &mut generated });
             let error: Vec<f32> =
                 generated[..block].iter().zip(future).map(|(a, b)| a - b).collect();
             assert!(decibels(rms(&error) / rms(past)) < -20.0, "{rate}");
@@ -166,13 +189,28 @@ mod tests {
         }
     }
 
+    #[test]
+    fn a_source_keeps_its_place_between_the_channels() {
+        let mut random = fastrand::Rng::with_seed(3);
+        let breathy =
+            Tone::new(180.0, 48000).map(|sample| 0.3 * sample + 0.3 * random.f32() - 0.15);
+        let past = Vec::from_iter(breathy.take(1920).flat_map(|sample| [-0.25 * sample, sample]));
+        let (spec, mut plc, mut generated) =
+            (SampleSpec::new(48000, 2), Plc::default(), [0.0; 1920]);
+        plc.start(Sound { spec, samples: &past });
+        plc.fill(SoundMut { spec, samples: &mut generated });
+        assert!(rms(&generated) > 0.02);
+        assert!(generated.chunks(2).all(|frame| (frame[0] + 0.25 * frame[1]).abs() < 1e-4));
+    }
+
     proptest::proptest! {
             #[test]
             fn any_past_gives_sound_within_full_scale(past in proptest::collection::vec(-1.0..1.0f32, 0..400), rate in 5000..48000u32) {
     let mut plc = Plc::default();
     let mut generated = [f32::NAN; 500];
-                plc.start(rate, &past);
-                plc.fill(&mut generated);
+                let spec = SampleSpec::mono(rate);
+                plc.start(Sound { spec, samples: &past });
+                plc.fill(SoundMut { spec, samples: &mut generated });
                 proptest::prop_assert!(generated.iter().all(|sample| sample.abs() <= 1.0));
             }
         }

@@ -1,33 +1,31 @@
 //! Adaptive playout: keeps the delay as low as the jitter allows, and changes it inaudibly.
 //!
 //! The *lag* is a sample's playout time minus its position in the stream. A packet is in time if
-//! its transit time is at most the lag. The lag is corrected between talkspurts. Speech is
-//! time-stretched by whole pitch periods, and only if no pause comes. A packet that is late all the
-//! same plays after its concealment, and the next pause wins the time back.
+//! its transit time is at most the lag. A packet that is late all the same plays after its concealment,
+//! and the time is won back later. Speech and music each have their way to correct the lag.
 
 use std::ops::Range;
 use std::time::Duration;
 
 use super::delay_estimator::DelayEstimator;
+use super::music::{LIVE_BLOCK, SpeedControl};
 use super::policy::{JitterBuffer, Policy};
+use super::speech::Stretcher;
 use super::timeline::Next;
-use super::{Need, Request};
+use super::{Need, PlayoutConfig, Request};
 use crate::base::time::{MediaTime, Span, Time};
 use crate::base::trace::Mark;
 use crate::media::buffer::Upcoming;
-use crate::media::dsp::stretch::{
-    period_to_remove, period_to_repeat, removable_from_pause, remove_period, repeat_period,
-};
-use crate::media::dsp::{Period, power};
+use crate::media::frames::Frames;
 
-const fn millis(count: i64) -> MediaTime {
+pub(super) const fn millis(count: i64) -> MediaTime {
     MediaTime::from_millis(count)
 }
 
 /// Extra delay that covers scheduling latency and decoding time.
 const MARGIN: MediaTime = millis(3);
 /// Errors in the lag within this range are not corrected.
-const TOLERANCE: Range<MediaTime> = millis(-1)..millis(4);
+pub(super) const TOLERANCE: Range<MediaTime> = millis(-1)..millis(4);
 /// Jitter up to this costs little delay, so it is covered even if it is rare.
 const CHEAP_JITTER: MediaTime = millis(30);
 /// Jitter up to this is covered after one occurrence, since a busy host will stall again.
@@ -35,18 +33,6 @@ const BUSY_HOST: MediaTime = millis(12);
 const MAX_SPARE: MediaTime = millis(5);
 /// The jitter estimate wanders by about this share of itself, which is not worth following.
 const ESTIMATE_NOISE: f32 = 0.15;
-/// Excess lag does little harm, so in sound that has pauses it waits long for the next one.
-const LONG_PATIENCE: Patience = Patience { wait: millis(10_000), urgent_error: millis(1000) };
-const SHORT_PATIENCE: Patience = Patience { wait: millis(3000), urgent_error: millis(300) };
-/// An error up to one low-pitched period never justifies a poorly matched splice.
-const SMALL_ERROR: MediaTime = millis(15);
-/// How alike two periods must be for a splice in speech.
-const MIN_CORRELATION: f32 = 0.9;
-/// A pause is 20 dB below the recent speech, or 60 dB below full scale.
-const PAUSE_BELOW_SPEECH: f32 = 1e-2;
-const SILENCE: f32 = 1e-6;
-/// A shorter quiet stretch is part of the speech, such as the closure of a "t", and is not cut.
-const MIN_PAUSE: MediaTime = millis(140);
 /// Excess lag beyond this is dropped, since time stretching would take seconds.
 const MAX_STRETCHED_ERROR: MediaTime = millis(400);
 const CAPACITY: MediaTime = millis(3000);
@@ -58,14 +44,21 @@ const LOSS_MEMORY: Duration = Duration::from_secs(10);
 /// A request further than this from its expected time means that the output stalled.
 const MAX_REQUEST_JITTER: MediaTime = millis(30);
 
-/// How long to wait for a pause before time-stretching speech.
-struct Patience {
-    wait: MediaTime,
-    /// The wait shrinks to zero as the error nears this.
-    urgent_error: MediaTime,
+/// For live music: the margin, how much of a rare delay is covered beyond the usual jitter, and the
+/// errors that are not corrected.
+const LIVE_MARGIN: MediaTime = MediaTime::from_micros(300);
+const LIVE_CHEAP_JITTER: MediaTime = MediaTime::from_micros(1000);
+const LIVE_TOLERANCE: Range<MediaTime> = MediaTime::from_micros(-50)..MediaTime::from_micros(250);
+/// After a break in live music, excess lag beyond this is dropped. Nobody can play along with it.
+const MAX_LIVE_ERROR: MediaTime = millis(4);
+
+enum Correction {
+    Speech(Stretcher),
+    Music(SpeedControl),
 }
 
 pub(super) struct AdaptiveDelay {
+    correction: Correction,
     min_wait: MediaTime,
     estimator: DelayEstimator,
     last_loss: Option<Time>,
@@ -76,19 +69,17 @@ pub(super) struct AdaptiveDelay {
     /// only late.
     underrun: MediaTime,
     has_played: bool,
-    /// The recent peak of the mean square, which tells a pause from speech.
-    loudness: f32,
-    /// How long the sound has been quiet enough for a pause.
-    quiet_for: MediaTime,
-    /// How much has played since the last pause.
-    since_pause: MediaTime,
-    /// How long the lag has been outside `TOLERANCE`.
-    off_target_for: MediaTime,
+    /// Whether the sound has broken off, or not begun, and has not reached its target lag since.
+    is_broken: bool,
 }
 
 impl AdaptiveDelay {
-    pub fn new(min_wait: MediaTime) -> Self {
+    pub fn new(PlayoutConfig { min_wait, is_music, .. }: PlayoutConfig) -> Self {
         Self {
+            correction: match is_music {
+                true => Correction::Music(SpeedControl::default()),
+                false => Correction::Speech(Stretcher::default()),
+            },
             min_wait,
             estimator: DelayEstimator::default(),
             last_loss: None,
@@ -96,11 +87,16 @@ impl AdaptiveDelay {
             due: None,
             underrun: MediaTime::ZERO,
             has_played: false,
-            loudness: 0.0,
-            quiet_for: MediaTime::ZERO,
-            since_pause: LONG_PATIENCE.wait,
-            off_target_for: MediaTime::ZERO,
+            is_broken: true,
         }
+    }
+
+    fn is_music(&self) -> bool {
+        matches!(self.correction, Correction::Music(_))
+    }
+
+    fn is_live(&self, jitter: &JitterBuffer) -> bool {
+        self.is_music() && jitter.block < LIVE_BLOCK.into()
     }
 
     /// The buffering delay that the measured jitter requires.
@@ -109,18 +105,35 @@ impl AdaptiveDelay {
         let lookahead = jitter.decoder.lookahead(block).max(jitter.repair_delay);
         let DelayEstimator { rare_jitter, usual_jitter, speech_jitter, peak_jitter, .. } =
             self.estimator;
-        let covered = speech_jitter.max(rare_jitter.min(CHEAP_JITTER));
+        if self.is_live(jitter) {
+            let usual = if self.estimator.has_enough_data() { usual_jitter } else { jitter.block };
+            let rare = rare_jitter.max(peak_jitter.min(usual + LIVE_CHEAP_JITTER));
+            return rare.max(usual + lookahead.min(jitter.block)) + LIVE_MARGIN;
+        }
+        // Concealment is easier to hear in music.
+        let concealable = if self.is_music() { rare_jitter } else { speech_jitter };
+        let covered = concealable.max(rare_jitter.min(CHEAP_JITTER));
         (covered.max(usual_jitter + lookahead) + MARGIN).max(peak_jitter.min(BUSY_HOST))
     }
 
     fn wait(&self, jitter: &JitterBuffer) -> MediaTime {
-        self.need(jitter).max(self.min_wait)
+        let least = match self.correction {
+            _ if self.is_live(jitter) => MediaTime::ZERO,
+            // Music cannot gain delay quickly, so it begins with what a busy host needs.
+            Correction::Music(_) => BUSY_HOST,
+            Correction::Speech(_) => self.min_wait,
+        };
+        self.need(jitter).max(least)
     }
 
     /// Widens the tolerance when the delay exceeds what the jitter requires, or the jitter is
     /// large, to avoid needless time stretching.
     fn is_tolerable(&self, error: MediaTime, jitter: &JitterBuffer) -> bool {
-        let is_correcting = self.off_target_for > MediaTime::ZERO;
+        if self.is_live(jitter) {
+            return LIVE_TOLERANCE.contains(&error);
+        }
+        let is_correcting =
+            matches!(&self.correction, Correction::Speech(it) if it.is_correcting());
         let spare = if is_correcting {
             MediaTime::ZERO
         } else {
@@ -136,8 +149,13 @@ impl AdaptiveDelay {
         let error = lag - self.estimator.fastest - self.wait(jitter);
         // The jitter estimate does not include the newest packets yet, so keep the lag that the
         // slowest of them needed, if that is cheap.
-        let slowest = self.estimator.slowest.min(self.estimator.fastest + CHEAP_JITTER);
-        error.min((lag - slowest - MARGIN).max(MediaTime::ZERO))
+        let DelayEstimator { fastest, slowest, usual_jitter, .. } = self.estimator;
+        if self.is_live(jitter) {
+            // So small a margin would be used up by drift before the estimate showed it.
+            let slowest = slowest.min(fastest + usual_jitter + LIVE_CHEAP_JITTER);
+            return error.min(lag - slowest - LIVE_MARGIN);
+        }
+        error.min((lag - slowest.min(fastest + CHEAP_JITTER) - MARGIN).max(MediaTime::ZERO))
     }
 
     fn follow_output(&mut self, deadline: Time) -> MediaTime {
@@ -146,66 +164,26 @@ impl AdaptiveDelay {
         smooth.map_or(asked, |due| due + (asked - due).scaled(0.03))
     }
 
-    /// Decodes the blocks at the cursor, and time-stretches them if the lag needs correcting.
-    fn play(&mut self, error: MediaTime, jitter: &mut JitterBuffer, out: &mut Vec<f32>) {
-        let error = if self.is_tolerable(error, jitter) { MediaTime::ZERO } else { error };
-        let wanted = if error >= TOLERANCE.end { STRETCH_WINDOW } else { MediaTime::ZERO };
+    /// Decodes the blocks at the cursor, and corrects the lag if it needs that.
+    fn play(&mut self, error: MediaTime, jitter: &mut JitterBuffer, out: &mut Frames) {
+        let is_tolerable = self.is_tolerable(error, jitter);
+        let may_cut = !is_tolerable && error >= TOLERANCE.end && !self.is_music();
+        let wanted = if may_cut { STRETCH_WINDOW } else { MediaTime::ZERO };
         while let Upcoming::Block(next) = jitter.buffer.ahead()
             && (out.is_empty()
                 || (jitter.decoder.length_of(out.len()) < wanted
-                    && next.format == jitter.decoder.format()))
+                    && jitter.decoder.can_continue_with(next)))
         {
             let length = jitter.decoder.play(next, jitter.buffer.cursor(), out);
             jitter.buffer.advance(length);
         }
         self.has_played = true;
-        self.stretch(error, jitter, out);
-    }
-
-    fn stretch(&mut self, error: MediaTime, jitter: &mut JitterBuffer, out: &mut Vec<f32>) {
-        let JitterBuffer { decoder, adjustments, .. } = jitter;
-        let rate = decoder.rate();
-        let length = decoder.length_of(out.len());
-        let level = power(out).max(power(decoder.past()));
-        self.loudness = level.max(self.loudness * 0.5f32.powf(length.share_of(millis(1000))));
-        let is_quiet = level < SILENCE.max(self.loudness * PAUSE_BELOW_SPEECH);
-        self.quiet_for = if is_quiet { self.quiet_for + length } else { MediaTime::ZERO };
-        let is_pause = self.quiet_for > MIN_PAUSE;
-        self.since_pause = if is_pause { MediaTime::ZERO } else { self.since_pause + length };
-        if TOLERANCE.contains(&error) {
-            self.off_target_for = MediaTime::ZERO;
-            return;
-        }
-        self.off_target_for = self.off_target_for + length;
-        let is_behind = error > MediaTime::ZERO;
-        let has_pauses = self.since_pause < LONG_PATIENCE.wait;
-        let Patience { wait, urgent_error } =
-            if is_behind && has_pauses { LONG_PATIENCE } else { SHORT_PATIENCE };
-        let urgency = self.off_target_for.share_of(wait) + error.abs().share_of(urgent_error);
-        let min_correlation = match urgency {
-            _ if is_pause || (is_quiet && !is_behind) => -1.0,
-            ..1.0 => return,
-            _ if error.abs() <= SMALL_ERROR => MIN_CORRELATION,
-            // Noise and music may never correlate well, so lower the threshold as urgency grows.
-            _ => MIN_CORRELATION - (urgency - 1.0),
-        };
-        let fits = |period: &Period| period.correlation >= min_correlation;
-        if is_behind {
-            let longest = (error - TOLERANCE.start).frames(rate);
-            let cut = if is_pause {
-                Some(removable_from_pause(rate, out).min(error.frames(rate)))
-            } else {
-                period_to_remove(rate, out, longest).filter(fits).map(|period| period.frames)
-            };
-            if let Some(frames) = cut {
-                remove_period(rate, out, frames);
-                adjustments.removed = adjustments.removed + decoder.length_of(frames);
+        self.is_broken &= error > MAX_LIVE_ERROR;
+        match &mut self.correction {
+            Correction::Speech(stretcher) => {
+                stretcher.adjust(if is_tolerable { MediaTime::ZERO } else { error }, jitter, out)
             }
-        } else if let longest = (TOLERANCE.end - error).frames(rate)
-            && let Some(period) = period_to_repeat(rate, decoder.past(), longest).filter(fits)
-        {
-            repeat_period(decoder.past(), out, period.frames);
-            adjustments.added = adjustments.added + decoder.length_of(period.frames);
+            Correction::Music(control) => control.adjust(error, is_tolerable, jitter, out),
         }
     }
 
@@ -215,10 +193,12 @@ impl AdaptiveDelay {
         error: MediaTime,
         room: MediaTime,
         jitter: &mut JitterBuffer,
-        out: &mut Vec<f32>,
+        out: &mut Frames,
     ) {
         let length = (room - error).clamp(MediaTime::ZERO, STRETCH_WINDOW);
-        self.since_pause = MediaTime::ZERO;
+        if let Correction::Speech(stretcher) = &mut self.correction {
+            stretcher.note_pause();
+        }
         jitter.decoder.play_pause(length, out);
         jitter.buffer.advance((length + error).clamp(MediaTime::ZERO, room));
     }
@@ -227,7 +207,7 @@ impl AdaptiveDelay {
     fn conceal_underrun(
         &mut self,
         jitter: &mut JitterBuffer,
-        out: &mut Vec<f32>,
+        out: &mut Frames,
         mark: &mut dyn FnMut(Mark),
     ) {
         let is_silent = jitter.paused || self.underrun >= MAX_STRETCHED_ERROR;
@@ -243,6 +223,7 @@ impl AdaptiveDelay {
             jitter.adjustments.concealed = jitter.adjustments.concealed + length;
         }
         self.underrun = self.underrun + length;
+        self.is_broken = true;
     }
 }
 
@@ -278,6 +259,14 @@ impl Policy for AdaptiveDelay {
         next.span
     }
 
+    fn note_disturbance(&mut self) {
+        self.is_broken = true;
+    }
+
+    fn speed(&self) -> f64 {
+        if let Correction::Music(control) = &self.correction { control.speed() } else { 1.0 }
+    }
+
     fn note_reordered(&mut self, now: Time, span: Span) {
         self.estimator.add(now, span.start, false);
     }
@@ -294,13 +283,15 @@ impl Policy for AdaptiveDelay {
         &mut self,
         request: Request,
         jitter: &mut JitterBuffer,
-        out: &mut Vec<f32>,
+        out: &mut Frames,
         mark: &mut dyn FnMut(Mark),
     ) -> bool {
         let due = self.follow_output(request.deadline);
         let mut error = if jitter.draining { MediaTime::ZERO } else { self.error(due, jitter) };
         // Just after an outage the audio is already broken, so dropping the backlog costs nothing.
-        let max_error = if self.estimator.is_recovering(request.deadline) {
+        let max_error = if self.is_broken && self.is_live(jitter) {
+            MAX_LIVE_ERROR
+        } else if self.estimator.is_recovering(request.deadline) {
             STRETCH_WINDOW
         } else {
             MAX_STRETCHED_ERROR
@@ -317,6 +308,15 @@ impl Policy for AdaptiveDelay {
             (Upcoming::Pause(room), _) => self.play_pause(error, room, jitter, out),
             (_, Need::Soon) => return false,
             (Upcoming::Nothing, _) if jitter.draining => return false,
+            // Music that has a hole anyway gains the delay that it lacks there, and so can wait for a repair.
+            _ if self.is_music()
+                && !jitter.paused
+                && error + jitter.decoder.concealment_step() <= MediaTime::ZERO =>
+            {
+                let length = jitter.decoder.concealment_step();
+                jitter.decoder.conceal(length, None, out);
+                jitter.adjustments.concealed = jitter.adjustments.concealed + length;
+            }
             (Upcoming::Nothing, _) => self.conceal_underrun(jitter, out, mark),
             (Upcoming::Loss(room, next), _) => {
                 // Conceal the last lost block in one piece, so that it can blend into the next
@@ -333,7 +333,8 @@ impl Policy for AdaptiveDelay {
                 jitter.buffer.advance(length);
             }
         }
-        self.due = Some(due + jitter.decoder.length_of(out.len()));
+        self.due =
+            Some(due + jitter.decoder.length_of(out.len()).scaled((1.0 / self.speed()) as f32));
         true
     }
 }

@@ -2,10 +2,12 @@
 
 use std::collections::VecDeque;
 
+use super::{Audio, PlayoutConfig};
 use crate::base::time::MediaTime;
 use crate::media::buffer::Block;
 use crate::media::codec::{ComfortNoise, Decoder, Models};
-use crate::media::dsp::{Plc, apply_ramp, cross_fade, power};
+use crate::media::dsp::{Plc, apply_ramp, cross_fade};
+use crate::media::frames::{Frames, SampleSpec, Sound};
 use crate::wire::payload::{Encoding, Format};
 
 const TINY_BLOCK: MediaTime = MediaTime::from_millis(2);
@@ -56,17 +58,19 @@ pub(crate) enum Concealment {
 pub(super) struct StreamDecoder {
     concealment: Concealment,
     models: Models,
+    downmix: bool,
+    is_music: bool,
     decoder: Decoder,
-    last_block: Vec<f32>,
+    last_block: Frames,
     /// The last `CONTEXT` milliseconds of output.
-    past: Vec<f32>,
+    past: Frames,
     /// How much has been concealed since the last real block.
     concealed: MediaTime,
     /// Whether the output so far joins the next block without a cross-fade.
     joined: bool,
     forward: Plc,
     backward: Plc,
-    scratch: Vec<f32>,
+    scratch: Frames,
     noise: ComfortNoise,
     /// Whether the sender describes its noise (RFC 3389), so that it need not be measured.
     is_noise_described: bool,
@@ -76,27 +80,37 @@ pub(super) struct StreamDecoder {
 }
 
 impl StreamDecoder {
-    pub fn new(concealment: Concealment, models: Models, format: Format, frames: usize) -> Self {
-        let models = if concealment == Concealment::Best { models } else { Models::None };
-        Self {
+    pub fn new(settings: PlayoutConfig, first: &Audio<'_>) -> Self {
+        let PlayoutConfig { concealment, models, downmix, is_music, .. } = settings;
+        let is_mono = downmix || !first.format.is_multichannel(first.payload);
+        let decoder = Decoder::new(first.format, is_mono, Models::None);
+        let mut last_block = Frames::new(decoder.spec());
+        last_block.resize(first.frames);
+        let mut stream = Self {
             concealment,
-            models,
-            decoder: Decoder::new(format, models),
-            last_block: vec![0.0; frames],
-            past: Vec::new(),
+            models: Models::None,
+            downmix,
+            is_music,
+            past: Frames::new(decoder.spec()),
+            decoder,
+            last_block,
             concealed: MediaTime::ZERO,
             joined: true,
             forward: Plc::default(),
             backward: Plc::default(),
-            scratch: Vec::new(),
+            scratch: Frames::default(),
             noise: ComfortNoise::default(),
             is_noise_described: false,
             activity: Activity::Talkspurt,
             levels: VecDeque::new(),
-        }
+        };
+        stream.set_models(models);
+        stream
     }
 
+    /// The models are trained on mono speech, and are used for nothing else.
     pub fn set_models(&mut self, models: Models) {
+        let models = if self.is_music || self.spec().channels > 1 { Models::None } else { models };
         if self.concealment == Concealment::Best && self.models != models {
             self.models = models;
             self.decoder.set_models(models);
@@ -142,7 +156,7 @@ impl StreamDecoder {
     fn begin_pause(&mut self, is_background: bool) {
         if self.activity != Activity::Pause && !self.levels.is_empty() {
             if is_background && !self.is_noise_described {
-                self.noise.imitate(&self.last_block);
+                self.noise.imitate(&self.last_block.downmix());
             }
             self.activity = Activity::Pause;
         }
@@ -163,6 +177,19 @@ impl StreamDecoder {
         self.decoder.format()
     }
 
+    pub fn spec(&self) -> SampleSpec {
+        self.decoder.spec()
+    }
+
+    /// Whether the decoder can play this block as it is. Opus may turn to stereo at any packet.
+    pub fn can_continue_with(&self, block: &Block) -> bool {
+        block.format == self.format() && (self.spec().channels > 1 || self.is_mono(block))
+    }
+
+    fn is_mono(&self, block: &Block) -> bool {
+        self.downmix || !block.format.is_multichannel(&block.payload)
+    }
+
     pub fn rate(&self) -> u32 {
         self.format().rate
     }
@@ -175,23 +202,30 @@ impl StreamDecoder {
         self.length_of(self.last_block.len())
     }
 
-    pub fn past(&self) -> &[f32] {
-        &self.past
+    pub fn past(&self) -> Sound<'_> {
+        self.past.view()
     }
 
     /// The shortest stretch that can be concealed well.
     pub fn concealment_step(&self) -> MediaTime {
-        match self.method() {
+        let usual = match self.method() {
             Concealment::Waveform | Concealment::Silence => MediaTime::from_millis(5),
             Concealment::Repeat => self.block_length(),
             Concealment::Best | Concealment::Plain => MediaTime::from_millis(10),
-        }
+        };
+        // Each step is delay that music takes long to win back.
+        if self.is_music { usual.min(self.block_length().max(TINY_BLOCK)) } else { usual }
     }
 
     /// How long to wait for the packet after a lost `block`. FEC needs it before the gap begins.
     /// Waveform PLC gains nearly as much if it blends only the second half of the gap into it.
     pub fn lookahead(&self, block: MediaTime) -> MediaTime {
-        if self.format().encoding == Encoding::Opus { block } else { block.scaled(0.5) }
+        match self.format().encoding {
+            // Music has no FEC, and seldom a period that is worth the delay.
+            _ if self.is_music => MediaTime::ZERO,
+            Encoding::Opus => block,
+            _ => block.scaled(0.5),
+        }
     }
 
     /// The method in effect. `Best` and `Plain` fall back if the codec has no PLC of its own.
@@ -204,28 +238,35 @@ impl StreamDecoder {
     }
 
     /// Records output as history for PLC and time stretching.
-    pub fn remember(&mut self, sound: &[f32]) {
+    pub fn remember(&mut self, sound: Sound<'_>) {
         let room = CONTEXT * self.rate() as usize / 1000;
-        self.past.extend(&sound[sound.len().saturating_sub(room)..]);
-        self.past.drain(..self.past.len().saturating_sub(room));
+        self.past.append(sound.tail(room));
+        self.past.remove(..self.past.len().saturating_sub(room));
+    }
+
+    fn begin_format(&mut self, block: &Block) {
+        self.decoder = Decoder::new(block.format, self.is_mono(block), self.models);
+        self.set_models(self.models);
+        self.past.reset(self.spec(), 0);
+        self.last_block.set_spec(self.spec());
+        self.joined = true;
+        self.activity = Activity::Talkspurt;
+        self.levels.clear();
     }
 
     /// Appends `block` from `cursor` on, and returns how long that is.
-    pub fn play(&mut self, block: &Block, cursor: MediaTime, out: &mut Vec<f32>) -> MediaTime {
-        if block.format != self.format() {
-            self.decoder = Decoder::new(block.format, self.models);
-            self.past.clear();
-            self.joined = true;
-            self.activity = Activity::Talkspurt;
-            self.levels.clear();
+    pub fn play(&mut self, block: &Block, cursor: MediaTime, out: &mut Frames) -> MediaTime {
+        if !self.can_continue_with(block) {
+            self.begin_format(block);
         }
+        out.set_spec(self.spec());
         let start = out.len();
         // libopus would conceal this block like a lost one, and let the background fade.
         if is_dtx(block.format, &block.payload) {
             let length = block.span.end() - cursor;
             self.begin_pause(true);
-            out.resize(start + length.frames(self.rate()), 0.0);
-            self.noise.fill(&mut out[start..]);
+            out.resize(start + length.frames(self.rate()));
+            self.noise.fill(out.slice_mut(start..));
             return length;
         }
         self.decoder.decode(&block.payload, out);
@@ -233,20 +274,20 @@ impl StreamDecoder {
         // it would buzz and flood the trace.
         let frames = out.len() - start;
         let is_tiny = block.span.length < TINY_BLOCK && frames < self.last_block.len();
-        self.last_block.drain(..if is_tiny { frames } else { self.last_block.len() });
-        self.last_block.extend(&out[start..]);
-        out.drain(start..start + (cursor - block.span.start).frames(self.rate()).min(frames));
+        self.last_block.remove(..if is_tiny { frames } else { self.last_block.len() });
+        self.last_block.append(out.slice(start..));
+        out.remove(start..start + (cursor - block.span.start).frames(self.rate()).min(frames));
         let ends_pause =
-            block.format.encoding == Encoding::Opus && self.note_level(power(&self.last_block));
+            block.format.encoding == Encoding::Opus && self.note_level(self.last_block.power());
         if !self.joined || ends_pause {
             let overlap = CROSS_FADE.frames(self.rate()).min(out.len() - start);
-            self.scratch.resize(overlap, 0.0);
+            self.scratch.reset(self.spec(), overlap);
             if ends_pause {
-                self.noise.fill(&mut self.scratch);
+                self.noise.fill(self.scratch.slice_mut(..));
             } else {
-                self.forward.fill(&mut self.scratch);
+                self.forward.fill(self.scratch.slice_mut(..));
             }
-            cross_fade(&self.scratch, &mut out[start..start + overlap]);
+            cross_fade(self.scratch.view(), out.slice_mut(start..start + overlap));
         }
         self.concealed = MediaTime::ZERO;
         self.joined = true;
@@ -255,7 +296,7 @@ impl StreamDecoder {
 
     /// Fills the empty `out` with `length` of concealment, at most one block for `Repeat`. `next`
     /// is the block directly after the loss, if it has arrived.
-    pub fn conceal(&mut self, length: MediaTime, next: Option<&Block>, out: &mut Vec<f32>) {
+    pub fn conceal(&mut self, length: MediaTime, next: Option<&Block>, out: &mut Frames) {
         let frames = length.frames(self.rate());
         let block = self.block_length();
         let next = next.filter(|next| next.format == self.format());
@@ -267,7 +308,7 @@ impl StreamDecoder {
         let fade = match self.method() {
             Concealment::Silence => None,
             Concealment::Repeat => {
-                out.extend(self.last_block.iter().take(frames));
+                out.append(self.last_block.view());
                 Some((block * EXACT_COPIES, block * FADING_COPIES))
             }
             Concealment::Waveform => {
@@ -281,43 +322,44 @@ impl StreamDecoder {
                 next.is_none().then_some(CODEC_FADE)
             }
         };
-        out.resize(frames, 0.0);
+        out.resize(frames);
         if let Some((start, span)) = fade.filter(|(start, _)| self.concealed >= *start) {
             let gain = |concealed: MediaTime| (1.0 - (concealed - start).share_of(span)).max(0.0);
-            apply_ramp(out, gain(self.concealed), gain(self.concealed + length));
+            apply_ramp(out.slice_mut(..), gain(self.concealed), gain(self.concealed + length));
         }
         self.concealed = self.concealed + length;
     }
 
-    fn continue_waveform(&mut self, frames: usize, next: Option<&Block>, out: &mut Vec<f32>) {
-        let rate = self.rate();
+    fn continue_waveform(&mut self, frames: usize, next: Option<&Block>, out: &mut Frames) {
         if self.concealed == MediaTime::ZERO {
-            self.forward.start(rate, &self.past);
+            self.forward.start(self.past.view());
         }
-        out.resize(frames, 0.0);
-        self.forward.fill(out);
+        out.resize(frames);
+        self.forward.fill(out.slice_mut(..));
         self.scratch.clear();
         self.joined = next.is_some_and(|next| self.decoder.peek(&next.payload, &mut self.scratch));
         if self.joined {
-            self.scratch.truncate(CONTEXT * rate as usize / 1000);
+            self.scratch.resize(self.scratch.len().min(CONTEXT * self.rate() as usize / 1000));
             self.scratch.reverse();
-            self.backward.start(rate, &self.scratch);
-            self.scratch.resize(frames, 0.0);
-            self.backward.fill(&mut self.scratch);
-            for (index, (early, late)) in out.iter_mut().zip(self.scratch.iter().rev()).enumerate()
-            {
-                *early += (late - *early) * (index as f32 + 0.5) / frames as f32;
+            self.backward.start(self.scratch.view());
+            self.scratch.resize(frames);
+            self.backward.fill(self.scratch.slice_mut(..));
+            let pairs = out.frames_mut().zip(self.scratch.frames().rev());
+            for (index, (early, late)) in pairs.enumerate() {
+                for (early, late) in early.iter_mut().zip(late) {
+                    *early += (late - *early) * (index as f32 + 0.5) / frames as f32;
+                }
             }
         }
     }
 
     /// Fills the empty `out` with `length` of comfort noise or silence.
-    pub fn play_pause(&mut self, length: MediaTime, out: &mut Vec<f32>) {
+    pub fn play_pause(&mut self, length: MediaTime, out: &mut Frames) {
         self.begin_pause(self.is_background());
-        out.resize(length.frames(self.rate()), 0.0);
-        self.noise.fill(out);
+        out.resize(length.frames(self.rate()));
+        self.noise.fill(out.slice_mut(..));
         // Concealment must not repeat audio from the previous talkspurt.
-        self.last_block.fill(0.0);
+        self.last_block.samples.fill(0.0);
         self.joined = true;
     }
 }

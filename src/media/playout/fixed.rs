@@ -8,7 +8,7 @@ use super::{Need, Request, SETTLING_TIME};
 use crate::base::time::{MediaTime, Span, Time};
 use crate::base::trace::Mark;
 use crate::media::buffer::Upcoming;
-use crate::media::dsp::power;
+use crate::media::frames::Frames;
 
 /// What the buffer holds beyond the delay.
 const HEADROOM: MediaTime = MediaTime::from_millis(200);
@@ -116,13 +116,13 @@ impl FixedDelay {
 
     /// Drops silence at the cursor, up to the excess delay. A block must be decoded to measure its
     /// level, so one that is kept is left in `out` and its length is returned.
-    fn drop_silence(&mut self, jitter: &mut JitterBuffer, out: &mut Vec<f32>) -> Option<MediaTime> {
+    fn drop_silence(&mut self, jitter: &mut JitterBuffer, out: &mut Frames) -> Option<MediaTime> {
         while let Some(excess) = &mut self.excess {
             let length = match jitter.buffer.ahead() {
                 Upcoming::Pause(room) => room.min(excess.length),
                 Upcoming::Block(next) => {
                     let length = jitter.decoder.play(next, jitter.buffer.cursor(), out);
-                    if power(out) > SILENCE || length > excess.length {
+                    if out.power() > SILENCE || length > excess.length {
                         return Some(length);
                     }
                     out.clear();
@@ -208,7 +208,7 @@ impl Policy for FixedDelay {
         &mut self,
         request: Request,
         jitter: &mut JitterBuffer,
-        out: &mut Vec<f32>,
+        out: &mut Frames,
         mark: &mut dyn FnMut(Mark),
     ) -> bool {
         if jitter.paused && !self.playing {
@@ -237,7 +237,7 @@ impl Policy for FixedDelay {
                 (block, Some(None))
             }
         };
-        if lost.is_none() && !out.is_empty() && self.disturbed && power(out) <= SILENCE {
+        if lost.is_none() && !out.is_empty() && self.disturbed && out.power() <= SILENCE {
             self.last_silence = Some(request.deadline);
         }
         if let Some(next) = lost {

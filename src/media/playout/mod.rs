@@ -4,9 +4,11 @@ mod adaptive;
 mod decoder;
 mod delay_estimator;
 mod fixed;
+mod music;
 mod policy;
 mod probation;
 mod queue;
+mod speech;
 mod timeline;
 
 use std::time::Duration;
@@ -16,6 +18,7 @@ pub(crate) use decoder::Concealment;
 use decoder::StreamDecoder;
 pub(crate) use delay_estimator::{OUTAGE, Statistic};
 use fixed::FixedDelay;
+pub(crate) use music::LIVE_BLOCK;
 pub(crate) use policy::Adjustments;
 use policy::{JitterBuffer, Policy};
 pub(crate) use probation::Held;
@@ -27,6 +30,8 @@ use crate::base::time::{MediaTime, Span, Time};
 use crate::base::trace::Mark;
 use crate::media::buffer::{Buffer, Upcoming};
 use crate::media::codec::Models;
+use crate::media::dsp::Varispeed;
+use crate::media::frames::{Frames, SampleSpec, Sound};
 use crate::wire::payload::{Content, Format};
 use crate::wire::rtp::{Header, Packet, Sequence};
 
@@ -61,6 +66,10 @@ pub(crate) struct PlayoutConfig {
     pub models: Models,
     /// The minimum buffering delay of adaptive playout.
     pub min_wait: MediaTime,
+    /// Whether to decode to mono, which costs less where nothing else is wanted.
+    pub downmix: bool,
+    /// Whether an adaptive delay changes by resampling, so that nothing is cut or repeated.
+    pub is_music: bool,
 }
 
 impl PlayoutConfig {
@@ -78,6 +87,8 @@ impl PlayoutConfig {
             reorder: adaptive,
             min_wait: MIN_WAIT,
             models: Models::Full,
+            downmix: true,
+            is_music: false,
             concealment: if adaptive { Concealment::Best } else { Concealment::Plain },
         }
     }
@@ -152,6 +163,8 @@ pub(crate) struct Playout {
     /// A packet that does not fit the stream and its arrival time, held until the next packet.
     stray: Option<(Time, Held)>,
     restart_detector: RestartDetector,
+    /// For music with an adaptive delay.
+    varispeed: Option<Varispeed>,
 }
 
 impl Playout {
@@ -166,16 +179,11 @@ impl Playout {
             reorder: settings.reorder,
             policy: match settings.delay {
                 Delay::Fixed(delay) => Box::new(FixedDelay::new(delay)),
-                Delay::Adaptive => Box::new(AdaptiveDelay::new(settings.min_wait)),
+                Delay::Adaptive => Box::new(AdaptiveDelay::new(settings)),
             },
             jitter: JitterBuffer {
                 buffer: Buffer::default(),
-                decoder: StreamDecoder::new(
-                    settings.concealment,
-                    settings.models,
-                    first.format,
-                    first.frames,
-                ),
+                decoder: StreamDecoder::new(settings, first),
                 adjustments: Adjustments::default(),
                 block: span.length,
                 reserve: MediaTime::ZERO,
@@ -190,6 +198,8 @@ impl Playout {
             last_request: now,
             stray: None,
             restart_detector: RestartDetector::default(),
+            varispeed: (settings.is_music && settings.delay == Delay::Adaptive)
+                .then(Varispeed::default),
         };
         playout.append(now, first, Next::at(span), mark);
         playout
@@ -330,27 +340,32 @@ impl Playout {
         self.is_empty() && self.last_request - self.newest_arrival > patience
     }
 
-    /// Puts the next block in `out` and returns its rate, if there is one to play yet.
+    /// Puts the next block in `out`. Returns whether there is one to play yet.
     pub fn pull(
         &mut self,
         request: Request,
-        out: &mut Vec<f32>,
+        out: &mut Frames,
         mark: &mut impl FnMut(Mark),
-    ) -> Option<u32> {
-        out.clear();
+    ) -> bool {
+        out.reset(self.jitter.decoder.spec(), 0);
         self.last_request = request.deadline;
         // Not every sender announces a DTX pause, so silence after background noise counts as one.
         self.jitter.paused = self.timeline.is_paused()
             || (self.timeline.uses_dtx() && self.jitter.decoder.may_pause());
         self.jitter.reserve = request.reserve.into();
-        self.policy.pull(request, &mut self.jitter, out, mark).then(|| {
-            if !request.reserve.is_zero() {
-                self.jitter.reserve =
-                    self.jitter.reserve + self.jitter.decoder.length_of(out.len());
-            }
-            self.jitter.decoder.remember(out);
-            self.jitter.decoder.rate()
-        })
+        if !self.policy.pull(request, &mut self.jitter, out, mark) {
+            return false;
+        }
+        if !request.reserve.is_zero() {
+            self.jitter.reserve = self.jitter.reserve + self.jitter.decoder.length_of(out.len());
+        }
+        self.jitter.decoder.remember(out.view());
+        if let Some(varispeed) = &mut self.varispeed {
+            let before = out.len();
+            varispeed.apply(self.policy.speed(), out);
+            self.jitter.note_resized(before, out.len());
+        }
+        true
     }
 
     /// What the jitter buffer holds.
@@ -363,7 +378,13 @@ impl Playout {
         self.policy.target(&self.jitter)
     }
 
-    pub fn just_played(&self) -> &[f32] {
+    /// The spec and the length of the stream's blocks.
+    pub fn block(&self) -> (SampleSpec, usize) {
+        let spec = self.jitter.decoder.spec();
+        (spec, self.jitter.block.frames(spec.rate))
+    }
+
+    pub fn just_played(&self) -> Sound<'_> {
         self.jitter.decoder.past()
     }
 

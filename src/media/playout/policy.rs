@@ -6,6 +6,7 @@ use super::timeline::Next;
 use crate::base::time::{MediaTime, Span, Time};
 use crate::base::trace::Mark;
 use crate::media::buffer::Buffer;
+use crate::media::frames::Frames;
 
 /// Total audio concealed, and added or removed to adjust the playout delay.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -35,6 +36,13 @@ pub(super) struct JitterBuffer {
 }
 
 impl JitterBuffer {
+    /// Counts a change in the frames of a block.
+    pub fn note_resized(&mut self, before: usize, after: usize) {
+        let Adjustments { added, removed, .. } = &mut self.adjustments;
+        let total = if after > before { added } else { removed };
+        *total = *total + self.decoder.length_of(after.abs_diff(before));
+    }
+
     /// Drops the oldest audio.
     pub fn skip(&mut self, length: MediaTime) {
         self.buffer.advance(length);
@@ -65,12 +73,17 @@ pub(super) trait Policy: Send {
     /// Something happened that may have left the buffer too full.
     fn note_disturbance(&mut self) {}
 
-    /// Fills the empty `out`, and returns whether there was anything to play yet.
+    /// How fast to play what `pull` has given.
+    fn speed(&self) -> f64 {
+        1.0
+    }
+
+    /// Fills the empty `out`, which has the decoder's spec, and returns whether there was anything to play yet.
     fn pull(
         &mut self,
         request: Request,
         jitter: &mut JitterBuffer,
-        out: &mut Vec<f32>,
+        out: &mut Frames,
         mark: &mut dyn FnMut(Mark),
     ) -> bool;
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::path::Conditions;
 use crate::base::time::duration_of;
-use crate::media::codec::{BITRATES, Quality};
+use crate::media::codec::{BITRATES, Mode, Quality};
 use crate::wire::payload::Format;
 use crate::wire::red::BLOCK_HEADER_SIZE;
 
@@ -154,6 +154,7 @@ impl Request {
         let plans = with_copies
             .chain(narrow_with_copy)
             .chain([self.full(conditions), tier(lean, 0)])
+            .chain(self.quality.is_stereo.then(|| tier((lean.0, lean.1 / 2), 0)))
             .chain(narrow)
             .filter(|plan| plan.frames == self.frames || conditions.capabilities.gives_feedback);
         let fits = |plan: &Plan| {
@@ -171,7 +172,9 @@ impl Request {
 
     /// PCM has one bitrate, and bytes for either a copy of each block or retransmissions.
     fn plan_pcm(&self, conditions: &Conditions) -> Plan {
+        // Live music waits for no retransmission.
         let is_near = conditions.capabilities.accepts_rtx
+            && self.quality.mode != Mode::LowDelay
             && conditions.round_trip.is_some_and(|time| time <= SHORT_ROUND_TRIP);
         let copies = self.copies(conditions).min(usize::from(
             !is_near && self.format.payload_size(self.frames) <= Some(MAX_COPIED_PCM),

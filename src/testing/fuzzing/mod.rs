@@ -12,6 +12,7 @@ pub use script::{codecs, private, room, session};
 pub use crate::app::cli::fuzzing::{captures, options};
 use crate::endpoint::Key;
 use crate::io::audio::{FileSignal, Signal};
+use crate::media::frames::Frames;
 use crate::wire::rtcp::{self, Compound};
 use crate::wire::rtp::Packet;
 
@@ -73,10 +74,10 @@ pub fn files(input: &[u8]) {
     let Ok(mut file) = FileSignal::open(&Scratch::holding(input).0, Default::default()) else {
         return;
     };
-    let mut block = [0.0; 160];
+    let mut block = Frames::mono(8000, vec![0.0; 160]);
     for _ in 0..20 {
-        file.fill(8000, &mut block);
-        assert!(block.iter().all(|sample| sample.is_finite()));
+        file.fill(&mut block);
+        assert!(block.samples.iter().all(|sample| sample.is_finite()));
     }
 }
 

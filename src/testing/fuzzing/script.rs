@@ -11,6 +11,7 @@ use crate::endpoint::Key;
 use crate::endpoint::room::{Applicant, RoomConfig, Service};
 use crate::endpoint::{Command, Config, Kind, Moderation, Role, RoomId, Setup};
 use crate::io::defaults::plain_config;
+use crate::media::mix::Fader;
 use crate::media::playout::{Concealment, Delay, PlayoutConfig};
 use crate::testing::simulation::{Datagram, Stack, World};
 use crate::wire::payload::{Format, Mapping, PayloadMap};
@@ -128,7 +129,7 @@ impl<'a> Script<'a> {
                 let moderations =
                     on_member.into_iter().chain(on_room).map(|what| Command::Moderate(room, what));
                 let others = [
-                    Command::SetVolume(ssrc, 255),
+                    Command::SetFader(ssrc, Fader { volume: 255, pan: i8::MIN }),
                     Command::Say(room, "hello".into()),
                     Command::Close(room),
                 ];
@@ -219,6 +220,7 @@ fn conference(
     let operator_rate = script.pick(&[None, Some(8000)]);
     let layout = script.pick(&Layout::ALL);
     let settings = |(&name, secret): (&Option<&str>, u128)| RoomConfig {
+        frame: Default::default(),
         name: name.map(String::from),
         max_members: 3,
         port: 5004,

@@ -62,7 +62,7 @@ pub(crate) struct Format {
     pub encoding: Encoding,
     /// Frames a second.
     pub rate: u32,
-    /// Channels on the wire. conf downmixes on receipt, and sends the same audio on each.
+    /// Channels on the wire.
     pub channels: u8,
 }
 
@@ -119,6 +119,11 @@ impl Format {
             Encoding::Opus => opus::frames_in(payload),
             _ => self.frames_in_size(payload.len()),
         }
+    }
+
+    /// Whether `payload` has several channels.
+    pub fn is_multichannel(self, payload: &[u8]) -> bool {
+        if self.encoding == Encoding::Opus { opus::is_stereo(payload) } else { self.channels > 1 }
     }
 
     /// The frames in a block for a `wanted` packet duration. The error says what is allowed.

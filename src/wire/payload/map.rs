@@ -8,8 +8,8 @@ use super::{Encoding, Format, Unplayable};
 use crate::wire::red::{self, Blocks};
 use crate::wire::rtp::{Packet, PayloadType};
 
-pub(crate) const PCM_RATES: RangeInclusive<u32> = 5000..=48000;
-const CHANNELS: RangeInclusive<u8> = 1..=8;
+pub(crate) const PCM_RATES: RangeInclusive<u32> = 5000..=96000;
+pub(crate) const CHANNELS: RangeInclusive<u8> = 1..=8;
 const FIRST_DYNAMIC: PayloadType = PayloadType(96);
 const EVENT_SIZE: usize = 4;
 
@@ -33,7 +33,7 @@ pub(crate) enum MappingError {
     Syntax,
     #[error("{0} is not one of PCMU, PCMA, L8, L16, L24, G722, opus, red, CN and telephone-event")]
     Unknown(String),
-    #[error("{0} runs at 5000 to 48000 Hz, with 1 to 8 channels")]
+    #[error("{0} runs at 5000 to 96000 Hz, with 1 to 8 channels")]
     Range(&'static str),
     #[error("this codec is always {0}")]
     Fixed(Format),

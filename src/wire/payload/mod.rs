@@ -7,6 +7,6 @@ mod srtp_detector;
 mod unplayable;
 
 pub(crate) use format::{Encoding, Format};
-pub(crate) use map::{Content, Mapping, PCM_RATES, PayloadMap};
+pub(crate) use map::{CHANNELS, Content, Mapping, PCM_RATES, PayloadMap};
 pub(crate) use srtp_detector::SrtpDetector;
 pub(crate) use unplayable::Unplayable;

@@ -29,6 +29,11 @@ pub(crate) fn write_silence(frames: usize, out: &mut Vec<u8>) {
     (0..count).for_each(|_| out.extend(SILENT_FRAME));
 }
 
+/// Whether the packet is coded in two channels (§3.1).
+pub(crate) fn is_stereo(payload: &[u8]) -> bool {
+    payload.first().is_some_and(|toc| toc & 4 != 0)
+}
+
 /// Reads a packet's length in frames from its first bytes, the table of contents (§3.1).
 pub(crate) fn frames_in(payload: &[u8]) -> Option<usize> {
     let (&toc, rest) = payload.split_first()?;

@@ -83,6 +83,7 @@ fn is_random(bytes: &[u8]) -> bool {
 mod tests {
     use super::*;
     use crate::media::codec::{Encoder, Quality};
+    use crate::media::frames::Frames;
     use crate::wire::rtp::{Sequence, Ssrc, Timestamp};
 
     /// How many of 200 packets of loud noise look encrypted. With a `tag`, they are.
@@ -102,7 +103,10 @@ mod tests {
             let mut datagram = Vec::new();
             header.write(&mut datagram);
             encoder.encode(
-                &Vec::from_iter((0..format.rate / 50).map(|_| 2.0 * random.f32() - 1.0)),
+                Frames::mono(
+                    format.rate,
+                    &Vec::from_iter((0..format.rate / 50).map(|_| 2.0 * random.f32() - 1.0)),
+                ),
                 &mut datagram,
             );
             if let Some(tag) = tag {

@@ -7,6 +7,7 @@ use clap::Args;
 use super::{PlayoutOptions, TypeOptions};
 use crate::app::cli::values::{self, number};
 use crate::app::inspect::OptionalFeature;
+use crate::wire::payload::CHANNELS;
 use crate::wire::rtp::Ssrc;
 
 #[derive(Debug, Args)]
@@ -48,6 +49,10 @@ pub(in crate::app::cli) struct Inspect {
     /// Replay the stream, and save what would have been heard
     #[arg(long, value_name = "OUT")]
     pub wav: Option<PathBuf>,
+
+    /// How many channels --wav has, 1 to 8. With this, L24 is written in 24 bits [default: 1]
+    #[arg(long, value_name = "N", requires = "wav", value_parser = number(CHANNELS))]
+    pub channels: Option<u8>,
 
     /// Write an HTML page of plots. With --check, it also shows the verdicts
     #[arg(long, value_name = "OUT")]

@@ -19,7 +19,7 @@ use crate::io::audio::{InputChoice, OutputChoice, RawFormat};
 use crate::io::impair::Impairment;
 use crate::io::net::{Dscp, Target};
 use crate::media::playout::{Concealment, Delay};
-use crate::wire::payload::PCM_RATES;
+use crate::wire::payload::{CHANNELS, PCM_RATES};
 use examples::{CONFERENCE_EXAMPLES, CONTROL_EXAMPLES, EXAMPLES, INSPECT_EXAMPLES};
 pub(super) use inspect::Inspect;
 
@@ -251,17 +251,18 @@ pub(super) struct Group {
 #[derive(Debug, Args)]
 pub(super) struct FormatOptions {
     /// The audio format, by name or payload type: L8 (100), L16 (11), PCMU (0), PCMA (8), G722 (9),
-    /// L16-stereo (10), opus (111) [default: 100 in a call, opus in a conference, or the first
+    /// L16-stereo (10), opus (111) [default: 100 in a call, opus in a conference or with --music, or the first
     /// format in --sdp]
     #[arg(short = 'y', long)]
     pub payload: Option<String>,
 
     /// Packet duration in milliseconds. For payload types 100 and 11, the size in bytes is rounded
-    /// down to a power of two
-    #[arg(short, long, value_name = "MS", default_value = "20")]
-    pub length: String,
+    /// down to a power of two. A server mixes in frames of 2.5, 5 or 10 ms if it is given one of
+    /// those [default: 20, or for `join --music` the room's frames]
+    #[arg(short, long, value_name = "MS")]
+    pub length: Option<String>,
 
-    /// Sample rate for PCMU, PCMA, L8, L16 or L24, 5000 to 48000 Hz. A rate other than the format's
+    /// Sample rate for PCMU, PCMA, L8, L16 or L24, 5000 to 96000 Hz. A rate other than the format's
     /// own is sent as payload type 96
     #[arg(long, value_name = "HZ", value_parser = number(PCM_RATES))]
     pub rate: Option<u32>,
@@ -296,13 +297,13 @@ pub(super) struct CallOptions {
     #[command(flatten)]
     pub playout: PlayoutOptions,
 
-    /// The audio to send: a sound device, an audio file, a named pipe, - for standard input,
+    /// The audio to send: a sound device, jack[:NAME], an audio file, a named pipe, - for standard input,
     /// tone[:HZ] or none [default: the microphone]
     #[arg(long, value_name = "X", help_heading = "Sound",
           value_parser = OsStringValueParser::new().try_map(values::input))]
     pub input: Option<InputChoice>,
 
-    /// Where to play received audio: a sound device, a .wav file, a named pipe, - for standard
+    /// Where to play received audio: a sound device, jack[:NAME], a .wav file, a named pipe, - for standard
     /// output, or none [default: the speaker]
     #[arg(long, value_name = "X", help_heading = "Sound",
           value_parser = OsStringValueParser::new().try_map(values::output))]
@@ -310,6 +311,15 @@ pub(super) struct CallOptions {
 
     #[command(flatten)]
     pub microphone: MicrophoneOptions,
+
+    /// Send and play music: stereo Opus at 160 kbit/s with -kauto, and nothing filtered, cut out or
+    /// repeated. Other options override it. A server then mixes in frames of 2.5 ms
+    #[arg(long, help_heading = "Sound")]
+    pub music: bool,
+
+    /// How many channels to record, and to write to a file, 1 to 8 [default: 1, or 2 with --music]
+    #[arg(long, value_name = "N", help_heading = "Sound", value_parser = number(CHANNELS))]
+    pub channels: Option<u8>,
 
     /// Read and write pipes and .raw files as 16-bit little-endian samples with no header, at this
     /// sample rate
@@ -352,7 +362,7 @@ pub(super) struct CallOptions {
     #[arg(long, value_name = "FILE", help_heading = "Formats")]
     pub sdp_out: Option<PathBuf>,
 
-    /// Opus bitrate in bits per second, 6000 to 510000. 24k means 24000 [default: 32000]
+    /// Opus bitrate in bits per second, 6000 to 510000. 24k means 24000 [default: 32000, or 64000 in stereo; with --music 96000 or 160000]
     #[arg(long, value_name = "BITS", help_heading = "Formats", value_parser = values::bitrate)]
     pub bitrate: Option<u32>,
 
@@ -405,7 +415,7 @@ pub(super) struct CallOptions {
 #[derive(Debug, Args)]
 pub(super) struct MicrophoneOptions {
     /// Use only this channel of the microphone, counting from 1 [default: all channels that carry
-    /// sound]
+    /// sound, or with --channels the first so many]
     #[arg(long, value_name = "N", help_heading = "Sound", value_parser = number(1..=64u16))]
     pub input_channel: Option<u16>,
 
@@ -441,7 +451,7 @@ pub(super) struct Devices {
 #[derive(Debug, Args)]
 pub(super) struct PlayoutOptions {
     /// Jitter buffer delay: milliseconds of audio to collect before playout starts, 0 to 60000, or
-    /// auto to adapt it to the network [default: 100, or auto in a conference]
+    /// auto to adapt it to the network [default: 100, or auto in a conference or with --music]
     #[arg(short = 'k', long, value_name = "MS", value_parser = values::delay)]
     pub buffer: Option<Delay>,
 

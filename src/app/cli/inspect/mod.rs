@@ -17,13 +17,13 @@ use crate::base::error::{Error, Result};
 use crate::base::trace::Mark;
 use crate::endpoint::driver::Observer;
 use crate::endpoint::{Config, Role, Statistics};
-use crate::io::audio::SoundWriter;
+use crate::io::audio::{FileLayout, SoundWriter};
 use crate::io::capture::Capture;
 use crate::io::defaults::{CONTRACT_DELAY, plain_config};
 use crate::io::stats_log;
 use crate::io::writer::{Existing, Urgency, Writers};
-use crate::media::pace::Sound;
-use crate::media::playout::Delay;
+use crate::media::frames::Sound;
+use crate::media::playout::{Delay, PlayoutConfig};
 use crate::wire::payload::PayloadMap;
 
 /// The number of plotted streams is limited, because the file is read again for each one.
@@ -258,7 +258,7 @@ fn replay(
     let wav = options
         .wav
         .as_deref()
-        .map(|path| SoundWriter::create(path, None, &mut files))
+        .map(|path| SoundWriter::create(path, FileLayout::wav(options.channels), &mut files))
         .transpose()?;
     let timing = if options.all_packets { Timing::Ideal } else { Timing::AsCaptured };
     let mut output = ReplayOutput {
@@ -306,7 +306,9 @@ fn receiver_for(options: &Inspect, stream: &RtpStream) -> Result<Config, Failure
         return Err(Failure::Verdict(format!("cannot replay the stream: {why}")));
     }
     let plain = plain_config(Role::First, CONTRACT_DELAY, Duration::ZERO, None, None);
-    Ok(Config { playout: options.playout.settings(CONTRACT_DELAY), statistics: true, ..plain })
+    let downmix = options.channels.is_none_or(|channels| channels == 1);
+    let playout = PlayoutConfig { downmix, ..options.playout.settings(CONTRACT_DELAY) };
+    Ok(Config { playout, statistics: true, ..plain })
 }
 
 /// Returns each stream's statistics, as a receiver would have logged them.

@@ -14,7 +14,7 @@ use crate::io::capture::{Capture, Dump};
 use crate::io::writer::{Existing, Urgency, Writers};
 use crate::media::codec::{Encoder, Quality};
 use crate::media::dsp::Tone;
-use crate::media::pace::Sound;
+use crate::media::frames::{Frames, Sound};
 use crate::wire::payload::Format;
 use crate::wire::rtcp::{self, Item, NtpTime, ReportBlock, SenderInfo};
 use crate::wire::rtp::{Header, Sequence, Ssrc, Timestamp, is_rtcp};
@@ -67,7 +67,10 @@ fn call(format: Format, frames: usize) -> Call {
                 ssrc: Ssrc(ssrc),
             }
             .write(&mut bytes);
-            encoder.encode(&Vec::from_iter(tone.by_ref().take(frames)), &mut bytes);
+            encoder.encode(
+                Frames::mono(format.rate, &Vec::from_iter(tone.by_ref().take(frames))),
+                &mut bytes,
+            );
             let octets = (n + 1) * (bytes.len() as u32 - 12);
             add(time, 5004, bytes);
             if n % (count * 5 / 12) == count / 24 || n == count - 1 {

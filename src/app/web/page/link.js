@@ -10,7 +10,7 @@
  * @typedef {{loss?: number | null, jitter?: number | null, buffer?: number | null, rate?: number}} Figures
  * @typedef {"listener" | "guest" | "moderator"} Role
  * @typedef {{role: Role, silenced: boolean, deafened: boolean, locked: boolean, recording: boolean}} Standing
- * @typedef {{muted: boolean, hand: boolean, volumes: [name: string, percent: number][]}} Choices
+ * @typedef {{muted: boolean, hand: boolean, music: boolean, volumes: [name: string, percent: number, pan: number][]}} Choices
  * @typedef {{type: "admissible", room: string | null, role: Role, recording: boolean}} Admissible
  * @typedef {{type: "refused", cause: string, text: string}} Refused
  * @typedef {{type: "outcome", id: number, error: string | null, invitation: string | null}} Outcome

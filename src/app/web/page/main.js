@@ -9,6 +9,7 @@ import { listenToKeys } from "./keys.js";
 import { Link } from "./link.js";
 import { Microphone } from "./microphone.js";
 import { Moderator } from "./moderator.js";
+import { music } from "./music.js";
 import { Mute } from "./mute.js";
 import { closing, notify } from "./notices.js";
 import { People } from "./people.js";
@@ -151,9 +152,10 @@ function applyMute() {
 }
 
 function choices() {
-  const { pairs, areTooMany } = volumes.choose([...people.all.values()].map(({ name }) => name));
+  const { faders, areTooMany } = volumes.choose([...people.all.values()].map(({ name }) => name));
   notify("volumes", areTooMany ? `Only the last ${MAX_IN_USE} volumes that you have changed are in use. Set some back to 100%.` : "");
-  return { muted: mute.isMuted || !microphone.track, hand: isHandRaised, volumes: pairs };
+  voice.adjust(faders.some(([, , pan]) => pan !== 0));
+  return { muted: mute.isMuted || !microphone.track, hand: isHandRaised, music: music.isOn, volumes: faders };
 }
 
 function sendChoices() {
@@ -340,6 +342,10 @@ function start() {
   settings.onclose = () => microphone.showLevel(!isInside());
   // Opening a new link to the same room loads nothing.
   window.onhashchange = () => state === "outside" && door.knock();
+  music.listen(() => {
+    microphone.reopen();
+    sendChoices();
+  });
   listenToKeys(mute);
   showRoom();
   enter("outside");

@@ -1,6 +1,7 @@
 // The microphone. Only the one that the visitor has chosen is opened, and never another in its place.
 
 import { find } from "./dom.js";
+import { music } from "./music.js";
 import { notify } from "./notices.js";
 import { recall, remember } from "./storage.js";
 
@@ -51,7 +52,8 @@ export class Microphone {
     const asked = ++this.#asked;
     this.#isOpening = true;
     try {
-      const stream = await navigator.mediaDevices.getUserMedia({ audio: this.#chosen ? { deviceId: { exact: this.#chosen } } : true });
+      const device = this.#chosen ? { deviceId: { exact: this.#chosen } } : {};
+      const stream = await navigator.mediaDevices.getUserMedia({ audio: { ...device, ...music.constraints } });
       const [track] = stream.getAudioTracks();
       if (asked !== this.#asked) return track.stop();
       track.onended = () => this.#failForChoice(`The microphone “${track.label}” has stopped, or was unplugged.`);
@@ -63,6 +65,13 @@ export class Microphone {
       else this.#fail(`${TROUBLES[name] ?? "The microphone cannot be opened. Choose another one, or restart the browser."} ${LISTENING}`);
     }
     await this.#list();
+  }
+
+  /** Browsers change a microphone's processing only when they open it. */
+  reopen() {
+    if (!this.track && !this.#isOpening) return;
+    this.close();
+    this.open();
   }
 
   close() {

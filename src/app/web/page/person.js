@@ -1,4 +1,4 @@
-// The dialog about one person: their volume for the visitor's own ears, and a moderator's powers.
+// The dialog about one person: their volume and side for the visitor's own ears, and a moderator's powers.
 
 /** @import {Member} from "./link.js" */
 /** @import {Moderator} from "./moderator.js" */
@@ -9,6 +9,7 @@ import { PRESENCE } from "./link.js";
 
 const dialog = findDialog("person");
 const slider = find("volume", HTMLInputElement);
+const side = find("pan", HTMLInputElement);
 const unheard = find("unheard", HTMLInputElement);
 const promote = find("promote", HTMLElement);
 const silence = find("silence", HTMLElement);
@@ -37,6 +38,7 @@ export class PersonDialog {
       changeVolumes();
     };
     slider.oninput = () => change({ percent: slider.valueAsNumber, isMuted: false });
+    side.oninput = () => change({ pan: side.valueAsNumber });
     unheard.onchange = () => change({ isMuted: unheard.checked });
     const act = (/** @type {() => string} */ verb) => () => {
       dialog.close();
@@ -60,12 +62,14 @@ export class PersonDialog {
     const { ssrc, name } = this.#member;
     if (!this.#people.all.has(ssrc)) return dialog.close();
     const isOwn = ssrc === this.#people.own;
-    const { percent, isMuted } = this.#volumes.of(name);
+    const { percent, isMuted, pan } = this.#volumes.of(name);
     setText(find("person-name", HTMLElement), name);
     find("person-state", HTMLElement).replaceChildren(...this.#people.describe(this.#member));
     find("ears", HTMLElement).hidden = isOwn;
     slider.valueAsNumber = percent;
     setText(find("percent", HTMLElement), `${percent}%`);
+    side.valueAsNumber = pan;
+    setText(find("side", HTMLElement), pan === 0 ? "centre" : `${Math.abs(pan)}% ${pan < 0 ? "left" : "right"}`);
     unheard.checked = isMuted;
     // A moderator whom another has muted can lift that, as in the terminal.
     find("powers", HTMLElement).hidden = !this.#moderator.isActive || (isOwn && !this.#has("silenced"));

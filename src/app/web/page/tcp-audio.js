@@ -3,10 +3,12 @@
 /** @import {Send, Stamp} from "./link.js" */
 /** @typedef {{samples: Float32Array<ArrayBuffer>, frame: number}} Block */
 import { SOUND } from "./link.js";
+import { music } from "./music.js";
 
 const SAMPLE_RATE = 48000;
 const FORMAT = { codec: "opus", sampleRate: SAMPLE_RATE, numberOfChannels: 1 };
 const BITRATE = 32000;
+const MUSIC_BITRATE = 96000;
 /** Recorded blocks are dropped while a receipt is this much later than the two round trips that it takes after a loss. */
 const MAX_LATENESS_MS = 1000;
 /** The round trip until the first receipt. */
@@ -80,7 +82,7 @@ export class TcpAudio {
   /** @param {Send} send */
   constructor(send) {
     this.#send = send;
-    this.#encoder.configure({ ...FORMAT, bitrate: BITRATE });
+    this.#encoder.configure({ ...FORMAT, bitrate: music.isOn ? MUSIC_BITRATE : BITRATE });
     this.#decoder.configure(FORMAT);
     this.#startWorklet().catch(this.#fail);
     this.#resume();

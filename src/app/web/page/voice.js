@@ -3,6 +3,7 @@
 /** @import {Figures, Send} from "./link.js" */
 /** @import {Speaker} from "./speaker.js" */
 import { find, setText } from "./dom.js";
+import { music, withOpusParameters } from "./music.js";
 import { notify } from "./notices.js";
 import { RecentLoss } from "./status.js";
 import { TcpAudio, whyNoTcpAudio } from "./tcp-audio.js";
@@ -28,6 +29,10 @@ export class Voice {
   #speaker;
   #isInRoom = false;
   #hadSound = false;
+  #isMusic = false;
+  #isStereo = false;
+  /** Only the answer to the last of them counts. */
+  #openOffers = 0;
   /** When a packet last came over UDP, or else when we joined. */
   #heardUdp = 0;
   #retry = 0;
@@ -63,13 +68,32 @@ export class Voice {
     if ("RTCPeerConnection" in window) this.#offer();
   }
 
+  /**
+   * Makes a new offer if the kind of sound has changed.
+   * @param {boolean} hasPans
+   */
+  adjust(hasPans) {
+    // A stereo decoder plays mono too, so it is kept.
+    const isStereo = this.#isStereo || hasPans || music.isOn;
+    if (this.#isMusic === music.isOn && this.#isStereo === isStereo) return;
+    [this.#isMusic, this.#isStereo] = [music.isOn, isStereo];
+    this.tcp?.close();
+    this.tcp = undefined;
+    if (!this.#peer) return;
+    this.#heardUdp = performance.now();
+    this.#hadSound = false;
+    this.#offer();
+  }
+
   /** @param {string} sdp */
   async takeAnswer(sdp) {
-    await this.#peer?.setRemoteDescription({ type: "answer", sdp });
+    if (--this.#openOffers > 0) return;
+    await this.#peer?.setRemoteDescription({ type: "answer", sdp: music.amendAnswer(sdp) });
   }
 
   disconnect() {
     this.#isInRoom = this.#hadSound = this.hasUdp = false;
+    this.#openOffers = 0;
     clearTimeout(this.#retry);
     this.#peer?.close();
     this.tcp?.close();
@@ -102,8 +126,12 @@ export class Voice {
       if (peer.connectionState === "connected" && !this.tcp) this.#heardUdp = performance.now();
       this.#chooseWay();
     };
-    await peer.setLocalDescription();
-    if (peer === this.#peer) this.#send({ type: "offer", sdp: peer.localDescription?.sdp ?? "" });
+    const { sdp = "" } = await peer.createOffer();
+    if (peer !== this.#peer) return;
+    await peer.setLocalDescription({ type: "offer", sdp: this.#isStereo ? withOpusParameters(sdp, { stereo: 1 }) : sdp });
+    if (peer !== this.#peer) return;
+    this.#openOffers += 1;
+    this.#send({ type: "offer", sdp: peer.localDescription?.sdp ?? "" });
   }
 
   #feedPeer() {

@@ -3,7 +3,8 @@
 use super::sending::babble;
 use super::*;
 use crate::io::impair::{Emulator, Impairment};
-use crate::media::pace::{RecordingClock, Sound};
+use crate::media::frames::{Frames, Sound};
+use crate::media::pace::RecordingClock;
 use crate::session::rate::Thresholds;
 use crate::wire::rtp::is_rtcp;
 use crate::wire::{red, rtx};
@@ -207,14 +208,14 @@ impl Pair {
         let call = &mut self.ends[end];
         let is_first = end == 0;
         // first has no microphone, but a packet now and then lets it measure the round trip.
-        if let Some((_, frames)) =
+        if let Some((spec, frames)) =
             call.capture_block().filter(|_| is_first && millis.is_multiple_of(500))
         {
-            call.handle_capture(now, &mut vec![0.0; frames]);
+            call.handle_capture(now, &mut Frames { spec, samples: vec![0.0; frames] });
         }
         let inbox = std::mem::take(&mut self.inboxes[end]);
         let mut sent = Vec::new();
-        let mut record = |_, _, block: &mut [f32]| block.fill_with(|| self.speech.next().unwrap());
+        let mut record = |_, block: &mut Frames| block.fill_with(|| self.speech.next().unwrap());
         let mut play = |_: &Sound<'_>| Ok(());
         let hooks = Hooks {
             arrivals: &mut inbox.iter().map(|(route, datagram)| (now, *route, &datagram[..])),
@@ -421,10 +422,10 @@ fn opus_with_vad_sends_one_tiny_packet_and_then_only_updates() {
     let mut sent = Vec::new();
     for block in 0..500 {
         let talks = !(100..400).contains(&block);
-        let mut samples = Vec::from_iter((0..960).map(|_| {
+        let samples = Vec::from_iter((0..960).map(|_| {
             0.002 * (random.f32() - 0.5) + if talks { speech.next().unwrap() } else { 0.0 }
         }));
-        call.handle_capture(at(20 * block), &mut samples);
+        call.handle_capture(at(20 * block), &mut Frames::mono(48000, samples));
         while let Some((_, datagram)) = call.poll_transmit() {
             let Packet { header, .. } = Packet::parse(datagram).unwrap();
             assert_eq!(

@@ -6,6 +6,7 @@ use std::sync::LazyLock;
 use super::*;
 use crate::media::codec::{Encoder, Quality};
 use crate::media::dsp::Tone;
+use crate::media::frames::Frames;
 use crate::media::playout::PlayoutConfig;
 use crate::testing::measure::{decibels, rms};
 
@@ -41,7 +42,7 @@ static PAYLOADS: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
         };
         let block: Vec<f32> = tone.by_ref().take(FRAME).map(sample).collect();
         let mut payload = Vec::new();
-        encoder.encode(&block, &mut payload);
+        encoder.encode(Frames::mono(48000, &block), &mut payload);
         let pause = PAUSES.iter().find(|pause| pause.contains(&n));
         if pause.is_some_and(|pause| !(n + 1 - pause.start).is_multiple_of(UPDATE_INTERVAL)) {
             payload.truncate(1);

@@ -177,7 +177,7 @@ impl End {
         let hooks = Hooks {
             arrivals: &mut arrivals.iter().map(|&(route, datagram)| (now, route, datagram)),
             send: &mut |route, datagram| self.sent.push((now, route, datagram.to_vec())),
-            record: Some(&mut |n, _, block| block.fill(label(n) as f32 / 128.0)),
+            record: Some(&mut |n, block| block.samples.fill(label(n) as f32 / 128.0)),
             play: Some(&mut |sound| {
                 let steps = |sample: Option<&f32>| (sample.unwrap_or(&0.0) * 128.0).round() as i32;
                 self.played.push((now, steps(sound.samples.first()), steps(sound.samples.last())));

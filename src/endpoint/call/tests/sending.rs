@@ -2,6 +2,8 @@
 
 use super::*;
 use crate::media::dsp::{EchoNoiseFilter, Filtering};
+use crate::media::frames::Frames;
+use crate::media::frames::SampleSpec;
 use crate::testing::measure::{decibels, rms};
 
 /// Syllables of a buzzing vowel, whose pitch and resonance wander.
@@ -56,11 +58,13 @@ fn through_room(
     };
     let recorded: Vec<f32> =
         near.iter().enumerate().map(|(at, sample)| sample + echo(at)).collect();
-    let mut filter = EchoNoiseFilter::new(filtering, rate).unwrap();
+    let mut filter = EchoNoiseFilter::new(filtering, SampleSpec::mono(rate)).unwrap();
     let mut sent = recorded.clone();
     for (played, block) in far.chunks(millis(16)).zip(sent.chunks_mut(millis(16))) {
-        filter.hear(rate, played);
-        filter.clean(block);
+        filter.hear(Frames::mono(rate, played));
+        let mut cleaned = Frames::mono(rate, block.to_vec());
+        filter.clean(&mut cleaned);
+        block.copy_from_slice(&cleaned.samples);
     }
     (recorded, sent)
 }
@@ -124,7 +128,8 @@ fn a_session_cancels_the_echo_of_what_it_plays() {
     for n in 0..800 {
         let now = at(10 * n);
         let mut payload = Vec::new();
-        encoder.encode(&speech.by_ref().take(441).collect::<Vec<_>>(), &mut payload);
+        encoder
+            .encode(Frames::mono(44100, &Vec::from_iter(speech.by_ref().take(441))), &mut payload);
         call.handle_datagram(
             now,
             media(SECOND),
@@ -134,9 +139,9 @@ fn a_session_cancels_the_echo_of_what_it_plays() {
         room.extend(
             sound.map_or(&[0.0; 441][..], |sound| sound.samples).iter().map(|sample| sample / 2.0),
         );
-        let mut block: Vec<f32> = room.drain(..441).collect();
+        let mut block = Frames::mono(44100, room.drain(..441).collect());
         call.handle_capture(now, &mut block);
-        loudest = if n < 400 { 0.0 } else { loudest.max(rms(&block)) };
+        loudest = if n < 400 { 0.0 } else { loudest.max(rms(&block.samples)) };
     }
     assert!(decibels(loudest) < -50.0, "{}", decibels(loudest));
 }

@@ -2,6 +2,7 @@
 
 use super::*;
 use crate::media::dsp::Tone;
+use crate::media::frames::Frames;
 use crate::testing::measure::{decibels, rms};
 
 fn pcmu(n: u64, sequence: u64) -> Rtp {
@@ -92,7 +93,7 @@ fn speak(format: Format, speech: &[f32], peer_is_conf: bool) -> (Vec<Vec<u8>>, E
     }
     first.sound = Some(Vec::new());
     for (block, n) in speech.chunks_exact(frames).zip(1..) {
-        second.handle_capture(at(20 * n), &mut block.to_vec());
+        second.handle_capture(at(20 * n), &mut Frames::mono(8000, block.to_vec()));
         while let Some((_, datagram)) = second.poll_transmit() {
             first.receive(at(20 * n), media(SECOND), datagram);
             sent.push(datagram.to_vec());
@@ -181,7 +182,7 @@ fn a_lost_opus_packet_comes_back_from_the_next_one() {
     let packets: Vec<_> = (speech.chunks(960).zip(0..))
         .map(|(block, n)| {
             let mut payload = Vec::new();
-            encoder.encode(block, &mut payload);
+            encoder.encode(Frames::mono(48000, block), &mut payload);
             (20 * n, Rtp::block(n).numbered(n, 960 * n).carrying(111, &payload))
         })
         .collect();

@@ -19,6 +19,7 @@ use super::protocol::{
 };
 use super::roster::{Names, RosterEntry};
 use super::topic::{Topic, Topics, sender_of};
+use super::{FrameLength, SoundTerms};
 use crate::base::retry::RetryTimer;
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
@@ -26,6 +27,7 @@ use crate::endpoint::channel::Payload;
 use crate::endpoint::{
     Ending, Event, Invitation, MemberRole, Notice, Outbox, Participant, Presence, RoomStatus,
 };
+use crate::media::mix::Fader;
 use crate::session::{Identity, ReceptionStats};
 use crate::wire::payload::Format;
 use crate::wire::rtp::Ssrc;
@@ -53,8 +55,10 @@ pub(crate) struct Applicant {
     /// Whether to get everybody's levels and statistics.
     pub watch: bool,
     pub invitation: Option<Invitation>,
-    /// How loud to hear the members with these names, in percent.
-    pub volumes: Vec<(String, u8)>,
+    /// How to hear the members with these names.
+    pub faders: Vec<(String, Fader)>,
+    /// Whether to send and take packets as short as the room's frames.
+    pub follows_frames: bool,
 }
 
 /// What a client asks of a room.
@@ -142,8 +146,9 @@ pub(crate) struct RoomClient {
     pub role: Option<MemberRole>,
     pub is_recording: bool,
     pub is_locked: bool,
+    pub frame: FrameLength,
     /// By name in lower case, newest first.
-    volumes: Vec<(String, u8)>,
+    faders: Vec<(String, Fader)>,
     commands: CommandQueue,
     /// From the last status.
     all_stats: Vec<(Ssrc, ReceptionStats)>,
@@ -154,7 +159,7 @@ pub(crate) struct RoomClient {
 impl RoomClient {
     pub fn new(now: Time, server: Route, request: JoinRequest) -> Self {
         let JoinRequest { applicant, history, format, multicast, topics, identity } = request;
-        let Applicant { name, room, token, watch, invitation, volumes } = applicant;
+        let Applicant { name, room, token, watch, invitation, faders, .. } = applicant;
         let hello = Hello {
             name,
             room,
@@ -181,7 +186,8 @@ impl RoomClient {
             role: None,
             is_recording: false,
             is_locked: false,
-            volumes: volumes::those_that_fit(volumes),
+            frame: FrameLength::USUAL,
+            faders: volumes::those_that_fit(faders),
             commands: CommandQueue::default(),
             all_stats: Vec::new(),
             chat_filter: DuplicateFilter::default(),
@@ -192,6 +198,11 @@ impl RoomClient {
     /// Lets the mix pause while nobody talks.
     pub fn accept_pauses(&mut self) {
         self.hello.pauses = true;
+    }
+
+    /// The next hello says so.
+    pub fn set_sound(&mut self, terms: SoundTerms) {
+        self.hello.sound = terms;
     }
 
     /// For a gateway's client, which passes on any invitation that it is shown.
@@ -467,7 +478,7 @@ impl RoomClient {
         hello.has.take_if(|_| {
             self.challenged.is_some() || self.membership().is_none_or(|it| it.is_server_lost)
         });
-        self.add_volumes(&mut hello);
+        self.add_faders(&mut hello);
         let message = Message::Hello(hello);
         self.outbox.send(self.server, |out| message.write(out));
     }

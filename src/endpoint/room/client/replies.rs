@@ -93,6 +93,7 @@ impl RoomClient {
             role,
             recording,
             locked,
+            frame_ms,
             ..
         } = welcome;
         let ssrc = Ssrc(ssrc);
@@ -128,6 +129,7 @@ impl RoomClient {
             self.topics.set_round_trip(now - challenged);
         }
         self.is_locked = locked;
+        self.frame = frame_ms.unwrap_or_default();
         let before = std::mem::replace(&mut self.role, role);
         let was_listener = before == Some(MemberRole::Listener);
         if let Some(role) = role.filter(|&role| Some(role) != before)
@@ -166,7 +168,7 @@ impl RoomClient {
             return;
         }
         // An older server knows volumes only by SSRC, which a rejoin changes.
-        if self.role.is_none() && !self.volumes.is_empty() {
+        if self.role.is_none() && !self.faders.is_empty() {
             self.send_hello(now);
         }
         let names = self.members().map(|member| member.name.clone()).collect();

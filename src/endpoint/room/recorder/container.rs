@@ -2,10 +2,10 @@
 
 use crate::base::time::MediaTime;
 use crate::endpoint::Patch;
+use crate::media::frames::SampleSpec;
 use crate::wire::ogg::OggWriter;
 use crate::wire::payload::opus::{self, BLOCKS};
 use crate::wire::payload::{Encoding, Format};
-use crate::wire::wav::{self, SAMPLE_SIZE};
 
 /// Of a silence in WAV, only so many bytes are written, to cover what was there before. The file
 /// system fills the rest with zeros.
@@ -14,21 +14,29 @@ const MAX_WRITTEN_SILENCE: usize = 1 << 16;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Kind {
     Opus,
-    /// Has the sample rate. Its blocks are 16-bit little-endian samples.
-    Wav(u32),
+    /// Its blocks are samples, as the file has them.
+    Wav(SampleSpec),
 }
 
 impl Kind {
-    pub fn of(format: Format) -> Self {
-        if format.encoding == Encoding::Opus { Self::Opus } else { Self::Wav(format.rate) }
+    pub fn of(format: Format, is_stereo: bool) -> Self {
+        match format.encoding {
+            Encoding::Opus => Self::Opus,
+            _ if is_stereo => Self::Wav(format.spec(format.channels.into())),
+            _ => Self::Wav(SampleSpec::mono(format.rate)),
+        }
     }
 
     pub fn extension(self) -> &'static str {
         if self == Self::Opus { "opus" } else { "wav" }
     }
 
+    pub fn spec(self) -> SampleSpec {
+        if let Self::Wav(spec) = self { spec } else { SampleSpec::mono(opus::RATE) }
+    }
+
     fn rate(self) -> u32 {
-        if let Self::Wav(rate) = self { rate } else { opus::RATE }
+        self.spec().rate
     }
 }
 
@@ -48,7 +56,7 @@ impl Container {
         let mut unwritten = Vec::new();
         let ogg = (kind == Kind::Opus).then(|| OggWriter::begin(title, &mut unwritten));
         if ogg.is_none() {
-            unwritten = wav::header(kind.rate(), 1, Some(0));
+            unwritten = kind.spec().wav_header(Some(0));
         }
         Self { kind, ogg, frames: 0, offset: 0, unwritten }
     }
@@ -68,7 +76,7 @@ impl Container {
                 self.frames += frames as u64;
             }
             None => {
-                let size = usize::from(SAMPLE_SIZE);
+                let size = self.kind.spec().frame_size();
                 let rest = block.get(size * early.frames(self.kind.rate())..).unwrap_or_default();
                 self.unwritten.extend(rest);
                 self.frames += (rest.len() / size) as u64;
@@ -82,7 +90,7 @@ impl Container {
         let mut frames = length.frames(self.kind.rate());
         let Some(ogg) = &mut self.ogg else {
             self.frames += frames as u64;
-            let size = frames * usize::from(SAMPLE_SIZE);
+            let size = frames * self.kind.spec().frame_size();
             self.unwritten.resize(self.unwritten.len() + size.min(MAX_WRITTEN_SILENCE), 0);
             if size > MAX_WRITTEN_SILENCE {
                 self.cut(patches);
@@ -130,9 +138,10 @@ impl Container {
         }
         self.cut(patches);
         patches.last_mut().into_iter().for_each(|last| last.is_end = true);
-        if let Kind::Wav(rate) = self.kind {
-            let bytes = wav::header(rate, 1, Some(self.frames * u64::from(SAMPLE_SIZE)));
-            patches.push(Patch { offset: 0, bytes, is_end: false });
-        }
+        let header = match self.kind {
+            Kind::Wav(spec) => Some(spec.wav_header(Some(self.frames * spec.frame_size() as u64))),
+            Kind::Opus => self.ogg.as_ref().and_then(OggWriter::revised_first_page),
+        };
+        patches.extend(header.map(|bytes| Patch { offset: 0, bytes, is_end: false }));
     }
 }

@@ -7,8 +7,8 @@ use super::clock_map::ClockMap;
 use super::container::Kind;
 use super::track::{Block, Track};
 use crate::base::time::{MediaTime, Time};
-use crate::media::codec::{Decoder, Models};
-use crate::media::dsp::to_i16;
+use crate::media::codec::{Decoder, Models, write_wav_samples};
+use crate::media::frames::Frames;
 use crate::session::ReceptionStats;
 use crate::wire::payload::Format;
 use crate::wire::rtp::{Header, Sequence, Timestamp};
@@ -68,7 +68,10 @@ impl Feed {
             track: index,
             stream: next_stream(track),
             format,
-            decoder: (track.kind != Kind::Opus).then(|| Decoder::new(format, Models::None)),
+            decoder: match track.kind {
+                Kind::Opus => None,
+                Kind::Wav(spec) => Some(Decoder::new(format, spec.channels == 1, Models::None)),
+            },
             newest: None,
             clock: None,
             kept: None,
@@ -253,9 +256,11 @@ impl Feed {
             _ if is_muted || length == MediaTime::ZERO => Box::default(),
             None => sound.payload.into(),
             Some(decoder) => {
-                let mut samples = Vec::new();
-                decoder.decode(sound.payload, &mut samples);
-                samples.into_iter().flat_map(|sample| to_i16(sample).to_le_bytes()).collect()
+                let (mut decoded, mut bytes) = (Frames::default(), Vec::new());
+                decoder.decode(sound.payload, &mut decoded);
+                decoded.spec = track.kind.spec();
+                write_wav_samples(decoded.view(), &mut bytes);
+                bytes.into()
             }
         };
         let is_quiet = sound.level.is_some_and(|level| level > ReceptionStats::TALKING);

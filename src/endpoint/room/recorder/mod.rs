@@ -44,6 +44,8 @@ pub(super) struct Talker<'a> {
     pub name: &'a str,
     pub token: &'a str,
     pub format: Format,
+    /// Whether the format's channels differ.
+    pub is_stereo: bool,
     pub is_muted: bool,
     pub kept: Option<[u32; 2]>,
     /// Their last packet before the recording.
@@ -99,7 +101,9 @@ impl Recorder {
             if !self.is_running() {
                 return;
             }
-            let Some(index) = self.track_for(talker.name, Kind::of(talker.format)) else {
+            let Some(index) =
+                self.track_for(talker.name, Kind::of(talker.format, talker.is_stereo))
+            else {
                 self.without_track += 1;
                 return;
             };

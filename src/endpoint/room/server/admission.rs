@@ -9,6 +9,7 @@ use crate::base::time::{Time, frames_in};
 use crate::base::token_bucket::TokenBucket;
 use crate::endpoint::room::protocol::{Hello, Message, REMOVED, name_tag};
 use crate::endpoint::{check_name, fold_name};
+use crate::media::mix::Fader;
 use crate::wire::payload::{Format, Mapping};
 use crate::wire::rtp::Ssrc;
 
@@ -150,9 +151,9 @@ impl Admission {
         self.names.get(&fold_name(name)).copied()
     }
 
-    /// Turns volumes by name tag into volumes by SSRC, for those who are here.
-    pub fn by_ssrc(&self, by_name: &[(u32, u8)]) -> impl Iterator<Item = (u32, u8)> {
-        by_name.iter().filter_map(|(tag, percent)| Some((self.tags.get(tag)?.0, *percent)))
+    /// Turns faders by name tag into faders by SSRC, for those who are here.
+    pub fn by_ssrc(&self, by_name: &[(u32, Fader)]) -> impl Iterator<Item = (u32, Fader)> {
+        by_name.iter().filter_map(|(tag, fader)| Some((self.tags.get(tag)?.0, *fader)))
     }
 
     pub fn note_arrival(&mut self, member: &mut Member) {

@@ -13,6 +13,7 @@ use crate::endpoint::room::protocol::{
 use crate::endpoint::room::roster::Roster;
 use crate::endpoint::{MemberRole, Notice, Outbox};
 
+use crate::media::mix::{Fader, MAX_PAN};
 use crate::wire::payload::Encoding;
 use crate::wire::rtp::Ssrc;
 
@@ -47,7 +48,10 @@ impl Server {
         let Ticket { hello, cookie, .. } = ticket;
         let member = self.session.sources.get_mut(ssrc)?;
         member.heard = now;
-        let MemberState { route: known_route, identity, uplink, downlink, format } =
+        if member.state.set_sound(hello.sound) {
+            self.mixer.speakers.remove(ssrc);
+        }
+        let MemberState { route: known_route, identity, uplink, downlink, format, .. } =
             &mut member.state;
         if std::mem::replace(known_route, route) != route {
             self.outbox.notify(Notice::Moved { name: identity.name.clone(), route });
@@ -60,11 +64,13 @@ impl Server {
             if hello.ssrc == Some(ssrc.0) { hello.roster.min(downlink.roster.told) } else { 0 };
         downlink.roster.wants_presence = hello.watch && hello.presence.is_some();
         downlink.accepts_multicast = hello.multicast && route.port == Port::Media;
-        downlink.accepts_pauses = hello.pauses && format.encoding == Encoding::Opus;
+        downlink.accepts_pauses = hello.pauses
+            && format.encoding == Encoding::Opus
+            && !self.mixer.frame_length.is_short();
         downlink.watches = hello.watch;
-        downlink.volumes_by_name = hello.by_name.into_iter().take(MAX_VOLUMES).collect();
-        let by_name = self.admission.by_ssrc(&downlink.volumes_by_name);
-        downlink.volumes = by_name.chain(hello.volumes).take(MAX_VOLUMES).collect();
+        downlink.faders_by_name = faders(&hello.by_name, &hello.pans);
+        let by_name = self.admission.by_ssrc(&downlink.faders_by_name);
+        downlink.faders = by_name.chain(faders(&hello.volumes, &[])).take(MAX_VOLUMES).collect();
 
         self.welcome(ssrc, hello.has);
         let member = self.session.sources.get_mut(ssrc)?;
@@ -113,6 +119,7 @@ impl Server {
             role: Some(state.identity.credentials.role),
             recording: self.is_recording(),
             locked: self.is_locked,
+            frame_ms: Some(self.frame()).filter(|frame| frame.is_short()),
         };
         self.outbox.send(state.route, |out| {
             let start = out.len();
@@ -180,8 +187,12 @@ impl Server {
             Ok(format) => {
                 // An address has one member, so that it gets one stream. The earlier one has restarted.
                 self.handle_disconnect(now, route);
-                let mut state =
-                    MemberState::new(hello.name.clone(), hello.token.clone(), route, format);
+                let mut state = MemberState::new(
+                    hello.name.clone(),
+                    hello.token.clone(),
+                    route,
+                    (format, hello.sound),
+                );
                 state.identity.credentials = ticket.credentials.clone();
                 state.uplink.silenced =
                     ticket.silenced || ticket.credentials.role == MemberRole::Listener;
@@ -236,4 +247,19 @@ pub(super) fn send_roster(roster: &Roster, member: &mut Member, outbox: &mut Out
             outbox.send(member.state.route, |out| Message::Roster(page).write(out));
         }
     }
+}
+
+/// Joins a hello's volumes and pans by whom they are of.
+fn faders(volumes: &[(u32, u8)], pans: &[(u32, i8)]) -> Vec<(u32, Fader)> {
+    let mut faders =
+        Vec::from_iter(volumes.iter().map(|&(of, volume)| (of, Fader { volume, pan: 0 })));
+    for &(of, pan) in pans {
+        let pan = pan.clamp(-MAX_PAN, MAX_PAN);
+        match faders.iter_mut().find(|(other, _)| *other == of) {
+            Some((_, fader)) => fader.pan = pan,
+            None => faders.push((of, Fader { pan, ..Fader::UNCHANGED })),
+        }
+    }
+    faders.truncate(MAX_VOLUMES);
+    faders
 }

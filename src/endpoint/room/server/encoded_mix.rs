@@ -1,10 +1,11 @@
 //! One mix of the active speakers, in one format, with its encoder.
 
-use super::frame::{FRAME, Frame, MAX_SPEAKERS};
+use super::frame::{Frame, MAX_CHANNELS, MAX_SPEAKERS};
 use crate::endpoint::audio::Talker;
 use crate::media::codec::{Encoder, Quality};
-use crate::media::dsp::{Interpolator, power};
-use crate::media::mix::{self, Limiter};
+use crate::media::dsp::Interpolator;
+use crate::media::frames::{Frames, SampleSpec};
+use crate::media::mix::{self, Fader, Limiter};
 use crate::session::Outgoing;
 use crate::wire::payload::{Encoding, Format};
 use crate::wire::rtp::{PayloadType, Ssrc, Timestamp};
@@ -21,19 +22,21 @@ const AT_REST_AFTER: u8 = 25;
 pub(super) struct Tier {
     pub format: Format,
     pub quality: Quality,
-    /// Whether a packet holds two frames, which halves the cost of its headers.
-    pub is_long: bool,
+    /// How many frames a packet holds.
+    pub frames: u32,
+    pub channels: usize,
     /// The rate at which it is mixed. If that is not the format's, it is interpolated from there.
     pub mixing_rate: u32,
 }
 
 impl Tier {
     /// Leaves out what makes no difference to the payload, so that more listeners share it.
-    pub fn new(format: Format, quality: Quality, is_long: bool, mixing_rate: u32) -> Self {
+    pub fn new(format: Format, quality: Quality, frames: u32, mixing_rate: u32) -> Self {
         Self {
             format: Format { payload_type: PayloadType(0), ..format },
             quality: if format.encoding == Encoding::Opus { quality } else { Quality::default() },
-            is_long,
+            frames,
+            channels: if quality.is_stereo { MAX_CHANNELS.min(format.channels.into()) } else { 1 },
             mixing_rate,
         }
     }
@@ -48,20 +51,20 @@ impl Tier {
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct MixSpec {
     pub tier: Tier,
-    /// In percent, for each active speaker in their order.
-    pub volumes: [u8; MAX_SPEAKERS],
+    /// For each active speaker, in their order.
+    pub faders: [Fader; MAX_SPEAKERS],
 }
 
 impl MixSpec {
     pub fn is_silent(&self) -> bool {
-        self.volumes == [0; MAX_SPEAKERS]
+        self.faders == [Fader::OFF; MAX_SPEAKERS]
     }
 }
 
 /// A clone goes on from the same state, so a listener's decoder can follow either.
 #[derive(Clone)]
 pub(super) struct EncodedMix {
-    /// Empty while a long packet waits for its second frame.
+    /// Empty while a packet waits for more frames.
     pub payload: Vec<u8>,
     pub timestamp: Timestamp,
     /// Who can be heard in the last frame.
@@ -70,8 +73,8 @@ pub(super) struct EncodedMix {
     silent_frames: u8,
     /// Those of them since the tier last changed.
     repeatable_frames: u8,
-    sum: Vec<f32>,
-    samples: Vec<f32>,
+    sum: Frames,
+    packet: Frames,
     /// The mean square of the last frame, and its recent peak.
     power: f32,
     peak: f32,
@@ -90,8 +93,8 @@ impl EncodedMix {
             // Nobody has been in a new mix.
             silent_frames: u8::MAX,
             repeatable_frames: 0,
-            sum: Vec::new(),
-            samples: Vec::new(),
+            sum: Frames::default(),
+            packet: Frames::default(),
             power: 0.0,
             peak: 0.0,
             limiter: Limiter::default(),
@@ -118,7 +121,7 @@ impl EncodedMix {
         talkers: &[Talker],
         outgoing: &Outgoing,
     ) {
-        let Tier { format, quality, is_long, mixing_rate } = spec.tier;
+        let Tier { format, quality, frames, channels, mixing_rate } = spec.tier;
         let before = std::mem::replace(&mut self.tier, spec.tier);
         if before.quality != quality {
             self.encoder.tune(quality);
@@ -127,40 +130,41 @@ impl EncodedMix {
         self.silent_frames = count(self.silent_frames, spec.is_silent());
         self.repeatable_frames =
             count(self.repeatable_frames, spec.is_silent() && before == spec.tier);
-        if self.repeatable_frames > AT_REST_AFTER && format.encoding == Encoding::Opus && !is_long {
+        if self.repeatable_frames > AT_REST_AFTER
+            && format.encoding == Encoding::Opus
+            && frames == 1
+        {
             self.timestamp = outgoing.timestamp_at(frame.due, format.clock_rate());
             return;
         }
-        self.mix(spec, frame.length(outgoing, mixing_rate), talkers);
-        let length = frame.length(outgoing, format.rate);
-        let start = if is_long && frame.is_odd { length } else { 0 };
-        self.samples.resize(start + length, 0.0);
+        self.sum.reset(SampleSpec::new(mixing_rate, channels), frame.size(outgoing, mixing_rate));
+        self.mix(spec, talkers);
+        let began = frame.due - frame.length.duration() * (frame.index % frames);
+        let end = frame.size_since(began, outgoing, format.rate);
+        let start = end - frame.size(outgoing, format.rate);
+        self.packet.set_spec(SampleSpec::new(format.rate, channels));
+        self.packet.resize(end);
         if mixing_rate == format.rate {
-            self.samples[start..].copy_from_slice(&self.sum);
+            self.packet.slice_mut(start..).samples.copy_from_slice(&self.sum.samples);
         } else {
-            let step = f64::from(mixing_rate) / f64::from(format.rate);
-            self.interpolator.convert(&self.sum, step, &mut self.samples[start..]);
+            self.interpolator.convert(self.sum.view(), self.packet.slice_mut(start..));
         }
         self.payload.clear();
-        if !is_long || frame.is_odd {
-            self.encoder.encode(&self.samples, &mut self.payload);
-            let began = if is_long { frame.due - FRAME } else { frame.due };
+        if (frame.index + 1).is_multiple_of(frames) {
+            self.encoder.encode(self.packet.view(), &mut self.payload);
             self.timestamp = outgoing.timestamp_at(began, format.clock_rate());
         }
     }
 
-    fn mix(&mut self, spec: &MixSpec, length: usize, talkers: &[Talker]) {
-        let rate = spec.tier.mixing_rate;
-        self.sum.clear();
-        self.sum.resize(length, 0.0);
+    fn mix(&mut self, spec: &MixSpec, talkers: &[Talker]) {
         self.sources.clear();
-        for (talker, volume) in talkers.iter().zip(spec.volumes).filter(|&(_, volume)| volume > 0) {
-            mix::add(&mut self.sum, talker.sound(rate), volume);
+        for (talker, fader) in talkers.iter().zip(spec.faders).filter(|(_, it)| it.volume > 0) {
+            mix::add(&mut self.sum, talker.sound(spec.tier.mixing_rate), fader);
             self.sources.extend(talker.is_audible().then_some(talker.ssrc));
         }
-        self.limiter.apply(&mut self.sum, rate, self.sources.len());
+        self.limiter.apply(&mut self.sum, self.sources.len());
         if spec.tier.has_state() {
-            self.power = power(&self.sum);
+            self.power = self.sum.power();
             self.peak = self.power.max(self.peak * PEAK_DECAY);
         }
     }

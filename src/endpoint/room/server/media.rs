@@ -70,7 +70,8 @@ impl Server {
             recording.recorder.handle_live(now, ssrc, primary.header, packet.audio_level(), sound);
         }
         let admit = self.mixer.admission(now, &member.state, population);
-        self.mixer.speakers.handle_rtp(now, &original, member, admit, &mut self.outbox);
+        let playout = member.state.sound.playout(self.mixer.playout);
+        self.mixer.speakers.handle_rtp(now, &original, member, admit, playout, &mut self.outbox);
         if self.session.capabilities.gives_feedback {
             send_feedback(
                 now,

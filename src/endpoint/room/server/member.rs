@@ -5,9 +5,11 @@ use super::mix_pool::MixId;
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
 use crate::endpoint::audio::Transmitter;
+use crate::endpoint::room::SoundTerms;
 use crate::endpoint::room::roster::Subscription;
 use crate::endpoint::{MemberRole, Presence};
 use crate::media::dsp::LevelVad;
+use crate::media::mix::Fader;
 use crate::session::{RecentLoss, ReceptionStats, SentCounts, Source};
 use crate::wire::payload::{Format, PayloadMap};
 use crate::wire::rtp::{Sequence, Ssrc};
@@ -19,6 +21,7 @@ pub(super) struct MemberState {
     pub route: Route,
     /// Of their sound in both directions.
     pub format: Format,
+    pub sound: SoundTerms,
     pub identity: MemberIdentity,
     pub uplink: Uplink,
     pub downlink: Downlink,
@@ -80,8 +83,8 @@ pub(super) struct Downlink {
     /// Whether they want everybody's statistics.
     pub watches: bool,
     /// By SSRC, and the wishes by name tag that some of them come from.
-    pub volumes: Vec<(u32, u8)>,
-    pub volumes_by_name: Vec<(u32, u8)>,
+    pub faders: Vec<(u32, Fader)>,
+    pub faders_by_name: Vec<(u32, Fader)>,
     /// For their next welcome.
     pub cookie: String,
     pub accepts_pauses: bool,
@@ -95,15 +98,21 @@ pub(super) struct Downlink {
     pub mix: Option<MixId>,
     /// Fits the mix to their link. It is made with their first frame.
     pub transmitter: Option<Box<Transmitter>>,
-    /// How far their sequence numbers are behind the room's, from packets that held two frames and from pauses.
+    /// How far their sequence numbers are behind the room's, from packets that held several frames and from pauses.
     pub skipped: u16,
 }
 
 impl MemberState {
-    pub fn new(name: String, token: String, route: Route, format: Format) -> Self {
+    pub fn new(
+        name: String,
+        token: String,
+        route: Route,
+        (format, sound): (Format, SoundTerms),
+    ) -> Self {
         Self {
             route,
             format,
+            sound,
             identity: MemberIdentity {
                 name,
                 token,
@@ -118,6 +127,17 @@ impl MemberState {
             downlink: Downlink::default(),
         }
     }
+
+    pub fn takes_usual_mix(&self) -> bool {
+        !self.sound.music && !self.sound.wants_stereo
+    }
+
+    /// Returns whether their jitter buffer must begin anew.
+    pub fn set_sound(&mut self, terms: SoundTerms) -> bool {
+        let old = std::mem::replace(&mut self.sound, terms);
+        self.downlink.transmitter.take_if(|_| old != terms);
+        (old.music, old.sends_stereo) != (terms.music, terms.sends_stereo)
+    }
 }
 
 impl Member {
@@ -129,13 +149,13 @@ impl Member {
         self.state.identity.credentials.role == MemberRole::Listener
     }
 
-    /// How loud they want to hear `talker`, in percent.
-    pub(super) fn volume_of(&self, talker: Ssrc) -> u8 {
-        let chosen = self.state.downlink.volumes.iter().find(|(ssrc, _)| *ssrc == talker.0);
+    /// How they want to hear `talker`.
+    pub(super) fn fader_of(&self, talker: Ssrc) -> Fader {
+        let chosen = self.state.downlink.faders.iter().find(|(ssrc, _)| *ssrc == talker.0);
         if talker == self.ssrc || self.state.downlink.deafened {
-            0
+            Fader::OFF
         } else {
-            chosen.map_or(100, |&(_, percent)| percent)
+            chosen.map_or(Fader::UNCHANGED, |&(_, fader)| fader)
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Makes the room's mixes every 20 ms, and sends each member theirs.
+//! Makes the room's mixes frame by frame, and sends each member theirs.
 //!
 //! Listeners whose mixes are equal share an encoder, so a listener costs little more than their
 //! datagrams.
@@ -7,22 +7,25 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::encoded_mix::{EncodedMix, MixSpec, Tier};
-use super::frame::{FRAME, Frame, MAX_SPEAKERS};
+use super::frame::{FRAME, Frame, MAX_CHANNELS, MAX_SPEAKERS};
 use super::member::{Member, MemberState, Uplink};
 use super::mix_pool::{MixId, MixPool};
 use super::overload::{CpuShare, Overload, decoding_cost, encoding_cost};
 use super::rates::Rates;
 use crate::base::route::Route;
-use crate::base::time::{Time, frames_in};
+use crate::base::time::{Time, duration_of, frames_in};
 use crate::endpoint::audio::{
-    ActiveSpeakers, Admit, IP_AND_UDP, MIN_VOICE_LEVEL, Talker, Transmitter,
+    ActiveSpeakers, Admit, IP_AND_UDP, MIN_MUSIC_LEVEL, MIN_VOICE_LEVEL, Talker, Transmitter,
 };
 use crate::endpoint::room::protocol::PAUSE_INTERVAL;
 use crate::endpoint::room::recorder::Recorder;
+use crate::endpoint::room::{FrameLength, SoundTerms};
 use crate::endpoint::{Config, Outbox};
 use crate::media::codec::Quality;
 use crate::media::dsp::{Activity, LevelVad};
+use crate::media::mix::Fader;
 use crate::media::pace::MAX_CATCH_UP;
+use crate::media::playout::PlayoutConfig;
 use crate::session::rate::{Request, Thresholds};
 use crate::session::{Outgoing, ReceptionStats, RtpSession, SourceTable};
 use crate::wire::payload::{Encoding, Format, opus};
@@ -47,6 +50,8 @@ pub(super) struct Mixer {
     /// When the next frame is due, while anyone is there.
     pub due: Option<Time>,
     pub overload: Overload,
+    pub frame_length: FrameLength,
+    pub playout: PlayoutConfig,
     quality: Quality,
     adaptation: Option<Thresholds>,
     rates: Rates,
@@ -58,15 +63,21 @@ pub(super) struct Mixer {
     group_mix: Option<MixId>,
     recorded_mix: Option<MixId>,
     pool: MixPool,
-    is_next_odd: bool,
+    next_index: u32,
 }
 
 impl Mixer {
-    pub fn new(group: Option<(SocketAddr, Format)>, config: &Config) -> Self {
+    pub fn new(
+        group: Option<(SocketAddr, Format)>,
+        frame_length: FrameLength,
+        config: &Config,
+    ) -> Self {
         Self {
-            speakers: ActiveSpeakers::new(MAX_SPEAKERS, config.playout, config.statistics),
+            speakers: ActiveSpeakers::new(MAX_SPEAKERS, config.statistics),
             group,
             due: None,
+            frame_length,
+            playout: config.playout,
             overload: Overload::default(),
             quality: config.sending.quality.for_mixer(),
             adaptation: config.sending.adaptation,
@@ -77,13 +88,13 @@ impl Mixer {
             group_mix: None,
             recorded_mix: None,
             pool: MixPool::default(),
-            is_next_odd: false,
+            next_index: 0,
         }
     }
 
     /// An empty room makes no frames.
     pub fn run(&mut self, now: Time, occupied: bool) {
-        self.due = occupied.then(|| self.due.unwrap_or(now + FRAME));
+        self.due = occupied.then(|| self.due.unwrap_or(now + self.frame_length.duration()));
     }
 
     pub fn set_cpu_share(&mut self, cpu_share: CpuShare) {
@@ -102,7 +113,14 @@ impl Mixer {
         let is_faint =
             !is_small && member.uplink.level.is_some_and(|level| level > MIN_VOICE_LEVEL);
         match member.uplink.vad.activity(now) {
-            _ if member.uplink.silenced || is_faint => Admit::Never,
+            _ if member.uplink.silenced => Admit::Never,
+            _ if member.sound.music => match member.uplink.level {
+                Some(..=MIN_MUSIC_LEVEL) => Admit::Competing,
+                Some(_) if is_small => Admit::ToFreePlace,
+                Some(_) => Admit::Never,
+                None => Admit::OverSilence,
+            },
+            _ if is_faint => Admit::Never,
             // Without levels, a source can be judged only by decoding it.
             _ if member.uplink.level.is_none() => Admit::OverSilence,
             Activity::Voice => Admit::Competing,
@@ -122,7 +140,9 @@ impl Mixer {
 
     /// Whether the multicast stream is the one for this member, when they are not talking.
     pub fn serves_by_group(&self, member: &MemberState) -> bool {
-        let is_usual = member.downlink.volumes.is_empty() && !member.downlink.deafened;
+        let is_usual = member.downlink.faders.is_empty()
+            && !member.downlink.deafened
+            && member.takes_usual_mix();
         member.downlink.accepts_multicast
             && is_usual
             && self.group.is_some_and(|(_, format)| format == member.format)
@@ -140,23 +160,25 @@ impl Mixer {
         mut recorder: Option<&mut Recorder>,
         outbox: &mut Outbox,
     ) {
-        let Some(mut due) = self.due.filter(|&due| due <= now) else { return };
+        let Some(due) = self.due.filter(|&due| due <= now) else { return };
         session.outgoing.sampled.get_or_insert(due);
         self.overload.retry(now);
+        let mut frame = Frame { due, length: self.frame_length, index: self.next_index };
         if now - due > MAX_CATCH_UP {
-            due += FRAME * ((now - due).as_millis() / FRAME.as_millis()) as u32;
+            frame.due += FRAME * ((now - due).as_millis() / FRAME.as_millis()) as u32;
             self.speakers.note_stall();
         }
-        while due <= now {
-            let frame = Frame { due, is_odd: self.is_next_odd };
+        while frame.due <= now {
             self.send_frame(now, frame, recorder.is_some(), session, outbox);
-            if let Some((recorder, mix)) = recorder.as_mut().zip(self.recorded_mix) {
-                recorder.handle_mix(due, self.pool[mix].timestamp, &self.pool[mix].payload);
+            if let Some((recorder, mix)) = recorder.as_mut().zip(self.recorded_mix)
+                && let EncodedMix { timestamp, payload, .. } = &self.pool[mix]
+                && !payload.is_empty()
+            {
+                recorder.handle_mix(frame.next().due - FRAME, *timestamp, payload);
             }
-            self.is_next_odd ^= true;
-            due += FRAME;
+            frame = frame.next();
         }
-        self.due = Some(due);
+        (self.due, self.next_index) = (Some(frame.due), frame.index);
     }
 
     fn send_frame(
@@ -169,10 +191,7 @@ impl Mixer {
     ) {
         let RtpSession { outgoing, sources: members, .. } = session;
         let group_tier = self.choose_tiers(frame, members);
-        let recorded_tier = is_recorded.then(|| {
-            let quality = Quality { bitrate: RECORDED_BITRATE, expected_loss: 0, ..self.quality };
-            Tier::new(Format::OPUS, quality, false, self.rates.choose(frame.due, Format::OPUS.rate))
-        });
+        let recorded_tier = is_recorded.then(|| self.recorded_tier(frame, members));
         self.advance_speakers(frame, outgoing, members, outbox);
         self.plan(group_tier, recorded_tier, members);
         self.overload.interpolates =
@@ -201,12 +220,30 @@ impl Mixer {
         outgoing.note_sent(0);
     }
 
-    /// Fills `tiers`, and returns the group's. A plan changes only at an even frame, where no long
+    /// A recording has the best that anybody sends.
+    fn recorded_tier(&mut self, frame: Frame, members: &[Member]) -> Tier {
+        let any = |has: fn(&SoundTerms) -> bool| members.iter().any(|it| has(&it.state.sound));
+        let terms = SoundTerms {
+            music: any(|it| it.music),
+            wants_stereo: any(|it| it.sends_stereo),
+            ..SoundTerms::default()
+        };
+        let usual = Quality { bitrate: RECORDED_BITRATE, expected_loss: 0, ..self.quality };
+        let quality = terms.quality(usual, frames_in(FRAME, opus::RATE) as usize);
+        Tier::new(
+            Format::OPUS,
+            quality,
+            frame.length.count_in(FRAME),
+            self.rates.choose(frame.due, opus::RATE),
+        )
+    }
+
+    /// Fills `tiers`, and returns the group's. A plan changes only at the start of a cycle, where no
     /// packet is half made.
     fn choose_tiers(&mut self, frame: Frame, members: &mut [Member]) -> Option<Tier> {
         self.rates.drop_unused(frame.due);
         let group_tier = self.group.map(|(_, format)| {
-            Tier::new(format, self.quality, false, self.rates.choose(frame.due, format.rate))
+            Tier::new(format, self.quality, 1, self.rates.choose(frame.due, format.rate))
         });
         self.tiers.clear();
         for member in members {
@@ -218,7 +255,7 @@ impl Mixer {
                 }
             };
             let Transmitter { request, conditions, plan, .. } = &mut **transmitter;
-            if !frame.is_odd {
+            if frame.index == 0 {
                 let is_clean = conditions.rate.is_none() && conditions.loss == 0.0;
                 *plan = if is_clean {
                     request.full(conditions)
@@ -227,8 +264,9 @@ impl Mixer {
                 };
             }
             let rate = self.rates.choose(frame.due, request.format.rate);
-            let is_long = plan.frames > request.frames;
-            self.tiers.push(Tier::new(request.format, plan.quality, is_long, rate));
+            let frames =
+                frame.length.count_in(duration_of(plan.frames as u64, request.format.rate));
+            self.tiers.push(Tier::new(request.format, plan.quality, frames, rate));
         }
         group_tier
     }
@@ -237,15 +275,14 @@ impl Mixer {
     fn new_transmitter(&self, member: &Member) -> Box<Transmitter> {
         let format = member.state.format;
         let may_take_group = member.state.downlink.accepts_multicast
+            && member.state.takes_usual_mix()
             && self.group.is_some_and(|(_, of_group)| of_group == format);
         // One CSRC is the usual number.
         let overhead = IP_AND_UDP + HEADER_SIZE + 4;
-        let request = Request {
-            format,
-            quality: self.quality,
-            frames: frames_in(FRAME, format.rate) as usize,
-            overhead,
-        };
+        let terms = member.state.sound;
+        let frames = frames_in(terms.packet(self.frame_length), format.rate) as usize;
+        let request =
+            Request { format, quality: terms.quality(self.quality, frames), frames, overhead };
         let transmitter = Transmitter::new(
             request,
             self.adaptation.filter(|_| !may_take_group && !member.is_operator()),
@@ -262,14 +299,18 @@ impl Mixer {
         outbox: &mut Outbox,
     ) {
         self.lengths.clear();
-        self.lengths.extend(self.rates.iter().map(|rate| (rate, frame.length(outgoing, rate))));
+        self.lengths.extend(self.rates.iter().map(|rate| (rate, frame.size(outgoing, rate))));
         let is_costly = self.group.is_some() || self.overload.cpu_share.is_contended;
         let kept = if is_costly { SPEAKER_KEPT_BRIEFLY } else { SPEAKER_KEPT };
         let all_stay = self.has_place_for_all(members.len());
         self.speakers.talkers.retain_mut(|talker| {
             let Some(Member { state, .. }) = members.get_mut(talker.ssrc) else { return false };
-            talker.advance(frame.due, &self.lengths, outbox);
-            let activity = judge(frame.due, talker, &mut state.uplink);
+            talker.advance(frame.due, &self.lengths, MAX_CHANNELS, outbox);
+            // A short frame shows too little to tell noise by, and its room is for music.
+            let activity = match state.sound.music || frame.length.is_short() {
+                true => Activity::Voice,
+                false => judge(frame.due, talker, &mut state.uplink),
+            };
             talker.apply_gate(activity);
             let is_only_noise = !talker.has_spoken && !talker.gate.is_open();
             let may_stay = !is_only_noise
@@ -287,7 +328,7 @@ impl Mixer {
                 talker.receiver.playout.set_models(self.overload.models());
             }
             self.pool.begin_plan();
-            let common = self.volumes(|_| 100);
+            let common = self.faders(|_| Fader::UNCHANGED);
             // The group outweighs any other listeners, so its stream never changes its encoder.
             let group_mix = group_tier.map(|tier| {
                 self.pool.request(self.group_mix, self.spec(tier, common), members.len() + 1)
@@ -300,8 +341,8 @@ impl Mixer {
                 let mix = match group_mix {
                     Some(mix) if self.gets_group_stream(member) => mix,
                     _ => {
-                        let volumes = self.volumes(|talker| member.volume_of(talker.ssrc));
-                        self.pool.request(member.state.downlink.mix, self.spec(tier, volumes), 1)
+                        let faders = self.faders(|talker| member.fader_of(talker.ssrc));
+                        self.pool.request(member.state.downlink.mix, self.spec(tier, faders), 1)
                     }
                 };
                 self.mixes.push(mix);
@@ -309,7 +350,7 @@ impl Mixer {
             // No step could save the common mix in a PCM format, so that is not counted. Silence is
             // nearly free.
             let specs = self.pool.specs().iter().filter(|spec| !spec.is_silent());
-            let specs = specs.filter(|spec| spec.tier.has_state() || spec.volumes != common);
+            let specs = specs.filter(|spec| spec.tier.has_state() || spec.faders != common);
             let encoding: Duration = specs.map(|spec| encoding_cost(spec.tier)).sum();
             let talkers = self.speakers.talkers.iter();
             let decoding: Duration = talkers
@@ -323,18 +364,18 @@ impl Mixer {
         }
     }
 
-    fn volumes(&self, wanted: impl Fn(&Talker) -> u8) -> [u8; MAX_SPEAKERS] {
-        let mut volumes = [0; _];
-        for (volume, talker) in volumes.iter_mut().zip(&self.speakers.talkers) {
+    fn faders(&self, wanted: impl Fn(&Talker) -> Fader) -> [Fader; MAX_SPEAKERS] {
+        let mut faders = [Fader::OFF; _];
+        for (fader, talker) in faders.iter_mut().zip(&self.speakers.talkers) {
             if talker.gate.is_open() {
-                *volume = self.overload.volume(wanted(talker));
+                *fader = self.overload.fader(wanted(talker));
             }
         }
-        volumes
+        faders
     }
 
-    fn spec(&self, tier: Tier, volumes: [u8; MAX_SPEAKERS]) -> MixSpec {
-        MixSpec { tier: Tier { quality: self.overload.quality(tier.quality), ..tier }, volumes }
+    fn spec(&self, tier: Tier, faders: [Fader; MAX_SPEAKERS]) -> MixSpec {
+        MixSpec { tier: Tier { quality: self.overload.quality(tier.quality), ..tier }, faders }
     }
 }
 

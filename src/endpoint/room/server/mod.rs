@@ -35,6 +35,7 @@ use recording::Recording;
 use relay::Relay;
 pub(super) use secret::Secret;
 
+use super::FrameLength;
 use super::protocol::{KeptPacket, name_tag};
 use super::roster::Roster;
 use super::topic::{TOPIC_BITS, is_of_topic, sender_of};
@@ -57,6 +58,8 @@ pub(crate) struct RoomConfig {
     pub name: Option<String>,
     pub max_members: usize,
     pub port: u16,
+    /// It is the usual one if there is a `group`, whose packets all members number alike.
+    pub frame: FrameLength,
     pub group: Option<(SocketAddr, Format)>,
     /// The key of cookies and SSRCs, which must not be guessed.
     pub secret: u128,
@@ -101,7 +104,7 @@ impl Server {
                 Timing::OnRequest,
                 config.seed,
             ),
-            mixer: Mixer::new(settings.group, config),
+            mixer: Mixer::new(settings.group, settings.frame, config),
             settings,
             roster: Roster::default(),
             relay: Relay::new(secret.keyed("chat") as u32),
@@ -123,6 +126,10 @@ impl Server {
 
     pub fn name(&self) -> Option<&str> {
         self.settings.name.as_deref()
+    }
+
+    pub fn frame(&self) -> FrameLength {
+        self.mixer.frame_length
     }
 
     pub fn name_of(&self, member: Ssrc) -> Option<&str> {
@@ -261,8 +268,8 @@ impl Server {
         self.mixer.run(now, true);
         let tag = name_tag(&member.state.identity.name);
         for Member { state: MemberState { downlink, .. }, .. } in self.session.sources.iter_mut() {
-            let wish = downlink.volumes_by_name.iter().find(|(of, _)| *of == tag);
-            downlink.volumes.extend(wish.map(|&(_, percent)| (ssrc.0, percent)));
+            let wish = downlink.faders_by_name.iter().find(|(of, _)| *of == tag);
+            downlink.faders.extend(wish.map(|&(_, fader)| (ssrc.0, fader)));
         }
         self.add_to_recording(now, ssrc);
         self.next_silent_status = now;
@@ -280,7 +287,7 @@ impl Server {
             .iter_mut()
             .for_each(|recording| recording.recorder.remove(now, ssrc, has_timed_out));
         for other in self.session.sources.iter_mut() {
-            other.state.downlink.volumes.retain(|(of, _)| *of != ssrc.0);
+            other.state.downlink.faders.retain(|(of, _)| *of != ssrc.0);
         }
         self.mixer.speakers.remove(ssrc);
         self.mixer.run(now, self.population() > 0);

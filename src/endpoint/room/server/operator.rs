@@ -6,8 +6,10 @@ use super::member::{Credentials, Member, MemberState};
 use super::presence::presence_of;
 use crate::base::route::Route;
 use crate::base::time::Time;
+use crate::endpoint::room::SoundTerms;
 use crate::endpoint::room::protocol::{Message, name_tag};
 use crate::endpoint::{CommandError, MemberRole, Notice, Participant, Presence, Standing};
+use crate::media::mix::Fader;
 use crate::session::ReceptionStats;
 use crate::wire::payload::Format;
 use crate::wire::rtp::Ssrc;
@@ -19,12 +21,12 @@ impl Server {
         now: Time,
         name: Option<&str>,
         route: Route,
-        format: Format,
+        sound: (Format, SoundTerms),
     ) -> Ssrc {
         self.has_operator = true;
         self.admit(
             now,
-            MemberState::new(name.unwrap_or_default().into(), String::new(), route, format),
+            MemberState::new(name.unwrap_or_default().into(), String::new(), route, sound),
         )
     }
 
@@ -59,13 +61,13 @@ impl Server {
         self.guests().map(|member| member.state.identity.credentials.client.clone())
     }
 
-    pub fn set_operator_volume(&mut self, ssrc: Ssrc, percent: u8) -> Result<(), CommandError> {
+    pub fn set_operator_fader(&mut self, ssrc: Ssrc, fader: Fader) -> Result<(), CommandError> {
         let tag = name_tag(self.name_of(ssrc).ok_or(CommandError::NoSuchMember)?);
         for operator in self.session.sources.iter_mut().filter(|member| member.is_operator()) {
             let downlink = &mut operator.state.downlink;
-            downlink.volumes_by_name.retain(|(other, _)| *other != tag);
-            downlink.volumes_by_name.push((tag, percent));
-            downlink.volumes = self.admission.by_ssrc(&downlink.volumes_by_name).collect();
+            downlink.faders_by_name.retain(|(other, _)| *other != tag);
+            downlink.faders_by_name.push((tag, fader));
+            downlink.faders = self.admission.by_ssrc(&downlink.faders_by_name).collect();
         }
         Ok(())
     }

@@ -6,10 +6,11 @@ use super::encoded_mix::Tier;
 use super::frame::MAX_SPEAKERS;
 use crate::base::time::Time;
 use crate::endpoint::audio::Talker;
-use crate::media::codec::{Models, Quality};
+use crate::media::codec::{Mode, Models, Quality};
+use crate::media::mix::Fader;
 use crate::wire::payload::Encoding;
 
-/// What one frame takes on a small server's core.
+/// What 20 ms of one channel take on a small server's core.
 const DECODING: Duration = Duration::from_micros(160);
 const DECODING_WITHOUT_MODELS: Duration = Duration::from_micros(60);
 const NEURAL_CONCEALMENT: Duration = Duration::from_micros(700);
@@ -109,16 +110,17 @@ impl Overload {
     }
 
     /// Whoever is muted stays muted, and nobody else becomes so.
-    pub fn volume(&self, percent: u8) -> u8 {
-        match percent {
-            _ if self.step < Step::RoundedVolumes => percent,
-            0 => 0,
+    pub fn fader(&self, wanted: Fader) -> Fader {
+        let volume = match wanted.volume {
+            0 => return Fader::OFF,
+            _ if self.step < Step::RoundedVolumes => return wanted,
             _ if self.step >= Step::MutesOnly => 100,
             1..35 => 25,
             35..71 => 50,
             71..142 => 100,
             142.. => 200,
-        }
+        };
+        Fader { volume, pan: 0 }
     }
 
     pub fn max_talkers(&self) -> usize {
@@ -138,10 +140,11 @@ pub(super) fn decoding_cost(talker: &Talker, rates: usize, models: Models) -> Du
 }
 
 /// The cost of a frame of one mix.
-pub(super) fn encoding_cost(Tier { format, quality, .. }: Tier) -> Duration {
+pub(super) fn encoding_cost(Tier { format, quality, channels, .. }: Tier) -> Duration {
     match format.encoding {
-        Encoding::Opus if quality.effort <= LOW_EFFORT => OPUS_AT_LOW_EFFORT,
-        Encoding::Opus => OPUS,
+        Encoding::Opus if quality.mode == Mode::LowDelay => OPUS * channels as u32,
+        Encoding::Opus if quality.effort <= LOW_EFFORT => OPUS_AT_LOW_EFFORT * channels as u32,
+        Encoding::Opus => OPUS * channels as u32,
         Encoding::G722 => G722,
         _ => PCM_PER_SAMPLE * (format.rate / 50 * u32::from(format.channels)),
     }

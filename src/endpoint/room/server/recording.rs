@@ -78,6 +78,7 @@ impl Server {
             name: if identity.name.is_empty() { "operator" } else { &identity.name },
             token: &identity.token,
             format: member.state.format,
+            is_stereo: member.state.sound.sends_stereo,
             is_muted: uplink.silenced,
             kept: uplink.kept,
             newest: uplink.newest,

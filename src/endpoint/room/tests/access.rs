@@ -6,6 +6,7 @@ use super::*;
 use crate::endpoint::room::protocol::is_control;
 use crate::endpoint::{CommandError, Invitation, Key, MemberRole};
 use crate::io::impair::{Emulator, Impairment};
+use crate::media::mix::Fader;
 
 /// A server with the room red, which commands may give more.
 pub(super) struct Club {
@@ -57,7 +58,12 @@ impl Club {
     }
 
     fn open_private(&mut self, name: &str) -> RoomId {
-        self.command(Command::Open { name: name.into(), is_private: true, max_members: None });
+        self.command(Command::Open {
+            name: name.into(),
+            is_private: true,
+            max_members: None,
+            frame: None,
+        });
         self.world[self.server].endpoint.rooms().last().unwrap().id
     }
 
@@ -287,7 +293,9 @@ fn a_mute_holds_from_the_first_packet_of_a_rejoin_in_any_case() {
         let ssrc = club.world[ana].endpoint.participants()[0].ssrc;
         match is_operators {
             true => club.command(moderate(Moderation::Mute, "bo")),
-            false => club.world[ana].command(now, Command::SetVolume(ssrc, 0)),
+            false => {
+                club.world[ana].command(now, Command::SetFader(ssrc, Fader { volume: 0, pan: 0 }))
+            }
         }
         club.world.run(1.0);
         let now = club.world.now;

@@ -6,6 +6,7 @@ use crate::endpoint::room::protocol::{Hello, Message};
 use crate::endpoint::{Endpoint, Event, Notice};
 use crate::media::codec::{Decoder, Encoder, Models, Quality, noise_level};
 use crate::media::dsp::power;
+use crate::media::frames::Frames;
 use crate::wire::rtp::{Header, Sequence, Timestamp};
 
 pub(super) const FRAME: Duration = Duration::from_millis(20);
@@ -35,9 +36,10 @@ impl Client {
     }
 
     pub fn heard(&self) -> Vec<f32> {
-        let (mut decoder, mut sound) = (Decoder::new(self.format, Models::None), Vec::new());
+        let (mut decoder, mut sound) =
+            (Decoder::new(self.format, true, Models::None), Frames::default());
         self.mix().for_each(|packet| decoder.decode(packet.payload, &mut sound));
-        sound
+        sound.samples
     }
 
     pub fn last_second(&self) -> Vec<f32> {
@@ -65,7 +67,9 @@ impl Client {
             false => header.write(&mut packet),
         }
         let new = || Encoder::new(self.format, Quality { effort: 0, ..Quality::default() });
-        self.encoder.get_or_insert_with(new).encode(&block, &mut packet);
+        self.encoder
+            .get_or_insert_with(new)
+            .encode(Frames::mono(self.format.rate, &block), &mut packet);
         Some(packet)
     }
 }

@@ -4,6 +4,7 @@ use super::*;
 use crate::endpoint::Event;
 use crate::endpoint::call::Call;
 use crate::io::impair::{Emulator, Impairment};
+use crate::media::mix::Fader;
 use crate::wire::rtcp;
 
 fn member(world: &mut World, n: usize, ssrc: u32, format: Format) -> usize {
@@ -68,7 +69,10 @@ fn a_plain_sender_is_heard_and_a_member_can_be_turned_down() {
     world[plain].blocked = vec![Port::Control];
     let now = world.now;
     world.run(0.1);
-    world[0].endpoint.handle_command(now, Command::SetVolume(Ssrc(101), 0)).unwrap();
+    world[0]
+        .endpoint
+        .handle_command(now, Command::SetFader(Ssrc(101), Fader { volume: 0, pan: 0 }))
+        .unwrap();
     world.run(2.0);
     assert_eq!(nodes.map(|node| tones_at(&world, node)), [vec![2], vec![0, 2]]);
 }

@@ -198,7 +198,10 @@ fn two_seconds_after_a_partition_sound_and_delay_are_as_before() {
             (0..2).all(|way| after[way] <= before[way] + Duration::from_millis(20)),
             "{outage}: {before:?}, then {after:?}"
         );
-        assert_eq!(room.world[far].endpoint.audio().unwrap().capture_block(), Some((48000, 960)));
+        assert_eq!(
+            room.world[far].endpoint.audio().unwrap().capture_block(),
+            Some((Format::OPUS.spec(1), 960))
+        );
     }
 }
 

@@ -1,6 +1,7 @@
 //! Who hears what in a room.
 
 use super::*;
+use crate::media::mix::Fader;
 use crate::testing::measure::{largest_click, purity};
 use crate::wire::rtcp;
 
@@ -174,9 +175,9 @@ fn the_operator_mutes_in_either_direction_and_a_guest_sets_volumes() {
     assert_eq!([a, b].map(|node| tones_at(&room.world, node)), [vec![], vec![0, 2]]);
     room.command(server, moderate(Moderation::Undeafen, "g0"));
 
-    room.command(a, Command::SetVolume(second, 0));
+    room.command(a, Command::SetFader(second, Fader { volume: 0, pan: 0 }));
     assert_eq!(tones_at(&room.world, a), [2]);
-    room.command(a, Command::SetVolume(third, 50));
+    room.command(a, Command::SetFader(third, Fader { volume: 50, pan: 0 }));
     assert!((room.world[a].hears(TONES[2]) / LEVEL - 0.5).abs() < 0.02);
     assert_eq!(tones_at(&room.world, b), [0, 2]);
 }

@@ -7,6 +7,7 @@ mod group;
 mod links;
 mod membership;
 mod mixing;
+mod music;
 mod noise;
 mod presence;
 mod recording;
@@ -54,7 +55,14 @@ pub(crate) fn config(name: &str, to: &str, format: Format) -> Config {
 }
 
 pub(crate) fn settings() -> RoomConfig {
-    RoomConfig { name: None, max_members: 100, port: 5004, group: None, secret: 1 }
+    RoomConfig {
+        name: None,
+        max_members: 100,
+        port: 5004,
+        frame: Default::default(),
+        group: None,
+        secret: 1,
+    }
 }
 
 pub(crate) fn address(host: usize) -> SocketAddr {

@@ -196,6 +196,7 @@ fn tracks_stay_within_20_ms_for_an_hour_with_clocks_200_ppm_apart_and_gaps_are_l
         recorder.add(
             Time::ZERO,
             Talker {
+                is_stereo: false,
                 ssrc: Ssrc(talker),
                 name,
                 token: name,

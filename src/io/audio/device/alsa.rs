@@ -1,13 +1,11 @@
 //! Sound cards and ALSA's other devices, through cpal's host for ALSA.
 
-use std::time::Duration;
-
 use alsa::pcm::{HwParams, PCM};
 use cpal::traits::{DeviceTrait, HostTrait};
 use cpal::{BufferSize, DeviceId, Error, ErrorKind, HostId, StreamConfig, SupportedBufferSize};
 
 use super::Direction;
-use super::host::{Device, Host, Listing};
+use super::host::{Device, Host, Listing, Preference};
 use crate::base::time::frames_in;
 
 pub(super) const DEFAULT: &str = "default";
@@ -47,15 +45,15 @@ pub(super) fn full_name(name: &str) -> Option<String> {
 pub(super) fn device(
     direction: Direction,
     name: Option<&str>,
-    period: Duration,
+    preference: Preference,
 ) -> Result<Device, Error> {
     let name = name.unwrap_or(DEFAULT);
-    match configure(direction, name, period) {
+    match configure(direction, name, preference) {
         // cpal lacks some formats, such as S24_3LE. A card's `plughw` converts them.
         Err(error) if error.kind() == ErrorKind::UnsupportedConfig => configure(
             direction,
             &format!("plug{name}"),
-            period,
+            preference,
         )
         .map_err(|error| {
             if error.kind() == ErrorKind::DeviceBusy {
@@ -69,7 +67,7 @@ pub(super) fn device(
     }
 }
 
-fn configure(direction: Direction, name: &str, period: Duration) -> Result<Device, Error> {
+fn configure(direction: Direction, name: &str, preference: Preference) -> Result<Device, Error> {
     let host = cpal::host_from_id(HostId::Alsa)?;
     let inner = match name {
         // The configuration need not list the default device.
@@ -82,8 +80,11 @@ fn configure(direction: Direction, name: &str, period: Duration) -> Result<Devic
     let card = Card::behind(name, direction).unwrap_or_default();
     let channels =
         card.channels.filter(|_| direction == Direction::Input).unwrap_or(native.channels());
+    // A microphone's plug-in would make up the channels that its card lacks.
+    let channels =
+        if direction == Direction::Output { channels.max(preference.channels) } else { channels };
 
-    let mut period = frames_in(period, native.sample_rate()) as u32;
+    let mut period = frames_in(preference.period, native.sample_rate()) as u32;
     if let SupportedBufferSize::Range { min, max } = *native.buffer_size() {
         period = period.min(max).max(min);
     }

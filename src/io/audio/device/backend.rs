@@ -1,4 +1,4 @@
-//! Dispatches to the ALSA, PulseAudio or PipeWire back end.
+//! Dispatches to the ALSA, PulseAudio, PipeWire or JACK back end.
 
 use cpal::{Error, ErrorKind};
 
@@ -17,8 +17,19 @@ impl Host {
             #[cfg(feature = "pipewire")]
             Self::PipeWire => super::pipewire::device(direction, name, preference),
             Self::Pulse => pulse::device(direction, name, preference),
-            Self::Alsa => alsa::device(direction, name, preference.period),
+            Self::Alsa => alsa::device(direction, name, preference),
+            #[cfg(feature = "jack")]
+            Self::Jack => super::jack::device(direction, name, preference.channels),
         }
+    }
+
+    /// Leaves out what makes no difference to this host, so that no stream is opened again for it.
+    pub fn relevant(self, preference: Preference) -> Preference {
+        #[cfg(feature = "jack")]
+        if self == Self::Jack {
+            return Preference { channels: preference.channels.max(2), ..Preference::default() };
+        }
+        preference
     }
 }
 

@@ -1,8 +1,9 @@
 //! Turns a microphone's callbacks into the call's blocks, without I/O or a clock.
 
 use super::xrun::{DeviceClock, Timing};
-use crate::base::time::{Time, duration_of, frames_in};
+use crate::base::time::{Time, frames_in};
 use crate::media::dsp::Resampler;
+use crate::media::frames::{Frames, SampleSpec, Sound};
 use crate::media::pace::{MAX_CATCH_UP, Supply};
 
 /// Sound that the device has lost.
@@ -16,35 +17,39 @@ struct Gap {
 pub(super) struct Capture {
     clock: DeviceClock,
     /// Audio at the device's rate, held until it is known whether an overrun preceded it.
-    held: Vec<f32>,
+    held: Frames,
     resampler: Resampler,
     /// Sound at the call's rate.
-    recorded: Vec<f32>,
+    recorded: Frames,
     gap: Option<Gap>,
 }
 
 impl Capture {
-    /// Takes the `mono` sound of a callback that came `at` this time. Returns whether an overrun was found.
-    pub fn push(&mut self, at: Time, mono: &[f32], device_rate: u32, rate: u32) -> bool {
-        self.held.extend_from_slice(mono);
-        let lost = match self.clock.callback(at, duration_of(mono.len() as u64, device_rate)) {
+    /// Takes the sound of a callback that came `at` this time, for blocks of this `spec`.
+    /// Returns whether an overrun was found.
+    pub fn push(&mut self, at: Time, sound: Sound<'_>, spec: SampleSpec) -> bool {
+        self.held.set_spec(sound.spec);
+        self.held.append(sound);
+        let lost = match self.clock.callback(at, sound.duration()) {
             Timing::Behind => return false,
             Timing::InTime => None,
             Timing::Lost(lost) => Some(lost),
         };
-        self.resampler.retune(device_rate, rate, &mut self.recorded);
+        self.recorded.set_spec(spec);
         if let Some(lost) = lost {
             let position = self.recorded.len();
-            self.gap.get_or_insert(Gap { position, frames: 0 }).frames += frames_in(lost, rate);
+            self.gap.get_or_insert(Gap { position, frames: 0 }).frames +=
+                frames_in(lost, spec.rate);
         }
-        self.resampler.push(&self.held, &mut self.recorded);
+        self.resampler.push(self.held.view(), &mut self.recorded);
         self.held.clear();
         lost.is_some()
     }
 
     /// A gap is given in whole blocks, so that timestamps stay multiples of the block. Silence
     /// makes up the rest of it.
-    pub fn pop(&mut self, rate: u32, block: &mut [f32]) -> Option<Supply> {
+    pub fn pop(&mut self, block: &mut Frames) -> Option<Supply> {
+        self.recorded.set_spec(block.spec);
         let size = block.len();
         if let Some(Gap { position, frames }) = self.gap.take_if(|gap| gap.position < size) {
             let whole = frames / size as u64;
@@ -53,7 +58,7 @@ impl Capture {
             } else {
                 frames.min((size - position) as u64)
             };
-            self.recorded.splice(position..position, std::iter::repeat_n(0.0, padding as usize));
+            self.recorded.insert_silence(position, padding as usize);
             if position == 0 && whole > 0 {
                 return Some(Supply::Gap(whole));
             }
@@ -62,11 +67,14 @@ impl Capture {
         }
         let overdue = self.recorded.len().checked_sub(size)?;
         let before_gap = self.gap.as_ref().map_or(overdue, |gap| overdue.min(gap.position));
-        let stale =
-            if overdue as u64 > frames_in(MAX_CATCH_UP, rate) { before_gap / size } else { 0 };
-        block.copy_from_slice(&self.recorded[..size]);
+        let stale = if overdue as u64 > frames_in(MAX_CATCH_UP, block.spec.rate) {
+            before_gap / size
+        } else {
+            0
+        };
+        block.samples.copy_from_slice(self.recorded.slice(..size).samples);
         let used = stale.max(1) * size;
-        self.recorded.drain(..used);
+        self.recorded.remove(..used);
         self.gap.iter_mut().for_each(|gap| gap.position -= used);
         Some(if stale > 0 { Supply::Gap(stale as u64) } else { Supply::Block })
     }
@@ -83,7 +91,7 @@ mod tests {
 
     use super::*;
 
-    const RATE: u32 = 8000;
+    const SPEC: SampleSpec = SampleSpec::mono(8000);
     const BLOCK: usize = 128;
     const PERIOD: usize = 80;
 
@@ -93,20 +101,19 @@ mod tests {
     fn send(lost: std::ops::Range<usize>, unwatched: std::ops::Range<usize>) -> Vec<Option<f32>> {
         let mut capture = Capture::default();
         let mut sent = Vec::new();
-        let mut block = [0.0; BLOCK];
+        let mut block = Frames { spec: SPEC, samples: vec![0.0; BLOCK] };
         for index in (0..600).filter(|index| !lost.contains(index)) {
             let samples = Vec::from_iter((1..=PERIOD).map(|n| (index * PERIOD + n) as f32));
             capture.push(
                 Time::ZERO + Duration::from_millis(10 * (index as u64 + 1)),
-                &samples,
-                RATE,
-                RATE,
+                Sound { spec: SPEC, samples: &samples },
+                SPEC,
             );
             while let Some(supply) =
-                (!unwatched.contains(&index)).then(|| capture.pop(RATE, &mut block)).flatten()
+                (!unwatched.contains(&index)).then(|| capture.pop(&mut block)).flatten()
             {
                 match supply {
-                    Supply::Block => sent.extend(block.map(Some)),
+                    Supply::Block => sent.extend(block.samples.iter().copied().map(Some)),
                     Supply::Gap(blocks) => sent.resize(sent.len() + blocks as usize * BLOCK, None),
                 }
             }

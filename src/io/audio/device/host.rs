@@ -1,4 +1,4 @@
-//! Types shared by the ALSA, PulseAudio and PipeWire back ends.
+//! Types shared by the back ends.
 
 use std::time::Duration;
 
@@ -11,6 +11,8 @@ pub(super) enum Host {
     /// PulseAudio's protocol, which PipeWire speaks too.
     Pulse,
     Alsa,
+    #[cfg(feature = "jack")]
+    Jack,
 }
 
 /// A device that can be chosen.
@@ -23,9 +25,11 @@ pub(crate) struct Listing {
 }
 
 /// How a stream should be opened. A device comes as close as it can.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Preference {
     pub rate: u32,
+    /// The least that would do. A microphone gives all that it has.
+    pub channels: u16,
     /// The time between callbacks.
     pub period: Duration,
 }

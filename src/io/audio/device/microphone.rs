@@ -1,5 +1,6 @@
-//! Recording: the callback fills a ring, and the loop makes mono blocks of that.
+//! Recording: the callback fills a ring, and the loop makes the call's blocks of that.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
@@ -15,12 +16,13 @@ use super::stream::{Callback, ErrorCallback, Reporter};
 use super::supervisor::Supervisor;
 use super::{Direction, SAFE_PERIOD, SHORT_PERIOD, with_sample_type};
 use crate::base::error::{Error, Result};
-use crate::base::time::{Time, duration_of};
+use crate::base::time::Time;
 use crate::endpoint::Notice;
 use crate::endpoint::driver::Input;
 use crate::io::audio::Latency;
 use crate::io::clock::Clock;
-use crate::media::dsp::Downmixer;
+use crate::media::dsp::{Downmixer, finite};
+use crate::media::frames::{Frames, SampleSpec};
 use crate::media::pace::Supply;
 
 /// A live microphone always has some noise. One that gives only zeros for so long is muted.
@@ -66,12 +68,7 @@ fn record<S: Sample>(
     else {
         return;
     };
-    // One NaN would ring through every filter after it.
-    room.fill_from_iter(
-        data.iter()
-            .map(|sample| sample.to_sample())
-            .map(|sample: f32| if sample.is_finite() { sample } else { 0.0 }),
-    );
+    room.fill_from_iter(data.iter().map(|sample| finite(sample.to_sample())));
     let level = ring.buffer().capacity() - ring.slots();
     reporter
         .report(Callback { at: reporter.clock.now(), frames }, level >= wake_level.load(Relaxed));
@@ -84,8 +81,8 @@ pub(crate) struct Microphone {
     channel: Option<usize>,
     downmixer: Downmixer,
     capture: Capture,
-    interleaved: Vec<f32>,
-    mono: Vec<f32>,
+    recorded: Frames,
+    chosen: Frames,
     /// How long the input has been all zeros. `None` once the warning has been given.
     zeros: Option<Duration>,
 }
@@ -99,7 +96,7 @@ impl Microphone {
         waker: &Arc<Waker>,
         clock: Clock,
     ) -> Result<Self> {
-        let supervisor = Supervisor::new(Direction::Input, name, build, waker, clock)?;
+        let supervisor = Supervisor::new(Direction::Input, name, latency, build, waker, clock)?;
         let channels = supervisor.selection.channels;
         if let Some(channel) = channel.filter(|&channel| channel > channels) {
             return Err(Error::NoSuchChannel {
@@ -114,40 +111,37 @@ impl Microphone {
             channel: channel.map(|channel| usize::from(channel) - 1),
             downmixer: Downmixer::default(),
             capture: Capture::default(),
-            interleaved: Vec::new(),
-            mono: Vec::new(),
+            recorded: Frames::default(),
+            chosen: Frames::default(),
             zeros: Some(Duration::ZERO),
         })
     }
 
     /// Takes in all that the callbacks have recorded.
-    fn read(&mut self, now: Time, rate: u32) -> Result<()> {
+    fn read(&mut self, now: Time, spec: SampleSpec) -> Result<()> {
         let mut has_overrun = false;
         self.supervisor.poll(now, |stream, callback| {
-            self.interleaved.resize(callback.frames * stream.channels, 0.0);
-            let _all_there = stream.ring.samples.pop_partial_slice(&mut self.interleaved);
-            self.mono.clear();
+            self.recorded.reset(SampleSpec::new(stream.rate, stream.channels), callback.frames);
+            let _all_there = stream.ring.samples.pop_partial_slice(&mut self.recorded.samples);
             // A new default device may lack the chosen channel.
-            match self.channel.filter(|&channel| channel < stream.channels) {
-                Some(channel) => {
-                    self.mono.extend(self.interleaved.iter().skip(channel).step_by(stream.channels))
-                }
-                None => self.downmixer.push(
-                    &self.interleaved,
-                    stream.channels,
-                    stream.rate,
-                    &mut self.mono,
-                ),
+            let channels = match self.channel.filter(|&channel| channel < stream.channels) {
+                Some(channel) => Some(channel..channel + 1),
+                None => (spec.channels > 1).then(|| 0..spec.channels.min(stream.channels)),
+            };
+            self.chosen
+                .reset(SampleSpec::new(stream.rate, channels.as_ref().map_or(1, Range::len)), 0);
+            match channels {
+                Some(channels) => self
+                    .chosen
+                    .samples
+                    .extend(self.recorded.frames().flat_map(|frame| &frame[channels.clone()])),
+                None => self.downmixer.push(self.recorded.view(), &mut self.chosen.samples),
             }
             if let Some(zeros) = &mut self.zeros {
-                let is_silent = self.mono.iter().all(|&sample| sample == 0.0);
-                *zeros = if is_silent {
-                    *zeros + duration_of(callback.frames as u64, stream.rate)
-                } else {
-                    Duration::ZERO
-                };
+                let is_silent = self.chosen.samples.iter().all(|&sample| sample == 0.0);
+                *zeros = if is_silent { *zeros + self.chosen.duration() } else { Duration::ZERO };
             }
-            has_overrun |= self.capture.push(callback.at, &self.mono, stream.rate, rate);
+            has_overrun |= self.capture.push(callback.at, self.chosen.view(), spec);
         })?;
         if self.supervisor.take_xrun() || has_overrun {
             self.supervisor.count_xrun(now);
@@ -161,15 +155,18 @@ impl Microphone {
 }
 
 impl Input for Microphone {
-    fn poll(&mut self, now: Time, rate: u32, block: &mut [f32]) -> Result<Option<Supply>> {
+    fn poll(&mut self, now: Time, block: &mut Frames) -> Result<Option<Supply>> {
         // A period of one block wakes the loop once for each packet.
         let period = match self.latency {
             Latency::Least => SHORT_PERIOD,
-            Latency::Safe => duration_of(block.len() as u64, rate).clamp(SHORT_PERIOD, SAFE_PERIOD),
+            Latency::Music => block.duration().min(SHORT_PERIOD),
+            Latency::Safe => block.duration().clamp(SHORT_PERIOD, SAFE_PERIOD),
         };
-        self.supervisor.prefer(Preference { rate, period });
-        self.read(now, rate)?;
-        let supply = self.capture.pop(rate, block);
+        let SampleSpec { rate, channels, .. } = block.spec;
+        let channels = channels.max(self.channel.map_or(0, |channel| channel + 1)) as u16;
+        self.supervisor.prefer(Preference { rate, channels, period });
+        self.read(now, block.spec)?;
+        let supply = self.capture.pop(block);
         if let Some(stream) = self.supervisor.running() {
             let lacking = self.capture.lacking(block.len()) * stream.rate as usize / rate as usize;
             stream.ring.wake_level.store(lacking * stream.channels, Relaxed);

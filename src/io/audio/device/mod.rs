@@ -7,10 +7,11 @@ mod alsa;
 mod backend;
 mod capture;
 mod host;
+#[cfg(feature = "jack")]
+mod jack;
 mod microphone;
 #[cfg(feature = "pipewire")]
 mod pipewire;
-mod priority;
 mod pulse;
 mod select;
 mod speaker;

@@ -64,7 +64,7 @@ fn native_device(
     let native = direction.default_config(&inner)?;
     let channels = match (direction, name) {
         // cpal names no positions, and PipeWire would play one channel on the left alone.
-        (Direction::Output, _) => 2,
+        (Direction::Output, _) => preference.channels.min(native.channels()).max(2),
         (Direction::Input, Some(_)) => native.channels(),
         // cpal gives the default device two channels, whatever it has.
         (Direction::Input, None) => pulse::device(direction, None, preference)

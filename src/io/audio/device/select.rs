@@ -14,7 +14,7 @@ use crate::base::error::{Error, Result};
 /// ALSA's names for the sound server's default device.
 const SERVER_DEFAULT: [&str; 3] = [alsa::DEFAULT, "pulse", "pipewire"];
 const MAX_ANSWER_TIME: Duration = Duration::from_millis(1800);
-const TRIAL: Preference = Preference { rate: 48000, period: SHORT_PERIOD };
+const TRIAL: Preference = Preference { rate: 48000, channels: 1, period: SHORT_PERIOD };
 
 /// The device chosen at start-up. It keeps its back end, so that conf does not take the card from a
 /// sound server that is restarting.
@@ -25,24 +25,29 @@ pub(super) struct Selection {
     pub label: String,
     /// The channel count at start-up.
     pub channels: u16,
-    host: Host,
+    pub host: Host,
     /// `None` follows the system's default.
     named: Option<Listing>,
 }
 
 impl Selection {
-    pub fn new(direction: Direction, wanted: Option<&str>) -> Result<Self> {
+    /// With `prefers_jack`, the default device is a JACK server if one runs.
+    pub fn new(direction: Direction, wanted: Option<&str>, prefers_jack: bool) -> Result<Self> {
         // Every program that speaks to PulseAudio takes its device from these.
         let variable = match direction {
             Direction::Input => "PULSE_SOURCE",
             Direction::Output => "PULSE_SINK",
         };
         let preset = env::var(variable).ok().filter(|name| !name.is_empty());
+        let prefers_jack = prefers_jack && wanted.is_none() && preset.is_none();
         let wanted = wanted.unwrap_or(alsa::DEFAULT).to_owned();
         let device = label(direction, &wanted);
-        with_timeout(move || Self::find(direction, &wanted, preset.as_deref()))
-            .unwrap_or_else(|| Err(Error::SoundSystemHangs.to_string()))
-            .map_err(|cause| Error::OpenDevice { device, cause })
+        with_timeout(move || match jack_listing(direction, &wanted, prefers_jack) {
+            Some(listing) => Self::try_out(direction, listing.host, Some(listing)),
+            None => Self::find(direction, &wanted, preset.as_deref()),
+        })
+        .unwrap_or_else(|| Err(Error::SoundSystemHangs.to_string()))
+        .map_err(|cause| Error::OpenDevice { device, cause })
     }
 
     fn find(direction: Direction, wanted: &str, preset: Option<&str>) -> Result<Self, String> {
@@ -71,6 +76,10 @@ impl Selection {
                 (listing.host, Some(listing.clone()))
             }
         };
+        Self::try_out(direction, host, named)
+    }
+
+    fn try_out(direction: Direction, host: Host, named: Option<Listing>) -> Result<Self, String> {
         let label = label(direction, named.as_ref().map_or(alsa::DEFAULT, |listing| &listing.name));
         let mut selection = Self { direction, label, channels: 0, host, named };
         selection.channels =
@@ -94,6 +103,22 @@ impl Selection {
     }
 }
 
+#[cfg(feature = "jack")]
+fn jack_listing(direction: Direction, wanted: &str, is_preferred: bool) -> Option<Listing> {
+    // PipeWire answers as JACK too, but has no ports under the names that cpal connects to.
+    let is_pipewire = || {
+        let listings = server_devices(direction).ok().flatten().unwrap_or_default();
+        listings.iter().any(|listing| listing.host != Host::Pulse)
+    };
+    super::jack::listing(wanted)
+        .or_else(|| (is_preferred && !is_pipewire()).then(|| super::jack::running(direction))?)
+}
+
+#[cfg(not(feature = "jack"))]
+fn jack_listing(_: Direction, _: &str, _: bool) -> Option<Listing> {
+    None
+}
+
 fn label(direction: Direction, name: &str) -> String {
     format!("the {direction} \"{name}\"")
 }
@@ -105,13 +130,16 @@ pub(crate) fn list_devices(direction: Direction) -> Result<Vec<Listing>> {
     let server = server.map_err(|error| Error::SoundServer(explain(&error)))?;
     let has_server = server.is_some();
     let mut usable = server.unwrap_or_default();
+    usable.extend(with_timeout(move || jack_listing(direction, alsa::DEFAULT, true)).flatten());
     for mut listing in with_timeout(move || alsa::list(direction)).ok_or(Error::SoundSystemHangs)? {
         let name = listing.name.clone();
         let is_alias = card_of(&listing).is_some() && !name.starts_with("plughw:");
-        if has_server && (SERVER_DEFAULT.contains(&&*name) || is_alias) {
+        if (has_server && (SERVER_DEFAULT.contains(&&*name) || is_alias))
+            || usable.iter().any(|it| it.name == name)
+        {
             continue;
         }
-        match with_timeout(move || alsa::device(direction, Some(&name), SHORT_PERIOD).map(drop)) {
+        match with_timeout(move || alsa::device(direction, Some(&name), TRIAL).map(drop)) {
             Some(Ok(())) => {}
             Some(Err(error)) if error.kind() == ErrorKind::DeviceBusy => {
                 listing.description += " (busy)"

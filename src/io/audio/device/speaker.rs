@@ -28,13 +28,15 @@ use crate::endpoint::driver::Output;
 use crate::io::audio::Latency;
 use crate::io::clock::Clock;
 use crate::media::dsp::Resampler;
-use crate::media::pace::{Demand, PlayoutClock, Sound};
-use crate::media::playout::{Need, Request};
+use crate::media::frames::{Frames, SampleSpec, Sound};
+use crate::media::pace::{Demand, PlayoutClock};
+use crate::media::playout::{LIVE_BLOCK, Need, Request};
 
 /// PipeWire's longest usual quantum, 2048 frames at 48 kHz, and the wait for a packet.
 const RESERVE: Duration = Duration::from_millis(70);
 /// How long before a callback the ring must hold its sound.
 const MARGIN: Duration = Duration::from_millis(10);
+const LIVE_MARGIN: Duration = Duration::from_micros(400);
 /// Callbacks vary in length, so the period is the longest one within this time.
 const PERIOD_MEMORY: Duration = Duration::from_secs(1);
 
@@ -63,26 +65,25 @@ impl Player {
     fn play<S: Sample + FromSample<f32>>(&mut self, data: &mut [S], info: &OutputCallbackInfo) {
         let at = self.reporter.clock.now();
         let frames = data.len() / self.channels;
-        let ready = self.samples.slots().min(frames);
+        let ready = (self.samples.slots() / self.channels).min(frames);
         if ready > 0 {
             let latency = info.timestamp().playback.duration_since(info.timestamp().callback);
             let epoch =
                 (at + latency - Time::ZERO).saturating_sub(duration_of(self.taken, self.rate));
             self.shared.epoch.store(epoch.as_nanos() as u64, Relaxed);
         }
-        let mut samples = self.samples.read_chunk(ready).into_iter().flatten();
-        for frame in data.chunks_exact_mut(self.channels) {
-            // Full scale itself would wrap in the 24-bit formats.
-            frame.fill(S::from_sample(
-                samples.next().unwrap_or(0.0).clamp(-1.0, 1.0 - f32::EPSILON),
-            ));
-        }
+        let mut samples = self.samples.read_chunk(ready * self.channels).into_iter().flatten();
+        // Full scale itself would wrap in the 24-bit formats.
+        data.fill_with(|| {
+            S::from_sample(samples.next().unwrap_or(0.0).clamp(-1.0, 1.0 - f32::EPSILON))
+        });
         drop(samples);
         if std::mem::replace(&mut self.was_full, ready == frames && frames > 0) && ready < frames {
             self.shared.has_underrun.store(true, Relaxed);
         }
         self.taken += ready as u64;
-        let wake = self.samples.slots() < self.shared.wake_level.load(Relaxed).max(2 * frames);
+        let wake = self.samples.slots() / self.channels
+            < self.shared.wake_level.load(Relaxed).max(2 * frames);
         self.reporter.report(Callback { at, frames }, wake);
     }
 }
@@ -91,10 +92,11 @@ impl Player {
 struct Ring {
     samples: Producer<f32>,
     shared: Arc<Shared>,
-    rate: u32,
+    spec: SampleSpec,
     resampler: Resampler,
     /// Sound that has not fitted in the ring yet.
-    pending: Vec<f32>,
+    pending: Frames,
+    max_margin: Duration,
     pushed: u64,
     /// Where in the ring the first block starts.
     first_frame: Option<u64>,
@@ -118,9 +120,10 @@ fn build(
     on_error: ErrorCallback,
 ) -> Result<(cpal::Stream, Ring), cpal::Error> {
     let rate = device.config.sample_rate;
-    let (producer, consumer) = RingBuffer::new(2 * rate as usize);
-    let shared = Arc::<Shared>::default();
     let channels = device.config.channels.into();
+    let spec = SampleSpec::new(rate, channels);
+    let (producer, consumer) = RingBuffer::new(2 * rate as usize * channels);
+    let shared = Arc::<Shared>::default();
     let mut player = Player {
         samples: consumer,
         shared: shared.clone(),
@@ -137,9 +140,10 @@ fn build(
     let ring = Ring {
         samples: producer,
         shared,
-        rate,
+        spec,
         resampler: Resampler::default(),
-        pending: Vec::new(),
+        pending: Frames::new(spec),
+        max_margin: MARGIN,
         pushed: 0,
         first_frame: None,
         is_announced: false,
@@ -169,25 +173,26 @@ impl Ring {
     }
 
     fn duration(&self, frames: usize) -> Duration {
-        duration_of(frames as u64, self.rate)
+        self.spec.duration(frames)
     }
 
     /// Tops up the ring, and returns how many frames the callback has yet to take.
     fn feed(&mut self) -> usize {
-        let fitted = self.samples.push_partial_slice(&self.pending).0.len();
-        self.pending.drain(..fitted);
+        let fitted = self.pending.len().min(self.samples.slots() / self.spec.channels);
+        let _all_fit = self.samples.push_partial_slice(self.pending.slice(..fitted).samples);
+        self.pending.remove(..fitted);
         self.pushed += fitted as u64;
         self.level() + self.pending.len()
     }
 
     fn level(&self) -> usize {
-        self.samples.buffer().capacity() - self.samples.slots()
+        (self.samples.buffer().capacity() - self.samples.slots()) / self.spec.channels
     }
 
     fn when_heard(&self, frame: u64) -> Time {
         Time::ZERO
             + Duration::from_nanos(self.shared.epoch.load(Relaxed))
-            + duration_of(frame, self.rate)
+            + duration_of(frame, self.spec.rate)
     }
 
     /// When the first block was heard, once the callback has taken some of it.
@@ -197,7 +202,7 @@ impl Ring {
     }
 
     fn margin(&self) -> Duration {
-        MARGIN.min(self.duration(self.period))
+        self.max_margin.min(self.duration(self.period))
     }
 
     /// The deadline for refilling the ring, if it holds too little for the next callback.
@@ -220,25 +225,28 @@ impl Ring {
             // Measured from the longest period, so that playout drops nothing when the period shrinks.
             reserve: self.duration(queued.saturating_sub(2 * self.max_period)),
         };
-        (queued < usual.max(frames_in(reserve, self.rate) as usize)).then_some(request)
+        (queued < usual.max(frames_in(reserve, self.spec.rate) as usize)).then_some(request)
     }
 
     fn write(&mut self, sound: &Sound<'_>) {
         if self.first_frame.is_none() {
             // Prime the ring with silence, since priming it with audio would drain the jitter
             // buffer.
-            self.pending.resize(2 * self.period, 0.0);
+            self.pending.resize(2 * self.period);
             self.first_frame = Some(self.pending.len() as u64);
         }
-        self.resampler.retune(sound.rate, self.rate, &mut self.pending);
-        self.resampler.push(sound.samples, &mut self.pending);
+        self.resampler.push(*sound, &mut self.pending);
         self.feed();
     }
 }
 
 pub(crate) struct Speaker {
     supervisor: Supervisor<Ring>,
-    reserve: Duration,
+    latency: Latency,
+    /// Whether music comes in blocks that are short enough to play together.
+    is_live: bool,
+    /// The period is no shorter, since the host has not kept up with that.
+    min_period: Duration,
     preference: Preference,
     /// Keeps playout going while the device is away, so that the delay stays as it was.
     fallback_clock: Option<PlayoutClock>,
@@ -259,14 +267,12 @@ impl Speaker {
         waker: &Arc<Waker>,
         clock: Clock,
     ) -> Result<Self> {
-        let (period, reserve) = match latency {
-            Latency::Least => (SHORT_PERIOD, Duration::ZERO),
-            Latency::Safe => (SAFE_PERIOD, RESERVE),
-        };
         Ok(Self {
-            supervisor: Supervisor::new(Direction::Output, name, build, waker, clock)?,
-            reserve,
-            preference: Preference { rate: 0, period },
+            supervisor: Supervisor::new(Direction::Output, name, latency, build, waker, clock)?,
+            latency,
+            is_live: false,
+            min_period: if latency == Latency::Safe { SAFE_PERIOD } else { Duration::ZERO },
+            preference: Preference::default(),
             fallback_clock: None,
             timer: None,
             is_idle: true,
@@ -285,25 +291,35 @@ impl Speaker {
         }
         let Some(stream) = self.supervisor.running() else { return Ok(false) };
         self.first_heard = self.first_heard.or_else(|| stream.ring.first_heard());
+        stream.ring.max_margin = if self.is_live { LIVE_MARGIN } else { MARGIN };
         let has_underrun = stream.ring.shared.has_underrun.swap(false, Relaxed);
         let is_new = !std::mem::replace(&mut stream.ring.is_announced, true);
         if was_late || (has_underrun && !self.is_idle) {
             self.supervisor.count_xrun(now);
             // A short period saves delay only on a host that runs the callback in time.
             if self.supervisor.xruns.has_had(2) {
-                self.preference.period = SAFE_PERIOD;
+                self.min_period = SAFE_PERIOD.min(2 * self.preference.period);
+                self.preference.period = self.min_period;
                 self.supervisor.prefer(self.preference);
             }
         }
         Ok(was_late || has_underrun || is_new)
     }
+
+    /// A sound server converts from the call's rate and channels, so that conf need not.
+    fn make_room_for(&mut self, spec: SampleSpec) {
+        self.preference.rate = self.preference.rate.max(spec.rate);
+        self.preference.channels = self.preference.channels.max(spec.channels as u16);
+        self.supervisor.prefer(self.preference);
+    }
 }
 
 impl Output for Speaker {
-    /// A sound server converts from the call's rate, so that conf need not.
-    fn prepare(&mut self, rate: u32) {
-        self.preference.rate = self.preference.rate.max(rate);
-        self.supervisor.prefer(self.preference);
+    fn prepare(&mut self, spec: SampleSpec, frames: usize) {
+        self.is_live = self.latency == Latency::Music && spec.duration(frames) < LIVE_BLOCK;
+        let period = if self.is_live { spec.duration(frames) } else { SHORT_PERIOD };
+        self.preference.period = period.max(self.min_period);
+        self.make_room_for(spec);
     }
 
     fn poll(&mut self, now: Time) -> Result<Option<Demand>> {
@@ -313,8 +329,9 @@ impl Output for Speaker {
         if let Some(fallback_clock) = &mut self.fallback_clock {
             return Ok(fallback_clock.poll(now));
         }
+        let reserve = if self.latency == Latency::Safe { RESERVE } else { Duration::ZERO };
         let request =
-            self.supervisor.running().and_then(|stream| stream.ring.request(now, self.reserve));
+            self.supervisor.running().and_then(|stream| stream.ring.request(now, reserve));
         self.timer = self.supervisor.running().and_then(|stream| stream.ring.refill_deadline());
         self.is_idle |= request.is_some_and(|request| request.need == Need::Now);
         Ok(request.map(Demand::Block))
@@ -327,8 +344,8 @@ impl Output for Speaker {
             self.first_heard.get_or_insert(now);
         } else if let Some(stream) = self.supervisor.running() {
             stream.ring.write(sound);
-            if sound.rate > stream.rate {
-                self.prepare(sound.rate);
+            if sound.spec.rate > stream.rate || sound.spec.channels > stream.channels {
+                self.make_room_for(sound.spec);
             }
         }
         Ok(())
@@ -360,7 +377,7 @@ impl Output for Speaker {
         if let Some(Opened { ring, .. }) =
             self.supervisor.running().filter(|stream| stream.ring.first_frame.is_some())
         {
-            std::mem::take(&mut ring.resampler).finish(&mut ring.pending);
+            ring.resampler.finish(&mut ring.pending);
             if ring.feed() > 0 {
                 return Ok(None);
             }
@@ -372,7 +389,7 @@ impl Output for Speaker {
 
     fn stop(&mut self) {
         self.supervisor.stop();
-        self.preference.rate = 0;
+        self.preference = Preference::default();
         self.fallback_clock = None;
         self.timer = None;
         self.is_idle = true;

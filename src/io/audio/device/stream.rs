@@ -11,11 +11,11 @@ use mio::Waker;
 use rtrb::{Consumer, Producer, RingBuffer};
 
 use super::host::{Device, Preference};
-use super::priority;
 use super::select::Selection;
 use crate::base::error::Result;
 use crate::base::time::Time;
 use crate::io::clock::Clock;
+use crate::io::priority;
 
 /// ALSA's PulseAudio plug-in gives I/O errors until the server has told it the latency, and cpal
 /// retries at once. So an error of no known kind is followed by a sleep, and gets half a second to pass.
@@ -98,7 +98,7 @@ impl Reporter {
             self.shared.wake();
         }
         if std::mem::take(&mut self.wants_priority)
-            && let Err(refused) = priority::raise_this_thread()
+            && let Err(refused) = priority::raise_this_thread(priority::CALLBACK)
             && self.shared.refused.set(refused).is_ok()
         {
             self.owner.unpark();

@@ -14,6 +14,7 @@ use super::xrun::{START_UP, XrunCounter};
 use crate::base::error::{Error, Result};
 use crate::base::time::{Time, duration_of};
 use crate::endpoint::Notice;
+use crate::io::audio::Latency;
 use crate::io::clock::Clock;
 
 /// How long a stream may take until its first callback. A Bluetooth headset needs seconds.
@@ -71,12 +72,13 @@ impl<R: Send + 'static> Supervisor<R> {
     pub fn new(
         direction: Direction,
         name: Option<&str>,
+        latency: Latency,
         build: Build<R>,
         waker: &Arc<Waker>,
         clock: Clock,
     ) -> Result<Self> {
         Ok(Self {
-            selection: Selection::new(direction, name)?,
+            selection: Selection::new(direction, name, latency == Latency::Music)?,
             build,
             waker: waker.clone(),
             clock,
@@ -94,6 +96,7 @@ impl<R: Send + 'static> Supervisor<R> {
 
     /// Sets the stream's configuration, and reopens the stream if that has changed.
     pub fn prefer(&mut self, preference: Preference) {
+        let preference = self.selection.host.relevant(preference);
         if self.preference.replace(preference) != Some(preference) {
             self.close(Time::ZERO);
         }

@@ -14,7 +14,8 @@ use symphonia::core::packet::Packet;
 use super::{Decode, Piece, checked_rate};
 use crate::base::error::invalid;
 use crate::media::codec::{Decoder, Models};
-use crate::media::dsp::downmix;
+use crate::media::dsp::finite;
+use crate::media::frames::{Frames, SampleSpec};
 use crate::wire::payload::Format;
 
 /// Damaged frames are skipped, but this many in a row mean that the file is not audio.
@@ -39,7 +40,6 @@ struct Track {
 pub(super) struct CompressedReader {
     container: Box<dyn FormatReader>,
     track: Track,
-    interleaved: Vec<f32>,
 }
 
 fn new_decoder(parameters: &AudioCodecParameters) -> io::Result<Box<dyn AudioDecoder>> {
@@ -61,7 +61,11 @@ impl Track {
                 return Err(invalid("it is Opus with more than two channels"));
             }
             CODEC_ID_OPUS => Codec::Opus {
-                decoder: Decoder::new(Format::OPUS, Models::None),
+                decoder: Decoder::new(
+                    Format::OPUS,
+                    parameters.channels.as_ref().is_some_and(|it| it.count() == 1),
+                    Models::None,
+                ),
                 pre_skip: track.delay.unwrap_or(0) as usize,
             },
             _ => Codec::Symphonia(new_decoder(parameters)?),
@@ -69,41 +73,36 @@ impl Track {
         Ok(Self { id: track.id, codec, remaining: track.num_frames })
     }
 
-    /// Appends the packet's sound and returns its rate, unless the packet is damaged.
-    fn decode(
-        &mut self,
-        packet: &Packet,
-        interleaved: &mut Vec<f32>,
-        out: &mut Vec<f32>,
-    ) -> io::Result<Option<u32>> {
+    /// Puts the packet's sound in the empty `out`. Returns false if the packet is damaged.
+    fn decode(&mut self, packet: &Packet, out: &mut Frames) -> io::Result<bool> {
         match &mut self.codec {
             Codec::Opus { decoder, pre_skip } => {
                 if Format::OPUS.frames_in(&packet.data).is_none() {
-                    return Ok(None);
+                    return Ok(false);
                 }
-                interleaved.clear();
-                decoder.decode(&packet.data, interleaved);
-                let end = interleaved.len().saturating_sub(packet.trim_end.get() as usize);
+                decoder.decode(&packet.data, out);
+                let end = out.len().saturating_sub(packet.trim_end.get() as usize);
                 let start = end.min(*pre_skip);
                 *pre_skip -= start;
-                out.extend(&interleaved[start..end]);
-                Ok(Some(Format::OPUS.rate))
+                out.resize(end);
+                out.remove(..start);
             }
             Codec::Symphonia(decoder) => {
                 if decoder.decode(packet).is_err() {
                     // Concatenated files may change rate or channels, which needs a new decoder.
                     *decoder = new_decoder(decoder.codec_params())?;
                     if decoder.decode(packet).is_err() {
-                        return Ok(None);
+                        return Ok(false);
                     }
                 }
                 let audio = decoder.last_decoded();
-                audio.copy_to_vec_interleaved(interleaved);
-                let frames = interleaved.chunks_exact(audio.spec().channels().count().max(1));
-                out.extend(frames.map(|frame| downmix(frame.iter().copied())));
-                checked_rate(audio.spec().rate()).map(Some)
+                let channels = audio.spec().channels().count().max(1);
+                out.spec = SampleSpec::new(checked_rate(audio.spec().rate())?, channels);
+                audio.copy_to_vec_interleaved(&mut out.samples);
+                out.samples.iter_mut().for_each(|sample| *sample = finite(*sample));
             }
         }
+        Ok(true)
     }
 }
 
@@ -114,12 +113,12 @@ impl CompressedReader {
         let container = symphonia::default::get_probe()
             .probe(&Hint::new(), stream, FormatOptions::default(), MetadataOptions::default())
             .map_err(|error| invalid(format!("it is not valid {kind} ({error})")))?;
-        Ok(Self { track: Track::first_in(&*container)?, container, interleaved: Vec::new() })
+        Ok(Self { track: Track::first_in(&*container)?, container })
     }
 }
 
 impl Decode for CompressedReader {
-    fn read(&mut self, out: &mut Vec<f32>) -> io::Result<Piece> {
+    fn read(&mut self, out: &mut Frames) -> io::Result<Piece> {
         let mut damaged = 0;
         while damaged < MAX_DAMAGED_FRAMES {
             let mut packet = match self.container.next_packet() {
@@ -141,17 +140,12 @@ impl Decode for CompressedReader {
             if self.track.remaining == Some(0) {
                 packet.trim_end = Default::default();
             }
-            let before = out.len();
-            match self.track.decode(&packet, &mut self.interleaved, out)? {
-                Some(rate) => {
-                    self.track.remaining = self
-                        .track
-                        .remaining
-                        .map(|frames| frames.saturating_sub((out.len() - before) as u64));
-                    return Ok(Piece::Samples(rate));
-                }
-                None => damaged += 1,
+            if self.track.decode(&packet, out)? {
+                self.track.remaining =
+                    self.track.remaining.map(|frames| frames.saturating_sub(out.len() as u64));
+                return Ok(Piece::Sound);
             }
+            damaged += 1;
         }
         Err(invalid("its frames are damaged"))
     }

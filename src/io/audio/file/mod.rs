@@ -16,12 +16,13 @@ use std::path::{Path, PathBuf};
 
 use compressed::CompressedReader;
 use symphonia::core::io::ReadOnlySource;
-pub(crate) use writer::SoundWriter;
+pub(crate) use writer::{FileLayout, SoundWriter};
 
 use super::Signal;
 use crate::base::error::{Error, Result, invalid};
 use crate::endpoint::Notice;
 use crate::media::dsp::Resampler;
+use crate::media::frames::{Frames, SampleSpec};
 
 pub(crate) const STANDARD_INPUT: &str = "/dev/stdin";
 const ID3V1_SIZE: u64 = 128;
@@ -43,8 +44,7 @@ pub(crate) struct ReadOptions {
 
 /// What one read of a file gave.
 enum Piece {
-    /// Mono samples at this rate.
-    Samples(u32),
+    Sound,
     /// A pipe has nothing just now.
     Pending,
     /// A file in a pipe has ended, and another may follow.
@@ -53,8 +53,8 @@ enum Piece {
 }
 
 trait Decode: Send {
-    /// Appends the next few samples. `UnexpectedEof` says that the file was cut short.
-    fn read(&mut self, out: &mut Vec<f32>) -> io::Result<Piece>;
+    /// Puts the next few frames in the empty `out`. `UnexpectedEof` says that the file was cut short.
+    fn read(&mut self, out: &mut Frames) -> io::Result<Piece>;
 
     /// Whether more sound may come after an error.
     fn outlasts_errors(&self) -> bool {
@@ -159,17 +159,16 @@ fn decoder_for(
     })
 }
 
-/// A file resampled to the call's rate, followed by silence.
+/// A file converted to the call's rate and channels, followed by silence.
 pub(crate) struct FileSignal {
     path: PathBuf,
     options: ReadOptions,
     /// `None` after the end.
     decoder: Option<Box<dyn Decode>>,
-    /// Samples as the file has them, and their rate.
-    decoded: Vec<f32>,
-    rate: u32,
+    /// Sound as the file has it.
+    decoded: Frames,
     resampler: Resampler,
-    converted: Vec<f32>,
+    converted: Frames,
     /// Whether `converted` ends where a file does, so that nothing more is to be waited for.
     is_complete: bool,
     notice: Option<Notice>,
@@ -182,10 +181,9 @@ impl FileSignal {
             path: path.into(),
             options,
             decoder: Some(open_decoder(path, options).map_err(failure)?),
-            decoded: Vec::new(),
-            rate: *RATES.start(),
+            decoded: Frames::default(),
             resampler: Resampler::default(),
-            converted: Vec::new(),
+            converted: Frames::default(),
             is_complete: false,
             notice: None,
         };
@@ -199,8 +197,7 @@ impl FileSignal {
         let Some(decoder) = &mut self.decoder else { return Ok(false) };
         let piece = decoder.read(&mut self.decoded);
         let goes_on = match piece {
-            Ok(Piece::Samples(rate)) => {
-                self.rate = rate;
+            Ok(Piece::Sound) => {
                 self.is_complete = false;
                 return Ok(true);
             }
@@ -211,7 +208,7 @@ impl FileSignal {
         };
         self.decoder.take_if(|_| !goes_on);
         self.is_complete = true;
-        std::mem::take(&mut self.resampler).finish(&mut self.converted);
+        self.resampler.finish(&mut self.converted);
         match piece {
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
                 let what = format!("{} holds less than its header says", self.path.display());
@@ -223,7 +220,8 @@ impl FileSignal {
     }
 
     /// Resamples more than `frames`, so that the end of the file is detected with its last sample.
-    fn convert(&mut self, rate: u32, frames: usize) {
+    fn convert(&mut self, spec: SampleSpec, frames: usize) {
+        self.converted.set_spec(spec);
         while self.converted.len() <= frames {
             if self.decoded.is_empty() {
                 match self.decode() {
@@ -235,8 +233,7 @@ impl FileSignal {
                     }
                 }
             }
-            self.resampler.retune(self.rate, rate, &mut self.converted);
-            self.resampler.push(&self.decoded, &mut self.converted);
+            self.resampler.push(self.decoded.view(), &mut self.converted);
             self.decoded.clear();
         }
     }
@@ -247,22 +244,25 @@ impl FileSignal {
 }
 
 impl Signal for FileSignal {
-    fn fill(&mut self, rate: u32, block: &mut [f32]) {
-        self.convert(rate, block.len());
-        block.fill(0.0);
+    fn fill(&mut self, block: &mut Frames) {
+        self.convert(block.spec, block.len());
+        block.samples.fill(0.0);
         // A pipe that lags gets whole blocks of silence, rather than a hole in each.
         if self.converted.len() >= block.len() || self.is_complete {
             let frames = self.converted.len().min(block.len());
-            block[..frames].copy_from_slice(&self.converted[..frames]);
-            self.converted.drain(..frames);
+            block
+                .slice_mut(..frames)
+                .samples
+                .copy_from_slice(self.converted.slice(..frames).samples);
+            self.converted.remove(..frames);
         }
     }
 
-    fn skip(&mut self, rate: u32, mut frames: u64) {
+    fn skip(&mut self, spec: SampleSpec, mut frames: u64) {
         while frames > 0 {
-            self.convert(rate, 0);
+            self.convert(spec, 0);
             let skipped = frames.min(self.converted.len() as u64);
-            self.converted.drain(..skipped as usize);
+            self.converted.remove(..skipped as usize);
             frames = if skipped == 0 { 0 } else { frames - skipped };
         }
     }

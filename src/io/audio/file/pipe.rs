@@ -15,6 +15,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use super::splitter::Splitter;
 use super::wav::WavReader;
 use super::{Decode, Piece, ReadOptions, STANDARD_INPUT, decoder_for, empty, first_bytes};
+use crate::media::frames::Frames;
 
 const MAX_PIECES_AHEAD: usize = 64;
 /// How long the start of a call waits for a pipe's first sound, so as to begin with it. A named pipe
@@ -22,7 +23,7 @@ const MAX_PIECES_AHEAD: usize = 64;
 const MAX_START_DELAY: Duration = Duration::from_secs(2);
 const MAX_NAMED_START_DELAY: Duration = Duration::from_millis(100);
 
-type Message = (io::Result<Piece>, Vec<f32>);
+type Message = (io::Result<Piece>, Frames);
 
 pub(super) struct PipeReader {
     pieces: Receiver<Message>,
@@ -53,10 +54,10 @@ impl PipeReader {
 }
 
 impl Decode for PipeReader {
-    fn read(&mut self, out: &mut Vec<f32>) -> io::Result<Piece> {
+    fn read(&mut self, out: &mut Frames) -> io::Result<Piece> {
         match self.pieces.recv_timeout(std::mem::take(&mut self.patience)) {
-            Ok((piece, samples)) => {
-                out.extend(samples);
+            Ok((piece, sound)) => {
+                *out = sound;
                 piece
             }
             Err(RecvTimeoutError::Timeout) => Ok(Piece::Pending),
@@ -134,12 +135,12 @@ impl Reading {
         let send = |piece, samples| self.sender.send((piece, samples)).ok();
         let mut decoder = match decoder {
             Ok(decoder) => decoder,
-            Err(error) => return send(Err(error), Vec::new()),
+            Err(error) => return send(Err(error), Frames::default()),
         };
         loop {
-            let mut samples = Vec::new();
+            let mut samples = Frames::default();
             match decoder.read(&mut samples) {
-                Ok(Piece::Samples(rate)) => send(Ok(Piece::Samples(rate)), samples)?,
+                Ok(Piece::Sound) => send(Ok(Piece::Sound), samples)?,
                 Ok(_) => return send(Ok(Piece::EndOfFile), samples),
                 Err(error) => return send(Err(error), samples),
             }

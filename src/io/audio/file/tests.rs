@@ -3,7 +3,6 @@ use std::fs;
 use super::*;
 use crate::io::writer::{Existing, Urgency, Writers};
 use crate::media::dsp::{Tone, from_i16, to_i16};
-use crate::media::pace::Sound;
 use crate::testing::measure::purity;
 use crate::testing::wait_until;
 
@@ -33,9 +32,9 @@ fn read(bytes: &[u8], rate: u32) -> Result<(Vec<i16>, Option<String>)> {
     let mut signal = FileSignal::open(file.path(), ReadOptions::default())?;
     let mut samples = Vec::new();
     while !signal.has_ended() {
-        let mut sample = [0.0];
-        signal.fill(rate, &mut sample);
-        samples.push(to_i16(sample[0]));
+        let mut frame = Frames::mono(rate, vec![0.0]);
+        signal.fill(&mut frame);
+        samples.push(to_i16(frame.samples[0]));
     }
     Ok((samples, signal.poll_notice().map(|notice| notice.to_string())))
 }
@@ -148,13 +147,13 @@ fn a_recording_is_valid_before_it_is_closed_and_keeps_its_first_rate() {
     let header =
         || hound::WavReader::open(&file).map(|wav| (wav.spec().sample_rate, wav.len())).unwrap();
     let mut files = Writers::new(Existing::Replace, Urgency::RealTime);
-    let mut writer = SoundWriter::create(file.path(), None, &mut files).unwrap();
+    let mut writer = SoundWriter::create(file.path(), FileLayout::Mono, &mut files).unwrap();
     assert_eq!(header().1, 0);
     for _ in 0..100 {
-        writer.write(&Sound { rate: 44100, samples: &[0.5; 441] });
+        writer.write(&Frames::mono(44100, &[0.5; 441]));
     }
     wait_until(|| header() == (44100, 44100));
-    writer.write(&Sound { rate: 8000, samples: &[0.5; 800] });
+    writer.write(&Frames::mono(8000, &[0.5; 800]));
     writer.flush();
     assert!(files.close().is_empty());
     assert_eq!(header(), (44100, 44100 + 4410));

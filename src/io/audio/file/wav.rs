@@ -10,7 +10,8 @@ use byteorder::{ByteOrder, LittleEndian};
 use super::{Decode, Piece, RawFormat, checked_rate};
 use crate::base::error::invalid;
 use crate::media::codec::{from_a_law, from_mu_law, from_offset_byte};
-use crate::media::dsp::{downmix, from_i16};
+use crate::media::dsp::{finite, from_i16};
+use crate::media::frames::{Frames, SampleSpec};
 
 /// Programs that cannot seek back write a length near the largest, signed or unsigned.
 const PLACEHOLDER_LENGTHS: u64 = 0x7fff_0000;
@@ -143,7 +144,7 @@ fn find_samples(
 }
 
 impl<R: Read + Send> Decode for WavReader<R> {
-    fn read(&mut self, out: &mut Vec<f32>) -> io::Result<Piece> {
+    fn read(&mut self, out: &mut Frames) -> io::Result<Piece> {
         let Layout { rate, channels, width, convert } = self.layout;
         // At most 20 ms, so that a live pipe is not kept waiting.
         let frames = (READ_SIZE / (channels * width)).clamp(1, rate as usize / 50);
@@ -159,8 +160,9 @@ impl<R: Read + Send> Decode for WavReader<R> {
             };
         }
         self.remaining = self.remaining.map(|remaining| remaining - got);
-        let frames = self.bytes.chunks_exact(channels * width);
-        out.extend(frames.map(|frame| downmix(frame.chunks_exact(width).map(convert))));
-        Ok(Piece::Samples(rate))
+        let whole = self.bytes.len() - self.bytes.len() % (channels * width);
+        out.reset(SampleSpec::new(rate, channels), 0);
+        out.samples.extend(self.bytes[..whole].chunks_exact(width).map(convert).map(finite));
+        Ok(Piece::Sound)
     }
 }

@@ -1,4 +1,4 @@
-//! Writing sound as 16-bit samples: to a WAV file that is valid at every moment, or to a pipe.
+//! Writing sound: to a WAV file that is valid at every moment, or to a pipe.
 
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
@@ -8,9 +8,9 @@ use super::RawFormat;
 use crate::base::error::Result;
 use crate::base::time::frames_in;
 use crate::io::writer::{Amount, Content, FileFormat, Writer, Writers};
-use crate::media::dsp::{Resampler, to_i16};
-use crate::media::pace::Sound;
-use crate::wire::wav::{self, SAMPLE_SIZE};
+use crate::media::codec::write_wav_samples;
+use crate::media::dsp::Resampler;
+use crate::media::frames::{Frames, SampleSpec, Sound};
 
 /// What the header says until the first sound tells the true rate.
 const PROVISIONAL_RATE: u32 = 8000;
@@ -18,19 +18,39 @@ const PROVISIONAL_RATE: u32 = 8000;
 /// More silence at once might not fit the writer's queue.
 const MAX_SILENCE: Duration = Duration::from_secs(60);
 
+#[derive(Clone, Copy, Default)]
+pub(crate) enum FileLayout {
+    /// WAV in mono and 16 bits, at the rate of the first sound.
+    #[default]
+    Mono,
+    /// WAV in so many channels, with the rate and the bits of the first sound.
+    Channels(usize),
+    Raw(RawFormat),
+}
+
+impl FileLayout {
+    /// With the channels that the user has asked for, if any.
+    pub fn wav(channels: Option<u8>) -> Self {
+        channels.map_or(Self::Mono, |channels| Self::Channels(channels.into()))
+    }
+
+    fn spec(self, first: SampleSpec) -> SampleSpec {
+        match self {
+            Self::Mono => SampleSpec::mono(first.rate),
+            Self::Channels(channels) => SampleSpec { channels, ..first },
+            Self::Raw(raw) => SampleSpec::new(raw.rate, raw.channels.into()),
+        }
+    }
+}
+
 struct SoundFormat {
-    rate: OnceLock<u32>,
-    channels: u16,
-    is_raw: bool,
+    layout: FileLayout,
+    first: OnceLock<SampleSpec>,
 }
 
 impl SoundFormat {
-    fn rate(&self) -> u32 {
-        self.rate.get().copied().unwrap_or(PROVISIONAL_RATE)
-    }
-
-    fn frame_size(&self) -> u16 {
-        self.channels * SAMPLE_SIZE
+    fn spec(&self) -> SampleSpec {
+        self.layout.spec(self.first.get().copied().unwrap_or(SampleSpec::mono(PROVISIONAL_RATE)))
     }
 }
 
@@ -40,45 +60,44 @@ impl FileFormat for SoundFormat {
     }
 
     fn header(&self, length: Option<u64>) -> Vec<u8> {
-        if self.is_raw { Vec::new() } else { wav::header(self.rate(), self.channels, length) }
+        if let FileLayout::Raw(_) = self.layout {
+            Vec::new()
+        } else {
+            self.spec().wav_header(length)
+        }
     }
 
     fn describe(&self, amount: Amount) -> String {
-        let seconds = amount.bytes as f64 / f64::from(self.rate() * u32::from(self.frame_size()));
-        format!("{seconds:.2} s of sound")
+        let length = self.spec().duration(amount.bytes as usize / self.spec().frame_size());
+        format!("{:.2} s of sound", length.as_secs_f64())
     }
 }
 
-/// WAV is mono, at the rate of the first sound. Other sound is converted to the file's rate.
+/// Converts all sound to the file's rate and channels.
 pub(crate) struct SoundWriter {
     writer: Writer,
     format: Arc<SoundFormat>,
     resampler: Resampler,
-    converted: Vec<f32>,
+    converted: Frames,
     bytes: Vec<u8>,
 }
 
 impl SoundWriter {
-    pub fn create(path: &Path, raw: Option<RawFormat>, writers: &mut Writers) -> Result<Self> {
-        let format = Arc::new(SoundFormat {
-            rate: raw.map_or_else(OnceLock::new, |raw| raw.rate.into()),
-            channels: raw.map_or(1, |raw| raw.channels),
-            is_raw: raw.is_some(),
-        });
-        let writer = writers.create(path, format.clone())?;
+    pub fn create(path: &Path, layout: FileLayout, writers: &mut Writers) -> Result<Self> {
+        let format = Arc::new(SoundFormat { layout, first: OnceLock::new() });
         Ok(Self {
-            writer,
+            writer: writers.create(path, format.clone())?,
+            converted: Frames::new(format.spec()),
             format,
             resampler: Resampler::default(),
-            converted: Vec::new(),
             bytes: Vec::new(),
         })
     }
 
     pub fn write(&mut self, sound: &Sound<'_>) {
-        let rate = *self.format.rate.get_or_init(|| sound.rate);
-        self.resampler.retune(sound.rate, rate, &mut self.converted);
-        self.resampler.push(sound.samples, &mut self.converted);
+        self.format.first.get_or_init(|| sound.spec);
+        self.converted.set_spec(self.format.spec());
+        self.resampler.push(*sound, &mut self.converted);
         self.write_converted();
     }
 
@@ -93,24 +112,23 @@ impl SoundWriter {
         if self.writer.is_stream() {
             return;
         }
-        let frames = frames_in(length.min(MAX_SILENCE), self.format.rate());
+        let frames = frames_in(length.min(MAX_SILENCE), self.converted.spec.rate);
         for done in (0..frames).step_by(PIECE as usize) {
-            self.converted.resize(PIECE.min(frames - done) as usize, 0.0);
+            self.converted.resize(PIECE.min(frames - done) as usize);
             self.write_converted();
         }
     }
 
     /// Writes what the resampler still holds.
     pub fn flush(&mut self) {
-        std::mem::take(&mut self.resampler).finish(&mut self.converted);
+        self.resampler.finish(&mut self.converted);
         self.write_converted();
     }
 
     fn write_converted(&mut self) {
         self.bytes.clear();
-        for sample in self.converted.drain(..).map(to_i16) {
-            (0..self.format.channels).for_each(|_| self.bytes.extend(sample.to_le_bytes()));
-        }
+        write_wav_samples(self.converted.view(), &mut self.bytes);
+        self.converted.clear();
         if !self.bytes.is_empty() {
             self.writer.write(&self.bytes);
         }
@@ -128,7 +146,8 @@ mod tests {
     /// The file is sparse, so its gigabytes cost nothing.
     #[test]
     fn ffprobe_reads_the_length_on_both_sides_of_4_gib() {
-        let format = SoundFormat { rate: 48_000.into(), channels: 1, is_raw: false };
+        let format =
+            SoundFormat { layout: FileLayout::Mono, first: SampleSpec::mono(48_000).into() };
         let last_riff = (1 << 32) - 74;
         for (length, magic) in
             [(96_000, b"RIFF"), (last_riff, b"RIFF"), (last_riff + 2, b"RF64"), (9 << 30, b"RF64")]

@@ -81,8 +81,12 @@ pub(super) fn device(
         Direction::Output => {
             let query =
                 protocol::GetSinkInfo { index: None, name: or_default(protocol::DEFAULT_SINK) };
-            connection.request::<protocol::SinkInfo>(&Command::GetSinkInfo(query))?;
-            ChannelMap::mono()
+            let sink = connection.request::<protocol::SinkInfo>(&Command::GetSinkInfo(query))?;
+            match preference.channels {
+                ..=1 => ChannelMap::mono(),
+                2 => ChannelMap::stereo(),
+                _ => sink.channel_map,
+            }
         }
     };
     let config = StreamConfig {

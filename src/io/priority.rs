@@ -1,9 +1,11 @@
-//! Real-time priority for a callback's thread. A call works without it.
+//! Real-time priority for a thread. A call works without it.
 
 use thread_priority::{RealtimeThreadSchedulePolicy, ThreadPriority, ThreadSchedulePolicy};
 
 /// Below the sound servers' own threads, and within what rtkit grants.
-const PRIORITY: u8 = 10;
+pub(super) const CALLBACK: u8 = 10;
+/// Below the callbacks, to which JACK gives 5.
+pub(super) const LOOP: u8 = 4;
 
 /// A thread to which the kernel has refused real-time priority.
 pub(super) struct Refused {
@@ -12,9 +14,9 @@ pub(super) struct Refused {
 }
 
 /// Asks the kernel, which agrees for root and within `ulimit -r`. It does not block.
-pub(super) fn raise_this_thread() -> Result<(), Refused> {
+pub(super) fn raise_this_thread(priority: u8) -> Result<(), Refused> {
     let policy = ThreadSchedulePolicy::Realtime(RealtimeThreadSchedulePolicy::RoundRobin);
-    let priority = PRIORITY.try_into().map_or(ThreadPriority::Min, ThreadPriority::Crossplatform);
+    let priority = priority.try_into().map_or(ThreadPriority::Min, ThreadPriority::Crossplatform);
     thread_priority::set_thread_priority_and_policy(
         thread_priority::thread_native_id(),
         priority,
