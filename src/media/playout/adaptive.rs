@@ -33,6 +33,8 @@ const BUSY_HOST: MediaTime = millis(12);
 const MAX_SPARE: MediaTime = millis(5);
 /// The jitter estimate wanders by about this share of itself, which is not worth following.
 const ESTIMATE_NOISE: f32 = 0.15;
+/// The same for the length of stalls, of which there are few to judge by.
+const STALL_NOISE: f32 = 0.3;
 /// Excess lag beyond this is dropped, since time stretching would take seconds.
 const MAX_STRETCHED_ERROR: MediaTime = millis(400);
 const CAPACITY: MediaTime = millis(3000);
@@ -69,7 +71,7 @@ pub(super) struct AdaptiveDelay {
     /// only late.
     underrun: MediaTime,
     has_played: bool,
-    /// Whether the sound has broken off, or not begun, and has not reached its target lag since.
+    /// Whether the sound has broken off, or music has yet to begin, and has not reached its target lag since.
     is_broken: bool,
 }
 
@@ -87,7 +89,7 @@ impl AdaptiveDelay {
             due: None,
             underrun: MediaTime::ZERO,
             has_played: false,
-            is_broken: true,
+            is_broken: is_music,
         }
     }
 
@@ -112,7 +114,8 @@ impl AdaptiveDelay {
         }
         // Concealment is easier to hear in music.
         let concealable = if self.is_music() { rare_jitter } else { speech_jitter };
-        let covered = concealable.max(rare_jitter.min(CHEAP_JITTER));
+        let covered =
+            concealable.max(rare_jitter.min(CHEAP_JITTER)).max(self.estimator.stall_jitter);
         (covered.max(usual_jitter + lookahead) + MARGIN).max(peak_jitter.min(BUSY_HOST))
     }
 
@@ -138,7 +141,8 @@ impl AdaptiveDelay {
             MediaTime::ZERO
         } else {
             let unneeded = (self.wait(jitter) - self.need(jitter)).min(MAX_SPARE);
-            unneeded.max(self.estimator.usual_jitter.scaled(ESTIMATE_NOISE))
+            let DelayEstimator { usual_jitter, stall_jitter, .. } = self.estimator;
+            unneeded.max(usual_jitter.scaled(ESTIMATE_NOISE)).max(stall_jitter.scaled(STALL_NOISE))
         };
         (TOLERANCE.start - spare..TOLERANCE.end + spare).contains(&error)
     }
@@ -148,14 +152,14 @@ impl AdaptiveDelay {
         let lag = due - jitter.buffer.cursor();
         let error = lag - self.estimator.fastest - self.wait(jitter);
         // The jitter estimate does not include the newest packets yet, so keep the lag that the
-        // slowest of them needed, if that is cheap.
+        // slowest of them needed.
         let DelayEstimator { fastest, slowest, usual_jitter, .. } = self.estimator;
         if self.is_live(jitter) {
             // So small a margin would be used up by drift before the estimate showed it.
             let slowest = slowest.min(fastest + usual_jitter + LIVE_CHEAP_JITTER);
             return error.min(lag - slowest - LIVE_MARGIN);
         }
-        error.min((lag - slowest.min(fastest + CHEAP_JITTER) - MARGIN).max(MediaTime::ZERO))
+        error.min((lag - slowest - MARGIN).max(MediaTime::ZERO))
     }
 
     fn follow_output(&mut self, deadline: Time) -> MediaTime {
@@ -178,7 +182,6 @@ impl AdaptiveDelay {
             jitter.buffer.advance(length);
         }
         self.has_played = true;
-        self.is_broken &= error > MAX_LIVE_ERROR;
         match &mut self.correction {
             Correction::Speech(stretcher) => {
                 stretcher.adjust(if is_tolerable { MediaTime::ZERO } else { error }, jitter, out)
@@ -261,6 +264,8 @@ impl Policy for AdaptiveDelay {
 
     fn note_disturbance(&mut self) {
         self.is_broken = true;
+        // Music needs to know at once how much time the output has lost.
+        self.due = self.due.filter(|_| !self.is_music());
     }
 
     fn speed(&self) -> f64 {
@@ -289,9 +294,10 @@ impl Policy for AdaptiveDelay {
         let due = self.follow_output(request.deadline);
         let mut error = if jitter.draining { MediaTime::ZERO } else { self.error(due, jitter) };
         // Just after an outage the audio is already broken, so dropping the backlog costs nothing.
+        let is_recovering = self.estimator.is_recovering(request.deadline);
         let max_error = if self.is_broken && self.is_live(jitter) {
             MAX_LIVE_ERROR
-        } else if self.estimator.is_recovering(request.deadline) {
+        } else if self.is_broken && is_recovering {
             STRETCH_WINDOW
         } else {
             MAX_STRETCHED_ERROR
@@ -304,7 +310,10 @@ impl Policy for AdaptiveDelay {
             (Upcoming::Block(_), _) if !self.has_played && error < TOLERANCE.start => {
                 jitter.decoder.play_pause(error.abs().min(STRETCH_WINDOW), out);
             }
-            (Upcoming::Block(_), _) => self.play(error, jitter, out),
+            (Upcoming::Block(_), _) => {
+                self.is_broken &= is_recovering || error > MAX_LIVE_ERROR;
+                self.play(error, jitter, out);
+            }
             (Upcoming::Pause(room), _) => self.play_pause(error, room, jitter, out),
             (_, Need::Soon) => return false,
             (Upcoming::Nothing, _) if jitter.draining => return false,

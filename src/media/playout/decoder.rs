@@ -62,7 +62,7 @@ pub(super) struct StreamDecoder {
     is_music: bool,
     decoder: Decoder,
     last_block: Frames,
-    /// The last `CONTEXT` milliseconds of output.
+    /// At least the last `CONTEXT` milliseconds of output.
     past: Frames,
     /// How much has been concealed since the last real block.
     concealed: MediaTime,
@@ -203,7 +203,11 @@ impl StreamDecoder {
     }
 
     pub fn past(&self) -> Sound<'_> {
-        self.past.view()
+        self.past.tail(self.context())
+    }
+
+    fn context(&self) -> usize {
+        CONTEXT * self.rate() as usize / 1000
     }
 
     /// The shortest stretch that can be concealed well.
@@ -239,9 +243,12 @@ impl StreamDecoder {
 
     /// Records output as history for PLC and time stretching.
     pub fn remember(&mut self, sound: Sound<'_>) {
-        let room = CONTEXT * self.rate() as usize / 1000;
+        let room = self.context();
         self.past.append(sound.tail(room));
-        self.past.remove(..self.past.len().saturating_sub(room));
+        // Moving it all for each short block would cost more than decoding that.
+        if self.past.len() > 2 * room {
+            self.past.remove(..self.past.len() - room);
+        }
     }
 
     fn begin_format(&mut self, block: &Block) {
@@ -332,14 +339,14 @@ impl StreamDecoder {
 
     fn continue_waveform(&mut self, frames: usize, next: Option<&Block>, out: &mut Frames) {
         if self.concealed == MediaTime::ZERO {
-            self.forward.start(self.past.view());
+            self.forward.start(self.past.tail(self.context()));
         }
         out.resize(frames);
         self.forward.fill(out.slice_mut(..));
         self.scratch.clear();
         self.joined = next.is_some_and(|next| self.decoder.peek(&next.payload, &mut self.scratch));
         if self.joined {
-            self.scratch.resize(self.scratch.len().min(CONTEXT * self.rate() as usize / 1000));
+            self.scratch.resize(self.scratch.len().min(self.context()));
             self.scratch.reverse();
             self.backward.start(self.scratch.view());
             self.scratch.resize(frames);

@@ -20,6 +20,10 @@ const USUAL_ONE_IN: usize = 20;
 const SPEECH_ONE_IN: usize = 64;
 /// The estimate never exceeds the worst jitter seen within this time, so that it falls quickly.
 const PEAK_HOLD: Duration = Duration::from_secs(12);
+/// A stall is a burst of at least so many packets. Random jitter seldom makes one.
+const MIN_STALLED_PACKETS: usize = 3;
+/// The longest stall is an outlier as far as it exceeds the next longest by more than this.
+const MAX_ABOVE_NEXT: MediaTime = MediaTime::from_millis(60);
 const UPDATE_INTERVAL: Duration = Duration::from_millis(100);
 /// One stall alone, however long, raises the delay by no more than this.
 const MAX_FOR_ONE_STALL: MediaTime = MediaTime::from_millis(150);
@@ -56,6 +60,10 @@ pub(super) struct DelayEstimator {
     jitters: VecDeque<(Time, MediaTime)>,
     /// The same for each packet, where `jitters` has only the worst of each burst.
     packet_jitters: VecDeque<(Time, MediaTime)>,
+    /// How many packets the last entry of `jitters` stands for.
+    burst: usize,
+    /// The entries of `jitters` that are stalls.
+    stalls: VecDeque<(Time, MediaTime)>,
     updated: Option<Time>,
     /// When the last outage ended, and until when packets delayed by it may still arrive.
     outage: Option<Time>,
@@ -65,6 +73,8 @@ pub(super) struct DelayEstimator {
     pub usual_jitter: MediaTime,
     /// The jitter beyond which concealing speech is better than delaying it.
     pub speech_jitter: MediaTime,
+    /// How long stalls last, if they recur.
+    pub stall_jitter: MediaTime,
     /// The worst jitter within `PEAK_HOLD`.
     pub peak_jitter: MediaTime,
     /// The minimum and maximum transit in `recent`.
@@ -89,12 +99,15 @@ impl DelayEstimator {
         let was_silent = self.recent.back().is_some_and(|&(last, _)| now - last > OUTAGE);
         // No packets arrive between talkspurts either, but then none is lost or delayed.
         let was_outage =
-            was_silent && (after_loss || (transit - self.fastest).duration() > OUTAGE / 2);
-        if was_outage
-            && self.outage.replace(now).is_none_or(|last| now - last > self.statistic.memory)
-        {
-            self.backlog_until = now + WINDOW;
-            self.fastest = transit;
+            was_silent && (after_loss || (transit - self.slowest).duration() > OUTAGE / 2);
+        if was_outage {
+            let last = self.outage.replace(now);
+            if last.is_none_or(|last| now - last > self.statistic.memory) {
+                self.backlog_until = now + WINDOW;
+                self.fastest = transit;
+            } else {
+                self.backlog_until = now;
+            }
         }
         if self.is_recovering(now) {
             transit = transit.min(self.fastest);
@@ -135,14 +148,21 @@ impl DelayEstimator {
         let jitter = transit - fastest(0..=index).max(fastest(index..=self.recent.len() - 1));
         self.packet_jitters.push_back((arrival, jitter));
         match self.jitters.back_mut() {
-            Some((last, worst)) if arrival - *last <= SAME_BURST => *worst = jitter.max(*worst),
-            _ => self.jitters.push_back((arrival, jitter)),
+            Some((last, worst)) if arrival - *last <= SAME_BURST => {
+                *worst = jitter.max(*worst);
+                self.burst += 1;
+                self.stalls.extend((self.burst == MIN_STALLED_PACKETS).then_some((*last, *worst)));
+            }
+            _ => {
+                self.jitters.push_back((arrival, jitter));
+                self.burst = 1;
+            }
         }
     }
 
     fn update_quantiles(&mut self, now: Time) {
         self.updated = Some(now);
-        for jitters in [&mut self.jitters, &mut self.packet_jitters] {
+        for jitters in [&mut self.jitters, &mut self.packet_jitters, &mut self.stalls] {
             while jitters.len() > MAX_HISTORY
                 || jitters
                     .front()
@@ -151,6 +171,7 @@ impl DelayEstimator {
                 jitters.pop_front();
             }
         }
+        self.stall_jitter = self.recurring_stall(now);
         let speech = self.speech_quantile();
         self.sorted.clear();
         self.sorted.extend(self.jitters.iter().map(|&(_, jitter)| jitter));
@@ -167,6 +188,17 @@ impl DelayEstimator {
         self.rare_jitter = rare.min(MAX_JITTER);
         self.speech_jitter = speech.min(self.rare_jitter);
         self.peak_jitter = worst_lately;
+    }
+
+    fn recurring_stall(&mut self, now: Time) -> MediaTime {
+        self.sorted.clear();
+        self.sorted.extend(self.stalls.iter().map(|&(_, jitter)| jitter));
+        self.sorted.sort_unstable_by(|a, b| b.cmp(a));
+        let is_recent = self.stalls.back().is_some_and(|&(last, _)| now - last <= PEAK_HOLD);
+        match self.sorted[..] {
+            [worst, second, ..] if is_recent => worst.min(second + MAX_ABOVE_NEXT).min(MAX_JITTER),
+            _ => MediaTime::ZERO,
+        }
     }
 
     fn speech_quantile(&mut self) -> MediaTime {

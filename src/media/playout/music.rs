@@ -45,7 +45,7 @@ impl SpeedControl {
         out: &mut Frames,
     ) {
         let before = out.len();
-        if !is_tolerable && out.power().max(jitter.decoder.past().power()) < SILENCE {
+        if !is_tolerable && out.power() < SILENCE && jitter.decoder.past().power() < SILENCE {
             let length = jitter.decoder.length_of(before);
             let cut = error.clamp(MediaTime::ZERO - MAX_INSERTED, length);
             out.resize((length - cut).frames(out.spec.rate));

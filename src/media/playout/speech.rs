@@ -10,7 +10,7 @@ use crate::media::dsp::stretch::{
 };
 use crate::media::frames::Frames;
 
-/// Excess lag does little harm, so in sound that has pauses it waits long for the next one.
+/// A change within speech does more harm than a wrong lag, so sound that has pauses waits long for one.
 const LONG_PATIENCE: Patience = Patience { wait: millis(10_000), urgent_error: millis(1000) };
 const SHORT_PATIENCE: Patience = Patience { wait: millis(3000), urgent_error: millis(300) };
 /// An error up to one low-pitched period never justifies a poorly matched splice.
@@ -20,7 +20,7 @@ const MIN_CORRELATION: f32 = 0.9;
 /// A pause is 20 dB below the recent speech, or 60 dB below full scale.
 const PAUSE_BELOW_SPEECH: f32 = 1e-2;
 const SILENCE: f32 = 1e-6;
-/// A shorter quiet stretch is part of the speech, such as the closure of a "t", and is not cut.
+/// A shorter quiet stretch is part of the speech, such as the closure of a "t", and keeps its length.
 const MIN_PAUSE: MediaTime = millis(140);
 
 /// How long to wait for a pause before time-stretching speech.
@@ -80,10 +80,10 @@ impl Stretcher {
         let is_behind = error > MediaTime::ZERO;
         let has_pauses = self.since_pause < LONG_PATIENCE.wait;
         let Patience { wait, urgent_error } =
-            if is_behind && has_pauses { LONG_PATIENCE } else { SHORT_PATIENCE };
+            if has_pauses { LONG_PATIENCE } else { SHORT_PATIENCE };
         let urgency = self.off_target_for.share_of(wait) + error.abs().share_of(urgent_error);
         let min_correlation = match urgency {
-            _ if is_pause || (is_quiet && !is_behind) => -1.0,
+            _ if is_pause => -1.0,
             ..1.0 => return,
             _ if error.abs() <= SMALL_ERROR => MIN_CORRELATION,
             // Noise and music may never correlate well, so lower the threshold as urgency grows.

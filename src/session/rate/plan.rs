@@ -87,7 +87,7 @@ impl Request {
             let fitting = rate.map_or(f32::MAX, |rate| {
                 (rate - self.header_rate(frames, copies)) / (1 + copies) as f32
             });
-            (fitting.min(SHARES[copies] * asked as f32) as u32).max(*BITRATES.start())
+            (fitting.min(self.share(copies) * asked as f32) as u32).max(*BITRATES.start())
         };
         let least = DURATIONS
             .into_iter()
@@ -146,7 +146,9 @@ impl Request {
         let wanted = self.copies(conditions);
         let with_copies = (1..=wanted)
             .rev()
-            .map(|copies| tier(lean, copies))
+            .map(|copies| {
+                tier((self.frames, (self.share(2) * self.quality.bitrate as f32) as u32), copies)
+            })
             .filter(|_| lean.1 >= MIN_BITRATE_WITH_COPY);
         let narrow_with_copy = (wanted == 2).then(|| tier(NARROW_TIERS[2], 1));
         let narrow = NARROW_TIERS.into_iter().map(|step| tier(step, 0));
@@ -172,9 +174,8 @@ impl Request {
 
     /// PCM has one bitrate, and bytes for either a copy of each block or retransmissions.
     fn plan_pcm(&self, conditions: &Conditions) -> Plan {
-        // Live music waits for no retransmission.
         let is_near = conditions.capabilities.accepts_rtx
-            && self.quality.mode != Mode::LowDelay
+            && !self.is_live()
             && conditions.round_trip.is_some_and(|time| time <= SHORT_ROUND_TRIP);
         let copies = self.copies(conditions).min(usize::from(
             !is_near && self.format.payload_size(self.frames) <= Some(MAX_COPIED_PCM),
@@ -193,7 +194,18 @@ impl Request {
             .iter()
             .filter(|&&least| conditions.loss * conditions.burst >= least)
             .count();
-        if conditions.capabilities.accepts_red { wanted } else { 0 }
+        let most = if self.is_live() { 1 } else { LOSS_FOR_COPIES.len() };
+        if conditions.capabilities.accepts_red { wanted.min(most) } else { 0 }
+    }
+
+    /// A receiver of live music waits only for the next packet.
+    fn is_live(&self) -> bool {
+        self.quality.mode == Mode::LowDelay
+    }
+
+    /// Short blocks have no bits to spare for a copy.
+    fn share(&self, copies: usize) -> f32 {
+        if self.is_live() { 1.0 } else { SHARES[copies] }
     }
 
     /// The longer the runs of losses, the further a copy goes from its original.
@@ -202,6 +214,7 @@ impl Request {
             return Redundancy::default();
         }
         let wanted = match conditions.burst {
+            _ if self.is_live() => 1,
             ..1.6 => 1,
             _ if conditions.loss < 0.19 && copies == 2 => 2,
             _ => 3,

@@ -172,11 +172,20 @@ fn a_stall_loses_no_sound_and_its_delay_does_not_stay() {
 }
 
 #[test]
-fn stalls_that_come_again_and_again_are_mostly_ridden_out() {
+fn stalls_that_come_again_and_again_are_ridden_out() {
     let mut listener = Listener::adaptive();
     listener.run(60, |n| Some(120u64.saturating_sub(20 * (n % 150))));
-    assert!(listener.concealed_since(12) < 48_000 / 64, "{}", listener.concealed_since(12));
-    assert!(listener.target() < 120 && !listener.end.marks.contains('d'));
+    assert_eq!(listener.concealed_since(12), 0);
+    assert!(listener.target() < 150 && !listener.end.marks.contains('d'));
+    listener.run(20, |_| Some(0));
+    assert!(listener.target() < 30);
+}
+
+#[test]
+fn a_stream_that_comes_in_bursts_of_half_a_second_is_heard_from_the_third() {
+    let mut listener = Listener::adaptive();
+    listener.run(12, |n| Some(500 - 20 * (n % 26)));
+    assert_eq!(listener.concealed_since(2), 0);
 }
 
 #[test]

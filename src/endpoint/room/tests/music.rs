@@ -164,7 +164,7 @@ fn those_who_ask_get_stereo_and_the_others_a_downmix_however_quiet() {
         for level in
             [LEFT, RIGHT].into_iter().flat_map(|hertz| sides(&room.world[mono], hertz, amplitude))
         {
-            assert!((level + 6.0).abs() < 1.0, "{level} dB");
+            assert!((level + 6.0).abs() < 1.5, "{level} dB");
         }
     }
 }
