@@ -95,7 +95,11 @@ fn busy_host(spinners: usize) {
     let start = Instant::now();
     std::thread::scope(|scope| {
         for _ in 0..spinners {
-            scope.spawn(|| while !is_done.load(Ordering::Relaxed) && start.elapsed() < PATIENCE {});
+            scope.spawn(|| {
+                while !is_done.load(Ordering::Relaxed) && start.elapsed() < PATIENCE {
+                    std::hint::spin_loop()
+                }
+            });
         }
         sender.drop_file(&folder.path("noise.gif"));
         let when = |condition: &str| {

@@ -27,6 +27,8 @@ pub(crate) struct Section {
     /// RTSP's name for it (RFC 2326 §C.1.1).
     pub control: Option<String>,
     is_encrypted: bool,
+    /// Whether it says `stereo=0` (RFC 7587 §6.1).
+    prefers_mono: bool,
     listed: Vec<PayloadType>,
     defined: Vec<Mapping>,
 }
@@ -90,6 +92,9 @@ pub(crate) fn sections(source: impl BufRead) -> io::Result<(Vec<Section>, Option
                 .nth(2)
                 .and_then(|host| host.split('/').next()?.parse().ok());
             session_host = if has_media { session_host } else { section.host };
+        } else if is(kind, "a") && is(attribute, "fmtp") {
+            section.prefers_mono |=
+                detail.split([' ', ';']).any(|parameter| is(parameter, "stereo=0"));
         } else if is(kind, "a") && is(attribute, "control") {
             section.control = Some(detail.trim().into());
         } else if is(kind, "a") && is(attribute, "rtpmap") && section.defined.len() < MAX_TYPES {
@@ -116,16 +121,22 @@ pub(crate) fn sections(source: impl BufRead) -> io::Result<(Vec<Section>, Option
     Ok((sections, fault))
 }
 
-/// The types of a file, with the preferred one for audio first.
-pub(crate) fn read(source: impl BufRead) -> io::Result<Vec<Mapping>> {
+pub(crate) struct Description {
+    /// The preferred one for audio is first.
+    pub mappings: Vec<Mapping>,
+    pub prefers_mono: bool,
+}
+
+pub(crate) fn read(source: impl BufRead) -> io::Result<Description> {
     let (mut sections, fault) = sections(source)?;
     if let Some(fault) = fault {
         return Err(invalid(fault));
     }
     sections.sort_by_key(|section| !section.is_audio);
     let mappings: Vec<_> = sections.iter().flat_map(Section::mappings).collect();
+    let prefers_mono = sections.iter().any(|section| section.prefers_mono);
     match sections.iter().find_map(|section| section.listed.first()) {
-        _ if !mappings.is_empty() => Ok(mappings),
+        _ if !mappings.is_empty() => Ok(Description { mappings, prefers_mono }),
         Some(number) => Err(invalid(format!("it has no a=rtpmap line for payload type {number}"))),
         None => Err(invalid("it has no m= line and no a=rtpmap line, so it is not SDP")),
     }
@@ -170,8 +181,12 @@ mod tests {
     use crate::wire::payload::Format;
 
     fn described(text: &str) -> Result<Vec<String>, String> {
-        let mappings = read(text.as_bytes()).map_err(|error| error.to_string())?;
-        Ok(mappings.iter().map(|mapping| format!("{}={mapping}", mapping.payload_type())).collect())
+        let read = read(text.as_bytes()).map_err(|error| error.to_string())?;
+        Ok(read
+            .mappings
+            .iter()
+            .map(|mapping| format!("{}={mapping}", mapping.payload_type()))
+            .collect())
     }
 
     #[test]
@@ -208,7 +223,7 @@ mod tests {
                 "is opus/48000/2 encrypted",
             ),
         ] {
-            let payloads = PayloadMap::new(read(text.as_bytes()).unwrap());
+            let payloads = PayloadMap::new(read(text.as_bytes()).unwrap().mappings);
             assert!(payloads.why_unplayable(PayloadType(number)).contains(why), "{text}");
         }
         assert_eq!(
@@ -241,6 +256,10 @@ mod tests {
         );
         assert!(sdp.contains("c=IN IP4 226.0.0.100/4\r\n") && sdp.ends_with("a=ptime:20\r\n"));
         assert!(sdp.contains("a=fmtp:111 useinbandfec=1;stereo=1;sprop-stereo=1\r\n"));
-        assert_eq!(read(sdp.as_bytes()).unwrap(), mappings);
+        assert_eq!(read(sdp.as_bytes()).unwrap().mappings, mappings);
+        for (changed, prefers_mono) in [(";stereo=", true), ("sprop-stereo=", false)] {
+            let sdp = sdp.replace(&format!("{changed}1"), &format!("{changed}0"));
+            assert_eq!(read(sdp.as_bytes()).unwrap().prefers_mono, prefers_mono);
+        }
     }
 }

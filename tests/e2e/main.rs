@@ -11,6 +11,7 @@ mod hosting;
 mod library;
 mod library_calls;
 mod live_view;
+mod music;
 mod namespaces;
 mod outside_readers;
 mod package;

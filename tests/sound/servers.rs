@@ -116,6 +116,29 @@ fn a_voice_on_one_input_of_eight_keeps_its_level() {
 }
 
 #[test]
+fn a_stereo_stream_plays_in_stereo_unasked_and_is_recorded_so_when_asked() {
+    for desktop in SERVERS.map(Desktop::new) {
+        let folder = &desktop.folder;
+        folder.write_duet("duet.wav");
+        desktop.plug("hifi", DEVICE_RATE, 2);
+        let call = |waiting: &str, calling: &str| {
+            let port = free_port();
+            let first = folder.first(port, waiting);
+            [
+                first,
+                folder.start(&format!("conf second 127.0.0.1 -p{port} --output none {calling}")),
+            ]
+        };
+        let _playing = call("--input none --output hifi", "--music --input duet.wav");
+        let _recording = call(
+            "--channels 2 --input none --output heard.wav",
+            "-yL16 --channels 2 --input hifi.monitor",
+        );
+        folder.hears_duet("heard.wav");
+    }
+}
+
+#[test]
 fn the_rtp_clock_keeps_to_the_wall_clock_through_stalls() {
     for desktop in SERVERS.map(Desktop::new) {
         let peer = Peer::new();

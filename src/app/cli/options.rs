@@ -99,6 +99,7 @@ impl CallOptions {
             // This is the quality of the usual mix.
             sending.quality = Quality::default();
         }
+        sending.quality.is_stereo &= !payloads.prefers_mono;
         sending.quality.bitrate = self.bitrate.unwrap_or(sending.quality.bitrate);
         sending.skip_silence = self.vad;
         sending.filtering = Filtering {

@@ -36,8 +36,10 @@ impl TypeOptions {
         }
         let Some(path) = &self.sdp else { return Ok((defined, None)) };
         let from_file = File::open(path).and_then(|file| sdp::read(BufReader::new(file)));
-        let from_file = from_file.map_err(|cause| Error::Read { path: path.clone(), cause })?;
-        let payloads = defined.with_fallback(&from_file);
+        let sdp::Description { mappings: from_file, prefers_mono } =
+            from_file.map_err(|cause| Error::Read { path: path.clone(), cause })?;
+        let mut payloads = defined.with_fallback(&from_file);
+        payloads.prefers_mono = prefers_mono;
         let preferred =
             from_file.iter().find_map(|mapping| payloads.get(mapping.payload_type())?.format());
         Ok((payloads, preferred))

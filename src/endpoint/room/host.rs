@@ -182,11 +182,14 @@ impl Endpoint for Host {
     }
 
     fn wants_batched_reads(&self) -> bool {
-        self.router.population() >= MIN_MEMBERS_TO_BATCH
+        // Short frames wake the loop so often that no datagram has to.
+        let placement = &self.router.placement;
+        (self.router.population() >= MIN_MEMBERS_TO_BATCH || placement.local.is_live())
+            && !placement.has_remote_live_room()
     }
 
     fn is_live(&self) -> bool {
-        self.router.placement.local.is_live()
+        self.router.placement.local.is_live() || self.router.placement.has_remote_live_room()
     }
 
     fn poll_timeout(&self) -> Option<Time> {

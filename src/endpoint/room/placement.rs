@@ -19,11 +19,13 @@ pub(super) struct Placement {
     shards: Vec<Arc<Shard>>,
     /// The index of the shard, for each room that is in one.
     remote: HashMap<RoomId, usize>,
+    /// Those of them that have short frames.
+    remote_live: Vec<RoomId>,
 }
 
 impl Placement {
     pub fn new(shards: Vec<Arc<Shard>>) -> Self {
-        Self { local: RoomSet::default(), shards, remote: HashMap::new() }
+        Self { local: RoomSet::default(), shards, remote: HashMap::new(), remote_live: Vec::new() }
     }
 
     /// Gives the room to the thread with the fewest. The first stays here, with the operator.
@@ -38,10 +40,16 @@ impl Placement {
         match emptiest.filter(|shard| room.id != RoomId::FIRST && has_fewer(shard)) {
             Some(shard) => {
                 self.remote.insert(room.id, shard);
+                self.remote_live.extend(room.frame().is_short().then_some(room.id));
                 self.shards[shard].change(|rooms| rooms.add(room));
             }
             None => self.local.add(room),
         }
+    }
+
+    /// Whether another thread needs each datagram at once.
+    pub fn has_remote_live_room(&self) -> bool {
+        !self.remote_live.is_empty()
     }
 
     /// Returns whether it was of use, which is taken for granted on another thread.
@@ -77,6 +85,7 @@ impl Placement {
 
     pub fn forget(&mut self, id: RoomId) {
         self.remote.remove(&id);
+        self.remote_live.retain(|&other| other != id);
     }
 
     /// Looks at each open room.

@@ -21,6 +21,7 @@ pub(crate) use room_thread::spawn_room_thread;
 use crate::base::error::Result;
 use crate::base::time::Time;
 use crate::endpoint::driver::{Driver, Io, Observer, Summary, Switches};
+use crate::endpoint::room::FrameLength;
 use crate::endpoint::{Controls, Endpoint};
 use crate::io::clock::Clock;
 use crate::io::priority;
@@ -159,7 +160,9 @@ fn batched_wait(
     let has_microphone = io.input.overruns().is_some();
     match timeout.filter(|_| !io.observer.shows_each_packet() && io.network.dump.is_none()) {
         Some(timeout) if endpoint.wants_batched_reads() => {
-            (Some(timeout.min(CROWD_WAIT)), CROWD_BATCH)
+            let longest =
+                if endpoint.is_live() { FrameLength::SHORTEST.duration() } else { CROWD_WAIT };
+            (Some(timeout.min(longest)), CROWD_BATCH)
         }
         // A microphone's callback will wake the loop sooner than its timeout.
         Some(timeout) if (timeout <= MAX_BATCHED_WAIT || has_microphone) && has_sound => {

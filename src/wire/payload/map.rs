@@ -171,6 +171,8 @@ pub(crate) enum Content {
 pub(crate) struct PayloadMap {
     /// Shared, so that a copy for each packet allocates nothing.
     defined: Option<Arc<[Mapping]>>,
+    /// Whether the peer has asked for mono Opus.
+    pub prefers_mono: bool,
 }
 
 impl PayloadMap {
@@ -187,7 +189,7 @@ impl PayloadMap {
 
     /// Of two definitions of one type, the earlier holds.
     pub fn new(defined: Vec<Mapping>) -> Self {
-        Self { defined: (!defined.is_empty()).then(|| defined.into()) }
+        Self { defined: (!defined.is_empty()).then(|| defined.into()), prefers_mono: false }
     }
 
     /// A built-in format needs no definition, which saves each packet of a crowd a cache miss.
@@ -197,7 +199,7 @@ impl PayloadMap {
     }
 
     pub fn redefine(&mut self, mapping: Mapping) {
-        *self = Self::new([&[mapping], self.defined()].concat());
+        self.defined = Some([&[mapping], self.defined()].concat().into());
     }
 
     fn defined(&self) -> &[Mapping] {

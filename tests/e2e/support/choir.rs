@@ -41,6 +41,45 @@ impl Folder {
         });
     }
 
+    /// Writes a minute of voice 0 on the left and voice 1 on the right.
+    pub fn write_duet(&self, name: &str) {
+        let sides = [0, 1].map(|n| format!("0.25*sin(2*PI*{}*t)", TONES[n])).join("|");
+        self.run(&format!("ffmpeg -v error -y -f lavfi -i aevalsrc={sides}:s=48000:d=60 {name}"));
+    }
+
+    /// Waits until the last half second of a stereo file has these voices on its two sides.
+    #[track_caller]
+    pub fn hears_sides(&self, name: &str, sides: [&[usize]; 2]) {
+        wait_for(|| {
+            sleep(Duration::from_millis(100));
+            let wav =
+                hound::WavReader::open(self.path(name)).map_err(|_| format!("{name} is there"))?;
+            let rate = wav.spec().sample_rate;
+            assert_eq!(wav.spec().channels, 2, "{name}");
+            let samples = floats(&Vec::from_iter(wav.into_samples().map_while(Result::ok)));
+            let last =
+                samples.chunks_exact(rate as usize).next_back().ok_or(format!("{name} grows"))?;
+            for (side, voices) in sides.into_iter().enumerate() {
+                let channel = Vec::from_iter(last[side..].iter().step_by(2).copied());
+                let levels = TONES.map(|hertz| median_level(&channel, hertz, rate));
+                let fits = |n: usize| {
+                    if voices.contains(&n) { levels[n] > -20.0 } else { levels[n] < -42.0 }
+                };
+                if !(0..TONES.len()).all(fits) {
+                    return Err(format!(
+                        "side {side} of {name} has just {voices:?}, not {levels:.0?}"
+                    ));
+                }
+            }
+            Ok(())
+        });
+    }
+
+    #[track_caller]
+    pub fn hears_duet(&self, name: &str) {
+        self.hears_sides(name, [&[0], &[1]]);
+    }
+
     #[track_caller]
     pub fn each_hears_the_others(&self, voices: &[usize]) {
         std::thread::scope(|scope| {

@@ -62,6 +62,7 @@ impl Folder {
         command.env("DBUS_SESSION_BUS_ADDRESS", &bus).env("DBUS_SYSTEM_BUS_ADDRESS", bus);
         command.env("XDG_RUNTIME_DIR", self.0.path()).env("PULSE_COOKIE", self.path("cookie"));
         command.env("PULSE_SERVER", format!("unix:{}", self.path("pulse/native").display()));
+        command.env("JACK_DEFAULT_SERVER", self.0.path().file_name().unwrap());
         command.env("XDG_STATE_HOME", self.path("state"));
         for variable in [
             "CONF_KEY",

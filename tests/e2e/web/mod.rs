@@ -6,6 +6,7 @@ mod firefox;
 mod layout;
 mod meeting;
 mod moderation;
+mod music;
 mod muting;
 mod sharing;
 

@@ -1,0 +1,38 @@
+//! A private JACK server with no sound card.
+
+use crate::support::*;
+
+#[test]
+fn sound_goes_through_named_ports_in_stereo() {
+    let folder = Folder::new();
+    folder.write_duet("duet.wav");
+    let test = "conf devices --test --duration 0.1 --input none --output";
+    folder.start(&format!("{test} jack")).fails_with(1, &["no JACK server runs"]);
+    // Only a clean end frees the server's place in JACK's shared memory.
+    let mut server = folder.start("timeout 300 jackd --no-realtime -d dummy -r48000 -p1024");
+    wait_until("the server is listed", || folder.run("conf devices").contains("jack:NAME"));
+    folder.start(&format!("{test} jack:a:b")).fails_with(1, &["no colon"]);
+
+    let call = |waiting: &str, calling: &str| {
+        let port = free_port();
+        let first = folder.first(port, &format!("--music {waiting}"));
+        [first, folder.start(&format!("conf second 127.0.0.1 -p{port} --music {calling}"))]
+    };
+    let mut calls = [
+        call("--input none --output jack:left", "--input duet.wav --output none"),
+        call("--input none --output heard.wav", "--input jack:right"),
+    ];
+    for channel in 0..2 {
+        folder.retry(&format!("jack_connect left_out:out_{channel} right_in:in_{channel}"));
+    }
+    folder.hears_duet("heard.wav");
+    // With --music, JACK is the default, and its ports are connected to the card's.
+    let connections = folder.run("jack_lsp -c system:playback_2");
+    assert!(
+        connections.contains("conf_out:out_1") && !connections.contains("left"),
+        "{connections}"
+    );
+    calls.iter_mut().for_each(|[_, second]| _ = second.interrupt());
+    calls.iter_mut().for_each(|[first, _]| _ = first.ends_with(0));
+    server.signal(nix::sys::signal::Signal::SIGTERM).child.wait().unwrap();
+}
