@@ -38,6 +38,8 @@ impl Serve {
         let millis = self.format.length.as_ref().and_then(|length| length.parse::<f64>().ok());
         match millis {
             _ if self.multicast.is_some() => FrameLength::USUAL,
+            // Rooms of speech have been started with this length, and must keep their noise gate.
+            Some(10.0) if !self.call.music => FrameLength::USUAL,
             Some(millis) => millis.try_into().unwrap_or_default(),
             None => usual,
         }

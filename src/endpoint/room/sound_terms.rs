@@ -11,6 +11,8 @@ use crate::media::playout::PlayoutConfig;
 
 /// More gives nothing that can be heard, and the server pays for it.
 const MAX_MUSIC_BITRATE: u32 = 320_000;
+/// Listeners share an encoder only if they have the same bitrate.
+const BITRATE_STEP: u32 = 32_000;
 /// A musician's mix has an encoder of its own, and short frames cost several times as much.
 const LIVE_EFFORT: u8 = 1;
 
@@ -67,7 +69,7 @@ impl SoundTerms {
         let music = Quality::new(true, channels).for_block(frames);
         let bitrate = self.bitrate.unwrap_or(music.bitrate);
         Quality {
-            bitrate: bitrate.clamp(*BITRATES.start(), MAX_MUSIC_BITRATE),
+            bitrate: bitrate.clamp(BITRATE_STEP, MAX_MUSIC_BITRATE) / BITRATE_STEP * BITRATE_STEP,
             effort: if music.mode == Mode::LowDelay { LIVE_EFFORT } else { usual.effort },
             ..music
         }

@@ -101,6 +101,11 @@ impl AdaptiveDelay {
         self.is_music() && jitter.block < LIVE_BLOCK.into()
     }
 
+    /// A mixer has no minimum wait and needs neither, since sound waits for its next frame besides.
+    fn live_allowances(&self) -> (MediaTime, MediaTime) {
+        (LIVE_CHEAP_JITTER.min(self.min_wait), LIVE_MARGIN.min(self.min_wait))
+    }
+
     /// The buffering delay that the measured jitter requires.
     fn need(&self, jitter: &JitterBuffer) -> MediaTime {
         let block = if self.lookahead { jitter.block.min(millis(40)) } else { MediaTime::ZERO };
@@ -109,8 +114,9 @@ impl AdaptiveDelay {
             self.estimator;
         if self.is_live(jitter) {
             let usual = if self.estimator.has_enough_data() { usual_jitter } else { jitter.block };
-            let rare = rare_jitter.max(peak_jitter.min(usual + LIVE_CHEAP_JITTER));
-            return rare.max(usual + lookahead.min(jitter.block)) + LIVE_MARGIN;
+            let (cheap, margin) = self.live_allowances();
+            let rare = rare_jitter.max(peak_jitter.min(usual + cheap));
+            return rare.max(usual + lookahead.min(jitter.block)) + margin;
         }
         // Concealment is easier to hear in music.
         let concealable = if self.is_music() { rare_jitter } else { speech_jitter };
@@ -156,8 +162,8 @@ impl AdaptiveDelay {
         let DelayEstimator { fastest, slowest, usual_jitter, .. } = self.estimator;
         if self.is_live(jitter) {
             // So small a margin would be used up by drift before the estimate showed it.
-            let slowest = slowest.min(fastest + usual_jitter + LIVE_CHEAP_JITTER);
-            return error.min(lag - slowest - LIVE_MARGIN);
+            let (cheap, margin) = self.live_allowances();
+            return error.min(lag - slowest.min(fastest + usual_jitter + cheap) - margin);
         }
         error.min((lag - slowest - MARGIN).max(MediaTime::ZERO))
     }

@@ -4,9 +4,11 @@
 //! plus an unknown constant (RFC 3550 §6.4.1). Its *jitter* is how far that exceeds the minimum
 //! transit of the packets around it.
 
+use std::cmp::Reverse;
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use super::sliding_min::SlidingMin;
 use crate::base::time::{MediaTime, Time};
 
 /// A packet's transit is compared with those of packets that arrive within this time of it.
@@ -50,13 +52,46 @@ impl Default for Statistic {
     }
 }
 
+/// Packets in their order, each with its arrival and its transit.
+#[derive(Default)]
+struct Transits {
+    packets: VecDeque<(Time, MediaTime)>,
+    fastest: SlidingMin<MediaTime>,
+    slowest: SlidingMin<Reverse<MediaTime>>,
+}
+
+impl Transits {
+    fn push(&mut self, arrival: Time, transit: MediaTime) {
+        self.packets.push_back((arrival, transit));
+        self.fastest.push(transit);
+        self.slowest.push(Reverse(transit));
+    }
+
+    /// Removes the oldest if it came before `time`, or if there are more than `most`.
+    fn pop_beyond(&mut self, time: Time, most: usize) -> Option<(Time, MediaTime)> {
+        let is_full = self.packets.len() > most;
+        let (arrival, transit) =
+            self.packets.pop_front_if(|(arrival, _)| is_full || *arrival < time)?;
+        self.fastest.pop(transit);
+        self.slowest.pop(Reverse(transit));
+        Some((arrival, transit))
+    }
+
+    fn fastest_with(&self, transit: MediaTime) -> MediaTime {
+        self.fastest.min().map_or(transit, |least| least.min(transit))
+    }
+
+    fn slowest_with(&self, transit: MediaTime) -> MediaTime {
+        self.slowest.min().map_or(transit, |Reverse(most)| most.max(transit))
+    }
+}
+
 #[derive(Default)]
 pub(super) struct DelayEstimator {
     statistic: Statistic,
-    /// Arrival and transit times for the last two `WINDOW`s.
-    recent: VecDeque<(Time, MediaTime)>,
-    /// How many of the newest entries of `recent` have not had their jitter measured yet.
-    unmeasured: usize,
+    /// The packets of the last two `WINDOW`s. The newer ones have not had their jitter measured yet.
+    measured: Transits,
+    unmeasured: Transits,
     jitters: VecDeque<(Time, MediaTime)>,
     /// The same for each packet, where `jitters` has only the worst of each burst.
     packet_jitters: VecDeque<(Time, MediaTime)>,
@@ -77,7 +112,7 @@ pub(super) struct DelayEstimator {
     pub stall_jitter: MediaTime,
     /// The worst jitter within `PEAK_HOLD`.
     pub peak_jitter: MediaTime,
-    /// The minimum and maximum transit in `recent`.
+    /// The minimum and maximum transit in the last two `WINDOW`s.
     pub fastest: MediaTime,
     pub slowest: MediaTime,
     sorted: Vec<MediaTime>,
@@ -96,7 +131,8 @@ impl DelayEstimator {
     /// `after_loss` is whether packets before this one are missing.
     pub fn add(&mut self, now: Time, start: MediaTime, after_loss: bool) {
         let mut transit = MediaTime::from(now - Time::ZERO) - start;
-        let was_silent = self.recent.back().is_some_and(|&(last, _)| now - last > OUTAGE);
+        let was_silent =
+            self.unmeasured.packets.back().is_some_and(|&(last, _)| now - last > OUTAGE);
         // No packets arrive between talkspurts either, but then none is lost or delayed.
         let was_outage =
             was_silent && (after_loss || (transit - self.slowest).duration() > OUTAGE / 2);
@@ -111,23 +147,19 @@ impl DelayEstimator {
         }
         if self.is_recovering(now) {
             transit = transit.min(self.fastest);
-            self.unmeasured = 0;
-            self.recent.clear();
+            (self.measured, self.unmeasured) = Default::default();
         }
-        self.recent.push_back((now, transit));
-        self.unmeasured += 1;
-        while let Some(&(arrival, _)) = self.recent.get(self.recent.len() - self.unmeasured)
-            && (now - arrival > WINDOW || self.unmeasured > MAX_RECENT / 2)
+        self.unmeasured.push(now, transit);
+        while let Some((arrival, transit)) =
+            self.unmeasured.pop_beyond(now - WINDOW, MAX_RECENT / 2)
         {
-            self.measure_jitter(self.recent.len() - self.unmeasured);
-            self.unmeasured -= 1;
+            self.measure_jitter(arrival, transit);
+            self.measured.push(arrival, transit);
         }
-        while self.recent.len() > MAX_RECENT || now - self.recent[0].0 > 2 * WINDOW {
-            self.recent.pop_front();
-        }
-        let transits = || self.recent.iter().map(|&(_, transit)| transit);
-        self.fastest = transits().fold(transit, Ord::min);
-        self.slowest = transits().fold(transit, Ord::max);
+        let room = MAX_RECENT - self.unmeasured.packets.len();
+        while self.measured.pop_beyond(now - 2 * WINDOW, room).is_some() {}
+        self.fastest = self.measured.fastest_with(self.unmeasured.fastest_with(transit));
+        self.slowest = self.measured.slowest_with(self.unmeasured.slowest_with(transit));
         if self.updated.is_none_or(|updated| now - updated >= UPDATE_INTERVAL) {
             self.update_quantiles(now);
         }
@@ -140,12 +172,10 @@ impl DelayEstimator {
 
     /// Measures a packet's delay against the minimum before it and the minimum after it, whichever
     /// is larger, so that a route change does not count as jitter.
-    fn measure_jitter(&mut self, index: usize) {
-        let (arrival, transit) = self.recent[index];
-        let fastest = |side: std::ops::RangeInclusive<usize>| {
-            self.recent.range(side).fold(transit, |least, each| least.min(each.1))
-        };
-        let jitter = transit - fastest(0..=index).max(fastest(index..=self.recent.len() - 1));
+    fn measure_jitter(&mut self, arrival: Time, transit: MediaTime) {
+        let fastest =
+            self.measured.fastest_with(transit).max(self.unmeasured.fastest_with(transit));
+        let jitter = transit - fastest;
         self.packet_jitters.push_back((arrival, jitter));
         match self.jitters.back_mut() {
             Some((last, worst)) if arrival - *last <= SAME_BURST => {
@@ -175,7 +205,13 @@ impl DelayEstimator {
         let speech = self.speech_quantile();
         self.sorted.clear();
         self.sorted.extend(self.jitters.iter().map(|&(_, jitter)| jitter));
-        self.sorted.sort_unstable_by(|a, b| b.cmp(a));
+        // Only the worst few are looked at.
+        let wanted = self.sorted.len() / USUAL_ONE_IN.min(self.statistic.rare) + 2;
+        if wanted < self.sorted.len() {
+            self.sorted.select_nth_unstable_by_key(wanted, |&jitter| Reverse(jitter));
+        }
+        let worst = wanted.min(self.sorted.len());
+        self.sorted[..worst].sort_unstable_by(|a, b| b.cmp(a));
         let ranked = |rank: usize| self.sorted.get(rank).copied().unwrap_or_default();
         let lately =
             self.jitters.iter().rev().take_while(|&&(arrival, _)| now - arrival <= PEAK_HOLD);

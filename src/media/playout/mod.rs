@@ -8,6 +8,7 @@ mod music;
 mod policy;
 mod probation;
 mod queue;
+mod sliding_min;
 mod speech;
 mod timeline;
 

@@ -257,7 +257,7 @@ pub(super) struct FormatOptions {
     pub payload: Option<String>,
 
     /// Packet duration in milliseconds. For payload types 100 and 11, the size in bytes is rounded
-    /// down to a power of two. A server mixes in frames of 2.5, 5 or 10 ms if it is given one of
+    /// down to a power of two. A server mixes in frames of 2.5 or 5 ms if it is given one of
     /// those [default: 20, or for `join --music` the room's frames]
     #[arg(short, long, value_name = "MS")]
     pub length: Option<String>,

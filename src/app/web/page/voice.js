@@ -14,6 +14,7 @@ const MAX_SILENCE_MS = 1900;
 const MAX_SILENT_WAIT_MS = 6000;
 /** How long after WebRTC has given up it is tried again. */
 const RETRY_MS = 10000;
+const SETTLING_MS = 400;
 
 const way = find("way", HTMLElement);
 
@@ -77,12 +78,14 @@ export class Voice {
     const isStereo = this.#isStereo || hasPans || music.isOn;
     if (this.#isMusic === music.isOn && this.#isStereo === isStereo) return;
     [this.#isMusic, this.#isStereo] = [music.isOn, isStereo];
-    this.tcp?.close();
-    this.tcp = undefined;
-    if (!this.#peer) return;
-    this.#heardUdp = performance.now();
-    this.#hadSound = false;
-    this.#offer();
+    if (this.tcp) {
+      this.tcp.close();
+      this.tcp = undefined;
+      this.#chooseWay();
+    }
+    // The server takes only a few offers in a row.
+    clearTimeout(this.#retry);
+    if (this.#peer) this.#retry = setTimeout(() => this.#offer(), SETTLING_MS);
   }
 
   /** @param {string} sdp */

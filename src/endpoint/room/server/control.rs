@@ -48,7 +48,7 @@ impl Server {
         let Ticket { hello, cookie, .. } = ticket;
         let member = self.session.sources.get_mut(ssrc)?;
         member.heard = now;
-        if member.state.set_sound(hello.sound) {
+        if member.state.set_sound(now, hello.sound) {
             self.mixer.speakers.remove(ssrc);
         }
         let MemberState { route: known_route, identity, uplink, downlink, format, .. } =

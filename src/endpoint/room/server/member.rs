@@ -1,5 +1,7 @@
 //! One participant, as the server knows them.
 
+use std::time::Duration;
+
 use super::level_check::LevelCheck;
 use super::mix_pool::MixId;
 use crate::base::route::{Port, Route};
@@ -14,6 +16,9 @@ use crate::session::{RecentLoss, ReceptionStats, SentCounts, Source};
 use crate::wire::payload::{Format, PayloadMap};
 use crate::wire::rtp::{Sequence, Ssrc};
 
+/// Each change costs a new encoder, decoder and resamplers.
+const MIN_SOUND_CHANGE_INTERVAL: Duration = Duration::from_millis(900);
+
 pub(super) type Member = Source<MemberState>;
 
 pub(super) struct MemberState {
@@ -22,6 +27,7 @@ pub(super) struct MemberState {
     /// Of their sound in both directions.
     pub format: Format,
     pub sound: SoundTerms,
+    next_sound_change: Time,
     pub identity: MemberIdentity,
     pub uplink: Uplink,
     pub downlink: Downlink,
@@ -113,6 +119,7 @@ impl MemberState {
             route,
             format,
             sound,
+            next_sound_change: Time::ZERO,
             identity: MemberIdentity {
                 name,
                 token,
@@ -132,10 +139,15 @@ impl MemberState {
         !self.sound.music && !self.sound.wants_stereo
     }
 
-    /// Returns whether their jitter buffer must begin anew.
-    pub fn set_sound(&mut self, terms: SoundTerms) -> bool {
+    /// Returns whether their jitter buffer must begin anew. A change that comes too soon after the
+    /// last waits for a later hello.
+    pub fn set_sound(&mut self, now: Time, terms: SoundTerms) -> bool {
+        if terms == self.sound || now < self.next_sound_change {
+            return false;
+        }
+        self.next_sound_change = now + MIN_SOUND_CHANGE_INTERVAL;
+        self.downlink.transmitter = None;
         let old = std::mem::replace(&mut self.sound, terms);
-        self.downlink.transmitter.take_if(|_| old != terms);
         (old.music, old.sends_stereo) != (terms.music, terms.sends_stereo)
     }
 }

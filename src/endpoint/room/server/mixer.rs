@@ -62,6 +62,7 @@ pub(super) struct Mixer {
     mixes: Vec<MixId>,
     group_mix: Option<MixId>,
     recorded_mix: Option<MixId>,
+    recorded_terms: SoundTerms,
     pool: MixPool,
     next_index: u32,
 }
@@ -87,6 +88,7 @@ impl Mixer {
             mixes: Vec::new(),
             group_mix: None,
             recorded_mix: None,
+            recorded_terms: SoundTerms::default(),
             pool: MixPool::default(),
             next_index: 0,
         }
@@ -191,6 +193,9 @@ impl Mixer {
     ) {
         let RtpSession { outgoing, sources: members, .. } = session;
         let group_tier = self.choose_tiers(frame, members);
+        if !is_recorded {
+            self.recorded_terms = SoundTerms::default();
+        }
         let recorded_tier = is_recorded.then(|| self.recorded_tier(frame, members));
         self.advance_speakers(frame, outgoing, members, outbox);
         self.plan(group_tier, recorded_tier, members);
@@ -220,16 +225,15 @@ impl Mixer {
         outgoing.note_sent(0);
     }
 
-    /// A recording has the best that anybody sends.
+    /// A recording has the best that anybody has sent. Each change of that can be heard.
     fn recorded_tier(&mut self, frame: Frame, members: &[Member]) -> Tier {
-        let any = |has: fn(&SoundTerms) -> bool| members.iter().any(|it| has(&it.state.sound));
-        let terms = SoundTerms {
-            music: any(|it| it.music),
-            wants_stereo: any(|it| it.sends_stereo),
-            ..SoundTerms::default()
-        };
+        let terms = &mut self.recorded_terms;
+        for Member { state, .. } in members.iter().filter(|it| !it.state.uplink.silenced) {
+            terms.music |= state.sound.music;
+            terms.wants_stereo |= state.sound.sends_stereo;
+        }
         let usual = Quality { bitrate: RECORDED_BITRATE, expected_loss: 0, ..self.quality };
-        let quality = terms.quality(usual, frames_in(FRAME, opus::RATE) as usize);
+        let quality = self.recorded_terms.quality(usual, frames_in(FRAME, opus::RATE) as usize);
         Tier::new(
             Format::OPUS,
             quality,

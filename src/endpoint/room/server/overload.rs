@@ -8,7 +8,7 @@ use crate::base::time::Time;
 use crate::endpoint::audio::Talker;
 use crate::media::codec::{Mode, Models, Quality};
 use crate::media::mix::Fader;
-use crate::wire::payload::Encoding;
+use crate::wire::payload::{Encoding, opus};
 
 /// What 20 ms of one channel take on a small server's core.
 const DECODING: Duration = Duration::from_micros(160);
@@ -20,6 +20,8 @@ const OPUS_AT_LOW_EFFORT: Duration = Duration::from_micros(80);
 const G722: Duration = Duration::from_micros(40);
 const PCM_PER_SAMPLE: Duration = Duration::from_nanos(8);
 const LOW_EFFORT: u8 = 1;
+/// With one bitrate, the listeners of music share their encoders.
+const LEAN_MUSIC: u32 = 64_000;
 /// How often full quality is tried again.
 pub(in crate::endpoint::room) const RETRY: Duration = Duration::from_secs(10);
 
@@ -101,7 +103,13 @@ impl Overload {
     }
 
     pub fn quality(&self, wanted: Quality) -> Quality {
-        if self.step < Step::LowEffort { wanted } else { Quality { effort: LOW_EFFORT, ..wanted } }
+        let limit = if self.step >= Step::MutesOnly && wanted.mode.is_music() {
+            LEAN_MUSIC
+        } else {
+            u32::MAX
+        };
+        let effort = if self.step >= Step::LowEffort { LOW_EFFORT } else { wanted.effort };
+        Quality { effort, bitrate: wanted.bitrate.min(limit), ..wanted }
     }
 
     /// A server that is late misses packets, and neural concealment would make it later still.
@@ -136,7 +144,9 @@ impl Overload {
 pub(super) fn decoding_cost(talker: &Talker, rates: usize, models: Models) -> Duration {
     let conceals = talker.receiver.playout.conceals_with_models();
     let decoding = if models == Models::None { DECODING_WITHOUT_MODELS } else { DECODING };
-    decoding + RESAMPLING * rates as u32 + NEURAL_CONCEALMENT * conceals.into()
+    let (spec, _) = talker.receiver.playout.block();
+    let size = spec.channels as u32 * spec.rate.div_ceil(opus::RATE);
+    (decoding + RESAMPLING * rates as u32) * size + NEURAL_CONCEALMENT * conceals.into()
 }
 
 /// The cost of a frame of one mix.

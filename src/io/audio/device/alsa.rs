@@ -102,6 +102,7 @@ fn configure(direction: Direction, name: &str, preference: Preference) -> Result
     };
     let config = try_open(channels, BufferSize::Fixed(period))
         .or_else(|_| try_open(channels, BufferSize::Default))
+        .or_else(|_| try_open(native.channels(), BufferSize::Fixed(period)))
         .or_else(|_| try_open(native.channels(), BufferSize::Default))?;
     Ok(Device { inner, config, sample_format, may_be_real_time: card.is_hardware })
 }
