@@ -26,7 +26,7 @@ fn a_wrong_command_line_names_the_flag_and_what_is_allowed() {
         ("second 127.0.0.1 --input tone:5000", &["below 4000 Hz"]),
         ("second 127.0.0.1 -yopus -l30", &["-l", "2.5, 5, 10, 20, 40, 60"]),
         ("second 127.0.0.1 --bitrate 24k", &["--bitrate", "opus"]),
-        ("first --rtpmap 96=L16/4000", &["--rtpmap", "5000 to 48000"]),
+        ("first --rtpmap 96=L16/4000", &["--rtpmap", "5000 to 96000"]),
         ("first --rtpmap 96=L8/8000 --rtpmap 96=L16/8000", &["96", "two ways"]),
         ("first --impair loss=5", &["--impair", "%"]),
         ("first --output a.wav --dump ./a.wav", &["--dump", "--output"]),

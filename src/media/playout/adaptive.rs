@@ -62,6 +62,8 @@ enum Correction {
 pub(super) struct AdaptiveDelay {
     correction: Correction,
     min_wait: MediaTime,
+    /// [`LIVE_CHEAP_JITTER`] and [`LIVE_MARGIN`]. A mixer needs neither, since sound also waits for its frame.
+    live_allowances: (MediaTime, MediaTime),
     estimator: DelayEstimator,
     last_loss: Option<Time>,
     lookahead: bool,
@@ -76,13 +78,18 @@ pub(super) struct AdaptiveDelay {
 }
 
 impl AdaptiveDelay {
-    pub fn new(PlayoutConfig { min_wait, is_music, .. }: PlayoutConfig) -> Self {
+    pub fn new(PlayoutConfig { min_wait, is_music, is_mixed, .. }: PlayoutConfig) -> Self {
         Self {
             correction: match is_music {
-                true => Correction::Music(SpeedControl::default()),
+                true => Correction::Music(SpeedControl::new(is_mixed)),
                 false => Correction::Speech(Stretcher::default()),
             },
             min_wait,
+            live_allowances: if is_mixed {
+                Default::default()
+            } else {
+                (LIVE_CHEAP_JITTER, LIVE_MARGIN)
+            },
             estimator: DelayEstimator::default(),
             last_loss: None,
             lookahead: false,
@@ -101,11 +108,6 @@ impl AdaptiveDelay {
         self.is_music() && jitter.block < LIVE_BLOCK.into()
     }
 
-    /// A mixer has no minimum wait and needs neither, since sound waits for its next frame besides.
-    fn live_allowances(&self) -> (MediaTime, MediaTime) {
-        (LIVE_CHEAP_JITTER.min(self.min_wait), LIVE_MARGIN.min(self.min_wait))
-    }
-
     /// The buffering delay that the measured jitter requires.
     fn need(&self, jitter: &JitterBuffer) -> MediaTime {
         let block = if self.lookahead { jitter.block.min(millis(40)) } else { MediaTime::ZERO };
@@ -114,7 +116,7 @@ impl AdaptiveDelay {
             self.estimator;
         if self.is_live(jitter) {
             let usual = if self.estimator.has_enough_data() { usual_jitter } else { jitter.block };
-            let (cheap, margin) = self.live_allowances();
+            let (cheap, margin) = self.live_allowances;
             let rare = rare_jitter.max(peak_jitter.min(usual + cheap));
             return rare.max(usual + lookahead.min(jitter.block)) + margin;
         }
@@ -154,18 +156,37 @@ impl AdaptiveDelay {
     }
 
     /// The lag minus its target: positive if playout is too far behind.
+    fn excess(&self, due: MediaTime, jitter: &JitterBuffer) -> MediaTime {
+        due - jitter.buffer.cursor() - self.estimator.fastest - self.wait(jitter)
+    }
+
+    /// As much of the excess as is to be corrected. The jitter estimate does not include the newest
+    /// packets yet, so the lag that the slowest of them needed is kept.
     fn error(&self, due: MediaTime, jitter: &JitterBuffer) -> MediaTime {
-        let lag = due - jitter.buffer.cursor();
-        let error = lag - self.estimator.fastest - self.wait(jitter);
-        // The jitter estimate does not include the newest packets yet, so keep the lag that the
-        // slowest of them needed.
         let DelayEstimator { fastest, slowest, usual_jitter, .. } = self.estimator;
-        if self.is_live(jitter) {
-            // So small a margin would be used up by drift before the estimate showed it.
-            let (cheap, margin) = self.live_allowances();
-            return error.min(lag - slowest.min(fastest + usual_jitter + cheap) - margin);
-        }
-        error.min((lag - slowest - MARGIN).max(MediaTime::ZERO))
+        let (cheap, margin) =
+            if self.is_live(jitter) { self.live_allowances } else { (MediaTime::ZERO, MARGIN) };
+        let spare = |transit| due - jitter.buffer.cursor() - transit - margin;
+        let error = self.excess(due, jitter).min(spare(slowest).max(MediaTime::ZERO));
+        // Drift would use up the margin of live music before the estimate showed it.
+        let drifted = spare(slowest.min(fastest + usual_jitter + cheap));
+        if self.is_live(jitter) { error.min(drifted) } else { error }
+    }
+
+    /// How much lag to drop at once. Where the audio is already broken, that costs nothing.
+    fn backlog(&self, due: MediaTime, is_recovering: bool, jitter: &JitterBuffer) -> MediaTime {
+        let (excess, limit) = if self.is_broken && self.is_live(jitter) {
+            // Packets that are still late may stay so, as when the sender has lost time.
+            (
+                self.excess(due, jitter) - (self.estimator.latest - self.estimator.fastest),
+                MAX_LIVE_ERROR,
+            )
+        } else if self.is_broken && is_recovering {
+            (self.error(due, jitter), STRETCH_WINDOW)
+        } else {
+            (self.error(due, jitter), MAX_STRETCHED_ERROR)
+        };
+        if excess > limit { excess } else { MediaTime::ZERO }
     }
 
     fn follow_output(&mut self, deadline: Time) -> MediaTime {
@@ -298,26 +319,18 @@ impl Policy for AdaptiveDelay {
         mark: &mut dyn FnMut(Mark),
     ) -> bool {
         let due = self.follow_output(request.deadline);
-        let mut error = if jitter.draining { MediaTime::ZERO } else { self.error(due, jitter) };
-        // Just after an outage the audio is already broken, so dropping the backlog costs nothing.
         let is_recovering = self.estimator.is_recovering(request.deadline);
-        let max_error = if self.is_broken && self.is_live(jitter) {
-            MAX_LIVE_ERROR
-        } else if self.is_broken && is_recovering {
-            STRETCH_WINDOW
-        } else {
-            MAX_STRETCHED_ERROR
-        };
-        if error > max_error && jitter.buffer.level() > jitter.block {
-            jitter.skip(error.min(jitter.buffer.level() - jitter.block));
-            error = self.error(due, jitter);
+        let backlog = self.backlog(due, is_recovering, jitter);
+        if backlog > MediaTime::ZERO && !jitter.draining && jitter.buffer.level() > jitter.block {
+            jitter.skip(backlog.min(jitter.buffer.level() - jitter.block));
         }
+        let error = if jitter.draining { MediaTime::ZERO } else { self.error(due, jitter) };
         match (jitter.buffer.ahead(), request.need) {
             (Upcoming::Block(_), _) if !self.has_played && error < TOLERANCE.start => {
                 jitter.decoder.play_pause(error.abs().min(STRETCH_WINDOW), out);
             }
             (Upcoming::Block(_), _) => {
-                self.is_broken &= is_recovering || error > MAX_LIVE_ERROR;
+                self.is_broken &= is_recovering || self.excess(due, jitter) > MAX_LIVE_ERROR;
                 self.play(error, jitter, out);
             }
             (Upcoming::Pause(room), _) => self.play_pause(error, room, jitter, out),

@@ -115,6 +115,8 @@ pub(super) struct DelayEstimator {
     /// The minimum and maximum transit in the last two `WINDOW`s.
     pub fastest: MediaTime,
     pub slowest: MediaTime,
+    /// The transit of the last packet.
+    pub latest: MediaTime,
     sorted: Vec<MediaTime>,
 }
 
@@ -149,6 +151,7 @@ impl DelayEstimator {
             transit = transit.min(self.fastest);
             (self.measured, self.unmeasured) = Default::default();
         }
+        self.latest = transit;
         self.unmeasured.push(now, transit);
         while let Some((arrival, transit)) =
             self.unmeasured.pop_beyond(now - WINDOW, MAX_RECENT / 2)

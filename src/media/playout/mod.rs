@@ -71,13 +71,14 @@ pub(crate) struct PlayoutConfig {
     pub downmix: bool,
     /// Whether an adaptive delay changes by resampling, so that nothing is cut or repeated.
     pub is_music: bool,
+    pub is_mixed: bool,
 }
 
 impl PlayoutConfig {
     /// A mixer needs no minimum delay: waiting for its next frame already absorbs scheduling
     /// jitter. It runs many decoders, and the light models score as well in PESQ.
     pub fn for_mixer(self) -> Self {
-        Self { min_wait: MediaTime::ZERO, models: Models::Light, ..self }
+        Self { min_wait: MediaTime::ZERO, models: Models::Light, is_mixed: true, ..self }
     }
 
     /// With the defaults that go with the delay.
@@ -90,6 +91,7 @@ impl PlayoutConfig {
             models: Models::Full,
             downmix: true,
             is_music: false,
+            is_mixed: false,
             concealment: if adaptive { Concealment::Best } else { Concealment::Plain },
         }
     }

@@ -22,8 +22,8 @@ const GLIDE_TIME: f64 = 0.1;
 const SILENCE: f32 = 1e-10;
 const MAX_INSERTED: MediaTime = millis(20);
 
-#[derive(Default)]
 pub(super) struct SpeedControl {
+    max_deviation: f64,
     /// The speed minus 1.
     deviation: f64,
     /// The sign of the error that is being corrected, or 0.
@@ -31,6 +31,12 @@ pub(super) struct SpeedControl {
 }
 
 impl SpeedControl {
+    /// A mixer takes less, since its listeners' deviation adds to its own.
+    pub fn new(is_mixed: bool) -> Self {
+        let max_deviation = if is_mixed { MAX_DEVIATION / 2.0 } else { MAX_DEVIATION };
+        Self { max_deviation, deviation: 0.0, direction: 0.0 }
+    }
+
     pub fn speed(&self) -> f64 {
         1.0 + self.deviation
     }
@@ -59,8 +65,8 @@ impl SpeedControl {
         if error * self.direction <= 0.0 {
             self.direction = 0.0;
         }
-        let wanted =
-            self.direction * (error.abs() / CORRECTION_TIME).clamp(MIN_DEVIATION, MAX_DEVIATION);
+        let wanted = self.direction
+            * (error.abs() / CORRECTION_TIME).clamp(MIN_DEVIATION, self.max_deviation);
         let glide = MAX_DEVIATION * out.duration().as_secs_f64() / GLIDE_TIME;
         self.deviation = wanted.clamp(self.deviation - glide, self.deviation + glide);
     }

@@ -68,7 +68,7 @@ fn buffered(world: &World) -> Duration {
 fn expect_unbroken(world: &mut World, seconds: u32) {
     for second in 0..seconds {
         world.run(1.0);
-        let heard = world[0].recent(Duration::from_millis(1100));
+        let heard = world[0].recent(Duration::from_millis(1020));
         assert!(largest_click(&heard, LEFT, 48000) < 0.001, "a click in second {second}");
         let crossings =
             heard.windows(2).enumerate().filter(|(_, pair)| pair[0] < 0.0 && pair[1] >= 0.0);
@@ -117,6 +117,29 @@ fn a_faster_route_is_followed_with_nothing_cut() {
     }
     assert!(buffered(&world) > before + Duration::from_millis(25));
     expect_unbroken(&mut world, 30);
+    assert!(buffered(&world) < before + Duration::from_millis(5));
+}
+
+#[test]
+fn a_slower_route_breaks_live_music_once() {
+    for millis in [3, 5, 7, 12] {
+        let mut world = call(PCM, 120);
+        world.run(3.0);
+        world[1].link.impairment.delay = Duration::from_millis(millis);
+        world.run(0.1);
+        expect_unbroken(&mut world, 4);
+    }
+}
+
+#[test]
+fn live_music_returns_to_its_delay_at_once_after_a_stall() {
+    let mut world = call(PCM, 120);
+    world.run(3.0);
+    let before = buffered(&world);
+    world[1].stopped = true;
+    world.run(0.08);
+    world[1].stopped = false;
+    world.run(0.1);
     assert!(buffered(&world) < before + Duration::from_millis(5));
 }
 
