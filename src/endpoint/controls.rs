@@ -7,7 +7,7 @@ use super::name::fold_name;
 use super::presence::Presence;
 use crate::base::route::Route;
 use crate::base::time::Time;
-use crate::endpoint::room::FrameLength;
+use crate::endpoint::FrameLength;
 use crate::media::mix::Fader;
 use crate::session::ReceptionStats;
 use crate::wire::rtp::Ssrc;

@@ -7,6 +7,7 @@ pub(crate) mod channel;
 mod config;
 mod controls;
 pub(crate) mod driver;
+mod frame_length;
 pub(crate) mod group;
 mod interface;
 mod invitation;
@@ -26,6 +27,7 @@ pub(crate) use controls::{
     Command, CommandError, Controls, InvitationStatus, MemberRole, Moderation, Participant, RoomId,
     RoomStatus, Standing,
 };
+pub(crate) use frame_length::FrameLength;
 pub(crate) use interface::{AudioPath, Ending, Endpoint};
 pub(crate) use invitation::Invitation;
 pub(crate) use key::{Key, random_bytes};

@@ -4,8 +4,9 @@ use std::net::SocketAddr;
 
 use super::Failure;
 use super::args::Serve;
+use crate::endpoint::FrameLength;
 use crate::endpoint::random_bytes;
-use crate::endpoint::room::{FrameLength, MAX_ROOMS, RoomConfig, Service};
+use crate::endpoint::room::{MAX_ROOMS, RoomConfig, Service};
 use crate::io::event_loop::{EventLoop, spawn_room_thread};
 use crate::io::state_folder::StateFolder;
 use crate::wire::payload::Format;

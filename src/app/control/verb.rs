@@ -4,8 +4,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Subcommand, ValueEnum};
 use serde::{Deserialize, Serialize};
 
-use crate::endpoint::MemberRole;
-use crate::endpoint::room::FrameLength;
+use crate::endpoint::{FrameLength, MemberRole};
 
 #[derive(Debug, Subcommand, Serialize, Deserialize)]
 #[serde(tag = "verb", rename_all = "kebab-case", deny_unknown_fields)]

@@ -2,7 +2,6 @@
 
 use std::collections::VecDeque;
 
-use super::FrameLength;
 use super::directory::{Ban, Grant, MAX_MEMBERS, MAX_ROOMS, Rules, invitation_id};
 use super::protocol::{Message, ModeratorCommand, check_room_name};
 use super::router::{RemoteCommand, Router};
@@ -10,8 +9,8 @@ use super::server::{Refusal, RoomConfig, Server};
 use crate::base::time::Time;
 use crate::base::token_bucket::TokenBucket;
 use crate::endpoint::{
-    CommandError, InvitationStatus, Key, MemberRole, Moderation, Notice, RoomId, RoomStatus,
-    fold_name,
+    CommandError, FrameLength, InvitationStatus, Key, MemberRole, Moderation, Notice, RoomId,
+    RoomStatus, fold_name,
 };
 
 const MAX_INVITATIONS: usize = 10_000;

@@ -4,10 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::FrameLength;
 use super::protocol::check_room_name;
 use crate::base::route::KeyId;
-use crate::endpoint::{Invitation, Key, MemberRole};
+use crate::endpoint::{FrameLength, Invitation, Key, MemberRole};
 
 pub(crate) const MAX_ROOMS: usize = 1024;
 pub(crate) const MAX_MEMBERS: usize = 10_000;

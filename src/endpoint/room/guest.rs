@@ -3,20 +3,20 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use super::SoundTerms;
 use super::backlog::Backlog;
 use super::chat::Line;
 use super::client::{Applicant, FromRoom, JoinRequest, RoomClient};
 use super::protocol::MAX_KEPT;
 use super::topic::Topic;
-use super::{FrameLength, SoundTerms};
 use crate::base::route::Route;
 use crate::base::time::{Time, duration_of};
 use crate::endpoint::audio::Sending;
 use crate::endpoint::call::Call;
 use crate::endpoint::config::MAX_SILENCE;
 use crate::endpoint::{
-    AudioPath, Command, CommandError, Config, Controls, Ending, Endpoint, Event, Notice,
-    Participant, Presence, Role, RoomStatus, Statistics,
+    AudioPath, Command, CommandError, Config, Controls, Ending, Endpoint, Event, FrameLength,
+    Notice, Participant, Presence, Role, RoomStatus, Statistics,
 };
 use crate::session::{Identity, ReceptionStats};
 use crate::wire::payload::Content;

@@ -7,7 +7,6 @@ mod chat;
 mod client;
 mod directory;
 mod door;
-mod frame_length;
 mod guest;
 mod host;
 mod picture;
@@ -27,7 +26,6 @@ mod topic;
 pub(crate) use chat::MAX_TEXT;
 pub(crate) use client::{Applicant, FromRoom, JoinRequest, RoomClient};
 pub(crate) use directory::{Directory, MAX_MEMBERS, MAX_ROOMS, invitation_id};
-pub(crate) use frame_length::FrameLength;
 pub(crate) use guest::Guest;
 pub(crate) use host::{Host, Service};
 #[cfg(feature = "web")]

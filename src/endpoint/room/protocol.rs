@@ -7,8 +7,8 @@ use byteorder::{BigEndian, ByteOrder};
 use ring::digest::{SHA256, digest};
 use serde::{Deserialize, Serialize};
 
-use super::{FrameLength, SoundTerms};
-use crate::endpoint::{MemberRole, Moderation, Presence};
+use super::SoundTerms;
+use crate::endpoint::{FrameLength, MemberRole, Moderation, Presence};
 use crate::session::ReceptionStats;
 use crate::wire::rtp::{Ssrc, Timestamp};
 

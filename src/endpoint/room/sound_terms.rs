@@ -4,8 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::frame_length::FrameLength;
-use crate::endpoint::Config;
+use crate::endpoint::{Config, FrameLength};
 use crate::media::codec::{BITRATES, Mode, Quality};
 use crate::media::playout::PlayoutConfig;
 
@@ -13,8 +12,9 @@ use crate::media::playout::PlayoutConfig;
 const MAX_MUSIC_BITRATE: u32 = 320_000;
 /// Listeners share an encoder only if they have the same bitrate.
 const BITRATE_STEP: u32 = 32_000;
-/// A musician's mix has an encoder of its own, and short frames cost several times as much.
-const LIVE_EFFORT: u8 = 1;
+/// A musician's mix has an encoder of its own, and short frames cost several times as much. The least
+/// effort leaves out the search for transients, which matter little in so short a frame.
+const LIVE_EFFORT: u8 = 0;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]

@@ -13,19 +13,20 @@ use std::time::Duration;
 
 use commands::CommandQueue;
 
+use super::SoundTerms;
 use super::chat::DuplicateFilter;
 use super::protocol::{
     Admissible, Hello, KeptPacket, Message, OutsiderIds, PAUSE_INTERVAL, Welcome, is_control, tag,
 };
 use super::roster::{Names, RosterEntry};
 use super::topic::{Topic, Topics, sender_of};
-use super::{FrameLength, SoundTerms};
 use crate::base::retry::RetryTimer;
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
 use crate::endpoint::channel::Payload;
 use crate::endpoint::{
-    Ending, Event, Invitation, MemberRole, Notice, Outbox, Participant, Presence, RoomStatus,
+    Ending, Event, FrameLength, Invitation, MemberRole, Notice, Outbox, Participant, Presence,
+    RoomStatus,
 };
 use crate::media::mix::Fader;
 use crate::session::{Identity, ReceptionStats};

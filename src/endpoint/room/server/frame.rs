@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::base::time::Time;
-use crate::endpoint::room::FrameLength;
+use crate::endpoint::FrameLength;
 use crate::session::Outgoing;
 
 /// The usual frame. Processor time is counted for this much sound, whatever a room's frames are.

@@ -17,10 +17,10 @@ use crate::base::time::{Time, duration_of, frames_in};
 use crate::endpoint::audio::{
     ActiveSpeakers, Admit, IP_AND_UDP, MIN_MUSIC_LEVEL, MIN_VOICE_LEVEL, Talker, Transmitter,
 };
+use crate::endpoint::room::SoundTerms;
 use crate::endpoint::room::protocol::PAUSE_INTERVAL;
 use crate::endpoint::room::recorder::Recorder;
-use crate::endpoint::room::{FrameLength, SoundTerms};
-use crate::endpoint::{Config, Outbox};
+use crate::endpoint::{Config, FrameLength, Outbox};
 use crate::media::codec::Quality;
 use crate::media::dsp::{Activity, LevelVad};
 use crate::media::mix::Fader;

@@ -35,13 +35,12 @@ use recording::Recording;
 use relay::Relay;
 pub(super) use secret::Secret;
 
-use super::FrameLength;
 use super::protocol::{KeptPacket, name_tag};
 use super::roster::Roster;
 use super::topic::{TOPIC_BITS, is_of_topic, sender_of};
 use crate::base::route::Route;
 use crate::base::time::Time;
-use crate::endpoint::{Config, Notice, Outbox, RoomId};
+use crate::endpoint::{Config, FrameLength, Notice, Outbox, RoomId};
 use crate::session::{Identity, Numbering, RtpSession, Timing};
 use crate::wire::payload::Format;
 use crate::wire::rtcp::Compound;

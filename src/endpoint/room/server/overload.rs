@@ -108,7 +108,8 @@ impl Overload {
         } else {
             u32::MAX
         };
-        let effort = if self.step >= Step::LowEffort { LOW_EFFORT } else { wanted.effort };
+        let effort =
+            wanted.effort.min(if self.step >= Step::LowEffort { LOW_EFFORT } else { u8::MAX });
         Quality { effort, bitrate: wanted.bitrate.min(limit), ..wanted }
     }
 

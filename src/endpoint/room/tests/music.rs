@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::*;
+use crate::endpoint::FrameLength;
 use crate::endpoint::call::Call;
-use crate::endpoint::room::FrameLength;
 use crate::io::impair::{Emulator, Impairment};
 use crate::media::mix::Fader;
 use crate::testing::measure::{largest_click, level_at};
