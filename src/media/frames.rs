@@ -9,7 +9,6 @@ use std::ops::{Bound, Range, RangeBounds};
 use std::time::Duration;
 
 use crate::base::time::duration_of;
-use crate::media::dsp::power;
 use crate::wire::wav;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -212,6 +211,11 @@ impl Frames {
         let channels = self.spec.channels;
         self.samples.extend(sound.frames().flat_map(|frame| remix(frame, channels)));
     }
+}
+
+/// The mean square.
+pub(crate) fn power(samples: &[f32]) -> f32 {
+    samples.iter().map(|sample| sample * sample).sum::<f32>() / samples.len().max(1) as f32
 }
 
 /// One frame in another number of channels. Mono goes to all of them. Other sound keeps its

@@ -25,6 +25,7 @@ pub(crate) use tone::Tone;
 pub(crate) use vad::VoiceDetector;
 pub(crate) use varispeed::Varispeed;
 
+pub(crate) use super::frames::power;
 use super::frames::{Sound, SoundMut};
 
 pub(crate) fn from_i16(sample: i16) -> f32 {
@@ -34,11 +35,6 @@ pub(crate) fn from_i16(sample: i16) -> f32 {
 /// Rounds and clips.
 pub(crate) fn to_i16(sample: f32) -> i16 {
     (sample * 32768.0 + 0.5f32.copysign(sample)) as i16
-}
-
-/// The mean square.
-pub(crate) fn power(samples: &[f32]) -> f32 {
-    samples.iter().map(|sample| sample * sample).sum::<f32>() / samples.len().max(1) as f32
 }
 
 pub(crate) fn apply_gain(samples: &mut [f32], gain: f32) {

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::delay_estimator::DelayEstimator;
 use super::music::{LIVE_BLOCK, SpeedControl};
-use super::policy::{JitterBuffer, Policy};
+use super::policy::{JitterBuffer, Policy, TOLERANCE, millis};
 use super::speech::Stretcher;
 use super::timeline::Next;
 use super::{Need, PlayoutConfig, Request};
@@ -18,14 +18,8 @@ use crate::base::trace::Mark;
 use crate::media::buffer::Upcoming;
 use crate::media::frames::Frames;
 
-pub(super) const fn millis(count: i64) -> MediaTime {
-    MediaTime::from_millis(count)
-}
-
 /// Extra delay that covers scheduling latency and decoding time.
 const MARGIN: MediaTime = millis(3);
-/// Errors in the lag within this range are not corrected.
-pub(super) const TOLERANCE: Range<MediaTime> = millis(-1)..millis(4);
 /// Jitter up to this costs little delay, so it is covered even if it is rare.
 const CHEAP_JITTER: MediaTime = millis(30);
 /// Jitter up to this is covered after one occurrence, since a busy host will stall again.

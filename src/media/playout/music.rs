@@ -3,8 +3,7 @@
 
 use std::time::Duration;
 
-use super::adaptive::millis;
-use super::policy::JitterBuffer;
+use super::policy::{JitterBuffer, millis};
 use crate::base::time::MediaTime;
 use crate::media::frames::Frames;
 

@@ -1,5 +1,7 @@
 //! The interface and state that fixed and adaptive playout share.
 
+use std::ops::Range;
+
 use super::Request;
 use super::decoder::StreamDecoder;
 use super::timeline::Next;
@@ -7,6 +9,13 @@ use crate::base::time::{MediaTime, Span, Time};
 use crate::base::trace::Mark;
 use crate::media::buffer::Buffer;
 use crate::media::frames::Frames;
+
+pub(super) const fn millis(count: i64) -> MediaTime {
+    MediaTime::from_millis(count)
+}
+
+/// Errors in the lag within this range are not corrected.
+pub(super) const TOLERANCE: Range<MediaTime> = millis(-1)..millis(4);
 
 /// Total audio concealed, and added or removed to adjust the playout delay.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

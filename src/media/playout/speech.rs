@@ -1,8 +1,7 @@
 //! How adaptive playout changes the delay of speech: between talkspurts, and only if no pause comes
 //! by time-stretching in whole pitch periods.
 
-use super::adaptive::{TOLERANCE, millis};
-use super::policy::JitterBuffer;
+use super::policy::{JitterBuffer, TOLERANCE, millis};
 use crate::base::time::MediaTime;
 use crate::media::dsp::Period;
 use crate::media::dsp::stretch::{
