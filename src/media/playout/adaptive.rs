@@ -158,17 +158,25 @@ impl AdaptiveDelay {
     /// packets yet, so the lag that the slowest of them needed is kept.
     fn error(&self, due: MediaTime, jitter: &JitterBuffer) -> MediaTime {
         let DelayEstimator { fastest, slowest, usual_jitter, .. } = self.estimator;
-        let (cheap, margin) =
-            if self.is_live(jitter) { self.live_allowances } else { (MediaTime::ZERO, MARGIN) };
-        let spare = |transit| due - jitter.buffer.cursor() - transit - margin;
-        let error = self.excess(due, jitter).min(spare(slowest).max(MediaTime::ZERO));
+        let lag = due - jitter.buffer.cursor();
+        let error_with =
+            |margin| self.excess(due, jitter).min((lag - slowest - margin).max(MediaTime::ZERO));
+        if !self.is_live(jitter) {
+            return error_with(MARGIN);
+        }
         // Drift would use up the margin of live music before the estimate showed it.
-        let drifted = spare(slowest.min(fastest + usual_jitter + cheap));
-        if self.is_live(jitter) { error.min(drifted) } else { error }
+        let (cheap, margin) = self.live_allowances;
+        error_with(margin).min(lag - slowest.min(fastest + usual_jitter + cheap) - margin)
     }
 
     /// How much lag to drop at once. Where the audio is already broken, that costs nothing.
-    fn backlog(&self, due: MediaTime, is_recovering: bool, jitter: &JitterBuffer) -> MediaTime {
+    fn lag_to_drop(
+        &self,
+        due: MediaTime,
+        error: MediaTime,
+        is_recovering: bool,
+        jitter: &JitterBuffer,
+    ) -> MediaTime {
         let (excess, limit) = if self.is_broken && self.is_live(jitter) {
             // Packets that are still late may stay so, as when the sender has lost time.
             (
@@ -176,9 +184,9 @@ impl AdaptiveDelay {
                 MAX_LIVE_ERROR,
             )
         } else if self.is_broken && is_recovering {
-            (self.error(due, jitter), STRETCH_WINDOW)
+            (error, STRETCH_WINDOW)
         } else {
-            (self.error(due, jitter), MAX_STRETCHED_ERROR)
+            (error, MAX_STRETCHED_ERROR)
         };
         if excess > limit { excess } else { MediaTime::ZERO }
     }
@@ -314,11 +322,12 @@ impl Policy for AdaptiveDelay {
     ) -> bool {
         let due = self.follow_output(request.deadline);
         let is_recovering = self.estimator.is_recovering(request.deadline);
-        let backlog = self.backlog(due, is_recovering, jitter);
-        if backlog > MediaTime::ZERO && !jitter.draining && jitter.buffer.level() > jitter.block {
-            jitter.skip(backlog.min(jitter.buffer.level() - jitter.block));
+        let mut error = if jitter.draining { MediaTime::ZERO } else { self.error(due, jitter) };
+        let dropped = self.lag_to_drop(due, error, is_recovering, jitter);
+        if dropped > MediaTime::ZERO && !jitter.draining && jitter.buffer.level() > jitter.block {
+            jitter.skip(dropped.min(jitter.buffer.level() - jitter.block));
+            error = self.error(due, jitter);
         }
-        let error = if jitter.draining { MediaTime::ZERO } else { self.error(due, jitter) };
         match (jitter.buffer.ahead(), request.need) {
             (Upcoming::Block(_), _) if !self.has_played && error < TOLERANCE.start => {
                 jitter.decoder.play_pause(error.abs().min(STRETCH_WINDOW), out);

@@ -71,6 +71,7 @@ pub(crate) struct PlayoutConfig {
     pub downmix: bool,
     /// Whether an adaptive delay changes by resampling, so that nothing is cut or repeated.
     pub is_music: bool,
+    /// Whether the sound goes into a mix, and not straight to an output.
     pub is_mixed: bool,
 }
 
