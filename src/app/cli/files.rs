@@ -38,3 +38,8 @@ fn identity(path: &Path) -> Option<(u64, u64, Option<OsString>)> {
     let folder = fs::metadata(Path::new(".").join(path.parent()?)).ok()?;
     Some((folder.dev(), folder.ino(), Some(path.file_name()?.into())))
 }
+
+pub(super) fn has_extension(path: &Path, wanted: &[&str]) -> bool {
+    path.extension()
+        .is_some_and(|extension| wanted.iter().any(|wanted| extension.eq_ignore_ascii_case(wanted)))
+}

@@ -6,14 +6,15 @@ use ratatui::text::Span;
 
 use super::plots::{self, escaped};
 use super::printable;
-use super::report::{finding_line, list};
-use crate::app::inspect::{End, Finding, Grade, Histories, Outcome, rule_names};
+use super::{grade, list};
+use crate::app::inspect::{End, Finding, Grade, Outcome, rule_names};
 
 pub(crate) struct Row {
     pub file: PathBuf,
     /// The grade, or the reason why the file could not be graded.
     pub grade: Result<Grade, String>,
-    pub histories: Option<Histories>,
+    /// HTML.
+    pub plots: String,
 }
 
 fn name_of(file: &Path) -> String {
@@ -118,14 +119,10 @@ pub(crate) fn page(rows: &[Row]) -> String {
             verdict.to_lowercase()
         );
         let details = match &row.grade {
-            Ok(grade) => findings(grade),
+            Ok(grade) => grade::html(grade),
             Err(_) => format!("<p>{faults}</p>\n"),
         };
-        let plots = row
-            .histories
-            .as_ref()
-            .map(|histories| plots::sections(histories, "h3"))
-            .unwrap_or_default();
+        let plots = &row.plots;
         sections += &format!("<h2 id=\"file{index}\">{name}: {verdict}</h2>\n{details}{plots}");
     }
     let passed = rows.iter().filter(|row| row.passes()).count();
@@ -134,13 +131,4 @@ pub(crate) fn page(rows: &[Row]) -> String {
         &format!("{passed} of {} files pass.", rows.len()),
         &format!("{table}</table>\n{sections}"),
     )
-}
-
-/// Returns the result of every rule as HTML.
-pub(crate) fn findings(grade: &Grade) -> String {
-    let line = |finding: &Finding| {
-        let class = if matches!(finding.outcome, Outcome::Broken(_)) { "fail" } else { "" };
-        format!("<span class=\"{class}\">{}</span>\n", escaped(&finding_line(finding)))
-    };
-    format!("<pre>{}</pre>\n", String::from_iter(grade.findings.iter().map(line)))
 }

@@ -3,6 +3,7 @@
 pub(crate) mod class;
 mod console;
 mod draft;
+pub(crate) mod grade;
 mod live;
 mod log;
 pub(crate) mod plots;
@@ -19,3 +20,7 @@ pub(crate) use live::{Live, ViewSettings};
 pub(crate) use terminal::restore_terminal;
 
 pub(crate) use crate::base::escape::{json_text, printable};
+
+fn list(items: impl IntoIterator<Item = impl std::fmt::Display>) -> String {
+    Vec::from_iter(items.into_iter().map(|item| item.to_string())).join(", ")
+}

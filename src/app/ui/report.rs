@@ -1,13 +1,9 @@
 //! What `conf inspect` found, as text or as JSON.
 
-use std::fmt::Display;
-
 use serde_json::{Value, json};
 
-use super::{json_text, plots, printable};
-use crate::app::inspect::{
-    Finding, Grade, Histories, History, MEASURES, Outcome, RtpStream, Survey,
-};
+use super::{grade, json_text, plots, printable};
+use crate::app::inspect::{Grade, Histories, History, MEASURES, RtpStream, Survey};
 use crate::wire::rtcp::Item;
 
 /// A stream and its number in the capture, counting from 1.
@@ -23,15 +19,7 @@ impl Report<'_> {
     /// Returns the grade as text if there is one, and otherwise a description of each stream.
     pub fn lines(&self) -> Vec<String> {
         match self.grade {
-            Some(grade) => {
-                let optional = grade.optional.iter().map(|(end, parts)| {
-                    format!(
-                        "optional   {end} shows: {}",
-                        if parts.is_empty() { "none".into() } else { list(parts) }
-                    )
-                });
-                grade.findings.iter().map(finding_line).chain(optional).collect()
-            }
+            Some(grade) => grade::lines(grade),
             None if self.streams.is_empty() => {
                 vec!["No RTP stream".into(), format!("The file has {}", self.survey.contents())]
             }
@@ -45,9 +33,7 @@ impl Report<'_> {
             report["contents"] = self.survey.contents().into();
         }
         if let Some(grade) = self.grade {
-            report["rules"] = grade.findings.iter().map(finding_json).collect();
-            report["optional"] =
-                grade.optional.iter().map(|(end, parts)| (end.to_string(), names(parts))).collect();
+            grade::add_json(grade, &mut report);
         }
         report
     }
@@ -189,31 +175,4 @@ pub(crate) fn log_json(histories: &Histories) -> String {
         stream
     };
     json_text(&json!({ "streams": Value::from_iter(histories.sources.iter().map(stream)) }))
-}
-
-pub(super) fn list(items: impl IntoIterator<Item = impl Display>) -> String {
-    Vec::from_iter(items.into_iter().map(|item| item.to_string())).join(", ")
-}
-
-fn names(items: impl IntoIterator<Item = impl Display>) -> Value {
-    items.into_iter().map(|item| item.to_string()).collect()
-}
-
-pub(super) fn finding_line(Finding { rule, outcome, detail, ends }: &Finding) -> String {
-    match outcome {
-        Outcome::Holds => format!("ok         {rule}: {detail}"),
-        Outcome::NotShown => format!("not shown  {rule}: {detail}"),
-        Outcome::Broken(packet) => {
-            format!("BROKEN     {rule}: packet {packet}: {detail} [by {}]", list(ends))
-        }
-    }
-}
-
-fn finding_json(Finding { rule, outcome, detail, ends }: &Finding) -> Value {
-    let (result, packet) = match outcome {
-        Outcome::Holds => ("ok", None),
-        Outcome::NotShown => ("not shown", None),
-        Outcome::Broken(packet) => ("broken", Some(packet)),
-    };
-    json!({ "rule": rule, "result": result, "packet": packet, "detail": detail, "ends": names(ends) })
 }

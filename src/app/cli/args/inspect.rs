@@ -4,9 +4,9 @@ use std::path::PathBuf;
 
 use clap::Args;
 
+use super::grading::GradingOptions;
 use super::{PlayoutOptions, TypeOptions};
 use crate::app::cli::values::{self, number};
-use crate::app::inspect::OptionalFeature;
 use crate::wire::payload::CHANNELS;
 use crate::wire::rtp::Ssrc;
 
@@ -21,17 +21,8 @@ pub(in crate::app::cli) struct Inspect {
     #[arg(long, conflicts_with = "trace")]
     pub json: bool,
 
-    /// Grade the capture against the rules of first and second
-    #[arg(long)]
-    pub check: bool,
-
-    /// Treat an optional part of the call as required: rtcp, bye, or rtcp,bye
-    #[arg(long, value_name = "PART", requires = "check", value_delimiter = ',', value_parser = values::part)]
-    pub require: Vec<OptionalFeature>,
-
-    /// Write the grades as CSV to OUT.csv, or to standard output if no such file is named
-    #[arg(long, value_name = "OUT.csv", requires = "check", conflicts_with_all = ["json", "wav", "trace"])]
-    pub csv: Option<Option<PathBuf>>,
+    #[command(flatten)]
+    pub grading: GradingOptions,
 
     /// Use only the streams with this SSRC, in decimal or as 0x… [default: all streams, or the
     /// first for a replay]

@@ -1,6 +1,7 @@
 //! The commands and options, with their help texts.
 
 mod examples;
+mod grading;
 mod inspect;
 
 use std::net::IpAddr;

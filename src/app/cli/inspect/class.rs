@@ -3,24 +3,24 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use super::{Failure, Inspect, Inspection, histories_of};
+use super::{Failure, Inspect, Inspection, plots_of};
 use crate::app::ui::class::{self, Row};
 use crate::app::ui::{Console, json_text};
 use crate::base::error::Error;
 
 /// Grades each file. A file that cannot be read gets a row with its error, and the rest go on.
-/// `csv` is `Some(None)` for standard output.
 pub(super) fn run(
     options: &Inspect,
     files: &[PathBuf],
-    csv: Option<Option<&Path>>,
     console: &mut Console,
 ) -> Result<(), Failure> {
     let (payloads, _) = options.types.load_any()?;
+    // `Some(None)` is standard output.
+    let csv = options.grading.csv.as_ref().map(|_| options.grading.csv_file());
     let width = files.iter().map(|file| class::name_width(file)).max().unwrap_or(0);
     let mut rows = Vec::new();
     for file in files {
-        let mut row = Row { file: file.clone(), grade: Err(String::new()), histories: None };
+        let mut row = Row { file: file.clone(), grade: Err(String::new()), plots: String::new() };
         let mut json = serde_json::json!({});
         let mut inspect = || {
             let inspection = Inspection::open(file, &payloads, console)?;
@@ -28,7 +28,8 @@ pub(super) fn run(
             let grade = inspection.grade(options, &streams)?;
             json = inspection.report(&streams, Some(&grade)).json();
             if options.html.is_some() {
-                row.histories = histories_of(options, &inspection, &streams, &mut drop).ok();
+                row.plots =
+                    plots_of(options, &inspection, &streams, "h3", &mut drop).unwrap_or_default();
             }
             Ok(grade)
         };

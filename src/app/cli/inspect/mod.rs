@@ -1,16 +1,18 @@
 //! `conf inspect`.
 
 mod class;
+mod grading;
 
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use serde_json::Value;
 
 use super::args::Inspect;
+use super::files::has_extension;
 use super::{Failure, files};
-use crate::app::inspect::{self, Grade, Histories, Listener, RtpStream, Scope, Survey, Timing};
+use crate::app::inspect::{self, Grade, Histories, Listener, RtpStream, Survey, Timing};
 use crate::app::ui::report::{self, Numbered, Report};
 use crate::app::ui::{self, Console, json_text, plots};
 use crate::base::error::{Error, Result};
@@ -30,21 +32,15 @@ use crate::wire::payload::PayloadMap;
 const MAX_PLOTS: usize = 32;
 
 pub(super) fn run(options: &Inspect, console: &mut Console) -> Result<(), Failure> {
-    // The word after --csv is the output file only if it ends in .csv. Otherwise it is a capture,
-    // so that `--csv *.rtp` does not overwrite the first capture.
-    let after_csv = options.csv.clone().flatten();
-    let csv_file = after_csv.as_deref().filter(|path| has_extension(path, &["csv"]));
-    let captures: Vec<PathBuf> =
-        after_csv.iter().filter(|_| csv_file.is_none()).chain(&options.files).cloned().collect();
-    let read = captures.iter().map(|file| ("the capture", Some(file.as_path())));
-    files::check_distinct(
-        &Vec::from_iter(read.chain([("--sdp", options.types.sdp.as_deref())])),
-        &[
-            ("--wav", options.wav.as_deref()),
-            ("--html", options.html.as_deref()),
-            ("--csv", csv_file),
-        ],
-    )?;
+    let grading = &options.grading;
+    let captures =
+        Vec::from_iter(grading.capture_after_csv().into_iter().chain(&options.files).cloned());
+    let mut read = grading.files_read();
+    read.extend(captures.iter().map(|file| ("the capture", Some(file.as_path()))));
+    read.push(("--sdp", options.types.sdp.as_deref()));
+    let mut written = grading.files_written();
+    written.extend([("--wav", options.wav.as_deref()), ("--html", options.html.as_deref())]);
+    files::check_distinct(&read, &written)?;
     if let Some(page) = options
         .html
         .as_deref()
@@ -57,20 +53,15 @@ pub(super) fn run(options: &Inspect, console: &mut Console) -> Result<(), Failur
     }
     match &captures[..] {
         [] => Err(Failure::Usage("inspect needs a FILE".into())),
-        [file] if options.csv.is_none() => inspect_one(options, file, console),
-        _ if !options.check => {
+        [file] if !grading.is_for_class() => inspect_one(options, file, console),
+        _ if !options.grading.check => {
             Err(Failure::Usage("several files can only be given with --check".into()))
         }
         _ if options.wav.is_some() || options.trace => {
             Err(Failure::Usage("--wav and --trace take only one file".into()))
         }
-        _ => class::run(options, &captures, options.csv.as_ref().map(|_| csv_file), console),
+        _ => class::run(options, &captures, console),
     }
-}
-
-fn has_extension(path: &Path, wanted: &[&str]) -> bool {
-    path.extension()
-        .is_some_and(|extension| wanted.iter().any(|wanted| extension.eq_ignore_ascii_case(wanted)))
 }
 
 fn is_capture(path: &Path) -> bool {
@@ -140,23 +131,6 @@ impl<'a> Inspection<'a> {
         ))
     }
 
-    pub fn grade(&self, options: &Inspect, streams: &[Numbered<'_>]) -> Result<Grade, Failure> {
-        if let [(number, stream)] = streams
-            && stream.is_rtx
-        {
-            return Err(Failure::Verdict(format!(
-                "stream {number} holds only retransmissions, which are not graded"
-            )));
-        }
-        let scope = match (options.ssrc, streams) {
-            (Some(ssrc), _) => Scope::Ssrc(ssrc),
-            (None, [(_, stream)]) if options.stream.is_some() => Scope::RtpStream(stream.id),
-            (None, _) => Scope::All,
-        };
-        inspect::check(&self.capture, &self.survey, scope, &options.require)?
-            .ok_or_else(|| self.no_stream())
-    }
-
     pub fn report<'b>(
         &'b self,
         streams: &'b [Numbered<'b>],
@@ -190,11 +164,11 @@ fn inspect_one(options: &Inspect, file: &Path, console: &mut Console) -> Result<
         }
         match replay(options, &inspection.capture, stream, console) {
             // A stream that cannot be played is still graded.
-            Err(refusal @ Failure::Verdict(_)) if options.check => replayed = Err(refusal),
+            Err(refusal @ Failure::Verdict(_)) if options.grading.check => replayed = Err(refusal),
             outcome => outcome?,
         }
     }
-    let grade = options.check.then(|| inspection.grade(options, &streams)).transpose()?;
+    let grade = options.grading.check.then(|| inspection.grade(options, &streams)).transpose()?;
     if options.html.is_some() {
         let histories = match histories_of(options, &inspection, &streams, &mut |warning| {
             console.warn(warning)
@@ -209,13 +183,13 @@ fn inspect_one(options: &Inspect, file: &Path, console: &mut Console) -> Result<
         let note = format!(
             "Each stream as a receiver with -k{delay} would have played it. The legends show mean values."
         );
-        let verdicts = grade.as_ref().map(ui::class::findings).unwrap_or_default();
+        let verdicts = grade.as_ref().map(ui::grade::html).unwrap_or_default();
         write_page(options, file, &note, &(verdicts + &plots::sections(&histories, "h2")))?;
     }
     let report = inspection.report(&streams, grade.as_ref());
     if options.json {
         console.say(json_text(&report.json()));
-    } else if options.check || !options.trace {
+    } else if options.grading.check || !options.trace {
         report.lines().into_iter().for_each(|line| console.say(line));
     }
     replayed?;
@@ -344,6 +318,17 @@ pub(super) fn histories_of(
     Ok(histories)
 }
 
+/// Returns the plots of a capture as HTML, each stream under a `heading` such as `h2`.
+fn plots_of(
+    options: &Inspect,
+    inspection: &Inspection<'_>,
+    streams: &[Numbered<'_>],
+    heading: &str,
+    warn: &mut dyn FnMut(String),
+) -> Result<String, Failure> {
+    Ok(plots::sections(&histories_of(options, inspection, streams, warn)?, heading))
+}
+
 impl Listener for Histories {
     fn measure(&mut self, statistics: &Statistics, began: Duration) {
         self.add(&stats_log::line(statistics, began));
@@ -364,7 +349,7 @@ fn inspect_log(
     console: &mut Console,
 ) -> Result<(), Failure> {
     let name = file.display();
-    if options.check || options.trace || options.wav.is_some() {
+    if options.grading.check || options.trace || options.wav.is_some() {
         return Err(Failure::Verdict(format!(
             "{name} is a statistics log; --check, --trace and --wav need a capture"
         )));
