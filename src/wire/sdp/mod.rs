@@ -1,7 +1,9 @@
-//! The part of SDP (RFC 8866) that names payload types.
+//! The part of SDP (RFC 8866) that names payload types and keys.
 //!
 //! Reading is lenient on purpose: real files have lines out of order, missing or indented, and
 //! ffmpeg prints a heading above its own.
+
+mod crypto;
 
 use std::io::{self, BufRead};
 use std::net::{IpAddr, SocketAddr};
@@ -11,9 +13,11 @@ use crate::base::error::invalid;
 use crate::base::text::Lines;
 use crate::wire::payload::{Encoding, Mapping, PayloadMap, Unplayable};
 use crate::wire::rtp::PayloadType;
+pub(crate) use crypto::Crypto;
 
 const MAX_LINES: u64 = 10_000;
 const MAX_TYPES: usize = 128;
+const MAX_KEYS: usize = 16;
 /// Media sections beyond this number are ignored.
 const MAX_SECTIONS: usize = 64;
 
@@ -26,7 +30,10 @@ pub(crate) struct Section {
     pub port: u16,
     /// RTSP's name for it (RFC 2326 §C.1.1).
     pub control: Option<String>,
-    is_encrypted: bool,
+    /// The keys with which its author may send. Best-effort offers have them under RTP/AVP too.
+    pub keys: Vec<Crypto>,
+    /// Whether its profile is a secure one, such as RTP/SAVP.
+    pub is_encrypted: bool,
     /// Whether it says `stereo=0` (RFC 7587 §6.1).
     prefers_mono: bool,
     listed: Vec<PayloadType>,
@@ -47,17 +54,23 @@ impl Section {
 
     /// Its types, the preferred one first.
     pub fn mappings(&self) -> Vec<Mapping> {
+        let mut mappings = self.plain_mappings();
+        if self.is_encrypted {
+            mappings.iter_mut().for_each(|each| *each = Mapping::Unplayable(each.encrypted()));
+        }
+        mappings
+    }
+
+    /// Its types as they are once decrypted.
+    pub fn plain_mappings(&self) -> Vec<Mapping> {
         let known = PayloadMap::new(self.defined.clone());
         let unlisted =
             self.defined.iter().filter(|mapping| !self.listed.contains(&mapping.payload_type()));
-        let all =
-            self.listed.iter().filter_map(|&number| known.get(number)).chain(unlisted.copied());
-        all.map(
-            |mapping| {
-                if self.is_encrypted { Mapping::Unplayable(mapping.encrypted()) } else { mapping }
-            },
-        )
-        .collect()
+        self.listed
+            .iter()
+            .filter_map(|&number| known.get(number))
+            .chain(unlisted.copied())
+            .collect()
     }
 }
 
@@ -95,6 +108,9 @@ pub(crate) fn sections(source: impl BufRead) -> io::Result<(Vec<Section>, Option
         } else if is(kind, "a") && is(attribute, "fmtp") {
             section.prefers_mono |=
                 detail.split([' ', ';']).any(|parameter| is(parameter, "stereo=0"));
+        } else if is(kind, "a") && is(attribute, "crypto") {
+            section.keys.extend(Crypto::parse(detail).unwrap_or_default());
+            section.keys.truncate(MAX_KEYS);
         } else if is(kind, "a") && is(attribute, "control") {
             section.control = Some(detail.trim().into());
         } else if is(kind, "a") && is(attribute, "rtpmap") && section.defined.len() < MAX_TYPES {
@@ -230,6 +246,18 @@ mod tests {
             described("m=audio 1 RTP/AVP 9\na=rtpmap:9 G722/16000").unwrap(),
             ["9=G722/8000"]
         );
+    }
+
+    #[test]
+    fn keys_belong_to_their_section_whatever_its_profile() {
+        let line = |tag| format!("a=crypto:{tag} AES_CM_128_HMAC_SHA1_80 inline:{:A<40}\n", "");
+        let text = format!("m=audio 1 RTP/SAVP 0\n{}m=audio 2 RTP/AVP 0\n{}", line(1), line(2));
+        let (sections, _) = sections(text.as_bytes()).unwrap();
+        assert_eq!(sections.len(), 2);
+        for (section, tag) in sections.iter().zip(1..) {
+            assert_eq!(Vec::from_iter(section.keys.iter().map(|crypto| crypto.tag)), [tag]);
+            assert_eq!(section.plain_mappings(), [Mapping::Audio(Format::PCMU)]);
+        }
     }
 
     #[test]
