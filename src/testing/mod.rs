@@ -1,5 +1,7 @@
 //! For tests only: a virtual network, measures of sound, and the fuzz targets.
 
+#[cfg(test)]
+pub(crate) mod ffmpeg;
 #[allow(missing_docs, reason = "only `fuzz/` calls these")]
 pub mod fuzzing;
 pub(crate) mod measure;

@@ -1,7 +1,7 @@
 //! Maps RTP sequence numbers and timestamps to positions on the receiver's timeline.
 
 use super::Audio;
-use super::decoder::is_dtx;
+use super::decoder::{ends_with_sid, is_dtx};
 use crate::base::time::{MediaTime, Span};
 use crate::wire::payload::Encoding;
 use crate::wire::rtp::{Sequence, Timestamp};
@@ -87,7 +87,7 @@ pub(super) struct Timeline {
     non_audio: i64,
     last_used: Sequence,
     pause_announced: bool,
-    /// Whether this is Opus from a sender that has paused before.
+    /// Whether the codec has its own pauses, and the sender has made one before.
     uses_dtx: bool,
     /// Bit n is set while the packet n + 1 before the newest is missing.
     awaited: u64,
@@ -96,7 +96,8 @@ pub(super) struct Timeline {
 
 impl Timeline {
     pub fn new(audio: &Audio<'_>, span: Span) -> Self {
-        let is_dtx = is_dtx(audio.format, audio.payload);
+        let is_dtx =
+            is_dtx(audio.format, audio.payload) || ends_with_sid(audio.format, audio.payload);
         Self {
             sequence: audio.header.sequence,
             timestamp: audio.header.timestamp,

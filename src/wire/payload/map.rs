@@ -12,6 +12,7 @@ pub(crate) const PCM_RATES: RangeInclusive<u32> = 5000..=96000;
 pub(crate) const CHANNELS: RangeInclusive<u8> = 1..=8;
 const FIRST_DYNAMIC: PayloadType = PayloadType(96);
 const EVENT_SIZE: usize = 4;
+const TELEPHONE_RATE: u32 = 8000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Mapping {
@@ -31,7 +32,9 @@ pub(crate) enum MappingError {
     PayloadType,
     #[error("expected NAME/RATE[/CHANNELS], such as PCMU/16000")]
     Syntax,
-    #[error("{0} is not one of PCMU, PCMA, L8, L16, L24, G722, opus, red, CN and telephone-event")]
+    #[error(
+        "{0} is not one of PCMU, PCMA, L8, L16, L24, G722, G729, opus, red, CN and telephone-event"
+    )]
     Unknown(String),
     #[error("{0} runs at 5000 to 96000 Hz, with 1 to 8 channels")]
     Range(&'static str),
@@ -62,38 +65,32 @@ impl Mapping {
         let payload_type = payload_type
             .filter(|&number| number.0 < 128 && !number.collides_with_rtcp())
             .ok_or(MappingError::PayloadType)?;
-        let (name, rate, channels) =
-            match description.split('/').map(str::trim).collect::<Vec<_>>()[..] {
-                [name, rate] => (name, rate.parse(), Ok(1)),
-                [name, rate, channels] => (name, rate.parse(), channels.parse()),
-                _ => return Err(MappingError::Syntax),
-            };
-        let (Ok(rate @ 1..), Ok(channels)) = (rate, channels) else {
-            return Err(MappingError::Syntax);
+        let Rtpmap { name, rate, channels } =
+            Rtpmap::parse(description).ok_or(MappingError::Syntax)?;
+        let is = |known: &str| name.eq_ignore_ascii_case(known);
+        let encoding = match Encoding::named(name) {
+            // G.711's two laws are told apart by their static types.
+            None if is("G711") || is("G.711") => [Format::PCMU, Format::PCMA]
+                .into_iter()
+                .find_map(|law| (law.payload_type == payload_type).then_some(law.encoding)),
+            named => named,
         };
-        if name.is_empty() {
-            return Err(MappingError::Syntax);
-        }
-        let fixed = |format: Format| {
-            // G.722 is often given its sampling rate in place of its clock rate.
-            let fits = [format.clock_rate(), format.rate].contains(&rate)
-                && (1..=format.channels).contains(&channels);
-            fits.then_some(Self::Audio(Format { payload_type, ..format }))
-                .ok_or(MappingError::Fixed(format))
-        };
-        let playable = match Encoding::named(name) {
-            None if name.eq_ignore_ascii_case("CN") => Ok(Self::Noise(payload_type, rate)),
-            None if name.eq_ignore_ascii_case("telephone-event") => {
-                Ok(Self::Events(payload_type, rate))
+        let is_event = is("telephone-event") || is("telephone-events");
+        let rate = match (rate, encoding) {
+            (Some(rate), _) => rate,
+            (None, Some(Encoding::Opus)) => Format::OPUS.rate,
+            (None, Some(Encoding::L8 | Encoding::L16 | Encoding::L24)) => {
+                return Err(MappingError::Syntax);
             }
-            None if name.eq_ignore_ascii_case("red") => Ok(Self::Redundant(payload_type, rate)),
+            (None, _) => TELEPHONE_RATE,
+        };
+        let playable = match encoding {
+            Some(encoding) => audio_format(encoding, rate, channels)
+                .map(|format| Self::Audio(Format { payload_type, ..format })),
+            None if is("CN") => Ok(Self::Noise(payload_type, rate)),
+            None if is_event => Ok(Self::Events(payload_type, rate)),
+            None if is("red") => Ok(Self::Redundant(payload_type, rate)),
             None => Err(MappingError::Unknown(name.into())),
-            Some(Encoding::G722) => fixed(Format::G722),
-            Some(Encoding::Opus) => fixed(Format::OPUS),
-            Some(encoding) if PCM_RATES.contains(&rate) && CHANNELS.contains(&channels) => {
-                Ok(Self::Audio(Format { payload_type, encoding, rate, channels }))
-            }
-            Some(encoding) => Err(MappingError::Range(encoding.name())),
         };
         Ok((Unplayable::new(payload_type, name, rate, channels), playable))
     }
@@ -140,6 +137,44 @@ impl Mapping {
     }
 }
 
+/// `NAME[/RATE[/CHANNELS]]`. RFC 8866 §6.6 demands the rate, but not every device gives it.
+struct Rtpmap<'a> {
+    name: &'a str,
+    rate: Option<u32>,
+    channels: u8,
+}
+
+impl<'a> Rtpmap<'a> {
+    fn parse(description: &'a str) -> Option<Self> {
+        let mut parts = description.trim().trim_end_matches(['/', ';']).split('/').map(str::trim);
+        let name = parts.next().filter(|name| !name.is_empty())?;
+        let rate = parts.next().map(str::parse).transpose().ok()?;
+        let channels = parts.next().map_or(Ok(1), str::parse).ok()?;
+        (rate != Some(0) && parts.next().is_none()).then_some(Self { name, rate, channels })
+    }
+}
+
+/// The format that an `rtpmap` means, allowing for the usual mistakes. Its payload type is not set.
+fn audio_format(encoding: Encoding, rate: u32, channels: u8) -> Result<Format, MappingError> {
+    let fixed = |format: Format, fits: bool| {
+        (fits && channels <= 2).then_some(format).ok_or(MappingError::Fixed(format))
+    };
+    match encoding {
+        // G.722 is often given its sampling rate or its bitrate in place of its clock rate.
+        Encoding::G722 => fixed(Format::G722, matches!(rate, 8000 | 16000 | 64000)),
+        Encoding::G729 => fixed(Format::G729, rate == Format::G729.rate),
+        // Against RFC 7587 §4.1, some senders run the clock at the rate of their sound.
+        Encoding::Opus => {
+            let format = fixed(Format::OPUS, PCM_RATES.contains(&rate))?;
+            Ok(format.with_clock_rate(rate).unwrap_or(format))
+        }
+        _ if PCM_RATES.contains(&rate) && CHANNELS.contains(&channels) => {
+            Ok(Format::new(FIRST_DYNAMIC.0, encoding, rate, channels))
+        }
+        _ => Err(MappingError::Range(encoding.name())),
+    }
+}
+
 /// As in SDP's `rtpmap`.
 impl fmt::Display for Mapping {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -176,7 +211,7 @@ pub(crate) struct PayloadMap {
 }
 
 impl PayloadMap {
-    const BUILT_IN: [Mapping; 8] = [
+    const BUILT_IN: [Mapping; 9] = [
         Mapping::Audio(Format::L8),
         Mapping::Audio(Format::L16),
         Mapping::Audio(Format::PCMU),
@@ -184,6 +219,7 @@ impl PayloadMap {
         Mapping::Audio(Format::G722),
         Mapping::Audio(Format::L16_STEREO),
         Mapping::Audio(Format::OPUS),
+        Mapping::Audio(Format::G729),
         Mapping::STATIC_NOISE,
     ];
 
@@ -225,7 +261,7 @@ impl PayloadMap {
                 "payload type {payload_type} is {other}, and holds no audio that conf knows"
             ),
             None => format!(
-                "payload type {payload_type} is unknown; if it is PCMU, PCMA, L8, L16, L24, G722 or opus, --rtpmap defines it"
+                "payload type {payload_type} is unknown; if it is PCMU, PCMA, L8, L16, L24, G722, G729 or opus, --rtpmap defines it"
             ),
         }
     }
@@ -328,6 +364,25 @@ mod tests {
     }
 
     #[test]
+    fn usual_mistakes_are_read_as_they_are_meant() {
+        for (number, description, meant) in [
+            ("96", "OPUS/16000", "opus/16000/2"),
+            ("96", "opus/8000/1", "opus/8000/2"),
+            ("96", "opus/44100/2", "opus/48000/2"),
+            ("96", "opus", "opus/48000/2"),
+            ("96", "X-GST-OPUS-DRAFT-SPITTKA-00/48000", "opus/48000/2"),
+            ("9", "g.722/16000/2", "G722/8000"),
+            ("0", "PCMU", "PCMU/8000"),
+            ("96", "G.711U/8000/", "PCMU/8000"),
+            ("8", "G711/8000", "PCMA/8000"),
+            ("18", "G729a/8000", "G729/8000"),
+            ("101", "telephone-event", "telephone-event/8000"),
+        ] {
+            assert_eq!(Mapping::parse(number, description).unwrap().to_string(), meant);
+        }
+    }
+
+    #[test]
     fn each_bad_definition_has_its_error() {
         for (number, description, error) in [
             ("128", "L8/8000", MappingError::PayloadType),
@@ -337,6 +392,8 @@ mod tests {
             ("96", "GSM/8000", MappingError::Unknown("GSM".into())),
             ("96", "L16/4999", MappingError::Range("L16")),
             ("96", "L16/8000/0", MappingError::Range("L16")),
+            ("96", "opus/48000/6", MappingError::Fixed(Format::OPUS)),
+            ("96", "G7221/16000", MappingError::Unknown("G7221".into())),
             ("96", "G722/44100", MappingError::Fixed(Format::G722)),
         ] {
             assert_eq!(Mapping::parse(number, description), Err(error));

@@ -46,7 +46,7 @@ impl SrtpDetector {
             }
             Some(previous) if header.sequence.since(previous.header.sequence) == 1 => {
                 let ticks = header.timestamp.since(previous.header.timestamp).max(0) as usize;
-                let frames = ticks * (format.rate / format.clock_rate()) as usize;
+                let frames = ticks * usize::from(format.frames_per_tick);
                 match format.payload_size(frames) {
                     Some(size) => TAG_SIZES.iter().any(|tag| size + tag == previous.size),
                     None => previous.frames != Some(frames) && previous.first_byte != first_byte,

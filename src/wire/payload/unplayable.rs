@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use super::RawFile;
 use crate::wire::rtp::PayloadType;
 
 /// Longer names are cut.
@@ -9,6 +10,8 @@ const NAME_SIZE: usize = 24;
 
 /// The static types of RFC 3551 §6 that conf has no codec for: number, name and clock rate.
 const STATIC: [(u8, &str, u32); 18] = [
+    // RFC 1890 assigned this one, and phones still use it.
+    (2, "G726-32", 8000),
     (3, "GSM", 8000),
     (4, "G723", 8000),
     (5, "DVI4", 8000),
@@ -19,7 +22,6 @@ const STATIC: [(u8, &str, u32); 18] = [
     (15, "G728", 8000),
     (16, "DVI4", 11025),
     (17, "DVI4", 22050),
-    (18, "G729", 8000),
     (25, "CelB", 90000),
     (26, "JPEG", 90000),
     (28, "nv", 90000),
@@ -57,7 +59,18 @@ impl Unplayable {
 
     /// Whether it is an encrypted type that carries no sound.
     pub fn is_signal(&self) -> bool {
-        [&b"telephone-event\0"[..], b"CN\0"].iter().any(|name| self.name.starts_with(name))
+        matches!(self.name(), "telephone-event" | "CN")
+    }
+
+    /// How ffmpeg reads a file of its payloads, if it can. `payload_size` is that of any one of them.
+    #[allow(dead_code)]
+    pub fn raw_file(&self, payload_size: usize) -> Option<RawFile> {
+        let is_usual = !self.is_encrypted && self.clock_rate == 8000 && self.channels == 1;
+        RawFile::of(self.name(), payload_size).filter(|_| is_usual)
+    }
+
+    fn name(&self) -> &str {
+        str::from_utf8(&self.name).unwrap_or_default().trim_end_matches('\0')
     }
 
     /// Why it is not played, as a sentence without its full stop.
@@ -75,12 +88,7 @@ impl Unplayable {
 /// As in SDP's `rtpmap`.
 impl fmt::Display for Unplayable {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "{}/{}",
-            String::from_utf8_lossy(&self.name).trim_end_matches('\0'),
-            self.clock_rate
-        )?;
+        write!(f, "{}/{}", self.name(), self.clock_rate)?;
         if self.channels > 1 { write!(f, "/{}", self.channels) } else { Ok(()) }
     }
 }

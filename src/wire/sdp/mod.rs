@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use crate::base::error::invalid;
 use crate::base::text::Lines;
-use crate::wire::payload::{Encoding, Mapping, PayloadMap, Unplayable};
+use crate::wire::payload::{Encoding, Format, Mapping, PayloadMap, Unplayable};
 use crate::wire::rtp::PayloadType;
 pub(crate) use crypto::Crypto;
 
@@ -74,6 +74,18 @@ impl Section {
     }
 }
 
+/// G.711 on its static type is mono and 64 kbit/s, but devices claim two channels, or give the
+/// bitrate as the rate. Any other rate is taken at its word, since cameras do send that.
+fn corrected(mapping: Mapping) -> Mapping {
+    let is_meant = |usual: &Format| {
+        mapping.format().is_some_and(|format| {
+            (format.payload_type, format.encoding) == (usual.payload_type, usual.encoding)
+                && matches!(format.rate, 8000 | 64000)
+        })
+    };
+    [Format::PCMU, Format::PCMA].into_iter().find(is_meant).map_or(mapping, Mapping::Audio)
+}
+
 fn is(text: &str, name: &str) -> bool {
     text.trim().eq_ignore_ascii_case(name)
 }
@@ -117,7 +129,7 @@ pub(crate) fn sections(source: impl BufRead) -> io::Result<(Vec<Section>, Option
             let (number, description) =
                 detail.trim().split_once(char::is_whitespace).unwrap_or((detail, ""));
             match Mapping::describe(number, description) {
-                Ok(mapping) => section.defined.push(mapping),
+                Ok(mapping) => section.defined.push(corrected(mapping)),
                 Err(error) => {
                     // Record the type as unknown, so that the built-in type of that number is not
                     // assumed.
@@ -148,7 +160,8 @@ pub(crate) fn read(source: impl BufRead) -> io::Result<Description> {
     if let Some(fault) = fault {
         return Err(invalid(fault));
     }
-    sections.sort_by_key(|section| !section.is_audio);
+    // Port 0 declines a section (RFC 3264 §6). Of an offer with and without SRTP, conf plays the plain.
+    sections.sort_by_key(|section| (!section.is_audio, section.port == 0, section.is_encrypted));
     let mappings: Vec<_> = sections.iter().flat_map(Section::mappings).collect();
     let prefers_mono = sections.iter().any(|section| section.prefers_mono);
     match sections.iter().find_map(|section| section.listed.first()) {
@@ -194,7 +207,6 @@ pub(crate) fn write(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::wire::payload::Format;
 
     fn described(text: &str) -> Result<Vec<String>, String> {
         let read = read(text.as_bytes()).map_err(|error| error.to_string())?;
@@ -258,6 +270,24 @@ mod tests {
             assert_eq!(Vec::from_iter(section.keys.iter().map(|crypto| crypto.tag)), [tag]);
             assert_eq!(section.plain_mappings(), [Mapping::Audio(Format::PCMU)]);
         }
+    }
+
+    #[test]
+    fn a_plain_section_wins_over_an_encrypted_one_unless_it_is_declined() {
+        for (text, is_played) in [
+            ("m=audio 2 RTP/SAVP 0\nm=audio 2 RTP/AVP 0", true),
+            ("m=audio 2 RTP/AVP 0\nm=audio 4 RTP/SAVP 0", true),
+            ("m=audio 0 RTP/AVP 0\nm=audio 2 RTP/SAVP 0", false),
+        ] {
+            let payloads = PayloadMap::new(read(text.as_bytes()).unwrap().mappings);
+            assert_eq!(payloads.find("0").is_some(), is_played, "{text}");
+        }
+    }
+
+    #[test]
+    fn g711_on_its_static_type_is_mono() {
+        let text = "a=rtpmap:0 PCMU/64000\na=rtpmap:8 PCMA/8000/2\na=rtpmap:96 PCMA/8000/2";
+        assert_eq!(described(text).unwrap(), ["0=PCMU/8000", "8=PCMA/8000", "96=PCMA/8000/2"]);
     }
 
     #[test]

@@ -1,4 +1,9 @@
+use std::net::UdpSocket;
+use std::process::Stdio;
+use std::time::Duration;
+
 use super::*;
+use crate::testing::ffmpeg;
 
 fn context() -> Context {
     Context::new(&[7; _]).unwrap()
@@ -175,6 +180,36 @@ fn a_capture_may_begin_late_and_hold_old_packets_twice() {
         let mut plain = [rtp(1), vec![7; 20]].concat();
         assert_eq!(reader.unprotect(&mut plain), None);
         assert_eq!(plain, [rtp(1), vec![7; 20]].concat());
+    }
+}
+
+#[test]
+fn what_ffmpeg_sends_across_a_wrap_opens() {
+    for key in [Suite::Aes128CmSha80, Suite::Aes128CmSha32].map(key) {
+        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+        socket.set_read_timeout(Some(Duration::from_secs(10))).unwrap();
+        let address = socket.local_addr().unwrap();
+        ffmpeg::run(
+            &format!(
+                "-f lavfi -i anullsrc=r=8000:cl=mono:n=400 -t 0.2 -c:a pcm_mulaw -f rtp -seq 65534 \
+                 -srtp_out_suite {} -srtp_out_params {} srtp://{address}?rtcpport={}",
+                key.suite().name(),
+                data_encoding::BASE64.encode(key.key_and_salt()),
+                address.port()
+            ),
+            Stdio::null(),
+        );
+        let mut reader = Context::for_capture(&key).unwrap();
+        let mut receive = || {
+            let mut datagram = [0; 1500];
+            let size = socket.recv(&mut datagram).unwrap();
+            opened(&mut reader, datagram[..size].to_vec()).unwrap()
+        };
+        let report = receive();
+        assert_eq!((report.len(), &report[20..]), (28, &[0; 8][..]));
+        for _ in 0..4 {
+            assert_eq!(receive()[HEADER_SIZE..], [0xff; 400]);
+        }
     }
 }
 

@@ -125,6 +125,12 @@ impl Admission {
         let format = mapping
             .format()
             .ok_or_else(|| Refusal::new("format", format!("{mapping} is not a codec")))?;
+        if !format.suits_rooms() {
+            return Err(Refusal::new(
+                "format",
+                format!("a room does not take {format}; use -yopus"),
+            ));
+        }
         if self.bearer_of(&hello.name).is_some() {
             return Err(Refusal::new("taken", format!("the name {} is taken", hello.name)));
         }
