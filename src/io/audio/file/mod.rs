@@ -96,6 +96,16 @@ fn first_bytes(file: &mut impl Read) -> io::Result<Vec<u8>> {
     Ok(magic)
 }
 
+/// symphonia multiplies the bytes in a packet unchecked, and allocates the result.
+fn check_caf(mut file: impl Read) -> io::Result<()> {
+    let mut start = [0; 40];
+    file.read_exact(&mut start).map_err(|_| invalid("it is cut short within its header"))?;
+    match start {
+        [.., 0, 0, _, _] => Ok(()),
+        _ => Err(invalid("it is CAF with packets of 64 KiB or more")),
+    }
+}
+
 fn open_decoder(path: &Path, options: ReadOptions) -> io::Result<Box<dyn Decode>> {
     let about = fs::metadata(path)?;
     if !about.is_file() && !about.is_dir() {
@@ -123,8 +133,11 @@ fn decoder_for(
 ) -> io::Result<Box<dyn Decode>> {
     let whole = Cursor::new(magic.clone()).chain(rest);
     let named_mp3 = path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("mp3"));
-    let other =
-        |kind| invalid(format!("it is {kind}, and conf reads WAV, AIFF, FLAC, MP3, Ogg and M4A"));
+    let other = |kind| {
+        invalid(format!(
+            "it is {kind}, and conf reads WAV, AIFF, CAF, FLAC, MP3, Ogg, WebM and M4A; ffmpeg converts others"
+        ))
+    };
     // These formats are read by seeking, or at least from their start again.
     let reopened = |kind| match size {
         Some(_) => CompressedReader::new(Box::new(File::open(path)?), kind),
@@ -147,10 +160,16 @@ fn decoder_for(
         [b'R', b'I', b'F', b'X', ..] => return Err(other("big-endian RIFX")),
         [b'O', b'g', b'g', b'S', ..] => Box::new(streamed(whole, "Ogg Opus or Vorbis")?),
         [b'F', b'O', b'R', b'M', ..] => Box::new(reopened("AIFF")?),
+        [b'c', b'a', b'f', b'f', ..] => {
+            check_caf(whole)?;
+            Box::new(reopened("CAF")?)
+        }
+        // As a stream, so that a file that has lost its index still plays.
+        [0x1a, 0x45, 0xdf, 0xa3, ..] => Box::new(streamed(whole, "WebM or Matroska")?),
         [b'.', b's', b'n', b'd', ..] => return Err(other("Sun AU")),
         [_, _, _, _, b'f', b't', b'y', b'p', ..] => Box::new(reopened("M4A")?),
         [0xff, 0xf0 | 0xf1 | 0xf8 | 0xf9, ..] => Box::new(streamed(whole, "AAC")?),
-        [0xff, 0xf4 | 0xf5 | 0xfc | 0xfd, ..] => return Err(other("MP2")),
+        [0xff, 0xf4 | 0xf5 | 0xfc | 0xfd, ..] => Box::new(streamed(whole, "MP2")?),
         [b'f', b'L', b'a', b'C', ..] | [0xff, 0xe0..=0xfb, ..] => {
             Box::new(streamed(whole, "FLAC or MP3")?)
         }

@@ -169,3 +169,81 @@ proptest::proptest! {
         }
     }
 }
+
+/// What ffmpeg makes of a second of a tone at 48 kHz, which is loud from 0.5 s.
+fn encoded(options: &str) -> Vec<u8> {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let tone = "aevalsrc=sin(2*PI*1000*t)*gte(t\\,0.5)/2:s=48000:d=1";
+    let mut ffmpeg = std::process::Command::new("ffmpeg");
+    ffmpeg.args(["-nostdin", "-v", "error", "-y", "-f", "lavfi", "-i", tone]);
+    assert!(ffmpeg.args(options.split(' ')).arg(file.path()).status().unwrap().success());
+    fs::read(file).unwrap()
+}
+
+/// As a browser's MediaRecorder writes it: no duration, no index, and clusters of unknown size.
+fn recorded_by_browser() -> Vec<u8> {
+    const CLUSTER: [u8; 4] = [0x1f, 0x43, 0xb6, 0x75];
+    let mut bytes = encoded("-c:a libopus -live 1 -cluster_time_limit 200 -f webm");
+    let starts = Vec::from_iter((0..bytes.len()).filter(|&at| bytes[at..].starts_with(&CLUSTER)));
+    assert!(starts.len() > 3);
+    for at in starts {
+        let size = &mut bytes[at + 4..];
+        let length = size[0].leading_zeros() as usize + 1;
+        size[..length].fill(0xff);
+        size[0] >>= length - 1;
+    }
+    bytes
+}
+
+#[test]
+fn containers_play_whole_and_on_time() {
+    let made = [
+        "-c:a libopus -f webm",
+        "-c:a libopus -ac 2 -frame_duration 60 -f webm",
+        "-c:a libvorbis -f webm",
+        "-f lavfi -i color=s=16x16:d=2 -map 1 -map 0 -c:v libvpx -c:a libopus -f webm",
+        "-c:a flac -f matroska",
+        "-c:a pcm_f32le -f matroska",
+        "-c:a libopus -f mp4",
+        "-c:a libopus -movflags frag_keyframe+empty_moov -frag_duration 200000 -f mp4",
+        "-c:a pcm_s16le -f caf",
+        "-c:a alac -f caf",
+    ];
+    let files = made.map(|options| (options, encoded(options)));
+    for (name, bytes) in files.into_iter().chain([("a browser's", recorded_by_browser())]) {
+        let (samples, warning) = read(&bytes, 48000).unwrap();
+        let onset = samples.iter().position(|sample| sample.unsigned_abs() > 8000).unwrap();
+        assert_eq!(warning, None, "{name}");
+        assert!((23_950..24_050).contains(&onset), "{name}: {onset}");
+        assert!((48_000..51_000).contains(&samples.len()), "{name}: {}", samples.len());
+    }
+}
+
+#[test]
+fn mp2_plays() {
+    let (samples, warning) = read(&encoded("-b:a 128k -f mp2"), 48000).unwrap();
+    let samples: Vec<f32> = samples.into_iter().map(from_i16).collect();
+    assert!(warning.is_none() && purity(&samples[26_000..46_000], 1000.0, 48000) > 0.99);
+}
+
+#[test]
+fn a_webm_cut_short_plays_what_it_has_and_warns() {
+    let bytes = encoded("-c:a libopus -vbr off -f webm");
+    let (samples, warning) = read(&bytes[..bytes.len() / 2], 48000).unwrap();
+    assert!((15_000..24_000).contains(&samples.len()), "{}", samples.len());
+    assert!(warning.unwrap().ends_with("holds less than its header says"));
+}
+
+#[test]
+fn a_damaged_container_causes_no_panic() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    for (options, header) in [("-t 0.1 -c:a libopus -f webm", 520), ("-t 0.01 -f caf", 130)] {
+        let bytes = encoded(options);
+        let mut opened = 0;
+        for at in 0..header.min(bytes.len()) {
+            fs::write(&file, [&bytes[..at], &[0xff], &bytes[at + 1..]].concat()).unwrap();
+            opened += usize::from(FileSignal::open(file.path(), ReadOptions::default()).is_ok());
+        }
+        assert!(opened > 0, "{options}");
+    }
+}
