@@ -7,6 +7,8 @@ use crate::wire::rtp::{is_media, is_rtcp};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
     NotIp,
+    Omitted,
+    EncryptedWifi,
     Icmp,
     Ipsec,
     OtherIp,
@@ -21,8 +23,10 @@ pub(super) enum Kind {
 }
 
 /// In the order of [`Kind`].
-const NAMES: [&str; 12] = [
+const NAMES: [&str; 14] = [
     "not IP",
+    "left out",
+    "Wi-Fi (encrypted)",
     "ICMP",
     "IPsec (encrypted)",
     "other IP",
@@ -54,8 +58,6 @@ impl Kind {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Census {
     counts: [u64; NAMES.len()],
-    /// Packets in more tunnels than are unwrapped.
-    pub(super) too_deep: u64,
     /// TCP connections that were given up, for want of room or of a missing segment.
     pub(super) abandoned: u64,
 }

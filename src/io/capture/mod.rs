@@ -1,18 +1,24 @@
-//! Files of captured packets: rtpdump, its text, pcap and pcapng, plain or in gzip.
+//! Files of captured packets: rtpdump, its text, pcap, pcapng, snoop and Network Monitor, plain or in gzip.
 
 mod census;
 mod dump;
 mod frames;
+mod gzip;
+mod link;
+mod netmon;
+mod omissions;
 mod pcap;
 mod pcapng;
 mod rtpdump;
 mod rtpdump_text;
+mod snoop;
 mod tcp;
 #[cfg(test)]
 mod tests;
 mod tunnel;
+mod wifi;
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Read, Seek};
 use std::net::SocketAddr;
@@ -23,16 +29,15 @@ use std::{env, process};
 
 pub(crate) use census::Census;
 pub(crate) use dump::Dump;
-use flate2::bufread::MultiGzDecoder;
 use frames::Frames;
+use gzip::Unpacker;
 
 use crate::base::error::{Error, Result, invalid};
 use crate::base::route::Port;
 
-/// Guards against gzip bombs: the limit is this ratio, but at least `ALWAYS_UNPACKED` bytes. A call
-/// of pure silence compresses 40 times.
-const MAX_EXPANSION: u64 = 200;
-const ALWAYS_UNPACKED: u64 = 16 << 20;
+/// Four times the largest frame that capture programs keep.
+const MAX_BLOCK: usize = 1 << 20;
+const MAX_TUNNELS: u8 = 8;
 const BUFFER_SIZE: usize = 1 << 16;
 
 /// One captured UDP datagram, or a packet or a message out of TCP.
@@ -73,6 +78,8 @@ pub(crate) struct Capture {
     file: File,
     /// Set to end a reading early.
     is_cancelled: Cell<bool>,
+    /// For gzip, found before the first reading.
+    is_too_large: OnceCell<bool>,
 }
 
 impl Capture {
@@ -96,26 +103,29 @@ impl Capture {
         Ok(Self {
             path: path.into(),
             is_cancelled: Cell::new(false),
+            is_too_large: OnceCell::new(),
             file: open().map_err(|cause| Error::Read { path: path.into(), cause })?,
         })
     }
 
     /// The file from its start, unpacked.
     pub fn bytes(&self) -> io::Result<impl BufRead> {
-        (&self.file).rewind()?;
-        let mut file = BufReader::with_capacity(BUFFER_SIZE, &self.file);
-        let mut allowed = u64::MAX;
-        let source: Box<dyn Read> = if file.fill_buf()?.starts_with(&[0x1f, 0x8b]) {
-            allowed =
-                ALWAYS_UNPACKED.max(self.file.metadata()?.len().saturating_mul(MAX_EXPANSION));
-            Box::new(MultiGzDecoder::new(file))
+        let from_start =
+            || (&self.file).rewind().map(|()| BufReader::with_capacity(BUFFER_SIZE, &self.file));
+        let mut file = from_start()?;
+        let source: Box<dyn Read> = if file.fill_buf()?.starts_with(&gzip::MAGIC) {
+            let size = self.file.metadata()?.len();
+            if *self.is_too_large.get_or_init(|| Unpacker::new(file, size).begins_too_large()) {
+                return Err(gzip::too_large());
+            }
+            Box::new(Unpacker::new(from_start()?, size))
         } else {
             Box::new(file)
         };
         self.is_cancelled.set(false);
         Ok(BufReader::with_capacity(
             BUFFER_SIZE,
-            Limited { source, allowed, is_cancelled: &self.is_cancelled },
+            Cancellable { source, is_cancelled: &self.is_cancelled },
         ))
     }
 
@@ -140,20 +150,14 @@ impl Capture {
     }
 }
 
-struct Limited<'a> {
+struct Cancellable<'a> {
     source: Box<dyn Read + 'a>,
-    allowed: u64,
     is_cancelled: &'a Cell<bool>,
 }
 
-impl Read for Limited<'_> {
+impl Read for Cancellable<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let size = if self.is_cancelled.get() { 0 } else { self.source.read(buffer)? };
-        self.allowed = self.allowed.checked_sub(size as u64).ok_or_else(|| {
-            let why = format!("it unpacks to over {MAX_EXPANSION} times its size; if that is right, gunzip it first");
-            io::Error::new(io::ErrorKind::FileTooLarge, why)
-        })?;
-        Ok(size)
+        if self.is_cancelled.get() { Ok(0) } else { self.source.read(buffer) }
     }
 }
 
@@ -164,12 +168,16 @@ pub(crate) fn read(
 ) -> io::Result<Reading> {
     let visit = &mut visit;
     let mut frames = None::<Frames>;
+    let packed =
+        |packer, unpacker| invalid(format!("it is packed with {packer}; {unpacker} it first"));
     let records = match source.fill_buf()? {
         [] => return Err(invalid("it is empty")),
-        [0x1f, 0x8b, ..] => return Err(invalid("it is packed with gzip twice; gunzip it first")),
-        [0x28, 0xb5, 0x2f, 0xfd, ..] => {
-            return Err(invalid("it is packed with zstd; unzstd it first"));
-        }
+        [0x1f, 0x8b, ..] => return Err(packed("gzip twice", "gunzip")),
+        [0x28, 0xb5, 0x2f, 0xfd, ..] => return Err(packed("zstd", "unzstd")),
+        [0x04, 0x22, 0x4d, 0x18, ..] => return Err(packed("LZ4", "unlz4")),
+        [0xfd, b'7', b'z', b'X', b'Z', ..] => return Err(packed("xz", "unxz")),
+        [b'B', b'Z', b'h', b'1'..=b'9', ..] => return Err(packed("bzip2", "bunzip2")),
+        [b'P', b'K', 3, 4, ..] => return Err(packed("zip", "unzip")),
         [b'#', b'!', b'r', b't', b'p', ..] | [b'#', b'!', b'R', b'T', b'P', ..] => {
             rtpdump::read(source, visit)
         }
@@ -178,6 +186,12 @@ pub(crate) fn read(
         }
         [0x0a, 0x0d, 0x0d, 0x0a, ..] => {
             pcapng::read(source, frames.insert(Frames::default()), visit)
+        }
+        [b's', b'n', b'o', b'o', b'p', 0, ..] => {
+            snoop::read(source, frames.insert(Frames::default()), visit)
+        }
+        [b'G', b'M', b'B', b'U', ..] | [b'R', b'T', b'S', b'S', ..] => {
+            netmon::read(source, frames.insert(Frames::default()), visit)
         }
         _ => rtpdump_text::read(source, visit),
     };

@@ -10,8 +10,8 @@ use byteorder::{BigEndian, ByteOrder, LittleEndian};
 use pcap_file::DataLink;
 
 use super::frames::Frames;
-use super::pcap::MAX_BLOCK;
-use super::{Outcome, Visit};
+use super::omissions::Cause;
+use super::{MAX_BLOCK, Outcome, Visit};
 use crate::base::error::invalid;
 
 const SECTION: u32 = 0x0a0d_0d0a;
@@ -19,6 +19,9 @@ const INTERFACE: u32 = 1;
 const OLD_PACKET: u32 = 2;
 const SIMPLE_PACKET: u32 = 3;
 const PACKET: u32 = 6;
+const JOURNAL_ENTRY: u32 = 9;
+const CUSTOM: u32 = 0xbad;
+const PRIVATE_CUSTOM: u32 = 0x4000_0bad;
 const RESOLUTION_OPTION: u64 = 9;
 const OFFSET_OPTION: u64 = 14;
 const MAX_INTERFACES: usize = 1 << 16;
@@ -29,12 +32,23 @@ struct Interface {
     offset_seconds: i64,
 }
 
+impl Interface {
+    fn time(&self, ticks: u64) -> Duration {
+        let ticks = u128::from(ticks);
+        let seconds = (ticks / self.ticks_per_second) as u64;
+        let nanos = ticks % self.ticks_per_second * 1_000_000_000 / self.ticks_per_second;
+        Duration::new(seconds.saturating_add_signed(self.offset_seconds), nanos as u32)
+    }
+}
+
 #[derive(Default)]
 struct Reader {
     is_big_endian: bool,
     interfaces: Vec<Interface>,
     /// What follows a block's type and length.
     body: Vec<u8>,
+    /// Whether the block was too large to keep.
+    is_oversized: bool,
 }
 
 pub(super) fn read(mut source: impl BufRead, frames: &mut Frames, visit: Visit<'_>) -> Outcome {
@@ -75,11 +89,16 @@ impl Reader {
             return Err(invalid(format!("a block has a length of {size} bytes")));
         }
         let kind = self.number(&start, 0, 4).unwrap_or(0) as u32;
-        if size > MAX_BLOCK {
+        self.is_oversized = size > MAX_BLOCK;
+        if self.is_oversized {
             // Skip an oversized block, such as one full of TLS secrets.
             let rest = (size - start.len()) as u64;
             let skipped = io::copy(&mut io::Read::take(source, rest), &mut io::sink())?;
-            return if skipped < rest { Err(io::ErrorKind::UnexpectedEof.into()) } else { Ok(0) };
+            return if skipped < rest {
+                Err(io::ErrorKind::UnexpectedEof.into())
+            } else {
+                Ok(kind)
+            };
         }
         self.body.resize(size - 8, 0);
         self.body[..4].copy_from_slice(&start[8..]);
@@ -91,6 +110,16 @@ impl Reader {
     fn handle(&mut self, kind: u32, frames: &mut Frames, visit: Visit<'_>) -> Option<()> {
         let field = |at, size| self.number(&self.body, at, size);
         let (interface, ticks, frame) = match kind {
+            PACKET | OLD_PACKET | SIMPLE_PACKET if self.is_oversized => {
+                frames.omit(Cause::Oversized);
+                return Some(());
+            }
+            _ if self.is_oversized => return Some(()),
+            // Wireshark gives these a number among the frames.
+            JOURNAL_ENTRY | CUSTOM | PRIVATE_CUSTOM => {
+                frames.skip_number();
+                return Some(());
+            }
             INTERFACE if self.interfaces.len() < MAX_INTERFACES => {
                 let interface = self.interface()?;
                 self.interfaces.push(interface);
@@ -100,22 +129,21 @@ impl Reader {
                 let frame = self.body.get(20..)?.get(..field(12, 4)? as usize)?;
                 (
                     field(0, if kind == PACKET { 4 } else { 2 })?,
-                    field(4, 4)? << 32 | field(8, 4)?,
+                    Some(field(4, 4)? << 32 | field(8, 4)?),
                     frame,
                 )
             }
             SIMPLE_PACKET => {
-                (0, 0, self.body.get(4..self.body.len().min(4 + field(0, 4)? as usize))?)
+                (0, None, self.body.get(4..self.body.len().min(4 + field(0, 4)? as usize))?)
             }
             _ => return Some(()),
         };
-        if let Some(interface) = self.interfaces.get(interface as usize) {
-            let ticks = u128::from(ticks);
-            let seconds = ((ticks / interface.ticks_per_second) as u64)
-                .saturating_add_signed(interface.offset_seconds);
-            let nanos =
-                ticks % interface.ticks_per_second * 1_000_000_000 / interface.ticks_per_second;
-            frames.visit(interface.link, Duration::new(seconds, nanos as u32), frame, visit);
+        match (self.interfaces.get(interface as usize), ticks) {
+            (Some(interface), Some(ticks)) => {
+                frames.visit(interface.link, interface.time(ticks), frame, visit);
+            }
+            (Some(interface), None) => frames.visit_untimed(interface.link, frame, visit),
+            (None, _) => frames.omit(Cause::UnknownInterface),
         }
         Some(())
     }

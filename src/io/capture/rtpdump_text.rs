@@ -83,7 +83,11 @@ pub(super) fn read(source: impl BufRead, visit: Visit<'_>) -> Outcome {
         }
     }
     match open {
-        _ if number == 0 => return Err(invalid("it is not rtpdump, its text, pcap or pcapng")),
+        _ if number == 0 => {
+            return Err(invalid(
+                "it is not rtpdump, its text, pcap or pcapng; if Wireshark opens it, save it from there as pcapng",
+            ));
+        }
         Some(entry) if entry.depth > 0 || entry.is_short_of_packets() => {
             fault = Some(io::ErrorKind::UnexpectedEof.into())
         }

@@ -179,6 +179,10 @@ impl TcpFlow {
     }
 }
 
+fn payload_of(segment: &[u8]) -> &[u8] {
+    segment.get(12).and_then(|size| segment.get(4 * usize::from(size >> 4)..)).unwrap_or_default()
+}
+
 #[derive(Default)]
 pub(super) struct Connections {
     flows: HashMap<(SocketAddr, SocketAddr), TcpFlow>,
@@ -186,6 +190,11 @@ pub(super) struct Connections {
 }
 
 impl Connections {
+    /// Whether `push` would have a use for the segment.
+    pub fn wants(&self, way: (SocketAddr, SocketAddr), segment: &[u8]) -> bool {
+        self.flows.contains_key(&way) || Framing::of(payload_of(segment)).is_some()
+    }
+
     /// Takes a whole TCP segment that goes `way`, from one address to another.
     pub fn push(
         &mut self,
@@ -197,7 +206,7 @@ impl Connections {
         let Some((header, _)) = segment.split_first_chunk::<20>() else { return };
         let sequence = BigEndian::read_u32(&header[4..]);
         let flags = header[13];
-        let payload = segment.get(4 * usize::from(header[12] >> 4)..).unwrap_or_default();
+        let payload = payload_of(segment);
         self.segments += 1;
         if flags & SYN != 0 {
             self.flows.remove(&way);

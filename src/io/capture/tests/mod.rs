@@ -5,6 +5,7 @@ use pcap_file::DataLink;
 use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
 use proptest::prelude::*;
 
+mod links;
 mod wrapped;
 
 use super::*;
@@ -127,8 +128,8 @@ fn every_link_type_yields_its_datagram() {
             "{link:?}"
         );
     }
-    let error = contents(&pcap(DataLink::IEEE802_11, &[vec![0; 40]])).unwrap_err();
-    assert!(error.to_string().contains("link type is IEEE802_11"));
+    let error = contents(&pcap(DataLink::USB_LINUX, &[vec![0; 40]])).unwrap_err();
+    assert!(error.to_string().contains("only 1 frame of link type 189 (USB_LINUX)"));
 }
 
 #[test]

@@ -2,23 +2,23 @@
 
 use super::*;
 
-fn ip(protocol: IpNumber, payload: &[u8]) -> Vec<u8> {
+pub(super) fn ip(protocol: IpNumber, payload: &[u8]) -> Vec<u8> {
     let header =
         Ipv4Header::new(payload.len() as u16, 64, protocol, [198, 51, 100, 1], [198, 51, 100, 2])
             .unwrap();
     [&header.to_bytes(), payload].concat()
 }
 
-fn udp(port: u16, payload: &[u8]) -> Vec<u8> {
+pub(super) fn udp(port: u16, payload: &[u8]) -> Vec<u8> {
     let fields = [50000, port, 8 + payload.len() as u16, 0].map(u16::to_be_bytes);
     ip(IpNumber::UDP, &[fields.as_flattened(), payload].concat())
 }
 
-fn ethernet(kind: u16, payload: &[u8]) -> Vec<u8> {
+pub(super) fn ethernet(kind: u16, payload: &[u8]) -> Vec<u8> {
     [&[2; 12][..], &kind.to_be_bytes(), payload].concat()
 }
 
-fn tcp(sequence: usize, payload: &[u8]) -> Vec<u8> {
+pub(super) fn tcp(sequence: usize, payload: &[u8]) -> Vec<u8> {
     let mut packet = Vec::new();
     let builder = PacketBuilder::ipv4([192, 0, 2, 2], [192, 0, 2, 1], 64);
     builder
@@ -218,6 +218,32 @@ fn gzip_is_unpacked_within_a_limit() {
     assert_eq!(count(&file).unwrap(), 2);
     let error = count(&[file, vec![0; 17 << 20]].concat()).unwrap_err();
     assert!(error.to_string().contains("200 times its size"), "{error}");
+}
+
+#[test]
+fn the_work_before_a_gzip_is_refused_does_not_grow_with_its_size() {
+    let pack = |bytes: &[u8]| {
+        let mut packer = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::default());
+        packer.write_all(bytes).unwrap();
+        packer.finish().unwrap()
+    };
+    let records = |frames: &[Vec<u8>]| pack(&pcap(DataLink::RAW, frames)[24..]);
+    let noise = |_| ipv4(&Vec::from_iter(std::iter::repeat_with(|| fastrand::u8(..)).take(1000)));
+    let header = pack(&pcap(DataLink::RAW, &[]));
+    let ordinary = records(&Vec::from_iter((0..1000).map(noise)));
+    let mebibyte = records(&vec![ipv4(&[0; 1900]); 540]);
+    let count = |parts: &[&[u8]]| {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&file, parts.concat()).unwrap();
+        let mut count = 0;
+        let is_read = Capture::open(file.path()).unwrap().read(|_| count += 1).is_ok();
+        (is_read, count)
+    };
+    let bomb = mebibyte.repeat(10_000);
+    assert_eq!(count(&[&header, &bomb]), (false, 0));
+    assert!(matches!(count(&[&header, &ordinary, &bomb]), (false, ..200_000)));
+    // A download of zeros beside a call is no reason to refuse.
+    assert_eq!(count(&[&header, &mebibyte.repeat(30), &ordinary]), (true, 30 * 540 + 1000));
 }
 
 #[test]
