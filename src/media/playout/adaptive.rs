@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::delay_estimator::DelayEstimator;
 use super::music::{LIVE_BLOCK, SpeedControl};
-use super::policy::{JitterBuffer, Policy, TOLERANCE, millis};
+use super::policy::{Cursor, JitterBuffer, Policy, TOLERANCE, millis};
 use super::speech::Stretcher;
 use super::timeline::Next;
 use super::{Need, PlayoutConfig, Request};
@@ -251,8 +251,7 @@ impl AdaptiveDelay {
             let begun = |underrun: MediaTime| underrun.covered_by(jitter.block);
             (begun(self.underrun)..begun(self.underrun + length))
                 .for_each(|_| mark(Mark::TimerFilled));
-            jitter.decoder.conceal(length, None, out);
-            jitter.adjustments.concealed = jitter.adjustments.concealed + length;
+            jitter.conceal(length, Cursor::Stays, out);
         }
         self.underrun = self.underrun + length;
         self.is_broken = true;
@@ -344,9 +343,7 @@ impl Policy for AdaptiveDelay {
                 && !jitter.paused
                 && error + jitter.decoder.concealment_step() <= MediaTime::ZERO =>
             {
-                let length = jitter.decoder.concealment_step();
-                jitter.decoder.conceal(length, None, out);
-                jitter.adjustments.concealed = jitter.adjustments.concealed + length;
+                jitter.conceal(jitter.decoder.concealment_step(), Cursor::Stays, out);
             }
             (Upcoming::Nothing, _) => self.conceal_underrun(jitter, out, mark),
             (Upcoming::Loss(room, next), _) => {
@@ -359,9 +356,7 @@ impl Policy for AdaptiveDelay {
                 } else {
                     room
                 };
-                jitter.decoder.conceal(length, next.filter(|_| length == room), out);
-                jitter.adjustments.concealed = jitter.adjustments.concealed + length;
-                jitter.buffer.advance(length);
+                jitter.conceal(length, Cursor::Advances, out);
             }
         }
         self.due =

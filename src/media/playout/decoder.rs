@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::{Audio, PlayoutConfig};
+use super::{Audio, Concealment, PlayoutConfig};
 use crate::base::time::MediaTime;
 use crate::media::buffer::Block;
 use crate::media::codec::{ComfortNoise, Decoder, Models};
@@ -44,20 +44,6 @@ enum Activity {
     Pause,
     /// One block has followed a pause. It is a noise update, or the start of a talkspurt.
     AfterPause,
-}
-
-/// What plays in place of a missing block.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Concealment {
-    Silence,
-    /// The block before it.
-    Repeat,
-    /// Pitch-based PLC from the audio before the loss, and after it if that has arrived.
-    Waveform,
-    /// The codec's own, where it has one, and else `Waveform`.
-    Best,
-    /// The codec's own, where it has one, and else `Repeat`.
-    Plain,
 }
 
 pub(super) struct StreamDecoder {

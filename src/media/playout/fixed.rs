@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::policy::{JitterBuffer, Policy};
+use super::policy::{Cursor, JitterBuffer, Policy};
 use super::timeline::Next;
 use super::{Need, Request, SETTLING_TIME};
 use crate::base::time::{MediaTime, Span, Time};
@@ -138,6 +138,11 @@ impl FixedDelay {
     }
 }
 
+fn play_pause(length: MediaTime, jitter: &mut JitterBuffer, out: &mut Frames) {
+    jitter.decoder.play_pause(length, out);
+    jitter.buffer.advance(length);
+}
+
 impl Policy for FixedDelay {
     fn target(&self, jitter: &JitterBuffer) -> MediaTime {
         self.levels(jitter.block).0
@@ -220,33 +225,26 @@ impl Policy for FixedDelay {
             jitter.buffer.advance(length);
             return true;
         }
-        let JitterBuffer { buffer, decoder, adjustments, .. } = jitter;
-        let block = decoder.block_length();
-        let (length, lost) = match (buffer.ahead(), request.need) {
+        let block = jitter.decoder.block_length();
+        match (jitter.buffer.ahead(), request.need) {
             _ if !self.playing && !jitter.draining => return false,
-            (Upcoming::Block(next), _) => (decoder.play(next, buffer.cursor(), out), None),
-            (Upcoming::Pause(room), _) => (room.min(block), None),
-            (_, Need::Soon) => return false,
-            (Upcoming::Loss(room, next), _) => {
-                (room.min(block), Some(next.filter(|_| room <= block)))
+            (Upcoming::Block(next), _) => {
+                let length = jitter.decoder.play(next, jitter.buffer.cursor(), out);
+                jitter.buffer.advance(length);
+                if self.disturbed && !out.is_empty() && out.power() <= SILENCE {
+                    self.last_silence = Some(request.deadline);
+                }
             }
+            (Upcoming::Pause(room), _) => play_pause(room.min(block), jitter, out),
+            (_, Need::Soon) => return false,
+            (Upcoming::Loss(room, _), _) => jitter.conceal(room.min(block), Cursor::Advances, out),
             (Upcoming::Nothing, _) if jitter.draining => return false,
-            (Upcoming::Nothing, _) if jitter.paused => (block, None),
+            (Upcoming::Nothing, _) if jitter.paused => play_pause(block, jitter, out),
             (Upcoming::Nothing, _) => {
                 mark(Mark::TimerFilled);
-                (block, Some(None))
+                jitter.conceal(block, Cursor::Advances, out);
             }
-        };
-        if lost.is_none() && !out.is_empty() && self.disturbed && out.power() <= SILENCE {
-            self.last_silence = Some(request.deadline);
         }
-        if let Some(next) = lost {
-            decoder.conceal(length, next, out);
-            adjustments.concealed = adjustments.concealed + length;
-        } else if out.is_empty() {
-            decoder.play_pause(length, out);
-        }
-        buffer.advance(length);
         true
     }
 }

@@ -7,7 +7,7 @@ use super::decoder::StreamDecoder;
 use super::timeline::Next;
 use crate::base::time::{MediaTime, Span, Time};
 use crate::base::trace::Mark;
-use crate::media::buffer::Buffer;
+use crate::media::buffer::{Buffer, Upcoming};
 use crate::media::frames::Frames;
 
 pub(super) const fn millis(count: i64) -> MediaTime {
@@ -23,6 +23,15 @@ pub(crate) struct Adjustments {
     pub concealed: MediaTime,
     pub added: MediaTime,
     pub removed: MediaTime,
+}
+
+/// What concealment does to the position in the stream.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Cursor {
+    /// The missing audio is given up.
+    Advances,
+    /// The missing audio can still play, later than it was due.
+    Stays,
 }
 
 /// The state that a playout policy acts on.
@@ -45,6 +54,19 @@ pub(super) struct JitterBuffer {
 }
 
 impl JitterBuffer {
+    /// Fills the empty `out` with concealment, and counts it. The end of a loss blends into the
+    /// block after it.
+    pub fn conceal(&mut self, length: MediaTime, cursor: Cursor, out: &mut Frames) {
+        let passed = if cursor == Cursor::Advances { length } else { MediaTime::ZERO };
+        let next = match self.buffer.ahead() {
+            Upcoming::Loss(room, next) if passed == room => next,
+            _ => None,
+        };
+        self.decoder.conceal(length, next, out);
+        self.adjustments.concealed = self.adjustments.concealed + length;
+        self.buffer.advance(passed);
+    }
+
     /// Counts a change in the frames of a block.
     pub fn note_resized(&mut self, before: usize, after: usize) {
         let Adjustments { added, removed, .. } = &mut self.adjustments;
