@@ -160,6 +160,11 @@ impl Policy for FixedDelay {
         jitter.buffer.cursor()
     }
 
+    fn is_too_late(&self, next: &Next, jitter: &JitterBuffer) -> bool {
+        let may_move = next.follows_pause() || next.ends_hidden_pause;
+        self.playing && !jitter.draining && !may_move && next.span.end() <= jitter.buffer.cursor()
+    }
+
     /// Places the packet at its timestamp, unless the delay needs correcting.
     fn place(&mut self, now: Time, next: &Next, jitter: &mut JitterBuffer) -> Span {
         let span = next.span;
@@ -172,6 +177,11 @@ impl Policy for FixedDelay {
                 span.start.min(on_time.max(next.previous.end()))
             }
             false => span.start,
+            // The packet's own jitter must not add to the delay of this and all later talkspurts.
+            true if next.ends_hidden_pause => {
+                self.note_disturbance();
+                on_time.max(next.previous.end()).max(cursor)
+            }
             // A pause can be lengthened inaudibly, so the start of a talkspurt is never late.
             true if next.follows_pause() && span.end() <= cursor => {
                 self.note_disturbance();

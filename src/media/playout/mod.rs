@@ -44,6 +44,8 @@ const EARLIEST_AFTER_LOSS: MediaTime = MediaTime::from_millis(100);
 const EARLIEST_AFTER_PAUSE: MediaTime = MediaTime::from_millis(20);
 /// A packet this much older than the buffer's capacity is taken for a restart, not as late.
 const MAX_LATENESS: MediaTime = MediaTime::from_millis(2000);
+/// A shorter silence before a late packet is taken for jitter.
+const MIN_UNMARKED_PAUSE: MediaTime = MediaTime::from_millis(60);
 /// A sender in DTX updates its noise every 400 ms. This allows for one lost update.
 const MAX_DTX_GAP: Duration = Duration::from_secs(1);
 
@@ -93,6 +95,8 @@ pub(crate) struct Playout {
     last_request: Time,
     /// A packet that does not fit the stream and its arrival time, held until the next packet.
     stray: Option<(Time, Held)>,
+    /// The same for a late packet that may begin a talkspurt.
+    late: Option<(Time, Held)>,
     restart_detector: RestartDetector,
     /// For music with an adaptive delay.
     varispeed: Option<Varispeed>,
@@ -128,6 +132,7 @@ impl Playout {
             newest_arrival: now,
             last_request: now,
             stray: None,
+            late: None,
             restart_detector: RestartDetector::default(),
             varispeed: (settings.is_music && settings.delay == Delay::Adaptive)
                 .then(Varispeed::default),
@@ -137,6 +142,13 @@ impl Playout {
     }
 
     pub fn insert(&mut self, now: Time, audio: &Audio<'_>, mark: &mut impl FnMut(Mark)) -> Verdict {
+        if let Some((_, held)) =
+            self.late.take_if(|(arrival, held)| held.is_followed_in_pace(now - *arrival, audio))
+        {
+            self.restart(now, &held.audio(), Some(audio), mark);
+            return Verdict::Newest;
+        }
+        self.give_up_late(mark);
         let placement = self.timeline.place(audio, self.limits(now));
         if let Some((arrival, held)) = self.stray.take() {
             let jumped = Verdict::Restarted(held.audio().header.sequence);
@@ -157,6 +169,10 @@ impl Playout {
             mark(Mark::Discarded);
         }
         match placement {
+            Placement::Next(next) if self.may_begin_talkspurt(now, audio, &next) => {
+                self.late = Some((now, Held::new(audio)));
+                Verdict::Newest
+            }
             Placement::Next(next) => {
                 self.append(now, audio, next, mark);
                 Verdict::Newest
@@ -239,6 +255,7 @@ impl Playout {
 
     /// Plays out the remaining audio, even if the buffer never reached its target.
     pub fn drain(&mut self, mark: &mut impl FnMut(Mark)) {
+        self.give_up_late(mark);
         if self.stray.take().is_some_and(|(arrival, held)| !self.append_early(arrival, &held, mark))
         {
             mark(Mark::Discarded);
@@ -343,6 +360,24 @@ impl Playout {
         }
     }
 
+    /// Whether a packet is late after a silence. That was a stall if a burst follows, and otherwise
+    /// a pause that the sender neither stamped nor marked. The lab call discards every late packet.
+    fn may_begin_talkspurt(&self, now: Time, audio: &Audio<'_>, next: &Next) -> bool {
+        let silence = MediaTime::from(now - self.newest_arrival) - next.previous.length;
+        silence >= MIN_UNMARKED_PAUSE.max(self.jitter.block)
+            && !audio.format.is_lab()
+            && self.policy.is_too_late(next, &self.jitter)
+    }
+
+    /// Treats the packet that was held for being late like any other.
+    fn give_up_late(&mut self, mark: &mut impl FnMut(Mark)) {
+        let Some((arrival, held)) = self.late.take() else { return };
+        match self.timeline.place(&held.audio(), self.limits(arrival)) {
+            Placement::Next(next) => self.append(arrival, &held.audio(), next, mark),
+            Placement::Behind(_) | Placement::Stray => mark(Mark::Discarded),
+        }
+    }
+
     /// Stores a packet that was held for being early, if it fits in the buffer.
     fn append_early(&mut self, arrival: Time, held: &Held, mark: &mut impl FnMut(Mark)) -> bool {
         let free = self.jitter.buffer.cursor() + self.policy.capacity(&self.jitter)
@@ -438,6 +473,7 @@ impl Playout {
         let span = Span { start: self.policy.restart(now, buffered, &self.jitter), length };
         self.timeline = Timeline::new(first, span);
         self.stray = None;
+        self.late = None;
         self.append(now, first, Next::at(span), mark);
         if let Some(second) = second {
             self.insert(now, second, mark);

@@ -92,6 +92,11 @@ pub(super) trait Policy: Send {
     /// The stream position up to which audio has been played or concealed.
     fn filled_until(&self, jitter: &JitterBuffer) -> MediaTime;
 
+    /// Whether [`Self::place`] would leave the newest packet where it can no longer play.
+    fn is_too_late(&self, _next: &Next, _jitter: &JitterBuffer) -> bool {
+        false
+    }
+
     /// Chooses the position at which the newest packet is stored and played.
     fn place(&mut self, now: Time, next: &Next, jitter: &mut JitterBuffer) -> Span;
 

@@ -32,6 +32,11 @@ impl Held {
     pub fn is_followed_by(&self, audio: &Audio<'_>) -> bool {
         follows(&self.header, &audio.header)
     }
+
+    /// Whether `audio`, which came `after` this packet, follows at the sender's pace, not in a burst.
+    pub fn is_followed_in_pace(&self, after: Duration, audio: &Audio<'_>) -> bool {
+        self.is_followed_by(audio) && after * 2 >= self.audio().length().duration()
+    }
 }
 
 fn follows(earlier: &Header, later: &Header) -> bool {

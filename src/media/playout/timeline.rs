@@ -44,6 +44,8 @@ pub(super) struct Next {
     pub previous: Span,
     /// Sequence numbers between the two that no packet has used.
     pub missing: i64,
+    /// Whether the timestamps hide the pause before it, so that it was placed by its arrival.
+    pub ends_hidden_pause: bool,
     skew: TimestampSkew,
 }
 
@@ -52,7 +54,8 @@ pub(super) struct Next {
 struct TimestampSkew {
     /// How much longer than the fastest recent packet the newest one took.
     lateness: MediaTime,
-    /// By how much each timestamp steps too far, as when it counts twice the samples.
+    /// By how much each timestamp steps too far, as when it counts twice the samples. Negative if
+    /// the sender's clock is slower than its format says.
     overstep: MediaTime,
 }
 
@@ -62,6 +65,7 @@ impl Next {
             span,
             previous: Span { start: span.start - span.length, ..span },
             missing: 0,
+            ends_hidden_pause: false,
             skew: TimestampSkew::default(),
         }
     }
@@ -87,6 +91,7 @@ pub(super) struct Timeline {
     non_audio: i64,
     last_used: Sequence,
     pause_announced: bool,
+    is_newest_marked: bool,
     /// Whether the codec has its own pauses, and the sender has made one before.
     uses_dtx: bool,
     /// Bit n is set while the packet n + 1 before the newest is missing.
@@ -106,6 +111,7 @@ impl Timeline {
             non_audio: 0,
             last_used: audio.header.sequence,
             pause_announced: is_dtx,
+            is_newest_marked: audio.header.marker,
             uses_dtx: is_dtx,
             awaited: 0,
             skew: TimestampSkew::default(),
@@ -127,6 +133,11 @@ impl Timeline {
 
     pub fn announce_pause(&mut self) {
         self.pause_announced = self.non_audio > 0;
+    }
+
+    /// Whether the sender says that a talkspurt begins. Some mark every packet, which says nothing.
+    fn begins_talkspurt(&self, audio: &Audio<'_>) -> bool {
+        (audio.header.marker && !self.is_newest_marked) || (self.non_audio > 0 && self.is_paused())
     }
 
     pub fn place(&self, audio: &Audio<'_>, limits: Limits) -> Placement {
@@ -167,6 +178,7 @@ impl Timeline {
         }
         // A successor that overlaps its predecessor, as after Opus's pre-skip, follows it instead.
         if missing == 0 && (self.newest.start..tail).contains(&start) {
+            skew.overstep = start - tail;
             start = tail;
         }
         let room = start - tail;
@@ -190,10 +202,19 @@ impl Timeline {
             start = if is_no_pause { tail } else { tail + pause };
             skew.overstep = if is_no_pause { room } else { skew.overstep };
         }
+        // Some senders' clocks stand still in a pause, or run too slowly to show all of it.
+        let unstamped = pause - room;
+        let ends_hidden_pause = self.begins_talkspurt(audio)
+            && (start == contiguous || skew.overstep < MediaTime::ZERO)
+            && unstamped >= MAX_PAUSE_EXCESS.max(length);
+        if ends_hidden_pause {
+            start = start + unstamped;
+        }
         let step = start - self.newest.start;
         skew.lateness = (skew.lateness + limits.waited - step - length.scaled(LATENESS_DECAY))
             .max(MediaTime::ZERO);
-        Placement::Next(Next { span: Span { start, length }, previous: self.newest, missing, skew })
+        let span = Span { start, length };
+        Placement::Next(Next { span, previous: self.newest, missing, ends_hidden_pause, skew })
     }
 
     /// The position of a redundant block (RFC 2198) carried by the newest packet.

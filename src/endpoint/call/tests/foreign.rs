@@ -1,6 +1,10 @@
 //! Other programs' streams: odd timestamps, redundancy and SRTP.
 
 use super::*;
+use crate::media::codec::{Encoder, Quality};
+use crate::media::dsp::Tone;
+use crate::media::frames::Frames;
+use crate::testing::measure::{decibels, rms};
 use crate::wire::payload::Mapping;
 
 /// Every block plays, in order. Returns how many silent ones play between them.
@@ -61,6 +65,132 @@ fn a_pause_that_is_stamped_too_long_shrinks_and_the_talkspurt_stays_whole() {
         let silent = expect_whole(end.hear(talkspurts), 300);
         assert!(silent <= 10, "{silent} blocks of silence for {stamped}");
     }
+}
+
+/// How a sender whose clock stands still in its pauses shows that a talkspurt begins.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Sign {
+    Marker,
+    ComfortNoise,
+    Nothing,
+    /// The timestamps begin again at 0.
+    Restart,
+}
+
+/// Eight talkspurts of 25 blocks, on a type that is not the lab call's.
+fn talkspurts(sign: Sign, pause: u64, jitter: u64) -> Vec<(u64, Rtp)> {
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut packets = Vec::new();
+    for n in 0..200 {
+        let time = n * BLOCK + n / 25 * pause + random.u64(..=jitter);
+        let timestamp = 128 * if sign == Sign::Restart { n % 25 } else { n };
+        let mut packet = Rtp::block(n).numbered(packets.len() as u64, timestamp);
+        packet.header.payload_type = PayloadType(96);
+        packet.header.marker = sign == Sign::Marker && n % 25 == 0;
+        packets.push((time, packet));
+        if sign == Sign::ComfortNoise && n % 25 == 24 {
+            let noise = Rtp::block(n).numbered(packets.len() as u64, timestamp + 128);
+            packets.push((time + BLOCK, noise.carrying(13, &[127])));
+        }
+    }
+    packets
+}
+
+fn first_with(delay: playout::Delay, rtpmap: &str) -> End {
+    let payloads = PayloadMap::new(vec![Mapping::parse("96", rtpmap).unwrap()]);
+    let mut end =
+        End::new(Config { playout: PlayoutConfig::new(delay), payloads, ..config(Role::First, 0) });
+    end.sound = Some(Vec::new());
+    end
+}
+
+const FIXED: playout::Delay = playout::Delay::Fixed(Duration::from_millis(100));
+
+#[test]
+fn talkspurts_are_whole_though_the_timestamps_hide_the_pauses() {
+    for sign in [Sign::Marker, Sign::ComfortNoise, Sign::Nothing, Sign::Restart] {
+        for delay in [FIXED, playout::Delay::Adaptive] {
+            for (pause, jitter) in [(80, 0), (300, 0), (600, 6), (5000, 6)] {
+                let mut end = first_with(delay, "L8/8000");
+                end.hear(talkspurts(sign, pause, jitter));
+                let last_arrival = end.now;
+                // A block may be blended into the concealment before it, or be stretched.
+                let sound = end.hear_bye().sound.take().unwrap();
+                let runs = sound.chunk_by(f32::eq).filter(|run| run.len() >= FRAMES / 4);
+                let mut heard = runs.map(|run| (run[0] * 128.0) as i32);
+                let absent = (0..200).find(|&n| !heard.any(|each| each == label(n)));
+                let case = format!("{sign:?} {delay:?} {pause}: {}", end.trace());
+                assert_eq!(absent, None, "{case}");
+                assert_eq!(end.trace().replace('t', ""), "+".repeat(200), "{case}");
+                let &(end_of_sound, ..) = end.played.last().unwrap();
+                assert!(end_of_sound - last_arrival < Duration::from_millis(150), "{case}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_stall_is_not_taken_for_a_pause_though_every_packet_is_marked() {
+    let stalled = |payload_type, marker| {
+        let packets = stream(0..200, 0).map(|(time, mut packet)| {
+            packet.header =
+                Header { payload_type: PayloadType(payload_type), marker, ..packet.header };
+            (if (800..1200).contains(&time) { 1200 } else { time }, packet)
+        });
+        let mut end = first_with(FIXED, "L8/8000");
+        end.hear(packets).hear_bye();
+        (end.trace(), end.heard())
+    };
+    let lab_call = stalled(100, false);
+    assert!(lab_call.0.contains("ddd"));
+    assert_eq!([stalled(96, false), stalled(96, true)], [lab_call.clone(), lab_call]);
+}
+
+/// A tone in payloads of 20 ms.
+fn tone_in(format: Format, blocks: usize) -> Vec<Vec<u8>> {
+    let frames = format.rate as usize / 50;
+    let mut encoder = Encoder::new(format, Quality::default());
+    let tone = Vec::from_iter(Tone::new(400.0, format.rate).take(blocks * frames));
+    let encode = |block| {
+        let mut payload = Vec::new();
+        encoder.encode(Frames::mono(format.rate, block), &mut payload);
+        payload
+    };
+    tone.chunks(frames).map(encode).collect()
+}
+
+#[test]
+fn opus_keeps_its_length_through_losses_whichever_clock_it_claims_and_has() {
+    let payloads = tone_in(Format::OPUS, 100);
+    for (claim, step) in [("OPUS/16000", 320), ("OPUS/16000", 960), ("opus/48000/2", 320)] {
+        let packets = (0..100).filter(|n| n % 20 != 10).map(|n| {
+            (n * 20, Rtp::block(n).numbered(n, n * step).carrying(96, &payloads[n as usize]))
+        });
+        let mut end = first_with(FIXED, claim);
+        end.hear(packets).hear_bye();
+        assert_eq!(end.played_frames, 100 * 960, "{claim} {step}: {}", end.trace());
+        assert_eq!(end.trace().matches('+').count(), 95);
+    }
+}
+
+#[test]
+fn g729_is_answered_in_kind_and_its_losses_and_pauses_are_filled() {
+    let mut payloads = tone_in(Format::G729, 50);
+    // A silence descriptor whose level is well below the tone's.
+    payloads[24].extend([0x34, 0x58]);
+    let packets = (0..50).filter(|&n| n != 10).map(|n| {
+        let slot = n + n / 25 * 30;
+        (slot * 20, Rtp::block(n).numbered(n, slot * 160).carrying(18, &payloads[n as usize]))
+    });
+    let mut end = first_with(FIXED, "L8/8000");
+    end.hear(packets).hear_bye();
+    assert!(!end.trace().contains(['t', 'd']), "{}", end.trace());
+    assert_eq!(end.sent_packets()[0].header.payload_type, PayloadType(18));
+    let sound = end.sound.unwrap();
+    let level = |slot: usize| decibels(rms(&sound[slot * 160..][..160]));
+    assert_eq!(sound.len(), 80 * 160);
+    assert!(level(10) > level(9) - 10.0, "{} after {}", level(10), level(9));
+    assert!((-75.0..level(9) - 10.0).contains(&level(45)), "{}", level(45));
 }
 
 #[test]
