@@ -1,15 +1,21 @@
 //! A private JACK server with no sound card.
 
+use std::fs;
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
 use crate::support::*;
 
 #[test]
-fn sound_goes_through_named_ports_in_stereo() {
+fn sound_goes_through_named_ports_in_stereo_and_they_stay_connected() {
     let folder = Folder::new();
     folder.write_duet("duet.wav");
     let test = "conf devices --test --duration 0.1 --input none --output";
     folder.start(&format!("{test} jack")).fails_with(1, &["no JACK server runs"]);
-    // Only a clean end frees the server's place in JACK's shared memory.
-    let mut server = folder.start("timeout 300 jackd --no-realtime -d dummy -r48000 -p1024");
+    // Only a clean end frees the server's place in JACK's shared memory. With --sync, a client that
+    // is late on a busy machine delays the period, and does not lose it.
+    let mut server = folder.start("timeout 300 jackd --no-realtime --sync -d dummy -r48000 -p1024");
     wait_until("the server is listed", || folder.run("conf devices").contains("jack:NAME"));
     folder.start(&format!("{test} jack:a:b")).fails_with(1, &["no colon"]);
 
@@ -32,7 +38,20 @@ fn sound_goes_through_named_ports_in_stereo() {
         connections.contains("conf_out:out_1") && !connections.contains("left"),
         "{connections}"
     );
+
+    let id = server.child.id();
+    let children = fs::read_to_string(format!("/proc/{id}/task/{id}/children")).unwrap();
+    let jackd = Pid::from_raw(children.trim().parse().unwrap());
+    let player = &calls[0][0];
+    let count = |words| (player.stdout() + &player.stderr()).matches(words).count();
+    let [stalls, returns] = ["stopped answering", "is back"].map(count);
+    kill(jackd, Signal::SIGSTOP).unwrap();
+    wait_until("the stall is noticed", || count("stopped answering") > stalls);
+    kill(jackd, Signal::SIGCONT).unwrap();
+    wait_until("the stall is over", || count("is back") > returns);
+    assert!(folder.retry("jack_lsp -c left_out:out_0").contains("right_in:in_0"));
+
     calls.iter_mut().for_each(|[_, second]| _ = second.interrupt());
     calls.iter_mut().for_each(|[first, _]| _ = first.ends_with(0));
-    server.signal(nix::sys::signal::Signal::SIGTERM).child.wait().unwrap();
+    server.signal(Signal::SIGTERM).child.wait().unwrap();
 }

@@ -23,6 +23,16 @@ impl Host {
         }
     }
 
+    /// Whether a stream that has stalled is left open. JACK would forget the connections that the
+    /// user has made to its ports, and it says itself when it has gone.
+    pub fn outlasts_stalls(self) -> bool {
+        #[cfg(feature = "jack")]
+        if self == Self::Jack {
+            return true;
+        }
+        false
+    }
+
     /// Leaves out what makes no difference to this host, so that no stream is opened again for it.
     pub fn relevant(self, preference: Preference) -> Preference {
         #[cfg(feature = "jack")]

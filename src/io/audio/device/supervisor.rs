@@ -28,6 +28,7 @@ const MAX_QUIET_RETRIES: u8 = 2;
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
 /// How often the loop looks whether a stream has closed.
 const CLOSING_INTERVAL: Duration = Duration::from_millis(10);
+const STALLED: &str = "it has stopped answering";
 
 enum State<R> {
     /// The next stream opens at this time, but not before the last one has closed.
@@ -145,7 +146,7 @@ impl<R: Send + 'static> Supervisor<R> {
                 }
                 self.closed_for += elapsed;
                 if self.closed_for >= MAX_OPENING_TIME {
-                    self.begin_outage(now, "it has stopped answering".into());
+                    self.begin_outage(now, STALLED.into());
                 }
                 return self.end_long_outage(now);
             }
@@ -179,7 +180,13 @@ impl<R: Send + 'static> Supervisor<R> {
                 return Ok(());
             }
             Some(error) => explain(error),
-            None if watched.silent_for >= max_silence => "it has stopped answering".into(),
+            None if watched.silent_for >= max_silence => {
+                if watched.opened.is_some() && self.selection.host.outlasts_stalls() {
+                    self.begin_outage(now, STALLED.into());
+                    return self.end_long_outage(now);
+                }
+                STALLED.into()
+            }
             None => {
                 if has_started && self.outage.take().is_some() {
                     self.notices.push_back(Notice::DeviceBack(self.selection.label.clone()));
