@@ -66,7 +66,7 @@ impl FormatOptions {
             }
         };
         if let Some(rate) = self.rate.filter(|&rate| rate != format.rate) {
-            if matches!(format.encoding, Encoding::G722 | Encoding::G729 | Encoding::Opus) {
+            if matches!(format.encoding, Encoding::G722 | Encoding::Opus) {
                 return Err(Failure::Usage(format!(
                     "--rate is for -y PCMU, PCMA, L8, L16 or L24; {format} has a fixed sample rate"
                 )));

@@ -1,7 +1,6 @@
 //! Encoders and decoders: from samples to payloads and back.
 
 mod g722;
-mod g729;
 mod noise;
 mod opus;
 mod opus_state;
@@ -37,7 +36,6 @@ pub(crate) struct Encoder {
 enum EncoderState {
     Pcm(Format),
     G722(Box<g722::Encoder>),
-    G729(Box<g729::Encoder>),
     Opus(opus::Encoder),
 }
 
@@ -45,7 +43,6 @@ impl Encoder {
     pub fn new(format: Format, quality: Quality) -> Self {
         let state = match format.encoding {
             Encoding::G722 => EncoderState::G722(Box::default()),
-            Encoding::G729 => EncoderState::G729(Box::default()),
             Encoding::Opus => EncoderState::Opus(opus::Encoder::new(quality)),
             _ => EncoderState::Pcm(format),
         };
@@ -63,7 +60,7 @@ impl Encoder {
         let channels = match &self.state {
             EncoderState::Pcm(format) => format.channels.into(),
             EncoderState::Opus(encoder) => encoder.channels(),
-            EncoderState::G722(_) | EncoderState::G729(_) => 1,
+            EncoderState::G722(_) => 1,
         };
         let samples = if block.spec.channels == channels {
             block.samples
@@ -76,7 +73,6 @@ impl Encoder {
             EncoderState::Pcm(format) => pcm::encode(format.encoding, samples, out),
             EncoderState::Opus(encoder) => encoder.encode(samples, out),
             EncoderState::G722(encoder) => encoder.encode(samples, out),
-            EncoderState::G729(encoder) => encoder.encode(samples, out),
         }
     }
 }
@@ -91,7 +87,6 @@ pub(crate) struct Decoder {
 enum DecoderState {
     Pcm,
     G722(Box<g722::Decoder>),
-    G729(Box<g729::Decoder>),
     Opus(opus::Decoder),
 }
 
@@ -101,7 +96,6 @@ impl Decoder {
         let spec = format.spec(if downmix { 1 } else { format.channels.into() });
         let state = match format.encoding {
             Encoding::G722 => DecoderState::G722(Box::default()),
-            Encoding::G729 => DecoderState::G729(Box::default()),
             Encoding::Opus => DecoderState::Opus(opus::Decoder::new(spec.channels, models)),
             _ => DecoderState::Pcm,
         };
@@ -129,7 +123,6 @@ impl Decoder {
             DecoderState::Pcm => pcm::decode(self.format, payload, out),
             DecoderState::Opus(decoder) => decoder.decode(payload, out),
             DecoderState::G722(decoder) => decoder.decode(payload, &mut out.samples),
-            DecoderState::G729(decoder) => decoder.decode(payload, &mut out.samples),
         }
     }
 
@@ -142,18 +135,12 @@ impl Decoder {
         is_stateless
     }
 
-    pub fn can_conceal(&self) -> bool {
-        matches!(self.state, DecoderState::Opus(_) | DecoderState::G729(_))
-    }
-
     /// Appends `frames` of the codec's own concealment, if it has one. `next` is the payload that
     /// follows them directly.
     pub fn conceal(&mut self, frames: usize, next: Option<&[u8]>, out: &mut Frames) {
         out.set_spec(self.spec);
-        match &mut self.state {
-            DecoderState::Opus(decoder) => decoder.conceal(frames, next, out),
-            DecoderState::G729(decoder) => decoder.conceal(frames, &mut out.samples),
-            DecoderState::Pcm | DecoderState::G722(_) => {}
+        if let DecoderState::Opus(decoder) = &mut self.state {
+            decoder.conceal(frames, next, out);
         }
     }
 }

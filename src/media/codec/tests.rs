@@ -1,7 +1,6 @@
 use super::*;
 use crate::media::dsp::Tone;
 use crate::media::dsp::from_i16;
-use crate::testing::ffmpeg;
 use crate::testing::measure::{decibels, purity, rms};
 use crate::wire::payload::{Mapping, PayloadMap};
 
@@ -83,23 +82,6 @@ fn every_format_carries_a_tone_and_knows_its_silence() {
             "{format}"
         );
     }
-}
-
-#[test]
-fn g729_is_decoded_as_ffmpeg_decodes_it() {
-    let chord =
-        Tone::new(220.0, 8000).zip(Tone::new(660.0, 8000)).map(|(low, high)| (low + high) / 2.0);
-    let payload = encoded(Format::G729, &Vec::from_iter(chord.take(8000)));
-    let ours = decoded(Format::G729, &payload);
-    let theirs = ffmpeg::decode("-f g729", &payload);
-    let difference = Vec::from_iter(ours.iter().zip(&theirs).map(|(ours, theirs)| ours - theirs));
-    assert_eq!((ours.len(), theirs.len()), (8000, 8000));
-    assert!(
-        rms(&ours) > 0.05 && rms(&difference) < 0.2 * rms(&ours),
-        "{} {}",
-        rms(&ours),
-        rms(&difference)
-    );
 }
 
 #[test]

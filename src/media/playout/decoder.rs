@@ -8,7 +8,7 @@ use crate::media::buffer::Block;
 use crate::media::codec::{ComfortNoise, Decoder, Models};
 use crate::media::dsp::{Plc, apply_ramp, cross_fade};
 use crate::media::frames::{Frames, SampleSpec, Sound};
-use crate::wire::payload::{Encoding, Format, g729};
+use crate::wire::payload::{Encoding, Format};
 
 const TINY_BLOCK: MediaTime = MediaTime::from_millis(2);
 /// The length of the cross-fade from concealment into the next decoded block.
@@ -30,11 +30,6 @@ const MAX_BACKGROUND: f32 = 1e-3;
 /// transmission (DTX, RFC 7587 §3.1.3).
 pub(super) fn is_dtx(format: Format, payload: &[u8]) -> bool {
     format.encoding == Encoding::Opus && payload.len() <= 2
-}
-
-/// Whether a payload ends a talkspurt with a description of the background (G.729 Annex B).
-pub(super) fn ends_with_sid(format: Format, payload: &[u8]) -> bool {
-    format.encoding == Encoding::G729 && g729::ends_with_sid(payload.len())
 }
 
 /// Where an Opus stream stands relative to a pause.
@@ -225,7 +220,7 @@ impl StreamDecoder {
 
     /// The method in effect. `Best` and `Plain` fall back if the codec has no PLC of its own.
     fn method(&self) -> Concealment {
-        match (self.concealment, self.decoder.can_conceal()) {
+        match (self.concealment, self.format().encoding == Encoding::Opus) {
             (Concealment::Best, false) => Concealment::Waveform,
             (Concealment::Plain, false) => Concealment::Repeat,
             (method, _) => method,
@@ -268,12 +263,6 @@ impl StreamDecoder {
             return length;
         }
         self.decoder.decode(&block.payload, out);
-        if ends_with_sid(block.format, &block.payload) {
-            // The pause is filled with noise like that which the codec would make.
-            self.scratch.clear();
-            self.decoder.conceal(self.context(), None, &mut self.scratch);
-            self.noise.imitate(&self.scratch.samples);
-        }
         // A tiny block, as at the end of a file, must not become the unit of concealment: repeating
         // it would buzz and flood the trace.
         let frames = out.len() - start;

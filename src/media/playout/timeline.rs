@@ -1,7 +1,7 @@
 //! Maps RTP sequence numbers and timestamps to positions on the receiver's timeline.
 
 use super::Audio;
-use super::decoder::{ends_with_sid, is_dtx};
+use super::decoder::is_dtx;
 use crate::base::time::{MediaTime, Span};
 use crate::wire::payload::Encoding;
 use crate::wire::rtp::{Sequence, Timestamp};
@@ -101,8 +101,7 @@ pub(super) struct Timeline {
 
 impl Timeline {
     pub fn new(audio: &Audio<'_>, span: Span) -> Self {
-        let is_dtx =
-            is_dtx(audio.format, audio.payload) || ends_with_sid(audio.format, audio.payload);
+        let is_dtx = is_dtx(audio.format, audio.payload);
         Self {
             sequence: audio.header.sequence,
             timestamp: audio.header.timestamp,

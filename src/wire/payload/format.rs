@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use super::{g729, opus};
+use super::opus;
 use crate::base::time::{duration_of, frames_in};
 use crate::wire::rtp::{HEADER_SIZE, PayloadType};
 
@@ -18,21 +18,12 @@ pub(crate) enum Encoding {
     Pcmu,
     Pcma,
     G722,
-    G729,
     Opus,
 }
 
 impl Encoding {
-    pub const ALL: [Self; 8] = [
-        Self::L8,
-        Self::L16,
-        Self::L24,
-        Self::Pcmu,
-        Self::Pcma,
-        Self::G722,
-        Self::G729,
-        Self::Opus,
-    ];
+    pub const ALL: [Self; 7] =
+        [Self::L8, Self::L16, Self::L24, Self::Pcmu, Self::Pcma, Self::G722, Self::Opus];
 
     /// As SDP spells it.
     pub fn name(self) -> &'static str {
@@ -43,7 +34,6 @@ impl Encoding {
             Self::Pcmu => "PCMU",
             Self::Pcma => "PCMA",
             Self::G722 => "G722",
-            Self::G729 => "G729",
             Self::Opus => "opus",
         }
     }
@@ -54,7 +44,6 @@ impl Encoding {
             "G711U" | "G711MU" | "G711ULAW" | "ULAW" | "MULAW" => Some(Self::Pcmu),
             "G711A" | "G711ALAW" | "ALAW" => Some(Self::Pcma),
             "G72264" => Some(Self::G722),
-            "G729A" | "G729B" | "G729AB" => Some(Self::G729),
             "XOPUS" | "XGSTOPUSDRAFTSPITTKA00" => Some(Self::Opus),
             name => Self::ALL.into_iter().find(|each| each.name().eq_ignore_ascii_case(name)),
         }
@@ -68,7 +57,6 @@ impl Encoding {
             Self::Pcmu => 0xff,
             Self::Pcma => 0xd5,
             Self::G722 => 0xfd,
-            Self::G729 => 0xda,
             Self::Opus => 0xf8,
         }
     }
@@ -94,7 +82,6 @@ impl Format {
     pub const PCMA: Self = Self::new(8, Encoding::Pcma, 8000, 1);
     /// Its RTP clock runs at half its sample rate (RFC 3551 §4.5.2).
     pub const G722: Self = Self { frames_per_tick: 2, ..Self::new(9, Encoding::G722, 16000, 1) };
-    pub const G729: Self = Self::new(18, Encoding::G729, 8000, 1);
     /// Always named as two channels, whatever it carries (RFC 7587 §7).
     pub const OPUS: Self = Self::new(111, Encoding::Opus, opus::RATE, 2);
 
@@ -124,13 +111,9 @@ impl Format {
         self == Self::L8 || self == Self::L16
     }
 
-    /// Whether it fits a room's frames, which may be as short as 2.5 ms, and its Opus clock.
+    /// A room's Opus always has the standard clock.
     pub fn suits_rooms(self) -> bool {
-        match self.encoding {
-            Encoding::G729 => false,
-            Encoding::Opus => self.clock_rate() == opus::RATE,
-            _ => true,
-        }
+        self.encoding != Encoding::Opus || self.clock_rate() == opus::RATE
     }
 
     pub fn clock_rate(self) -> u32 {
@@ -145,7 +128,6 @@ impl Format {
             Encoding::L16 => Some((2 * channels, 1)),
             Encoding::L24 => Some((3 * channels, 1)),
             Encoding::G722 => Some((1, 2)),
-            Encoding::G729 => Some((g729::FRAME_SIZE, g729::FRAME_SAMPLES)),
             Encoding::Opus => None,
         }
     }
@@ -158,9 +140,6 @@ impl Format {
     /// The frames in a payload of `size` bytes, if its size tells.
     pub fn frames_in_size(self, size: usize) -> Option<usize> {
         let (bytes, frames) = self.unit()?;
-        if self.encoding == Encoding::G729 && g729::ends_with_sid(size) {
-            return Some(size.div_ceil(bytes) * frames);
-        }
         (size > 0 && size.is_multiple_of(bytes)).then_some(size / bytes * frames)
     }
 
@@ -191,8 +170,7 @@ impl Format {
         match frames_in(wanted, self.rate) {
             frames if !(unit as u64..too_many).contains(&frames) => {
                 let longest = (too_many * 1000 - 1) / u64::from(self.rate);
-                let shortest = (unit as u32 * 1000).div_ceil(self.rate);
-                Err(format!("{shortest} to {longest} ms of {self} fit a datagram"))
+                Err(format!("1 to {longest} ms of {self} fit a datagram"))
             }
             frames if in_powers_of_two => Ok(1 << frames.ilog2()),
             frames => Ok(frames as usize / unit * unit),
@@ -205,8 +183,6 @@ impl Format {
             Encoding::Opus => {
                 opus::BLOCKS.into_iter().rfind(|&ours| ours <= frames).unwrap_or(frames)
             }
-            // A stream may begin with a silence descriptor, which is shorter than its blocks.
-            Encoding::G729 => frames.max(2 * g729::FRAME_SAMPLES),
             _ => frames,
         }
     }
@@ -243,7 +219,6 @@ mod tests {
             (l16, 743.0, 32768),
             (Format::PCMU, 20.0, 160),
             (Format::G722, 30.0, 240),
-            (Format::G729, 25.0, 20),
             (Format::L16_STEREO, 20.0, 3528),
             (Format { rate: 11025, ..l8 }, 20.0, 220),
         ] {
@@ -259,7 +234,6 @@ mod tests {
             (Format::L8, 8192.0, "1 to 8191 ms of L8/8000 fit a datagram"),
             (Format::L16, 744.0, "1 to 743 ms of L16/44100 fit a datagram"),
             (Format::L16_STEREO, 372.0, "1 to 371 ms of L16/44100/2 fit a datagram"),
-            (Format::G729, 5.0, "10 to 65499 ms of G729/8000 fit a datagram"),
             (Format::OPUS, 30.0, "Opus has packets of 2.5, 5, 10, 20, 40, 60, 80, 100, 120 ms"),
         ] {
             assert_eq!(block(format, millis), Err(allowed.into()));

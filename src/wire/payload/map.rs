@@ -32,9 +32,7 @@ pub(crate) enum MappingError {
     PayloadType,
     #[error("expected NAME/RATE[/CHANNELS], such as PCMU/16000")]
     Syntax,
-    #[error(
-        "{0} is not one of PCMU, PCMA, L8, L16, L24, G722, G729, opus, red, CN and telephone-event"
-    )]
+    #[error("{0} is not one of PCMU, PCMA, L8, L16, L24, G722, opus, red, CN and telephone-event")]
     Unknown(String),
     #[error("{0} runs at 5000 to 96000 Hz, with 1 to 8 channels")]
     Range(&'static str),
@@ -162,7 +160,6 @@ fn audio_format(encoding: Encoding, rate: u32, channels: u8) -> Result<Format, M
     match encoding {
         // G.722 is often given its sampling rate or its bitrate in place of its clock rate.
         Encoding::G722 => fixed(Format::G722, matches!(rate, 8000 | 16000 | 64000)),
-        Encoding::G729 => fixed(Format::G729, rate == Format::G729.rate),
         // Against RFC 7587 §4.1, some senders run the clock at the rate of their sound.
         Encoding::Opus => {
             let format = fixed(Format::OPUS, PCM_RATES.contains(&rate))?;
@@ -211,7 +208,7 @@ pub(crate) struct PayloadMap {
 }
 
 impl PayloadMap {
-    const BUILT_IN: [Mapping; 9] = [
+    const BUILT_IN: [Mapping; 8] = [
         Mapping::Audio(Format::L8),
         Mapping::Audio(Format::L16),
         Mapping::Audio(Format::PCMU),
@@ -219,7 +216,6 @@ impl PayloadMap {
         Mapping::Audio(Format::G722),
         Mapping::Audio(Format::L16_STEREO),
         Mapping::Audio(Format::OPUS),
-        Mapping::Audio(Format::G729),
         Mapping::STATIC_NOISE,
     ];
 
@@ -261,7 +257,7 @@ impl PayloadMap {
                 "payload type {payload_type} is {other}, and holds no audio that conf knows"
             ),
             None => format!(
-                "payload type {payload_type} is unknown; if it is PCMU, PCMA, L8, L16, L24, G722, G729 or opus, --rtpmap defines it"
+                "payload type {payload_type} is unknown; if it is PCMU, PCMA, L8, L16, L24, G722 or opus, --rtpmap defines it"
             ),
         }
     }
@@ -375,7 +371,6 @@ mod tests {
             ("0", "PCMU", "PCMU/8000"),
             ("96", "G.711U/8000/", "PCMU/8000"),
             ("8", "G711/8000", "PCMA/8000"),
-            ("18", "G729a/8000", "G729/8000"),
             ("101", "telephone-event", "telephone-event/8000"),
         ] {
             assert_eq!(Mapping::parse(number, description).unwrap().to_string(), meant);

@@ -1,7 +1,6 @@
 //! Payload types and audio formats (RFC 3551): what a packet holds, without decoding it.
 
 mod format;
-pub(crate) mod g729;
 mod map;
 pub(crate) mod opus;
 mod raw_file;

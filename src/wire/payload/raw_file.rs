@@ -12,7 +12,7 @@ pub(crate) struct RawFile {
     /// What comes before the first payload.
     pub header: &'static [u8],
     pub input_options: String,
-    /// A payload that is not whole frames would shift all that follow, so it must be left out.
+    /// Bytes after a payload's last whole frame would shift all that follow, so they must be left out.
     pub frame_size: usize,
 }
 
@@ -27,6 +27,8 @@ impl RawFile {
         };
         match name.to_ascii_uppercase().replace('.', "").as_str() {
             "GSM" => Some(file("gsm", 33)),
+            // A silence descriptor of 2 bytes may follow the frames (RFC 3551 §4.5.6).
+            "G729" | "G729A" | "G729B" | "G729AB" => Some(file("g729", 10)),
             // Each frame gives its own size: 4, 20 or 24 bytes.
             "G723" | "G7231" => Some(Self { extension: "g723", ..file("g723_1", 4) }),
             "ILBC" => {
@@ -88,11 +90,12 @@ mod tests {
     }
 
     #[test]
-    fn the_size_of_an_ilbc_payload_gives_its_mode() {
+    fn ffmpeg_reads_the_right_length_of_ilbc_and_g729() {
         for (size, frames) in [(38, 160), (76, 320), (50, 240), (100, 480)] {
             let file = RawFile::of("iLBC", size).unwrap();
             assert_eq!(decoded(&file, &vec![0x24; 10 * size]).len(), 10 * frames);
         }
+        assert_eq!(decoded(&RawFile::of("G729", 20).unwrap(), &[0x24; 200]).len(), 1600);
         for (name, size) in [("iLBC", 0), ("iLBC", 40), ("G726-48", 80), ("AMR", 32)] {
             assert_eq!(RawFile::of(name, size), None);
         }

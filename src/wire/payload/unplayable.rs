@@ -9,7 +9,7 @@ use crate::wire::rtp::PayloadType;
 const NAME_SIZE: usize = 24;
 
 /// The static types of RFC 3551 §6 that conf has no codec for: number, name and clock rate.
-const STATIC: [(u8, &str, u32); 18] = [
+const STATIC: [(u8, &str, u32); 19] = [
     // RFC 1890 assigned this one, and phones still use it.
     (2, "G726-32", 8000),
     (3, "GSM", 8000),
@@ -22,6 +22,7 @@ const STATIC: [(u8, &str, u32); 18] = [
     (15, "G728", 8000),
     (16, "DVI4", 11025),
     (17, "DVI4", 22050),
+    (18, "G729", 8000),
     (25, "CelB", 90000),
     (26, "JPEG", 90000),
     (28, "nv", 90000),
@@ -63,7 +64,6 @@ impl Unplayable {
     }
 
     /// How ffmpeg reads a file of its payloads, if it can. `payload_size` is that of any one of them.
-    #[allow(dead_code)]
     pub fn raw_file(&self, payload_size: usize) -> Option<RawFile> {
         let is_usual = !self.is_encrypted && self.clock_rate == 8000 && self.channels == 1;
         RawFile::of(self.name(), payload_size).filter(|_| is_usual)

@@ -4,7 +4,6 @@ use super::*;
 use crate::media::codec::{Encoder, Quality};
 use crate::media::dsp::Tone;
 use crate::media::frames::Frames;
-use crate::testing::measure::{decibels, rms};
 use crate::wire::payload::Mapping;
 
 /// Every block plays, in order. Returns how many silent ones play between them.
@@ -171,26 +170,6 @@ fn opus_keeps_its_length_through_losses_whichever_clock_it_claims_and_has() {
         assert_eq!(end.played_frames, 100 * 960, "{claim} {step}: {}", end.trace());
         assert_eq!(end.trace().matches('+').count(), 95);
     }
-}
-
-#[test]
-fn g729_is_answered_in_kind_and_its_losses_and_pauses_are_filled() {
-    let mut payloads = tone_in(Format::G729, 50);
-    // A silence descriptor whose level is well below the tone's.
-    payloads[24].extend([0x34, 0x58]);
-    let packets = (0..50).filter(|&n| n != 10).map(|n| {
-        let slot = n + n / 25 * 30;
-        (slot * 20, Rtp::block(n).numbered(n, slot * 160).carrying(18, &payloads[n as usize]))
-    });
-    let mut end = first_with(FIXED, "L8/8000");
-    end.hear(packets).hear_bye();
-    assert!(!end.trace().contains(['t', 'd']), "{}", end.trace());
-    assert_eq!(end.sent_packets()[0].header.payload_type, PayloadType(18));
-    let sound = end.sound.unwrap();
-    let level = |slot: usize| decibels(rms(&sound[slot * 160..][..160]));
-    assert_eq!(sound.len(), 80 * 160);
-    assert!(level(10) > level(9) - 10.0, "{} after {}", level(10), level(9));
-    assert!((-75.0..level(9) - 10.0).contains(&level(45)), "{}", level(45));
 }
 
 #[test]
