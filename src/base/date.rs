@@ -1,9 +1,20 @@
-//! Dates for the names of files.
+//! Dates in UTC.
 
 use std::time::Duration;
 
 /// As in `2026-03-01T142500Z`. Some file systems allow no colon.
 pub(crate) fn utc_date(since_1970: Duration) -> String {
+    let (date, time) = date_and_time(since_1970);
+    format!("{date}T{}Z", time.replace(':', ""))
+}
+
+/// As in `2026-03-01 14:25:00.250 UTC`.
+pub(crate) fn utc_time(since_1970: Duration) -> String {
+    let (date, time) = date_and_time(since_1970);
+    format!("{date} {time}.{:03} UTC", since_1970.subsec_millis())
+}
+
+fn date_and_time(since_1970: Duration) -> (String, String) {
     const DAYS_IN_400_YEARS: u64 = 146_097;
     let seconds = since_1970.as_secs() % 86_400;
     let days = since_1970.as_secs() / 86_400;
@@ -15,8 +26,8 @@ pub(crate) fn utc_date(since_1970: Duration) -> String {
         year += month / 12;
         month = month % 12 + 1;
     }
-    let time = format!("{:02}{:02}{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60);
-    format!("{year}-{month:02}-{:02}T{time}Z", day + 1)
+    let time = format!("{:02}:{:02}:{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60);
+    (format!("{year}-{month:02}-{:02}", day + 1), time)
 }
 
 fn days_in(year: u64, month: u64) -> u64 {

@@ -94,6 +94,11 @@ pub(crate) trait Endpoint: Controls {
         self.ending().is_some()
     }
 
+    /// If the sound has been poor, a sentence that says how and where. Names in it are unchecked.
+    fn diagnosis(&self) -> Option<String> {
+        None
+    }
+
     /// How many datagrams were of no use.
     fn ignored(&self) -> u64 {
         0

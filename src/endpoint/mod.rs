@@ -6,6 +6,7 @@ pub(crate) mod call;
 pub(crate) mod channel;
 mod config;
 mod controls;
+pub(crate) mod diagnosis;
 pub(crate) mod driver;
 mod frame_length;
 pub(crate) mod group;

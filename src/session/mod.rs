@@ -4,12 +4,16 @@
 //! only in which sources they admit, and in where they send.
 
 mod arrivals;
+mod continuity;
+mod drift;
+mod incidents;
 mod missing;
 mod outgoing;
 pub(crate) mod rate;
 mod recent_loss;
 mod reception;
 mod report_timer;
+mod reported;
 mod source;
 mod table;
 
@@ -17,12 +21,15 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+pub(crate) use continuity::{Arrivals, Continuity, LATE, SoundPacket};
+pub(crate) use incidents::{Incident, IncidentKind};
 pub(crate) use missing::MissingPackets;
 pub(crate) use outgoing::{Numbering, Outgoing, SentCounts};
 pub(crate) use recent_loss::RecentLoss;
 pub(crate) use reception::{Reception, ReceptionStats, Validity};
 use report_timer::{Census, ReportTimer};
 pub(crate) use report_timer::{Timing, USUAL_INTERVAL};
+pub(crate) use reported::Reported;
 pub(crate) use source::{Component, Feedback, Received, Source};
 pub(crate) use table::SourceTable;
 

@@ -63,9 +63,6 @@ pub(crate) struct Reception {
     previous: Option<(Time, Timestamp, u32)>,
     /// How far the timestamp moved last.
     step: i64,
-    /// Seconds more than the first packet took, and the least of that since it was last asked for.
-    transit: f64,
-    min_transit: Option<f64>,
 }
 
 impl Default for Reception {
@@ -87,8 +84,6 @@ impl Reception {
             jitter: 0.0,
             previous: None,
             step: 0,
-            transit: 0.0,
-            min_transit: None,
         }
     }
 
@@ -140,7 +135,7 @@ impl Reception {
     /// The stream has jumped to `sequence`, which is yet to be counted.
     pub fn jump_to(&mut self, sequence: Sequence) {
         if !(1..=MAX_DROPOUT).contains(&self.lead(sequence)) {
-            *self = Self { jitter: self.jitter, transit: self.transit, ..Self::new(sequence) };
+            *self = Self { jitter: self.jitter, ..Self::new(sequence) };
         }
         self.previous = None;
     }
@@ -158,14 +153,7 @@ impl Reception {
             let sent_apart = step as f64 / f64::from(clock_rate);
             let difference = (arrival - arrived).as_secs_f64() - sent_apart;
             self.jitter += (difference.abs() - self.jitter) / 16.0;
-            self.transit += difference;
-            self.min_transit =
-                Some(self.min_transit.map_or(self.transit, |least| least.min(self.transit)));
         }
-    }
-
-    pub fn take_min_transit(&mut self) -> Option<f64> {
-        self.min_transit.take()
     }
 
     /// Counts a packet whose number belongs nowhere.

@@ -37,6 +37,8 @@ pub(crate) struct Feedback {
 #[derive(Default)]
 pub(crate) struct Received {
     pub feedback: Option<Feedback>,
+    /// The block about our stream that `feedback` comes from.
+    pub block: Option<ReportBlock>,
     /// The SDES items that have new text.
     pub new_items: Vec<Item>,
     pub is_bye: bool,
@@ -180,6 +182,7 @@ impl<S> Source<S> {
                         report.sender.map(|sender| (sender, now)).or(self.last_report);
                     if let Some(block) = report.blocks().find(|block| block.ssrc == own) {
                         received.feedback = Some(self.handle_block(&block, ntp_time));
+                        received.block = Some(block);
                     }
                 }
                 Packet::Description(description) => {

@@ -1,5 +1,6 @@
 //! Wire formats: bytes to values and back.
 
+pub(crate) mod dtmf;
 pub(crate) mod framing;
 pub(crate) mod ogg;
 pub(crate) mod payload;

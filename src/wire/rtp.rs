@@ -53,7 +53,7 @@ impl Sequence {
 }
 
 /// Counts ticks of the payload's clock. It wraps, so it has distances but no order.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Timestamp(pub u32);
 
 impl Timestamp {

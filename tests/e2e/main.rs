@@ -5,6 +5,7 @@ mod captures;
 mod command_line;
 mod conferences;
 mod control;
+mod diagnosis;
 mod files;
 #[cfg(feature = "web")]
 mod hosting;

@@ -151,6 +151,9 @@ impl Calls<'_> {
                 self.input.stop();
                 self.output.stop();
             }
+            if let Some(sentence) = endpoint.diagnosis() {
+                self.reporter.warn(format!("the call was poor. {sentence}"));
+            }
             match (outcome, role) {
                 (Ok(summary), _) => self.reporter.console.summarise(&summary),
                 (Err(Error::Ended(why)), Role::First) if !is_last => self.reporter.warn(why),

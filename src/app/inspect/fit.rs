@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
-use crate::wire::payload::{Format, Mapping, PCM_RATES};
+use crate::wire::payload::{Encoding, Format, Mapping, PCM_RATES};
 use crate::wire::rtp::{Header, Packet, PayloadType};
 
 /// Audio is too much for the time that passed if it is this many times as long. That is twice, less
 /// a margin for jitter.
 const EXCESS: f64 = 1.75;
 const MIN_STEPS: u64 = 4;
+const MIN_CLOCK_RATE: u32 = 8000;
 /// Packets whose numbers are further apart than this are not compared.
 const MAX_STEP: i64 = 64;
 /// How far a measured ratio or rate may be from the one that it is taken for.
@@ -27,6 +28,9 @@ pub(super) struct Fit {
     stamped_ticks: f64,
     bytes: f64,
     seconds: f64,
+    /// The clock rate that most steps show, and by how many steps it leads (Boyer and Moore's vote).
+    clock_rate: u32,
+    clock_votes: u64,
 }
 
 /// A built-in payload type that a stream uses for another format.
@@ -52,6 +56,10 @@ impl Fit {
             return;
         }
         self.steps += 1;
+        if step == 1 {
+            let stamped = header.timestamp.since(last.timestamp) as f64;
+            self.vote((stamped / ticks * f64::from(format.clock_rate())).round() as u32);
+        }
         // A step backward is summed too, so that reordering cancels out.
         let step = step as f64;
         let stamped = header.timestamp.since(last.timestamp) as f64;
@@ -62,6 +70,28 @@ impl Fit {
             self.bytes += size as f64 * step;
             self.seconds += time.as_secs_f64() - arrived.as_secs_f64();
         }
+    }
+
+    fn vote(&mut self, clock_rate: u32) {
+        if self.clock_votes == 0 {
+            self.clock_rate = clock_rate;
+        }
+        match clock_rate == self.clock_rate {
+            true => self.clock_votes += 1,
+            false => self.clock_votes -= 1,
+        }
+    }
+
+    /// Returns Opus or G.722 with the clock that its timestamps really have, if that is not the
+    /// one that it claims.
+    pub fn with_true_clock(&self, claimed: Format) -> Option<Format> {
+        let is_clear = self.clock_votes >= MIN_STEPS.max(self.steps / 2);
+        let may_differ = matches!(claimed.encoding, Encoding::Opus | Encoding::G722);
+        (is_clear
+            && may_differ
+            && self.clock_rate != claimed.clock_rate()
+            && self.clock_rate >= MIN_CLOCK_RATE)
+            .then(|| claimed.with_clock_rate(self.clock_rate))?
     }
 
     /// Returns the misfit if the payloads steadily hold a multiple of the audio that the timestamps

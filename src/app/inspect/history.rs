@@ -59,6 +59,7 @@ pub(crate) struct History {
     pub lost: i64,
     /// The number of log lines, each of which covers one second.
     pub seconds: u64,
+    measures: &'static [&'static str],
     points: Vec<Point>,
     /// The number of log lines averaged into each point.
     stride: u32,
@@ -81,8 +82,9 @@ impl History {
                 .filter(|value| value.abs() < 1e15)
                 .map_or(Mean::default(), |sum| Mean { sum, count: 1 })
         };
-        let point =
-            Point { time: mean(&line["time"]), measures: MEASURES.map(|name| mean(&line[name])) };
+        let measure =
+            |n: usize| self.measures.get(n).map_or(Mean::default(), |&name| mean(&line[name]));
+        let point = Point { time: mean(&line["time"]), measures: std::array::from_fn(measure) };
         line["codec"].as_str().unwrap_or("unknown").clone_into(&mut self.codec);
         self.packets = self.packets.saturating_add(line["packets"].as_i64().unwrap_or(0));
         self.lost = self.lost.saturating_add(line["lost"].as_i64().unwrap_or(0));
@@ -108,7 +110,7 @@ impl History {
     }
 
     fn means(&self, measure: &str) -> impl Iterator<Item = Mean> {
-        let index = MEASURES.iter().position(|name| *name == measure);
+        let index = self.measures.iter().position(|name| *name == measure);
         self.points
             .iter()
             .map(move |point| index.map_or(Mean::default(), |index| point.measures[index]))
@@ -129,27 +131,29 @@ impl History {
 }
 
 /// The histories of all sources, in the order in which they appeared.
-#[derive(Default)]
 pub(crate) struct Histories {
     pub sources: Vec<History>,
     /// When the earliest interval began.
     pub start: Option<f64>,
-    /// Sources before this index belong to earlier streams. A line with one of their SSRCs starts a
-    /// new history.
-    first_open: usize,
+    measures: &'static [&'static str],
+}
+
+impl Default for Histories {
+    fn default() -> Self {
+        Self::of(&MEASURES)
+    }
 }
 
 impl Histories {
-    /// Starts new histories for the lines that follow, since two streams of a capture may share an
-    /// SSRC.
-    pub fn begin_stream(&mut self) {
-        self.first_open = self.sources.len();
+    /// Keeps these fields of each line, which are no more than a log has.
+    pub(super) fn of(measures: &'static [&'static str]) -> Self {
+        Self { sources: Vec::new(), start: None, measures }
     }
 
     pub fn add(&mut self, line: &Value) {
         let began = line["time"].as_f64().unwrap_or(0.0) - 1.0;
         self.start = Some(self.start.map_or(began, |start| start.min(began)));
-        let index = (self.first_open..self.sources.len())
+        let index = (0..self.sources.len())
             .rfind(|&index| self.sources[index].is_source_of(line))
             .unwrap_or_else(|| {
                 self.sources.push(History {
@@ -160,6 +164,7 @@ impl Histories {
                     packets: 0,
                     lost: 0,
                     seconds: 0,
+                    measures: self.measures,
                     points: Vec::new(),
                     stride: 1,
                 });

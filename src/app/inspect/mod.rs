@@ -1,22 +1,39 @@
-//! `conf inspect`: lists a capture's streams, checks them against the call's rules, and replays
-//! them.
+//! `conf inspect`: finds a capture's streams and calls, says what was wrong with them, checks them
+//! against the lab call's rules, and turns them into sound.
 
+mod calls;
 mod check;
+mod decrypt;
+mod dialogs;
+mod direction;
+mod e_model;
+mod export;
 mod fit;
 mod history;
+mod levels;
 mod numbering;
+mod packets;
 mod replay;
-mod resequence;
+mod reports;
+mod series;
 mod signalling;
 mod stream;
 mod survey;
+mod table;
 #[cfg(test)]
 mod tests;
+mod verdict;
 
+pub(crate) use calls::Call;
 pub(crate) use check::{End, Finding, Grade, OptionalFeature, Outcome, Scope, check, rule_names};
+pub(crate) use dialogs::{Outcome as SipOutcome, Party};
+pub(crate) use direction::Direction;
+pub(crate) use export::{Export, Recording};
 pub(crate) use history::{Histories, History, MEASURES};
-pub(crate) use replay::{Listener, Timing, replay};
-pub(crate) use stream::RtpStream;
+pub(crate) use packets::{Extent, SHORT_PAUSE};
+pub(crate) use replay::{Listener, replay};
+pub(crate) use series::{Series, measure};
+pub(crate) use stream::Numbered;
 pub(crate) use survey::Survey;
 
 use crate::io::capture::Record;

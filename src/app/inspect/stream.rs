@@ -3,20 +3,23 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use super::decrypt::{Decryptor, decrypted};
+use super::dialogs::Participant;
 use super::fit::{Fit, Misfit};
+use super::levels::{Block, Levels, Sampler};
 use super::numbering::Numbering;
+use super::reports::{Reports, Seen};
+use super::restored;
+use super::signalling::Signalling;
 use crate::base::time::{Time, duration_of};
 use crate::io::capture::Record;
-use crate::wire::payload::{Content, Mapping, PayloadMap, SrtpDetector, Unplayable};
-use crate::wire::rtp::{Header, Packet, PayloadType, Ssrc, Timestamp};
+use crate::session::{Continuity, SoundPacket};
+use crate::wire::dtmf::KeyDetector;
+use crate::wire::payload::{Content, Encoding, Mapping, PayloadMap, SrtpDetector, Unplayable};
+use crate::wire::rtp::{HEADER_SIZE, Packet, PayloadType, Sequence, Ssrc};
 use crate::wire::rtx;
 
-/// The DTMF keys, indexed by event code (RFC 4733 §3.2).
-const KEYS: &[u8; 16] = b"0123456789*#ABCD";
 const MAX_KEYS: usize = 1000;
-/// How many key presses are remembered, since a repeated end packet may arrive after later presses
-/// have begun.
-const MAX_RECENT_KEYS: usize = 4;
 const FIRST_DYNAMIC: PayloadType = PayloadType(96);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -27,8 +30,10 @@ pub(crate) struct StreamId {
 }
 
 impl StreamId {
-    pub fn of(record: &Record<'_>, header: &Header) -> Self {
-        Self { ssrc: header.ssrc, from: record.from, to: record.to }
+    /// `None` if the record is too short for RTP.
+    pub fn of(record: &Record<'_>) -> Option<Self> {
+        let ssrc = Ssrc(u32::from_be_bytes(*record.data.get(..HEADER_SIZE)?.last_chunk()?));
+        Some(Self { ssrc, from: record.from, to: record.to })
     }
 
     /// Returns the stream whose packets this one repeats, if it is conf's retransmissions.
@@ -36,6 +41,9 @@ impl StreamId {
         Self { ssrc: rtx::paired_ssrc(self.ssrc), ..self }
     }
 }
+
+/// A stream and its number in the capture, counting from 1.
+pub(crate) type Numbered<'a> = (usize, &'a RtpStream);
 
 pub(crate) struct TypeCount {
     pub payload_type: PayloadType,
@@ -49,11 +57,17 @@ pub(crate) struct RtpStream {
     pub id: StreamId,
     /// The user's payload types, with those of the capture's SDP as a fallback.
     pub payloads: PayloadMap,
-    /// The [`Signalling`](super::signalling::Signalling) version last searched for this stream's
-    /// SDP, or `None` once that is found.
-    pub(super) awaits_description: Option<u64>,
-    /// Whether packets were counted under types that have since been given another meaning.
+    /// The version of the signalling that was last searched for this stream.
+    consulted: u64,
+    is_described: bool,
+    /// Who sends it, if it is part of a SIP call.
+    pub(super) sender: Option<Participant>,
+    pub(super) decryptor: Decryptor,
+    /// How many packets of a decrypted stream no key fits.
+    pub undecrypted: u64,
+    /// Whether packets were missed, or counted under types that have since got another meaning.
     pub(super) is_stale: bool,
+    is_published: bool,
     pub misfit: Option<Misfit>,
     /// Whether it holds the retransmissions of another stream.
     pub is_rtx: bool,
@@ -69,14 +83,19 @@ pub(crate) struct RtpStream {
     /// The number of those that have only their header.
     pub bare: u64,
     pub keys: String,
-    key_starts: [Option<Timestamp>; MAX_RECENT_KEYS],
+    key_detector: KeyDetector,
+    pub(super) continuity: Continuity,
+    pub(super) levels: Levels,
+    pub(super) reports: Reports,
     srtp: SrtpDetector,
     encrypted_packets: i64,
     pub(super) first_record: u64,
     pub start: Duration,
-    end: Duration,
+    pub end: Duration,
     /// The duration of the last audio packet.
     pub packet_length: Duration,
+    /// The size of the largest payload that may be audio.
+    pub(super) payload_size: usize,
     audio_type: Option<PayloadType>,
     jitter_sum: f64,
     jitter_count: u64,
@@ -89,28 +108,42 @@ pub(crate) struct RtpStream {
 impl RtpStream {
     pub(super) const PROOF: u8 = 2;
 
-    pub(super) fn new(record: &Record<'_>, header: &Header, payloads: &PayloadMap) -> Self {
+    pub(super) fn new(
+        id: StreamId,
+        record: &Record<'_>,
+        first: Sequence,
+        payloads: &PayloadMap,
+    ) -> Self {
         Self {
-            id: StreamId::of(record, header),
+            id,
             payloads: payloads.clone(),
-            awaits_description: Some(0),
+            consulted: u64::MAX,
+            is_described: false,
+            sender: None,
+            decryptor: Decryptor::default(),
+            undecrypted: 0,
+            is_published: false,
             is_stale: false,
             misfit: None,
             is_rtx: false,
-            numbering: Numbering::new(header.sequence),
+            numbering: Numbering::new(first),
             types: Vec::new(),
             is_redundant: false,
             is_numbers_only: record.is_numbers_only,
             truncated: 0,
             bare: 0,
             keys: String::new(),
-            key_starts: [None; _],
+            key_detector: KeyDetector::default(),
+            continuity: Continuity::default(),
+            levels: Levels::default(),
+            reports: Reports::default(),
             srtp: SrtpDetector::default(),
             encrypted_packets: 0,
             first_record: record.number,
             start: record.time,
             end: record.time,
             packet_length: Duration::ZERO,
+            payload_size: 0,
             audio_type: None,
             jitter_sum: 0.0,
             jitter_count: 0,
@@ -119,16 +152,54 @@ impl RtpStream {
         }
     }
 
-    /// Returns an empty stream that knows from its first packet what this one has learned.
-    pub(super) fn restarted(&self, record: &Record<'_>, header: &Header) -> Self {
-        Self {
+    pub(super) fn is_proven(&self) -> bool {
+        self.evidence >= Self::PROOF
+    }
+
+    pub fn is_decrypted(&self) -> bool {
+        self.decryptor.has_opened()
+    }
+
+    /// Notes that the flow has been seen before, which is half a proof.
+    pub(super) fn note_missed_start(&mut self) {
+        self.is_stale = true;
+        self.evidence = self.evidence.max(1);
+    }
+
+    /// Empties the stream, which then knows from its first packet what it has learned.
+    pub(super) fn restart(&mut self, first: &Record<'_>) {
+        let sequence = Sequence(u16::from_be_bytes([first.data[2], first.data[3]]));
+        *self = Self {
             misfit: self.misfit,
             evidence: self.evidence,
-            ..Self::new(record, header, &self.payloads)
+            sender: self.sender,
+            decryptor: self.decryptor.rewound(),
+            ..Self::new(self.id, first, sequence, &self.payloads)
+        };
+    }
+
+    /// Looks up what new SDP says of the stream. Early media may come before its description.
+    pub(super) fn consult(
+        &mut self,
+        signalling: &Signalling,
+        record: &Record<'_>,
+        own: &PayloadMap,
+    ) {
+        if std::mem::replace(&mut self.consulted, signalling.version) == signalling.version {
+            return;
+        }
+        self.sender = self.sender.or_else(|| signalling.sender_of(record));
+        self.decryptor.add_keys(signalling.keys_of(record));
+        if !self.is_described {
+            let types = signalling.types_of(record);
+            let current = PayloadType(record.data[1] & 0x7f);
+            self.is_described = types.iter().any(|mapping| mapping.payload_type() == current);
+            self.redefine(own.with_fallback(&types));
         }
     }
 
-    pub(super) fn redefine(&mut self, payloads: PayloadMap) {
+    fn redefine(&mut self, payloads: PayloadMap) {
+        let payloads = if self.is_decrypted() { decrypted(&payloads) } else { payloads };
         let changes = |count: &TypeCount| {
             payloads.get(count.payload_type) != self.payloads.get(count.payload_type)
         };
@@ -136,16 +207,31 @@ impl RtpStream {
         self.payloads = payloads;
     }
 
+    /// Gives each type the clock rate that its timestamps have.
+    pub(super) fn correct_clocks(&mut self) {
+        let mut payloads = self.payloads.clone();
+        for count in &self.types {
+            let claimed = self.payloads.get(count.payload_type).and_then(Mapping::format);
+            let corrected = claimed.and_then(|claimed| count.fit.with_true_clock(claimed));
+            corrected.into_iter().for_each(|format| payloads.redefine(Mapping::Audio(format)));
+        }
+        self.redefine(payloads);
+    }
+
     /// Makes a built-in dynamic type unknown if nothing else defines it and the packets do not fit it.
     pub(super) fn reject_misfit(&mut self) {
-        let rejected = self.types.iter().find_map(|count| {
-            let misfit = count.fit.misfit(self.payloads.get(count.payload_type)?.format()?)?;
-            let unknown =
-                Mapping::describe(&count.payload_type.to_string(), "unknown/8000").ok()?;
-            // A fallback replaces only a built-in meaning.
-            let payloads = self.payloads.with_fallback(&[unknown]);
-            (payloads.get(count.payload_type) == Some(unknown)).then_some((misfit, payloads))
-        });
+        let rejected = self
+            .types
+            .iter()
+            .filter(|count| count.payload_type >= FIRST_DYNAMIC)
+            .find_map(|count| {
+                let misfit = count.fit.misfit(self.payloads.get(count.payload_type)?.format()?)?;
+                let unknown =
+                    Mapping::describe(&count.payload_type.to_string(), "unknown/8000").ok()?;
+                // A fallback replaces only a built-in meaning.
+                let payloads = self.payloads.with_fallback(&[unknown]);
+                (payloads.get(count.payload_type) == Some(unknown)).then_some((misfit, payloads))
+            });
         if let Some((misfit, payloads)) = rejected.filter(|_| self.encrypted().is_none()) {
             self.misfit = Some(misfit);
             self.redefine(payloads);
@@ -159,7 +245,34 @@ impl RtpStream {
             && self.codec().is_none_or(|codec| codec.to_string().to_lowercase().starts_with("rtx/"))
     }
 
-    pub(super) fn add(&mut self, record: &Record<'_>, outer: &Packet<'_>) {
+    /// Returns `true` once, when RTCP should begin to find the stream.
+    pub(super) fn add(
+        &mut self,
+        record: &Record<'_>,
+        spare: &mut Vec<u8>,
+        sampler: &mut Sampler,
+    ) -> bool {
+        let was_decrypted = self.is_decrypted();
+        let datagram = if self.decryptor.open(record.data, spare) {
+            if !was_decrypted {
+                self.is_stale |= !self.types.is_empty();
+                self.redefine(self.payloads.clone());
+            }
+            &spare[..]
+        } else if was_decrypted {
+            self.undecrypted += 1;
+            header_alone(record.data, spare)
+        } else {
+            restored(record, &self.payloads, spare)
+        };
+        if let Ok(packet) = Packet::parse(datagram) {
+            self.add_packet(record, &packet, sampler);
+        }
+        let is_ready = self.is_proven() && record.data[1] & 0x7f != rtx::PAYLOAD_TYPE.0;
+        is_ready && !std::mem::replace(&mut self.is_published, true)
+    }
+
+    fn add_packet(&mut self, record: &Record<'_>, outer: &Packet<'_>, sampler: &mut Sampler) {
         let packet = &self.payloads.blocks(outer).primary;
         let header = packet.header;
         self.is_redundant |= header.payload_type != outer.header.payload_type;
@@ -169,14 +282,10 @@ impl RtpStream {
         self.evidence =
             self.evidence.saturating_add(weight * self.numbering.count(header.sequence));
 
-        // SRTP adds an authentication tag, so DTMF and comfort noise cannot be told from audio by
-        // size. Use the payload type instead.
-        let is_signal =
-            matches!(mapping, Some(Mapping::Unplayable(unplayable)) if unplayable.is_signal());
-        let is_sound = matches!(content, Content::Audio(..) | Content::Unknown) && !is_signal;
+        let is_sound = self.is_sound(header.payload_type, content);
         let count = self.count_type(header.payload_type, is_sound);
         if let Content::Audio(format, frames) = content
-            && header.payload_type >= FIRST_DYNAMIC
+            && (header.payload_type >= FIRST_DYNAMIC || format.encoding == Encoding::G722)
         {
             count.fit.add(record.time, packet, format, frames);
         }
@@ -186,16 +295,30 @@ impl RtpStream {
             self.encrypted_packets += i64::from(self.srtp.is_encrypted(packet, format));
         }
         self.end = self.end.max(record.time);
+        let is_whole = record.data.len() == record.size;
         match content {
             Content::Audio(format, frames) => {
                 self.packet_length = duration_of(frames as u64, format.rate);
                 self.end = self.end.max(record.time.saturating_add(self.packet_length));
+                if is_whole {
+                    let block = Block {
+                        stream: self.first_record,
+                        time: record.time,
+                        format,
+                        payload: packet.payload,
+                    };
+                    sampler.offer(&block, &mut self.levels);
+                }
             }
-            Content::Event if record.data.len() == record.size => self.add_key(packet),
+            Content::Event if is_whole && self.keys.len() < MAX_KEYS => {
+                let is_declared = matches!(mapping, Some(Mapping::Events(..)));
+                self.keys.extend(self.key_detector.add(packet, is_declared));
+            }
             _ => {}
         }
         if is_sound {
             self.audio_type = Some(header.payload_type);
+            self.payload_size = self.payload_size.max(packet.payload.len());
         }
         if let Some(mapping) = mapping.filter(|_| is_sound) {
             let reception = &mut self.numbering.reception;
@@ -203,11 +326,34 @@ impl RtpStream {
             self.jitter_sum += reception.jitter();
             self.jitter_count += 1;
             self.max_jitter = self.max_jitter.max(reception.jitter());
+            // The size of an encrypted payload does not give its length.
+            let is_measured = matches!(content, Content::Audio(..)) && self.encrypted_packets == 0;
+            let length = is_measured.then_some(self.packet_length);
+            let sound = SoundPacket::new(header, packet.payload, mapping, length);
+            self.continuity.note_sound(Time::ZERO + record.time, sound);
+        } else {
+            self.continuity.note_signal(Time::ZERO + record.time, header.sequence);
         }
-        if record.data.len() < record.size {
+        if !is_whole {
             self.truncated += 1;
             self.bare += u64::from(record.data.len() + outer.payload.len() <= record.size);
         }
+    }
+
+    fn is_sound(&self, payload_type: PayloadType, content: Content) -> bool {
+        // SRTP adds an authentication tag, so DTMF and comfort noise cannot be told from audio by
+        // size. Use the payload type instead.
+        let is_signal = || matches!(self.mapping(payload_type), Some(Mapping::Unplayable(it)) if it.is_signal());
+        matches!(content, Content::Audio(..)) || (content == Content::Unknown && !is_signal())
+    }
+
+    /// Returns a packet's codec, if it holds sound and its clock rate is known.
+    pub(super) fn sound_type(
+        &self,
+        payload_type: PayloadType,
+        content: Content,
+    ) -> Option<Mapping> {
+        self.mapping(payload_type).filter(|_| self.is_sound(payload_type, content))
     }
 
     fn count_type(&mut self, payload_type: PayloadType, is_sound: bool) -> &mut TypeCount {
@@ -223,18 +369,15 @@ impl RtpStream {
         count
     }
 
-    /// Records a DTMF key once, although all packets of a press repeat it with the same timestamp
-    /// (RFC 4733 §2.2.1).
-    fn add_key(&mut self, packet: &Packet<'_>) {
-        let start = Some(packet.header.timestamp);
-        let key = packet.payload.first().and_then(|&event| KEYS.get(usize::from(event)));
-        if let Some(&key) =
-            key.filter(|_| !self.key_starts.contains(&start) && self.keys.len() < MAX_KEYS)
-        {
-            self.key_starts.rotate_right(1);
-            self.key_starts[0] = start;
-            self.keys.push(key.into());
-        }
+    /// How much of the stream has been seen by `time`, which is now.
+    pub(super) fn seen(&self, time: Duration) -> Seen {
+        let (expected, lost) = self.continuity.expected_and_lost();
+        Seen { time, expected, lost }
+    }
+
+    /// Whether any of its packets holds audio, or may.
+    pub(super) fn has_sound(&self) -> bool {
+        self.types.iter().any(|count| count.sound > 0)
     }
 
     /// Returns the payload type of most of the stream's audio packets.
@@ -302,4 +445,11 @@ impl RtpStream {
         let intervals = self.jitter_count.checked_sub(1)?.max(1);
         Some((1e3 * self.jitter_sum / intervals as f64, 1e3 * self.max_jitter))
     }
+}
+
+/// Returns the fixed header, with no padding, extension or CSRC.
+fn header_alone<'a>(datagram: &[u8], spare: &'a mut Vec<u8>) -> &'a [u8] {
+    datagram[..HEADER_SIZE].clone_into(spare);
+    spare[0] &= 0xc0;
+    spare
 }

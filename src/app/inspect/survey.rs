@@ -3,20 +3,22 @@
 use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 
+use super::decrypt::Decryptor;
+use super::dialogs::{Dialog, MAX_DIALOGS};
+use super::levels::Sampler;
 use super::restored;
 use super::signalling::{MAX_ADDRESSES, Signalling};
-use super::stream::{RtpStream, StreamId};
+use super::stream::{Numbered, RtpStream, StreamId};
+use super::table::{StreamTable, rtp_paths};
 use crate::base::error::{Result, invalid};
 use crate::base::route::Port;
 use crate::io::capture::{Capture, Reading, Record};
 use crate::wire::payload::PayloadMap;
-use crate::wire::rtcp::{self, Compound, Item};
-use crate::wire::rtp::{HEADER_SIZE, Packet, Ssrc, is_media};
+use crate::wire::rtcp::{self, Compound, ExtendedReport, Item, Report};
+use crate::wire::rtp::{Packet, Ssrc, is_media, is_rtcp};
 use crate::wire::rtx;
+use crate::wire::srtp::MasterKey;
 
-/// After this many new candidate streams, those with no evidence of being RTP are dropped to bound
-/// memory.
-const MAX_CANDIDATES: usize = 10_000;
 const MAX_STREAMS: usize = 50_000;
 
 /// What RTCP says about a source.
@@ -29,78 +31,85 @@ pub(crate) struct Description {
 
 #[derive(Default)]
 pub(crate) struct Survey {
-    /// Streams are large, so they are boxed to keep the table cheap to grow.
-    streams: HashMap<StreamId, Box<RtpStream>>,
+    table: StreamTable,
     descriptions: HashMap<(Ssrc, Option<IpAddr>), Description>,
     signalling: Signalling,
-    candidates: usize,
-    /// How many streams remained after candidates were last dropped.
-    kept: usize,
+    sampler: Sampler,
     spare: Vec<u8>,
     pub reading: Reading,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Pass {
+    First,
+    /// The signalling and the streams are known.
+    Second,
+}
+
 impl Survey {
-    /// The user's `payloads` overrule the capture's own SDP.
-    pub fn of(capture: &Capture, payloads: &PayloadMap) -> Result<Self> {
+    /// The user's `payloads` overrule the capture's own SDP, and `keys` are tried besides its own.
+    pub fn of(capture: &Capture, payloads: &PayloadMap, keys: &[MasterKey]) -> Result<Self> {
         let mut survey = Self::default();
+        survey.signalling.own_keys = keys.into();
+        let refusal = |excess: String| {
+            capture.failure(invalid(format!("it has more than {excess}; `editcap -c` splits it")))
+        };
         survey.reading = capture.try_read(|record| {
-            survey.add(record, payloads);
-            let excess = match () {
-                () if survey.kept > MAX_STREAMS => format!("{MAX_STREAMS} streams"),
-                () if survey.signalling.is_full() => {
-                    format!("{MAX_ADDRESSES} addresses in its SDP")
+            survey.add(record, payloads, Pass::First);
+            match () {
+                () if survey.table.kept > MAX_STREAMS => {
+                    Err(refusal(format!("{MAX_STREAMS} streams")))
                 }
-                () => return Ok(()),
-            };
-            Err(capture
-                .failure(invalid(format!("it has more than {excess}; `editcap -c` splits it"))))
+                () if survey.signalling.is_full() => {
+                    Err(refusal(format!("{MAX_ADDRESSES} addresses in its SDP")))
+                }
+                () => Ok(()),
+            }
         })?;
-        survey.streams.values_mut().for_each(|stream| stream.reject_misfit());
-        survey.recount(capture, payloads)?;
+        for stream in survey.table.streams.values_mut() {
+            stream.reject_misfit();
+            stream.correct_clocks();
+        }
+        if survey.table.streams.values().any(|stream| stream.is_stale && stream.is_proven()) {
+            survey.recount(capture, payloads)?;
+        }
         survey.find_retransmissions();
+        survey.warn_of_limits();
         Ok(survey)
     }
 
-    /// Reads the file again for the streams whose types became known only after they began.
+    /// Reads the file again, since some stream's types or keys became known only after it began.
     fn recount(&mut self, capture: &Capture, payloads: &PayloadMap) -> Result<()> {
-        if !self
-            .streams
-            .values()
-            .any(|stream| stream.is_stale && stream.evidence >= RtpStream::PROOF)
-        {
-            return Ok(());
+        self.table.streams.values_mut().for_each(|stream| stream.is_stale = true);
+        self.descriptions.clear();
+        self.sampler = Sampler::default();
+        capture.read(|record| self.add(record, payloads, Pass::Second)).map(drop)
+    }
+
+    fn warn_of_limits(&mut self) {
+        if self.table.has_overflowed {
+            self.reading.warnings.push(
+                "has so many flows at once that streams may be missing; filter it by address first"
+                    .into(),
+            );
         }
-        let mut restarted = HashSet::new();
-        let reading = capture.read(|record| {
-            if !is_media(record.data) || Compound::parse(record.data).is_ok() {
-                return;
-            }
-            let Some(packet) = rtp_in(record, payloads, &mut self.spare) else { return };
-            let Some(stream) = self.streams.get_mut(&StreamId::of(record, &packet.header)) else {
-                return;
-            };
-            if stream.is_stale {
-                **stream = stream.restarted(record, &packet.header);
-                restarted.insert(stream.id);
-            }
-            if restarted.contains(&stream.id) {
-                stream.add(record, &packet);
-            }
-        });
-        reading.map(drop)
+        if self.signalling.dialogs.is_full {
+            self.reading.warnings.push(format!(
+                "has more than {MAX_DIALOGS} SIP calls; the later ones have no caller, callee or outcome"
+            ));
+        }
     }
 
     fn find_retransmissions(&mut self) {
-        let is_audio = |stream: &RtpStream| {
-            stream.evidence >= RtpStream::PROOF && stream.payload_type() != rtx::PAYLOAD_TYPE
-        };
-        let found: HashSet<_> = (self.streams.values())
+        let streams = &mut self.table.streams;
+        let is_audio =
+            |stream: &RtpStream| stream.is_proven() && stream.payload_type() != rtx::PAYLOAD_TYPE;
+        let found: HashSet<_> = (streams.values())
             .filter(|stream| stream.may_be_rtx())
             .map(|stream| stream.id)
-            .filter(|id| self.streams.get(&id.original()).is_some_and(|stream| is_audio(stream)))
+            .filter(|id| streams.get(&id.original()).is_some_and(|stream| is_audio(stream)))
             .collect();
-        for stream in self.streams.values_mut().filter(|stream| found.contains(&stream.id)) {
+        for stream in streams.values_mut().filter(|stream| found.contains(&stream.id)) {
             stream.is_rtx = true;
             // Beside its audio, even one packet is known to be RTP.
             stream.evidence = RtpStream::PROOF;
@@ -109,51 +118,106 @@ impl Survey {
 
     /// Whether the record is a packet of a stream of retransmissions.
     pub(super) fn is_retransmission(&self, record: &Record<'_>) -> bool {
-        let Some(&[_, kind, .., a, b, c, d]) = record.data.get(..HEADER_SIZE) else { return false };
-        let id = StreamId {
-            ssrc: Ssrc(u32::from_be_bytes([a, b, c, d])),
-            from: record.from,
-            to: record.to,
-        };
-        kind & 0x7f == rtx::PAYLOAD_TYPE.0
-            && self.streams.get(&id).is_some_and(|stream| stream.is_rtx)
+        record.data.get(1).is_some_and(|kind| kind & 0x7f == rtx::PAYLOAD_TYPE.0)
+            && StreamId::of(record)
+                .and_then(|id| self.stream(id))
+                .is_some_and(|stream| stream.is_rtx)
     }
 
-    fn add(&mut self, record: &Record<'_>, payloads: &PayloadMap) {
+    pub(super) fn stream(&self, id: StreamId) -> Option<&RtpStream> {
+        self.table.streams.get(&id).map(Box::as_ref)
+    }
+
+    fn add(&mut self, record: &Record<'_>, payloads: &PayloadMap, pass: Pass) {
         if !is_media(record.data) {
-            return self.signalling.add(record);
+            if pass == Pass::First {
+                self.signalling.add(record);
+            }
+        } else if is_rtcp(record.data) {
+            self.add_control(record);
+        } else if record.port != Some(Port::Control) {
+            self.add_rtp(record, payloads, pass);
         }
-        if let Ok(compound) = Compound::parse(record.data) {
-            return self.add_rtcp(record.from.map(|from| from.ip()), compound);
-        }
-        let Some(packet) = rtp_in(record, payloads, &mut self.spare) else { return };
-        if self.candidates >= MAX_CANDIDATES {
-            self.candidates = 0;
-            self.streams.retain(|_, stream| stream.evidence > 0);
-            self.kept = self.streams.len();
-        }
-        let stream =
-            self.streams.entry(StreamId::of(record, &packet.header)).or_insert_with(|| {
-                self.candidates += 1;
-                Box::new(RtpStream::new(record, &packet.header, payloads))
-            });
-        // Early media may come before the SDP that describes it.
-        if stream.awaits_description.is_some_and(|version| version < self.signalling.version) {
-            let types = self.signalling.types_of(record);
-            let is_described =
-                types.iter().any(|mapping| mapping.payload_type() == packet.header.payload_type);
-            stream.awaits_description = (!is_described).then_some(self.signalling.version);
-            stream.redefine(payloads.with_fallback(&types));
-        }
-        stream.add(record, &packet);
     }
 
-    fn add_rtcp(&mut self, host: Option<IpAddr>, compound: Compound<'_>) {
+    fn add_rtp(&mut self, record: &Record<'_>, payloads: &PayloadMap, pass: Pass) {
+        let Some(id) = StreamId::of(record) else { return };
+        let Some(stream) = self.table.streams.get_mut(&id) else {
+            if pass == Pass::First
+                && let Ok(packet) = Packet::parse(restored(record, payloads, &mut self.spare))
+            {
+                self.table.insert(RtpStream::new(id, record, packet.header.sequence, payloads));
+                self.add_rtp(record, payloads, pass);
+            }
+            return;
+        };
+        match pass {
+            Pass::First => stream.consult(&self.signalling, record, payloads),
+            Pass::Second if stream.is_stale => stream.restart(record),
+            Pass::Second => {}
+        }
+        if stream.add(record, &mut self.spare, &mut self.sampler) {
+            self.table.publish(id);
+        }
+    }
+
+    fn add_control(&mut self, record: &Record<'_>) {
+        let mut decryptor = Decryptor::default();
+        for (from, to) in rtp_paths(record) {
+            decryptor.add_keys(self.signalling.keys_of(&Record {
+                from: Some(from),
+                to: Some(to),
+                ..*record
+            }));
+        }
+        let mut plain = Vec::new();
+        let datagram = if decryptor.open(record.data, &mut plain) { &plain } else { record.data };
+        if let Ok(compound) = Compound::parse(datagram) {
+            self.add_description(record.from.map(|from| from.ip()), compound);
+            self.add_reports(record, compound);
+        }
+    }
+
+    fn add_reports(&mut self, record: &Record<'_>, compound: Compound<'_>) {
+        let reports = compound.packets().filter_map(|packet| match packet {
+            rtcp::Packet::Report(report) => Some(report),
+            _ => None,
+        });
+        for report @ Report { ssrc: reporter, sender: info, .. } in reports {
+            if let Some((info, stream)) = info.zip(self.table.sent_by(record, reporter)) {
+                stream.reports.add_sender_report(&info, stream.seen(record.time));
+            }
+            if let Some(stream) = self.table.opposite(record) {
+                let has_blocks = report.blocks().next().is_some();
+                stream.reports.add_from_destination(info, has_blocks, stream.seen(record.time));
+            }
+            for block in report.blocks() {
+                if let Some(stream) = self.table.received_by(record, block.ssrc) {
+                    let clock_rate = stream.codec().map(|codec| codec.clock_rate());
+                    let seen = stream.seen(record.time);
+                    stream.reports.add_block(reporter, &block, clock_rate, stream.start, seen);
+                }
+            }
+        }
+        for extended in ExtendedReport::all_in(compound) {
+            if let Some((reporter, stream)) =
+                compound.sender().zip(self.table.received_by(record, extended.ssrc))
+            {
+                stream.reports.add_extended(reporter, extended);
+            }
+        }
+    }
+
+    fn add_description(&mut self, host: Option<IpAddr>, compound: Compound<'_>) {
         // Other traffic can parse as RTCP with any SSRC, so bound memory by dropping descriptions
         // that match no stream.
         if self.descriptions.len() >= 2 * MAX_STREAMS {
-            let sources: HashSet<_> =
-                self.streams.keys().map(|id| (id.ssrc, id.from.map(|from| from.ip()))).collect();
+            let sources: HashSet<_> = self
+                .table
+                .streams
+                .keys()
+                .map(|id| (id.ssrc, id.from.map(|from| from.ip())))
+                .collect();
             self.descriptions.retain(|source, _| sources.contains(source));
         }
         for packet in compound.packets() {
@@ -180,14 +244,18 @@ impl Survey {
 
     /// Returns the confirmed RTP streams, in the order in which they began.
     pub fn streams(&self) -> Vec<&RtpStream> {
-        let mut streams: Vec<_> = self
-            .streams
-            .values()
-            .map(Box::as_ref)
-            .filter(|stream| stream.evidence >= RtpStream::PROOF)
-            .collect();
+        let all = self.table.streams.values().map(Box::as_ref);
+        let mut streams = Vec::from_iter(all.filter(|stream| stream.is_proven()));
         streams.sort_by_key(|stream| stream.first_record);
         streams
+    }
+
+    pub fn numbered_streams(&self) -> Vec<Numbered<'_>> {
+        (1..).zip(self.streams()).collect()
+    }
+
+    pub(super) fn dialogs(&self) -> &[Dialog] {
+        &self.signalling.dialogs.all
     }
 
     /// Describes the file's contents, for the message shown when it has no RTP stream.
@@ -202,15 +270,4 @@ impl Survey {
     pub fn description(&self, stream: &RtpStream) -> Option<&Description> {
         self.descriptions.get(&(stream.id.ssrc, stream.id.from.map(|from| from.ip())))
     }
-}
-
-fn rtp_in<'a>(
-    record: &Record<'a>,
-    payloads: &PayloadMap,
-    spare: &'a mut Vec<u8>,
-) -> Option<Packet<'a>> {
-    if record.port == Some(Port::Control) || record.data.len() < HEADER_SIZE {
-        return None;
-    }
-    Packet::parse(restored(record, payloads, spare)).ok()
 }

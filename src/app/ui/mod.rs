@@ -1,5 +1,6 @@
 //! What the user sees.
 
+mod calls;
 pub(crate) mod class;
 mod console;
 mod draft;
@@ -12,6 +13,7 @@ pub(crate) mod report;
 mod screen;
 
 mod terminal;
+pub(crate) mod timeline;
 mod wrap;
 
 pub(crate) use console::Console;

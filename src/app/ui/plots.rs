@@ -1,7 +1,7 @@
 //! Statistics as one HTML page, with inline SVG, no script, and nothing loaded from elsewhere.
 
 use super::printable;
-use crate::app::inspect::{Histories, History};
+use crate::app::inspect::{Histories, History, Numbered, Series};
 
 struct Plot {
     title: &'static str,
@@ -12,29 +12,38 @@ struct Plot {
     lines: &'static [(&'static str, &'static str)],
 }
 
-const PLOTS: [Plot; 6] = [
-    Plot { title: "Loss", unit: "%", scale: 100.0, lines: &[("loss", "loss")] },
-    Plot {
-        title: "Network",
-        unit: "ms",
-        scale: 1.0,
-        lines: &[("jitter_ms", "jitter"), ("round_trip_ms", "round trip")],
-    },
-    Plot {
-        title: "Jitter buffer",
-        unit: "ms",
-        scale: 1.0,
-        lines: &[("buffer_ms", "depth"), ("target_ms", "target")],
-    },
-    Plot {
-        title: "Concealment and time stretching",
-        unit: "ms/s",
-        scale: 1.0,
-        lines: &[("concealed_ms", "concealed"), ("stretched_ms", "stretched")],
-    },
-    Plot { title: "Clock drift", unit: "ppm", scale: 1.0, lines: &[("drift_ppm", "drift")] },
-    Plot { title: "Bitrate", unit: "kbit/s", scale: 1e-3, lines: &[("bitrate", "bitrate")] },
-];
+const LOSS: Plot = Plot { title: "Loss", unit: "%", scale: 100.0, lines: &[("loss", "loss")] };
+const DELAYS: Plot = Plot {
+    title: "Network",
+    unit: "ms",
+    scale: 1.0,
+    lines: &[("jitter_ms", "jitter"), ("round_trip_ms", "round trip")],
+};
+const GAPS: Plot = Plot {
+    title: "Peak jitter and longest gap",
+    unit: "ms",
+    scale: 1.0,
+    lines: &[("jitter_ms", "jitter"), ("gap_ms", "gap")],
+};
+const BUFFER: Plot = Plot {
+    title: "Jitter buffer",
+    unit: "ms",
+    scale: 1.0,
+    lines: &[("buffer_ms", "depth"), ("target_ms", "target")],
+};
+const CONCEALMENT: Plot = Plot {
+    title: "Concealment and time stretching",
+    unit: "ms/s",
+    scale: 1.0,
+    lines: &[("concealed_ms", "concealed"), ("stretched_ms", "stretched")],
+};
+const DRIFT: Plot =
+    Plot { title: "Clock drift", unit: "ppm", scale: 1.0, lines: &[("drift_ppm", "drift")] };
+const BITRATE: Plot =
+    Plot { title: "Bitrate", unit: "kbit/s", scale: 1e-3, lines: &[("bitrate", "bitrate")] };
+
+/// Those of a statistics log.
+const PLOTS: [Plot; 6] = [LOSS, DELAYS, BUFFER, CONCEALMENT, DRIFT, BITRATE];
 
 /// The plotting area within a drawing of 380 by 170: left, right, top and bottom.
 const FRAME: (f64, f64, f64, f64) = (40.0, 364.0, 10.0, 150.0);
@@ -50,15 +59,60 @@ pub(crate) fn means(source: &History) -> impl Iterator<Item = (&'static str, Str
 pub(crate) fn sections(histories: &Histories, heading: &str) -> String {
     let section = |source: &History| {
         let History { packets, lost, seconds, .. } = *source;
-        let plots: String =
-            PLOTS.iter().map(|plot| plot.figure(source, histories.start.unwrap_or(0.0))).collect();
+        let plots = figures(&PLOTS, source, histories.start.unwrap_or(0.0));
         format!(
-            "<{heading}>{}</{heading}>\n<p>{}, {seconds} s, {packets} packets, {lost} lost</p>\n<div class=\"plots\">\n{plots}</div>\n",
+            "<{heading}>{}</{heading}>\n<p>{}, {seconds} s, {packets} packets, {lost} lost</p>\n{plots}",
             title(source),
             escaped(&source.codec)
         )
     };
     histories.sources.iter().map(section).collect()
+}
+
+/// Returns a captured stream as HTML: what the network did to it, and apart from that, what a
+/// receiver with `-k` set to `delay` makes of it.
+pub(crate) fn stream_section(
+    (number, stream): Numbered<'_>,
+    series: &Series,
+    delay: &str,
+    heading: &str,
+) -> String {
+    let drawn = |plots: &[Plot], histories: &Histories| {
+        let start = stream.start.as_secs_f64();
+        String::from_iter(histories.sources.iter().map(|source| figures(plots, source, start)))
+    };
+    let path = stream.id.from.zip(stream.id.to).map(|(from, to)| format!(" from {from} to {to}"));
+    let jitter = stream
+        .jitter_millis()
+        .map(|(mean, most)| format!(", jitter {mean:.1} ms on average and {most:.1} ms at most"));
+    let replay = match &series.replay {
+        Some((histories, left_out)) => format!(
+            "<p><b>A replay</b> by a receiver with -k{delay}, which is not the network: {left_out} packets \
+             came too late to be played.</p>\n{}",
+            drawn(&[BUFFER, CONCEALMENT, DRIFT], histories)
+        ),
+        None => format!(
+            "<p><b>No replay:</b> {}.</p>\n",
+            escaped(&stream.refusal().unwrap_or_default())
+        ),
+    };
+    format!(
+        "<{heading}>Stream {number}: SSRC {}{}</{heading}>\n\
+         <p><b>The network</b> at the capture point: {}, {:.1} s, {} packets, {} lost{}. The legends show mean values.</p>\n{}{replay}",
+        stream.id.ssrc,
+        path.unwrap_or_default(),
+        escaped(&stream.codec_name().unwrap_or("unknown codec".into())),
+        stream.duration().as_secs_f64(),
+        stream.numbering.packets(),
+        stream.numbering.missing(),
+        jitter.unwrap_or_default(),
+        drawn(&[LOSS, GAPS, BITRATE], &series.network),
+    )
+}
+
+fn figures(plots: &[Plot], source: &History, start: f64) -> String {
+    let figures = String::from_iter(plots.iter().map(|plot| plot.figure(source, start)));
+    format!("<div class=\"plots\">\n{figures}</div>\n")
 }
 
 /// Returns HTML such as `ana in red, SSRC 8`. `bdi` keeps a name in a right-to-left script from
@@ -91,14 +145,14 @@ pub(super) fn escaped(text: &str) -> String {
 }
 
 /// An axis that starts and ends at round numbers, with about four steps between them.
-struct Axis {
+pub(super) struct Axis {
     low: f64,
     step: f64,
     steps: u32,
 }
 
 impl Axis {
-    fn covering(values: impl Iterator<Item = f64>) -> Self {
+    pub fn covering(values: impl Iterator<Item = f64>) -> Self {
         let (low, high) =
             values.fold((0f64, 1f64), |(low, high), value| (low.min(value), high.max(value)));
         let magnitude = 10f64.powf(((high - low) / 5.0).log10().floor());
@@ -111,11 +165,11 @@ impl Axis {
         Self { low, step, steps: ((high - low) / step).ceil() as u32 }
     }
 
-    fn place(&self, value: f64, from: f64, to: f64) -> f64 {
+    pub fn place(&self, value: f64, from: f64, to: f64) -> f64 {
         from + (to - from) * (value - self.low) / (self.step * f64::from(self.steps))
     }
 
-    fn ticks(&self) -> impl Iterator<Item = f64> {
+    pub fn ticks(&self) -> impl Iterator<Item = f64> {
         (0..=self.steps).map(|n| ((self.low + self.step * f64::from(n)) * 100.0).round() / 100.0)
     }
 }

@@ -2,33 +2,42 @@
 
 use serde_json::{Value, json};
 
-use super::{grade, json_text, plots, printable};
-use crate::app::inspect::{Grade, Histories, History, MEASURES, RtpStream, Survey};
+use super::calls::rounded;
+use super::{calls, grade, json_text, plots, printable};
+use crate::app::inspect::{Call, Grade, Histories, History, MEASURES, Survey};
 use crate::wire::rtcp::Item;
 
-/// A stream and its number in the capture, counting from 1.
-pub(crate) type Numbered<'a> = (usize, &'a RtpStream);
+pub(crate) use crate::app::inspect::Numbered;
 
 pub(crate) struct Report<'a> {
     pub survey: &'a Survey,
     pub streams: &'a [Numbered<'a>],
+    pub calls: Vec<Call<'a>>,
     pub grade: Option<&'a Grade>,
 }
 
 impl Report<'_> {
     /// Returns the grade as text if there is one, and otherwise a description of each stream.
     pub fn lines(&self) -> Vec<String> {
+        let calls = self.calls.iter().flat_map(calls::lines);
         match self.grade {
             Some(grade) => grade::lines(grade),
             None if self.streams.is_empty() => {
-                vec!["No RTP stream".into(), format!("The file has {}", self.survey.contents())]
+                let contents = format!("The file has {}", self.survey.contents());
+                ["No RTP stream".into(), contents].into_iter().chain(calls).collect()
             }
-            None => self.streams.iter().flat_map(|&stream| self.stream_lines(stream)).collect(),
+            None => self
+                .streams
+                .iter()
+                .flat_map(|&stream| self.stream_lines(stream))
+                .chain(calls)
+                .collect(),
         }
     }
 
     pub fn json(&self) -> Value {
         let mut report = json!({ "streams": Vec::from_iter(self.streams.iter().map(|&stream| self.stream_json(stream))) });
+        report["calls"] = self.calls.iter().map(calls::json).collect();
         if self.streams.is_empty() {
             report["contents"] = self.survey.contents().into();
         }
@@ -65,6 +74,8 @@ impl Report<'_> {
         }
         if stream.encrypted().is_some() {
             add("", "encrypted with SRTP".into());
+        } else if stream.is_decrypted() {
+            add("", "encrypted with SRTP, and opened with the key in its SDP".into());
         }
         if stream.is_redundant {
             add("", "with redundancy (RFC 2198)".into());
@@ -115,7 +126,6 @@ impl Report<'_> {
             let (_, text) = description?.items.iter().find(|(item, _)| *item == wanted)?;
             Some(String::from_utf8_lossy(text))
         };
-        let rounded = |value: f64| (value * 1e3).round() / 1e3;
         let types =
             stream.types.iter().map(|count| (count.payload_type.to_string(), json!(count.packets)));
         let has_header = !stream.is_numbers_only;
@@ -127,7 +137,8 @@ impl Report<'_> {
             "payload_type": has_header.then(|| stream.payload_type().0),
             "payload_types": has_header.then(|| Value::from_iter(types)),
             "codec": stream.codec_name(),
-            "encrypted": stream.encrypted().is_some(),
+            "encrypted": stream.encrypted().is_some() || stream.is_decrypted(),
+            "decrypted": stream.is_decrypted(),
             "redundant": stream.is_redundant,
             "duration": rounded(stream.duration().as_secs_f64()),
             "packets": stream.numbering.packets(),

@@ -1,6 +1,5 @@
 //! Turns a source's running totals into statistics, second by second.
 
-use std::collections::VecDeque;
 use std::time::Duration;
 
 use crate::base::time::Time;
@@ -11,9 +10,6 @@ use crate::wire::payload::Format;
 use crate::wire::rtcp::Item;
 
 const INTERVAL: Duration = Duration::from_secs(1);
-/// Clock drift is estimated from the last so many intervals.
-const MAX_DRIFT_INTERVALS: usize = 120;
-const MIN_DRIFT_INTERVALS: usize = 10;
 
 #[derive(Clone, Copy, Default)]
 struct Totals {
@@ -29,9 +25,6 @@ pub(super) struct Meter {
     totals: Totals,
     /// The payload bytes since then.
     pub octets: u64,
-    /// For each interval, its end and the least transit time in it. Both are in seconds.
-    floors: VecDeque<(f64, f64)>,
-    slopes: Vec<f64>,
 }
 
 impl Meter {
@@ -41,14 +34,7 @@ impl Meter {
             lost: source.reception.lost(),
             ..Totals::default()
         };
-        Self {
-            due: now + INTERVAL,
-            since: now,
-            totals,
-            octets: 0,
-            floors: VecDeque::new(),
-            slopes: Vec::new(),
-        }
+        Self { due: now + INTERVAL, since: now, totals, octets: 0 }
     }
 
     /// `buffer` is what the jitter buffer held at the last packet.
@@ -59,6 +45,7 @@ impl Meter {
         playout: &Playout,
         format: Format,
         buffer: Duration,
+        drift: Option<f64>,
     ) -> Statistics {
         let name = source.text(Item::Name).filter(|name| !name.is_empty());
         let reception = &mut source.reception;
@@ -71,10 +58,6 @@ impl Meter {
         if totals.received < before.received {
             // A new numbering has started the counts afresh.
             before = Totals { received: 0, lost: 0, ..before };
-        }
-        if let Some(floor) = reception.take_min_transit() {
-            self.floors.truncate(MAX_DRIFT_INTERVALS - 1);
-            self.floors.push_front(((now - Time::ZERO).as_secs_f64(), floor));
         }
         let elapsed = now - std::mem::replace(&mut self.since, now);
         self.due = if now < self.due + INTERVAL { self.due } else { now } + INTERVAL;
@@ -93,22 +76,10 @@ impl Meter {
             concealed: (totals.adjustments.concealed - before.adjustments.concealed).duration(),
             added: (totals.adjustments.added - before.adjustments.added).duration(),
             removed: (totals.adjustments.removed - before.adjustments.removed).duration(),
-            drift: self.drift(),
+            drift,
             bitrate: 8.0 * std::mem::take(&mut self.octets) as f64
                 / elapsed.max(INTERVAL / 2).as_secs_f64(),
             xruns: Xruns::default(),
         }
-    }
-
-    /// The median slope between floors a quarter of the memory apart, which a change of route leaves alone.
-    fn drift(&mut self) -> Option<f64> {
-        if self.floors.len() < MIN_DRIFT_INTERVALS {
-            return None;
-        }
-        let pairs = self.floors.iter().zip(self.floors.iter().skip(self.floors.len() / 4));
-        self.slopes.clear();
-        self.slopes.extend(pairs.map(|(new, old)| (old.1 - new.1) / (new.0 - old.0)));
-        self.slopes.sort_unstable_by(f64::total_cmp);
-        Some(1e6 * self.slopes[self.slopes.len() / 2])
     }
 }

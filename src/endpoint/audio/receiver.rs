@@ -12,8 +12,10 @@ use crate::base::route::Route;
 use crate::base::time::{MediaTime, Time};
 use crate::endpoint::{Event, Outbox};
 use crate::media::playout::{Audio, Delay, OUTAGE, Playout, PlayoutConfig, Verdict};
-use crate::session::{Identity, MissingPackets, Reception, ReceptionStats, Source};
-use crate::wire::payload::{Content, Format};
+use crate::session::{
+    Continuity, Identity, MissingPackets, Reception, ReceptionStats, SoundPacket, Source,
+};
+use crate::wire::payload::{Content, Format, Mapping};
 use crate::wire::rtcp;
 use crate::wire::rtp::{Header, Packet, PayloadType, Sequence};
 
@@ -29,6 +31,8 @@ pub(crate) struct Receiver {
     /// What the jitter buffer held when the last audio had come.
     level: MediaTime,
     meter: Option<Meter>,
+    /// Only where it is read, since a room has many receivers.
+    pub continuity: Option<Box<Continuity>>,
     missing: MissingPackets,
     accepts_rtx: bool,
     requests: Vec<Sequence>,
@@ -50,6 +54,7 @@ impl Receiver {
             resumed: None,
             level: MediaTime::ZERO,
             meter: measured.then(|| Meter::new(now, source)),
+            continuity: measured.then(Box::default),
             missing: MissingPackets::new(now, first.header.sequence, first.length().duration()),
             accepts_rtx: settings.delay == Delay::Adaptive,
             requests: Vec::new(),
@@ -57,6 +62,7 @@ impl Receiver {
         source.note_arrival(now, first.header.sequence);
         source.reception.update(first.header.sequence);
         receiver.note_audio(now, first, &mut source.reception);
+        receiver.note_continuity(now, first);
         receiver
     }
 
@@ -74,6 +80,7 @@ impl Receiver {
             self.resumed = Some(now);
         }
         let verdict = self.playout.insert(now, audio, &mut |mark| outbox.mark(mark));
+        self.note_continuity(now, audio);
         if let Verdict::Restarted(first) = verdict {
             reception.jump_to(first);
             if first != sequence {
@@ -132,6 +139,7 @@ impl Receiver {
     ) {
         let Packet { header, payload, .. } = *packet.primary();
         if self.playout.insert_non_audio(header.sequence) {
+            self.continuity.iter_mut().for_each(|it| it.note_signal(now, header.sequence));
             source.note_arrival(now, header.sequence);
             source.reception.count(header.sequence);
             self.missing.note_packet(now, header.sequence, None);
@@ -151,6 +159,7 @@ impl Receiver {
     ) {
         self.playout.take_over(now, first, second, &mut |mark| outbox.mark(mark));
         self.resumed = Some(now);
+        self.continuity.iter_mut().for_each(|continuity| **continuity = Continuity::default());
         *reception = Reception::new(first.header.sequence);
         reception.count(first.header.sequence);
         reception.count(second.header.sequence);
@@ -184,9 +193,19 @@ impl Receiver {
 
     fn measure<S>(&mut self, now: Time, source: &mut Source<S>, outbox: &mut Outbox) {
         if let Some(meter) = &mut self.meter {
+            let drift = self.continuity.as_ref().and_then(|continuity| continuity.drift());
             let statistics =
-                meter.read(now, source, &self.playout, self.format, self.level.duration());
+                meter.read(now, source, &self.playout, self.format, self.level.duration(), drift);
             outbox.events.push_back(Event::Statistics(statistics));
+        }
+    }
+
+    fn note_continuity(&mut self, now: Time, audio: &Audio<'_>) {
+        if let Some(continuity) = &mut self.continuity {
+            let length = Some(audio.length().duration());
+            let mapping = Mapping::Audio(audio.format);
+            continuity
+                .note_sound(now, SoundPacket::new(audio.header, audio.payload, mapping, length));
         }
     }
 

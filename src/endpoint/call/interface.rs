@@ -8,6 +8,7 @@ use super::{Call, State};
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
 use crate::endpoint::audio::Receiver;
+use crate::endpoint::diagnosis::{Place, sentence};
 use crate::endpoint::{
     AudioPath, Command, CommandError, Controls, Ending, Endpoint, Event, Notice, Participant,
 };
@@ -61,6 +62,8 @@ impl Endpoint for Call {
 
     fn handle_stall(&mut self, now: Time) {
         self.liveness.iter_mut().for_each(|liveness| liveness.handle_stall(now));
+        let continuity = self.receiver.as_mut().and_then(|receiver| receiver.continuity.as_mut());
+        continuity.into_iter().for_each(|continuity| continuity.handle_stall());
     }
 
     fn handle_timeout(&mut self, now: Time) {
@@ -124,6 +127,12 @@ impl Endpoint for Call {
         }
     }
 
+    fn diagnosis(&self) -> Option<String> {
+        let peer = self.participants().pop().map_or("the peer".into(), |peer| peer.name);
+        let clauses = self.condition().clauses(&peer, Place::Path);
+        (!clauses.is_empty()).then(|| sentence(&clauses))
+    }
+
     fn ignored(&self) -> u64 {
         self.ignored
     }
@@ -141,6 +150,7 @@ impl AudioPath for Call {
 
     fn handle_capture(&mut self, now: Time, block: &mut Frames) {
         let State::Talking { sender, .. } = &mut self.state else { return };
+        self.condition.captured += block.duration();
         // Some receivers play comfort noise that they were not told of as audio, or stop at it.
         let payloads = &self.config.payloads;
         let clock_rate = sender.format().clock_rate();
@@ -154,6 +164,7 @@ impl AudioPath for Call {
 
     fn handle_capture_gap(&mut self, now: Time, frames: u64) {
         if let State::Talking { sender, .. } = &mut self.state {
+            self.condition.uncaptured += sender.capture_block().0.duration(frames as usize);
             sender.skip(now, frames, &mut self.session.outgoing);
         }
     }

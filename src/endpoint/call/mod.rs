@@ -1,5 +1,6 @@
 //! One end of a two-party call: `conf first` and `conf second`.
 
+mod condition;
 mod handshake;
 mod interface;
 mod liveness;
@@ -10,6 +11,7 @@ pub(crate) mod tests;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use condition::Condition;
 use handshake::Handshake;
 use liveness::{Liveness, Silence};
 
@@ -56,7 +58,8 @@ pub(crate) struct Call {
     /// `None` inside a room, whose protocol notices silence itself.
     liveness: Option<Liveness>,
     /// Whether the output is running, and so needs silence while there is nothing to play.
-    pub is_output_running: bool,
+    is_output_running: bool,
+    condition: Condition,
     ignored: u64,
     fader: Fader,
     pulled: Frames,
@@ -93,6 +96,7 @@ impl Call {
             key_offer_reported: false,
             liveness: None,
             is_output_running: false,
+            condition: Condition::default(),
             ignored: 0,
             fader: Fader::UNCHANGED,
             pulled: Frames::default(),

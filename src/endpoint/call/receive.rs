@@ -108,6 +108,12 @@ impl Call {
             let text = self.session.sources[0].item(item).unwrap_or_default();
             self.outbox.events.push_back(Event::Described(item, text.into()));
         }
+        if let Some(block) = received.block {
+            let sent = self.session.outgoing.counts.packets.into();
+            self.condition.outgoing.add(&block, self.clock_rate(), sent);
+        }
+        let round_trip = received.feedback.and_then(|feedback| feedback.round_trip);
+        round_trip.into_iter().for_each(|round_trip| self.condition.round_trip.add(round_trip));
         let resumed = self.receiver.as_ref().and_then(|receiver| receiver.resumed);
         let unreliable_for = AFTER_OUTAGE + self.round_trip().unwrap_or_default();
         if let State::Talking { sender, .. } = &mut self.state {
@@ -166,7 +172,7 @@ impl Call {
         let source = only_source(&mut self.session.sources, now, origin.ssrc);
         match (admission, &mut self.receiver) {
             (Admission::Opens, _) | (_, None) => {
-                self.receiver = Some(Receiver::new(
+                let receiver = self.receiver.insert(Receiver::new(
                     self.config.playout,
                     self.config.statistics,
                     now,
@@ -174,9 +180,11 @@ impl Call {
                     source,
                     &mut self.outbox,
                 ));
+                receiver.continuity.get_or_insert_default();
                 self.answer(now, route, audio);
             }
             (Admission::TakesOver(held), Some(receiver)) => {
+                receiver.continuity.iter().for_each(|old| self.condition.note_arrivals(old));
                 receiver.take_over(
                     now,
                     [&held.audio(), audio],
@@ -188,6 +196,7 @@ impl Call {
             }
             (admission, Some(receiver)) => {
                 let verdict = receiver.handle_audio(now, audio, source, &mut self.outbox);
+                self.condition.note_jitter(source.stats().jitter);
                 if matches!(admission, Admission::Moved) {
                     self.follow_address(now, route);
                 }

@@ -7,6 +7,7 @@ use super::SoundTerms;
 use super::backlog::Backlog;
 use super::chat::Line;
 use super::client::{Applicant, FromRoom, JoinRequest, RoomClient};
+use super::poor_links::PoorLinks;
 use super::protocol::MAX_KEPT;
 use super::topic::Topic;
 use crate::base::route::Route;
@@ -14,6 +15,7 @@ use crate::base::time::{Time, duration_of};
 use crate::endpoint::audio::Sending;
 use crate::endpoint::call::Call;
 use crate::endpoint::config::MAX_SILENCE;
+use crate::endpoint::diagnosis::{Place, sentence};
 use crate::endpoint::{
     AudioPath, Command, CommandError, Config, Controls, Ending, Endpoint, Event, FrameLength,
     Notice, Participant, Presence, Role, RoomStatus, Statistics,
@@ -42,6 +44,7 @@ pub(crate) struct Guest {
     call: Option<Call>,
     backlog: Backlog,
     leaving: Option<Leaving>,
+    poor_links: PoorLinks,
     /// The time of the current turn.
     now: Time,
     until: Option<Time>,
@@ -77,6 +80,7 @@ impl Guest {
             client,
             backlog,
             leaving: None,
+            poor_links: PoorLinks::default(),
             now,
             call: None,
             until: None,
@@ -138,8 +142,9 @@ impl Guest {
                 *frames = format.block_frames(self.client.frame.duration()).unwrap_or(*frames);
             }
         }
-        let is_output_running = self.call.as_ref().is_some_and(|call| call.is_output_running);
-        self.call.insert(Call::new(config, now)).is_output_running = is_output_running;
+        let mut call = Call::new(config, now);
+        self.call.iter().for_each(|last| call.continue_from(last));
+        self.call = Some(call);
     }
 }
 
@@ -174,6 +179,7 @@ impl Endpoint for Guest {
 
     fn handle_stall(&mut self, now: Time) {
         self.client.handle_stall(now);
+        self.call.iter_mut().for_each(|call| call.handle_stall(now));
     }
 
     fn handle_timeout(&mut self, now: Time) {
@@ -206,6 +212,10 @@ impl Endpoint for Guest {
         if let Some(round_trip) = self.call.as_ref().and_then(Call::round_trip) {
             self.client.set_round_trip(round_trip);
         }
+        let own = self.client.ssrc();
+        let others = self.client.members().filter(|member| Some(member.ssrc) != own);
+        let poor = others.filter(|member| member.presence.has(Presence::POOR_LINK));
+        self.poor_links.sample(now, poor.map(|member| member.name.as_str()));
         self.client.handle_timeout(now);
         if let Some(call) = self.call.as_mut().filter(|_| !self.client.is_over()) {
             call.handle_timeout(now);
@@ -288,6 +298,16 @@ impl Endpoint for Guest {
 
     fn ending(&self) -> Option<&Ending> {
         self.client.ending()
+    }
+
+    fn diagnosis(&self) -> Option<String> {
+        let own = self.call.as_ref()?.condition().clauses("the room", Place::OwnLink);
+        let others = self.poor_links.clauses();
+        match (own.is_empty(), others.is_empty()) {
+            (true, true) => None,
+            (true, false) => Some(sentence(&[vec!["your link was fine".into()], others].concat())),
+            (false, _) => Some(sentence(&[own, others].concat())),
+        }
     }
 
     fn ignored(&self) -> u64 {

@@ -11,6 +11,7 @@ mod guest;
 mod host;
 mod picture;
 mod placement;
+mod poor_links;
 mod protocol;
 mod recorder;
 mod room_set;

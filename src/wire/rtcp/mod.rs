@@ -1,5 +1,6 @@
 //! RTCP packets (RFC 3550 §6).
 
+mod extended;
 mod feedback;
 mod parse;
 #[cfg(test)]
@@ -8,8 +9,9 @@ mod write;
 
 use std::time::Duration;
 
+pub(crate) use extended::ExtendedReport;
 pub(crate) use feedback::{Arrival, Capabilities, write_arrivals, write_nack};
-pub(crate) use parse::{Compound, Packet};
+pub(crate) use parse::{Compound, Packet, Report};
 pub(crate) use write::{write_application, write_bye, write_description, write_report};
 
 use crate::base::time::{Time, duration_of, frames_in};
@@ -21,6 +23,7 @@ pub(crate) const DESCRIPTION: u8 = 202;
 pub(crate) const BYE: u8 = 203;
 const APPLICATION: u8 = 204;
 const TRANSPORT_FEEDBACK: u8 = 205;
+const EXTENDED_REPORT: u8 = 207;
 
 const SENDER_INFO_SIZE: usize = 20;
 const REPORT_BLOCK_SIZE: usize = 24;
@@ -92,6 +95,11 @@ impl ReportBlock {
             delay_since_last_report: frames_in(now - came, COMPACT_RATE) as u32,
             ..self
         }
+    }
+
+    /// How long the receiver held our last sender report before it sent this block.
+    pub fn delay(&self) -> Duration {
+        duration_of(self.delay_since_last_report.into(), COMPACT_RATE)
     }
 
     /// The round-trip time, from a block about our stream that arrives `now` (RFC 3550 §6.4.1).

@@ -5,8 +5,9 @@ use std::iter;
 use byteorder::{BigEndian, ByteOrder};
 
 use super::{
-    APPLICATION, BYE, DESCRIPTION, Item, NtpTime, RECEIVER_REPORT, REPORT_BLOCK_SIZE, ReportBlock,
-    SENDER_INFO_SIZE, SENDER_REPORT, SenderInfo, TRANSPORT_FEEDBACK,
+    APPLICATION, BYE, DESCRIPTION, EXTENDED_REPORT, Item, NtpTime, RECEIVER_REPORT,
+    REPORT_BLOCK_SIZE, ReportBlock, SENDER_INFO_SIZE, SENDER_REPORT, SenderInfo,
+    TRANSPORT_FEEDBACK,
 };
 use crate::wire::rtp::{ParseError, Ssrc, Timestamp, VERSION, is_rtcp, split, without_padding};
 
@@ -70,6 +71,14 @@ impl<'a> Compound<'a> {
             Packet::Other(Other { kind: TRANSPORT_FEEDBACK, format, body }) if format == wanted => {
                 body.get(4..)
             }
+            _ => None,
+        })
+    }
+
+    /// The blocks of each of its extended reports (RFC 3611 §2).
+    pub(super) fn extended_reports(self) -> impl Iterator<Item = &'a [u8]> {
+        self.packets().filter_map(|packet| match packet {
+            Packet::Other(Other { kind: EXTENDED_REPORT, body, .. }) => body.get(4..),
             _ => None,
         })
     }

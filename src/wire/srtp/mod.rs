@@ -126,7 +126,6 @@ impl Context {
 
     /// For reading a capture, which may hold a packet twice and may begin late in the call. A
     /// packet that does not open is left unchanged.
-    #[allow(dead_code)]
     pub fn for_capture(master: &MasterKey) -> Option<Self> {
         Self::derive(master, Purpose::Capture(Trials::default()))
     }

@@ -136,7 +136,7 @@ impl Host {
 /// Host n is 192.0.2.n and 2001:db8::n, on its interface `lab`.
 pub struct Lab<const N: usize> {
     pub hosts: [Host; N],
-    switch: Host,
+    pub switch: Host,
 }
 
 impl<const N: usize> Lab<N> {

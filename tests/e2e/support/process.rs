@@ -15,6 +15,8 @@ use tempfile::TempDir;
 
 use super::{wait_for, wait_until};
 
+const POOR_CALL: &str = "warning: the call was poor. ";
+
 pub const CONF: &str = env!("CARGO_BIN_EXE_conf");
 /// Where `scripts/setup` unpacks servers.
 pub const SERVERS_FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/servers");
@@ -187,8 +189,13 @@ impl Process {
         self.text(0)
     }
 
+    /// Without the verdict on a poor call, which a busy machine can cause in any test.
     pub fn stderr(&self) -> String {
-        self.text(1)
+        self.text(1).split_inclusive('\n').filter(|line| !line.starts_with(POOR_CALL)).collect()
+    }
+
+    pub fn diagnosis(&self) -> String {
+        self.text(1).lines().filter_map(|line| line.strip_prefix(POOR_CALL)).collect()
     }
 
     /// The marks among `wanted`, from the lines that hold only marks.

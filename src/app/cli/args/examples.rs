@@ -37,7 +37,8 @@ Exit status: 0 if it is done, and 1 if not.";
 
 pub(super) const INSPECT_EXAMPLES: &str = "\
 Examples:
-  conf inspect call.pcap              list the streams
+  conf inspect call.pcap              list the streams, and say what was wrong with each call
+  conf inspect call.pcap --stereo --wav call.wav
   conf inspect call.rtp --check       grade a call made by any implementation of first and second
   conf inspect *.rtp --check --csv grades.csv --html grades.html
                                       grade a whole class

@@ -33,7 +33,11 @@ pub(in crate::app::cli) struct Inspect {
     #[arg(long, value_name = "N", conflicts_with = "ssrc", value_parser = number(1..=u32::MAX as usize))]
     pub stream: Option<usize>,
 
-    /// Replay every packet in sequence number order, however late it arrived
+    /// Use only the call with this number in the list, counting from 1
+    #[arg(long, value_name = "N", conflicts_with_all = ["ssrc", "stream", "check"], value_parser = number(1..=u32::MAX as usize))]
+    pub call: Option<usize>,
+
+    /// Play every packet in sequence number order, however late it arrived
     #[arg(long, conflicts_with = "buffer")]
     pub all_packets: bool,
 
@@ -41,11 +45,23 @@ pub(in crate::app::cli) struct Inspect {
     #[arg(long, value_name = "OUT")]
     pub wav: Option<PathBuf>,
 
+    /// Have --wav hold all of a call: the caller on the left, and the callee on the right
+    #[arg(long, requires = "wav", conflicts_with_all = ["buffer", "channels", "trace", "ssrc", "stream"])]
+    pub stereo: bool,
+
+    /// Have --wav be a folder, with a file for each source. All begin and end at the same moment
+    #[arg(long, requires = "wav", conflicts_with_all = ["buffer", "trace", "stereo"])]
+    pub tracks: bool,
+
+    /// Keep every pause whole, even where --wav would then be hours of silence
+    #[arg(long, requires = "wav")]
+    pub keep_pauses: bool,
+
     /// How many channels --wav has, 1 to 8. With this, L24 is written in 24 bits [default: 1]
     #[arg(long, value_name = "N", requires = "wav", value_parser = number(CHANNELS))]
     pub channels: Option<u8>,
 
-    /// Write an HTML page of plots. With --check, it also shows the verdicts
+    /// Write an HTML page with each call's timeline and plots. With --check, it also shows the verdicts
     #[arg(long, value_name = "OUT")]
     pub html: Option<PathBuf>,
 

@@ -2,34 +2,31 @@
 
 mod class;
 mod grading;
+mod page;
+mod sound;
 
-use std::fs;
+use std::fs::{self, File};
+use std::io::BufReader;
 use std::path::Path;
-use std::time::Duration;
 
+use page::plots_of;
 use serde_json::Value;
 
 use super::args::Inspect;
 use super::files::has_extension;
 use super::{Failure, files};
-use crate::app::inspect::{self, Grade, Histories, Listener, RtpStream, Survey, Timing};
-use crate::app::ui::report::{self, Numbered, Report};
+use crate::app::inspect::{Call, Grade, Histories, Numbered, Survey};
+use crate::app::ui::report::{self, Report};
 use crate::app::ui::{self, Console, json_text, plots};
 use crate::base::error::{Error, Result};
-use crate::base::trace::Mark;
 use crate::endpoint::driver::Observer;
-use crate::endpoint::{Config, Role, Statistics};
-use crate::io::audio::{FileLayout, SoundWriter};
 use crate::io::capture::Capture;
-use crate::io::defaults::{CONTRACT_DELAY, plain_config};
 use crate::io::stats_log;
-use crate::io::writer::{Existing, Urgency, Writers};
-use crate::media::frames::Sound;
-use crate::media::playout::{Delay, PlayoutConfig};
 use crate::wire::payload::PayloadMap;
+use crate::wire::sdp;
+use crate::wire::srtp::MasterKey;
 
-/// The number of plotted streams is limited, because the file is read again for each one.
-const MAX_PLOTS: usize = 32;
+const MAX_SSRCS_LISTED: usize = 32;
 
 pub(super) fn run(options: &Inspect, console: &mut Console) -> Result<(), Failure> {
     let grading = &options.grading;
@@ -77,16 +74,17 @@ pub(super) struct Inspection<'a> {
 
 impl<'a> Inspection<'a> {
     pub fn open(file: &'a Path, payloads: &PayloadMap, console: &mut Console) -> Result<Self> {
-        Self::of(file, Capture::open(file)?, payloads, console)
+        Self::of(file, Capture::open(file)?, payloads, &[], console)
     }
 
     fn of(
         file: &'a Path,
         capture: Capture,
         payloads: &PayloadMap,
+        keys: &[MasterKey],
         console: &mut Console,
     ) -> Result<Self> {
-        let survey = Survey::of(&capture, payloads)?;
+        let survey = Survey::of(&capture, payloads, keys)?;
         survey
             .reading
             .warnings
@@ -97,19 +95,32 @@ impl<'a> Inspection<'a> {
 
     /// Returns the streams selected by `--ssrc` or `--stream`, or all of them by default.
     pub fn choose(&self, options: &Inspect) -> Result<Vec<Numbered<'_>>, Failure> {
-        let all = self.survey.streams();
-        let is_chosen = |&(number, stream): &Numbered<'_>| {
-            options.ssrc.is_none_or(|ssrc| ssrc == stream.id.ssrc)
-                && options.stream.is_none_or(|wanted| wanted == number)
-        };
-        let chosen: Vec<_> = (1..).zip(all.iter().copied()).filter(is_chosen).collect();
+        let all = self.survey.numbered_streams();
+        if let Some(number) = options.call {
+            let calls = Call::all(&self.survey);
+            let call = calls.get(number - 1).ok_or_else(|| {
+                Failure::Verdict(format!(
+                    "there is no call {number}; the capture has {}",
+                    calls.len()
+                ))
+            })?;
+            let mut streams =
+                Vec::from_iter(call.directions.iter().flat_map(|it| it.streams.iter().copied()));
+            streams.sort_by_key(|&(number, _)| number);
+            return Ok(streams);
+        }
+        let chosen =
+            Vec::from_iter(all.iter().copied().filter(|stream| is_chosen(options, stream)));
         match (options.ssrc, options.stream) {
             _ if !chosen.is_empty() => Ok(chosen),
             (None, None) => Ok(chosen),
             _ if all.is_empty() => Err(self.no_stream()),
             (Some(ssrc), _) => {
-                let ssrcs: Vec<_> =
-                    all.iter().take(MAX_PLOTS).map(|stream| stream.id.ssrc.to_string()).collect();
+                let ssrcs: Vec<_> = all
+                    .iter()
+                    .take(MAX_SSRCS_LISTED)
+                    .map(|(_, stream)| stream.id.ssrc.to_string())
+                    .collect();
                 let more = if all.len() > ssrcs.len() { " and more" } else { "" };
                 Err(Failure::Verdict(format!(
                     "no stream has SSRC {ssrc}; the capture has {}{more}",
@@ -121,6 +132,18 @@ impl<'a> Inspection<'a> {
                 all.len()
             ))),
         }
+    }
+
+    /// Returns the calls selected by `--call`, or those that the selected streams belong to.
+    fn calls(&self, options: &Inspect) -> Vec<Call<'_>> {
+        let mut calls = Call::all(&self.survey);
+        calls.retain(|call| {
+            let mut streams = call.directions.iter().flat_map(|direction| &direction.streams);
+            let takes_all = options.ssrc.is_none() && options.stream.is_none();
+            options.call.is_none_or(|number| number == call.number)
+                && (takes_all || streams.any(|stream| is_chosen(options, stream)))
+        });
+        calls
     }
 
     fn no_stream(&self) -> Failure {
@@ -136,8 +159,13 @@ impl<'a> Inspection<'a> {
         streams: &'b [Numbered<'b>],
         grade: Option<&'b Grade>,
     ) -> Report<'b> {
-        Report { survey: &self.survey, streams, grade }
+        Report { survey: &self.survey, streams, calls: Vec::new(), grade }
     }
+}
+
+fn is_chosen(options: &Inspect, &(number, stream): &Numbered<'_>) -> bool {
+    options.ssrc.is_none_or(|ssrc| ssrc == stream.id.ssrc)
+        && options.stream.is_none_or(|wanted| wanted == number)
 }
 
 fn inspect_one(options: &Inspect, file: &Path, console: &mut Console) -> Result<(), Failure> {
@@ -147,22 +175,11 @@ fn inspect_one(options: &Inspect, file: &Path, console: &mut Console) -> Result<
     if capture.bytes().and_then(stats_log::is_log).unwrap_or(false) {
         return inspect_log(options, file, &capture, console);
     }
-    let inspection = Inspection::of(file, capture, &payloads, console)?;
+    let inspection = Inspection::of(file, capture, &payloads, &keys_of(options)?, console)?;
     let streams = inspection.choose(options)?;
     let mut replayed = Ok(());
     if options.trace || options.wav.is_some() {
-        let streams = without_retransmissions(&streams);
-        let playable = streams.iter().find(|(_, stream)| stream.refusal().is_none());
-        let &(number, stream) =
-            playable.or(streams.first()).ok_or_else(|| inspection.no_stream())?;
-        if streams.len() > 1 {
-            console.warn(format!(
-                "replaying stream {number}, SSRC {}, of {} streams; use --stream to choose another",
-                stream.id.ssrc,
-                streams.len()
-            ));
-        }
-        match replay(options, &inspection.capture, stream, console) {
+        match sound::run(options, &inspection, &streams, console) {
             // A stream that cannot be played is still graded.
             Err(refusal @ Failure::Verdict(_)) if options.grading.check => replayed = Err(refusal),
             outcome => outcome?,
@@ -170,23 +187,21 @@ fn inspect_one(options: &Inspect, file: &Path, console: &mut Console) -> Result<
     }
     let grade = options.grading.check.then(|| inspection.grade(options, &streams)).transpose()?;
     if options.html.is_some() {
-        let histories = match histories_of(options, &inspection, &streams, &mut |warning| {
-            console.warn(warning)
-        }) {
-            Err(Failure::Verdict(_)) if grade.is_some() => Histories::default(),
-            histories => histories?,
+        let mut warn = |warning| console.warn(warning);
+        let sections = match plots_of(options, &inspection, &streams, "h2", &mut warn) {
+            Err(Failure::Verdict(_)) if grade.is_some() => String::new(),
+            sections => sections?,
         };
-        let delay = match options.playout.settings(CONTRACT_DELAY).delay {
-            Delay::Fixed(delay) => delay.as_millis().to_string(),
-            Delay::Adaptive => "auto".into(),
-        };
-        let note = format!(
-            "Each stream as a receiver with -k{delay} would have played it. The legends show mean values."
-        );
         let verdicts = grade.as_ref().map(ui::grade::html).unwrap_or_default();
-        write_page(options, file, &note, &(verdicts + &plots::sections(&histories, "h2")))?;
+        write_page(
+            options,
+            file,
+            "Each call, and then each stream second by second.",
+            &(verdicts + &sections),
+        )?;
     }
-    let report = inspection.report(&streams, grade.as_ref());
+    let calls = inspection.calls(options);
+    let report = Report { calls, ..inspection.report(&streams, grade.as_ref()) };
     if options.json {
         console.say(json_text(&report.json()));
     } else if options.grading.check || !options.trace {
@@ -200,139 +215,15 @@ fn inspect_one(options: &Inspect, file: &Path, console: &mut Console) -> Result<
     }
 }
 
-/// Leaves out the streams of retransmissions, unless nothing else was chosen.
-fn without_retransmissions<'a>(streams: &[Numbered<'a>]) -> Vec<Numbered<'a>> {
-    let has_audio = streams.iter().any(|(_, stream)| !stream.is_rtx);
-    streams.iter().copied().filter(|(_, stream)| !(has_audio && stream.is_rtx)).collect()
-}
-
-fn replay(
-    options: &Inspect,
-    capture: &Capture,
-    stream: &RtpStream,
-    console: &mut Console,
-) -> Result<(), Failure> {
-    let config = receiver_for(options, stream)?;
-    match stream.truncated {
-        _ if options.wav.is_none() => {}
-        0 => {}
-        _ if stream.bare == stream.numbering.packets() as u64 => {
-            return Err(Failure::Verdict(
-                "the capture has only headers and no audio; --trace still works".into(),
-            ));
-        }
-        cut => console.warn(format!(
-            "{cut} packets were captured only in part; their missing audio is replaced with silence"
-        )),
-    }
-    if options.trace {
-        console.start_trace();
-    }
-    let mut files = Writers::new(Existing::Replace, Urgency::Patient);
-    let wav = options
-        .wav
-        .as_deref()
-        .map(|path| SoundWriter::create(path, FileLayout::wav(options.channels), &mut files))
-        .transpose()?;
-    let timing = if options.all_packets { Timing::Ideal } else { Timing::AsCaptured };
-    let mut output = ReplayOutput {
-        console,
-        wav,
-        played: Duration::ZERO,
-        discarded: 0,
-        removed: Duration::ZERO,
+/// Returns the SRTP keys in the file that `--sdp` names.
+fn keys_of(options: &Inspect) -> Result<Vec<MasterKey>> {
+    let Some(path) = options.types.sdp.as_ref().filter(|path| path.is_file()) else {
+        return Ok(Vec::new());
     };
-    let replayed = inspect::replay(capture, stream, config, timing, &mut output);
-    let ReplayOutput { mut wav, played, discarded, removed, .. } = output;
-    wav.iter_mut().for_each(SoundWriter::flush);
-    let closed = files.close().pop().map_or(Ok(()), Err);
-    replayed.and(closed)?;
-    if options.trace {
-        console.say_playout_time("Theoretical", played);
-        console.say_counts(&Mark::ALL[Mark::Stored as usize..=Mark::Discarded as usize]);
-    }
-
-    // A duplicate is discarded too, but that loses no audio.
-    let late =
-        discarded.saturating_sub(if options.all_packets { 0 } else { stream.numbering.duplicates });
-    let late_length = stream.packet_length.as_secs_f64() * late as f64;
-    let losses = [
-        (late > 0).then(|| {
-            format!("{late_length:.3} s in {late} packets that came too late or out of order")
-        }),
-        (!removed.is_zero()).then(|| {
-            format!(
-                "{:.3} s that was dropped to keep the jitter buffer at its target delay",
-                removed.as_secs_f64()
-            )
-        }),
-    ];
-    let losses: Vec<_> = losses.into_iter().flatten().collect();
-    if let Some(path) = options.wav.as_deref().filter(|_| !losses.is_empty()) {
-        let remedy = if options.all_packets { "" } else { "; --all-packets keeps them" };
-        console.warn(format!("{} leaves out {}{remedy}", path.display(), losses.join(", and ")));
-    }
-    Ok(())
-}
-
-fn receiver_for(options: &Inspect, stream: &RtpStream) -> Result<Config, Failure> {
-    if let Some(why) = stream.refusal() {
-        return Err(Failure::Verdict(format!("cannot replay the stream: {why}")));
-    }
-    let plain = plain_config(Role::First, CONTRACT_DELAY, Duration::ZERO, None, None);
-    let downmix = options.channels.is_none_or(|channels| channels == 1);
-    let playout = PlayoutConfig { downmix, ..options.playout.settings(CONTRACT_DELAY) };
-    Ok(Config { playout, statistics: true, ..plain })
-}
-
-/// Returns each stream's statistics, as a receiver would have logged them.
-pub(super) fn histories_of(
-    options: &Inspect,
-    inspection: &Inspection<'_>,
-    streams: &[Numbered<'_>],
-    warn: &mut dyn FnMut(String),
-) -> Result<Histories, Failure> {
-    let streams = without_retransmissions(streams);
-    match streams.len() {
-        0 => return Err(inspection.no_stream()),
-        count if count > MAX_PLOTS => warn(format!(
-            "only the first {MAX_PLOTS} of {count} streams are plotted; use --stream to choose another"
-        )),
-        _ => {}
-    }
-    let mut histories = Histories::default();
-    for &(number, stream) in streams.iter().take(MAX_PLOTS) {
-        histories.begin_stream();
-        match receiver_for(options, stream) {
-            Ok(config) => inspect::replay(
-                &inspection.capture,
-                stream,
-                config,
-                Timing::AsCaptured,
-                &mut histories,
-            )?,
-            Err(failure) if streams.len() == 1 => return Err(failure),
-            Err(failure) => warn(format!("stream {number} is not plotted: {failure}")),
-        }
-    }
-    Ok(histories)
-}
-
-/// Returns the plots of a capture as HTML, each stream under a `heading` such as `h2`.
-fn plots_of(
-    options: &Inspect,
-    inspection: &Inspection<'_>,
-    streams: &[Numbered<'_>],
-    heading: &str,
-    warn: &mut dyn FnMut(String),
-) -> Result<String, Failure> {
-    Ok(plots::sections(&histories_of(options, inspection, streams, warn)?, heading))
-}
-
-impl Listener for Histories {
-    fn measure(&mut self, statistics: &Statistics, began: Duration) {
-        self.add(&stats_log::line(statistics, began));
-    }
+    let (sections, _) = File::open(path)
+        .and_then(|file| sdp::sections(BufReader::new(file)))
+        .map_err(|cause| Error::Read { path: path.clone(), cause })?;
+    Ok(sections.into_iter().flat_map(|section| section.keys).map(|crypto| crypto.key).collect())
 }
 
 fn write_page(options: &Inspect, file: &Path, note: &str, sections: &str) -> Result<()> {
@@ -382,29 +273,4 @@ fn inspect_log(
         report::log_lines(&histories).for_each(|line| console.say(line));
     }
     Ok(())
-}
-
-struct ReplayOutput<'a> {
-    console: &'a mut Console,
-    wav: Option<SoundWriter>,
-    played: Duration,
-    discarded: u64,
-    removed: Duration,
-}
-
-impl Listener for ReplayOutput<'_> {
-    fn mark(&mut self, mark: Mark) {
-        self.discarded += u64::from(mark == Mark::Discarded);
-        self.console.mark(mark);
-    }
-
-    fn measure(&mut self, statistics: &Statistics, _began: Duration) {
-        self.removed += statistics.removed;
-    }
-
-    fn hear(&mut self, sound: &Sound<'_>) -> Result<()> {
-        self.played += sound.duration();
-        self.wav.iter_mut().for_each(|wav| wav.write(sound));
-        self.wav.as_ref().map_or(Ok(()), SoundWriter::check)
-    }
 }

@@ -3,9 +3,12 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+mod calls;
+mod export;
 mod optional;
 mod streams;
 
+use super::stream::RtpStream;
 use super::*;
 use crate::base::time::{Time, duration_of};
 use crate::base::trace::Mark;
@@ -403,7 +406,7 @@ fn the_first_packet_that_breaks_a_rule_is_named() {
 }
 
 fn survey(capture: &Capture) -> Survey {
-    Survey::of(capture, &PayloadMap::default()).unwrap()
+    Survey::of(capture, &PayloadMap::default(), &[]).unwrap()
 }
 
 #[test]
@@ -469,7 +472,7 @@ fn a_replay_keeps_its_length_whatever_strays_it_holds() {
         let capture = capture("a.pcap", call);
         let mut audience = Audience::default();
         let config = crate::endpoint::call::tests::config(Role::First, 100);
-        replay(&capture, survey(&capture).streams()[0], config, Timing::AsCaptured, &mut audience)
+        replay(&capture, &survey(&capture).streams(), config, Duration::MAX, &mut audience)
             .unwrap();
         assert_eq!((&audience.0.replace('+', "")[..], audience.1), (marks, 750 * 128));
     }

@@ -3,7 +3,7 @@
 use super::*;
 use crate::wire::rtp::PayloadType;
 
-fn datagram(millis: u64, from: &str, to: &str, bytes: impl Into<Vec<u8>>) -> Datagram {
+pub(super) fn datagram(millis: u64, from: &str, to: &str, bytes: impl Into<Vec<u8>>) -> Datagram {
     Datagram {
         time: Duration::from_millis(millis),
         from: from.parse().unwrap(),
@@ -12,7 +12,7 @@ fn datagram(millis: u64, from: &str, to: &str, bytes: impl Into<Vec<u8>>) -> Dat
     }
 }
 
-fn rtp(payload_type: u8, ssrc: u32, n: u32, timestamp: u32, payload: &[u8]) -> Vec<u8> {
+pub(super) fn rtp(payload_type: u8, ssrc: u32, n: u32, timestamp: u32, payload: &[u8]) -> Vec<u8> {
     let mut bytes = Vec::new();
     let header = Header {
         marker: false,
@@ -46,7 +46,7 @@ fn sip(millis: u64, media: &str) -> Call {
 }
 
 fn codecs(call: Call, payloads: &PayloadMap) -> Vec<String> {
-    let survey = Survey::of(&capture("a.pcap", call), payloads).unwrap();
+    let survey = Survey::of(&capture("a.pcap", call), payloads, &[]).unwrap();
     let name = |stream: &RtpStream| {
         stream.codec().map_or("?".into(), |codec| codec.to_string())
             + if stream.encrypted().is_some() { " SRTP" } else { "" }
@@ -131,38 +131,14 @@ fn keys_are_listed_and_neither_they_nor_a_marked_jump_add_jitter() {
 #[test]
 fn too_many_streams_are_refused() {
     let packet = |n: u32| datagram(0, "192.0.2.1:2", "192.0.2.2:2", rtp(0, n / 2, n, 0, &[0]));
-    let error =
-        Survey::of(&capture("a.pcap", (0..130_000).map(packet).collect()), &PayloadMap::default())
-            .err()
-            .unwrap();
+    let error = Survey::of(
+        &capture("a.pcap", (0..130_000).map(packet).collect()),
+        &PayloadMap::default(),
+        &[],
+    )
+    .err()
+    .unwrap();
     assert!(error.to_string().contains("more than 50000 streams"), "{error}");
-}
-
-#[test]
-fn an_ideal_replay_plays_every_packet_in_order() {
-    struct Blocks(Vec<u8>);
-    impl Listener for Blocks {
-        fn hear(&mut self, sound: &Sound<'_>) -> crate::base::error::Result<()> {
-            self.0.extend(sound.samples.chunks(160).map(|block| (block[0] * 128.0) as u8));
-            Ok(())
-        }
-    }
-    let packet = |n: u32| {
-        // The sender is too slow, pauses after 50 packets, and every tenth packet takes 3 s.
-        let pause = if n >= 50 { 100 } else { 0 };
-        let millis = 30 * n + 20 * pause + if n % 10 == 5 { 3000 } else { 0 };
-        datagram(
-            millis.into(),
-            "192.0.2.1:2",
-            "192.0.2.2:2",
-            rtp(100, 1, 65500 + n, 160 * (n + pause), &[129 + n as u8; 160]),
-        )
-    };
-    let capture = capture("a.pcap", (0..100).chain(20..30).map(packet).collect());
-    let mut heard = Blocks(Vec::new());
-    let config = crate::endpoint::call::tests::config(Role::First, 100);
-    replay(&capture, survey(&capture).streams()[0], config, Timing::Ideal, &mut heard).unwrap();
-    assert_eq!(heard.0, Vec::from_iter((1..=50).chain([0; 100]).chain(51..=100)));
 }
 
 /// Two seconds of type 100, with a packet of `size` bytes every `millis`.

@@ -62,7 +62,7 @@ impl Server {
         identity.own_presence = hello.presence.unwrap_or_default();
         downlink.roster.acknowledged =
             if hello.ssrc == Some(ssrc.0) { hello.roster.min(downlink.roster.told) } else { 0 };
-        downlink.roster.wants_presence = hello.watch && hello.presence.is_some();
+        downlink.roster.wants_presence = hello.presence.is_some();
         downlink.accepts_multicast = hello.multicast && route.port == Port::Media;
         downlink.accepts_pauses = hello.pauses
             && format.encoding == Encoding::Opus

@@ -161,3 +161,24 @@ fn a_browser_s_longest_hello_fits_in_a_datagram() {
     Message::Hello(hello).write(&mut bytes);
     assert!(bytes.len() <= MAX_MESSAGE, "{}", bytes.len());
 }
+
+#[test]
+fn a_poor_stay_ends_with_whose_link_it_was() {
+    let mut club = Club::new();
+    let [ana, bob] = [("ana", 0), ("bob", 1)].map(|(name, host)| club.join(name, host, None));
+    let verdicts = |club: &Club| {
+        [ana, bob].map(|node| club.world[node].endpoint.diagnosis().unwrap_or_default())
+    };
+    club.world.run(20.0);
+    club.world[ana].tone.1 = 0.0;
+    club.world.run(20.0);
+    assert_eq!(verdicts(&club), ["", ""]);
+    club.world[ana].tone.1 = club.world[bob].tone.1;
+    club.world[ana].link =
+        Emulator::new(Impairment { loss: 0.15, seed: 2, ..Impairment::default() });
+    club.world.run(20.0);
+    let [own, other] = verdicts(&club);
+    assert!(own.starts_with("The sound from you to the room lost "), "{own}");
+    assert!(own.ends_with("of its packets on your link; what you received was fine."), "{own}");
+    assert!(other.starts_with("Your link was fine; ana's link was poor for 1"), "{other}");
+}

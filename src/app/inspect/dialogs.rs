@@ -1,0 +1,150 @@
+//! The SIP calls in a capture: who called whom, and what came of it.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use crate::base::text::header_value;
+use crate::wire::srtp::MasterKey;
+
+pub(super) const MAX_DIALOGS: usize = 100_000;
+/// Longer texts are cut.
+const MAX_TEXT: usize = 120;
+const MAX_KEYS: usize = 32;
+const REQUEST_TERMINATED: u16 = 487;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Party {
+    Caller,
+    Callee,
+}
+
+impl Party {
+    pub fn other(self) -> Self {
+        if self == Self::Caller { Self::Callee } else { Self::Caller }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Outcome {
+    NoResponse,
+    /// There has been a provisional response, and no final one.
+    Ringing,
+    Answered(Duration),
+    Cancelled,
+    /// The status code, and the callee's own words.
+    Failed(u16, String),
+}
+
+/// The texts are unchecked.
+pub(crate) struct Dialog {
+    pub caller: String,
+    pub callee: String,
+    pub began: Duration,
+    pub outcome: Outcome,
+    /// Who sent BYE, and when.
+    pub ended: Option<(Party, Duration)>,
+    /// Whether any SDP has turned a direction off, as a hold does.
+    pub is_ever_one_way: bool,
+    pub(super) keys: Vec<MasterKey>,
+    caller_tag: String,
+}
+
+impl Dialog {
+    pub fn address_of(&self, party: Party) -> &str {
+        if party == Party::Caller { &self.caller } else { &self.callee }
+    }
+
+    pub(super) fn add_keys<'a>(&mut self, keys: impl Iterator<Item = &'a MasterKey>) {
+        for key in keys {
+            if !self.keys.contains(key) {
+                self.keys.push(key.clone());
+            }
+        }
+        self.keys.drain(..self.keys.len().saturating_sub(MAX_KEYS));
+    }
+}
+
+/// One party of one dialog.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Participant {
+    pub dialog: usize,
+    pub party: Party,
+}
+
+#[derive(Default)]
+pub(super) struct Dialogs {
+    pub all: Vec<Dialog>,
+    by_call_id: HashMap<String, usize>,
+    pub is_full: bool,
+}
+
+impl Dialogs {
+    /// Takes a SIP message. Returns its author, if it belongs to a call.
+    pub fn add(&mut self, time: Duration, message: &str) -> Option<Participant> {
+        let header =
+            |name, compact| header_value(message, name).or_else(|| header_value(message, compact));
+        let call_id = cut(header("Call-ID", "i")?);
+        let from = header("From", "f")?;
+        let method = header("CSeq", "CSeq")?.split_whitespace().nth(1)?;
+        let status = message.lines().next()?.strip_prefix("SIP/2.0 ");
+        let tag = cut(from
+            .rsplit_once(";tag=")
+            .map_or("", |(_, tag)| tag.split(';').next().unwrap_or(tag)));
+
+        let index = match self.by_call_id.get(&call_id) {
+            Some(&index) => index,
+            None if method != "INVITE" => return None,
+            None if self.all.len() == MAX_DIALOGS => {
+                self.is_full = true;
+                return None;
+            }
+            None => {
+                self.all.push(Dialog {
+                    caller: address_in(from),
+                    callee: address_in(header("To", "t")?),
+                    began: time,
+                    outcome: Outcome::NoResponse,
+                    ended: None,
+                    is_ever_one_way: false,
+                    keys: Vec::new(),
+                    caller_tag: tag.clone(),
+                });
+                self.by_call_id.insert(call_id, self.all.len() - 1);
+                self.all.len() - 1
+            }
+        };
+        let dialog = &mut self.all[index];
+        let requester = if tag == dialog.caller_tag { Party::Caller } else { Party::Callee };
+        match (method, status) {
+            ("BYE", None) => dialog.ended = dialog.ended.or(Some((requester, time))),
+            _ if matches!(dialog.outcome, Outcome::Answered(_)) => {}
+            ("CANCEL", None) => dialog.outcome = Outcome::Cancelled,
+            ("INVITE", Some(status)) => dialog.outcome = outcome_of(status, time, &dialog.outcome)?,
+            _ => {}
+        }
+        let party = if status.is_some() { requester.other() } else { requester };
+        Some(Participant { dialog: index, party })
+    }
+}
+
+/// `status` is the code and the reason of a response to INVITE.
+fn outcome_of(status: &str, time: Duration, before: &Outcome) -> Option<Outcome> {
+    let (code, reason) = status.split_once(' ').unwrap_or((status, ""));
+    Some(match code.parse().ok()? {
+        ..200 if *before == Outcome::Cancelled => Outcome::Cancelled,
+        ..200 => Outcome::Ringing,
+        200..300 => Outcome::Answered(time),
+        REQUEST_TERMINATED => Outcome::Cancelled,
+        code => Outcome::Failed(code, cut(reason.trim())),
+    })
+}
+
+/// Returns the URI of a From or a To header, without its parameters.
+fn address_in(header: &str) -> String {
+    let uri = header.rsplit_once('<').map_or(header, |(_, uri)| uri);
+    cut(uri.split(['>', ';']).next().unwrap_or(uri).trim())
+}
+
+fn cut(text: &str) -> String {
+    text.chars().take(MAX_TEXT).collect()
+}
