@@ -11,7 +11,7 @@ fn inspect(folder: &Folder, options: &str) -> Value {
 }
 
 /// A call on one host that first records as pcap and second as rtpdump.
-fn recorded_call(first: &str, second: &str) -> (Folder, [Process; 2]) {
+pub fn recorded_call(first: &str, second: &str) -> (Folder, [Process; 2]) {
     let folder = Folder::new();
     let port = free_port();
     let mut first = folder
@@ -23,48 +23,6 @@ fn recorded_call(first: &str, second: &str) -> (Folder, [Process; 2]) {
     second.ends_with(0);
     first.ends_with(0);
     (folder, [first, second])
-}
-
-#[test]
-fn our_own_captures_pass_the_check() {
-    for payload in [100, 11] {
-        // A machine that stalls the call does break the rules of pace, so the call may be repeated.
-        wait_until("a call passes", || {
-            let (folder, _) = recorded_call("", &format!("-y{payload}"));
-            [("first.pcap", 0), ("second.rtp", 1)].into_iter().all(|(file, unseen)| {
-                let mut check = folder.start(&format!("conf inspect {file} --check"));
-                let passed = check.child.wait().unwrap().success();
-                let report = check.stdout();
-                let is_pace = |line: &str| {
-                    ["pacing", "timestamp step", "RTCP timing"]
-                        .iter()
-                        .any(|rule| line.contains(rule))
-                };
-                assert!(
-                    report.lines().filter(|line| line.starts_with("BROKEN")).all(is_pace),
-                    "{report}"
-                );
-                assert_eq!(
-                    (report.lines().count(), report.matches("not shown").count()),
-                    (19, unseen),
-                    "{report}"
-                );
-                passed
-            })
-        });
-    }
-}
-
-#[test]
-fn a_broken_rule_exits_1() {
-    let (folder, _) = recorded_call("", "-yPCMU");
-    let mut check = folder.start("conf inspect first.pcap --check");
-    assert!(
-        check
-            .fails_with(1, &["broken"])
-            .stdout()
-            .contains("BROKEN     header fields: packet 1: the payload type is 0")
-    );
 }
 
 #[test]
@@ -216,66 +174,6 @@ fn a_log_of_version_1_opens_even_when_cut_short() {
     );
     folder.start("conf inspect old.log").fails_with(0, &["lines (3)"]);
     folder.start("conf inspect old.log --check").fails_with(1, &["statistics log"]);
-}
-
-#[test]
-fn a_class_is_graded_at_once_and_its_text_stays_text() {
-    let (folder, _) = recorded_call("", "-yPCMU");
-    fs::copy(folder.path("first.pcap"), folder.path("=<b>\u{1b}.pcap")).unwrap();
-    fs::write(folder.path("notes.rtp"), "I ran out of time").unwrap();
-    let short = String::from_iter(
-        (0..99).map(|n| format!("{:.3} {} {n}\n", 1.0 + 0.016 * f64::from(n), 128 * n)),
-    );
-    fs::write(folder.path("good.txt"), short).unwrap();
-    folder.run("gzip good.txt");
-    let files = "=<b>\u{1b}.pcap notes.rtp good.txt.gz";
-
-    let mut class =
-        folder.start(&format!("conf inspect {files} --check --csv grades.csv --html grades.html"));
-    let rows = class.fails_with(1, &["2 of 3 files"]).stdout();
-    let verdicts: Vec<_> = rows.lines().map(|row| row.split_whitespace().nth(1).unwrap()).collect();
-    assert_eq!(verdicts, ["FAIL", "error", "pass"]);
-    assert!(rows.contains("header fields (first, second)") && !rows.contains('\u{1b}'), "{rows}");
-    let sheet = fs::read_to_string(folder.path("grades.csv")).unwrap();
-    assert!(sheet.lines().nth(1).unwrap().starts_with(r#""'=<b>\u{1b}.pcap","fail","#), "{sheet}");
-    assert!(sheet.lines().all(|line| line.matches("\",\"").count() == 21), "{sheet}");
-    let page = fs::read_to_string(folder.path("grades.html")).unwrap();
-    assert!(page.contains("=&lt;b&gt;") && page.matches("<svg").count() == 12);
-
-    // A capture that follows --csv or --html is not overwritten.
-    let printed =
-        folder.start(&format!("conf inspect --check --csv {files}")).ends_with(1).stdout();
-    assert!(printed.lines().eq(sheet.lines()));
-    folder
-        .start("conf inspect --check --html first.pcap second.rtp")
-        .fails_with(2, &["overwritten"]);
-}
-
-#[test]
-fn a_call_with_the_silence_detector_passes_from_standard_input() {
-    wait_until("a call passes", || {
-        let folder = Folder::new();
-        let port = free_port();
-        let word = [sine(440.0, 8000, 0.3), vec![0; 5600]].concat();
-        folder.write_wav("words.wav", 8000, &word.repeat(3));
-        let mut first = folder.first(port, "--input tone --output none --dump call.pcap");
-        folder.run(&format!(
-            "conf second 127.0.0.1 -p{port} --vad --input words.wav --output none --hang-up"
-        ));
-        first.ends_with(0);
-        let mut command = folder.command("conf inspect - --check --require rtcp,bye");
-        let mut check =
-            Process::start(command.stdin(fs::File::open(folder.path("call.pcap")).unwrap()));
-        let passed = check.child.wait().unwrap().success();
-        let report = check.stdout();
-        assert!(report.lines().last().unwrap().ends_with("pauses"), "{report}");
-        assert!(
-            passed
-                || report.matches("BROKEN").count() == report.matches("BROKEN     pacing").count(),
-            "{report}"
-        );
-        passed
-    });
 }
 
 #[test]

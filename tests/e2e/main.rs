@@ -7,6 +7,7 @@ mod conferences;
 mod control;
 mod diagnosis;
 mod files;
+mod grading;
 #[cfg(feature = "web")]
 mod hosting;
 mod library;

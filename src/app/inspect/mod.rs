@@ -2,7 +2,7 @@
 //! against the lab call's rules, and turns them into sound.
 
 mod calls;
-mod check;
+pub(crate) mod check;
 mod decrypt;
 mod dialogs;
 mod direction;

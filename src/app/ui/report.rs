@@ -4,10 +4,8 @@ use serde_json::{Value, json};
 
 use super::calls::rounded;
 use super::{calls, grade, json_text, plots, printable};
-use crate::app::inspect::{Call, Grade, Histories, History, MEASURES, Survey};
+use crate::app::inspect::{Call, Grade, Histories, History, MEASURES, Numbered, Survey};
 use crate::wire::rtcp::Item;
-
-pub(crate) use crate::app::inspect::Numbered;
 
 pub(crate) struct Report<'a> {
     pub survey: &'a Survey,

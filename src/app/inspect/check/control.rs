@@ -53,6 +53,15 @@ impl Reporter {
         self.times.is_some()
     }
 
+    pub fn has_sent_after(&self, time: Duration) -> bool {
+        self.times.is_some_and(|(_, last, _)| last > time)
+    }
+
+    /// Whether the end has sent reports, and its next one should have come by `now`.
+    pub fn is_overdue(&self, now: Duration, sender: &Sender) -> bool {
+        self.times.is_some_and(|(_, last, _)| now.saturating_sub(last) > max_interval(sender))
+    }
+
     /// Whether the file may lack RTCP that was sent, because of its format or its snap length.
     pub fn may_be_hidden(&self, sender: &Sender) -> bool {
         self.is_truncated || sender.is_numbers_only()
@@ -165,7 +174,7 @@ impl Reporter {
         if previous.is_none() && sender.starts_at_zero() {
             let fault = || format!("the first report comes {seconds:.1} s into the call");
             findings.judge(Rule::ReportTiming, record.number, (waited > FIRST_DUE).then(fault));
-        } else if waited > if sender.disturbed { MAX_INTERVAL } else { MAX_INTERVAL / 2 } {
+        } else if waited > max_interval(sender) {
             findings.broken(
                 Rule::ReportTiming,
                 record.number,
@@ -307,6 +316,10 @@ impl Reporter {
             _ => {}
         }
     }
+}
+
+fn max_interval(sender: &Sender) -> Duration {
+    if sender.disturbed { MAX_INTERVAL } else { MAX_INTERVAL / 2 }
 }
 
 fn port_fault(record: &Record<'_>, sender: &Sender) -> Option<String> {

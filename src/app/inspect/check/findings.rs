@@ -22,10 +22,14 @@ pub(super) enum Rule {
     SenderTime,
     Bye,
     Answer,
+    Length,
+    Stay,
+    Sound,
+    Reference,
 }
 
 /// Each rule's name, what it asks, and the usual reason why a capture does not show it.
-const RULES: [(Rule, &str, &str, &str); 17] = [
+const RULES: [(Rule, &str, &str, &str); 21] = [
     (
         Rule::Ports,
         "ports",
@@ -108,12 +112,28 @@ const RULES: [(Rule, &str, &str, &str); 17] = [
         "first answers with RTP",
         "this kind of file may have only one direction",
     ),
+    (Rule::Length, "call length", "the call is long enough to be judged", "no packets"),
+    (
+        Rule::Stay,
+        "both ends stay",
+        "each end sends until the call is over",
+        "the file has the RTP of only one end",
+    ),
+    (Rule::Sound, "sound", "the blocks are filled with sound", "the file has no whole payloads"),
+    (
+        Rule::Reference,
+        "reference",
+        "the sound is the one that was played",
+        "the file has no whole payloads from an end that played it",
+    ),
 ];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Outcome {
     Holds,
     NotShown,
+    /// What the packet of this number shows may be a fault, but a correct program could send it too.
+    Remark(u64),
     /// Holds the number in the file of the first packet that breaks the rule.
     Broken(u64),
 }
@@ -124,7 +144,7 @@ pub(crate) struct Finding {
     pub outcome: Outcome,
     /// What the rule asks, why it is not shown, or what is wrong.
     pub detail: String,
-    /// The ends that have broken the rule.
+    /// The ends that have broken the rule, or that the remark is about.
     pub ends: BTreeSet<End>,
 }
 
@@ -201,11 +221,30 @@ impl Findings {
 
     pub fn broken_by(&mut self, end: End, rule: Rule, packet: u64, what: impl Display) {
         let finding = &mut self.all[rule as usize];
+        if matches!(finding.outcome, Outcome::Remark(_)) {
+            finding.ends.clear();
+        }
         finding.ends.insert(end);
         if !matches!(finding.outcome, Outcome::Broken(earlier) if earlier <= packet) {
             finding.outcome = Outcome::Broken(packet);
             finding.detail = what.to_string();
         }
+    }
+
+    /// Records a doubt, unless the rule is broken. Each end's doubt is kept, if they differ.
+    pub fn remark(&mut self, end: End, rule: Rule, packet: u64, what: impl Display) {
+        let finding = &mut self.all[rule as usize];
+        let what = what.to_string();
+        match finding.outcome {
+            Outcome::Broken(_) => return,
+            Outcome::Remark(_) if finding.ends.contains(&end) || finding.detail == what => {}
+            Outcome::Remark(_) => finding.detail += &format!("; and from {end}, {what}"),
+            Outcome::Holds | Outcome::NotShown => {
+                finding.outcome = Outcome::Remark(packet);
+                finding.detail = what;
+            }
+        }
+        finding.ends.insert(end);
     }
 
     /// Replaces the usual reason of each rule that is not shown, if `reason` gives another.

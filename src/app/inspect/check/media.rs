@@ -4,12 +4,16 @@ use std::time::Duration;
 
 use super::flows::{MediaFlow, RawHeader};
 use super::pacing::Pacing;
+use super::reference::Excerpts;
 use super::samples::Samples;
+use super::sound::{Block, Sound};
 use super::{End, Findings, Rule};
 use crate::base::time::duration_of;
 use crate::io::capture::Record;
-use crate::wire::payload::{Format, Mapping};
-use crate::wire::rtp::{HEADER_SIZE, Sequence, Timestamp, VERSION};
+use crate::media::codec::{Decoder, Models};
+use crate::media::frames::Frames;
+use crate::wire::payload::{Format, Mapping, PayloadMap};
+use crate::wire::rtp::{HEADER_SIZE, PayloadType, Sequence, Timestamp, VERSION};
 
 /// A pause's timestamp gap may exceed its gap in the capture by this much, to allow for network
 /// jitter.
@@ -52,7 +56,12 @@ pub(super) struct Sender {
     newest_time: Duration,
     format: Option<Format>,
     pacing: Pacing,
-    samples: Samples,
+    pub samples: Samples,
+    /// The newest block's samples.
+    decoded: Frames,
+    pub sound: Sound,
+    /// Kept only if there is a reference to compare them with.
+    pub excerpts: Option<Excerpts>,
 }
 
 impl Sender {
@@ -78,6 +87,9 @@ impl Sender {
             repeats: (0, 0),
             pacing: Pacing::default(),
             samples: Samples::default(),
+            decoded: Frames::default(),
+            sound: Sound::default(),
+            excerpts: None,
         }
     }
 
@@ -93,6 +105,28 @@ impl Sender {
     /// Whether it sends L8 or L16.
     pub fn has_format(&self) -> bool {
         self.format.is_some()
+    }
+
+    /// Names the format, unless the file does not record it.
+    pub fn format_name(&self) -> Option<String> {
+        let payload_type = PayloadType(self.first.marker_and_type & 0x7f);
+        let format = self.format.or_else(|| PayloadMap::default().get(payload_type)?.format());
+        let name = format.map_or_else(|| format!("type {}", payload_type.0), |it| it.to_string());
+        (self.heard.is_some() && !self.is_numbers_only()).then_some(name)
+    }
+
+    pub fn keep_excerpts(&mut self) {
+        self.excerpts = self.format.map(Excerpts::new);
+    }
+
+    /// Whether it writes its samples in the wrong byte order, or without L8's offset.
+    pub fn miswrites_samples(&self) -> bool {
+        self.format.and_then(|format| self.samples.first_mistake(format)).is_some()
+    }
+
+    /// How long it had been sending before the capture's first packet, by its sequence number.
+    pub fn time_missed(&self) -> Duration {
+        self.block() * self.first.sequence.into()
     }
 
     pub fn newest_header(&self) -> RawHeader {
@@ -189,16 +223,31 @@ impl Sender {
             );
         }
         if step > 0 || is_first {
+            let is_continuation = step == 1 && !follows_pause && !self.pauses.is_in_noise;
             self.pauses.noise += u64::from(is_noise);
             self.pauses.is_in_noise = is_noise;
             self.newest = (header, size, self.newest.2 + step);
             self.newest_time = record.time;
-            let paused = if self.has_paused() {
-                self.pauses.ticks as f64 / self.frames(self.size).unwrap_or(1) as f64
-            } else {
-                0.0
-            };
-            self.pacing.add(record, self.newest.2 as f64 + paused, self.block());
+            let frames = self.frames(self.size).unwrap_or(1);
+            let paused = if self.has_paused() { self.pauses.ticks } else { 0 };
+            let blocks = self.newest.2 as f64 + paused as f64 / frames as f64;
+            self.pacing.add(record, blocks, self.block());
+            if has_block && record.data.len() == record.size {
+                self.listen(record, self.newest.2 * frames + paused, is_continuation);
+            }
+        }
+    }
+
+    /// `position` counts the frames that were recorded before the record's block.
+    fn listen(&mut self, record: &Record<'_>, position: i64, is_continuation: bool) {
+        let Some(format) = self.format else { return };
+        self.decoded.clear();
+        Decoder::new(format, true, Models::None)
+            .decode(&record.data[HEADER_SIZE..], &mut self.decoded);
+        let samples = &self.decoded.samples;
+        self.sound.add(&Block { number: record.number, samples, is_continuation }, format);
+        if let Some(excerpts) = &mut self.excerpts {
+            excerpts.add(record.number, position, samples);
         }
     }
 
@@ -375,7 +424,12 @@ impl Sender {
             );
         }
         self.pacing.finish(findings);
-        self.samples.finish(self.format, findings);
+        if let Some(format) = self.format {
+            self.samples.finish(format, findings);
+            if !self.miswrites_samples() {
+                self.sound.finish(format, findings);
+            }
+        }
         if let Some(caller) = peer.filter(|peer| peer.flow.first_record < first_record) {
             self.judge_answer(caller, findings);
         }

@@ -6,10 +6,14 @@
 mod control;
 mod findings;
 mod flows;
+mod length;
 mod media;
 mod pacing;
+mod reference;
 mod samples;
+mod sound;
 mod unseen;
+mod weights;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -19,7 +23,9 @@ pub(crate) use findings::{End, Finding, OptionalFeature, Outcome, rule_names};
 use findings::{Findings, Rule};
 use flows::{Flows, RawHeader, is_control};
 use media::Sender;
+pub(crate) use reference::Reference;
 use unseen::Evidence;
+pub(crate) use weights::Weights;
 
 use super::stream::StreamId;
 use super::survey::Survey;
@@ -29,17 +35,40 @@ use crate::wire::rtp::Ssrc;
 
 /// `conf first` must answer within this time, even if it has to open its sound devices.
 const ANSWER_DUE: Duration = Duration::from_secs(1);
+/// Sound is kept of so many senders at most. A call has two, or a few more if an end restarts.
+const MAX_COMPARED: usize = 8;
+
+/// What the teacher asks of a call, beyond the rules that always hold.
+#[derive(Default)]
+pub(crate) struct Rubric {
+    pub required: Vec<OptionalFeature>,
+    pub min_duration: Option<Duration>,
+    pub reference: Option<Reference>,
+    /// The ends into which the reference was played, if that is known.
+    pub players: Vec<End>,
+    pub weights: Weights,
+}
 
 pub(crate) struct Grade {
     /// One for each rule.
     pub findings: Vec<Finding>,
     /// The optional parts that each end in the capture shows.
     pub optional: BTreeMap<End, BTreeSet<OptionalFeature>>,
+    /// `None` if the file has no RTP.
+    pub duration: Option<Duration>,
+    /// The formats that are sent. A correct call has one.
+    pub formats: BTreeSet<String>,
+    /// From 0 to 100.
+    pub score: f64,
 }
 
 impl Grade {
     pub fn broken(&self) -> impl Iterator<Item = &Finding> {
         self.findings.iter().filter(|finding| matches!(finding.outcome, Outcome::Broken(_)))
+    }
+
+    pub fn remarks(&self) -> impl Iterator<Item = &Finding> {
+        self.findings.iter().filter(|finding| matches!(finding.outcome, Outcome::Remark(_)))
     }
 }
 
@@ -56,7 +85,7 @@ pub(crate) fn check(
     capture: &Capture,
     survey: &Survey,
     scope: Scope,
-    required: &[OptionalFeature],
+    rubric: &Rubric,
 ) -> Result<Option<Grade>> {
     let read = |visit: &mut dyn FnMut(&Record<'_>)| {
         capture.read(|record| {
@@ -78,8 +107,12 @@ pub(crate) fn check(
             "the version is not 2: the bit-fields may be in the wrong order for this host",
         );
     }
+    if rubric.reference.is_some() {
+        let judged = grader.ends.iter_mut().filter(|end| end.judged);
+        judged.take(MAX_COMPARED).for_each(|end| end.sender.keep_excerpts());
+    }
     read(&mut |record| grader.add(record))?;
-    Ok(Some(grader.finish(required, matches!(scope, Scope::All))))
+    Ok(Some(grader.finish(rubric, matches!(scope, Scope::All))))
 }
 
 struct Participant {
@@ -192,7 +225,8 @@ impl Grader {
         best.filter(|&(_, fit)| fit > 0).map(|(index, _)| index)
     }
 
-    fn finish(mut self, required: &[OptionalFeature], judges_all: bool) -> Grade {
+    fn finish(mut self, rubric: &Rubric, judges_all: bool) -> Grade {
+        let required = &rubric.required;
         let mut optional = BTreeMap::<_, BTreeSet<_>>::new();
         for index in (0..self.ends.len()).filter(|&index| self.ends[index].judged) {
             let Participant { role, sender, reporter, .. } = &self.ends[index];
@@ -212,10 +246,26 @@ impl Grader {
         if judges_all {
             self.judge_answer();
         }
-        let evidence =
-            Evidence { ends: &self.ends, judges_all, has_other_rtcp: self.has_other_rtcp };
+        length::judge_length(&self.ends, rubric.min_duration, &mut self.findings);
+        length::judge_stay(&self.ends, &mut self.findings);
+        if let Some(reference) = &rubric.reference {
+            reference.judge(&self.ends, &rubric.players, &mut self.findings);
+        }
+        let evidence = Evidence {
+            ends: &self.ends,
+            judges_all,
+            has_reference: rubric.reference.is_some(),
+            has_other_rtcp: self.has_other_rtcp,
+        };
         self.findings.explain(|rule| evidence.reason(rule));
-        Grade { findings: self.findings.all, optional }
+        let judged = self.ends.iter().filter(|end| end.judged);
+        Grade {
+            score: rubric.weights.score(&self.findings.all),
+            findings: self.findings.all,
+            optional,
+            duration: length::duration(&self.ends),
+            formats: judged.filter_map(|end| end.sender.format_name()).collect(),
+        }
     }
 
     /// Only the end that hangs up must send a BYE. That is the end whose RTP stops first.

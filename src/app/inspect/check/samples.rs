@@ -58,12 +58,26 @@ impl Samples {
         }
     }
 
-    pub fn finish(&self, format: Option<Format>, findings: &mut Findings) {
-        let Some(format) = format else { return };
+    /// The first packet that shows the mistake, if the sender makes it.
+    pub fn first_mistake(&self, format: Format) -> Option<u64> {
+        let [right, wrong] = self.readings.map(|reading| reading.score(format));
+        self.first_suspect.filter(|_| right > MIN_RATIO * wrong)
+    }
+
+    /// Returns what turns a sample as it was read into the one that the sender meant.
+    pub fn correction(&self, format: Format) -> fn(i16) -> i16 {
+        match self.first_mistake(format) {
+            None => |sample| sample,
+            Some(_) if format == Format::L16 => i16::swap_bytes,
+            Some(_) => |sample| sample ^ i16::MIN,
+        }
+    }
+
+    pub fn finish(&self, format: Format, findings: &mut Findings) {
         let [right, wrong] = self.readings.map(|reading| reading.score(format));
         if wrong > MIN_RATIO * right {
             findings.holds(Rule::Samples);
-        } else if let Some(number) = self.first_suspect.filter(|_| right > MIN_RATIO * wrong) {
+        } else if let Some(number) = self.first_mistake(format) {
             let what = match format == Format::L16 {
                 true => "L16 samples are in host byte order (little-endian): htons is missing",
                 false => "L8 samples are signed: the offset of 128 is missing",

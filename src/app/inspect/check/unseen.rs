@@ -6,6 +6,7 @@ use super::{OptionalFeature, Participant, Rule};
 pub(super) struct Evidence<'a> {
     pub ends: &'a [Participant],
     pub judges_all: bool,
+    pub has_reference: bool,
     /// The file has RTCP from a sender that is not judged.
     pub has_other_rtcp: bool,
 }
@@ -31,15 +32,21 @@ impl Evidence<'_> {
             Composition | ReportTiming | Counts | Blocks | SenderTime | Bye => {
                 self.rtcp_reason(rule)
             }
+            Reference if !self.has_reference => Some("no --reference says what was played".into()),
             _ if self.ends.is_empty() => Some("the file has no RTP that can be read".into()),
             _ if !self.any(|end| end.sender.heard.is_some()) => Some("the file has no RTP".into()),
             HeaderFields if is_short => not_recorded("these fields"),
             Ssrc if is_short => not_recorded("the SSRC"),
-            BlockSize | Samples if is_short => not_recorded("payloads or their size"),
-            TimestampStep | Pacing | Samples
+            BlockSize | Samples | Sound | Reference if is_short => {
+                not_recorded("payloads or their size")
+            }
+            TimestampStep | Pacing | Samples | Sound | Reference
                 if !is_short && !self.any(|end| end.sender.has_format()) =>
             {
                 Some("the payload type is not that of L8 or L16".into())
+            }
+            Sound if self.any(|end| end.sender.miswrites_samples()) => {
+                Some("the samples are not written as the format says".into())
             }
             Answer if !self.judges_all => Some("only the chosen stream is judged".into()),
             Answer if self.any(|end| end.sender.flow.key.1.is_some()) => {

@@ -6,8 +6,10 @@ use std::time::Duration;
 mod calls;
 mod export;
 mod optional;
+mod sound;
 mod streams;
 
+use super::check::Rubric;
 use super::stream::RtpStream;
 use super::*;
 use crate::base::time::{Time, duration_of};
@@ -122,7 +124,11 @@ fn capture(name: &str, mut call: Call) -> Capture {
 }
 
 fn grade(capture: &Capture, required: &[OptionalFeature]) -> Grade {
-    check(capture, &survey(capture), Scope::All, required).unwrap().unwrap()
+    grade_by(capture, &Rubric { required: required.into(), ..Rubric::default() })
+}
+
+fn grade_by(capture: &Capture, rubric: &Rubric) -> Grade {
+    check(capture, &survey(capture), Scope::All, rubric).unwrap().unwrap()
 }
 
 /// The findings that have this outcome, as "rule: detail".
@@ -185,8 +191,9 @@ fn a_correct_call_keeps_every_rule_that_its_file_can_show() {
     for (format, frames) in [(Format::L8, 128), (Format::L16, 512)] {
         let pcap = capture("a.pcap", call(format, frames));
         let rtpdump = capture("a.rtp", call(format, frames));
-        assert_eq!([broken(&pcap), not_shown(&pcap), broken(&rtpdump)].concat(), [""; 0]);
-        assert_eq!(not_shown(&rtpdump), ["ports"]);
+        assert_eq!([broken(&pcap), not_shown(&pcap), broken(&rtpdump)].concat(), ["reference"]);
+        assert_eq!(grade(&pcap, &[]).remarks().count(), 0);
+        assert_eq!(not_shown(&rtpdump), ["ports", "reference"]);
     }
 }
 
@@ -199,7 +206,7 @@ fn the_networks_faults_and_a_partial_capture_break_no_rule() {
     call.iter_mut().for_each(|each| each.time += Duration::from_millis(random.u64(..20)));
     let capture = capture("a.pcap", call);
     assert_eq!(broken(&capture), [""; 0]);
-    assert_eq!(not_shown(&capture), ["first numbers", "RTCP timing", "BYE"]);
+    assert_eq!(not_shown(&capture), ["first numbers", "RTCP timing", "BYE", "reference"]);
 }
 
 #[test]

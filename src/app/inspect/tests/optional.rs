@@ -141,7 +141,14 @@ fn rtpdumps_short_form_is_judged_by_what_it_has() {
         let rules: Vec<_> = held.iter().map(|finding| finding.split(':').next().unwrap()).collect();
         assert_eq!(
             rules,
-            ["header byte order", "first numbers", "sequence step", "timestamp step", "pacing"]
+            [
+                "header byte order",
+                "first numbers",
+                "sequence step",
+                "timestamp step",
+                "pacing",
+                "call length"
+            ]
         );
     }
     assert_eq!(blamed(&grade(&short(0.016, 160), &[])), [("timestamp step", vec![End::Second])]);
@@ -226,7 +233,9 @@ fn the_reason_why_a_rule_is_not_shown_is_true() {
     let mut call = call(Format::L8, 128);
     call.retain(|each| is_seconds(each) || !is_rtcp(&each.bytes));
     let capture = capture("a.pcap", call);
-    let first = check(&capture, &survey(&capture), Scope::Ssrc(Ssrc(0)), &[]).unwrap().unwrap();
+    let first = check(&capture, &survey(&capture), Scope::Ssrc(Ssrc(0)), &Rubric::default())
+        .unwrap()
+        .unwrap();
     assert_eq!(why_not_shown(&first, "answer"), "only the chosen stream is judged");
     assert_eq!(
         why_not_shown(&first, "BYE"),

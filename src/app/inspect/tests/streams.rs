@@ -203,7 +203,7 @@ fn retransmissions_are_named_and_are_not_graded() {
             Vec::from_iter(survey(&capture).streams().iter().filter_map(|each| each.codec_name()));
         assert_eq!(names, ["L8/8000", "L8/8000", "rtx"]);
         assert_eq!(broken(&capture), [""; 0]);
-        assert!(not_shown(&capture).iter().all(|rule| rule == "ports"));
+        assert!(not_shown(&capture).iter().all(|rule| rule == "ports" || rule == "reference"));
     }
     let unrelated = [stream(0, 30000, 0, 1), stream(0, 30002, 62, 5), stream(0, 30000, 62, 7)];
     let survey = survey(&capture("a.pcap", unrelated.concat()));
