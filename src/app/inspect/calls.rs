@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::hash::Hash;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use super::dialogs::{Dialog, Party};
@@ -83,14 +84,15 @@ impl<'a> Call<'a> {
         };
         // Through a relay, one party has several addresses.
         match self.dialog.zip(direction.sender()).filter(|_| self.directions.len() <= 2) {
-            Some((dialog, sender)) => {
-                [(sender.party, from), (sender.party.other(), to)].map(|(party, address)| {
-                    format!("{} at {}", dialog.address_of(party), address.ip())
-                })
-            }
+            Some((dialog, sender)) => [(sender.party, from), (sender.party.other(), to)]
+                .map(|(party, address)| with_host(dialog.address_of(party), address.ip())),
             None => [from.to_string(), to.to_string()],
         }
     }
+}
+
+fn with_host(uri: &str, host: IpAddr) -> String {
+    if uri.ends_with(&format!("@{host}")) { uri.into() } else { format!("{uri} at {host}") }
 }
 
 /// Takes out the pairs in which one direction has the `key` that the other `wants`. Each must be

@@ -20,8 +20,11 @@ const RUN: u64 = 25;
 const WARM_UP: u64 = 3;
 /// How many packets of a capture are all heard, and one in how many runs after that. The first of
 /// each pair is for PCM, and the second for compressed sound.
-const MAX_HEARD_WHOLE: [u64; 2] = [100_000, 3000];
-const ONE_RUN_IN: [u64; 2] = [8, 64];
+const MAX_HEARD_WHOLE: [u64; 2] = [10_000, 600];
+const ONE_RUN_IN: [u64; 2] = [32, 128];
+/// A stream that has been silent so far is heard this many times as often, so that a quiet listener
+/// is not taken for a dead microphone.
+const WHILE_SILENT: u64 = 8;
 const MAX_DECODERS: usize = 64;
 /// A decoder is free once its stream has not used it for this long.
 const MAX_IDLE: Duration = Duration::from_secs(1);
@@ -92,9 +95,11 @@ impl Sampler {
         self.offered[cost] += 1;
         if number.is_multiple_of(RUN) {
             // Each stream has its own turn, so that few need a decoder at once.
-            let turn = fastrand::Rng::with_seed(block.stream).u64(..ONE_RUN_IN[cost]);
-            levels.is_in_run = self.offered[cost] < MAX_HEARD_WHOLE[cost]
-                || number / RUN % ONE_RUN_IN[cost] == turn;
+            let period =
+                ONE_RUN_IN[cost] / if levels.silent == levels.heard { WHILE_SILENT } else { 1 };
+            let turn = fastrand::Rng::with_seed(block.stream).u64(..period);
+            levels.is_in_run =
+                self.offered[cost] < MAX_HEARD_WHOLE[cost] || number / RUN % period == turn;
         }
         if !levels.is_in_run {
             return;

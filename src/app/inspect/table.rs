@@ -1,7 +1,9 @@
 //! A capture's streams, and the flows that may yet turn out to be streams, in bounded memory.
 
-use std::collections::{HashMap, HashSet};
 use std::net::{IpAddr, SocketAddr};
+
+// Every packet is looked up, and the standard hash would take a tenth of the time.
+use foldhash::{HashMap, HashSet};
 
 use super::stream::{RtpStream, StreamId};
 use crate::io::capture::Record;

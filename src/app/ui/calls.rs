@@ -178,7 +178,6 @@ fn incidents(call: &Call<'_>, direction: &Direction<'_>, kind: IncidentKind) -> 
     let tally = direction.arrivals.incidents.tally(kind);
     let mut worst = direction.arrivals.incidents.worst(kind);
     worst.truncate(MAX_NAMED);
-    worst.sort_by_key(|incident| incident.start);
     let named = list(worst.iter().map(|incident| describe(call, incident)));
     let total = format!("{}, {} in all", tally.count, spoken(tally.sound));
     match tally.count {

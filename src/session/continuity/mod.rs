@@ -26,6 +26,8 @@ const MAX_CATCH_UP: Duration = Duration::from_secs(1);
 const MAX_ROUTE_CHANGE: Duration = Duration::from_secs(1);
 /// Numbers or timestamps further ahead of the arrival times than this have restarted.
 const MAX_LEAD: f64 = 0.5;
+/// A step in the numbers of up to this much is loss, however little time has passed.
+const MAX_TRUSTED_STEP: i64 = 16;
 const MAX_MISORDER: i64 = 100;
 /// A missing packet may still come for this long.
 const MAX_REORDER_TIME: Duration = Duration::from_secs(5);
@@ -137,6 +139,7 @@ pub(crate) struct Continuity {
     /// The burst of loss that may still grow, and the number after its last.
     burst: Option<(Incident, i64)>,
     newest: Option<Newest>,
+    block: Duration,
     /// Whether a number was missing, or a packet without sound has come, since `newest`.
     follows_loss: bool,
     follows_signal: bool,
@@ -167,7 +170,7 @@ impl Continuity {
             }
             _ => return,
         }
-        self.totals.sound = self.totals.sound.saturating_add(self.block());
+        self.totals.sound = self.totals.sound.saturating_add(self.block);
     }
 
     /// This process has not run for a while, so the break that follows is not the stream's.
@@ -188,7 +191,7 @@ impl Continuity {
 
     /// How much sound a packet holds.
     pub fn block(&self) -> Duration {
-        seconds(self.newest.map_or(0.0, |newest| newest.block))
+        self.block
     }
 
     /// The totals, as if the stream ended now.
@@ -213,8 +216,9 @@ impl Continuity {
             self.last_arrival = Some(now);
             return Order::Overtaken;
         }
-        let allowed = waited.as_secs_f64() + MAX_LEAD + self.backlog();
-        let is_too_far = (lead - 1) as f64 * self.block().as_secs_f64() > allowed && lead > 16;
+        let is_too_far = lead > MAX_TRUSTED_STEP
+            && (lead - 1) as f64 * self.block.as_secs_f64()
+                > waited.as_secs_f64() + MAX_LEAD + self.backlog();
         let stray = self.stray.take();
         if is_too_far || lead < -MAX_MISORDER {
             if stray.is_none_or(|stray| stray.next() != sequence) {
@@ -236,7 +240,7 @@ impl Continuity {
             self.totals.longest_gap = Some((waited, previous));
         }
         if lead > 1 {
-            let block = self.block();
+            let block = self.block;
             let start = previous + block;
             self.gaps.push_back(Gap { first, end: first + lead - 1, start, block });
             self.totals.lost += lead as u64 - 1;
@@ -277,6 +281,7 @@ impl Continuity {
             if step > 0.0 && is_usual && !follows_loss { step } else { before.block }
         });
         let block = packet.length.map_or(learned, |length| length.as_secs_f64());
+        self.block = packet.length.unwrap_or_else(|| seconds(learned));
         let transit = self.newest.map_or(0.0, |newest| newest.transit);
         let mut newest = Newest { packet, arrival: now, transit, step, block };
         self.uses_dtx |= packet.size <= MAX_DTX_SIZE;

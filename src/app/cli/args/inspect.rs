@@ -12,7 +12,7 @@ use crate::wire::rtp::Ssrc;
 
 #[derive(Debug, Args)]
 pub(in crate::app::cli) struct Inspect {
-    /// A capture (rtpdump, pcap or pcapng, optionally gzipped) or a log from --stats. Use - for
+    /// A capture (such as rtpdump, pcap or pcapng, optionally gzipped) or a log from --stats. Use - for
     /// standard input. With --check you can give several files, and each gets one row
     #[arg(value_name = "FILE", required_unless_present = "csv")]
     pub files: Vec<PathBuf>,
