@@ -147,14 +147,14 @@ fn a_statistics_log_and_a_capture_become_pages_that_stand_alone() {
     let packets = &inspect(&folder, "first.pcap --ssrc 1")["streams"][0]["packets"];
     assert_eq!(&inspect(&folder, "<i>.log")["streams"][0]["packets"], packets);
 
-    for (file, title, sources) in [("<i>.log", "&lt;i&gt;.log", 1), ("first.pcap", "first.pcap", 2)]
+    for (file, title, sources, calls) in
+        [("<i>.log", "&lt;i&gt;.log", 1, 0), ("first.pcap", "first.pcap", 2, 1)]
     {
         folder.run(&format!("conf inspect {file} --html page.html"));
         let page = fs::read_to_string(folder.path("page.html")).unwrap();
-        assert!(
-            page.contains(&format!("<h1>{title}</h1>"))
-                && page.matches("<svg").count() == 6 * sources
-        );
+        assert!(page.contains(&format!("<h1>{title}</h1>")));
+        assert_eq!(page.matches("The call over time").count(), calls);
+        assert_eq!(page.matches("<svg").count(), 6 * sources + calls);
         assert!(
             ["<script", "src=", "href=", "url(", "NaN"].iter().all(|text| !page.contains(text))
         );

@@ -72,7 +72,10 @@ fn a_class_is_graded_at_once_and_its_text_stays_text() {
     assert!(sheet.lines().nth(1).unwrap().starts_with(r#""'=<b>\u{1b}.pcap","fail","#), "{sheet}");
     assert!(sheet.lines().all(|line| line.matches("\",\"").count() == 30), "{sheet}");
     let page = fs::read_to_string(folder.path("grades.html")).unwrap();
-    assert!(page.contains("=&lt;b&gt;") && page.matches("<svg").count() == 12);
+    assert!(page.contains("=&lt;b&gt;"));
+    // Six plots of each stream, a timeline of their call, and three plots of the bare numbers.
+    assert_eq!(page.matches("The call over time").count(), 1);
+    assert_eq!(page.matches("<svg").count(), 2 * 6 + 1 + 3);
 
     // A capture that follows --csv or --html is not overwritten.
     let printed =

@@ -44,9 +44,14 @@ fn captures_give_every_field_that_the_release_gave() {
 #[test]
 fn rtpdump_reads_our_dump_as_we_do() {
     let folder = folder_of("1e8a0b4");
-    for text in ["second.ascii.txt", "second.hex.txt"] {
-        assert_eq!(inspect(&folder, text), inspect(&folder, "second.rtp"));
+    let mut wanted = inspect(&folder, "second.rtp");
+    // The texts have no date, so their times count from the start of the dump.
+    wanted["calls"][0]["start"] = 0.032.into();
+    assert_eq!(inspect(&folder, "second.hex.txt"), wanted);
+    for needs_payload in ["silence", "clipping"] {
+        wanted["calls"][0]["directions"][0][needs_payload] = Value::Null;
     }
+    assert_eq!(inspect(&folder, "second.ascii.txt"), wanted);
 }
 
 #[test]

@@ -11,6 +11,21 @@ use serde_json::{Value, json};
 
 use super::{BrowserPermit, Folder, Host, PATIENCE, Process, TONES, Tab, wait_until};
 
+/// Hides from the page a click that misses `clickTarget`. `endClick` returns whether it has landed.
+const GUARD_CLICK: &str = "{
+    const guard = new AbortController();
+    let hasLanded = !!clickTarget.disabled;
+    for (const type of ['pointerdown', 'mousedown', 'pointerup', 'mouseup', 'click']) {
+        addEventListener(type, event => {
+            if (hasLanded) return;
+            if (clickTarget.contains(event.target)) return void (hasLanded = type === 'click');
+            event.preventDefault();
+            event.stopImmediatePropagation();
+        }, { capture: true, signal: guard.signal });
+    }
+    window.endClick = () => (guard.abort(), hasLanded);
+}";
+
 /// A browser would take a steady tone for noise, and remove it. The script also keeps the page's
 /// connection and its microphones, and counts its WebSockets.
 pub(super) const RAW_MICROPHONE: &str = "{
@@ -220,12 +235,13 @@ impl Page<'_> {
         }
     }
 
-    /// Clicks where the first visible match with these words is, once nothing covers it.
+    /// Clicks where the first visible match with these words is, once nothing covers it. If the
+    /// layout moves under the pointer, the page sees nothing of that click, and it is tried again.
     #[track_caller]
     pub fn click(&self, selector: &str, words: &str) {
         let find = format!(
             "(() => {{
-                const target = [...document.querySelectorAll({})].find(e => e.checkVisibility() && e.innerText.includes({}));
+                const target = window.clickTarget = [...document.querySelectorAll({})].find(e => e.checkVisibility() && e.innerText.includes({}));
                 target?.scrollIntoView({{ block: 'nearest' }});
                 const box = target?.getBoundingClientRect();
                 window.place = box && {{ x: box.x + box.width / 2, y: box.y + box.height / 2 }};
@@ -234,12 +250,16 @@ impl Page<'_> {
             json!(selector),
             json!(words)
         );
-        self.until(&find);
-        let mut event = self.evaluate("({ ...place, button: 'left', clickCount: 1 })");
-        for kind in ["mousePressed", "mouseReleased"] {
-            event["type"] = kind.into();
-            self.call("Input.dispatchMouseEvent", event.clone());
-        }
+        wait_until(&format!("a click lands on {selector}"), || {
+            self.until(&find);
+            self.evaluate(GUARD_CLICK);
+            let mut event = self.evaluate("({ ...place, button: 'left', clickCount: 1 })");
+            for kind in ["mousePressed", "mouseReleased"] {
+                event["type"] = kind.into();
+                self.call("Input.dispatchMouseEvent", event.clone());
+            }
+            self.evaluate("window.endClick?.() ?? true") == true
+        });
     }
 
     /// Chooses the option with these words.

@@ -2,7 +2,6 @@
 
 use std::fs::{self, File};
 use std::io::ErrorKind;
-use std::net::UdpSocket;
 use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
@@ -30,12 +29,24 @@ pub fn free_port() -> u16 {
         .step_by(4)
         .find(|&port| {
             let claim = std::net::TcpListener::bind(("127.0.0.1", port + 2));
-            let free = claim.is_ok()
-                && (port..port + 2).all(|port| UdpSocket::bind(("127.0.0.1", port)).is_ok());
+            let free = claim.is_ok() && !udp_ports().iter().any(|&used| used & !1 == port);
             CLAIMS.lock().unwrap().extend(claim);
             free
         })
         .expect("a free port")
+}
+
+/// The UDP ports in use. A trial bind would not do: a child that another test forks at that moment
+/// keeps the socket until its exec.
+fn udp_ports() -> Vec<u16> {
+    let tables = ["udp", "udp6"].map(|name| {
+        fs::read_to_string(format!("/proc/thread-self/net/{name}")).unwrap_or_default()
+    });
+    let port = |row: &str| {
+        let (_, port) = row.split_whitespace().nth(1)?.split_once(':')?;
+        u16::from_str_radix(port, 16).ok()
+    };
+    tables.iter().flat_map(|table| table.lines()).filter_map(port).collect()
 }
 
 /// A temporary folder, in which no sound device exists unless a test makes one.

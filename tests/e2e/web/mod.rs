@@ -67,6 +67,7 @@ fn two_pages_and_a_terminal_share_a_room() {
     bob.shows("#name-fault", "Somebody in the room has that name");
     bob.screenshot("refused");
     bob.enter("#name", "bob");
+    bob.shows("#mute", "Unmute");
     bob.click("#microphone-notice button", "Just listen");
     bob.shows("#lines .earlier", "earlier\nana Bob will be late.");
     bob.hears(1);

@@ -11,6 +11,8 @@ fn a_moderator_runs_a_meeting_from_the_page() {
     let moderator = meeting.browser.open(&meeting.link("board --role moderator"), false);
     moderator.shows("#door", "You are invited as a moderator");
     moderator.join("mo");
+    // The page tries the microphone again once inside, and mutes itself when that has failed.
+    moderator.shows("#mute", "Unmute");
     moderator.click("#notices button", "Just listen");
     moderator.click("#manage", "");
     let invite = |role: &str| {

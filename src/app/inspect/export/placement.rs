@@ -51,6 +51,8 @@ struct Last {
     header: Header,
     arrival: MediaTime,
     stamped: Span,
+    /// How much sound before it has the same timestamp.
+    overlap: MediaTime,
 }
 
 pub(super) struct Placement<T> {
@@ -80,10 +82,14 @@ impl<T> Placement<T> {
         let mut claimed = MediaTime::ZERO;
         let mut lost = MediaTime::ZERO;
         let mut stamped = MediaTime::ZERO;
+        let mut overlap = MediaTime::ZERO;
         if let Some(last) = self.last_in {
             let length = last.stamped.length;
             let ticks = block.header.timestamp.since(last.header.timestamp);
-            let hole = MediaTime::from_ticks(ticks, block.clock_rate) - length;
+            let hole = MediaTime::from_ticks(ticks, block.clock_rate) - length - last.overlap;
+            if ticks == 0 {
+                overlap = last.overlap + length;
+            }
             // Timestamps that are read from a clock wobble.
             if let Some(missing) = block.missing.filter(|_| hole * 2 >= length) {
                 lost = hole.min(length * missing.into());
@@ -95,7 +101,8 @@ impl<T> Placement<T> {
         let begins_talkspurt = block.missing.is_none()
             || (block.header.marker && self.last_in.is_some_and(|last| !last.header.marker));
         let span = Span { start: stamped, length: block.length };
-        self.last_in = Some(Last { header: block.header, arrival: block.arrival, stamped: span });
+        self.last_in =
+            Some(Last { header: block.header, arrival: block.arrival, stamped: span, overlap });
         let transit = block.arrival - stamped;
         while self.fastest.pop_back_if(|(_, slower)| *slower >= transit).is_some() {}
         self.fastest.push_back((stamped, transit));
