@@ -30,6 +30,8 @@
 //! # Ok::<(), std::io::Error>(())
 //! ```
 
+// The default build, which has both, is the one that shows dead code.
+#![cfg_attr(not(all(feature = "sip", feature = "web")), allow(dead_code, unused_imports))]
 #![warn(missing_docs, missing_debug_implementations)]
 
 // The layers, from the bottom up. Each uses only those before it, which `tests/layers.rs` checks.

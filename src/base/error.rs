@@ -6,6 +6,16 @@ use std::path::PathBuf;
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
+/// Why a phone has not been picked up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Unanswered {
+    /// Or it has declined the call.
+    Busy,
+    NoAnswer,
+    /// We have hung up while it rang.
+    GivenUp,
+}
+
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
     #[error("cannot find the host {host}: {cause}")]
@@ -17,7 +27,9 @@ pub(crate) enum Error {
     /// The other end has refused us, or cannot be found.
     #[error("{0}")]
     Ended(String),
-    /// A room's operator has removed us.
+    #[error("{1}")]
+    Unanswered(Unanswered, String),
+    /// A room's operator has removed us, or a registrar will not have us.
     #[error("{0}")]
     Removed(String),
     #[error("cannot open {address}: {cause}; -p chooses another port")]

@@ -23,15 +23,31 @@ pub(crate) enum Port {
     /// Between a room and its operator. It never reaches the driver.
     Local,
     /// Between a room and the outsiders whom a gateway turns into its clients.
-    #[cfg_attr(not(feature = "web"), allow(dead_code))]
     Gateway(Outsider),
+    /// SIP's signalling.
+    Sip(SipTransport),
+    /// One of the ports that a server opens for its phones' sound.
+    Numbered(u16),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum SipTransport {
+    Udp,
+    Tcp,
+    Tls,
+}
+
+impl SipTransport {
+    pub const fn usual_port(self) -> u16 {
+        if matches!(self, Self::Tls) { 5061 } else { 5060 }
+    }
 }
 
 /// Who comes through a gateway.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[cfg_attr(not(feature = "web"), allow(dead_code))]
 pub(crate) enum Outsider {
     Browser,
+    Phone,
 }
 
 impl Port {

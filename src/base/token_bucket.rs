@@ -14,7 +14,11 @@ pub(crate) struct TokenBucket {
 impl TokenBucket {
     /// Allows a burst of `at_once`, and refills at `per_second`.
     pub fn new(at_once: usize, per_second: u32) -> Self {
-        let interval = Duration::from_secs(1) / per_second;
+        Self::every(at_once, Duration::from_secs(1) / per_second)
+    }
+
+    /// Refills by one token in each `interval`.
+    pub fn every(at_once: usize, interval: Duration) -> Self {
         Self {
             interval,
             credit: interval * at_once.saturating_sub(1) as u32,

@@ -37,6 +37,11 @@ pub(crate) trait Controls {
         Err(CommandError::Unsupported)
     }
 
+    /// Whether it takes [`Command::PressKeys`].
+    fn has_key_pad(&self) -> bool {
+        false
+    }
+
     /// Says whether the user has muted the microphone, so that a room can show it.
     fn set_microphone_muted(&mut self, _now: Time, _is_muted: bool) {}
 
@@ -142,6 +147,8 @@ pub(crate) enum Command {
     Say(RoomId, String),
     /// Raises our hand, or lowers it.
     RaiseHand(bool),
+    /// Sends telephone keys.
+    PressKeys(String),
     Moderate(RoomId, Moderation),
     /// `expires` is in seconds since 1970.
     Invite {

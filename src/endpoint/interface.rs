@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::controls::Controls;
 use super::key::Key;
 use super::outbox::Event;
+use crate::base::error::Unanswered;
 use crate::base::route::{KeyId, Route};
 use crate::base::time::Time;
 use crate::media::frames::{Frames, SampleSpec, Sound};
@@ -23,6 +24,8 @@ pub(crate) enum Ending {
         why: String,
         is_removal: bool,
     },
+    /// A phone has not been picked up. Has the cause in words.
+    Unanswered(Unanswered, String),
 }
 
 impl Ending {
@@ -55,6 +58,11 @@ pub(crate) trait Endpoint: Controls {
 
     /// This process has not run for a while, so what the others sent meanwhile may be lost.
     fn handle_stall(&mut self, _now: Time) {}
+
+    /// The input has ended, and the user wants the call to end with it.
+    fn handle_input_end(&mut self, now: Time) {
+        self.hang_up(now);
+    }
 
     fn handle_timeout(&mut self, now: Time);
 

@@ -20,6 +20,8 @@ const MAX_FILE: u64 = 1 << 16;
 pub(crate) struct Invitation(String);
 
 impl Invitation {
+    pub const PIN_LENGTH: usize = 9;
+
     pub fn generate() -> io::Result<Self> {
         Ok(Self(format!("{PREFIX}{}", hex(&random_bytes::<SECRET_SIZE>()?))))
     }
@@ -52,6 +54,16 @@ impl Invitation {
 
     pub fn reveal(&self) -> &str {
         &self.0
+    }
+
+    /// What a phone enters in its place.
+    pub fn pin(&self) -> String {
+        format!("{:01$}", Self::pin_of(&self.key().reveal()).unwrap_or(0), Self::PIN_LENGTH)
+    }
+
+    /// Takes an invitation's key in its written form. The PIN gives away 30 of its 256 bits.
+    pub fn pin_of(key: &str) -> Option<u64> {
+        Some(u64::from_str_radix(key.get(..16)?, 16).ok()? % 10u64.pow(Self::PIN_LENGTH as u32))
     }
 
     /// A server keeps only this. It does not reveal the invitation, which a hello must show too.

@@ -17,9 +17,12 @@ pub(crate) mod link;
 mod name;
 mod notice;
 mod outbox;
+mod phone_notice;
 mod presence;
 pub(crate) mod room;
 mod setup;
+#[cfg(feature = "sip")]
+pub(crate) mod sip;
 pub(crate) mod sound_check;
 mod statistics;
 
@@ -35,6 +38,7 @@ pub(crate) use key::{Key, random_bytes};
 pub(crate) use name::{check_name, fold_name};
 pub(crate) use notice::Notice;
 pub(crate) use outbox::{Event, Outbox, Patch, RecordingEvent};
+pub(crate) use phone_notice::PhoneNotice;
 pub(crate) use presence::Presence;
 pub(crate) use setup::{Kind, Setup};
 pub(crate) use statistics::{Statistics, Xruns};

@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use super::controls::{MemberRole, Moderation};
+use super::phone_notice::PhoneNotice;
 use crate::base::route::{Outsider, Port, Route};
 use crate::wire::payload::Format;
 use crate::wire::rtp::Ssrc;
@@ -140,6 +141,7 @@ pub(crate) enum Notice {
     DeviceBack(String),
     LastingXruns(String),
     DigitalSilence(String),
+    Phone(PhoneNotice),
 }
 
 impl fmt::Display for Notice {
@@ -147,6 +149,7 @@ impl fmt::Display for Notice {
         let way = |route: &Route| match route.on_the_wire().0.port {
             Port::Stream => format!("{} over TCP", route.remote),
             Port::Gateway(Outsider::Browser) => format!("{} in a browser", route.remote),
+            Port::Gateway(Outsider::Phone) => format!("{} by phone", route.remote.ip()),
             _ => format!("{} over UDP", route.remote),
         };
         match self {
@@ -262,6 +265,7 @@ impl fmt::Display for Notice {
                  until you hang up; with --stay it would end by itself",
                 length.as_secs()
             ),
+            Self::Phone(notice) => notice.fmt(f),
             Self::PeerBack => f.write_str("The peer is back"),
             Self::DamagedInput(what) => f.write_str(what),
             Self::UnreadableInput(why) => write!(f, "{why}. Silence is sent in its place"),
@@ -318,6 +322,9 @@ impl Notice {
     }
 
     pub fn is_warning(&self) -> bool {
+        if let Self::Phone(notice) = self.without_room() {
+            return notice.is_warning();
+        }
         matches!(
             self.without_room(),
             Self::FellBackToTcp

@@ -7,6 +7,8 @@ use super::group::Group;
 use super::key::Key;
 use super::link::Link;
 use super::room::{Applicant, Guest, Host, RoomConfig, Service};
+#[cfg(feature = "sip")]
+use super::sip::{Phone, PhoneSetup};
 use super::{Config, Endpoint, Role};
 use crate::base::route::Port;
 use crate::base::time::Time;
@@ -29,6 +31,8 @@ pub(crate) enum Kind {
         operator_rate: Option<u32>,
         service: Service,
     },
+    #[cfg(feature = "sip")]
+    Phone(Box<PhoneSetup>),
 }
 
 #[derive(Clone)]
@@ -45,6 +49,8 @@ impl Setup {
                 // As many again may have just left.
                 Link::server(self.key.clone(), 2 * service.places(rooms) + MAX_WAITING_CALLERS)
             }
+            #[cfg(feature = "sip")]
+            (_, Kind::Phone(_)) => Link::default(),
             (Role::First, _) => Link::callee(self.key.clone(), MAX_WAITING_CALLERS),
             (Role::Second { to, .. }, kind) => {
                 let may_try_tcp = matches!(kind, Kind::Guest(_)) && to.port == Port::Media;
@@ -71,6 +77,8 @@ impl Setup {
         }
         match self.kind.clone() {
             Kind::Call => Box::new(Call::new(config, now).watching_peer(now, is_private)),
+            #[cfg(feature = "sip")]
+            Kind::Phone(setup) => Box::new(Phone::new(*setup, config, now)),
             Kind::Guest(applicant) => Box::new(Guest::new(applicant, config, now)),
             Kind::Group { own_address } => Box::new(Group::new(config, own_address, now)),
             Kind::Host { rooms, operator_rate, service } => {

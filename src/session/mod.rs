@@ -15,6 +15,7 @@ mod reception;
 mod report_timer;
 mod reported;
 mod source;
+mod splice;
 mod table;
 
 use std::collections::VecDeque;
@@ -31,6 +32,7 @@ use report_timer::{Census, ReportTimer};
 pub(crate) use report_timer::{Timing, USUAL_INTERVAL};
 pub(crate) use reported::Reported;
 pub(crate) use source::{Component, Feedback, Received, Source};
+pub(crate) use splice::Splice;
 pub(crate) use table::SourceTable;
 
 use crate::base::time::Time;

@@ -51,6 +51,16 @@ impl<S> SourceTable<S> {
     }
 }
 
+impl SourceTable<()> {
+    /// Makes this SSRC the only source, and returns it.
+    pub fn keep_only(&mut self, now: Time, ssrc: Ssrc) -> &mut Source<()> {
+        if self.first().is_some_and(|source| source.ssrc != ssrc) {
+            self.take_all();
+        }
+        self.get_or_insert(now, ssrc, || ())
+    }
+}
+
 impl<S> Default for SourceTable<S> {
     fn default() -> Self {
         Self { sources: Vec::new(), indices: HashMap::new() }

@@ -13,6 +13,33 @@ const TEN_MILLISECONDS: u16 = 80;
 /// A repeated end packet may arrive after this many later presses have begun.
 const MAX_RECENT: usize = 4;
 
+/// In keys to send, this waits for a second.
+pub(crate) const PAUSE: char = ',';
+/// The level of our presses, in −dBm0.
+const VOLUME: u8 = 10;
+
+/// Reads a key as SIP's INFO names it: by itself, or by its event code.
+pub(crate) fn key_named(name: &str) -> Option<char> {
+    let by_code = name.parse::<usize>().ok().and_then(|code| KEYS.get(code));
+    by_code
+        .or_else(|| KEYS.iter().find(|&&key| name.as_bytes().eq_ignore_ascii_case(&[key])))
+        .map(|&key| key.into())
+}
+
+/// Checks keys that a user wants sent, and returns them as they are spelt here.
+pub(crate) fn parse_keys(text: &str) -> Result<String, &'static str> {
+    let key = |typed: char| key_named(&typed.to_string()).or((typed == PAUSE).then_some(PAUSE));
+    let keys = text.chars().map(key).collect::<Option<String>>().filter(|keys| !keys.is_empty());
+    keys.ok_or("the keys are 0 to 9, *, # and A to D, and a comma waits for a second")
+}
+
+/// Returns the payload for a press that has lasted so many ticks.
+pub(crate) fn write_event(key: char, ticks: u64, has_ended: bool) -> Option<[u8; 4]> {
+    let code = KEYS.iter().position(|&known| char::from(known) == key)?;
+    let [high, low] = u16::try_from(ticks).unwrap_or(u16::MAX).to_be_bytes();
+    Some([code as u8, if has_ended { END | VOLUME } else { VOLUME }, high, low])
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct KeyEvent {
     code: u8,

@@ -10,5 +10,7 @@ pub(crate) mod rtp;
 pub(crate) mod rtx;
 pub(crate) mod sdp;
 pub(crate) mod secure;
+#[cfg(feature = "sip")]
+pub(crate) mod sip;
 pub(crate) mod srtp;
 pub(crate) mod wav;

@@ -14,12 +14,13 @@ use crate::endpoint::driver::Throttle;
 use crate::endpoint::{Kind, Role};
 use crate::io::defaults::user_name;
 use crate::io::event_loop::EventLoop;
-use crate::io::net::{self, SocketOptions, Transport};
+use crate::io::net::{self, SocketOptions, Target, Transport};
 use crate::wire::payload::{Format, Mapping, PayloadMap};
 use crate::wire::rtp::PayloadType;
 
 pub(super) fn first(first: &First, console: &mut Console) -> Result<(), Failure> {
     let First { multicast, tcp, stay, call: ref options, .. } = *first;
+    Failure::without_sip(first.sip.given(Some(&first.line)), "--sip")?;
     options.check()?;
     let (payloads, _) = options.types.load()?;
     let network = options.network();
@@ -42,11 +43,15 @@ pub(super) fn first(first: &First, console: &mut Console) -> Result<(), Failure>
     })
 }
 
-pub(super) fn second(second: &Second, console: &mut Console) -> Result<(), Failure> {
+pub(super) fn second(
+    second: &Second,
+    target: Target,
+    console: &mut Console,
+) -> Result<(), Failure> {
     let Second { tcp, stay, call: ref options, .. } = *second;
+    Failure::without_sip(second.sip.given(Some(&second.line)), "an address such as sip:100@HOST")?;
     options.check()?;
     let (payloads, format, frames) = second.format.choose(options, Format::L8)?;
-    let target = second.address.clone();
     let network = options.network();
     let key_source = options.key_source();
     let plan = Plan {
@@ -75,7 +80,7 @@ pub(super) fn second(second: &Second, console: &mut Console) -> Result<(), Failu
     })
 }
 
-fn plan(options: &CallOptions, payloads: PayloadMap, title: String) -> Plan<'_> {
+pub(super) fn plan(options: &CallOptions, payloads: PayloadMap, title: String) -> Plan<'_> {
     let view = options.ui.then(|| ViewSettings {
         title,
         name: Some(options.name.clone().unwrap_or_else(user_name)),

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::Failure;
 use super::report::Reporter;
-use crate::base::error::{Error, Result};
+use crate::base::error::{Error, Result, Unanswered};
 use crate::base::retry::BackOff;
 use crate::endpoint::Key;
 use crate::endpoint::driver::{Driver, Input, Io, Observer, Output};
@@ -52,6 +52,7 @@ pub(super) fn is_passing(failure: &Failure) -> bool {
         | Error::Join { .. }
         | Error::Interface { .. }
         | Error::Ended(_)
+        | Error::Unanswered(Unanswered::Busy | Unanswered::NoAnswer, _)
         | Error::DeviceLost { .. } => true,
         _ => false,
     }

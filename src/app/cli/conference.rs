@@ -33,23 +33,33 @@ pub(super) fn serve(serve: &args::Serve, console: &mut Console) -> Result<(), Fa
     options.check_with(&[
         ("--cert", serve.page.cert.as_deref()),
         ("--cert-key", serve.page.cert_key.as_deref()),
+        ("--password-file", serve.sip.password_file.as_deref()),
     ])?;
     options.name.as_ref().map(|_| nickname(options)).transpose()?;
     let (payloads, format, _) = serve.format.choose(options, Format::OPUS)?;
     let key = options.key(serve.multicast.map(|_| MULTICAST), console)?;
     let rooms = serve.room_settings(format)?;
+    let takes_part =
+        options.sound(Defaults::Server) != (InputChoice::Silence, OutputChoice::Discard);
     let event_loop = EventLoop::new()?;
     let (service, state) = serve.service(&event_loop)?;
     let mut control = Control::open(options.control.as_deref(), &event_loop)?;
-    let Page { gateways, directions, url } =
+    let Page { mut gateways, directions, url } =
         super::page::open(serve, key.as_ref(), &control.room_names, &event_loop, console)?;
     control.page = url;
+    let mut greeting = rooms::greeting(&rooms, takes_part);
+    if serve.sip.is_on() {
+        let (gateway, address) = super::phones::gateway(serve, &mut control, &event_loop, console)?;
+        gateways.push(gateway);
+        greeting += &format!(". Telephones dial port {}", address.port());
+    } else {
+        let ports = serve.sip_ports.as_ref().map(|_| "--sip-ports");
+        Failure::without_sip(serve.sip.given(None).or(ports), "--sip")?;
+    }
     control.state = state;
     if let Some(target) = &serve.metrics {
         control.serve_metrics(target.resolve_as_given(DEFAULT_METRICS_PORT)?)?;
     }
-    let takes_part =
-        options.sound(Defaults::Server) != (InputChoice::Silence, OutputChoice::Discard);
     let plan = Plan {
         key,
         view: Some(ViewSettings {
@@ -59,7 +69,7 @@ pub(super) fn serve(serve: &args::Serve, console: &mut Console) -> Result<(), Fa
 
             has_chat: true,
         }),
-        greeting: Some(rooms::greeting(&rooms, takes_part)),
+        greeting: Some(greeting),
         throttle: Throttle::new(serve.max),
         control: Some(control),
         gateways,

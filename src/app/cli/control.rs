@@ -76,6 +76,7 @@ fn describe(verb: &Verb, answer: &Value) -> String {
             line("Id:        ", "id")
                 + &line("Link:      ", "link")
                 + &line("Invitation:", "invitation")
+                + &line("PIN:       ", "pin")
         }
         Verb::Ban(_) => line(
             "Nobody new gets in with their invitation either, which has the id",

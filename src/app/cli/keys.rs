@@ -74,7 +74,7 @@ pub(super) fn read_invitation(path: &Path, console: &mut Console) -> Result<Invi
     read_secret(path, "invitation", Invitation::read, console)
 }
 
-fn read_secret<T>(
+pub(super) fn read_secret<T>(
     path: &Path,
     what: &str,
     read: fn(BufReader<File>) -> io::Result<T>,

@@ -17,6 +17,8 @@ mod keys;
 mod manual;
 mod options;
 mod page;
+#[cfg_attr(not(feature = "sip"), path = "no_phones.rs")]
+mod phones;
 mod report;
 mod rooms;
 mod run;
@@ -29,10 +31,10 @@ mod words;
 use std::io::Write;
 use std::process::ExitCode;
 
-use args::{Cli, Command};
+use args::{Callee, Cli, Command};
 
 use crate::app::ui::Console;
-use crate::base::error::Error;
+use crate::base::error::{Error, Unanswered};
 use crate::endpoint::Key;
 use crate::io::audio::OutputChoice;
 use crate::io::writer::Urgency;
@@ -54,6 +56,13 @@ enum Failure {
 }
 
 impl Failure {
+    /// Fails if there is an `option` that is only for SIP. `remedy` says how to use SIP here.
+    fn without_sip(option: Option<&str>, remedy: &str) -> Result<(), Self> {
+        option.map_or(Ok(()), |option| {
+            Err(Self::Usage(format!("{option} is for telephones, and needs {remedy}")))
+        })
+    }
+
     /// Reports an invalid value with the same wording as clap.
     fn invalid(value: &str, flag: &str, allowed: &str) -> Self {
         Self::Usage(format!("invalid value '{value}' for '{flag}': {allowed}"))
@@ -98,8 +107,12 @@ pub fn main() -> ExitCode {
         }
     };
     let outcome = match cli.command {
+        Command::First(first) if first.sip.is_on() => phones::first(&first, &mut console),
         Command::First(first) => call::first(&first, &mut console),
-        Command::Second(second) => call::second(&second, &mut console),
+        Command::Second(second) => match &second.address {
+            Callee::Host(target) => call::second(&second, target.clone(), &mut console),
+            Callee::Phone(uri) => phones::second(&second, uri, &mut console),
+        },
         Command::Serve(serve) => conference::serve(&serve, &mut console),
         Command::Join(join) => conference::join(&join, &mut console),
         Command::Group(group) => conference::group(&group, &mut console),
@@ -117,6 +130,8 @@ pub fn main() -> ExitCode {
     }
     match failure {
         Failure::Usage(_) => ExitCode::from(2),
+        Failure::Run(Error::Unanswered(Unanswered::Busy, _)) => ExitCode::from(3),
+        Failure::Run(Error::Unanswered(Unanswered::NoAnswer, _)) => ExitCode::from(4),
         Failure::Verdict(_) | Failure::Reported | Failure::Run(_) => ExitCode::FAILURE,
     }
 }

@@ -22,6 +22,8 @@ use crate::wire::payload::PayloadMap;
 pub(super) enum Defaults {
     /// first and second: exactly the call of `docs/call.md`.
     Call,
+    /// first and second with SIP: the best sound.
+    Phone,
     /// join and group: the best sound.
     Conference,
     /// As a conference, but with no microphone or speaker unless they are asked for.
@@ -60,7 +62,7 @@ impl CallOptions {
     pub(super) fn sound(&self, defaults: Defaults) -> (InputChoice, OutputChoice) {
         let (input, output) = match defaults {
             Defaults::Server => (InputChoice::Silence, OutputChoice::Discard),
-            Defaults::Call | Defaults::Conference => {
+            Defaults::Call | Defaults::Phone | Defaults::Conference => {
                 (InputChoice::Device(None), OutputChoice::Device(None))
             }
         };

@@ -12,6 +12,10 @@ use crate::endpoint::{
     Command, CommandError, Controls, Invitation, MemberRole, Moderation, RoomId, RoomStatus,
 };
 use crate::media::mix::MAX_PAN;
+use crate::wire::dtmf;
+
+/// Calls a URI into the room of this name, or says what is wrong with the URI.
+pub(crate) type Dial = dyn Fn(Option<String>, &str) -> Result<(), &'static str>;
 
 pub(super) struct Context<'a> {
     pub now: Time,
@@ -21,6 +25,7 @@ pub(super) struct Context<'a> {
     pub switches: &'a mut Switches,
     /// Where browsers find the page, if there is one.
     pub page: Option<&'a str>,
+    pub dial: Option<&'a Dial>,
 }
 
 pub(super) enum Done {
@@ -101,6 +106,14 @@ impl Context<'_> {
             Verb::Pan { name, position } => {
                 self.change_volume(&name, |volume| volume.set_pan(position))?
             }
+            Verb::Dial { room, uri } => {
+                let dial = self.dial.ok_or("that verb is for the socket of `conf serve --sip`")?;
+                dial(self.room(&room)?.name, &uri)?;
+            }
+            Verb::Dtmf { .. } if !self.endpoint.has_key_pad() => {
+                return Err("keys are pressed in a call with a telephone".into());
+            }
+            Verb::Dtmf { keys } => self.command(Command::PressKeys(dtmf::parse_keys(&keys)?))?,
             Verb::HangUp => self.switches.has_quit = true,
         }
         Ok(Done::Now(json!({})))
@@ -183,8 +196,9 @@ impl Context<'_> {
             .page
             .map(|page| format!("{page}{}#invite={text}", name.as_deref().unwrap_or_default()));
         let id = invitation_id(invitation.key().id());
+        let pin = self.dial.map(|_| invitation.pin());
         Ok(
-            json!({ "id": id, "invitation": text, "link": link, "room": name, "role": role, "expires": expires }),
+            json!({ "id": id, "invitation": text, "link": link, "pin": pin, "room": name, "role": role, "expires": expires }),
         )
     }
 

@@ -13,7 +13,7 @@ use std::net::{SocketAddr, TcpListener};
 use std::path::Path;
 use std::sync::mpsc::SyncSender;
 
-use execute::{Context, Done};
+use execute::{Context, Dial, Done};
 use line::{Answer, Inquiries, Inquiry, Line};
 pub(crate) use metrics::list;
 use serde_json::{Value, json};
@@ -38,6 +38,8 @@ pub(crate) struct Control {
     pub state: Option<StateFolder>,
     /// Where browsers find the page, if there is one.
     pub page: Option<String>,
+    /// A server that takes telephones has it.
+    pub dial: Option<Box<Dial>>,
     pub room_names: RoomNames,
     clock: Clock,
     line: Line,
@@ -66,6 +68,7 @@ impl Control {
         Ok(Self {
             state: None,
             page: None,
+            dial: None,
             room_names: RoomNames::default(),
             clock: event_loop.clock,
             line,
@@ -114,7 +117,9 @@ impl Control {
                 Inquiry::Verb(verb) => {
                     let wall_clock = self.clock.since_1970(now);
                     let page = self.page.as_deref();
-                    let done = Context { now, wall_clock, endpoint, switches, page }.execute(verb);
+                    let dial = self.dial.as_deref();
+                    let done =
+                        Context { now, wall_clock, endpoint, switches, page, dial }.execute(verb);
                     if self.store(endpoint, files)? {
                         after.extend(self.state.as_ref().and_then(|state| state.directory.clone()));
                     }

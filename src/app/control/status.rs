@@ -4,9 +4,11 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use crate::base::route::{Port, Route};
+use crate::base::route::{Outsider, Port, Route};
 use crate::endpoint::driver::Switches;
-use crate::endpoint::{Controls, Moderation, Notice, Participant, Presence, RoomStatus};
+use crate::endpoint::{
+    Controls, Moderation, Notice, Participant, PhoneNotice, Presence, RoomStatus,
+};
 use crate::io::state_folder::StateFolder;
 use crate::session::ReceptionStats;
 
@@ -103,7 +105,8 @@ fn reception(stats: ReceptionStats) -> Value {
 fn transport(route: Route) -> &'static str {
     match route.on_the_wire().0.port {
         Port::Stream => "tcp",
-        Port::Gateway(_) => "browser",
+        Port::Gateway(Outsider::Browser) => "browser",
+        Port::Gateway(Outsider::Phone) => "phone",
         _ => "udp",
     }
 }
@@ -151,6 +154,19 @@ pub(super) fn event(notice: &Notice) -> (&'static str, Value) {
         Notice::Recording(false) => ("recording_stopped", json!({})),
         Notice::Welcomed { .. } => ("admitted", json!({})),
         Notice::Present(names) => ("members", json!({ "names": names })),
+        Notice::Phone(PhoneNotice::Registered(account)) => {
+            ("registered", json!({ "account": account }))
+        }
+        Notice::Phone(PhoneNotice::Ringing) => ("ringing", json!({})),
+        Notice::Phone(PhoneNotice::Answered { name, uri, is_encrypted, .. }) => {
+            ("answered", json!({ "name": name, "uri": uri, "encrypted": is_encrypted }))
+        }
+        Notice::Phone(PhoneNotice::Key { name, key }) => {
+            ("dtmf", json!({ "name": name, "key": key }))
+        }
+        Notice::Phone(PhoneNotice::Held(is_held)) => {
+            (if *is_held { "held" } else { "resumed" }, json!({}))
+        }
         other if other.is_warning() => ("warning", json!({})),
         _ => ("notice", json!({})),
     };

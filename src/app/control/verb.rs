@@ -34,7 +34,7 @@ pub(crate) enum Verb {
     Lock(InRoom),
     /// Let people into a room again
     Unlock(InRoom),
-    /// Make an invitation to one room, for a browser or for `conf join --invite-file`
+    /// Make an invitation to one room, for a browser, a telephone or `conf join --invite-file`
     Invite {
         /// The room's name, or - for a room that has none
         room: String,
@@ -99,6 +99,18 @@ pub(crate) enum Verb {
         name: String,
         /// From -100 for the left to 100 for the right
         position: i8,
+    },
+    /// Call a telephone into a room. It needs no PIN, and `events` says how the call goes
+    Dial {
+        /// The room's name, or - for a room that has none
+        room: String,
+        /// As in sip:100@pbx.example
+        uri: String,
+    },
+    /// Press keys in a call with a telephone
+    Dtmf {
+        /// 0 to 9, *, # and A to D. A comma waits for a second
+        keys: String,
     },
     /// End the call, or stop the server
     HangUp,

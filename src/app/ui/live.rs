@@ -41,6 +41,7 @@ const KEYS: [&str; 8] = [
     "<> pan",
 ];
 const CHAT_KEYS: [&str; 1] = ["c chat"];
+const PHONE_KEYS: [&str; 1] = ["0-9 * # dial"];
 const ROOM_KEYS: [&str; 1] = ["Tab next room"];
 const DRAFT_KEYS: [&str; 2] = ["Enter send", "Esc close chat"];
 const CLIENT_KEYS: [&str; 1] = ["h raise hand"];
@@ -169,6 +170,7 @@ impl Live {
             CLIENT_KEYS.into_iter().filter(|_| current.is_some_and(|room| room.own_role.is_some())),
         );
         keys.extend(MODERATOR_KEYS.into_iter().filter(|_| current.is_some_and(may_moderate)));
+        keys.extend(PHONE_KEYS.into_iter().filter(|_| endpoint.has_key_pad()));
         keys.extend(ROOM_KEYS.into_iter().filter(|_| rooms.len() > 1));
         // If the selected participant has left, the selection stays in their room, and so does the chat.
         let rows = || entries.iter().map(Selection::of);
@@ -257,6 +259,9 @@ impl Live {
                 if let Some(room) = endpoint.rooms().pop().filter(|room| room.own_role.is_some()) {
                     return endpoint.handle_command(now, Command::RaiseHand(!room.is_hand_raised));
                 }
+            }
+            Char(key @ ('0'..='9' | '*' | '#')) if endpoint.has_key_pad() => {
+                return endpoint.handle_command(now, Command::PressKeys(key.into()));
             }
             Char('s') => switches.speaker_muted ^= true,
             KeyCode::Up | Char('k') => self.move_selection(-1, endpoint, &switches.volumes),

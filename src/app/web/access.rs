@@ -6,10 +6,10 @@ use ring::digest::{SHA256, digest};
 use ring::hmac;
 
 use super::location::Location;
-use super::tls::Tls;
 use crate::app::room_names::RoomNames;
 use crate::base::escape::hex;
 use crate::endpoint::{Invitation, Key};
+use crate::io::net::tls::Tls;
 
 pub(super) struct AccessControl {
     pub location: Location,

@@ -19,7 +19,6 @@ mod site;
 mod tcp_audio;
 #[cfg(test)]
 mod tests;
-mod tls;
 mod uplink;
 mod visitor;
 mod webrtc;

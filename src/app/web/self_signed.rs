@@ -11,8 +11,8 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::{CertificateError, RootCertStore};
 
-use super::tls::Tls;
 use crate::base::error::invalid;
+use crate::io::net::tls::Tls;
 
 /// The number is the format's version: a line of names, then the certificate and its key as PEM.
 const FILE: &str = "conf/certificate-1.pem";

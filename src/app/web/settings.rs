@@ -7,13 +7,13 @@ use std::path::PathBuf;
 use super::access::{AccessControl, invitation_for};
 use super::location::Location;
 use super::self_signed;
-use super::tls::Tls;
 use crate::app::public_address::PublicAddress;
 use crate::app::room_names::RoomNames;
 use crate::base::error::Result;
 use crate::endpoint::Key;
 use crate::io::net;
 use crate::io::net::Dscp;
+use crate::io::net::tls::Tls;
 
 pub(crate) struct SiteConfig {
     pub address: SocketAddr,

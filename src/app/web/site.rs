@@ -22,6 +22,7 @@ use crate::base::route::{Outsider, Port, Route};
 use crate::base::time::Time;
 use crate::base::token_bucket::TokenBucket;
 use crate::endpoint::Outbox;
+use crate::endpoint::driver::NetworkEvent;
 use crate::endpoint::random_bytes;
 use crate::io::clock::Clock;
 use crate::io::event_loop::Gateway;
@@ -342,8 +343,8 @@ impl Site {
 }
 
 impl Gateway for Site {
-    fn port(&self) -> Port {
-        PORT
+    fn serves(&self, port: Port) -> bool {
+        port == PORT
     }
 
     fn watch(&mut self) -> io::Result<()> {
@@ -390,8 +391,8 @@ impl Gateway for Site {
         if self.to_room.has_datagram() { None } else { self.closed.pop() }
     }
 
-    fn poll_warning(&mut self) -> Option<String> {
-        self.shortage.poll_warning()
+    fn poll_event(&mut self) -> Option<NetworkEvent> {
+        self.shortage.poll_warning().map(NetworkEvent::Warning)
     }
 
     fn deliver(&mut self, now: Time, route: Route, datagram: &[u8]) {

@@ -1,16 +1,14 @@
 //! Joins a browser's sound over UDP and over TCP into one RTP stream.
-//!
-//! Each path has its own numbering, and the room would take the jump between them for loss.
 
 use std::time::Duration;
 
 use super::messages::Figures;
 use crate::base::route::Route;
-use crate::base::time::{Time, frames_in};
+use crate::base::time::Time;
 use crate::endpoint::Outbox;
-use crate::session::{RecentLoss, Reception};
+use crate::session::{RecentLoss, Reception, Splice};
 use crate::wire::payload::Format;
-use crate::wire::rtp::{Header, Sequence, Timestamp};
+use crate::wire::rtp::Header;
 
 /// What comes over TCP so soon after a packet over UDP is left over from before the switch.
 const UDP_PRECEDENCE: Duration = Duration::from_millis(200);
@@ -25,21 +23,9 @@ pub(super) enum Leg {
     Tcp(u32),
 }
 
-/// The newest packet that has been passed on.
-#[derive(Clone, Copy)]
-struct Newest {
-    leg: Leg,
-    time: Time,
-    sequence: Sequence,
-    timestamp: Timestamp,
-}
-
 pub(super) struct Uplink {
     pub room: Route,
-    newest: Option<Newest>,
-    /// What is added to the numbers and the timestamps of the current leg.
-    sequence_offset: u16,
-    timestamp_offset: u32,
+    splice: Splice<Leg>,
     reception: Reception,
     recent_loss: RecentLoss,
     figures: Figures,
@@ -49,9 +35,7 @@ impl Uplink {
     pub fn new(room: Route) -> Self {
         Self {
             room,
-            newest: None,
-            sequence_offset: 0,
-            timestamp_offset: 0,
+            splice: Splice::default(),
             reception: Reception::default(),
             recent_loss: RecentLoss::default(),
             figures: Figures::default(),
@@ -68,7 +52,12 @@ impl Uplink {
         payload: &[u8],
         to_room: &mut Outbox,
     ) {
-        let Some(header) = self.renumber(now, leg, header) else { return };
+        if let (Some((Leg::Udp(_), time)), Leg::Tcp(_)) = (self.splice.newest(), leg)
+            && now - time < UDP_PRECEDENCE
+        {
+            return;
+        }
+        let header = self.splice.renumber(now, leg, header, Format::OPUS.clock_rate());
         self.reception.update(header.sequence);
         self.reception.time(now, &header, Format::OPUS.clock_rate());
         to_room.send(self.room, |out| {
@@ -83,7 +72,8 @@ impl Uplink {
     /// They change once a second, so that a quiet room has little to tell its pages.
     pub fn figures(&mut self, now: Time, buffer: Option<Duration>) -> Figures {
         if self.recent_loss.update(now, &self.reception) {
-            let is_arriving = self.newest.is_some_and(|newest| now - newest.time < 50 * PACKET);
+            let is_arriving =
+                self.splice.newest().is_some_and(|(_, time)| now - time < 50 * PACKET);
             let millis = |time: Duration| time.as_millis() as u64;
             self.figures = Figures {
                 loss: self.recent_loss.share().filter(|_| is_arriving),
@@ -93,35 +83,12 @@ impl Uplink {
         }
         self.figures
     }
-
-    fn renumber(&mut self, now: Time, leg: Leg, mut header: Header) -> Option<Header> {
-        if let Some(newest) = self.newest.filter(|newest| newest.leg != leg) {
-            let pause = now - newest.time;
-            if matches!((newest.leg, leg), (Leg::Udp(_), Leg::Tcp(_))) && pause < UDP_PRECEDENCE {
-                return None;
-            }
-            // Whole packets, so that the new leg's blocks line up with the old one's.
-            let packets = (pause.div_duration_f32(PACKET).round() as u32).max(1);
-            let step = packets.wrapping_mul(frames_in(PACKET, Format::OPUS.clock_rate()) as u32);
-            self.sequence_offset = newest.sequence.next().0.wrapping_sub(header.sequence.0);
-            self.timestamp_offset =
-                newest.timestamp.0.wrapping_add(step).wrapping_sub(header.timestamp.0);
-            header.marker = true;
-        }
-        header.sequence.0 = header.sequence.0.wrapping_add(self.sequence_offset);
-        header.timestamp.0 = header.timestamp.0.wrapping_add(self.timestamp_offset);
-        if self.newest.is_none_or(|newest| header.sequence.since(newest.sequence) > 0) {
-            let Header { sequence, timestamp, .. } = header;
-            self.newest = Some(Newest { leg, time: now, sequence, timestamp });
-        }
-        Some(header)
-    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::wire::rtp::{Packet, Ssrc};
+    use crate::wire::rtp::{Packet, Sequence, Ssrc, Timestamp};
 
     #[test]
     fn a_switch_of_path_is_a_pause_and_never_loss() {

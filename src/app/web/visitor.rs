@@ -103,7 +103,10 @@ impl Visitor {
             identity,
         };
         let mut client = RoomClient::new(now, route, request);
-        client.speak_for(OutsiderIds { client: tab.id.clone(), device }, invitation);
+        client.speak_for(
+            OutsiderIds { client: tab.id.clone(), device, is_called: false },
+            invitation,
+        );
         Self {
             tab,
             peer_connection: None,

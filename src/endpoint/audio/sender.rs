@@ -212,6 +212,25 @@ impl Sender {
         self.lead_in.clear();
     }
 
+    /// Lets a block go by on hold. The next one that is sent begins a talkspurt.
+    pub fn hold(&mut self, now: Time, frames: u64, outgoing: &mut Outgoing) {
+        self.skip(now, frames, outgoing);
+        self.marker = true;
+    }
+
+    /// Sends a packet that holds no sound, with no redundancy and no padding.
+    pub fn send_signal(
+        &mut self,
+        now: Time,
+        header: Header,
+        payload: &[u8],
+        outgoing: &mut Outgoing,
+        outbox: &mut Outbox,
+    ) {
+        outbox.send(self.route, |out| self.transmitter.write_plain(now, header, payload, out));
+        outgoing.note_sent(payload.len());
+    }
+
     /// Sends a packet with no sound now and then, as Opus's DTX does. The first few go in a row, so
     /// that one lost packet does not hide the pause.
     fn send_pause(

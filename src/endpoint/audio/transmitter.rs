@@ -106,12 +106,27 @@ impl Transmitter {
             if self.pads && self.conditions.capabilities.gives_feedback {
                 rtp::pad(out, start, spare.unwrap_or(0.0) as u8);
             }
-            let is_kept =
-                self.conditions.capabilities.gives_feedback || self.log.packets() < FIRST_PACKETS;
-            self.log.note(now, header.sequence, IP_AND_UDP + out.len() - start, is_kept);
         }
+        self.note_sent(now, header, out.len() - start);
         self.remember(header, payload, copies > 0);
         payload_size
+    }
+
+    /// Appends a packet that is never repeated.
+    pub fn write_plain(&mut self, now: Time, header: Header, payload: &[u8], out: &mut Vec<u8>) {
+        header.write(out);
+        out.extend(payload);
+        self.note_sent(now, header, HEADER_SIZE + payload.len());
+        // Redundancy can only repeat the packets just before its own.
+        self.history.clear();
+    }
+
+    fn note_sent(&mut self, now: Time, header: Header, size: usize) {
+        if self.thresholds.is_some() {
+            let is_kept =
+                self.conditions.capabilities.gives_feedback || self.log.packets() < FIRST_PACKETS;
+            self.log.note(now, header.sequence, IP_AND_UDP + size, is_kept);
+        }
     }
 
     /// Takes a receiver's RTCP about our stream, `own`, and retransmits what it asks for.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{Call, State};
 use crate::endpoint::diagnosis::{
-    MAX_ROUND_TRIP, Place, Symptom, clause, faults_reported, faults_seen, spoken,
+    MAX_ROUND_TRIP, Place, Symptom, clause, faults_reported, faults_seen, sentence, spoken,
 };
 use crate::session::{Arrivals, Continuity, Reported};
 
@@ -84,6 +84,12 @@ impl Call {
             condition.note_arrivals(continuity);
         }
         condition
+    }
+
+    /// Says what was wrong, if anything was, and calls the peer by this name.
+    pub fn diagnosis_with(&self, peer: &str) -> Option<String> {
+        let clauses = self.condition().clauses(peer, Place::Path);
+        (!clauses.is_empty()).then(|| sentence(&clauses))
     }
 
     /// Makes this call the next part of `last`, with the same output and the same verdict.

@@ -40,6 +40,8 @@ pub(crate) enum Admission {
 }
 
 pub(crate) struct Handshake {
+    /// Whether signalling has vouched for all packets, so that a new SSRC need not wait.
+    pub is_signalled: bool,
     dialled: Option<IpAddr>,
     /// The duration of the peer's last packet. Silence limits are at least twice this, so that the
     /// gap between long packets is not taken for silence.
@@ -60,6 +62,7 @@ pub(crate) struct Handshake {
 impl Handshake {
     pub fn new(dialled: Option<IpAddr>) -> Self {
         Self {
+            is_signalled: false,
             dialled,
             block: Duration::ZERO,
             peer: None,
@@ -118,6 +121,7 @@ impl Handshake {
             self.peer = Some((source, now));
             return Admission::Opens;
         };
+        let is_signalled = self.is_signalled;
         let overlapped_with_peer = self.strangers.iter().any(|&(address, since)| {
             address == source.address && since + SAME_STREAM_TOLERANCE < heard
         });
@@ -128,12 +132,13 @@ impl Handshake {
             let dialled = self.dialled.map(|dialled| {
                 if dialled == peer.address.ip() { source.address.ip() } else { dialled }
             });
-            *self = Self { peer: Some((source, now)), ..Self::new(dialled) };
+            *self = Self { peer: Some((source, now)), is_signalled, ..Self::new(dialled) };
             return Admission::Moved;
         }
         // The dialled host takes priority over another that answered sooner.
         let is_dialled = |source: Origin| self.dialled == Some(source.address.ip());
-        if now - heard >= SILENCE_BEFORE_TAKEOVER.max(self.block * 2)
+        let min_silence = if is_signalled { Duration::ZERO } else { SILENCE_BEFORE_TAKEOVER };
+        if now - heard >= min_silence.max(self.block * 2)
             || (is_dialled(source) && !is_dialled(peer))
         {
             // A takeover needs two consecutive packets, so that a stray packet cannot cause one
@@ -142,7 +147,7 @@ impl Handshake {
             if let Some((_, held)) = known.and_then(|index| self.candidates.remove(index))
                 && held.is_followed_by(audio)
             {
-                *self = Self { peer: Some((source, now)), ..Self::new(self.dialled) };
+                *self = Self { peer: Some((source, now)), is_signalled, ..Self::new(self.dialled) };
                 return Admission::TakesOver(held);
             }
             self.candidates.truncate(MAX_OTHER_SOURCES - 1);

@@ -8,7 +8,6 @@ use super::{Call, State};
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
 use crate::endpoint::audio::Receiver;
-use crate::endpoint::diagnosis::{Place, sentence};
 use crate::endpoint::{
     AudioPath, Command, CommandError, Controls, Ending, Endpoint, Event, Notice, Participant,
 };
@@ -128,9 +127,7 @@ impl Endpoint for Call {
     }
 
     fn diagnosis(&self) -> Option<String> {
-        let peer = self.participants().pop().map_or("the peer".into(), |peer| peer.name);
-        let clauses = self.condition().clauses(&peer, Place::Path);
-        (!clauses.is_empty()).then(|| sentence(&clauses))
+        self.diagnosis_with(&self.participants().pop().map_or("the peer".into(), |peer| peer.name))
     }
 
     fn ignored(&self) -> u64 {
@@ -150,6 +147,9 @@ impl AudioPath for Call {
 
     fn handle_capture(&mut self, now: Time, block: &mut Frames) {
         let State::Talking { sender, .. } = &mut self.state else { return };
+        if self.is_held {
+            return sender.hold(now, block.len() as u64, &mut self.session.outgoing);
+        }
         self.condition.captured += block.duration();
         // Some receivers play comfort noise that they were not told of as audio, or stop at it.
         let payloads = &self.config.payloads;

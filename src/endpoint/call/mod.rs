@@ -5,6 +5,7 @@ mod handshake;
 mod interface;
 mod liveness;
 mod receive;
+mod signalled;
 #[cfg(test)]
 pub(crate) mod tests;
 
@@ -59,6 +60,8 @@ pub(crate) struct Call {
     liveness: Option<Liveness>,
     /// Whether the output is running, and so needs silence while there is nothing to play.
     is_output_running: bool,
+    /// Whether the peer has asked for no sound.
+    is_held: bool,
     condition: Condition,
     ignored: u64,
     fader: Fader,
@@ -96,6 +99,7 @@ impl Call {
             key_offer_reported: false,
             liveness: None,
             is_output_running: false,
+            is_held: false,
             condition: Condition::default(),
             ignored: 0,
             fader: Fader::UNCHANGED,

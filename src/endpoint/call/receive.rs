@@ -10,7 +10,7 @@ use crate::base::trace::Mark;
 use crate::endpoint::audio::{Incoming, Original, Receiver};
 use crate::endpoint::{Ending, Endpoint, Event, Notice, Role};
 use crate::media::playout::{Audio, Verdict};
-use crate::session::{Component, Source, SourceTable};
+use crate::session::Component;
 use crate::wire::payload::{Content, Mapping};
 use crate::wire::rtcp::Compound;
 use crate::wire::rtp::{Packet, Ssrc};
@@ -23,14 +23,6 @@ const GRACE_AFTER_BYE: Duration = Duration::from_millis(200);
 const AFTER_OUTAGE: Duration = Duration::from_secs(3);
 /// Payloads up to this size are signalling, such as key presses, and not a codec that we lack.
 const MAX_SIGNAL: usize = 16;
-
-/// Makes this SSRC the only source, and returns it.
-fn only_source(sources: &mut SourceTable<()>, now: Time, ssrc: Ssrc) -> &mut Source<()> {
-    if sources.first().is_some_and(|source| source.ssrc != ssrc) {
-        sources.take_all();
-    }
-    sources.get_or_insert(now, ssrc, || ())
-}
 
 impl Call {
     /// Returns whether the packet was the peer's.
@@ -102,7 +94,7 @@ impl Call {
         if self.rtcp_route.is_none_or(|ours| ours.remote.ip() == route.remote.ip()) {
             self.rtcp_route = Some(route);
         }
-        only_source(&mut self.session.sources, now, peer);
+        self.session.sources.keep_only(now, peer);
         let received = self.session.handle_rtcp(now, peer, compound);
         for item in received.new_items {
             let text = self.session.sources[0].item(item).unwrap_or_default();
@@ -132,7 +124,8 @@ impl Call {
             );
             sender.adapt(&self.session.sources);
         }
-        if received.is_bye {
+        // After a transfer or a hold, a BYE only ends one SSRC.
+        if received.is_bye && !self.handshake.is_signalled {
             self.handle_departure(now);
         }
         true
@@ -169,7 +162,7 @@ impl Call {
             (Admission::TakesOver(_), Role::First) => drop(self.session.sources.take_all()),
             _ => {}
         }
-        let source = only_source(&mut self.session.sources, now, origin.ssrc);
+        let source = self.session.sources.keep_only(now, origin.ssrc);
         match (admission, &mut self.receiver) {
             (Admission::Opens, _) | (_, None) => {
                 let receiver = self.receiver.insert(Receiver::new(
@@ -211,7 +204,7 @@ impl Call {
         let content = original.content;
         let from_peer = self.handshake.hear(now, origin);
         if let Some(receiver) = self.receiver.as_mut().filter(|_| from_peer) {
-            let source = only_source(&mut self.session.sources, now, origin.ssrc);
+            let source = self.session.sources.keep_only(now, origin.ssrc);
             receiver.handle_non_audio(now, original, source);
             self.ignored += u64::from(content != Content::Noise);
         }

@@ -185,7 +185,7 @@ impl Driver {
         while let Some(event) = io.network.poll_event() {
             match event {
                 NetworkEvent::Moved(address) => self.set_own_address(address, endpoint),
-                NetworkEvent::Notice(notice) => io.observer.notice(&Event::Notice(notice)),
+                NetworkEvent::Notice(notice) => self.show(now, Event::Notice(notice), endpoint, io),
                 NetworkEvent::Warning(warning) => io.observer.warn(warning),
             }
         }
@@ -231,6 +231,7 @@ impl Driver {
     /// Fails if the other end has refused us, or does not answer.
     fn check(&self, endpoint: &dyn Endpoint) -> Result<()> {
         match endpoint.ending() {
+            Some(Ending::Unanswered(how, why)) => Err(Error::Unanswered(*how, why.clone())),
             _ if self.switches.has_quit => Ok(()),
             None | Some(Ending::HungUp | Ending::PeerLeft) => Ok(()),
             Some(Ending::Failed(why)) => Err(Error::Ended(why.clone())),
@@ -293,7 +294,7 @@ impl Driver {
                 None => break,
             }
             if self.ends_with_input && input.has_ended() {
-                endpoint.hang_up(now);
+                endpoint.handle_input_end(now);
             }
         }
         Ok(())

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use crate::base::time::Time;
 use crate::base::token_bucket::TokenBucket;
 use crate::endpoint::room::MAX_ROOMS;
-use crate::endpoint::{Event, Notice};
+use crate::endpoint::{Event, Notice, PhoneNotice};
 
 /// The rate limit for one class of events.
 struct Lane {
@@ -41,10 +41,13 @@ impl Lanes {
     fn pass(&mut self, now: Time, event: Event) -> Option<Event> {
         let lane = match &event {
             Event::Notice(notice) => match notice.without_room() {
-                Notice::Refused { .. } => &mut self.refusals,
+                Notice::Refused { .. } | Notice::Phone(PhoneNotice::WrongPin(_)) => {
+                    &mut self.refusals
+                }
                 Notice::Said { .. }
                 | Notice::SaidEarlier { .. }
                 | Notice::HandRaised(_)
+                | Notice::Phone(PhoneNotice::Key { .. })
                 | Notice::Overloaded
                 | Notice::NotPassedOn { .. }
                 | Notice::Unconfirmed(_) => &mut self.chat,

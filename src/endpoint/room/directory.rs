@@ -112,6 +112,11 @@ impl Directory {
         found.filter(|(_, grant)| grant.key == key.reveal())
     }
 
+    pub(super) fn find_by_pin(&self, pin: &str) -> Option<(&String, &Grant)> {
+        let pin = Some(pin).filter(|pin| pin.len() == Invitation::PIN_LENGTH)?.parse().ok()?;
+        self.invitations.iter().find(|(_, grant)| Invitation::pin_of(&grant.key) == Some(pin))
+    }
+
     pub(super) fn key(&self, id: KeyId) -> Option<Key> {
         Key::parse(&self.invitations.get(&invitation_id(id))?.key)
     }

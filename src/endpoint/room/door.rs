@@ -8,7 +8,7 @@ use super::directory::{Directory, Grant, Rules, invitation_id};
 use super::protocol::Hello;
 use super::server::{Credentials, Refusal, Ticket};
 use crate::base::escape::hex;
-use crate::base::route::{Port, Route};
+use crate::base::route::{Outsider, Port, Route};
 use crate::endpoint::{Invitation, MemberRole, fold_name};
 use crate::wire::secure;
 
@@ -23,7 +23,9 @@ impl Directory {
         shown: Option<&str>,
     ) -> Result<Option<(&String, &Grant)>, Refusal> {
         let refusal = |detail, text| Err(Refusal::new("invitation", text).in_detail(detail));
-        match (shown.map(|shown| self.find(shown)), route.port) {
+        let is_phone = route.port == Port::Gateway(Outsider::Phone);
+        let find = |shown| if is_phone { self.find_by_pin(shown) } else { self.find(shown) };
+        match (shown.map(find), route.port) {
             // An invitation's key is no key to the server.
             (None, Port::Invited { .. }) => refusal("missing", "the hello lacks its invitation"),
             (None, _) => Ok(None),
@@ -52,18 +54,19 @@ impl Directory {
         cookie: String,
     ) -> Result<Ticket, Refusal> {
         let invited = self.check_invitation(route, hello.invitation.as_deref())?;
+        let outsider = hello.outsider.as_ref().filter(|_| route.port.is_internal());
+        let is_called = outsider.is_some_and(|outsider| outsider.is_called);
         match invited {
             Some((_, grant)) if !grant.room.eq_ignore_ascii_case(&rules.name) => {
                 return Err(for_another_room());
             }
-            None if rules.private => {
+            None if rules.private && !is_called => {
                 let text =
                     "this room is private; you need an invitation, as a link or for --invite-file";
                 return Err(Refusal::new("invitation", text).in_detail("missing"));
             }
             _ => {}
         }
-        let outsider = hello.outsider.as_ref().filter(|_| route.port.is_internal());
         let device = outsider.and_then(|outsider| outsider.device.as_deref());
         let client = hash(outsider.map_or(&hello.token, |outsider| &outsider.client));
         let role = invited.map_or(MemberRole::Guest, |(_, grant)| grant.role);
@@ -89,7 +92,7 @@ impl Directory {
         } else if expires.is_some_and(|expires| expires <= since_1970) {
             let text = "the invitation has expired; ask for a new one";
             Some(Refusal::new("invitation", text).in_detail("expired"))
-        } else if rules.locked && credentials.role != MemberRole::Moderator {
+        } else if rules.locked && credentials.role != MemberRole::Moderator && !is_called {
             Some(Refusal::new("locked", "the room is locked"))
         } else {
             None

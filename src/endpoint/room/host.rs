@@ -246,6 +246,7 @@ impl Controls for Host {
             Command::RaiseHand(_) => {
                 return Err(CommandError::Refused("the operator may always speak".into()));
             }
+            Command::PressKeys(_) => return Err(CommandError::Unsupported),
             Command::Revoke(id) => return administration.revoke(now, router, id),
         };
         in_room.unwrap_or(Err(CommandError::NoSuchRoom))

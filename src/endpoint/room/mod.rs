@@ -31,9 +31,7 @@ pub(crate) use guest::Guest;
 pub(crate) use host::{Host, Service};
 #[cfg(feature = "web")]
 pub(crate) use picture::{FIRST_PIECE, LATER_PIECE, MAX_FILE, PIECE_SIZE, read_piece};
-#[cfg(feature = "web")]
-pub(crate) use protocol::{Admissible, OutsiderIds};
-pub(crate) use protocol::{check_room_name, is_control};
+pub(crate) use protocol::{Admissible, OutsiderIds, check_room_name, is_control};
 #[cfg(feature = "web")]
 pub(crate) use roster::RosterEntry;
 pub(crate) use server::RoomConfig;

@@ -140,7 +140,7 @@ pub(super) struct Hello {
     /// Whether the client has hung up, and stays only to complete its track.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub leaving: bool,
-    /// The client's own flags. With `watch`, it then gets everybody's in the roster.
+    /// The client's own flags. It then gets everybody's in the roster.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub presence: Option<Presence>,
     /// Whether the client only asks if it would be let in.
@@ -158,6 +158,9 @@ pub(crate) struct OutsiderIds {
     pub client: String,
     /// Takes the place of their address in a ban, if that is a proxy's.
     pub device: Option<String>,
+    /// Whether the operator has called them, which lets them into a private or a locked room.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_called: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

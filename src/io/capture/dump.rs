@@ -50,6 +50,19 @@ impl Dump {
         Ok(Self { writer, is_pcap, wall_clock, latest: Time::ZERO, record: Vec::new() })
     }
 
+    /// An rtpdump file can hold only RTP and RTCP.
+    pub fn write_signalling(
+        &mut self,
+        time: Time,
+        from: SocketAddr,
+        to: SocketAddr,
+        message: &[u8],
+    ) {
+        if self.is_pcap {
+            self.write(time, from, to, message);
+        }
+    }
+
     pub fn write(&mut self, time: Time, from: SocketAddr, to: SocketAddr, datagram: &[u8]) {
         // Sockets are read one after another, and readers expect a file in order of time.
         self.latest = self.latest.max(time);

@@ -1,16 +1,19 @@
-//! A gateway turns outsiders, such as browsers, into clients of a room.
+//! A gateway turns outsiders, such as browsers and phones, into clients of a room. For a call
+//! with a phone, it only carries the signalling.
 
 use std::io;
+use std::net::SocketAddr;
 
 use mio::Token;
 
 use crate::base::route::{Port, Route};
 use crate::base::time::Time;
+use crate::endpoint::driver::NetworkEvent;
 
-/// Its sockets share the room's event loop. Its clients' datagrams never leave the process.
+/// Its sockets share the event loop. A room's clients' datagrams never leave the process.
 pub(crate) trait Gateway: Send {
-    /// The port of all its clients' routes.
-    fn port(&self) -> Port;
+    /// Whether routes with this port are its own.
+    fn serves(&self, port: Port) -> bool;
 
     /// Registers its sockets before each wait.
     fn watch(&mut self) -> io::Result<()>;
@@ -29,7 +32,17 @@ pub(crate) trait Gateway: Send {
     /// Writes to its sockets.
     fn flush(&mut self, now: Time);
 
-    fn poll_warning(&mut self) -> Option<String>;
+    fn poll_event(&mut self) -> Option<NetworkEvent>;
+
+    /// Our end of a route whose datagrams cross the network as they are, and so belong in a capture.
+    fn source_for(&self, _route: Route) -> Option<SocketAddr> {
+        None
+    }
+
+    /// Says goodbye to its outsiders. Returns whether that is done.
+    fn close(&mut self, _now: Time) -> bool {
+        true
+    }
 
     fn deadline(&self, now: Time) -> Option<Time>;
 }

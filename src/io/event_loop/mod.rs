@@ -2,6 +2,8 @@
 
 mod gateway;
 mod network;
+#[cfg(feature = "sip")]
+pub(crate) mod phones;
 mod poller;
 mod room_thread;
 
@@ -61,7 +63,6 @@ impl EventLoop {
         Ok(Self { poller, hang_up, clock: Clock::start() })
     }
 
-    #[cfg(feature = "web")]
     pub fn registry(&self) -> &mio::Registry {
         self.poller.registry()
     }
@@ -84,6 +85,7 @@ impl EventLoop {
         let outcome = self.turn_until_done(driver, endpoint, io);
         let now = self.clock.now();
         let closed = driver.close(now, endpoint, io);
+        io.network.close_gateways(now);
         io.network.send_all_held(now);
         outcome.and(closed)
     }
@@ -133,7 +135,8 @@ impl EventLoop {
                 is_impatient = now - *first_request.get_or_insert(now) > ONE_REQUEST;
             }
             io.network.set_batching(endpoint.wants_batched_reads());
-            if (driver.turn(now, endpoint, io)? && !io.network.holds_datagrams()) || is_impatient {
+            let is_over = driver.turn(now, endpoint, io)? && io.network.close_gateways(now);
+            if (is_over && !io.network.holds_datagrams()) || is_impatient {
                 return Ok(());
             }
             let timeout = driver.deadline(now, endpoint, io).map(|due| due - self.clock.now());

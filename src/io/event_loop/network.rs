@@ -70,6 +70,16 @@ impl Sockets {
         self.emulator.as_ref().is_some_and(|emulator| emulator.next_arrival().is_some())
     }
 
+    /// Returns whether all gateways have said goodbye.
+    pub(super) fn close_gateways(&mut self, now: Time) -> bool {
+        self.gateways
+            .iter_mut()
+            .map(|gateway| gateway.close(now))
+            .filter(|is_done| !is_done)
+            .count()
+            == 0
+    }
+
     pub(super) fn send_all_held(&mut self, now: Time) {
         self.send_held(now, Time::ZERO + Duration::MAX);
     }
@@ -111,7 +121,18 @@ impl Network for Sockets {
             is_used
         });
         for gateway in &mut self.gateways {
-            gateway.receive(now, &mut |route, datagram| _ = handle(now, route, datagram));
+            let mut used = Vec::new();
+            gateway.receive(now, &mut |route, datagram| {
+                if handle(now, route, datagram) && self.dump.is_some() && !route.port.is_internal()
+                {
+                    used.push((route, datagram.to_vec()));
+                }
+            });
+            for (route, datagram) in used {
+                if let Some((dump, local)) = self.dump.as_mut().zip(gateway.source_for(route)) {
+                    dump.write_signalling(now, route.remote, local, &datagram);
+                }
+            }
         }
     }
 
@@ -121,7 +142,12 @@ impl Network for Sockets {
     }
 
     fn send(&mut self, now: Time, route: Route, datagram: &[u8]) {
-        if let Some(gateway) = self.gateways.iter_mut().find(|it| it.port() == route.port) {
+        if let Some(gateway) = self.gateways.iter_mut().find(|it| it.serves(route.port)) {
+            if let Some(dump) = &mut self.dump
+                && let Some(local) = gateway.source_for(route)
+            {
+                dump.write_signalling(now, local, route.remote, datagram);
+            }
             return gateway.deliver(now, route, datagram);
         }
         match &mut self.emulator {
@@ -151,8 +177,8 @@ impl Network for Sockets {
     }
 
     fn poll_event(&mut self) -> Option<NetworkEvent> {
-        let warning = self.gateways.iter_mut().find_map(|gateway| gateway.poll_warning());
-        warning.map(NetworkEvent::Warning).or_else(|| self.transport.poll_event())
+        let event = self.gateways.iter_mut().find_map(|gateway| gateway.poll_event());
+        event.or_else(|| self.transport.poll_event())
     }
 
     fn deadline(&self, now: Time) -> Option<Time> {

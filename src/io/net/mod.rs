@@ -9,9 +9,13 @@ mod open;
 mod port_conflicts;
 mod rejoin;
 mod send_queue;
+#[cfg(feature = "sip")]
+pub(crate) mod sip;
 mod socket;
 mod stream;
 mod streams;
+#[cfg(any(feature = "sip", feature = "web"))]
+pub(crate) mod tls;
 
 use std::collections::VecDeque;
 use std::io;
@@ -21,10 +25,12 @@ pub(crate) use address::Target;
 pub(crate) use dscp::Dscp;
 pub(crate) use interface::is_broadcast;
 use mio::{Registry, Token};
-pub(crate) use open::{bind_alone, dial, dial_room, join_group, listen, serve};
+pub(crate) use open::{
+    bind_alone, bind_everywhere, bind_for_phone, dial, dial_room, join_group, listen, serve,
+};
 
 #[cfg(feature = "web")]
-pub(crate) use {file_limit::FileShortage, interface::own_addresses, open::bind_everywhere};
+pub(crate) use {file_limit::FileShortage, interface::own_addresses};
 
 use multicast::GroupWatch;
 use socket::Socket;

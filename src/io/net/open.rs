@@ -84,13 +84,31 @@ pub(crate) fn bind_alone(address: SocketAddr) -> Result<Transport> {
 }
 
 /// Binds the wildcard address at the port of `like`. Also binds the other family if possible.
-#[cfg(feature = "web")]
 pub(crate) fn bind_everywhere(like: SocketAddr) -> Result<Transport> {
     let v4 = bind((Ipv4Addr::UNSPECIFIED, like.port()).into(), false);
-    let v6 = bind((Ipv6Addr::UNSPECIFIED, like.port()).into(), false);
+    let chosen = v4.as_ref().ok().and_then(|v4| v4.local_addr().ok()?.as_socket());
+    let v6 = bind((Ipv6Addr::UNSPECIFIED, chosen.unwrap_or(like).port()).into(), false);
     let (needed, extra) = if like.is_ipv4() { (v4?, v6.ok()) } else { (v6?, v4.ok()) };
     let sockets = [needed].into_iter().chain(extra).map(|socket| Socket::new(socket, Port::Media));
     Ok(Transport { sockets: sockets.collect::<io::Result<_>>()?, ..Transport::default() })
+}
+
+/// Opens the sockets for a SIP call's sound. SDP tells the peer their port, so any will do if this
+/// one is taken.
+pub(crate) fn bind_for_phone(port: u16) -> Result<Transport> {
+    let alone = |ip: IpAddr, port| Pair::bind_as((ip, port).into(), false);
+    let v4 = alone(Ipv4Addr::UNSPECIFIED.into(), port)
+        .or_else(|_| alone(Ipv4Addr::UNSPECIFIED.into(), 0))?;
+    let v6 = alone(Ipv6Addr::UNSPECIFIED.into(), v4.address.port()).ok();
+    into_transport([v4].into_iter().chain(v6).collect(), &mut drop)
+}
+
+/// One socket, which no other program may share.
+pub(super) fn bind_one(address: SocketAddr) -> Result<Transport> {
+    Ok(Transport {
+        sockets: vec![Socket::new(bind(address, false)?, Port::Media)?],
+        ..Transport::default()
+    })
 }
 
 /// Opens the sockets of `conf second`.

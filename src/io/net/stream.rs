@@ -120,7 +120,7 @@ impl FramedTcp {
 }
 
 /// The socket is not ready, or is still connecting.
-fn is_not_yet(error: &io::Error) -> bool {
+pub(super) fn is_not_yet(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::NotConnected)
 }
 

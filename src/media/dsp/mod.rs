@@ -21,7 +21,7 @@ pub(crate) use level_vad::{Activity, LevelVad};
 pub(crate) use pitch::Period;
 pub(crate) use plc::Plc;
 pub(crate) use resample::Resampler;
-pub(crate) use tone::Tone;
+pub(crate) use tone::{Cadence, Tone};
 pub(crate) use vad::VoiceDetector;
 pub(crate) use varispeed::Varispeed;
 

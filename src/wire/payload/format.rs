@@ -25,6 +25,11 @@ impl Encoding {
     pub const ALL: [Self; 7] =
         [Self::L8, Self::L16, Self::L24, Self::Pcmu, Self::Pcma, Self::G722, Self::Opus];
 
+    /// Whether each sample is coded by itself, so that any block is cheap to decode alone.
+    pub fn is_pcm(self) -> bool {
+        !matches!(self, Self::G722 | Self::Opus)
+    }
+
     /// As SDP spells it.
     pub fn name(self) -> &'static str {
         match self {

@@ -1,19 +1,23 @@
-//! The part of SDP (RFC 8866) that names payload types and keys.
+//! The part of SDP (RFC 8866) that describes sound, its addresses and its keys.
 //!
 //! Reading is lenient on purpose: real files have lines out of order, missing or indented, and
 //! ffmpeg prints a heading above its own.
 
 mod crypto;
+mod flow;
+mod write;
 
 use std::io::{self, BufRead};
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::time::Duration;
 
 use crate::base::error::invalid;
 use crate::base::text::Lines;
-use crate::wire::payload::{Encoding, Format, Mapping, PayloadMap, Unplayable};
+use crate::wire::payload::{Format, Mapping, PayloadMap, Unplayable};
 use crate::wire::rtp::PayloadType;
 pub(crate) use crypto::Crypto;
+pub(crate) use flow::Flow;
+pub(crate) use write::{Audio, Session, write};
 
 const MAX_LINES: u64 = 10_000;
 const MAX_TYPES: usize = 128;
@@ -34,6 +38,20 @@ pub(crate) struct Section {
     pub keys: Vec<Crypto>,
     /// Whether its profile is a secure one, such as RTP/SAVP.
     pub is_encrypted: bool,
+    pub profile: String,
+    /// From its author's side.
+    pub flow: Flow,
+    /// The length of packet that its author wants, and the longest that it takes.
+    pub packet: Option<Duration>,
+    pub max_packet: Option<Duration>,
+    /// RFC 3605 and RFC 5761.
+    pub rtcp_port: Option<u16>,
+    pub is_multiplexed: bool,
+    /// Whether it says `stereo=1`.
+    pub takes_stereo: bool,
+    /// Two more words of the `m=` line.
+    medium: String,
+    first_format: String,
     /// Whether it says `stereo=0` (RFC 7587 §6.1).
     prefers_mono: bool,
     listed: Vec<PayloadType>,
@@ -41,15 +59,53 @@ pub(crate) struct Section {
 }
 
 impl Section {
-    fn begin(line: &str, host: Option<IpAddr>) -> Self {
+    /// `session` has what was said before the first section.
+    fn begin(line: &str, session: &Self) -> Self {
         let mut words = line.split_whitespace();
-        let is_audio = words.next().is_some_and(|media| is(media, "audio"));
+        let medium = token(words.next());
         let port = words.next().and_then(|port| port.split('/').next()?.parse().ok()).unwrap_or(0);
-        let is_encrypted =
-            words.next().is_some_and(|profile| profile.to_ascii_uppercase().contains("SAVP"));
-        let listed =
-            words.filter_map(|word| word.parse().ok()).map(PayloadType).take(MAX_TYPES).collect();
-        Self { is_audio, host, port, is_encrypted, listed, ..Self::default() }
+        let profile = token(words.next());
+        Self {
+            is_audio: is(&medium, "audio"),
+            host: session.host,
+            port,
+            is_encrypted: profile.to_ascii_uppercase().contains("SAVP"),
+            profile,
+            flow: session.flow,
+            packet: session.packet,
+            medium,
+            first_format: token(words.clone().next()),
+            listed: words
+                .filter_map(|word| word.parse().ok())
+                .map(PayloadType)
+                .take(MAX_TYPES)
+                .collect(),
+            ..Self::default()
+        }
+    }
+
+    /// Takes an attribute that says how the sound is carried.
+    fn note_carriage(&mut self, attribute: &str, detail: &str) {
+        let number = detail.split_whitespace().next().unwrap_or_default();
+        let length = || Duration::try_from_secs_f64(number.parse::<f64>().ok()? / 1e3).ok();
+        match attribute.trim().to_ascii_lowercase().as_str() {
+            "ptime" => self.packet = length(),
+            "maxptime" => self.max_packet = length(),
+            "rtcp" => self.rtcp_port = number.parse().ok().filter(|&port| port > 0),
+            "rtcp-mux" => self.is_multiplexed = true,
+            other => self.flow = Flow::named(other).unwrap_or(self.flow),
+        }
+    }
+
+    /// The line with which an answer declines it (RFC 3264 §6).
+    pub fn declined(&self) -> String {
+        format!("m={} 0 {} {}\r\n", self.medium, self.profile, self.first_format)
+    }
+
+    /// The types in its `m=` line, as they are once decrypted.
+    pub fn listed_mappings(&self) -> Vec<Mapping> {
+        let known = PayloadMap::new(self.defined.clone());
+        self.listed.iter().filter_map(|&number| known.get(number)).collect()
     }
 
     /// Its types, the preferred one first.
@@ -63,14 +119,9 @@ impl Section {
 
     /// Its types as they are once decrypted.
     pub fn plain_mappings(&self) -> Vec<Mapping> {
-        let known = PayloadMap::new(self.defined.clone());
         let unlisted =
             self.defined.iter().filter(|mapping| !self.listed.contains(&mapping.payload_type()));
-        self.listed
-            .iter()
-            .filter_map(|&number| known.get(number))
-            .chain(unlisted.copied())
-            .collect()
+        self.listed_mappings().into_iter().chain(unlisted.copied()).collect()
     }
 }
 
@@ -86,6 +137,11 @@ fn corrected(mapping: Mapping) -> Mapping {
     [Format::PCMU, Format::PCMA].into_iter().find(is_meant).map_or(mapping, Mapping::Audio)
 }
 
+/// A word of an `m=` line, made safe to repeat.
+fn token(word: Option<&str>) -> String {
+    word.unwrap_or("0").chars().filter(char::is_ascii_graphic).take(32).collect()
+}
+
 fn is(text: &str, name: &str) -> bool {
     text.trim().eq_ignore_ascii_case(name)
 }
@@ -95,7 +151,7 @@ pub(crate) fn sections(source: impl BufRead) -> io::Result<(Vec<Section>, Option
     let mut lines = Lines::new(source)?;
     let mut sections = Vec::new();
     let mut section = Section { is_audio: true, ..Section::default() };
-    let mut session_host = None;
+    let mut session = Section::default();
     let mut has_media = false;
     let mut fault = None;
     while let Some((line, _)) =
@@ -104,7 +160,10 @@ pub(crate) fn sections(source: impl BufRead) -> io::Result<(Vec<Section>, Option
         let Some((kind, value)) = line.split_once('=') else { continue };
         let (attribute, detail) = value.split_once(':').unwrap_or((value, ""));
         if is(kind, "m") {
-            let mut next = Section::begin(value, session_host);
+            if !has_media {
+                session = section.clone();
+            }
+            let mut next = Section::begin(value, &session);
             if std::mem::replace(&mut has_media, true) {
                 sections.push(section);
             } else {
@@ -116,10 +175,10 @@ pub(crate) fn sections(source: impl BufRead) -> io::Result<(Vec<Section>, Option
                 .split_whitespace()
                 .nth(2)
                 .and_then(|host| host.split('/').next()?.parse().ok());
-            session_host = if has_media { session_host } else { section.host };
         } else if is(kind, "a") && is(attribute, "fmtp") {
-            section.prefers_mono |=
-                detail.split([' ', ';']).any(|parameter| is(parameter, "stereo=0"));
+            let says = |wanted| detail.split([' ', ';']).any(|parameter| is(parameter, wanted));
+            section.prefers_mono |= says("stereo=0");
+            section.takes_stereo |= says("stereo=1");
         } else if is(kind, "a") && is(attribute, "crypto") {
             section.keys.extend(Crypto::parse(detail).unwrap_or_default());
             section.keys.truncate(MAX_KEYS);
@@ -143,6 +202,8 @@ pub(crate) fn sections(source: impl BufRead) -> io::Result<(Vec<Section>, Option
                         .then(|| format!("line {} ({line}): {error}", lines.number)));
                 }
             }
+        } else if is(kind, "a") {
+            section.note_carriage(attribute, detail);
         }
     }
     sections.push(section);
@@ -169,39 +230,6 @@ pub(crate) fn read(source: impl BufRead) -> io::Result<Description> {
         Some(number) => Err(invalid(format!("it has no a=rtpmap line for payload type {number}"))),
         None => Err(invalid("it has no m= line and no a=rtpmap line, so it is not SDP")),
     }
-}
-
-/// Describes audio that arrives at `to`. `is_stereo` is for Opus, whose name does not say (RFC 7587 §6.1).
-pub(crate) fn write(
-    to: SocketAddr,
-    ttl: u8,
-    is_stereo: bool,
-    mappings: &[Mapping],
-    packet: Option<Duration>,
-) -> String {
-    let ip = to.ip();
-    let port = to.port();
-    let (family, origin) = if ip.is_ipv4() { ("IP4", "127.0.0.1") } else { ("IP6", "::1") };
-    let scope = if ip.is_ipv4() && ip.is_multicast() { format!("/{ttl}") } else { String::new() };
-    let numbers: Vec<_> =
-        mappings.iter().map(|mapping| mapping.payload_type().to_string()).collect();
-    let mut sdp = format!(
-        "v=0\r\no=- 0 0 IN {family} {origin}\r\ns=conf\r\nc=IN {family} {ip}{scope}\r\nt=0 0\r\n\
-         m=audio {port} RTP/AVP {}\r\n",
-        numbers.join(" ")
-    );
-    let mut add = |attribute: String| sdp.extend(["a=", &attribute, "\r\n"]);
-    for (mapping, number) in mappings.iter().zip(numbers) {
-        add(format!("rtpmap:{number} {mapping}"));
-        if mapping.format().is_some_and(|format| format.encoding == Encoding::Opus) {
-            let stereo = if is_stereo { ";stereo=1;sprop-stereo=1" } else { "" };
-            add(format!("fmtp:{number} useinbandfec=1{stereo}"));
-        }
-    }
-    if let Some(packet) = packet {
-        add(format!("ptime:{}", (packet.as_secs_f64() * 1e3).round().max(1.0)));
-    }
-    sdp
 }
 
 #[cfg(test)]

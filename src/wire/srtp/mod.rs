@@ -119,7 +119,6 @@ impl Context {
     }
 
     /// For a call whose key came in SDP.
-    #[allow(dead_code)]
     pub fn with_key(master: &MasterKey) -> Option<Self> {
         Self::derive(master, Purpose::ForeignCall)
     }

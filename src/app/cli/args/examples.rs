@@ -10,14 +10,18 @@ Examples:
   conf second 226.0.0.100             call that group
   conf second HOST --input talk.wav --output heard.wav --hang-up
                                       call with files instead of a sound card
+  conf second sip:100@pbx.example     call a telephone
+  conf first --sip --stay             answer telephones
 
-Exit status: 0 when the call has ended, 1 on a failure, 2 on a wrong command line.";
+Exit status: 0 when the call has ended, 1 on a failure, 2 on a wrong command line, 3 if a telephone
+is busy or declines, 4 if it is not answered.";
 
 pub(super) const CONFERENCE_EXAMPLES: &str = "\
 Examples:
   conf serve                          run a room, without speaking or listening yourself
   conf join HOST --name ana           join that room
   conf serve --web                    run a room that browsers can join too
+  conf serve --sip                    run a room that telephones can dial too
   conf serve --output room.wav        run a room and record it
   conf serve --room red --room blue   run two rooms on one port
   conf join HOST/blue --name ana      join one of them

@@ -3,13 +3,15 @@
 mod examples;
 mod grading;
 mod inspect;
+mod phones;
 
 use std::net::IpAddr;
+use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
-use clap::{Args, Parser, Subcommand};
+use clap::{ArgGroup, Args, Parser, Subcommand};
 
 use super::destination::{Destination, room_name};
 use super::values::{self, number, refuse};
@@ -23,6 +25,7 @@ use crate::media::playout::{Concealment, Delay};
 use crate::wire::payload::{CHANNELS, PCM_RATES};
 use examples::{CONFERENCE_EXAMPLES, CONTROL_EXAMPLES, EXAMPLES, INSPECT_EXAMPLES};
 pub(super) use inspect::Inspect;
+pub(super) use phones::{Callee, LineOptions, SipOptions};
 
 /// Audio calls and conferences over RTP.
 #[derive(Debug, Parser)]
@@ -102,13 +105,19 @@ pub(super) struct First {
 
     #[command(flatten)]
     pub call: CallOptions,
+
+    #[command(flatten)]
+    pub sip: SipOptions,
+
+    #[command(flatten)]
+    pub line: LineOptions,
 }
 
 #[derive(Debug, Args)]
 pub(super) struct Second {
     /// A host name, an IPv4 or IPv6 address, or a multicast group. Use ADDRESS:PORT if the peer's
-    /// port differs from -p
-    pub address: Target,
+    /// port differs from -p. A phone is sip:USER@HOST, or sips:USER@HOST for an encrypted call
+    pub address: Callee,
 
     #[command(flatten)]
     pub format: FormatOptions,
@@ -133,9 +142,16 @@ pub(super) struct Second {
 
     #[command(flatten)]
     pub call: CallOptions,
+
+    #[command(flatten)]
+    pub sip: SipOptions,
+
+    #[command(flatten)]
+    pub line: LineOptions,
 }
 
 #[derive(Debug, Args)]
+#[command(group = ArgGroup::new("tls").args(["web", "sip", "account"]).multiple(true))]
 pub(super) struct Serve {
     /// The maximum number of participants in each room
     #[arg(long, value_name = "N", default_value = "100", value_parser = number(1..=MAX_MEMBERS))]
@@ -168,6 +184,13 @@ pub(super) struct Serve {
 
     #[command(flatten)]
     pub call: CallOptions,
+
+    #[command(flatten)]
+    pub sip: SipOptions,
+
+    /// The UDP ports for phones' sound. Each phone takes two [default: 40000-49999]
+    #[arg(long, value_name = "LOW-HIGH", help_heading = phones::HEADING, value_parser = phones::port_range)]
+    pub sip_ports: Option<RangeInclusive<u16>>,
 }
 
 #[derive(Debug, Args)]
@@ -194,12 +217,13 @@ pub(super) struct PageOptions {
     #[arg(long, value_name = "ADDRESS")]
     pub public_address: Vec<PublicAddress>,
 
-    /// The web page's TLS certificate and its chain, in PEM format [default: a self-signed one]
-    #[arg(long, value_name = "FILE", requires_all = ["web", "cert_key"], hide = !cfg!(feature = "web"))]
+    /// The TLS certificate and its chain, in PEM format, for the web page and for SIP [default: for
+    /// the page, a self-signed one]
+    #[arg(long, value_name = "FILE", requires_all = ["tls", "cert_key"])]
     pub cert: Option<PathBuf>,
 
     /// The private key of --cert, in PEM format
-    #[arg(long, value_name = "FILE", requires = "cert", hide = !cfg!(feature = "web"))]
+    #[arg(long, value_name = "FILE", requires = "cert")]
     pub cert_key: Option<PathBuf>,
 }
 
@@ -452,7 +476,7 @@ pub(super) struct Devices {
 #[derive(Debug, Args)]
 pub(super) struct PlayoutOptions {
     /// Jitter buffer delay: milliseconds of audio to collect before playout starts, 0 to 60000, or
-    /// auto to adapt it to the network [default: 100, or auto in a conference or with --music]
+    /// auto to adapt it to the network [default: 100, or auto in a conference, with SIP or with --music]
     #[arg(short = 'k', long, value_name = "MS", value_parser = values::delay)]
     pub buffer: Option<Delay>,
 

@@ -75,7 +75,6 @@ pub(crate) struct JoinRequest {
 }
 
 /// The kind of datagram that has arrived from the room.
-#[cfg_attr(not(feature = "web"), allow(dead_code))]
 pub(crate) enum FromRoom {
     /// The server has admitted us, or admitted us again, with this SSRC.
     Admission(Ssrc),
@@ -207,14 +206,12 @@ impl RoomClient {
     }
 
     /// For a gateway's client, which passes on any invitation that it is shown.
-    #[cfg_attr(not(feature = "web"), allow(dead_code))]
     pub fn speak_for(&mut self, outsider: OutsiderIds, invitation: Option<String>) {
         self.hello.outsider = Some(outsider);
         self.hello.invitation = invitation;
     }
 
     /// Only asks whether we would be let in.
-    #[cfg_attr(not(feature = "web"), allow(dead_code))]
     pub fn knock(&mut self) {
         self.hello.knock = true;
     }
@@ -243,7 +240,6 @@ impl RoomClient {
         self.muting.silenced
     }
 
-    #[cfg_attr(not(feature = "web"), allow(dead_code))]
     pub fn is_deafened(&self) -> bool {
         self.muting.deafened
     }

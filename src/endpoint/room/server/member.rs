@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::level_check::LevelCheck;
 use super::mix_pool::MixId;
-use crate::base::route::{Port, Route};
+use crate::base::route::{Outsider, Port, Route};
 use crate::base::time::Time;
 use crate::endpoint::audio::Transmitter;
 use crate::endpoint::room::SoundTerms;
@@ -124,7 +124,7 @@ impl MemberState {
                 name,
                 token,
                 credentials: Credentials::default(),
-                is_browser: matches!(route.port, Port::Gateway(_)),
+                is_browser: route.port == Port::Gateway(Outsider::Browser),
                 contested: None,
                 arrival: 0,
                 own_presence: Presence::default(),

@@ -154,7 +154,11 @@ fn a_browser_s_longest_hello_fits_in_a_datagram() {
         invitation: Some(Invitation::generate().unwrap().reveal().into()),
         by_name: vec![(u32::MAX, 200); MAX_VOLUMES],
         presence: Some(Presence::POOR_LINK),
-        outsider: Some(OutsiderIds { client: "0".repeat(28), device: Some("0".repeat(28)) }),
+        outsider: Some(OutsiderIds {
+            client: "0".repeat(28),
+            device: Some("0".repeat(28)),
+            is_called: false,
+        }),
         ..Hello::default()
     };
     let mut bytes = Vec::new();

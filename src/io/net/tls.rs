@@ -1,4 +1,4 @@
-//! The certificate of the page.
+//! A server's certificate: the page's, or SIP's.
 
 use std::io;
 use std::path::Path;
@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use ring::digest::{SHA256, digest};
 use rustls::ServerConfig;
+use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::server::ParsedCertificate;
@@ -15,7 +16,7 @@ use crate::base::text::Lines;
 
 const MAX_FILE: u64 = 1 << 20;
 
-pub(super) struct Tls {
+pub(crate) struct Tls {
     pub config: Arc<ServerConfig>,
     pub certificate: CertificateDer<'static>,
 }
@@ -60,18 +61,20 @@ impl Tls {
         key: PrivateKeyDer<'static>,
     ) -> Result<Self, rustls::Error> {
         let certificate = chain.first().ok_or(rustls::Error::NoCertificatesPresented)?.clone();
-        #[allow(
-            deprecated,
-            reason = "the provider with post-quantum key exchange adds minutes of C to the build"
-        )]
-        let builder =
-            ServerConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
-        let config = builder
+        let config = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()?
             .with_no_client_auth()
             .with_single_cert(chain, key)?;
         Ok(Self { config: config.into(), certificate })
     }
+}
+
+#[allow(
+    deprecated,
+    reason = "the provider with post-quantum key exchange adds minutes of C to the build"
+)]
+pub(super) fn provider() -> Arc<CryptoProvider> {
+    rustls::crypto::ring::default_provider().into()
 }
 
 /// Reads a PEM file in UTF-8 or UTF-16, with any line endings. Errors never quote the file,
