@@ -12,8 +12,10 @@ const MIN_SHARE: f64 = 0.01;
 const MIN_OUTAGE: Duration = Duration::from_secs(1);
 const MIN_LOST_PACKETS: f64 = 3.0;
 const MIN_JITTER: Duration = Duration::from_millis(15);
+/// Some senders repeat one timestamp after each pause, which does no harm.
+const MIN_RESTAMPED: f64 = 0.05;
 const MIN_DRIFT_PPM: f64 = 500.0;
-/// Beyond this the timestamps are wrong, and a skip in them shows nothing.
+/// Beyond this the timestamps are wrong, and show neither a skip nor jitter.
 const MAX_DRIFT_PPM: f64 = 50_000.0;
 /// Above this, people begin to talk over each other (ITU-T G.114).
 pub(crate) const MAX_ROUND_TRIP: Duration = Duration::from_millis(400);
@@ -29,6 +31,10 @@ pub(crate) enum Symptom {
         count: u64,
         longest: Duration,
     },
+    /// Most packets come several at a time, at a steady beat.
+    Bursts,
+    /// The share of the packets that have the timestamp of the one before.
+    Restamped(f64),
     /// The share of the packets that were more than [`LATE`].
     Late(f64),
     /// The share of the packets that the receiver's jitter buffer discarded.
@@ -40,11 +46,13 @@ pub(crate) enum Symptom {
     /// The share of the blocks.
     Clipping(f64),
     NeverSent,
-    /// It ended this long before the other direction.
+    /// It began this long after the call was answered.
+    BeganLate(Duration),
+    /// It ended this long before the call.
     Stopped(Duration),
     AllLost,
-    /// The receiver has stopped reporting on it.
-    CutOff,
+    /// The share of the packets that came after the last that the receiver has reported.
+    CutOff(f64),
     /// Loss that the receiver denies.
     Uncaptured(f64),
     /// The capture has no packet of it, and no report.
@@ -54,6 +62,8 @@ pub(crate) enum Symptom {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Place {
     Sender,
+    /// Between the packets that go into a relay and those that come out.
+    Relay,
     BeforeCapture,
     AfterCapture,
     /// Between two ends, as one of them sees it.
@@ -65,8 +75,9 @@ pub(crate) enum Place {
 }
 
 impl Place {
-    const ALL: [Self; 7] = [
+    const ALL: [Self; 8] = [
         Self::Sender,
+        Self::Relay,
         Self::BeforeCapture,
         Self::AfterCapture,
         Self::Path,
@@ -79,6 +90,7 @@ impl Place {
     pub fn words(self) -> Option<&'static str> {
         Some(match self {
             Self::Sender => "at the sender",
+            Self::Relay => "at the relay",
             Self::BeforeCapture => "before the capture point",
             Self::AfterCapture => "after the capture point",
             Self::Path => "on the way",
@@ -116,18 +128,15 @@ fn is_notable(total: Duration, longest: Duration, sound: Duration) -> bool {
 }
 
 /// Returns the faults that a stream's arrivals show. `path` names the way that they came.
-pub(crate) fn faults_seen(
-    arrivals: &Arrivals,
-    jitter: Duration,
-    drift: Option<f64>,
-    path: Place,
-) -> Vec<Fault> {
-    let Arrivals { expected, lost, sound, ref incidents, .. } = *arrivals;
+pub(crate) fn faults_seen(arrivals: &Arrivals, drift: Option<f64>, path: Place) -> Vec<Fault> {
+    let Arrivals { expected, lost, restamped, in_bursts, sound, ref incidents, .. } = *arrivals;
     let longest = |kind| incidents.worst(kind).first().map_or(Duration::ZERO, |worst| worst.sound);
     let drift = drift.filter(|drift| drift.abs() >= MIN_DRIFT_PPM);
+    let is_clock_usable = drift.is_none_or(|drift| drift.abs() < MAX_DRIFT_PPM);
     let unsent = incidents.tally(IncidentKind::Unsent).sound;
-    let is_unsent = is_notable(unsent, longest(IncidentKind::Unsent), sound)
-        && drift.is_none_or(|drift| drift < MAX_DRIFT_PPM);
+    let is_unsent = is_clock_usable && is_notable(unsent, longest(IncidentKind::Unsent), sound);
+    let restamped = restamped as f64 / expected.max(1) as f64;
+    let jitter = arrivals.jitter();
 
     let outage = Some(longest(IncidentKind::Loss)).filter(|&length| length >= MIN_OUTAGE);
     let loss = Symptom::of_loss(lost as f64, expected as f64).or(outage.map(Symptom::Outage));
@@ -136,15 +145,23 @@ pub(crate) fn faults_seen(
     // Stalls raise the jitter, and both make packets late, so only the plainest of them is named.
     let delay = if is_notable(stalls.sound, longest, sound) {
         Some(Symptom::Stalls { count: stalls.count, longest })
-    } else if jitter >= MIN_JITTER {
+    } else if jitter >= MIN_JITTER && is_clock_usable {
         Some(Symptom::Jitter(jitter))
     } else {
         let late = arrivals.late_share();
         (late >= MIN_SHARE && drift.is_none()).then_some(Symptom::Late(late))
     };
-    let of_sender = [is_unsent.then_some(Symptom::Unsent(unsent)), drift.map(Symptom::Drift)];
+    let delay = delay.map(|symptom| match 2 * in_bursts > expected {
+        true => Symptom::Bursts.at(Place::Unknown),
+        false => symptom.at(path),
+    });
+    let of_sender = [
+        is_unsent.then_some(Symptom::Unsent(unsent)),
+        (restamped >= MIN_RESTAMPED).then_some(Symptom::Restamped(restamped)),
+        drift.map(Symptom::Drift),
+    ];
     let of_sender = of_sender.into_iter().flatten().map(|symptom| symptom.at(Place::Sender));
-    of_sender.chain([loss, delay].into_iter().flatten().map(|symptom| symptom.at(path))).collect()
+    of_sender.chain(loss.map(|symptom| symptom.at(path))).chain(delay).collect()
 }
 
 /// Returns the faults that a receiver reports, beyond the loss and the jitter that the stream had
@@ -207,6 +224,10 @@ impl fmt::Display for Symptom {
             Self::Stalls { count, longest } => {
                 write!(f, "stalled {count} times for up to {}", spoken(longest))
             }
+            Self::Bursts => f.write_str("came in regular bursts, which its sender may have made"),
+            Self::Restamped(share) => {
+                write!(f, "had {} of its timestamps repeated", percent(share))
+            }
             Self::Late(share) => {
                 write!(f, "had {} of its packets delayed by over {}", percent(share), spoken(LATE))
             }
@@ -221,9 +242,14 @@ impl fmt::Display for Symptom {
             Self::Silence => f.write_str("was only silence"),
             Self::Clipping(share) => write!(f, "was clipped {} of the time", percent(share)),
             Self::NeverSent => f.write_str("never began"),
+            Self::BeganLate(late) => write!(
+                f,
+                "is missing for {} after the answer, and the capture cannot tell whether it was sent",
+                spoken(late)
+            ),
             Self::Stopped(early) => write!(f, "stopped {} early", spoken(early)),
             Self::AllLost => f.write_str("was all lost"),
-            Self::CutOff => f.write_str("was cut off"),
+            Self::CutOff(_) => f.write_str("was cut off"),
             Self::Uncaptured(share) => write!(
                 f,
                 "lacks {} of its packets in the capture, but its receiver reports far fewer lost, \

@@ -29,11 +29,18 @@ pub(crate) struct Incident {
     pub end: Time,
     /// How much sound it cost. In a burst, not every packet is lost.
     pub sound: Duration,
+    /// How many sequence numbers it lacks.
+    pub lost: u64,
 }
 
 impl Incident {
     pub fn new(kind: IncidentKind, start: Time, length: Duration) -> Self {
-        Self { kind, start, end: start + length, sound: length }
+        Self { kind, start, end: start + length, sound: length, lost: 0 }
+    }
+
+    /// Whether it is mostly one break, and not scattered loss.
+    pub fn is_solid(&self) -> bool {
+        self.end - self.start <= self.sound.saturating_mul(2)
     }
 
     /// A pause of talk gives way to any fault, but a hold does not.
@@ -83,7 +90,7 @@ impl Incidents {
     }
 
     /// Makes pauses of the incidents that have turned out to be meant.
-    pub fn excuse(&mut self, is_meant: impl Fn(&Incident) -> bool) {
+    pub(super) fn excuse(&mut self, mut is_meant: impl FnMut(&Incident) -> bool) {
         for index in 0..self.listed.len() {
             let incident = self.listed[index];
             if is_meant(&incident) {
@@ -96,10 +103,10 @@ impl Incidents {
         }
     }
 
-    /// Makes pauses of all the unsent sound, also of what is not listed.
-    pub(super) fn excuse_unsent(&mut self) {
-        self.excuse(|incident| incident.kind == IncidentKind::Unsent);
-        let unlisted = std::mem::take(&mut self.tallies[IncidentKind::Unsent as usize]);
+    /// Makes pauses of all of one kind, also of what is not listed.
+    pub(super) fn excuse_all(&mut self, kind: IncidentKind) {
+        self.excuse(|incident| incident.kind == kind);
+        let unlisted = std::mem::take(&mut self.tallies[kind as usize]);
         self.count(IncidentKind::Pause, unlisted);
     }
 

@@ -46,6 +46,11 @@ impl Reported {
         loss
     }
 
+    /// The highest sequence number in the last block.
+    pub fn highest_sequence(&self) -> Option<u32> {
+        self.previous.map(|(block, _)| block.highest_sequence)
+    }
+
     pub fn merge(&mut self, other: &Self) {
         self.reports = self.reports.saturating_add(other.reports);
         self.expected += other.expected;

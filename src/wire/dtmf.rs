@@ -77,7 +77,9 @@ impl KeyDetector {
     pub fn add(&mut self, packet: &Packet<'_>, is_declared: bool) -> Option<char> {
         let header = packet.header;
         let event = KeyEvent::parse(packet.payload)
-            .filter(|event| is_declared || event.flags & RESERVED == 0)?;
+            .filter(|event| is_declared || event.flags & RESERVED == 0)
+            // Some senders keep a NAT open with an event that is all zeros.
+            .filter(|event| event.duration > 0 || event.has_ended() || header.marker)?;
         let press = Some((header.timestamp, event.code));
         let is_known = self.recent.contains(&press);
         let newest = self.newest.filter(|(newest, _)| newest.ssrc == header.ssrc);
@@ -118,6 +120,10 @@ fn begins_press((last, before): (Header, KeyEvent), (header, event): (Header, Ke
         0 => header.marker && !last.marker && growth < 0,
         _ if header.marker && !last.marker => true,
         _ if before.duration >= LONG_EVENT && !before.has_ended() => false,
+        // An end may be stamped with the time at which it was sent.
+        1.. if event.has_ended() && !before.has_ended() && growth >= 0 => {
+            step > event.duration.into()
+        }
         // Some senders advance the timestamp within a press, by no more than it has lasted.
         _ => step < 0 || growth < 0 || (step >= before.duration.into() && step > growth),
     }
@@ -192,6 +198,14 @@ mod tests {
     fn a_long_press_is_one_key() {
         let packets = [(0, true, [1, 10, 0xff, 0xff]), (0xffff, false, [1, 10, 0, 160])];
         assert_eq!(keys(&packets, 0..2, true), "1");
+    }
+
+    #[test]
+    fn an_end_with_a_later_timestamp_and_a_keep_alive_are_no_new_keys() {
+        let mut packets = presses(|_, step| if step < 4 { 0 } else { 160 * step + 160 }, true);
+        packets.truncate(7);
+        packets.extend((1..5).map(|n| (8000 * n, false, [0; 4])));
+        assert_eq!(keys(&packets, 0..11, true), "1");
     }
 
     #[test]

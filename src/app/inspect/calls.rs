@@ -76,6 +76,17 @@ impl<'a> Call<'a> {
         measured.filter(|_| self.directions.len() == 2).or_else(reported)
     }
 
+    /// The direction that takes this one's sound to the relay that sends it.
+    pub(super) fn leg_before(&self, direction: &Direction<'_>) -> Option<&Direction<'a>> {
+        let relay = direction.from()?.ip();
+        let sender = direction.sender()?;
+        self.directions.iter().find(|other| {
+            other.sender() == Some(sender)
+                && other.to().is_some_and(|to| to.ip() == relay)
+                && other.from().is_some_and(|from| from.ip() != relay)
+        })
+    }
+
     /// Names a direction's sender and its receiver. The names are unchecked text.
     pub fn ends_of(&self, direction: &Direction<'_>) -> [String; 2] {
         let Some((from, to)) = direction.from().zip(direction.to()) else {

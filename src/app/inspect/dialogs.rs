@@ -10,6 +10,9 @@ pub(super) const MAX_DIALOGS: usize = 100_000;
 /// Longer texts are cut.
 const MAX_TEXT: usize = 120;
 const MAX_KEYS: usize = 32;
+const MAX_CHANGES: usize = 64;
+/// The sound follows a change of the session within this time.
+const MAX_REACTION: Duration = Duration::from_secs(2);
 const REQUEST_TERMINATED: u16 = 487;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,6 +33,8 @@ pub(crate) enum Outcome {
     /// There has been a provisional response, and no final one.
     Ringing,
     Answered(Duration),
+    /// It was answered before the capture began, so either party may be the caller.
+    InProgress,
     Cancelled,
     /// The status code, and the callee's own words.
     Failed(u16, String),
@@ -47,9 +52,27 @@ pub(crate) struct Dialog {
     pub is_ever_one_way: bool,
     pub(super) keys: Vec<MasterKey>,
     caller_tag: String,
+    /// The CSeq of the newest INVITE before the answer.
+    attempt: u32,
+    /// When the latest re-INVITEs and UPDATEs were sent.
+    changes: Vec<Duration>,
 }
 
 impl Dialog {
+    pub fn answered(&self) -> Option<Duration> {
+        if let Outcome::Answered(time) = self.outcome { Some(time) } else { None }
+    }
+
+    /// Whether the session was changed at about this time, as for a hold or a transfer.
+    pub(super) fn changes_at(&self, time: Duration) -> bool {
+        self.changes.iter().any(|change| change.abs_diff(time) <= MAX_REACTION)
+    }
+
+    fn note_change(&mut self, time: Duration) {
+        self.changes.push(time);
+        self.changes.drain(..self.changes.len().saturating_sub(MAX_CHANGES));
+    }
+
     pub fn address_of(&self, party: Party) -> &str {
         if party == Party::Caller { &self.caller } else { &self.callee }
     }
@@ -85,7 +108,9 @@ impl Dialogs {
             |name, compact| header_value(message, name).or_else(|| header_value(message, compact));
         let call_id = cut(header("Call-ID", "i")?);
         let from = header("From", "f")?;
-        let method = header("CSeq", "CSeq")?.split_whitespace().nth(1)?;
+        let mut sequence = header("CSeq", "CSeq")?.split_whitespace();
+        let number: u32 = sequence.next()?.parse().unwrap_or(0);
+        let method = sequence.next()?;
         let status = message.lines().next()?.strip_prefix("SIP/2.0 ");
         let tag = cut(from
             .rsplit_once(";tag=")
@@ -99,15 +124,20 @@ impl Dialogs {
                 return None;
             }
             None => {
+                let to = header("To", "t")?;
+                // Only a request within a dialog has a tag there (RFC 3261 §8.1.1.2).
+                let is_in_progress = status.is_none() && to.contains(";tag=");
                 self.all.push(Dialog {
                     caller: address_in(from),
-                    callee: address_in(header("To", "t")?),
+                    callee: address_in(to),
                     began: time,
-                    outcome: Outcome::NoResponse,
+                    outcome: if is_in_progress { Outcome::InProgress } else { Outcome::NoResponse },
                     ended: None,
                     is_ever_one_way: false,
                     keys: Vec::new(),
                     caller_tag: tag.clone(),
+                    attempt: number,
+                    changes: Vec::new(),
                 });
                 self.by_call_id.insert(call_id, self.all.len() - 1);
                 self.all.len() - 1
@@ -115,9 +145,18 @@ impl Dialogs {
         };
         let dialog = &mut self.all[index];
         let requester = if tag == dialog.caller_tag { Party::Caller } else { Party::Callee };
+        let is_established = matches!(dialog.outcome, Outcome::Answered(_) | Outcome::InProgress);
         match (method, status) {
             ("BYE", None) => dialog.ended = dialog.ended.or(Some((requester, time))),
-            _ if matches!(dialog.outcome, Outcome::Answered(_)) => {}
+            ("INVITE" | "UPDATE", None) if is_established => dialog.note_change(time),
+            _ if is_established => {}
+            // The caller tries again, as after a challenge or a redirection.
+            ("INVITE", None) if number > dialog.attempt => {
+                dialog.attempt = number;
+                dialog.outcome = Outcome::NoResponse;
+            }
+            // A proxy may number its own leg otherwise, so an answer always counts.
+            ("INVITE", Some(status)) if number < dialog.attempt && !status.starts_with('2') => {}
             ("CANCEL", None) => dialog.outcome = Outcome::Cancelled,
             ("INVITE", Some(status)) => dialog.outcome = outcome_of(status, time, &dialog.outcome)?,
             _ => {}

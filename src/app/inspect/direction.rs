@@ -3,6 +3,7 @@
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
+use std::ops::Range;
 use std::time::Duration;
 
 use super::dialogs::{Dialog, Participant};
@@ -57,8 +58,7 @@ impl<'a> Direction<'a> {
             latest.extend(keys.map(|key| (key, index)));
         }
         for direction in &mut all {
-            direction
-                .excuse_holds(direction.sender().map(|sender| &survey.dialogs()[sender.dialog]));
+            direction.excuse_holds(direction.first().dialog(survey));
         }
         all
     }
@@ -82,7 +82,11 @@ impl<'a> Direction<'a> {
         };
         let follows = self.end.saturating_sub(next.start) <= MAX_OVERLAP
             && next.start.saturating_sub(self.end) <= max_pause;
-        follows || self.arrivals.incidents.listed().any(|incident| fills(next, &incident))
+        follows || {
+            let turns = Turns::of(next);
+            let takes_over = |gap: Incident| is_within(turns.span.start, &gap) && turns.fill(&gap);
+            self.arrivals.incidents.listed().any(takes_over)
+        }
     }
 
     fn add(&mut self, (number, stream): Numbered<'a>, survey: &Survey) {
@@ -90,7 +94,15 @@ impl<'a> Direction<'a> {
         let between = (stream.start.saturating_sub(self.end), Time::ZERO + self.end);
         self.arrivals.longest_gap = self.arrivals.longest_gap.max(Some(between));
         if !self.streams.is_empty() && between.0 >= MIN_HOLD {
-            self.arrivals.incidents.add(Incident::new(IncidentKind::Pause, between.1, between.0));
+            // In a call that is up, a sender that never pauses has no reason to fall silent.
+            let is_due = stream.dialog(survey).is_some_and(|dialog| {
+                dialog.answered().is_some_and(|answered| answered + MIN_HOLD < self.end)
+                    && !dialog.changes_at(self.end)
+                    && !dialog.changes_at(stream.start)
+            });
+            let kind =
+                if is_due && !self.pauses() { IncidentKind::Unsent } else { IncidentKind::Pause };
+            self.arrivals.incidents.add(Incident::new(kind, between.1, between.0));
         }
         if stream.encrypted().is_none() {
             self.levels.merge(&stream.levels);
@@ -105,12 +117,25 @@ impl<'a> Direction<'a> {
 
     /// A break is no fault if another stream fills it, or if the signalling has put the call on hold.
     fn excuse_holds(&mut self, dialog: Option<&Dialog>) {
-        let has_hold = dialog.is_some_and(|dialog| dialog.is_ever_one_way);
-        let streams = &self.streams;
-        self.arrivals.incidents.excuse(|incident| {
-            (has_hold && incident.kind == IncidentKind::Unsent && incident.sound >= MIN_HOLD)
-                || streams.iter().any(|(_, stream)| fills(stream, incident))
-        });
+        let is_hold = |incident: &Incident| {
+            let Some(dialog) = dialog.filter(|dialog| dialog.is_ever_one_way) else { return false };
+            let is_meant = match incident.kind {
+                IncidentKind::Unsent => true,
+                // Some senders go on counting the packets that they hold back.
+                IncidentKind::Loss => {
+                    incident.is_solid() && dialog.changes_at(incident.start - Time::ZERO)
+                }
+                IncidentKind::Stall | IncidentKind::Pause => false,
+            };
+            is_meant && incident.sound >= MIN_HOLD
+        };
+        let turns = Vec::from_iter(self.each().map(Turns::of));
+        self.arrivals.excuse(|it| is_hold(it) || turns.iter().any(|turns| turns.fill(it)));
+    }
+
+    /// Whether its sender is known to pause.
+    pub(super) fn pauses(&self) -> bool {
+        self.arrivals.incidents.tally(IncidentKind::Pause).count > 0
     }
 
     pub fn first(&self) -> &'a RtpStream {
@@ -151,9 +176,9 @@ impl<'a> Direction<'a> {
         self.end.saturating_sub(self.start())
     }
 
-    /// The mean of RFC 3550's estimate, if the clock rate is known.
+    /// `None` if the clock rate is not known.
     pub fn jitter(&self) -> Option<Duration> {
-        Duration::try_from_secs_f64(self.main().jitter_millis()?.0 / 1e3).ok()
+        self.main().jitter_millis().map(|_| self.arrivals.jitter())
     }
 
     /// How much faster the sender's clock runs than the capture's, in parts per million.
@@ -175,13 +200,45 @@ impl<'a> Direction<'a> {
     }
 }
 
-/// Whether the stream lies within the incident, and lasts for most of it.
-fn fills(stream: &RtpStream, incident: &Incident) -> bool {
-    let before = incident.start - (Time::ZERO + stream.start);
-    let after = (Time::ZERO + stream.end) - incident.end;
-    incident.kind != IncidentKind::Loss
-        && before.max(after) <= MAX_OVERLAP.min(incident.sound / 4)
-        && stream.duration() >= incident.sound / 2
+/// When a stream runs. Another SSRC may have its turn in each of the breaks.
+struct Turns {
+    span: Range<Time>,
+    breaks: Vec<Incident>,
+}
+
+impl Turns {
+    fn of(stream: &RtpStream) -> Self {
+        let is_break = |it: &Incident| {
+            matches!(it.kind, IncidentKind::Loss | IncidentKind::Unsent) && it.is_solid()
+        };
+        let breaks = stream.continuity.arrivals().incidents.listed().filter(is_break).collect();
+        Self { span: Time::ZERO + stream.start..Time::ZERO + stream.end, breaks }
+    }
+
+    /// Whether the stream has a turn that lies within the gap, and lasts for most of it.
+    fn fill(&self, gap: &Incident) -> bool {
+        let overlap = |start: Time, end: Time| end.min(gap.end) - start.max(gap.start);
+        let mut starts = self.breaks.iter().map(|it| it.end).chain([self.span.start]);
+        let mut ends = self.breaks.iter().map(|it| it.start).chain([self.span.end]);
+        let idle = || self.breaks.iter().map(|it| overlap(it.start, it.end)).sum::<Duration>();
+        let spanned = overlap(self.span.start, self.span.end);
+        gap.is_solid()
+            && spanned > gap.sound / 2
+            && spanned.saturating_sub(idle()) > gap.sound / 2
+            && starts.any(|start| is_within(start, gap))
+            && ends.any(|end| is_within(end, gap))
+    }
+}
+
+/// Whether the time is in the gap, or nearly so.
+fn is_within(time: Time, gap: &Incident) -> bool {
+    (gap.start - time).max(time - gap.end) <= MAX_OVERLAP.min(gap.sound / 4)
+}
+
+impl RtpStream {
+    fn dialog<'a>(&self, survey: &'a Survey) -> Option<&'a Dialog> {
+        self.sender.map(|sender| &survey.dialogs()[sender.dialog])
+    }
 }
 
 fn may_be_audio(stream: &RtpStream) -> bool {

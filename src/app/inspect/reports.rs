@@ -40,6 +40,22 @@ pub(crate) struct ReceiverReports {
     pub round_trip: Option<Duration>,
     /// What the capture had shown by the last block.
     pub(super) seen: Seen,
+    /// The last blocks, if their highest sequence number stood still although packets were on their way.
+    pub(super) frozen: Unheard,
+}
+
+/// Reports in a row that show no new packet, and how many packets were sent meanwhile.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Unheard {
+    pub reports: u32,
+    pub packets: u64,
+}
+
+impl Unheard {
+    fn and(self, packets: u64) -> Self {
+        let reports = self.reports.saturating_add((packets >= MIN_PACKETS).into());
+        Self { reports, packets: self.packets + packets }
+    }
 }
 
 impl ReceiverReports {
@@ -48,6 +64,7 @@ impl ReceiverReports {
         self.extended = later.extended.or(self.extended);
         later.losses.iter().for_each(|&loss| self.list(loss));
         self.round_trip = later.round_trip.or(self.round_trip);
+        self.frozen = later.frozen;
         self.seen.expected += later.seen.expected;
         self.seen.lost += later.seen.lost;
     }
@@ -58,6 +75,11 @@ impl ReceiverReports {
             self.losses.sort_by(|a, b| b.loss.total_cmp(&a.loss));
             self.losses.pop();
         }
+    }
+
+    /// The loss at the capture point, in the time that the reports cover.
+    pub(super) fn seen_loss(&self) -> f64 {
+        self.seen.lost as f64 / self.seen.expected.max(1) as f64
     }
 
     pub fn loss(&self) -> Option<f64> {
@@ -81,8 +103,8 @@ pub(crate) struct SenderReports {
 /// What the receiving host has sent that says nothing of the stream.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Unacknowledged {
-    /// Reports with no block at all since the last with one, although packets were on their way.
-    pub reports: u32,
+    /// Reports with no block at all since the last with one.
+    pub blockless: Unheard,
     /// Whether the last was a receiver report, which only a host that does not send makes.
     pub is_receiver_report: bool,
     /// How many packets the host says that it has sent itself.
@@ -138,6 +160,11 @@ impl Reports {
         let round_trip = answered
             .map(|&(_, passed)| seen.time.saturating_sub(passed).saturating_sub(block.delay()));
         let Some(receiver) = self.receiver(reporter) else { return };
+        // Some receivers never fill the number in.
+        let is_frozen = block.highest_sequence != 0
+            && receiver.blocks.highest_sequence() == Some(block.highest_sequence);
+        let packets = seen.expected.saturating_sub(receiver.seen.expected);
+        receiver.frozen = if is_frozen { receiver.frozen.and(packets) } else { Unheard::default() };
         let loss = receiver.blocks.add(block, clock_rate, seen.expected);
         if loss > 0.0 {
             receiver.list(ReportedLoss {
@@ -159,13 +186,9 @@ impl Reports {
     /// Takes any report from the address that the stream goes to.
     pub fn add_from_destination(&mut self, info: Option<SenderInfo>, has_blocks: bool, seen: Seen) {
         let before = self.unacknowledged;
-        let has_something_to_say = seen.expected.saturating_sub(before.expected) >= MIN_PACKETS;
+        let packets = seen.expected.saturating_sub(before.expected);
         self.unacknowledged = Unacknowledged {
-            reports: if has_blocks {
-                0
-            } else {
-                before.reports.saturating_add(has_something_to_say.into())
-            },
+            blockless: if has_blocks { Unheard::default() } else { before.blockless.and(packets) },
             is_receiver_report: info.is_none(),
             packets_sent: info.map(|info| info.packets).or(before.packets_sent),
             expected: seen.expected,

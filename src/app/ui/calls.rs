@@ -50,17 +50,23 @@ pub(super) fn title(direction: &Direction<'_>) -> String {
 pub(super) fn facts(call: &Call<'_>) -> Vec<Fact> {
     let mut facts = Vec::new();
     if let Some(dialog) = call.dialog {
+        let knows_roles = dialog.outcome != SipOutcome::InProgress;
         let mut outcome = match &dialog.outcome {
             SipOutcome::Answered(time) => format!("answered {}", at(call, *time)),
             SipOutcome::Failed(code, reason) => format!("failed with {code} {reason}"),
             other => outcome_name(other).into(),
         };
         if let Some((party, time)) = dialog.ended {
-            outcome += &format!(", ended by the {} {}", party_name(party), at(call, time));
+            let who = match knows_roles {
+                true => format!("the {}", party_name(party)),
+                false => dialog.address_of(party).into(),
+            };
+            outcome += &format!(", ended by {who} {}", at(call, time));
         }
+        let [caller, callee] = if knows_roles { ["caller", "callee"] } else { ["party"; 2] };
         facts.extend([
-            ("caller", dialog.caller.clone()),
-            ("callee", dialog.callee.clone()),
+            (caller, dialog.caller.clone()),
+            (callee, dialog.callee.clone()),
             ("outcome", outcome),
         ]);
     }
@@ -192,14 +198,15 @@ fn incidents(call: &Call<'_>, direction: &Direction<'_>, kind: IncidentKind) -> 
 
 pub(super) fn describe(call: &Call<'_>, incident: &Incident) -> String {
     let [start, end] = [incident.start, incident.end].map(|time| offset(call, time - Time::ZERO));
-    match incident.end - incident.start > 2 * incident.sound {
-        true => format!("{} between {start:.2} s and {end:.2} s", spoken(incident.sound)),
-        false => format!("{} at {start:.2} s", spoken(incident.sound)),
+    match incident.is_solid() {
+        true => format!("{} at {start:.2} s", spoken(incident.sound)),
+        false => format!("{} between {start:.2} s and {end:.2} s", spoken(incident.sound)),
     }
 }
 
 pub(super) fn json(call: &Call<'_>) -> Value {
     let dialog = call.dialog;
+    let with_roles = dialog.filter(|dialog| dialog.outcome != SipOutcome::InProgress);
     let (answered, status) = match dialog.map(|dialog| &dialog.outcome) {
         Some(&SipOutcome::Answered(time)) => (Some(offset(call, time)), None),
         Some(&SipOutcome::Failed(code, _)) => (None, Some(code)),
@@ -207,12 +214,12 @@ pub(super) fn json(call: &Call<'_>) -> Value {
     };
     json!({
         "call": call.number,
-        "caller": dialog.map(|dialog| &dialog.caller),
-        "callee": dialog.map(|dialog| &dialog.callee),
+        "caller": with_roles.map(|dialog| &dialog.caller),
+        "callee": with_roles.map(|dialog| &dialog.callee),
         "outcome": dialog.map(|dialog| outcome_name(&dialog.outcome)),
         "status": status,
         "answered": answered,
-        "ended_by": dialog.and_then(|dialog| dialog.ended).map(|(party, _)| party_name(party)),
+        "ended_by": with_roles.and_then(|dialog| dialog.ended).map(|(party, _)| party_name(party)),
         "start": rounded(call.start().as_secs_f64()),
         "duration": offset(call, call.end()),
         "round_trip_ms": call.round_trip().map(millis),
@@ -298,6 +305,7 @@ fn outcome_name(outcome: &SipOutcome) -> &'static str {
         SipOutcome::NoResponse => "no response",
         SipOutcome::Ringing => "not answered",
         SipOutcome::Answered(_) => "answered",
+        SipOutcome::InProgress => "in progress",
         SipOutcome::Cancelled => "cancelled",
         SipOutcome::Failed(..) => "failed",
     }

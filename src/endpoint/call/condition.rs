@@ -14,7 +14,6 @@ const MIN_SOUND: Duration = Duration::from_secs(2);
 #[derive(Clone, Default)]
 pub(crate) struct Condition {
     incoming: Arrivals,
-    jitter: Mean,
     drift: Option<f64>,
     pub(super) outgoing: Reported,
     /// How much sound the input has given, and how much it has lost.
@@ -41,10 +40,6 @@ impl Mean {
 }
 
 impl Condition {
-    pub(super) fn note_jitter(&mut self, jitter: Duration) {
-        self.jitter.add(jitter);
-    }
-
     pub(super) fn note_arrivals(&mut self, continuity: &Continuity) {
         self.incoming.merge(&continuity.arrivals());
         self.drift = continuity.drift();
@@ -55,7 +50,7 @@ impl Condition {
         if self.captured.max(self.incoming.sound) < MIN_SOUND {
             return Vec::new();
         }
-        let incoming = faults_seen(&self.incoming, self.jitter.value(), self.drift, path);
+        let incoming = faults_seen(&self.incoming, self.drift, path);
         let mut outgoing = faults_reported(&self.outgoing, 0.0, Duration::ZERO, path);
         let unsent = Symptom::of_unsent(self.uncaptured, self.captured);
         outgoing.extend(unsent.map(|symptom| symptom.at(Place::Sender)));

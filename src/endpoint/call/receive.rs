@@ -189,7 +189,6 @@ impl Call {
             }
             (admission, Some(receiver)) => {
                 let verdict = receiver.handle_audio(now, audio, source, &mut self.outbox);
-                self.condition.note_jitter(source.stats().jitter);
                 if matches!(admission, Admission::Moved) {
                     self.follow_address(now, route);
                 }

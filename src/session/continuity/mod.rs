@@ -6,9 +6,14 @@
 //! | go on | skip | skip | a pause if the sender says so, and else sound that it never sent |
 //! | go on | go on | skip, and catch up | a stall |
 //! | go on | go on | skip for good | a pause in which the sender's clock stood still |
+//! | go on | jump | go on | a new origin of the timestamps, and no break |
+
+mod bursts;
 
 use std::collections::VecDeque;
 use std::time::Duration;
+
+use bursts::Bursts;
 
 use super::drift::DriftEstimator;
 use super::incidents::{Incident, IncidentKind, Incidents};
@@ -22,7 +27,7 @@ pub(crate) const LATE: Duration = Duration::from_millis(100);
 const FLOOR_INTERVAL: Duration = Duration::from_secs(2);
 /// Packets that were held up have caught up within this time.
 const MAX_CATCH_UP: Duration = Duration::from_secs(1);
-/// A longer break that is never caught up is a hold, and not a slower route.
+/// More delay than this that is never caught up is the sender's pauses, and not a slower route.
 const MAX_ROUTE_CHANGE: Duration = Duration::from_secs(1);
 /// Numbers or timestamps further ahead of the arrival times than this have restarted.
 const MAX_LEAD: f64 = 0.5;
@@ -70,6 +75,13 @@ pub(crate) struct Arrivals {
     pub loss_runs: u64,
     /// How many packets were more than [`LATE`].
     pub late: u64,
+    /// How many packets had the timestamp of the one before.
+    pub restamped: u64,
+    /// How many packets came in bursts at a steady beat.
+    pub in_bursts: u64,
+    /// The sum of the changes in transit time from packet to packet, and how many there were.
+    variation: Duration,
+    timed: u64,
     /// How much sound has come.
     pub sound: Duration,
     /// The longest time between two packets, and when it began.
@@ -86,11 +98,38 @@ impl Arrivals {
         self.late as f64 / self.expected.max(1) as f64
     }
 
+    /// What RFC 3550's estimate is on average, without the pauses and the jumps of the timestamps.
+    pub fn jitter(&self) -> Duration {
+        self.variation.div_f64(self.timed.max(1) as f64)
+    }
+
+    /// Makes pauses of the incidents that have turned out to be meant. Their numbers are no loss.
+    pub fn excuse(&mut self, is_meant: impl Fn(&Incident) -> bool) {
+        self.incidents.excuse(|incident| {
+            let is_excused = incident.kind != IncidentKind::Pause && is_meant(incident);
+            if is_excused && incident.lost > 0 {
+                self.expected -= incident.lost;
+                self.lost -= incident.lost;
+                self.loss_runs -= 1;
+            }
+            is_excused
+        });
+    }
+
+    fn add_variation(&mut self, change: f64) {
+        self.variation = self.variation.saturating_add(seconds(change.abs()));
+        self.timed += 1;
+    }
+
     pub fn merge(&mut self, other: &Self) {
         self.expected += other.expected;
         self.lost += other.lost;
         self.loss_runs += other.loss_runs;
         self.late += other.late;
+        self.restamped += other.restamped;
+        self.in_bursts += other.in_bursts;
+        self.variation = self.variation.saturating_add(other.variation);
+        self.timed += other.timed;
         self.sound = self.sound.saturating_add(other.sound);
         self.longest_gap = self.longest_gap.max(other.longest_gap);
         self.incidents.merge(&other.incidents);
@@ -145,6 +184,11 @@ pub(crate) struct Continuity {
     follows_signal: bool,
     uses_dtx: bool,
     rise: Option<Rise>,
+    /// The rises that were never caught up.
+    lasting: Incidents,
+    /// The transit time of the packet that came last, in whatever order.
+    last_transit: f64,
+    bursts: Bursts,
     floors: [f64; 2],
     floor_began: Option<Time>,
     drift: DriftEstimator,
@@ -164,9 +208,15 @@ impl Continuity {
             ticks as f64 / f64::from(packet.clock_rate)
         });
         match (order, before) {
+            (Order::Newest, Some(before)) if step == 0.0 => self.extend(before, packet),
             (Order::Newest, _) => self.advance(now, packet, before, step),
             (Order::Overtaken, Some(before)) => {
-                self.note_lateness(before.transit + (now - before.arrival).as_secs_f64() - step);
+                if step < 0.0 && seconds(-step) <= MAX_REORDER_TIME + MAX_CATCH_UP {
+                    let transit = before.transit + (now - before.arrival).as_secs_f64() - step;
+                    self.totals.add_variation(transit - self.last_transit);
+                    self.last_transit = transit;
+                    self.note_lateness(transit);
+                }
             }
             _ => return,
         }
@@ -200,9 +250,17 @@ impl Continuity {
         let mut burst = self.burst;
         self.gaps.iter().for_each(|gap| gap.close(&mut burst, &mut totals));
         burst.into_iter().for_each(|(burst, _)| totals.incidents.add(burst));
-        self.rise.into_iter().for_each(|rise| totals.incidents.add(rise.lasting()));
+        let mut lasting = self.lasting.clone();
+        self.rise.into_iter().for_each(|rise| lasting.add(rise.lasting()));
+        // A queue that has filled drains again, but the sender's pauses only add up.
+        let drained = seconds(-self.newest.map_or(0.0, |newest| newest.transit));
+        let risen = lasting.tally(IncidentKind::Stall).sound;
+        if drained < risen / 2 && risen - drained >= MAX_ROUTE_CHANGE {
+            lasting.excuse_all(IncidentKind::Stall);
+        }
+        totals.incidents.merge(&lasting);
         if self.uses_dtx {
-            totals.incidents.excuse_unsent();
+            totals.incidents.excuse_all(IncidentKind::Unsent);
         }
         totals
     }
@@ -271,6 +329,13 @@ impl Continuity {
         true
     }
 
+    /// Takes a packet with the newest one's timestamp as more of that one's sound.
+    fn extend(&mut self, newest: Newest, packet: SoundPacket) {
+        let block = newest.block + packet.length.unwrap_or_default().as_secs_f64();
+        self.newest = Some(Newest { block, ..newest });
+        self.totals.restamped += 1;
+    }
+
     fn advance(&mut self, now: Time, packet: SoundPacket, before: Option<Newest>, step: f64) {
         let follows_loss = std::mem::take(&mut self.follows_loss);
         let follows_signal = std::mem::take(&mut self.follows_signal);
@@ -287,7 +352,14 @@ impl Continuity {
         self.uses_dtx |= packet.size <= MAX_DTX_SIZE;
 
         let waited = before.map_or(0.0, |before| (now - before.arrival).as_secs_f64());
-        let is_plausible = (0.0..=waited + MAX_LEAD + self.backlog()).contains(&step);
+        // Sound cannot be skipped faster than time passes.
+        let max_lead = match before {
+            Some(before) if !follows_loss && before.block > 0.0 => {
+                before.block + LATE.as_secs_f64()
+            }
+            _ => MAX_LEAD,
+        };
+        let is_plausible = (0.0..=waited + max_lead + self.backlog()).contains(&step);
         if let Some(before) = before.filter(|_| is_plausible) {
             // Some senders mark every packet.
             let is_announced =
@@ -299,8 +371,15 @@ impl Continuity {
                 let start = before.arrival + seconds(before.block);
                 self.totals.incidents.add(Incident::new(kind, start, seconds(skipped)));
             }
-            newest.transit = self.follow_transit(now, transit, waited - step, is_announced);
+            let change = waited - step;
+            // A rise counts once it has turned out to be a stall.
+            if change < LATE.as_secs_f64() {
+                self.totals.add_variation(transit + change - self.last_transit);
+            }
+            self.totals.in_bursts += self.bursts.add(now, waited < step / 4.0);
+            newest.transit = self.follow_transit(now, transit, change, is_announced);
         }
+        self.last_transit = newest.transit;
         self.newest = Some(newest);
         self.note_lateness(newest.transit);
         if self.rise.is_none() {
@@ -316,9 +395,10 @@ impl Continuity {
             if before + change < rise.transit_before + rise.height / 2.0 {
                 self.totals.incidents.add(rise.incident(IncidentKind::Stall));
                 self.totals.late += rise.late;
+                self.totals.add_variation(rise.height);
                 self.rise = None;
             } else if is_rise || now - rise.resumed > MAX_CATCH_UP {
-                self.totals.incidents.add(rise.lasting());
+                self.lasting.add(rise.lasting());
                 before -= rise.height;
                 self.rise = None;
             }
@@ -375,9 +455,11 @@ impl Gap {
         totals.loss_runs += 1;
         let sound = self.block.saturating_mul((self.end - self.first) as u32);
         let mut incident = Incident::new(IncidentKind::Loss, self.start, sound);
+        incident.lost = (self.end - self.first) as u64;
         match *burst {
             Some((open, end)) if self.first - end < MIN_PACKETS_BETWEEN_BURSTS => {
                 incident.start = open.start;
+                incident.lost += open.lost;
                 incident.sound = sound.saturating_add(open.sound);
             }
             Some((finished, _)) => totals.incidents.add(finished),

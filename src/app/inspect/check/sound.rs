@@ -3,6 +3,7 @@
 //! Sound knows nothing of where packets begin. So a pattern that is tied to the blocks is the
 //! program's fault. One that a microphone or a plain test file could give is only a remark.
 
+use std::f64::consts::TAU;
 use std::ops::Range;
 
 use super::{Findings, Rule};
@@ -19,6 +20,9 @@ const MIN_BLOCKS: u64 = 20;
 const MIN_CLICK: f32 = 2.5;
 /// A bend counts as at most this many of its block's mean, so that a few overruns decide nothing.
 const MAX_BEND: f32 = 10.0;
+/// A steady sound has at most so many tones that are not harmonics, and this share of its power besides.
+const MAX_TONES: usize = 3;
+const MAX_IMPURITY: f64 = 1e-3;
 /// Noise is judged in stretches of this many frames.
 const NOISE_SPAN: usize = 1024;
 
@@ -103,6 +107,29 @@ fn has_click(mut bends: Vec<f32>, spared: usize, margin: f32) -> bool {
     let within = &mut bends[2..];
     within.sort_by(|a, b| b.total_cmp(a));
     seam > MIN_CLICK * within[spared] + margin
+}
+
+/// Whether a block that is repeated makes a tone. A piece of any other sound makes a buzz, with
+/// power at most multiples of the block's rate.
+fn is_steady_tone(samples: &[f32], format: Format) -> bool {
+    let length = samples.len();
+    let turns = Vec::from_iter((0..length).map(|n| (TAU * n as f64 / length as f64).sin_cos()));
+    let power_at = |cycles: usize| {
+        let terms =
+            samples.iter().enumerate().map(|(n, &it)| (f64::from(it), turns[n * cycles % length]));
+        let (a, b) =
+            terms.fold((0.0, 0.0), |(a, b), (it, (sin, cos))| (a + it * sin, b + it * cos));
+        2.0 * (a * a + b * b) / (length as f64).powi(2)
+    };
+    let mut powers = Vec::from_iter((1..=length / 2).map(power_at));
+    let total: f64 = powers.iter().sum();
+    let of_harmonics = |pitch: usize| powers.iter().skip(pitch - 1).step_by(pitch).sum::<f64>();
+    let of_one_pitch = (2..=powers.len()).map(of_harmonics).fold(0.0, f64::max);
+    powers.sort_by(|a, b| b.total_cmp(a));
+    let of_chord: f64 = powers.iter().take(MAX_TONES).sum();
+    // Rounding adds a twelfth of a step's square on average.
+    let rounding = f64::from(quantum(format)).powi(2) / 6.0;
+    total - of_one_pitch.max(of_chord) <= rounding + MAX_IMPURITY * total
 }
 
 impl Sound {
@@ -231,6 +258,9 @@ impl Sound {
             }
             if has_click(bends(samples, samples).collect(), 0, 2.0 * quantum(format)) {
                 return fault("are the same, and do not join up as a tone would");
+            }
+            if !is_steady_tone(samples, format) {
+                return fault("are the same, and hold no steady tone");
             }
         }
         let what =

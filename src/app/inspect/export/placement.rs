@@ -15,6 +15,8 @@ pub(super) const LOOK_AHEAD: Duration = Duration::from_secs(10);
 const MAX_WAITING: usize = 4096;
 /// How far the timestamps may run ahead of the arrival times.
 const MAX_LEAD: MediaTime = MediaTime::from_millis(500);
+/// A loss up to this long keeps its place whatever the arrival times say.
+const MAX_TRUSTED_LOSS: MediaTime = MediaTime::from_millis(250);
 /// A lasting rise in delay is a pause from this on, or from one block on if it is marked.
 const MIN_PAUSE: MediaTime = MediaTime::from_millis(100);
 
@@ -123,6 +125,9 @@ impl<T> Placement<T> {
         let rise = self.last_transit.replace(transit).map(|last| transit - last);
         let min_pause = if begins_talkspurt { block.length } else { MIN_PAUSE.max(block.length) };
         let by_timestamp = self.end + claimed;
+        // A loss shrinks with the time between the arrivals, when pauses are shortened.
+        let max_lost = (block.arrival + MAX_LEAD - self.end).max(MAX_TRUSTED_LOSS);
+        let lost = if lost > max_lost { max_lost.round_down(block.length) } else { lost };
         let start = match rise {
             None => sent,
             Some(rise) if rise * 8 < min_pause * 7 && by_timestamp <= block.arrival + MAX_LEAD => {

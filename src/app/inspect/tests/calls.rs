@@ -15,7 +15,12 @@ fn above(address: &str) -> String {
 }
 
 /// 20 s of PCMU. `change` gives each block's time of arrival, or `None` if it is lost.
-fn voice(from: &str, to: &str, ssrc: u32, mut change: impl FnMut(u32) -> Option<u32>) -> Call {
+pub(super) fn voice(
+    from: &str,
+    to: &str,
+    ssrc: u32,
+    mut change: impl FnMut(u32) -> Option<u32>,
+) -> Call {
     let packet = |n| {
         Some(datagram(
             change(n)?.into(),
@@ -27,13 +32,20 @@ fn voice(from: &str, to: &str, ssrc: u32, mut change: impl FnMut(u32) -> Option<
     (0..BLOCKS).filter_map(packet).collect()
 }
 
-fn punctual(n: u32) -> Option<u32> {
+pub(super) fn punctual(n: u32) -> Option<u32> {
     Some(20 * n)
 }
 
 /// Sender reports every 4 s, on a stream of the other end with this loss and jitter. `hop` is the
 /// round trip from the capture point to the reporter.
-fn reports(from: &str, to: &str, ssrc: u32, loss: f64, jitter_millis: u32, hop: u32) -> Call {
+pub(super) fn reports(
+    from: &str,
+    to: &str,
+    ssrc: u32,
+    loss: f64,
+    jitter_millis: u32,
+    hop: u32,
+) -> Call {
     let report = |n: u32| {
         let packets = 200 * n;
         let ntp_time = |n: u32| NtpTime::from_unix(DATE + Duration::from_secs(4) * n);
@@ -55,14 +67,14 @@ fn reports(from: &str, to: &str, ssrc: u32, loss: f64, jitter_millis: u32, hop: 
     (1..=5).map(report).collect()
 }
 
-fn diagnoses(call: Call) -> Vec<String> {
+pub(super) fn diagnoses(call: Call) -> Vec<String> {
     let survey = survey(&capture("a.pcap", call));
     let named = |call: &FoundCall<'_>| call.diagnosis().replace(ANA, "ana").replace(BOB, "bob");
     FoundCall::all(&survey).iter().map(named).collect()
 }
 
 /// A call in which bob's direction is clean, and he reports this of ana's.
-fn with_ana(ana: Call, loss: f64, jitter_millis: u32) -> Call {
+pub(super) fn with_ana(ana: Call, loss: f64, jitter_millis: u32) -> Call {
     let control = [reports(ANA, BOB, 1, 0.0, 0, 10), reports(BOB, ANA, 2, loss, jitter_millis, 30)];
     [ana, voice(BOB, ANA, 2, punctual), control.concat()].concat()
 }
@@ -180,7 +192,7 @@ fn reported_trouble_lowers_the_estimate_and_an_extended_report_counts_too() {
     assert_eq!((extended.mos, extended.round_trip), (Some(3.3), Some(Duration::from_millis(45))));
 }
 
-fn sip(
+pub(super) fn sip(
     millis: u64,
     call_id: u32,
     is_from_ana: bool,

@@ -181,6 +181,24 @@ fn a_sparse_capture_costs_no_more_than_its_packets() {
 }
 
 #[test]
+fn a_long_loss_is_shortened_like_a_pause() {
+    let call = blocks(|n, block| {
+        let n = n / 2 * 2000 + n % 2;
+        *block = Block { millis: 20 * n, number: n, stamp: n, ..*block };
+    });
+    let mut heard = labels(&record(call, SHORT_PAUSE)[0]);
+    assert!(heard.len() < 50 * 16, "{}", heard.len());
+    heard.retain(|&label| label > 0);
+    assert_eq!(heard, Vec::from_iter(1..=100));
+}
+
+#[test]
+fn two_ssrcs_that_take_turns_on_one_counter_are_one_sound() {
+    let tracks = record(blocks(|n, block| block.ssrc = 1 + n / 20 % 2), Duration::MAX);
+    assert_eq!(Vec::from_iter(tracks.iter().map(|it| labels(it))), [Vec::from_iter(1..=100)]);
+}
+
+#[test]
 fn a_packet_that_its_copy_has_replaced_is_not_called_left_out() {
     let redundant = |n: u32| {
         let payload =

@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+mod blame;
 mod calls;
 mod export;
 mod optional;

@@ -126,6 +126,21 @@ fn a_pattern_that_is_tied_to_the_blocks_is_a_fault() {
 }
 
 #[test]
+fn a_piece_of_speech_sent_for_ever_is_no_tone_even_if_it_joins_up() {
+    for format @ (Format { rate, .. }, frames) in FORMATS {
+        let beat = f64::from(rate) / frames as f64;
+        // The window brings both ends of the block to zero.
+        let piece = |time: f64| {
+            let within = (time * beat + 1e-6).fract();
+            (TAU * within / 2.0).sin() * voice(0.2 + within * 0.016)
+        };
+        expect(call_of(format, &voice, &piece), &Rubric::default(), "broken sound [Second]");
+        let chord = |time: f64| 0.1 * (sine(7.0 * beat)(time) + sine(11.0 * beat)(time));
+        expect(call_of(format, &voice, &chord), &Rubric::default(), "remark sound [Second]");
+    }
+}
+
+#[test]
 fn zeros_are_silence_only_in_l16() {
     let verdicts = ["broken sound [Second]: 750 blocks hold only zeros", "remark sound [Second]"];
     for (format, verdict) in FORMATS.into_iter().zip(verdicts) {
