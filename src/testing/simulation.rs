@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::ops::{Index, IndexMut};
 use std::time::Duration;
 
-use crate::base::route::{Port, Route};
+use crate::base::route::{Port, Route, SipTransport};
 use crate::base::time::Time;
 use crate::endpoint::driver::{Hooks, VirtualHost};
 use crate::endpoint::link::Link;
@@ -16,6 +16,7 @@ use crate::media::frames::{Frames, Sound};
 use crate::testing::measure::level_at;
 
 const MAX_HEARD_SECONDS: usize = 10;
+const SIP_PORT: u16 = SipTransport::Udp.usual_port();
 
 #[derive(Clone)]
 pub struct Datagram {
@@ -29,6 +30,8 @@ pub struct Node {
     /// Of its RTP. Its RTCP has the next port.
     pub address: SocketAddr,
     pub groups: Vec<SocketAddr>,
+    /// Whether it takes phones' sound at any further port.
+    pub has_numbered_ports: bool,
     /// The frequency and the amplitude of what the microphone hears.
     pub tone: (f64, f32),
     /// The frequency in a second channel, if it differs.
@@ -108,7 +111,11 @@ impl Node {
         }
         let send = &mut |to: Route, bytes: &[u8]| {
             let mut from = self.address;
-            from.set_port(from.port() + u16::from(to.port == Port::Control));
+            from.set_port(match to.port {
+                Port::Sip(_) => SIP_PORT,
+                Port::Numbered(port) => port,
+                other => from.port() + u16::from(other == Port::Control),
+            });
             let datagram = Datagram { from, to, bytes: spares.copy_of(bytes) };
             tap.iter_mut().for_each(|tap| tap.push(datagram.clone()));
             match to.port {
@@ -181,6 +188,8 @@ impl Node {
             Some(0) if datagram.to.port == Port::Stream => Port::Stream,
             Some(0) => Port::Media,
             Some(1) => Port::Control,
+            _ if to.port() == SIP_PORT => Port::Sip(SipTransport::Udp),
+            _ if self.has_numbered_ports => Port::Numbered(to.port()),
             _ => return None,
         };
         (!self.blocked.contains(&port)).then_some(port)
@@ -237,6 +246,7 @@ impl World {
             endpoint,
             address,
             groups: Vec::new(),
+            has_numbered_ports: false,
             tone: (0.0, 0.0),
             right_hertz: None,
             link: Emulator::new(Impairment { seed, ..Impairment::default() }),

@@ -3,7 +3,8 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use crate::base::text::header_value;
+#[cfg(feature = "sip")]
+use crate::wire::sip::Message;
 use crate::wire::srtp::MasterKey;
 
 pub(super) const MAX_DIALOGS: usize = 100_000;
@@ -102,19 +103,24 @@ pub(super) struct Dialogs {
 }
 
 impl Dialogs {
+    #[cfg(not(feature = "sip"))]
+    pub fn add(&mut self, _time: Duration, _text: &str) -> Option<Participant> {
+        None
+    }
+
     /// Takes a SIP message. Returns its author, if it belongs to a call.
-    pub fn add(&mut self, time: Duration, message: &str) -> Option<Participant> {
-        let header =
-            |name, compact| header_value(message, name).or_else(|| header_value(message, compact));
-        let call_id = cut(header("Call-ID", "i")?);
-        let from = header("From", "f")?;
-        let mut sequence = header("CSeq", "CSeq")?.split_whitespace();
-        let number: u32 = sequence.next()?.parse().unwrap_or(0);
-        let method = sequence.next()?;
-        let status = message.lines().next()?.strip_prefix("SIP/2.0 ");
-        let tag = cut(from
-            .rsplit_once(";tag=")
-            .map_or("", |(_, tag)| tag.split(';').next().unwrap_or(tag)));
+    #[cfg(feature = "sip")]
+    pub fn add(&mut self, time: Duration, text: &str) -> Option<Participant> {
+        let message = Message::parse_head(text)?;
+        let call_id = cut(&message.header("Call-ID")?);
+        let method = message.method();
+        let number = message.sequence();
+        let status = message.status();
+        let tag = cut(&message.tag("From").unwrap_or_default());
+        let uri_in = |name| {
+            let uri = message.address(name).map(|address| address.uri.to_string());
+            Some(cut(uri.or_else(|| message.header(name))?.split(';').next()?))
+        };
 
         let index = match self.by_call_id.get(&call_id) {
             Some(&index) => index,
@@ -124,12 +130,11 @@ impl Dialogs {
                 return None;
             }
             None => {
-                let to = header("To", "t")?;
                 // Only a request within a dialog has a tag there (RFC 3261 §8.1.1.2).
-                let is_in_progress = status.is_none() && to.contains(";tag=");
+                let is_in_progress = status.is_none() && message.tag("To").is_some();
                 self.all.push(Dialog {
-                    caller: address_in(from),
-                    callee: address_in(to),
+                    caller: uri_in("From")?,
+                    callee: uri_in("To")?,
                     began: time,
                     outcome: if is_in_progress { Outcome::InProgress } else { Outcome::NoResponse },
                     ended: None,
@@ -146,7 +151,7 @@ impl Dialogs {
         let dialog = &mut self.all[index];
         let requester = if tag == dialog.caller_tag { Party::Caller } else { Party::Callee };
         let is_established = matches!(dialog.outcome, Outcome::Answered(_) | Outcome::InProgress);
-        match (method, status) {
+        match (method.as_str(), status) {
             ("BYE", None) => dialog.ended = dialog.ended.or(Some((requester, time))),
             ("INVITE" | "UPDATE", None) if is_established => dialog.note_change(time),
             _ if is_established => {}
@@ -156,9 +161,11 @@ impl Dialogs {
                 dialog.outcome = Outcome::NoResponse;
             }
             // A proxy may number its own leg otherwise, so an answer always counts.
-            ("INVITE", Some(status)) if number < dialog.attempt && !status.starts_with('2') => {}
+            ("INVITE", Some(code)) if number < dialog.attempt && code / 100 != 2 => {}
             ("CANCEL", None) => dialog.outcome = Outcome::Cancelled,
-            ("INVITE", Some(status)) => dialog.outcome = outcome_of(status, time, &dialog.outcome)?,
+            ("INVITE", Some(code)) => {
+                dialog.outcome = outcome_of(code, &message.reason(), time, &dialog.outcome)
+            }
             _ => {}
         }
         let party = if status.is_some() { requester.other() } else { requester };
@@ -166,22 +173,15 @@ impl Dialogs {
     }
 }
 
-/// `status` is the code and the reason of a response to INVITE.
-fn outcome_of(status: &str, time: Duration, before: &Outcome) -> Option<Outcome> {
-    let (code, reason) = status.split_once(' ').unwrap_or((status, ""));
-    Some(match code.parse().ok()? {
+/// Takes a response to INVITE.
+fn outcome_of(code: u16, reason: &str, time: Duration, before: &Outcome) -> Outcome {
+    match code {
         ..200 if *before == Outcome::Cancelled => Outcome::Cancelled,
         ..200 => Outcome::Ringing,
         200..300 => Outcome::Answered(time),
         REQUEST_TERMINATED => Outcome::Cancelled,
         code => Outcome::Failed(code, cut(reason.trim())),
-    })
-}
-
-/// Returns the URI of a From or a To header, without its parameters.
-fn address_in(header: &str) -> String {
-    let uri = header.rsplit_once('<').map_or(header, |(_, uri)| uri);
-    cut(uri.split(['>', ';']).next().unwrap_or(uri).trim())
+    }
 }
 
 fn cut(text: &str) -> String {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use crate::media::codec::{Decoder, Models};
 use crate::media::frames::Frames;
-use crate::wire::payload::{Encoding, Format};
+use crate::wire::payload::Format;
 
 /// The mean square of 60 dB below full scale.
 const SILENCE: f32 = 1e-6;
@@ -88,7 +88,7 @@ pub(super) struct Sampler {
 
 impl Sampler {
     pub fn offer(&mut self, block: &Block<'_>, levels: &mut Levels) {
-        let is_pcm = !matches!(block.format.encoding, Encoding::Opus | Encoding::G722);
+        let is_pcm = block.format.encoding.is_pcm();
         let cost = usize::from(!is_pcm);
         let number = levels.offered;
         levels.offered += 1;

@@ -9,6 +9,8 @@ mod media_path;
 mod negotiation;
 mod phone;
 mod settings;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use bridge::{Bridge, MediaPorts};
 pub(crate) use phone::{Phone, PhoneSetup};

@@ -56,14 +56,15 @@ impl Media {
     }
 }
 
+/// What the two ends cannot agree on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub(super) enum Mismatch {
     #[error("the other end offers no audio")]
-    NoAudio,
+    Medium,
     #[error("there is no common codec")]
-    NoCodec,
+    Codec,
     #[error("the other end does not encrypt its sound with a key that conf can use")]
-    NoKey,
+    Key,
 }
 
 /// The two hosts of a call.
@@ -185,7 +186,7 @@ impl Negotiation {
         let peers =
             own.and_then(|own| section.keys.iter().find(|it| it.key.suite() == own.key.suite()));
         if peers.is_none() && (section.is_encrypted || self.requires_srtp) {
-            return Err(Mismatch::NoKey);
+            return Err(Mismatch::Key);
         }
         Ok(self.media(section, formats, peers, hosts))
     }
@@ -205,11 +206,11 @@ impl Negotiation {
                 section.listed_mappings().into_iter().filter_map(Mapping::format).filter(is_ours),
             );
             match () {
-                () if !section.is_audio || section.port == 0 || is_group => Err(Mismatch::NoAudio),
-                () if formats.is_empty() => Err(Mismatch::NoCodec),
-                () if !is_rtp => Err(Mismatch::NoKey),
+                () if !section.is_audio || section.port == 0 || is_group => Err(Mismatch::Medium),
+                () if formats.is_empty() => Err(Mismatch::Codec),
+                () if !is_rtp => Err(Mismatch::Key),
                 () if section.keys.is_empty() && (section.is_encrypted || self.requires_srtp) => {
-                    Err(Mismatch::NoKey)
+                    Err(Mismatch::Key)
                 }
                 () => Ok(formats),
             }
@@ -219,7 +220,7 @@ impl Negotiation {
             verdicts.iter().enumerate().filter_map(|(index, it)| Some((index, it.clone().ok()?)));
         let mismatches = verdicts.iter().filter_map(|verdict| verdict.as_ref().err().copied());
         let mismatch =
-            mismatches.max_by_key(|&mismatch| mismatch as u8).unwrap_or(Mismatch::NoAudio);
+            mismatches.max_by_key(|&mismatch| mismatch as u8).unwrap_or(Mismatch::Medium);
         usable.min_by_key(|(index, _)| sections[*index].keys.is_empty()).ok_or(mismatch)
     }
 

@@ -115,7 +115,7 @@ impl Gateway for PhoneGateway {
         while let Some(route) = self.sockets.next_closed() {
             self.bridge.handle_disconnect(now, route);
         }
-        while let Some((route, datagram)) = self.bridge.to_room().next_datagram() {
+        while let Some((route, datagram)) = self.bridge.outbox_for_room().next_datagram() {
             to_room(route, datagram);
         }
     }

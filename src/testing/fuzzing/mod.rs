@@ -3,11 +3,15 @@
 
 mod channels;
 mod script;
+#[cfg(feature = "sip")]
+pub(crate) mod sip;
 
 use std::path::PathBuf;
 
 pub use channels::channels;
 pub use script::{codecs, private, room, session};
+#[cfg(feature = "sip")]
+pub use sip::sip;
 
 pub use crate::app::cli::fuzzing::{captures, options};
 use crate::endpoint::Key;
@@ -143,4 +147,6 @@ mod tests {
     }
 
     targets!(rtp: 20_000, rtcp: 20_000, framing: 5000, frames: 20_000, files: 1000, options: 1000, captures: 200, session: 2000, room: 2000, codecs: 100, private: 50, channels: 2000);
+    #[cfg(feature = "sip")]
+    targets!(sip: 3000);
 }

@@ -52,6 +52,17 @@ impl Message {
         sipx_sip::parse_datagram(datagram.to_vec().into(), &Limits::datagram()).ok().map(Self)
     }
 
+    /// Reads only the headers, as of a message that a capture has cut short.
+    pub fn parse_head(text: &str) -> Option<Self> {
+        let is_length = |line: &&str| {
+            let name = line.split(':').next().unwrap_or_default().trim();
+            name.eq_ignore_ascii_case("Content-Length") || name.eq_ignore_ascii_case("l")
+        };
+        let lines =
+            text.lines().take_while(|line| !line.is_empty()).filter(|line| !is_length(line));
+        Self::parse(String::from_iter(lines.chain([""]).flat_map(|line| [line, "\r\n"])).as_bytes())
+    }
+
     pub fn request(method: &'static str, uri: &Uri) -> Self {
         let request = Request::new(Method::parse(&method.into()), uri.0.clone());
         Self(sipx_sip::Message::Request(request)).with("Max-Forwards", 70)
@@ -135,11 +146,17 @@ impl Message {
         self.0.as_response().map(|response| response.status.code())
     }
 
+    /// A response's own words for its status.
+    pub fn reason(&self) -> String {
+        self.0.as_response().map(|response| text(&response.reason)).unwrap_or_default()
+    }
+
     /// A response's code and reason, as in `486 Busy Here`.
     pub fn status_line(&self) -> String {
-        let line =
-            |response: &Response| format!("{} {}", response.status.code(), text(&response.reason));
-        self.0.as_response().map(line).unwrap_or_default().chars().take(80).collect()
+        format!("{} {}", self.status().unwrap_or_default(), self.reason())
+            .chars()
+            .take(80)
+            .collect()
     }
 
     pub fn header(&self, name: &'static str) -> Option<String> {

@@ -279,7 +279,7 @@ impl Agent {
         match Call::offered(&mut self.stack, id, invite) {
             Ok(call) => self.insert(id, call),
             Err(refusal) => {
-                self.stack.transmit(route, refusal);
+                self.stack.transmit(route, *refusal);
                 return false;
             }
         }

@@ -193,7 +193,7 @@ impl<P: MediaPorts> Bridge<P> {
         Some((route, datagram, &mut self.ports))
     }
 
-    pub fn to_room(&mut self) -> &mut Outbox {
+    pub fn outbox_for_room(&mut self) -> &mut Outbox {
         &mut self.shared.to_room
     }
 

@@ -5,8 +5,8 @@ use std::time::Duration;
 use super::key_pad::KeyPad;
 use super::sound::Sound;
 use crate::base::time::Time;
-use crate::endpoint::AudioPath;
 use crate::endpoint::sip::agent::{CallId, Cause, Peer};
+use crate::endpoint::{AudioPath, Endpoint};
 use crate::media::dsp::Cadence;
 use crate::media::frames::{Frames, SampleSpec, Sound as Samples};
 use crate::media::playout::{Need, Request};
@@ -32,8 +32,9 @@ pub(super) struct Line {
     /// Keys that must go by INFO.
     pub keys_to_signal: Vec<char>,
     ringing: Option<Cadence>,
-    /// Set once the output runs, and must be fed.
+    /// Set by the ringing tone, after which the output must be fed.
     output: Option<SampleSpec>,
+    has_played: bool,
     played: Frames,
 }
 
@@ -53,6 +54,7 @@ impl Line {
             keys_to_signal: Vec::new(),
             ringing: None,
             output: None,
+            has_played: false,
             played: Frames::default(),
         }
     }
@@ -63,6 +65,11 @@ impl Line {
         let rate = self.sound.as_ref().map_or(rate, |sound| sound.path.media.format().rate);
         self.ringing = Some(Cadence::new(hertz, rate, on, period));
         self.output.get_or_insert(SampleSpec::mono(rate));
+    }
+
+    /// Whether it has ended, and all its sound has been played.
+    pub fn is_played_out(&self) -> bool {
+        self.ended.is_some() && self.sound.as_ref().is_none_or(|sound| sound.call.is_over())
     }
 
     /// Sound from the far end takes the place of our own tone (RFC 3960 §3.2).
@@ -107,11 +114,14 @@ impl AudioPath for Line {
 
     fn play(&mut self, request: Request) -> Option<Samples<'_>> {
         if let Some(heard) = self.sound.as_mut().and_then(|sound| sound.call.play(request)) {
+            self.has_played = true;
             self.played.reset(heard.spec, 0);
             self.played.append(heard);
             return Some(self.played.view());
         }
-        let spec = self.output.filter(|_| request.need == Need::Now && self.ended.is_none())?;
+        // An output that has not begun never runs dry.
+        let spec = self.output.filter(|_| request.need == Need::Now || !self.has_played)?;
+        self.has_played = true;
         let is_ringing = self.is_ringing();
         self.played.reset(spec, spec.rate as usize / BLOCKS_PER_SECOND);
         if let Some(tone) = self.ringing.as_mut().filter(|_| is_ringing) {

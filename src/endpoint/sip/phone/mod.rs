@@ -344,7 +344,7 @@ impl Endpoint for Phone {
     }
 
     fn audio(&mut self) -> Option<&mut dyn AudioPath> {
-        Some(self.line.as_mut()?)
+        Some(self.line.as_mut().filter(|line| !line.is_played_out())?)
     }
 
     fn is_live(&self) -> bool {

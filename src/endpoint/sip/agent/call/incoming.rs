@@ -25,14 +25,14 @@ pub(in crate::endpoint::sip::agent) struct Invite {
 
 impl Call {
     /// Fails with the response that refuses it.
-    pub fn offered(stack: &mut Stack, id: CallId, invite: Invite) -> Result<Self, Message> {
+    pub fn offered(stack: &mut Stack, id: CallId, invite: Invite) -> Result<Self, Box<Message>> {
         let Invite { message, route, came: now, .. } = &invite;
         let malformed = |stack: &Stack| stack.stateless_response(message, Status::BAD_REQUEST);
         let (from, uri) =
             message.address("From").zip(message.uri()).ok_or_else(|| malformed(stack))?;
         let mut call = Self::new(stack, *now, id, Peer::of(&from), uri.is_secure(), State::Over);
         if let Some(Err(mismatch)) = message.sdp().map(|offer| call.negotiation.check(offer)) {
-            return Err(not_acceptable(stack, message, mismatch));
+            return Err(not_acceptable(stack, message, mismatch).into());
         }
         call.call_id = message.call_id();
         call.dialog = Some(
@@ -142,7 +142,7 @@ impl Call {
             return;
         };
         if waiting.has_offer {
-            let answer = ack.sdp().ok_or(Mismatch::NoAudio);
+            let answer = ack.sdp().ok_or(Mismatch::Medium);
             match answer
                 .and_then(|answer| self.negotiation.accept(answer, stack.hosts(waiting.route)))
             {
@@ -167,9 +167,9 @@ impl Call {
 fn not_acceptable(stack: &Stack, request: &Message, mismatch: Mismatch) -> Message {
     // RFC 3261 §20.43.
     let warning = match mismatch {
-        Mismatch::NoAudio => "304 conf \"Only audio is taken\"",
-        Mismatch::NoCodec => "305 conf \"No common codec\"",
-        Mismatch::NoKey => "302 conf \"SRTP with a key in the SDP is needed\"",
+        Mismatch::Medium => "304 conf \"Only audio is taken\"",
+        Mismatch::Codec => "305 conf \"No common codec\"",
+        Mismatch::Key => "302 conf \"SRTP with a key in the SDP is needed\"",
     };
     stack.stateless_response(request, Status::NOT_ACCEPTABLE).with("Warning", warning)
 }

@@ -354,7 +354,7 @@ impl Call {
         let early = self.media.clone().filter(|_| is_current).or(of_fork);
         let media = match response.sdp() {
             Some(sdp) => self.negotiation.accept(sdp, stack.hosts(route)),
-            None => early.ok_or(Mismatch::NoAudio),
+            None => early.ok_or(Mismatch::Medium),
         };
         self.dialog = Some(dialog);
         self.answered_invite = Some(AnsweredInvite {
