@@ -18,6 +18,8 @@ mod namespaces;
 mod outside_readers;
 mod package;
 mod peers;
+#[cfg(feature = "sip")]
+mod phones;
 mod pipes;
 mod private;
 mod released;

@@ -18,17 +18,23 @@ impl Folder {
     /// Waits for half a second of `n.wav`, from now on, that has these voices, and the others 30 dB down.
     #[track_caller]
     pub fn hears(&self, n: usize, voices: &[usize]) {
-        let read = || fs::read(self.path(&format!("{n}.wav"))).unwrap_or_default();
+        self.records(&format!("{n}.wav"), None, voices);
+    }
+
+    /// The same for any mono WAV file. `rate` is for one whose header is written only at the end.
+    #[track_caller]
+    pub fn records(&self, name: &str, rate: Option<u32>, voices: &[usize]) {
+        let read = || fs::read(self.path(name)).unwrap_or_default();
         let start = read().len().max(80);
         wait_for(|| {
             sleep(Duration::from_millis(100));
             let bytes = read();
-            let rate = bytes
-                .get(24..28)
-                .map_or(8000, |field| u32::from_le_bytes(field.try_into().unwrap()));
+            let stated =
+                bytes.get(24..28).map(|field| u32::from_le_bytes(field.try_into().unwrap()));
+            let rate = rate.or(stated).unwrap_or(8000);
             let fresh = bytes.get(start..).unwrap_or_default().as_chunks().0;
             let last =
-                fresh.rchunks_exact(rate as usize / 2).next().ok_or(format!("{n}.wav grows"))?;
+                fresh.rchunks_exact(rate as usize / 2).next().ok_or(format!("{name} grows"))?;
             let samples =
                 floats(&Vec::from_iter(last.iter().map(|&pair| i16::from_le_bytes(pair))));
             let levels = TONES.map(|hertz| median_level(&samples, hertz, rate));
@@ -37,7 +43,7 @@ impl Folder {
                 && (0..TONES.len())
                     .all(|voice| voices.contains(&voice) || levels[voice] < softest - 30.0);
             fits.then_some(())
-                .ok_or(format!("{n}.wav has just {voices:?}; the levels are {levels:.0?}"))
+                .ok_or(format!("{name} has just {voices:?}; the levels are {levels:.0?}"))
         });
     }
 
