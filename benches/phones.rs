@@ -67,13 +67,13 @@ fn main() {
     let port = free_port();
     let server = folder
         .ready(&format!("conf serve -p{port} --sip 127.0.0.1:{sip} --max {phones} --control sock"));
-    let _callers = [("talk", TALKERS, 50_000), ("noise", phones - TALKERS - 1, 51_000)].map(|(sound, count, ports)| {
+    let _callers = [("talk", TALKERS), ("noise", phones - TALKERS - 1)].map(|(sound, count)| {
         fs::write(folder.path(&format!("{sound}.xml")), SCENARIO.replace("SOUND", sound)).unwrap();
         folder.start(&format!(
-            "sipp 127.0.0.1:{sip} -sf {sound}.xml -i 127.0.0.1 -mi 127.0.0.1 -p {} -mp {ports} -min_rtp_port {} \
+            "sipp 127.0.0.1:{sip} -sf {sound}.xml -i 127.0.0.1 -mi 127.0.0.1 -p {} -mp {} \
              -m {count} -l {count} -r 80 -rtp_threadtasks 250 -aa -nostdin",
             free_port(),
-            ports + 10
+            free_port()
         ))
     });
     let members = || {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::admission::{Refusal, Ticket};
 use super::member::{Member, MemberState};
 use super::{Server, TIME_OUT};
-use crate::base::route::{Port, Route};
+use crate::base::route::{Outsider, Port, Route};
 use crate::base::time::Time;
 use crate::endpoint::room::protocol::{
     Admissible, Hello, MAX_VOLUMES, Message, Welcome, tag, to_status,
@@ -242,7 +242,9 @@ impl Server {
 }
 
 pub(super) fn send_roster(roster: &Roster, member: &mut Member, outbox: &mut Outbox) {
-    if !member.is_operator() {
+    // A phone has no screen, and each copy of a large roster costs time and memory.
+    let has_screen = member.state.route.port != Port::Gateway(Outsider::Phone);
+    if has_screen && !member.is_operator() {
         for page in roster.pages(member.ssrc, &mut member.state.downlink.roster) {
             outbox.send(member.state.route, |out| Message::Roster(page).write(out));
         }
