@@ -25,7 +25,7 @@ pub(crate) enum PhoneNotice {
     },
     Held(bool),
     NoSound,
-    /// A server's call or registration has failed for good.
+    /// Something has failed for good, but conf goes on.
     Failed(String),
     /// Has the caller's name.
     WrongPin(String),

@@ -104,7 +104,7 @@ impl Visitor {
         };
         let mut client = RoomClient::new(now, route, request);
         client.speak_for(
-            OutsiderIds { client: tab.id.clone(), device, is_called: false },
+            OutsiderIds { client: tab.id.clone(), device, is_vouched_for: false },
             invitation,
         );
         Self {

@@ -55,12 +55,12 @@ impl Directory {
     ) -> Result<Ticket, Refusal> {
         let invited = self.check_invitation(route, hello.invitation.as_deref())?;
         let outsider = hello.outsider.as_ref().filter(|_| route.port.is_internal());
-        let is_called = outsider.is_some_and(|outsider| outsider.is_called);
+        let is_vouched_for = outsider.is_some_and(|outsider| outsider.is_vouched_for);
         match invited {
             Some((_, grant)) if !grant.room.eq_ignore_ascii_case(&rules.name) => {
                 return Err(for_another_room());
             }
-            None if rules.private && !is_called => {
+            None if rules.private && !is_vouched_for => {
                 let text =
                     "this room is private; you need an invitation, as a link or for --invite-file";
                 return Err(Refusal::new("invitation", text).in_detail("missing"));
@@ -89,10 +89,10 @@ impl Directory {
             invited.and_then(|(_, grant)| grant.maker.as_ref()),
         ) {
             Some(Refusal::banned())
-        } else if expires.is_some_and(|expires| expires <= since_1970) {
+        } else if expires.is_some_and(|expires| expires <= since_1970) && !is_vouched_for {
             let text = "the invitation has expired; ask for a new one";
             Some(Refusal::new("invitation", text).in_detail("expired"))
-        } else if rules.locked && credentials.role != MemberRole::Moderator && !is_called {
+        } else if rules.locked && credentials.role != MemberRole::Moderator && !is_vouched_for {
             Some(Refusal::new("locked", "the room is locked"))
         } else {
             None

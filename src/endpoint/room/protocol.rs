@@ -158,9 +158,10 @@ pub(crate) struct OutsiderIds {
     pub client: String,
     /// Takes the place of their address in a ban, if that is a proxy's.
     pub device: Option<String>,
-    /// Whether the operator has called them, which lets them into a private or a locked room.
+    /// Whether the operator has called them, or they are in the room already. Then only a ban or a
+    /// revoked invitation keeps them out.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub is_called: bool,
+    pub is_vouched_for: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

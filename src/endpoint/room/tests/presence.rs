@@ -157,7 +157,7 @@ fn a_browser_s_longest_hello_fits_in_a_datagram() {
         outsider: Some(OutsiderIds {
             client: "0".repeat(28),
             device: Some("0".repeat(28)),
-            is_called: false,
+            is_vouched_for: false,
         }),
         ..Hello::default()
     };

@@ -20,6 +20,7 @@ pub(super) struct Dialog {
     pub remote_sequence: Option<u32>,
     /// The way that the INVITE took.
     pub flow: Route,
+    pub is_flow_closed: bool,
     /// Whether requests keep to `flow`, whatever address the peer gives.
     keeps_flow: bool,
 }
@@ -43,6 +44,7 @@ impl Dialog {
             routes,
             remote_sequence: None,
             flow,
+            is_flow_closed: false,
         })
     }
 
@@ -57,6 +59,7 @@ impl Dialog {
             routes: route_set(invite),
             remote_sequence: Some(invite.sequence()),
             flow,
+            is_flow_closed: false,
             // A hop that is wrong about its own address is behind a NAT.
             keeps_flow: invite.claimed_source().is_some_and(|claimed| claimed != flow.remote.ip()),
         })
@@ -99,7 +102,7 @@ impl Dialog {
             }
             Port::Sip(SipTransport::Udp) => hop.transport() != Some(SipTransport::Tls),
             Port::Sip(SipTransport::Tcp) => {
-                *ip != peer && hop.transport() != Some(SipTransport::Tls)
+                (*ip != peer || self.is_flow_closed) && hop.transport() != Some(SipTransport::Tls)
             }
             _ => false,
         };

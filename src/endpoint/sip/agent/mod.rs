@@ -10,6 +10,7 @@ mod session_timer;
 mod stack;
 
 use std::collections::{BTreeMap, HashMap};
+use std::net::IpAddr;
 use std::time::Duration;
 
 use call::{Call, Invite};
@@ -93,6 +94,24 @@ impl Agent {
         self.change(id, |call, stack| call.send_key(stack, now, key));
     }
 
+    pub fn is_sending_keys(&self, id: CallId) -> bool {
+        self.calls.get(&id).is_some_and(Call::is_sending_keys)
+    }
+
+    /// RTP from a caller's host shows that it has our answer, although its ACK is late. `id` is the
+    /// call, if the port tells that.
+    pub fn handle_early_sound(&mut self, host: IpAddr, id: Option<CallId>) {
+        let is_from = |media: &Media| [media.remote.ip(), media.signalling].contains(&host);
+        let candidates = id.map_or(CallId(0)..=CallId(u64::MAX), |id| id..=id);
+        let found = self
+            .calls
+            .range(candidates)
+            .rfind(|(_, call)| call.is_unproven() && call.media.as_ref().is_some_and(is_from));
+        if let Some((&id, _)) = found {
+            self.change(id, Call::confirm);
+        }
+    }
+
     pub fn probe(&mut self, now: Time, id: CallId) {
         self.change(id, |call, stack| call.probe(stack, now));
     }
@@ -158,6 +177,7 @@ impl Agent {
 
     pub fn handle_disconnect(&mut self, now: Time, route: Route) {
         self.stack.transactions.handle_disconnect(now, route);
+        self.calls.values_mut().for_each(|call| call.handle_disconnect(route));
         self.registration.iter_mut().for_each(|it| it.handle_disconnect(now, route));
         self.hand_out_outcomes(now);
     }

@@ -134,7 +134,7 @@ impl<P: MediaPorts> Bridge<P> {
         };
         let host = callee.ip().unwrap_or(Ipv4Addr::UNSPECIFIED.into());
         let mut caller = Caller { room, ..self.caller(&Peer::called(&callee), host, port) };
-        caller.ids.is_called = true;
+        caller.ids.is_vouched_for = true;
         let id = self.shared.agent.dial(now, callee, port);
         self.insert(now, id, Visit::dialled(now, id, port, caller));
         self.settle(now);
@@ -287,7 +287,7 @@ impl<P: MediaPorts> Bridge<P> {
             ids: OutsiderIds {
                 client: format!("{:x}", self.shared.token()),
                 device: Some(device),
-                is_called: false,
+                is_vouched_for: false,
             },
             pin: None,
         }

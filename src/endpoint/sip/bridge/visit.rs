@@ -14,7 +14,7 @@ use crate::endpoint::sip::negotiation::is_same;
 use crate::endpoint::{Notice, PhoneNotice};
 use crate::session::Identity;
 use crate::wire::payload::{Content, Mapping};
-use crate::wire::rtp::Ssrc;
+use crate::wire::rtp::{Packet, Ssrc};
 use crate::wire::sip::Status;
 
 /// A phone that changes its codec must leave the room and come again, so it may not do so often.
@@ -97,7 +97,7 @@ impl Visit {
             (CallEvent::Ended(cause), _) => {
                 self.leave(shared);
                 if let Cause::Busy(why) | Cause::NoAnswer(why) | Cause::Failed(why) = cause
-                    && self.caller.ids.is_called
+                    && self.caller.ids.is_vouched_for
                 {
                     self.notify(shared, PhoneNotice::Failed(why));
                 }
@@ -141,6 +141,7 @@ impl Visit {
     /// Enters the room, or enters it again under another codec or name.
     fn join(&mut self, shared: &mut Shared, now: Time) {
         let Some(format) = self.leg.as_ref().map(|leg| leg.path.media.format()) else { return };
+        self.caller.ids.is_vouched_for |= self.is_in_room();
         self.leave(shared);
         self.caller.name = shared.names.claim(&self.own_name, self.renames.into());
         let mut member = Member::joining(now, &self.caller, format, shared.token());
@@ -240,6 +241,9 @@ impl Visit {
         from: SocketAddr,
         datagram: &[u8],
     ) {
+        if matches!(self.stage, Stage::Connecting { .. }) && Packet::parse(datagram).is_ok() {
+            shared.agent.handle_early_sound(from.ip(), Some(self.id));
+        }
         let Some(leg) = &mut self.leg else { return };
         let mut other_codec = None;
         let key = match (leg.receive(now, from, datagram), &mut self.stage) {

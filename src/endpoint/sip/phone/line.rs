@@ -25,6 +25,8 @@ pub(super) struct Line {
     pub has_input_ended: bool,
     /// When the peer was last asked whether it is there.
     pub probed: Time,
+    /// Since when sound has been due: from the answer, or from the end of a hold.
+    pub listening: Time,
     pub is_silence_told: bool,
     /// Why it is over, and since when.
     pub ended: Option<(Cause, Time)>,
@@ -48,6 +50,7 @@ impl Line {
             until: None,
             has_input_ended: false,
             probed: now,
+            listening: now,
             is_silence_told: false,
             ended: None,
             key_pad: KeyPad::default(),

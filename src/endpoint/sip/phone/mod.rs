@@ -22,7 +22,7 @@ use crate::endpoint::{
     Participant, PhoneNotice,
 };
 use crate::session::Numbering;
-use crate::wire::rtp::Ssrc;
+use crate::wire::rtp::{Packet, Ssrc};
 use crate::wire::sip::{Status, Uri};
 
 /// After the input's end, the peer's jitter buffer gets this long to play it.
@@ -147,13 +147,20 @@ impl Phone {
                 let Some(sound) = &line.sound else { return };
                 line.answered = Some(now);
                 line.probed = now;
+                line.listening = now;
                 line.until = self.config.duration.map(|duration| now + duration);
                 line.key_pad.waiting.extend(self.setup.keys.chars());
-                PhoneNotice::Answered {
+                let answered = PhoneNotice::Answered {
                     name: line.peer.name.clone(),
                     uri: line.peer.uri.clone(),
                     format: sound.path.media.format(),
                     is_encrypted: sound.path.media.keys.is_some(),
+                };
+                if sound.path.media.flow.sends {
+                    answered
+                } else {
+                    self.notify(answered);
+                    PhoneNotice::Held(true)
                 }
             }
             CallEvent::Key(key) => PhoneNotice::Key { name: line.peer.name.clone(), key },
@@ -192,6 +199,7 @@ impl Phone {
                 line.sound.insert(Sound::new(now, media, config))
             }
         };
+        line.listening = now;
         if line.answered.is_none() {
             sound.open_nat(now);
         } else if is_held != was_held {
@@ -203,9 +211,8 @@ impl Phone {
     fn soundless_time(line: &Line, now: Time) -> Option<Duration> {
         let path = &line.sound.as_ref()?.path;
         let is_due = path.media.flow.receives && path.media.flow.sends;
-        line.answered
-            .filter(|_| is_due && path.heard_sound.is_none())
-            .map(|answered| now - answered)
+        let has_heard = path.heard_sound >= Some(line.answered?);
+        (is_due && !has_heard).then(|| now - line.listening)
     }
 
     fn ending_of(&self, line: &Line) -> Ending {
@@ -236,7 +243,9 @@ impl Phone {
     fn watch_line(&mut self, now: Time) {
         let Some(line) = self.line.as_mut().filter(|line| line.ended.is_none()) else { return };
         line.keys_to_signal.drain(..).for_each(|key| self.agent.send_key(now, line.id, key));
-        if line.has_input_ended && line.key_pad.is_idle() {
+        let is_held = line.sound.as_ref().is_some_and(|sound| !sound.path.media.flow.sends);
+        let has_keys = !line.key_pad.is_idle() || self.agent.is_sending_keys(line.id);
+        if line.has_input_ended && (is_held || !has_keys) {
             line.until = Time::soonest(line.until, Some(now + PLAY_OUT));
         }
         if Self::probe_time(line).is_some_and(|due| due <= now) {
@@ -274,6 +283,10 @@ impl Endpoint for Phone {
     }
 
     fn handle_datagram(&mut self, now: Time, route: Route, datagram: &[u8]) -> bool {
+        if self.line.is_none() && route.port == Port::Media && Packet::parse(datagram).is_ok() {
+            self.agent.handle_early_sound(route.remote.ip(), None);
+            self.settle(now);
+        }
         let (is_used, key) = match route.port {
             Port::Sip(_) => (self.agent.handle_datagram(now, route, datagram), None),
             _ => {

@@ -29,6 +29,17 @@ fn an_invite_with_no_offer_gets_one_and_a_lost_ack_has_it_repeated() {
 }
 
 #[test]
+fn the_callers_sound_is_heard_although_its_ack_is_late_and_a_strangers_is_not() {
+    let mut script = Script::new(None, |_| {});
+    script.ask("INVITE", "", &usual_sdp(), "200");
+    script.talk(([192, 0, 2, 66], 6000).into(), 2, 0.2);
+    assert_eq!(script.stream(), None);
+    script.talk((PEER, 6000).into(), 1, 0.7);
+    assert!(script.phone().hears(500.0) > 0.1 && script.stream().is_some());
+    script.expect_within(32, "BYE");
+}
+
+#[test]
 fn a_hold_stops_the_sound_and_a_new_offer_moves_it() {
     let (mut script, _) = Script::answered("", &usual_sdp());
     script.talk((PEER, 6000).into(), 1, 1.0);

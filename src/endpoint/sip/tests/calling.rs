@@ -11,7 +11,7 @@ fn each_refusal_has_its_ending_and_its_cause_in_plain_words() {
         ("401 Unauthorized", None, "asks for a password"),
     ] {
         let (mut script, invite) = Script::calling();
-        script.respond(&invite, "180 Ringing", "", "");
+        script.respond(&invite, "183 Progress", "", "");
         script.respond(&invite, status, "", "");
         assert_eq!(script.expect("ACK").header("Via"), invite.header("Via"));
         let (found, why) = match script.ending() {
@@ -197,9 +197,43 @@ fn a_call_to_which_no_sound_comes_has_failed() {
 }
 
 #[test]
-fn keys_go_by_info_to_a_peer_without_telephone_events() {
-    let mut script = Script::new(Some(CALLEE), |setup| setup.keys = "#".into());
+fn keys_go_by_info_one_at_a_time_to_a_peer_without_telephone_events() {
+    let mut script = Script::new(Some(CALLEE), |setup| setup.keys = "#123".into());
     let invite = script.expect("INVITE");
     script.respond(&invite, "200 OK", "", &sdp("192.0.2.8", "6000 RTP/AVP 0"));
-    assert!(body_of(&script.expect_within(1, "INFO")).starts_with("Signal=#"));
+    for (key, status) in [('#', "200 OK"), ('1', "200 OK"), ('2', "405 No")] {
+        // The first copy is lost.
+        let [lost, info] = [(); 2].map(|()| script.expect_within(1, "INFO"));
+        assert!(
+            lost.sequence() == info.sequence()
+                && body_of(&info).starts_with(&format!("Signal={key}"))
+        );
+        script.respond(&info, status, "", "");
+    }
+    script.run(2.0);
+    assert_eq!((script.count("INFO"), script.phone().logged("takes no keys, so 2")), (0, 1));
+}
+
+#[test]
+fn sound_is_due_from_the_answer_or_the_end_of_a_hold_and_early_media_does_not_count() {
+    let (mut script, invite) = Script::calling();
+    script.respond(&invite, "183 Progress", "", &usual_sdp());
+    script.talk((PEER, 6000).into(), 1, 0.2);
+    script.run(0.1);
+    script.respond(&invite, "200 OK", "", &usual_sdp());
+    script.run(4.0);
+    script.phone().endpoint.hang_up(Time::ZERO + std::time::Duration::from_secs(5));
+    script.run(1.0);
+    assert!(
+        matches!(script.ending(), Some(Ending::Failed(why)) if why.contains("no sound arrived"))
+    );
+
+    let (mut script, _) = Script::answered("", &(usual_sdp() + "a=inactive\r\n"));
+    script.run(31.0);
+    let probe = script.expect("OPTIONS");
+    script.respond(&probe, "200 OK", "", "");
+    script.run(31.0);
+    script.ask("UPDATE", "", &usual_sdp(), "200");
+    assert!(script.stream().is_some() && script.count("BYE") == 0);
+    assert_eq!([script.phone().logged("on hold"), script.phone().logged("no sound")], [1, 0]);
 }

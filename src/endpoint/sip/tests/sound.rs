@@ -46,8 +46,7 @@ fn calls_begin_and_end_with_a_fifth_of_all_datagrams_lost() {
     for seed in 0..20 {
         let mut world = pair(|setup| {
             setup.sip.formats = vec![Format::PCMU];
-            // A callee hears nothing before the ACK has come through.
-            setup.keys = ",,,,,,,,123".into();
+            setup.keys = "123".into();
         });
         for node in 0..2 {
             let impairment =

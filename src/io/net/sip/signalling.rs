@@ -252,6 +252,7 @@ impl SipSockets {
     fn fail(&mut self, route: Route, cause: &io::Error) {
         let ended = self.tokens.remove(&route).and_then(|token| self.connections.remove(&token));
         self.host.note_closed(route);
+        self.closed.push(route);
         if ended.is_some_and(|(_, connection)| !connection.is_needed) {
             return;
         }
@@ -269,7 +270,6 @@ impl SipSockets {
             _ => format!("the connection to {peer} has failed: {cause}"),
         };
         self.host.note_failure(route, why);
-        self.closed.push(route);
     }
 }
 

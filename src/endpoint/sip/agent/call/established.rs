@@ -5,13 +5,13 @@ use std::time::Duration;
 use super::{Call, Errand, State};
 use crate::base::route::Route;
 use crate::base::time::Time;
-use crate::endpoint::sip::agent::event::{CallEvent, Cause};
+use crate::endpoint::PhoneNotice;
+use crate::endpoint::sip::agent::event::{CallEvent, Cause, SipEvent};
 use crate::endpoint::sip::agent::session_timer::SessionTimer;
 use crate::endpoint::sip::agent::stack::{Stack, with_abilities};
 use crate::wire::dtmf;
 use crate::wire::sip::{Message, Outcome, Status, TransactionId};
 
-const MAX_ERRANDS: usize = 32;
 /// Two re-INVITEs have crossed, and ours is tried again after this long (RFC 3261 §14.1).
 const AFTER_GLARE: Duration = Duration::from_millis(2500);
 const KEY_TYPE: &str = "application/dtmf-relay";
@@ -86,7 +86,27 @@ impl Call {
 
     /// For a peer that takes no telephone events.
     pub fn send_key(&mut self, stack: &mut Stack, now: Time, key: char) {
-        self.run_errand(stack, now, Errand::Key(key));
+        self.keys.push_back(key);
+        if self.keys.len() == 1 {
+            self.run_errand(stack, now, Errand::Key(key));
+        }
+    }
+
+    pub fn is_sending_keys(&self) -> bool {
+        !self.keys.is_empty()
+    }
+
+    fn handle_key_outcome(&mut self, stack: &mut Stack, now: Time, key: char, is_taken: bool) {
+        self.keys.pop_front();
+        if !matches!(self.state, State::Established) {
+            self.keys.clear();
+        } else if !is_taken {
+            self.keys.clear();
+            let why = format!("the peer takes no keys, so {key} and those after it were not sent");
+            stack.events.push_back(SipEvent::Notice(PhoneNotice::Failed(why)));
+        } else if let Some(&next) = self.keys.front() {
+            self.run_errand(stack, now, Errand::Key(next));
+        }
     }
 
     /// Ends the call unless the peer responds.
@@ -99,8 +119,7 @@ impl Call {
     }
 
     pub(super) fn run_errand(&mut self, stack: &mut Stack, now: Time, errand: Errand) {
-        let has_room = self.errands.len() < MAX_ERRANDS || errand == Errand::Bye;
-        let Some(dialog) = self.dialog.as_ref().filter(|_| has_room) else { return };
+        let Some(dialog) = &self.dialog else { return };
         let route = dialog.next_hop();
         self.sequence += 1;
         let request = |method| dialog.request(method, self.sequence);
@@ -155,7 +174,9 @@ impl Call {
         }
         match (errand, status, response) {
             (Errand::Bye, ..) => self.end(stack, Cause::HungUp),
-            (Errand::Key(_), ..) => {}
+            (Errand::Key(key), ..) => {
+                self.handle_key_outcome(stack, now, key, matches!(status, Some(200..300)))
+            }
             // RFC 3261 §12.2.1.2.
             (_, None | Some(408 | 481), _) => self.hang_up(
                 stack,

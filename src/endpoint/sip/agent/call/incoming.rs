@@ -155,8 +155,8 @@ impl Call {
         self.confirm(stack);
     }
 
-    /// The caller has used our tag, so it has our answer.
-    pub(super) fn confirm(&mut self, stack: &mut Stack) {
+    /// The caller has shown that it has our answer.
+    pub fn confirm(&mut self, stack: &mut Stack) {
         if matches!(self.state, State::Accepted) && self.media.is_some() {
             self.state = State::Established;
             self.tell(stack, CallEvent::Answered);

@@ -4,6 +4,7 @@ mod established;
 mod incoming;
 mod outgoing;
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use outgoing::Dialling;
@@ -71,6 +72,8 @@ pub(super) struct Call {
     session_timer: Option<SessionTimer>,
     unacknowledged: Option<Unacknowledged>,
     errands: Vec<(TransactionId, Errand)>,
+    /// The first is on its way by INFO. The others wait, since a loss would reorder them.
+    keys: VecDeque<char>,
     /// What is kept of our INVITE once it is over, for 2xx that come again or from elsewhere.
     answered_invite: Option<outgoing::AnsweredInvite>,
     next_keep_alive: Time,
@@ -104,6 +107,7 @@ impl Call {
             session_timer: None,
             unacknowledged: None,
             errands: Vec::new(),
+            keys: VecDeque::new(),
             answered_invite: None,
             next_keep_alive: now + KEEP_ALIVE,
         }
@@ -126,6 +130,10 @@ impl Call {
     /// Where its signalling comes from.
     pub fn flow(&self) -> Option<Route> {
         self.dialog.as_ref().map(|dialog| dialog.flow)
+    }
+
+    pub fn handle_disconnect(&mut self, route: Route) {
+        self.dialog.iter_mut().for_each(|dialog| dialog.is_flow_closed |= dialog.flow == route);
     }
 
     pub fn hang_up(&mut self, stack: &mut Stack, now: Time, cause: Cause) {

@@ -321,8 +321,7 @@ impl Call {
             .sdp()
             .and_then(|sdp| self.negotiation.accept(sdp, stack.hosts(attempt.route)).ok());
         fork.media = media.clone().or(fork.media.take());
-        let is_ringing = response.status() == Some(180);
-        let is_news = is_ringing && !std::mem::replace(&mut dialling.has_rung, true);
+        let is_news = !std::mem::replace(&mut dialling.has_rung, true);
         if media.is_some() || self.media.is_none() {
             self.dialog = Some(dialog);
         }
