@@ -110,7 +110,7 @@ impl Uri {
             return self.to_string().split(';').next().unwrap_or_default().into();
         };
         let user = self.escaped_user().map(|user| user + "@").unwrap_or_default();
-        format!("{}:{user}{}", text(self.0.scheme().as_bytes()), text(&host.to_bytes()))
+        format!("{}:{user}{host}", text(self.0.scheme().as_bytes()))
     }
 
     /// The same without its user, as a REGISTER names its registrar (§10.2).

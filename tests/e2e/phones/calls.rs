@@ -36,6 +36,22 @@ fn either_end_hangs_up_a_call_over_udp_or_tcp() {
 }
 
 #[test]
+#[ignore = "needs root"]
+fn ipv6_carries_a_call_to_the_usual_port() {
+    let host = Host::alone();
+    for transport in ["udp", "tcp"] {
+        let folder = Folder::new();
+        let mut callee = host.first(&folder, &format!("--sip {}", voice(0)));
+        let line = format!("conf second sip:door@[::1];transport={transport} {}", voice(1));
+        let mut caller = folder.start(&host.runs(&line));
+        caller.says("In a call with door (sip:door@[::1])", 1);
+        folder.each_hears_the_others(&[0, 1]);
+        callee.interrupt();
+        caller.ends_with(0);
+    }
+}
+
+#[test]
 fn a_sips_call_is_encrypted() {
     let folder = Folder::new();
     make_certificate(&folder, "door", "IP:127.0.0.1");
