@@ -81,6 +81,12 @@ impl Call {
         condition
     }
 
+    /// The next break in the peer's sound is not to count against the call.
+    pub(super) fn excuse_break(&mut self) {
+        let continuity = self.receiver.as_mut().and_then(|receiver| receiver.continuity.as_mut());
+        continuity.into_iter().for_each(|continuity| continuity.excuse_break());
+    }
+
     /// Says what was wrong, if anything was, and calls the peer by this name.
     pub fn diagnosis_with(&self, peer: &str) -> Option<String> {
         let clauses = self.condition().clauses(peer, Place::Path);

@@ -61,8 +61,7 @@ impl Endpoint for Call {
 
     fn handle_stall(&mut self, now: Time) {
         self.liveness.iter_mut().for_each(|liveness| liveness.handle_stall(now));
-        let continuity = self.receiver.as_mut().and_then(|receiver| receiver.continuity.as_mut());
-        continuity.into_iter().for_each(|continuity| continuity.handle_stall());
+        self.excuse_break();
     }
 
     fn handle_timeout(&mut self, now: Time) {

@@ -27,6 +27,8 @@ impl Call {
         self.config.role = role;
         self.config.payloads = payloads;
         self.is_held = !sends;
+        // Not every phone marks its first packet after a hold.
+        self.excuse_break();
         if !is_same || loses_stereo {
             self.send_to(now, to, format, frames);
         }

@@ -223,8 +223,8 @@ impl Continuity {
         self.totals.sound = self.totals.sound.saturating_add(self.block);
     }
 
-    /// This process has not run for a while, so the break that follows is not the stream's.
-    pub fn handle_stall(&mut self) {
+    /// The break that follows is not the stream's fault: this process has not run, or it was agreed.
+    pub fn excuse_break(&mut self) {
         self.rise = None;
         self.follows_signal = true;
     }

@@ -227,3 +227,18 @@ fn a_sender_of_uneven_bursts_loses_nothing_to_the_timer() {
     end.hear(packets).hear_bye();
     assert_eq!((end.trace().replace('+', ""), end.played_frames), ("t".into(), 20 * 2048 + 588));
 }
+
+#[test]
+#[cfg(feature = "sip")]
+fn a_hold_does_not_make_a_call_poor() {
+    for is_hold in [false, true] {
+        let mut end = End::new(config(calling(SECOND), 80));
+        end.hear((0..200).map(|n| (n * BLOCK, pcmu(n, n))));
+        for sends in [false, true].into_iter().filter(|_| is_hold) {
+            end.call.renegotiate(end.now, calling(SECOND), PayloadMap::default(), sends);
+        }
+        end.hear((260..460).map(|n| (n * BLOCK, pcmu(n, n - 60))));
+        let diagnosis = end.call.diagnosis_with("Ana").unwrap_or_default();
+        assert_eq!(diagnosis.contains("left out"), !is_hold, "{diagnosis}");
+    }
+}
