@@ -13,9 +13,8 @@ fn sound_goes_through_named_ports_in_stereo_and_they_stay_connected() {
     folder.write_duet("duet.wav");
     let test = "conf devices --test --duration 0.1 --input none --output";
     folder.start(&format!("{test} jack")).fails_with(1, &["no JACK server runs"]);
-    // Only a clean end frees the server's place in JACK's shared memory. With --sync, a client that
-    // is late on a busy machine delays the period, and does not lose it.
-    let mut server = folder.start("timeout 300 jackd --no-realtime --sync -d dummy -r48000 -p1024");
+    // Only a clean end frees the server's place in JACK's shared memory.
+    let mut server = folder.start("timeout 300 jackd --no-realtime -d dummy -r48000 -p1024");
     wait_until("the server is listed", || folder.run("conf devices").contains("jack:NAME"));
     folder.start(&format!("{test} jack:a:b")).fails_with(1, &["no colon"]);
 
@@ -24,10 +23,13 @@ fn sound_goes_through_named_ports_in_stereo_and_they_stay_connected() {
         let first = folder.first(port, &format!("--music {waiting}"));
         [first, folder.start(&format!("conf second 127.0.0.1 -p{port} --music {calling}"))]
     };
-    let mut calls = [
-        call("--input none --output jack:left", "--input duet.wav --output none"),
-        call("--input none --output heard.wav", "--input jack:right"),
-    ];
+    // jackd can deadlock if one client closes while it tells them of another, so they take turns.
+    let playing = call("--input none --output jack:left", "--input duet.wav --output none");
+    playing[0].says("Peer TOOL", 1);
+    wait_until("the speaker has its ports", || folder.run("jack_lsp").contains("left_out:out_1"));
+    let recording = call("--input none --output heard.wav", "--input jack:right");
+    folder.wait_for_samples("heard.wav", 48_000);
+    let mut calls = [playing, recording];
     for channel in 0..2 {
         folder.retry(&format!("jack_connect left_out:out_{channel} right_in:in_{channel}"));
     }
@@ -51,7 +53,9 @@ fn sound_goes_through_named_ports_in_stereo_and_they_stay_connected() {
     wait_until("the stall is over", || count("is back") > returns);
     assert!(folder.retry("jack_lsp -c left_out:out_0").contains("right_in:in_0"));
 
-    calls.iter_mut().for_each(|[_, second]| _ = second.interrupt());
-    calls.iter_mut().for_each(|[first, _]| _ = first.ends_with(0));
+    for [first, second] in &mut calls {
+        second.interrupt();
+        first.ends_with(0);
+    }
     server.signal(Signal::SIGTERM).child.wait().unwrap();
 }
