@@ -65,18 +65,21 @@ pub(super) struct TcpConnections {
     closed: Vec<SocketAddr>,
 }
 
+/// Takes only the family of `address`. Up to `backlog` connections wait to be accepted.
+pub(super) fn listen_at(address: SocketAddr, backlog: i32) -> io::Result<TcpListener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    socket.set_reuse_address(true)?;
+    socket.set_nonblocking(true)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    socket.bind(&address.into())?;
+    socket.listen(backlog).map(|()| TcpListener::from_std(socket.into()))
+}
+
 impl TcpConnections {
     pub fn listening(port: u16, places: usize, warn: &mut dyn FnMut(String)) -> Result<Self> {
-        let listen = |address: SocketAddr| {
-            let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
-            socket.set_reuse_address(true)?;
-            socket.set_nonblocking(true)?;
-            if address.is_ipv6() {
-                socket.set_only_v6(true)?;
-            }
-            socket.bind(&address.into())?;
-            socket.listen(1024).map(|()| TcpListener::from_std(socket.into()))
-        };
+        let listen = |address| listen_at(address, 1024);
         let address = (Ipv4Addr::UNSPECIFIED, port).into();
         let v4 = listen(address).map_err(|cause| Error::Bind { address, cause })?;
         let listeners =

@@ -70,6 +70,10 @@ impl Line {
         self.output.get_or_insert(SampleSpec::mono(rate));
     }
 
+    pub fn is_held(&self) -> bool {
+        self.sound.as_ref().is_some_and(|sound| !sound.path.media.flow.sends)
+    }
+
     /// Whether it has ended, and all its sound has been played.
     pub fn is_played_out(&self) -> bool {
         self.ended.is_some() && self.sound.as_ref().is_none_or(|sound| sound.call.is_over())

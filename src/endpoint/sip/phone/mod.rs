@@ -110,8 +110,7 @@ impl Phone {
         } else {
             line.is_none_or(|line| self.agent.is_over(line.id))
         };
-        let is_played =
-            line.and_then(|line| line.sound.as_ref()).is_none_or(|sound| sound.call.is_over());
+        let is_played = self.sound().is_none_or(|sound| sound.call.is_over());
         if self.ending.is_none() && is_played && (is_said || now - since >= MAX_CLOSING_TIME) {
             self.ending = Some(line.map_or(Ending::HungUp, |line| self.ending_of(line)));
         }
@@ -181,7 +180,7 @@ impl Phone {
         let Some(line) = &mut self.line else { return };
         let Some(media) = self.agent.media(line.id).cloned() else { return };
         let is_held = !media.flow.sends;
-        let was_held = line.sound.as_ref().is_some_and(|sound| !sound.path.media.flow.sends);
+        let was_held = line.is_held();
         let sound = match &mut line.sound {
             Some(sound) => {
                 sound.update(now, media);
@@ -243,9 +242,8 @@ impl Phone {
     fn watch_line(&mut self, now: Time) {
         let Some(line) = self.line.as_mut().filter(|line| line.ended.is_none()) else { return };
         line.keys_to_signal.drain(..).for_each(|key| self.agent.send_key(now, line.id, key));
-        let is_held = line.sound.as_ref().is_some_and(|sound| !sound.path.media.flow.sends);
         let has_keys = !line.key_pad.is_idle() || self.agent.is_sending_keys(line.id);
-        if line.has_input_ended && (is_held || !has_keys) {
+        if line.has_input_ended && (line.is_held() || !has_keys) {
             line.until = Time::soonest(line.until, Some(now + PLAY_OUT));
         }
         if Self::probe_time(line).is_some_and(|due| due <= now) {

@@ -9,7 +9,6 @@ use std::thread;
 use mio::net::{TcpListener, TcpStream};
 use mio::{Interest, Registry, Token, Waker};
 use rustls::{ClientConnection, ServerConfig, ServerConnection};
-use socket2::{Domain, Socket, Type};
 
 use super::connection::Connection;
 use super::host::SipHost;
@@ -20,6 +19,7 @@ use crate::base::time::Time;
 use crate::base::token_bucket::TokenBucket;
 use crate::io::net::interface::is_this_host;
 use crate::io::net::open::bind_one;
+use crate::io::net::streams::listen_at;
 use crate::io::net::{MAX_DATAGRAM, Transport, bind_everywhere};
 use crate::wire::sip::PING;
 
@@ -89,7 +89,7 @@ impl SipSockets {
         for (port, certificate) in [(self.address.port(), None)].into_iter().chain(of_tls) {
             for (index, socket) in self.udp.sockets.iter().enumerate() {
                 let address = SocketAddr::new(socket.local.ip(), port);
-                match listen_at(address, &self.registry) {
+                match watched_listener(address, &self.registry) {
                     Ok(listener) => self.listeners.push((listener, certificate.clone())),
                     Err(cause) if index == 0 => return Err(cannot_open(address, cause)),
                     Err(_the_other_family_is_an_extra) => {}
@@ -273,16 +273,8 @@ impl SipSockets {
     }
 }
 
-fn listen_at(address: SocketAddr, registry: &Registry) -> io::Result<TcpListener> {
-    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
-    socket.set_reuse_address(true)?;
-    socket.set_nonblocking(true)?;
-    if address.is_ipv6() {
-        socket.set_only_v6(true)?;
-    }
-    socket.bind(&address.into())?;
-    socket.listen(MAX_CONNECTIONS as i32)?;
-    let mut listener = TcpListener::from_std(socket.into());
+fn watched_listener(address: SocketAddr, registry: &Registry) -> io::Result<TcpListener> {
+    let mut listener = listen_at(address, MAX_CONNECTIONS as i32)?;
     registry.register(&mut listener, LISTENERS, Interest::READABLE)?;
     Ok(listener)
 }

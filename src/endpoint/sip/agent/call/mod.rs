@@ -3,6 +3,7 @@
 mod established;
 mod incoming;
 mod outgoing;
+mod refusal;
 
 use std::collections::VecDeque;
 use std::time::Duration;
